@@ -1,0 +1,34 @@
+"""Learned corrections that keep cheap PDE time steppers stable at large steps."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from scorestab.corrector import Corrector, load
+    from scorestab.errors import InputError
+    from scorestab.grid import Fourier, Grid
+    from scorestab.problem import Problem, State, on_field
+    from scorestab.rollout import Scheme, solve
+
+__all__ = [
+    "Corrector",
+    "Fourier",
+    "Grid",
+    "InputError",
+    "Problem",
+    "Scheme",
+    "State",
+    "load",
+    "on_field",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Importing torch takes a second or more, which `scorestab --help` should not wait for.
+    if name in __all__:
+        for module in ("errors", "grid", "problem", "rollout", "corrector"):
+            if hasattr(found := import_module(f"scorestab.{module}"), name):
+                globals()[name] = getattr(found, name)
+                return globals()[name]
+    raise AttributeError(f"module 'scorestab' has no attribute {name!r}")

@@ -1,0 +1,3 @@
+from scorestab.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,137 @@
+"""The command line. Heavy modules are imported by the command that needs them."""
+
+import argparse
+import errno
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.metadata import version
+from pathlib import Path
+from typing import NoReturn
+
+from scorestab.errors import InputError, suggest
+
+_TRAINING = {
+    "fit": "make data, train, tune, compare with classical methods, and write a report",
+    "validate": "roll out a checkpoint on the validation set",
+    "test": "compare a checkpoint with the classical methods on the test set",
+}
+_OVERRIDES = "Dotted overrides of the config, such as --problem.dt 0.01, may follow."
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def _parser() -> tuple[_Parser, list[str]]:
+    parser = _Parser(
+        prog="scorestab",
+        description="Learned corrections that keep cheap PDE time steppers stable at large steps.",
+    )
+    parser.add_argument("--version", action="version", version=version("scorestab"))
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, text in _TRAINING.items():
+        commands.add_parser(name, help=text)
+
+    def command(name: str, text: str, config: str | None = None) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name, help=text, description=text, epilog=config and _OVERRIDES, allow_abbrev=False
+        )
+        if config:
+            sub.add_argument("--config", action="append", default=[], metavar="YAML", help=config)
+        return sub
+
+    def corrector(sub: argparse.ArgumentParser, required: bool = True) -> None:
+        text = "a corrector file, a run's folder, or advection, burgers, kdv or nls"
+        sub.add_argument("--corrector", required=required, metavar="FILE", help=text)
+
+    def output(sub: argparse.ArgumentParser, text: str, default: str | None = None) -> None:
+        sub.add_argument("--out", type=Path, required=default is None, default=default, help=text)
+        sub.add_argument("--overwrite", action="store_true", help="replace --out if it exists")
+
+    def reading(sub: argparse.ArgumentParser) -> None:
+        group = sub.add_argument_group("where a data file is ambiguous")
+        group.add_argument("--field", help="the dataset that holds the solution")
+        group.add_argument("--axes", help="its axes in order, such as sample,t,channel,x")
+        group.add_argument("--frame_dt", type=float, help="the time between frames")
+        group.add_argument(
+            "--endpoint", choices=["true", "false"], help="the last point repeats the first"
+        )
+
+    own_config = "the experiment; by default the one that the corrector came from"
+    sub = command("simulate", "run a scheme from your own states", "for --method, or your own code")
+    corrector(sub, required=False)
+    sub.add_argument("--method", help="a classical row of --config, or `reference`")
+    sub.add_argument("--initial", required=True, metavar="U0", help="a .npy or any data file")
+    sub.add_argument("--until", type=float, required=True, metavar="T", help="the final time")
+    sub.add_argument("--every", type=float, metavar="S", help="time between frames (default: T)")
+    output(sub, "the HDF5 file to write")
+    reading(sub)
+
+    sub = command("tune", "search σ, η and K again for a trained corrector", own_config)
+    corrector(sub)
+    sub.add_argument("--dt", type=float, help="the time step to tune for")
+    output(sub, "the corrector to write (default: %(default)s)", "tuned.safetensors")
+
+    sub = command("diagnose", "estimate the terms of the stability theorem", own_config)
+    corrector(sub)
+    sub.add_argument("--json", action="store_true", help="print JSON")
+    output(sub, "the plot to write (default: %(default)s)", "diagnosis.png")
+
+    sub = command("inspect", "say how a data file is read", "check the data against its equation")
+    sub.add_argument("file", help="a data file, a folder of them, or a glob")
+    sub.add_argument("--json", action="store_true", help="print JSON")
+    reading(sub)
+
+    sub = command("export", "write a corrector's network as ONNX", "if it uses your own code")
+    corrector(sub)
+    output(sub, "the ONNX file to write (default: %(default)s)", "corrector.onnx")
+
+    sub = command("list", "list the registered components")
+    sub.add_argument("--json", action="store_true", help="print JSON")
+
+    sub = command("init", "copy the shipped configs to DIR/conf")
+    sub.add_argument("dir", nargs="?", type=Path, default=Path(), metavar="DIR")
+    return parser, list(commands.choices)
+
+
+def _run(arguments: Sequence[str]) -> int:
+    parser, commands = _parser()
+    name = arguments[0] if arguments else "--help"
+    if name in _TRAINING:
+        import_module("scorestab.cli.train").run(name, arguments[1:])
+        return 0
+    if name not in commands and not name.startswith("-"):
+        raise InputError(f"There is no command '{name}'. {suggest(name, commands)}")
+    options, overrides = parser.parse_known_args(arguments or [name])
+    if overrides and not ("config" in options and "." in overrides[0].partition("=")[0]):
+        parser.error(f"unrecognised arguments: {' '.join(overrides)}")
+    options.overrides = overrides
+    module = "packages" if name in ("list", "init") else "commands"
+    return getattr(import_module(f"scorestab.cli.{module}"), f"run_{name}")(options) or 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit status: 0 done, 2 bad input, 3 a simulated sample diverged, 1 anything else."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"Warning: {message}", file=sys.stderr
+        )
+        try:
+            return _run(sys.argv[1:] if arguments is None else arguments)
+        except InputError as error:
+            message, status = str(error), 2
+        except KeyboardInterrupt:
+            message, status = "interrupted.", 1
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                message = f"no space left to write {error.filename or 'a file'}. Files written earlier are whole."
+                status = 1
+            elif error.filename:
+                message, status = f"{error.filename}: {error.strerror}.", 2
+            else:
+                raise
+    print(f"error: {message}", file=sys.stderr)
+    return status

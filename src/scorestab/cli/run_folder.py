@@ -1,0 +1,97 @@
+"""Where a run writes, and which checkpoint it starts from."""
+
+import itertools
+import os
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from scorestab import files
+from scorestab.cli.parser import SECTIONS
+from scorestab.errors import InputError
+
+_INHERITED = "SCORESTAB_RUN_DIR"
+_ALIASES = ("last", "best")
+
+
+def is_writer() -> bool:
+    """Whether this process is rank 0, which launchers tell before the ranks have met."""
+    for variables in (["RANK"], ["NODE_RANK", "LOCAL_RANK"], ["SLURM_PROCID"]):
+        if given := [os.environ[name] for name in variables if name in os.environ]:
+            return all(rank == "0" for rank in given)
+    return True
+
+
+def numbered(parent: Path) -> list[Path]:
+    return sorted((p for p in parent.glob("*") if p.name.isdigit()), key=lambda p: int(p.name))
+
+
+def claim_next(parent: Path) -> Path:
+    """A new numbered folder. Two jobs that start together get different ones."""
+    taken = numbered(parent)
+    for number in itertools.count(int(taken[-1].name) + 1 if taken else 0):
+        try:
+            (folder := parent / str(number)).mkdir(parents=True)
+        except FileExistsError:
+            continue
+        return folder
+    raise AssertionError
+
+
+def locate(
+    name: str, run_dir: str | None, ckpt_path: str | None
+) -> tuple[Path | None, Path | None]:
+    """The run's folder, if that is already settled, and the checkpoint, if there is one."""
+    chosen = run_dir or (None if is_writer() else os.environ.get(_INHERITED))
+    folder = Path(chosen) if chosen else None
+    if ckpt_path not in _ALIASES:
+        return folder, Path(ckpt_path) if ckpt_path else None
+    folder = folder or next(reversed(numbered(Path("runs", name))), None)
+    checkpoint = folder / "checkpoints" / f"{ckpt_path}.ckpt" if folder else None
+    return folder, checkpoint if checkpoint and checkpoint.exists() else None
+
+
+def open_for_fit(folder: Path | None, name: str, resuming: bool, settings: dict[str, Any]) -> Path:
+    """Claim the folder and store the config there. Nothing of another run is written over."""
+    if not is_writer():
+        return folder or Path("runs", name)
+    folder = folder or claim_next(Path("runs", name))
+    stored = folder / "config.yaml"
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"--run_dir {folder} is a file, not a folder.")
+    if resuming and stored.exists():
+        _require_same(yaml.safe_load(stored.read_text("utf-8")), settings, folder)
+    elif any(
+        (folder / n).exists()
+        for n in (
+            stored.name,
+            "results.json",
+            "corrector.safetensors",
+            "report.html",
+            "checkpoints",
+        )
+    ):
+        raise InputError(
+            f"{folder} already holds a run. Add --ckpt_path last to carry it on, or choose "
+            "another --run_dir."
+        )
+    files.write(stored, yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
+    os.environ[_INHERITED] = str(folder)  # for the ranks that Lightning starts from this one
+    return folder
+
+
+def _require_same(stored: dict[str, Any], settings: dict[str, Any], folder: Path) -> None:
+    def differences(old: Any, new: Any, place: str) -> list[str]:
+        if isinstance(old, dict) and isinstance(new, dict):
+            # A key that the stored config lacks was added by a later version.
+            return [d for k in old for d in differences(old[k], new.get(k), f"{place}.{k}")]
+        same = old == new or place == "data.workers"
+        return [] if same else [f"{place} was {old}, and is now {new}"]
+
+    for section in [*SECTIONS, "seed_everything"]:
+        if found := differences(stored.get(section), settings.get(section), section):
+            raise InputError(
+                f"{folder} was started with other settings: {found[0]}. Resume with "
+                f"--config {folder / 'config.yaml'}, or choose another --run_dir."
+            )

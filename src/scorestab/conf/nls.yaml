@@ -1,0 +1,43 @@
+# Two solitons of the nonlinear Schrödinger equation, at a step where splitting turns them to noise.
+problem:
+  equation: NLS
+  grid: {points: 1000, length: 100, origin: -20}
+  dt: 0.5
+integrator: SplitStep
+
+data:
+  initial:
+    class_path: NLSSolitons
+    init_args:
+      amplitude: [0.85, 1.15]
+      first_wavenumber: [0.3, 0.6]
+      second_wavenumber: [-0.2, 0.1]
+      separation: [15, 35]
+      phase: [0, 6.2832]
+  cases: {paper: NLSSolitons}
+  reference: {integrator: ETDRK4, dt: 0.025, points: 512}
+  times: [20, 100, 200, 400]
+  train_until: 50
+  train: 192
+  validation: 12
+  test: 32
+
+model:
+  network: {channels: [16, 24, 32], points: 256}
+  dsm: {steps: 500}
+  finetune:
+    steps: 4000
+    epochs: 8
+    interval: 1
+    unroll: [1, 6]
+    after: [{class_path: Projection, init_args: {iterations: 1}}]
+
+search: {until: 50, samples: 6, interval: [1, 2, 5]}
+
+compare:
+  metrics: [StateL2]
+  methods:
+    spectral_filter:
+      integrator: SplitStep
+      stabilizers: [{class_path: ExponentialFilter, init_args: {strength: 36, order: 16}}]
+    classical_best: {integrator: ETDRK4, dt: 0.1}

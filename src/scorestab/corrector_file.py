@@ -1,0 +1,188 @@
+"""The corrector's file: safetensors weights, with everything else as JSON in the metadata."""
+
+import json
+import warnings
+from collections.abc import Iterable
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from safetensors import SafetensorError, safe_open
+
+from scorestab import files, registry
+from scorestab.corrector import Corrector
+from scorestab.equations import Unknown
+from scorestab.errors import InputError, suggest
+from scorestab.grid import Grid
+from scorestab.limits import Limits
+from scorestab.networks import Architecture, Denoiser
+from scorestab.problem import Problem
+from scorestab.rollout import Scheme
+from scorestab.stabilizers import Projection, ScoreStep, Stabilizer
+
+FORMAT = 1
+SHIPPED = Path(__file__).parent / "correctors"
+
+
+def write(corrector: Corrector, path: Path) -> None:
+    problem, score, fallback = corrector.problem, corrector.score, corrector.fallback
+    equation = problem.equation
+    metadata = {
+        "format": FORMAT,
+        "method": corrector.method,
+        "equation": registry.describe(equation),
+        "field": {
+            "channels": equation.channels,
+            "complex": equation.complex,
+            "symmetries": sorted(equation.symmetries),
+        },
+        "derived_channels": score.denoiser.derived_channels,
+        "grid": asdict(problem.grid),
+        "dt": problem.dt,
+        "precision": problem.precision,
+        "integrator": registry.describe(corrector.scheme.integrator),
+        "network": asdict(score.denoiser.architecture),
+        "sigma": score.sigma,
+        "eta": score.eta,
+        "interval": score.every,
+        "repeats": score.repeats,
+        "before": [registry.describe(stabilizer) for stabilizer in corrector.before],
+        "after": [registry.describe(stabilizer) for stabilizer in corrector.after],
+        "limits": corrector.limits._asdict(),
+        "fallback": fallback and registry.describe(fallback)["init_args"],
+    }
+    weights = {name: w.cpu().contiguous() for name, w in score.denoiser.state_dict().items()}
+    encoded = {key: json.dumps(value) for key, value in metadata.items()}
+    files.write(path, safetensors.torch.save(weights, encoded))
+
+
+def read(source: str | PathLike[str], own: Iterable[object] = ()) -> Corrector:
+    path = _locate(source)
+    files.require_content(path)
+    try:
+        with safe_open(path, "pt") as file:
+            encoded = file.metadata() or {}
+            weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+    except SafetensorError as error:
+        raise InputError(f"{path} is truncated, or is not a corrector file ({error}).") from error
+    if not encoded.get("format", "").isdigit():
+        raise InputError(f"{path} holds weights, but is not a scorestab corrector.")
+    if int(encoded["format"]) > FORMAT:
+        raise InputError(
+            f"{path} has format {encoded['format']}, from a newer scorestab; this one reads up "
+            f"to format {FORMAT}. Upgrade scorestab."
+        )
+    try:
+        metadata = {key: json.loads(text) for key, text in encoded.items()}
+        return _assemble(metadata, weights, _Components(own))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
+        cause = f"{type(error).__name__}: {str(error).splitlines()[0]}"
+        raise InputError(f"{path} is damaged ({cause}).") from error
+
+
+def _locate(source: str | PathLike[str]) -> Path:
+    shipped = {path.stem: path for path in SHIPPED.glob("*.safetensors")}
+    path = Path(source)
+    if path.is_file():
+        return path
+    if str(source) in shipped:
+        return shipped[str(source)]
+    if (path / "corrector.safetensors").is_file():
+        return path / "corrector.safetensors"
+    raise InputError(
+        f"There is no corrector file {source}, and no shipped corrector of that name. "
+        + suggest(str(source), shipped)
+    )
+
+
+class _Components:
+    """Builds what a file names, from the registry or from objects that the user handed over."""
+
+    def __init__(self, own: Iterable[object]) -> None:
+        self._own = list(own)
+
+    def get(self, kind: str, spec: registry.Spec) -> Any | None:
+        """None stands for the user's own code, where they did not hand it over."""
+        name = spec["class_path"]
+        if ":" in name and name != "scorestab:Function":
+            return registry.build(kind, spec)
+        namesakes = [c for c in self._own if type(c).__name__ == _short(name)]
+        exact = [c for c in namesakes if registry.describe(c)["init_args"] == spec["init_args"]]
+        return next(iter(exact + namesakes), None)
+
+
+def _short(name: str) -> str:
+    return name.replace(":", ".").rpartition(".")[2]
+
+
+def _assemble(
+    metadata: dict[str, Any], weights: dict[str, torch.Tensor], components: _Components
+) -> Corrector:
+    equation = components.get("equations", metadata["equation"])
+    complete = equation is not None
+    if not complete and metadata["derived_channels"]:
+        raise InputError(
+            f"its network needs the derived fields of {metadata['equation']['class_path']}. "
+            "Pass that equation in `own`, or its config with --config."
+        )
+    problem = Problem(
+        equation=equation or Unknown(**metadata["field"]),
+        grid=Grid(**metadata["grid"]),
+        dt=metadata["dt"],
+        precision=metadata["precision"],
+    )
+
+    def stabilizers(specs: list[registry.Spec]) -> list[Stabilizer]:
+        nonlocal complete
+        usable = []
+        for spec in specs:
+            stabilizer = components.get("stabilizers", spec)
+            if stabilizer is None or (equation is None and isinstance(stabilizer, Projection)):
+                complete = False
+                warnings.warn(
+                    f"scorestab: {_short(spec['class_path'])} is left out of the correction, "
+                    "because it needs your own code. Pass that to load() in `own`.",
+                    RuntimeWarning,
+                    stacklevel=5,
+                )
+            else:
+                usable.append(stabilizer)
+        return usable
+
+    before, after = stabilizers(metadata["before"]), stabilizers(metadata["after"])
+    integrator = components.get("integrators", metadata["integrator"]) if complete else None
+    fallback = None
+    spec = metadata["fallback"]
+    if integrator and spec and (stable := components.get("integrators", spec["integrator"])):
+        fallback = Scheme(
+            **spec | {"integrator": stable, "stabilizers": stabilizers(spec["stabilizers"])}
+        )
+
+    architecture = Architecture(**metadata["network"])
+    size = sum(width * width * architecture.kernel for width in architecture.channels)
+    if size > sum(weight.numel() for weight in weights.values()):
+        raise ValueError("it declares a larger network than it holds")
+    with torch.random.fork_rng(devices=[]):  # leave the caller's random numbers as they were
+        denoiser = Denoiser(problem.equation, problem.grid, architecture)
+    denoiser.load_state_dict(weights)
+    return Corrector(
+        problem=problem,
+        integrator=integrator,
+        before=before,
+        score=ScoreStep(
+            denoiser=denoiser.requires_grad_(False),
+            sigma=metadata["sigma"],
+            eta=metadata["eta"],
+            every=metadata["interval"],
+            repeats=metadata["repeats"],
+        ),
+        after=after,
+        limits=Limits(**metadata["limits"]),
+        fallback=fallback,
+        method=metadata["method"],
+    )

@@ -1,0 +1,1 @@
+"""Solutions: generated and cached, or read from the user's files."""

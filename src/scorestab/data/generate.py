@@ -1,0 +1,145 @@
+"""Reference solutions from a family of initial conditions."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from scorestab import registry
+from scorestab.data import cache
+from scorestab.data.settings import Data
+from scorestab.data.splits import InMemory, Splits, TrainingSet, Truth, reported_steps, thinned
+from scorestab.errors import InputError
+from scorestab.files import require_memory
+from scorestab.initial import InitialCondition
+from scorestab.metrics import relative_l2
+from scorestab.parallel import shared_map, world_size
+from scorestab.problem import Problem
+from scorestab.progress import Progress
+from scorestab.rollout import Scheme, rollout
+
+_CHUNK_POINTS = 2**16  # fits the processor's cache, and is little to lose when interrupted
+_SAMPLES_OF_A_CASE = 8
+_CHECKED_SAMPLES = 2
+
+
+def generate(
+    problem: Problem, data: Data, reference: Scheme | None, interval: int, device: torch.device
+) -> Splits:
+    """Solve from the initial conditions of every split, or read the solutions from the cache."""
+    if data.initial is None or data.times is None:
+        raise InputError("Set data.path to your files, or data.initial and data.times.")
+    if reference is None:
+        raise InputError(
+            f"{type(problem.equation).__name__} is not Semilinear, so ETDRK4 cannot solve it. "
+            "Set data.reference to a scheme that can, or data.path to your own solutions."
+        )
+    stride = data.frame_steps or interval
+
+    def steps_until(time: float) -> int:
+        step = problem.step_at(time)
+        return min(step, data.max_frames * stride) if data.max_frames else step
+
+    horizon = steps_until(max(data.times))
+    train_frames = steps_until(data.train_until or max(data.times)) // stride + 1
+    if min(horizon, train_frames - 1) < 1 or problem.step_at(min(data.times)) < 1:
+        raise InputError(
+            f"data.times and data.train_until must reach at least one frame, which is "
+            f"{stride} step(s) of {problem.dt:g}."
+        )
+    frame_bytes = math.prod(problem.shape) * problem.dtype.itemsize
+    require_memory(2 * data.train * train_frames * frame_bytes, "The training set")
+    reported = reported_steps(data.times, problem.dt, horizon)
+    steps = thinned(range(0, horizon + 1, stride), list(reported.values()))
+
+    def draw(family: InitialCondition, count: int, stream: int) -> Tensor:
+        u0 = family.sample(problem.grid, count, data.seed, stream)
+        # Rounded now, so that the reference starts from exactly what the solver is given.
+        return problem.as_batch(u0).to(problem.dtype)
+
+    train = draw(data.initial, data.train, 0)
+    held_out = [draw(data.initial, data.validation, 1), draw(data.initial, data.test, 2)]
+    if torch.equal(held_out[0][0], train[0]) and torch.equal(held_out[1][0], train[0]):
+        raise InputError(
+            "data.initial gives one and the same state every time, so the test set would be the "
+            "training set. Give one of its arguments a range, such as [0.8, 1.2]."
+        )
+    for family in data.cases.values():
+        u0 = draw(family, _SAMPLES_OF_A_CASE, 3)
+        held_out.append(u0[:1] if (u0 == u0[0]).all() else u0)
+
+    solver = partial(_solve, problem, reference, device)
+    others = torch.cat(held_out)
+    if warmup := steps_until(data.warmup):
+        warm = solver(torch.cat([train, others]), [0, warmup], "Warm-up")[:, -1]
+        train, others = warm[: len(train)], warm[len(train) :]
+    evaluation = Truth(solver(others, steps, "Validation and test data"), steps)
+    error = _halving_error(problem, data, reference, evaluation, device)
+    u = solver(train, list(range(0, train_frames * stride, stride)), "Training data")
+    validation, test, *cases = (
+        Truth(part, steps) for part in evaluation.u.split([*map(len, held_out)])
+    )
+    return Splits(
+        TrainingSet(InMemory(u), range(len(u)), train_frames, (1, stride)),
+        validation,
+        test,
+        reported,
+        dict(zip(data.cases, cases, strict=True)),
+        error,
+    )
+
+
+def _halving_error(
+    problem: Problem, data: Data, reference: Scheme, truth: Truth, device: torch.device
+) -> float | None:
+    """The largest change that half the step makes, on the roughest of the samples."""
+    if not reference.integrator.adjustable:
+        return None
+    u, steps = truth.first(
+        until_step=problem.step_at(data.check_until) if data.check_until else None
+    )
+    roughness = (u - u.roll(1, -1)).abs().flatten(1).amax(1)
+    u = u[roughness.argsort(descending=True, stable=True)[:_CHECKED_SAMPLES]]
+    halved = replace(reference, dt=reference.own_dt(problem, truth.steps) / 2)
+    finer = _solve(problem, halved, device, u[:, 0], steps, "Checking at half the step")
+    observe = problem.equation.observable
+    error = relative_l2(observe(u.flatten(0, 1)), observe(finer.flatten(0, 1))).max().item()
+    if error > data.tolerance:
+        raise InputError(
+            f"Halving the reference's step changes its solutions by {error:.1e}, more than "
+            f"data.tolerance ({data.tolerance:g}). Lower data.reference.dt or, if the equation "
+            "is chaotic, set data.check_until."
+        )
+    return error
+
+
+@torch.no_grad()
+def _solve(
+    problem: Problem, scheme: Scheme, device: torch.device, u0: Tensor, steps: list[int], label: str
+) -> Tensor:
+    """[sample, frame, channel, *space], solved in float64 and in cached chunks."""
+    chunk_size = max(_CHUNK_POINTS // math.prod(scheme.own_grid(problem).points), 1)
+    chunks = u0.tensor_split(math.ceil(len(u0) / chunk_size))
+    parts = (problem.equation, scheme.integrator, *scheme.stabilizers)
+    description = [registry.describe(problem), registry.describe(scheme), steps]
+    description += [cache.fingerprint(part) for part in parts]
+    double = torch.promote_types(problem.dtype, torch.float64)
+
+    def solve_chunk(chunk: Tensor) -> Tensor:
+        frames = []
+        for frame in rollout(problem, scheme, chunk.to(device, double), steps):
+            frames.append(frame.u.to("cpu", problem.dtype))
+            progress.advance()
+        return torch.stack(frames, dim=1)
+
+    with Progress(label, math.ceil(len(chunks) / world_size()) * len(steps)) as progress:
+        solved = shared_map(lambda c: cache.cached(description, c, partial(solve_chunk, c)), chunks)
+    u = torch.cat(solved)
+    if lost := int(u[:, -1].isnan().flatten(1).any(1).sum()):
+        raise InputError(
+            f"The reference solver blew up on {lost} of {len(u)} initial conditions. "
+            "Lower data.reference.dt, or raise data.reference.points."
+        )
+    return u

@@ -1,0 +1,80 @@
+"""The `data` section of a config."""
+
+from dataclasses import dataclass, field
+
+from scorestab.errors import InputError, require_positive
+from scorestab.initial import InitialCondition
+from scorestab.rollout import Scheme
+
+
+@dataclass(kw_only=True)
+class Reading:
+    """What settles how a data file is read, where the file itself does not.
+
+    Args:
+        field: The dataset that holds the solution. Several, with commas, become channels.
+        axes: Its axes in order, with commas, from sample, t, channel, x and y.
+        frame_dt: The time between frames.
+        endpoint: Whether the last point in space repeats the first.
+    """
+
+    field: str | None = None
+    axes: str | None = None
+    frame_dt: float | None = None
+    endpoint: bool | None = None
+
+    def __post_init__(self) -> None:
+        require_positive(frame_dt=self.frame_dt)
+
+
+@dataclass(kw_only=True)
+class Data(Reading):
+    """Where good solutions come from: the files at `path`, or else the family `initial`.
+
+    Args:
+        path: A data file, a folder of them, or a glob.
+        check: Stop if the files do not obey the equation.
+        initial: The family of initial conditions to solve from.
+        reference: The scheme that solves from them. By default ETDRK4 at a quarter of dt.
+        times: When errors are reported. The last is the horizon. For files, by default their end.
+        train_until: The length of the training trajectories. By default the horizon.
+        frame_steps: Solver steps between generated frames. By default the interval K.
+        warmup: Time to solve for and discard, to reach an attractor.
+        train: The number of training trajectories to generate. Of files, all the rest are used.
+        validation: The number of validation trajectories; of files, at most a sixth.
+        test: The number of test trajectories; of files, at most a sixth.
+        cases: Named initial conditions, reported beside the test set and never trained on.
+        seed: Chooses the initial conditions, or the split of the files.
+        tolerance: The relative change allowed when the reference's step is halved.
+        check_until: How far that is checked. By default all the way; less for chaos.
+        max_frames: Cut every trajectory, and the warm-up, to this many frames. For trial runs.
+        workers: Processes that load training batches.
+    """
+
+    path: str | None = None
+    check: bool = True
+    initial: InitialCondition | None = None
+    reference: Scheme | None = None
+    times: list[float] | None = None
+    train_until: float | None = None
+    frame_steps: int | None = None
+    warmup: float = 0.0
+    train: int = 64
+    validation: int = 16
+    test: int = 32
+    cases: dict[str, InitialCondition] = field(default_factory=dict)
+    seed: int = 0
+    tolerance: float = 1e-3
+    check_until: float | None = None
+    max_frames: int | None = None
+    workers: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(times=self.times, train_until=self.train_until, tolerance=self.tolerance)
+        require_positive(train=self.train, validation=self.validation, test=self.test)
+        require_positive(frame_steps=self.frame_steps, max_frames=self.max_frames)
+        require_positive(check_until=self.check_until)
+        for name in ("warmup", "seed", "workers"):
+            if not getattr(self, name) >= 0:
+                raise InputError(f"{name} must be 0 or more, not {getattr(self, name)}.")

@@ -1,0 +1,99 @@
+"""Solutions on the solver's grid, as training and evaluation see them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_EVALUATION_FRAMES = 128
+_SURVEYED_VALUES = 2**24
+
+
+class Source(Protocol):
+    def read(self, sample: int, frames: Sequence[int]) -> Tensor:
+        """[frame, channel, *space]."""
+
+
+@dataclass
+class InMemory:
+    u: Tensor
+
+    def read(self, sample: int, frames: Sequence[int]) -> Tensor:
+        return self.u[sample, list(frames)]
+
+
+@dataclass
+class TrainingSet:
+    """Trajectories that are read when needed.
+
+    Attributes:
+        frames: How many frames of each sample may be used.
+        alignment: (frames, steps) that take equally long; None if no frames are a whole number
+            of solver steps apart.
+    """
+
+    source: Source
+    samples: Sequence[int]
+    frames: int
+    alignment: tuple[int, int] | None
+
+    @cached_property
+    def survey(self) -> Tensor:
+        """[frame, channel, *space]: as many frames as statistics need, evenly spread."""
+        room = max(_SURVEYED_VALUES // self.source.read(self.samples[0], [0]).numel(), 4)
+        frames = spread(self.frames, max(room // len(self.samples), 4))
+        samples = spread(len(self.samples), min(room // len(frames), 2048))
+        return torch.cat([self.source.read(self.samples[n], frames) for n in samples])
+
+
+class Truth(NamedTuple):
+    """Reference solutions `u` [sample, frame, channel, *space] at `steps`, the first being 0."""
+
+    u: Tensor
+    steps: list[int]
+
+    def first(self, samples: int | None = None, until_step: int | None = None) -> "Truth":
+        frames = max(sum(until_step is None or step <= until_step for step in self.steps), 2)
+        return Truth(self.u[:samples, :frames], self.steps[:frames])
+
+
+@dataclass
+class Splits:
+    """Disjoint training, validation and test solutions.
+
+    Attributes:
+        cases: Further named test sets, at the test set's steps.
+        reported: The step at which each reported time falls, by its label.
+        reference_error: What halving the reference's step changed, if it was generated.
+    """
+
+    train: TrainingSet
+    validation: Truth
+    test: Truth
+    reported: dict[str, int]
+    cases: dict[str, Truth] = field(default_factory=dict)
+    reference_error: float | None = None
+
+
+def spread(count: int, most: int) -> list[int]:
+    """At most `most` of range(count), evenly spread, with both ends."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int)).tolist()
+
+
+def thinned(steps: Sequence[int], keep: Sequence[int]) -> list[int]:
+    """Few enough of `steps` to evaluate on, at a constant stride, and all of `keep`."""
+    stride = -(-(len(steps) - 1) // _EVALUATION_FRAMES) or 1
+    return sorted({*steps[::stride], *keep})
+
+
+def reported_steps(times: Sequence[float], dt: float, last_step: int) -> dict[str, int]:
+    """The step nearest each time, by label. A horizon that was cut short is reported instead."""
+    steps = {f"{time:g}": round(time / dt) for time in sorted(times)}
+    reached = {label: step for label, step in steps.items() if step <= last_step}
+    if len(reached) < len(steps) and last_step not in reached.values():
+        reached[f"{last_step * dt:g}"] = last_step
+    return reached

@@ -1,0 +1,43 @@
+from dataclasses import dataclass
+from math import pi
+
+from torch import Tensor
+
+from scorestab.equations.base import Equation
+from scorestab.grid import Fourier, Grid
+
+
+@dataclass(kw_only=True)
+class Burgers(Equation):
+    """Burgers' equation, u_t + convection u u_x = viscosity u_xx.
+
+    Smooth data steepens into fronts about 4 viscosity / (convection × jump) wide, and decays.
+
+    Args:
+        viscosity: The diffusion coefficient. PDEBench's `Nu` is π times this.
+        convection: The strength of the nonlinear term.
+    """
+
+    viscosity: float = 0.01 / pi
+    convection: float = 1.0
+
+    symmetries = ("shift_x",)
+
+    def symbol(self, fourier: Fourier) -> Tensor:
+        return -self.viscosity * fourier.k_squared
+
+    def nonlinear(self, u_hat: Tensor, fourier: Fourier) -> Tensor:
+        u = fourier.inverse(u_hat)
+        return (-self.convection / 2 * fourier.ik[0]) * fourier.forward(u * u)
+
+    def flux(self, u: Tensor) -> Tensor:
+        return self.convection / 2 * u * u
+
+    def wave_speed(self, u: Tensor) -> Tensor:
+        return self.convection * u
+
+    def source(self, u: Tensor, grid: Grid) -> Tensor:
+        return self.viscosity * grid.second_difference(u)
+
+    def invariants(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+        return {"mass": grid.integrate(u)}

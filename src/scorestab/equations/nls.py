@@ -1,0 +1,65 @@
+import builtins
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from scorestab.equations.base import Equation
+from scorestab.grid import Fourier, Grid
+
+
+@dataclass(kw_only=True)
+class NLS(Equation):
+    """The cubic Schrödinger equation, ψ_t = i (dispersion ψ_xx + nonlinearity |ψ|² ψ).
+
+    With the defaults, A sech(A x / √2) exp(i k x) is a soliton that travels at the speed 2k.
+
+    Args:
+        dispersion: The coefficient of the second derivative.
+        nonlinearity: The coefficient of the cubic term. Positive is focusing.
+    """
+
+    dispersion: float = 1.0
+    nonlinearity: float = 1.0
+
+    complex = True
+    symmetries = ("shift_x", "phase")
+    observable_name = "|ψ|"
+
+    def symbol(self, fourier: Fourier) -> Tensor:
+        return -1j * self.dispersion * fourier.k_squared
+
+    def nonlinear(self, u_hat: Tensor, fourier: Fourier) -> Tensor:
+        u = fourier.inverse(u_hat)
+        return 1j * self.nonlinearity * fourier.forward(u * u.conj() * u)
+
+    def laplacian_coefficient(self) -> builtins.complex:
+        return 1j * self.dispersion
+
+    def pointwise_flow(self, u: Tensor, dt: float) -> Tensor:
+        angle = self.nonlinearity * dt * _density(u)
+        return u * torch.complex(angle.cos(), angle.sin())
+
+    def invariants(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+        u_x = grid.derivative(u)
+        return {
+            "mass": grid.integrate(_density(u)),
+            "momentum": grid.integrate((u.conj() * u_x).imag),
+            "hamiltonian": self._hamiltonian(u, u_x, grid),
+        }
+
+    def diagnostics(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+        # The form in which Gal, Haber and Ascher report err(H).
+        u_x = (grid.neighbour(u, 1) - u) / grid.spacing[0]
+        return {"hamiltonian_forward": self._hamiltonian(u, u_x, grid)}
+
+    def observable(self, u: Tensor) -> Tensor:
+        return u.abs()
+
+    def _hamiltonian(self, u: Tensor, u_x: Tensor, grid: Grid) -> Tensor:
+        potential = self.nonlinearity / 2 * _density(u).square()
+        return grid.integrate(self.dispersion * _density(u_x) - potential)
+
+
+def _density(u: Tensor) -> Tensor:
+    return (u * u.conj()).real

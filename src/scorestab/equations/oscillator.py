@@ -1,0 +1,35 @@
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from scorestab.equations.base import Equation
+from scorestab.grid import Fourier, Grid
+
+
+@dataclass(kw_only=True)
+class Oscillator(Equation):
+    """The harmonic oscillator, (x₁, x₂)' = frequency (-x₂, x₁), on a grid of one point.
+
+    The state goes round a circle, from which forward Euler spirals outwards.
+
+    Args:
+        frequency: Radians in a unit of time.
+    """
+
+    frequency: float = 1.0
+
+    channels = 2
+    observable_name = "x"
+
+    def symbol(self, fourier: Fourier) -> Tensor:
+        return torch.zeros_like(fourier.k_squared)
+
+    def nonlinear(self, u_hat: Tensor, fourier: Fourier) -> Tensor:
+        return self.tendency(u_hat, fourier.grid)
+
+    def tendency(self, u: Tensor, grid: Grid) -> Tensor:
+        return self.frequency * torch.stack([-u[:, 1], u[:, 0]], dim=1)
+
+    def invariants(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+        return {"energy": grid.integrate(u * u) / 2}

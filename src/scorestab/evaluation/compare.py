@@ -1,0 +1,210 @@
+"""Every method on the test set, as the content of results.json."""
+
+import math
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+from scorestab import metrics, registry
+from scorestab.corrector import Corrector
+from scorestab.data.splits import Splits, Truth
+from scorestab.evaluation.methods import Method, summary
+from scorestab.evaluation.trial import Bench, Outcome, signature
+from scorestab.evaluation.verdict import verdict
+from scorestab.experiment import Experiment
+from scorestab.progress import Progress
+from scorestab.rollout import Scheme
+from scorestab.stabilizers import Projection
+
+FORMAT = 1
+CORRELATED = 0.95
+_LONG_RUN_FRAMES = 200
+_ENERGY_COMPARED = 0.999
+
+Row = dict[str, Any]
+
+
+class Findings(NamedTuple):
+    """The results, and what the report draws.
+
+    Attributes:
+        results: What results.json holds.
+        times: The time of each frame.
+        traces: For each method that ran: `error` and `drift` against time, `spectrum` at the end,
+            and `shown`, one sample's observable. `reference` has the last two.
+    """
+
+    results: dict[str, Any]
+    times: Tensor
+    traces: dict[str, dict[str, Any]]
+
+
+def compare(
+    experiment: Experiment,
+    methods: dict[str, Method],
+    saved: Corrector,
+    splits: Splits,
+    bench: Bench,
+) -> Findings:
+    problem, steps = bench.problem, splits.test.steps
+    groups = [splits.test, *splits.cases.values()]
+    # One batch, since a step costs little more with the cases than without.
+    everything = Truth(torch.cat([group.u for group in groups]), steps)
+    sizes = [len(group.u) for group in groups]
+    shown = sizes[0] if splits.cases else 0
+    measures = [*_built_in_metrics(), *experiment.compare.metrics]
+
+    def evaluate(name: str, scheme: Scheme) -> tuple[list[Row], dict[str, Any]]:
+        with Progress(f"Testing {name}", len(steps)) as progress:
+            outcome = bench.run(scheme, everything.u[:, 0], steps, progress)
+        parts = zip(outcome.u.split(sizes), outcome.blowup_time.split(sizes), strict=True)
+        outcomes = [Outcome(u, blowup_time, outcome.seconds) for u, blowup_time in parts]
+        rows = [
+            _row(bench, scheme, part, group, splits.reported, measures)
+            for part, group in zip(outcomes, groups, strict=True)
+        ]
+        return rows, _trace(bench, outcomes[0].u, splits.test, outcome.u[shown])
+
+    tables: list[dict[str, Row]] = [{} for _ in groups]
+    traces = {"reference": _trace(bench, splits.test.u, splits.test, everything.u[shown])}
+    for name, method in methods.items():
+        if isinstance(method, str):
+            rows = [_not_applicable(method)] * len(groups)
+        else:
+            key = ("test", signature(method))
+            rows, traces[name] = bench.journal.remember(key, lambda: evaluate(name, method))  # noqa: B023
+        for table, row in zip(tables, rows, strict=True):
+            table[name] = row
+
+    results = {
+        "format": FORMAT,
+        "equation": registry.describe(problem.equation),
+        "grid": asdict(problem.grid),
+        "dt": problem.dt,
+        "observable": problem.equation.observable_name,
+        "times": {label: step * problem.dt for label, step in splits.reported.items()},
+        "samples": sizes[0],
+        "reference_error": splits.reference_error,
+        "saved": saved.method,
+        "verdict": verdict(tables[0], saved.method),
+        "methods": tables[0],
+        "cases": {
+            name: {"samples": size, "methods": table}
+            for name, size, table in zip(splits.cases, sizes[1:], tables[1:], strict=True)
+        },
+        "long_run": bench.journal.remember(
+            ("long run", signature(saved.scheme)),
+            lambda: _long_run(experiment, saved, everything, splits, bench),
+        ),
+    }
+    return Findings(results, torch.tensor(steps, dtype=torch.float64) * problem.dt, traces)
+
+
+def _built_in_metrics() -> list[Metric]:
+    return [
+        metrics.RelativeL2(),
+        metrics.L1(),
+        metrics.LInfinity(),
+        metrics.Correlation(),
+        metrics.InvariantDrift(),
+        metrics.Peak(),
+        metrics.TotalVariation(),
+        metrics.SpectrumError(),
+    ]
+
+
+def _not_applicable(reason: str) -> Row:
+    blank = {"diverged": 0, "blowup_time": None, "seconds": None, "metrics": {}}
+    return {"status": "not_applicable", "reason": reason, **blank}
+
+
+def _row(
+    bench: Bench,
+    scheme: Scheme,
+    outcome: Outcome,
+    truth: Truth,
+    reported: dict[str, int],
+    measures: list[Metric],
+) -> Row:
+    problem, initial = bench.problem, truth.u[:, 0]
+
+    def context(frame: int) -> metrics.Context:
+        state, reference = outcome.u[:, frame], truth.u[:, frame]
+        return metrics.Context(problem, initial, state, reference, outcome.blowup_time)
+
+    values: dict[str, dict[str, float]] = {}
+    for label, step in reported.items():
+        for metric in measures:
+            for name, value in metrics.measure(metric, context(truth.steps.index(step))).items():
+                values.setdefault(name, {})[label] = value
+    conserved = list(problem.equation.invariants(initial, problem.grid))
+    projections = [s for s in scheme.stabilizers if isinstance(s, Projection)]
+    return {
+        "status": "diverged" if outcome.diverged else "ok",
+        "scheme": summary(scheme),
+        "own_step": scheme.dt is not None or scheme.points is not None,
+        "projected": [name for s in projections for name in s.invariants or conserved],
+        "diverged": outcome.diverged,
+        **metrics.measure(metrics.BlowupTime(), context(-1)),
+        "seconds": outcome.seconds,
+        "mean_error": bench.grade(outcome, truth)["error"],
+        "correlated_until": _correlated_until(bench, outcome.u, truth),
+        "metrics": values,
+    }
+
+
+def _correlated_until(bench: Bench, u: Tensor, truth: Truth) -> float:
+    """When the mean correlation first falls to 0.95, or else the horizon. Diverged counts as 0."""
+    observe = bench.problem.equation.observable
+    each = metrics.correlation(observe(u.flatten(0, 1)), observe(truth.u.flatten(0, 1)))
+    mean = each.view(u.shape[:2]).nan_to_num(0).mean(0).tolist()
+    times = [step * bench.problem.dt for step in truth.steps]
+    for n in range(1, len(mean)):
+        if mean[n] < CORRELATED <= mean[n - 1]:
+            part = (mean[n - 1] - CORRELATED) / (mean[n - 1] - mean[n])
+            return times[n - 1] + part * (times[n] - times[n - 1])
+    return times[-1] if mean[-1] >= CORRELATED else 0.0
+
+
+def _trace(bench: Bench, u: Tensor, truth: Truth, shown: Tensor) -> dict[str, Any]:
+    by_frame = [metrics.drifts(bench.problem, frame, truth.u[:, 0]) for frame in u.unbind(1)]
+    return {
+        "error": bench.errors(u, truth).nanmean(0),
+        "drift": {name: torch.stack([d[name].nanmean() for d in by_frame]) for name in by_frame[0]},
+        "spectrum": metrics.energy_spectrum(u[:, -1]).nanmean(0),
+        "shown": bench.problem.equation.observable(shown).clone(),
+    }
+
+
+def _long_run(
+    experiment: Experiment, saved: Corrector, truth: Truth, splits: Splits, bench: Bench
+) -> dict[str, Any]:
+    """Run the saved corrector far past the horizon, where there is no reference."""
+    interval = saved.score.every
+    last = math.ceil(experiment.compare.long_run * truth.steps[-1] / interval) * interval
+    stride = math.ceil(last / _LONG_RUN_FRAMES / interval) * interval
+    steps = [*range(0, last, stride), last]
+    with Progress("Long run", len(steps)) as progress:
+        outcome = bench.run(saved.scheme, truth.u[:, 0], steps, progress)
+    outside = saved.limits.exceeded(outcome.u.flatten(0, 1)).view(outcome.u.shape[:2])
+    within_horizon = torch.tensor(steps) <= truth.steps[-1]
+    summary = {
+        "until": last * bench.problem.dt,
+        "samples": len(outcome.u),
+        "diverged": outcome.diverged,
+        "out_of_range": int(outside.any(1).sum()),
+        "out_of_range_within_horizon": int(outside[:, within_horizon].any(1).sum()),
+    }
+    if experiment.compare.stationary:
+        ours = metrics.energy_spectrum(outcome.u[:, 1:].flatten(0, 1)).nanmean(0)[1:]
+        true = metrics.energy_spectrum(splits.train.survey).mean(0)[1:]
+        modes = int((true.cumsum(0) < _ENERGY_COMPARED * true.sum()).sum()) + 1
+        summary |= {
+            "mean_square_ratio": (ours.sum() / true.sum()).item(),
+            "spectrum_modes": modes,
+            "spectrum_gap": (ours / true - 1)[:modes].abs().max().item(),
+        }
+    return summary

@@ -1,0 +1,85 @@
+"""The classical rows of the comparison."""
+
+from dataclasses import replace
+
+from scorestab.data.splits import Truth
+from scorestab.equations import Semilinear
+from scorestab.errors import NotApplicableError
+from scorestab.evaluation.trial import Bench
+from scorestab.evaluation.tune import tune_filter, tuning_set
+from scorestab.experiment import Experiment
+from scorestab.integrators import ETDRK4, WENO5, Superbee
+from scorestab.rollout import Scheme
+from scorestab.stabilizers import ScoreStep, TwoThirdsFilter
+
+Method = Scheme | str
+"""A scheme, or the reason why there is none."""
+
+_GOOD_ENOUGH = 1e-4
+_MOST_HALVINGS = 6
+
+
+def fixed_methods(experiment: Experiment) -> dict[str, Scheme]:
+    """The rows that need no tuning."""
+    return {
+        "baseline": Scheme(experiment.integrator),
+        "tvd": Scheme(Superbee()),
+        "weno5": Scheme(WENO5()),
+        "spectral_filter": Scheme(experiment.integrator, [TwoThirdsFilter()]),
+    } | experiment.compare.methods
+
+
+def classical_methods(experiment: Experiment, validation: Truth, bench: Bench) -> dict[str, Method]:
+    methods: dict[str, Method] = {}
+    for name, scheme in fixed_methods(experiment).items():
+        try:
+            scheme.check(bench.problem)
+            methods[name] = scheme
+        except NotApplicableError as error:
+            methods[name] = str(error)
+    methods["tuned_filter"] = tune_filter(experiment, validation, bench)
+    if "classical_best" not in methods:
+        methods["classical_best"] = _at_own_step(experiment, validation, bench)
+    return methods
+
+
+def _at_own_step(experiment: Experiment, validation: Truth, bench: Bench) -> Method:
+    """The best integrator at hand, its step halved until it is stable and halving stops paying."""
+    spectral = isinstance(bench.problem.equation, Semilinear)
+    integrator = ETDRK4() if spectral else experiment.integrator
+    if not integrator.adjustable:
+        return "There is no equation to solve, and the step function has no argument dt to lower."
+    truth = tuning_set(validation, experiment.search, bench)
+    scheme = Scheme(integrator, dt=bench.problem.dt)
+    grade = bench.try_out(scheme, truth)
+    for halvings in range(1, _MOST_HALVINGS + 1):
+        if grade["cost"] < _GOOD_ENOUGH:
+            break
+        finer = replace(scheme, dt=bench.problem.dt / 2**halvings)
+        finer_grade = bench.try_out(finer, truth)
+        if not grade["diverged"] and finer_grade["cost"] > grade["cost"] / 2:
+            break
+        scheme, grade = finer, finer_grade
+    return scheme
+
+
+def summary(scheme: Scheme) -> str:
+    """The scheme in a line, such as "FTCS + ExponentialFilter(cutoff=0.4, order=2)"."""
+
+    def name(part: object) -> str:
+        defaults = type(part)
+        settings = ", ".join(
+            f"{key}={value:.3g}" if isinstance(value, float) else f"{key}={value}"
+            for key, value in vars(part).items()
+            if not callable(value)
+            and key in getattr(part, "__dataclass_fields__", ())
+            and (
+                value != getattr(defaults, key, None)
+                or (key == "every" and isinstance(part, ScoreStep))
+            )
+        )
+        return f"{defaults.__name__}({settings})" if settings else defaults.__name__
+
+    text = " + ".join(name(part) for part in (scheme.integrator, *scheme.stabilizers))
+    text += f", dt ≤ {scheme.dt:.3g}" if scheme.dt else ""
+    return text + (f", {scheme.points} points" if scheme.points else "")

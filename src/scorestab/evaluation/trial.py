@@ -1,0 +1,102 @@
+"""Running one scheme against known solutions."""
+
+import hashlib
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from scorestab.data.splits import Truth
+from scorestab.evaluation.journal import Journal
+from scorestab.metrics import relative_l2
+from scorestab.parallel import shared_map, world_size
+from scorestab.problem import Problem
+from scorestab.progress import Progress
+from scorestab.rollout import Scheme, rollout
+from scorestab.stabilizers import ScoreStep
+
+_WORST_ERROR = 2.0
+_COST_OF_DIVERGING = 100.0
+
+
+class Outcome(NamedTuple):
+    """`u` [sample, frame, channel, *space], `blowup_time` [sample], and the processor's time."""
+
+    u: Tensor
+    blowup_time: Tensor
+    seconds: float
+
+    @property
+    def diverged(self) -> int:
+        return int(self.blowup_time.isfinite().sum())
+
+
+@dataclass
+class Bench:
+    """Where trials run: the problem, this rank's device, and the journal of finished work."""
+
+    problem: Problem
+    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+    journal: Journal = field(default_factory=Journal)
+
+    @torch.no_grad()
+    def run(
+        self, scheme: Scheme, u0: Tensor, steps: Sequence[int], progress: Progress | None = None
+    ) -> Outcome:
+        """Roll out, with the samples shared among the ranks. Every rank gets them all back."""
+
+        def run_share(share: Tensor) -> Outcome:
+            started, frames = time.perf_counter(), []
+            for frame in rollout(self.problem, scheme, share.to(self.device), steps):
+                frames.append(frame.u.cpu())
+                if progress:
+                    progress.advance()
+            seconds = time.perf_counter() - started
+            return Outcome(torch.stack(frames, dim=1), frame.blowup_time.cpu(), seconds)
+
+        shares = shared_map(run_share, u0.tensor_split(min(world_size(), len(u0))))
+        u, blowup_times, seconds = zip(*shares, strict=True)
+        return Outcome(torch.cat(u), torch.cat(blowup_times), sum(seconds))
+
+    def errors(self, u: Tensor, truth: Truth) -> Tensor:
+        """[sample, frame]: the relative L2 error of the observable, NaN after a blow-up."""
+        observe = self.problem.equation.observable
+        errors = relative_l2(observe(u.flatten(0, 1)), observe(truth.u.flatten(0, 1)))
+        return errors.view(u.shape[:2])
+
+    def grade(self, outcome: Outcome, truth: Truth) -> dict[str, float]:
+        """The mean error over all frames, the diverged count, and the cost that ranks schemes.
+
+        In the cost, any blow-up outweighs any error, and an early one outweighs a late one.
+        """
+        errors = self.errors(outcome.u, truth)[:, 1:]
+        bounded = errors.clamp(max=_WORST_ERROR).nan_to_num(_COST_OF_DIVERGING)
+        return {
+            "error": errors[outcome.blowup_time.isnan()].mean().item(),
+            "diverged": outcome.diverged,
+            "cost": bounded.mean().item() + _WORST_ERROR * outcome.diverged,
+        }
+
+    def try_out(self, scheme: Scheme, truth: Truth) -> dict[str, float]:
+        """`grade`, remembered."""
+        return self.journal.remember(
+            ("grade", signature(scheme), truth.u.shape),
+            lambda: self.grade(self.run(scheme, truth.u[:, 0], truth.steps), truth),
+        )
+
+
+def signature(scheme: Scheme) -> str:
+    """Text that differs between any two schemes of one experiment, their weights included."""
+
+    def identify(part: object) -> object:
+        settings = {k: v for k, v in vars(part).items() if not callable(v)}
+        if isinstance(part, ScoreStep):
+            weights = torch.cat([w.detach().flatten() for w in part.denoiser.parameters()])
+            settings["weights"] = hashlib.sha256(weights.cpu().numpy().data).hexdigest()
+        return type(part).__name__, settings
+
+    parts = [identify(part) for part in (scheme.integrator, *scheme.stabilizers)]
+    return repr((parts, scheme.dt, scheme.points))

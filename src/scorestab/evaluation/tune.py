@@ -1,0 +1,123 @@
+"""Choosing settings on validation rollouts. Our method and its rival get the same search."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from scorestab.corrector import Corrector
+from scorestab.data.splits import Truth
+from scorestab.evaluation.trial import Bench
+from scorestab.experiment import Experiment, Search
+from scorestab.progress import Progress
+from scorestab.rollout import Scheme
+from scorestab.stabilizers import ExponentialFilter, Projection
+
+Point = dict[str, Any]
+
+
+def descend(
+    axes: dict[str, Sequence[Any]], cost: Callable[[Point], float], trials: int, label: str
+) -> Point:
+    """Search a grid one axis at a time, from its middle, until no axis helps or trials run out.
+
+    It then tries diagonal neighbours, since a valley may run between two axes.
+    """
+    sizes = [len(values) for values in axes.values()]
+    costs: dict[tuple[int, ...], float] = {}
+
+    def point(index: tuple[int, ...]) -> Point:
+        return {name: values[i] for (name, values), i in zip(axes.items(), index, strict=True)}
+
+    def best_after(candidates: list[tuple[int, ...]]) -> tuple[int, ...]:
+        for index in candidates:
+            inside = all(0 <= i < size for i, size in zip(index, sizes, strict=True))
+            if inside and index not in costs and len(costs) < trials:
+                costs[index] = cost(point(index))
+                progress.advance()
+        return min(costs, key=costs.__getitem__)
+
+    with Progress(label, trials) as progress:
+        best, before = best_after([tuple((size - 1) // 2 for size in sizes)]), None
+        while best != before:
+            before = best
+            for axis, size in enumerate(sizes):
+                best = best_after([(*best[:axis], i, *best[axis + 1 :]) for i in range(size)])
+            if best == before:
+                first, second, *rest = best
+                best = best_after(
+                    [(first + a, second + b, *rest) for a in (-1, 1) for b in (-1, 1)]
+                )
+    return point(best)
+
+
+def tuning_set(validation: Truth, search: Search, bench: Bench) -> Truth:
+    return validation.first(
+        search.samples, bench.problem.step_at(search.until) if search.until else None
+    )
+
+
+def tune_score(corrector: Corrector, search: Search, validation: Truth, bench: Bench) -> Corrector:
+    """The corrector with the σ, η and K that do best."""
+    truth = tuning_set(validation, search, bench)
+    scale = corrector.score.denoiser.scale.item()
+
+    def candidate(point: Point) -> Corrector:
+        sigma = point["sigma"] * scale
+        eta = point["step"] * (scale**2 if search.eta else sigma**2)
+        score = replace(
+            corrector.score, sigma=sigma, eta=eta, every=point["every"], repeats=point["repeats"]
+        )
+        return replace(corrector, score=score)
+
+    def cost(point: Point) -> float:
+        return bench.try_out(candidate(point).scheme, truth)["cost"]
+
+    axes: dict[str, Sequence[Any]] = {
+        "sigma": search.sigma,
+        "step": search.eta or search.gain,
+        "every": search.interval,
+        "repeats": search.repeats,
+    }
+    return candidate(descend(axes, cost, search.trials, "Tuning σ, η and K"))
+
+
+def tune_filter(experiment: Experiment, validation: Truth, bench: Bench) -> Scheme:
+    """The best exponential filter, with whatever else follows our own correction."""
+    search, finetune, problem = experiment.search, experiment.model.finetune, bench.problem
+    truth = tuning_set(validation, search, bench)
+    others = [s for s in finetune.after if not isinstance(s, Projection)]
+    projections = [s for s in finetune.after if isinstance(s, Projection)]
+    state = torch.ones(1, *problem.shape, dtype=problem.dtype)
+    if not projections and problem.equation.invariants(state, problem.grid):
+        projections = [Projection(iterations=1)]
+
+    def candidate(point: Point) -> Scheme:
+        every = point["every"]
+        return Scheme(
+            experiment.integrator,
+            [
+                ExponentialFilter(cutoff=point["cutoff"], order=point["order"], every=every),
+                *(s.at_interval(every) for s in others),
+                *(s.at_interval(max(every, finetune.interval)) for s in point["projections"]),
+            ],
+        )
+
+    def cost(point: Point) -> float:
+        return bench.try_out(candidate(point), truth)["cost"]
+
+    intervals = sorted({1, *search.interval})
+    axes: dict[str, Sequence[Any]] = {
+        "cutoff": search.cutoff,
+        "order": search.order,
+        # Starts at every step, where a filter is surest to be stable.
+        "every": _with_middle(intervals, finetune.interval if others else 1),
+        "projections": [[], projections] if projections else [[]],
+    }
+    return candidate(descend(axes, cost, search.trials, "Tuning the filter"))
+
+
+def _with_middle(values: list[int], start: int) -> list[int]:
+    others = [value for value in values if value != start]
+    return [*others[: len(others) // 2], start, *others[len(others) // 2 :]]

@@ -1,0 +1,45 @@
+"""The comparison in plain words."""
+
+from typing import Any
+
+from scorestab.experiment import LEARNED
+
+
+def verdict(rows: dict[str, dict[str, Any]], saved: str) -> str:
+    """Which method is most accurate and which is cheapest, of those that lost no sample."""
+    stable = {name: row for name, row in rows.items() if row["status"] == "ok"}
+    if not stable:
+        return "Every method diverged on at least one test sample."
+
+    def figures(name: str) -> str:
+        kind = "learned" if name in LEARNED else "classical"
+        row = stable[name]
+        return f"{name} ({kind}; mean error {row['mean_error']:.2g}, {row['seconds']:.2g} s)"
+
+    def least(key: str, names: list[str]) -> str:
+        return min(names, key=lambda name: stable[name][key])
+
+    accurate, cheap = least("mean_error", [*stable]), least("seconds", [*stable])
+    if accurate == cheap:
+        sentences = [f"The most accurate stable method, and the cheapest, is {figures(accurate)}."]
+    else:
+        sentences = [
+            f"The most accurate method is {figures(accurate)}, and the cheapest that stays finite "
+            f"is {figures(cheap)}."
+        ]
+    same_step = [name for name, row in stable.items() if not row["own_step"]]
+    if same_step and accurate not in same_step:
+        best = least("mean_error", same_step)
+        sentences.append(f"At the given grid and step, the most accurate is {figures(best)}.")
+    if saved not in stable:
+        sentences.append(f"The saved corrector diverged on {rows[saved]['diverged']} sample(s).")
+    elif better := [
+        name
+        for name, row in stable.items()
+        if name not in LEARNED and all(row[k] < stable[saved][k] for k in ("mean_error", "seconds"))
+    ]:
+        sentences.append(
+            f"If you can run {least('mean_error', better)}, do: it is both more accurate and "
+            "faster than the corrector."
+        )
+    return " ".join(sentences)

@@ -1,0 +1,214 @@
+"""The settings of an experiment. A config file is one `Experiment`, key for key."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from torchmetrics import Metric
+
+from scorestab.data.settings import Data
+from scorestab.equations import Semilinear
+from scorestab.errors import InputError, require_positive
+from scorestab.integrators import ETDRK4, Integrator
+from scorestab.networks import Architecture
+from scorestab.problem import Problem
+from scorestab.rollout import Scheme
+from scorestab.stabilizers import Stabilizer
+
+LEARNED = ("score", "score_finetuned")
+
+
+@dataclass(kw_only=True)
+class Stage:
+    """One stage of training.
+
+    Args:
+        steps: Optimiser steps. 0 skips the stage.
+        epochs: How many times to stop for a validation rollout and a checkpoint.
+        batch: Samples in a step, on each rank.
+        lr: The peak learning rate.
+        schedule: How the learning rate falls after its warm-up.
+    """
+
+    steps: int = 1000
+    epochs: int = 1
+    batch: int = 16
+    lr: float = 3e-3
+    schedule: Literal["cosine", "constant"] = "cosine"
+
+    def __post_init__(self) -> None:
+        require_positive(epochs=self.epochs, batch=self.batch, lr=self.lr)
+        if self.steps < 0:
+            raise InputError(f"steps must be 0 or more, not {self.steps}.")
+
+
+@dataclass(kw_only=True)
+class ScoreMatching(Stage):
+    """Denoising score matching, which gives the row `score`.
+
+    Args:
+        noise: The range of σ, in units of the data's scale.
+        after: Stabilizers that follow each of this row's corrections.
+    """
+
+    noise: tuple[float, float] = (0.01, 1.0)
+    after: list[Stabilizer] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(noise=self.noise)
+
+
+@dataclass(kw_only=True)
+class FineTuning(Stage):
+    """Training through the solver, which gives the row `score_finetuned`.
+
+    Args:
+        interval: K, the solver steps between corrections.
+        sigma: The one noise level that is used, in units of the data's scale.
+        unroll: The corrections in a training rollout, at the start and at the end.
+        before: Stabilizers ahead of the network, each at its own interval.
+        after: Stabilizers that follow each correction.
+        train_projection: Apply projections in the training rollouts too, at some cost.
+        start_noise: The range of the noise on a rollout's first frame, in the data's scale.
+        dsm_weight: How much of the score-matching loss is kept.
+        early: Above 1, early frames are drawn more often. For solutions that decay.
+    """
+
+    steps: int = 2000
+    epochs: int = 6
+    batch: int = 8
+    interval: int = 5
+    sigma: float = 0.1
+    unroll: tuple[int, int] = (1, 4)
+    before: list[Stabilizer] = field(default_factory=list)
+    after: list[Stabilizer] = field(default_factory=list)
+    train_projection: bool = False
+    start_noise: tuple[float, float] = (1e-5, 1e-3)
+    dsm_weight: float = 0.0
+    early: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(interval=self.interval, sigma=self.sigma, unroll=self.unroll)
+        require_positive(start_noise=self.start_noise, early=self.early)
+
+
+@dataclass(kw_only=True)
+class Model:
+    """The network and its training.
+
+    Args:
+        optimizer: SOAP is Adam in the eigenbasis of each layer's gradients.
+        scale: The unit of the noise levels. By default, the training data's root mean square.
+    """
+
+    network: Architecture = field(default_factory=Architecture)
+    dsm: ScoreMatching = field(default_factory=ScoreMatching)
+    finetune: FineTuning = field(default_factory=FineTuning)
+    optimizer: Literal["soap", "adam"] = "soap"
+    scale: float | None = None
+
+    def __post_init__(self) -> None:
+        require_positive(scale=self.scale)
+        if self.dsm.steps + self.finetune.steps == 0:
+            raise InputError("model.dsm.steps and model.finetune.steps are both 0.")
+
+
+@dataclass(kw_only=True)
+class Search:
+    """What tuning tries on validation rollouts, for the score step and the rival filter alike.
+
+    Args:
+        sigma: Noise levels, in units of the data's scale.
+        gain: Values of η / σ². Tweedie's formula gives 1.
+        eta: Values of η, in units of the scale squared, to try in place of `gain`.
+        interval: Values of K as an interval. The filter also tries 1.
+        repeats: Values of K as a repeat count.
+        cutoff: The filter's cut-offs, as fractions of the Nyquist wavenumber.
+        order: The filter's orders.
+        trials: The most rollouts that one search may take.
+        samples: The validation samples in each.
+        until: The time at which each ends. By default, the horizon.
+    """
+
+    sigma: list[float] = field(default_factory=lambda: [0.02, 0.05, 0.1, 0.3, 0.8])
+    gain: list[float] = field(default_factory=lambda: [0.03, 0.1, 0.3, 1.0, 2.0])
+    eta: list[float] | None = None
+    interval: list[int] = field(default_factory=lambda: [1, 5, 10, 20])
+    repeats: list[int] = field(default_factory=lambda: [1])
+    cutoff: list[float] = field(
+        default_factory=lambda: [0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0, 1.5]
+    )
+    order: list[float] = field(default_factory=lambda: [2, 4, 8, 16])
+    trials: int = 40
+    samples: int = 16
+    until: float | None = None
+
+    def __post_init__(self) -> None:
+        require_positive(**vars(self))
+
+
+@dataclass(kw_only=True)
+class Comparison:
+    """What the verdict compares.
+
+    Args:
+        methods: Classical rows to add, or to put in place of the default of that name.
+        metrics: Metrics to report beside the built-in ones.
+        long_run: The saved corrector is also run on to this many times the horizon.
+        stationary: The solutions' statistics do not change in time, so compare the long run's
+            mean spectrum with the training data's.
+    """
+
+    methods: dict[str, Scheme] = field(default_factory=dict)
+    metrics: list[Metric] = field(default_factory=list)
+    long_run: float = 10.0
+    stationary: bool = False
+
+    def __post_init__(self) -> None:
+        require_positive(long_run=self.long_run)
+        if taken := set(self.methods) & {*LEARNED, "tuned_filter", "reference"}:
+            raise InputError(f"compare.methods cannot define '{taken.pop()}'. Use another name.")
+
+
+@dataclass(kw_only=True)
+class Experiment:
+    """A problem, a cheap solver for it, and how to train and judge a correction.
+
+    Args:
+        integrator: The solver to correct.
+    """
+
+    problem: Problem
+    integrator: Integrator
+    data: Data = field(default_factory=Data)
+    model: Model = field(default_factory=Model)
+    search: Search = field(default_factory=Search)
+    compare: Comparison = field(default_factory=Comparison)
+
+    def __post_init__(self) -> None:
+        finetune = self.model.finetune
+        stabilizers = [*self.model.dsm.after, *finetune.before, *finetune.after]
+        Scheme(self.integrator, stabilizers).check(self.problem)
+        if self.data.reference:
+            self.data.reference.check(self.problem)
+
+    @property
+    def reference(self) -> Scheme | None:
+        """The scheme that makes trusted solutions, if the equation has one."""
+        if self.data.reference is None and isinstance(self.problem.equation, Semilinear):
+            return Scheme(ETDRK4(), dt=self.problem.dt / 4)
+        return self.data.reference
+
+    @property
+    def components(self) -> list[object]:
+        """All that a corrector trained by this experiment may refer to."""
+        finetune, reference = self.model.finetune, self.reference
+        return [
+            self.problem.equation,
+            self.integrator,
+            *self.model.dsm.after,
+            *finetune.before,
+            *finetune.after,
+            *([reference.integrator, *reference.stabilizers] if reference else []),
+        ]

@@ -1,0 +1,63 @@
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from scorestab.errors import InputError, require_positive
+from scorestab.grid import Grid
+
+Range = float | tuple[float, float]
+"""A fixed value, or the two ends of a uniform distribution."""
+
+
+def uniform(value: Range, rng: Generator) -> float:
+    return float(value if isinstance(value, int | float) else rng.uniform(*sorted(value)))
+
+
+def offset(grid: Grid, centre: float) -> Tensor:
+    """x - centre, the short way round the period."""
+    (x, *_), length = grid.coordinates(), grid.length[0]
+    return (x - centre + length / 2) % length - length / 2
+
+
+class InitialCondition(ABC):
+    """One profile, or a random family of them."""
+
+    @abstractmethod
+    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+        """One state, [*space] or [channel, *space], in double precision."""
+
+    def sample(self, grid: Grid, count: int = 1, seed: int = 0, stream: int = 0) -> Tensor:
+        """[count, channel, *space]. Streams are independent, and no sample depends on `count`."""
+        states = [self.draw(grid, np.random.default_rng([seed, stream, n])) for n in range(count)]
+        if states[0].shape[-grid.ndim :] != grid.points:
+            raise InputError(
+                f"{type(self).__name__} gives a state of shape {list(states[0].shape)}, which "
+                f"does not fit a grid of {list(grid.points)} points."
+            )
+        return torch.stack(states).reshape(count, -1, *grid.points)
+
+
+@dataclass(kw_only=True)
+class Mixture(InitialCondition):
+    """A draw from one of several families.
+
+    Args:
+        families: What to choose from.
+        weights: How often each is chosen. Equally often by default.
+    """
+
+    families: list[InitialCondition]
+    weights: list[float] | None = None
+
+    def __post_init__(self) -> None:
+        require_positive(weights=self.weights)
+        if not self.families or len(self.weights or self.families) != len(self.families):
+            raise InputError("A Mixture needs at least one family, and one weight for each.")
+
+    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+        weights = np.array(self.weights or [1.0] * len(self.families))
+        return self.families[rng.choice(len(weights), p=weights / weights.sum())].draw(grid, rng)

@@ -1,0 +1,52 @@
+from dataclasses import dataclass
+
+from numpy.random import Generator
+from torch import Tensor
+
+from scorestab.grid import Grid
+from scorestab.initial.base import InitialCondition, Range, offset, uniform
+
+
+@dataclass(kw_only=True)
+class Gaussian(InitialCondition):
+    """background + amplitude exp(-(x - centre)² / 2 width²)."""
+
+    centre: Range = 0.5
+    width: Range = 0.05
+    amplitude: Range = 1.0
+    background: Range = 0.0
+
+    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+        z = offset(grid, uniform(self.centre, rng)) / uniform(self.width, rng)
+        return uniform(self.amplitude, rng) * (-z * z / 2).exp() + uniform(self.background, rng)
+
+
+@dataclass(kw_only=True)
+class Box(InitialCondition):
+    """amplitude on [start, start + width), and 0 elsewhere."""
+
+    start: Range = 0.25
+    width: Range = 0.25
+    amplitude: Range = 1.0
+
+    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+        box = _indicator(grid, uniform(self.start, rng), uniform(self.width, rng))
+        return uniform(self.amplitude, rng) * box
+
+
+@dataclass(kw_only=True)
+class TwoBoxes(InitialCondition):
+    """A box of height 1 and, after a gap, one of height -1. Each draws its own width."""
+
+    start: Range = 0.2
+    width: Range = 0.15
+    gap: Range = 0.15
+
+    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+        start, width = uniform(self.start, rng), uniform(self.width, rng)
+        second = start + width + uniform(self.gap, rng)
+        return _indicator(grid, start, width) - _indicator(grid, second, uniform(self.width, rng))
+
+
+def _indicator(grid: Grid, start: float, width: float) -> Tensor:
+    return ((grid.coordinates()[0] - start) % grid.length[0] < width).double()

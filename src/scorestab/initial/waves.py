@@ -1,0 +1,99 @@
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from scorestab.grid import Grid
+from scorestab.initial.base import InitialCondition, Range, uniform
+
+
+@dataclass(kw_only=True)
+class Cosine(InitialCondition):
+    """amplitude cos(2π mode x / length + phase)."""
+
+    mode: int = 1
+    amplitude: Range = 1.0
+    phase: Range = 0.0
+
+    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+        angle = 2 * math.pi * self.mode * grid.coordinates()[0] / grid.length[0]
+        return uniform(self.amplitude, rng) * (angle + uniform(self.phase, rng)).cos()
+
+
+@dataclass(kw_only=True)
+class Sine(InitialCondition):
+    """amplitude sin(2π mode x / length). The default is sin 4πx on the unit interval."""
+
+    mode: int = 2
+    amplitude: Range = 1.0
+
+    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+        return Cosine(mode=self.mode, amplitude=self.amplitude, phase=-math.pi / 2).draw(grid, rng)
+
+
+@dataclass(kw_only=True)
+class RandomModes(InitialCondition):
+    """Gaussian random Fourier modes up to `highest`, in one or two dimensions.
+
+    Args:
+        highest: The largest mode number.
+        amplitude: The largest magnitude, before `mean` is added.
+        mean: The field's mean.
+    """
+
+    highest: int = 4
+    amplitude: Range = 1.0
+    mean: Range = 0.0
+
+    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+        # Drawn mode by mode, so that one seed gives the same shape on every grid.
+        numbers = torch.arange(-self.highest, self.highest + 1, dtype=torch.float64)
+        modes = torch.cartesian_prod(*[numbers] * grid.ndim).reshape(-1, grid.ndim)
+        modes = modes[(modes.norm(dim=1) > 0) & (modes.norm(dim=1) <= self.highest)]
+        position = torch.stack(torch.broadcast_tensors(*grid.coordinates()), dim=-1)
+        angles = 2 * math.pi * (position / position.new_tensor(grid.length)) @ modes.T
+        cosines, sines = torch.from_numpy(rng.normal(size=(2, len(modes))))
+        u = angles.cos() @ cosines + angles.sin() @ sines
+        return uniform(self.amplitude, rng) * u / u.abs().max() + uniform(self.mean, rng)
+
+
+@dataclass(kw_only=True)
+class PDEBench(InitialCondition):
+    """PDEBench's 1D family: two random sines and a constant; at times rectified or windowed.
+
+    Args:
+        highest: Mode numbers are drawn from 1 to this. A repeated draw doubles the number.
+    """
+
+    highest: int = 4
+
+    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+        x = (grid.coordinates()[0] - grid.origin[0]) / grid.length[0]
+        draws = np.bincount(rng.integers(self.highest, size=2), minlength=self.highest)
+        # A mode that was not drawn has the number 0, which is where the constant comes from.
+        modes = torch.from_numpy(draws * np.arange(1, self.highest + 1))
+        amplitudes, phases = torch.from_numpy(rng.uniform(size=(2, self.highest)))
+        u = (2 * math.pi * (x[:, None] * modes + phases)).sin() @ amplitudes
+        if rng.uniform() < 0.1:
+            u = u.abs()
+        if rng.uniform() < 0.5:
+            u = -u
+        if rng.uniform() < 0.1:
+            left, right = rng.uniform(0.1, 0.45), rng.uniform(0.55, 0.9)
+            u = u * (((x - left) / 0.01).tanh() - ((x - right) / 0.01).tanh()) / 2
+        return u
+
+
+@dataclass(kw_only=True)
+class Circle(InitialCondition):
+    """Two channels, radius (cos angle, sin angle), the same at every point."""
+
+    radius: Range = 1.0
+    angle: Range = 0.0
+
+    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+        angle = torch.full(grid.points, uniform(self.angle, rng), dtype=torch.float64)
+        return uniform(self.radius, rng) * torch.stack([angle.cos(), angle.sin()])

@@ -1,0 +1,35 @@
+"""Time steppers."""
+
+from scorestab.integrators.base import Integrator, MethodOfLines, euler, midpoint, ssp_rk2, ssp_rk3
+from scorestab.integrators.etdrk4 import ETDRK4
+from scorestab.integrators.exact_shift import ExactShift
+from scorestab.integrators.explicit import ForwardEuler, Midpoint
+from scorestab.integrators.ftcs import FTCS
+from scorestab.integrators.function import Function
+from scorestab.integrators.ifrk4 import IFRK4
+from scorestab.integrators.leapfrog import LeapFrog
+from scorestab.integrators.split_step import SplitStep
+from scorestab.integrators.superbee import Superbee
+from scorestab.integrators.upwind import Upwind
+from scorestab.integrators.weno5 import WENO5
+
+__all__ = [
+    "ETDRK4",
+    "FTCS",
+    "IFRK4",
+    "WENO5",
+    "ExactShift",
+    "ForwardEuler",
+    "Function",
+    "Integrator",
+    "LeapFrog",
+    "MethodOfLines",
+    "Midpoint",
+    "SplitStep",
+    "Superbee",
+    "Upwind",
+    "euler",
+    "midpoint",
+    "ssp_rk2",
+    "ssp_rk3",
+]

@@ -1,0 +1,60 @@
+import math
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from scorestab.equations import Semilinear
+from scorestab.integrators.base import Integrator
+from scorestab.problem import Problem, Update, on_field
+
+_CONTOUR_POINTS = 32
+
+
+class ETDRK4(Integrator):
+    """Cox and Matthews' exponential Runge–Kutta method, spectral in space."""
+
+    form = Semilinear
+    order = 4
+
+    def bind(self, problem: Problem, u0: Tensor) -> Update:
+        equation = cast(Semilinear, problem.equation)
+        fourier = problem.grid.fourier(u0)
+        double = u0.new_empty(0, dtype=torch.promote_types(u0.dtype, torch.float64))
+        symbol = equation.symbol(problem.grid.fourier(double))
+        whole, half, stage, first, middle, last = (
+            weight.to(u0.dtype.to_complex()) for weight in _weights(symbol, problem.dt)
+        )
+
+        def step(u: Tensor) -> Tensor:
+            v = fourier.forward(u)
+            drifted = half * v
+            n_v = equation.nonlinear(v, fourier)
+            a = drifted.addcmul(stage, n_v)
+            n_a = equation.nonlinear(a, fourier)
+            n_b = equation.nonlinear(drifted.addcmul(stage, n_a), fourier)
+            n_c = equation.nonlinear((half * a).addcmul(stage, 2 * n_b - n_v), fourier)
+            v = (whole * v).addcmul(first, n_v).addcmul(middle, n_a + n_b).addcmul(last, n_c)
+            return fourier.inverse(v)
+
+        return on_field(step)
+
+
+def _weights(symbol: Tensor, dt: float) -> tuple[Tensor, ...]:
+    """Kassam and Trefethen's contour means, which avoid the cancellation near zero.
+
+    They go round the whole circle and stay complex: the usual half circle and real part hold for
+    a real symbol only, and would make the method first order on a dispersive equation.
+    """
+    centre = dt * symbol.to(torch.complex128)
+    turns = torch.arange(0.5, _CONTOUR_POINTS, dtype=torch.float64, device=symbol.device)
+    z = centre[..., None] + (2j * math.pi * turns / _CONTOUR_POINTS).exp()
+    growth = z.exp()
+    return (
+        centre.exp(),
+        (centre / 2).exp(),
+        dt * (((z / 2).exp() - 1) / z).mean(-1),
+        dt * ((-4 - z + growth * (4 - 3 * z + z * z)) / (z * z * z)).mean(-1),
+        dt * (2 * (2 + z + growth * (z - 2)) / (z * z * z)).mean(-1),
+        dt * ((-4 - 3 * z - z * z + growth * (4 - z)) / (z * z * z)).mean(-1),
+    )

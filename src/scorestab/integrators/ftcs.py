@@ -1,0 +1,16 @@
+from torch import Tensor
+
+from scorestab.equations import ConservationLaw
+from scorestab.grid import Grid
+from scorestab.integrators.base import MethodOfLines, euler
+
+
+class FTCS(MethodOfLines):
+    """Forward Euler in time, central differences of the flux in space."""
+
+    form = ConservationLaw
+    order = 1
+    step = staticmethod(euler)
+
+    def tendency(self, equation: ConservationLaw, u: Tensor, grid: Grid) -> Tensor:
+        return equation.source(u, grid) - grid.central_difference(equation.flux(u))

@@ -1,0 +1,60 @@
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scorestab.errors import InputError
+from scorestab.integrators.base import Integrator
+from scorestab.problem import Problem, Update, on_field
+
+
+@dataclass(kw_only=True)
+class Function(Integrator):
+    """The user's own step: a function from one NumPy state to the next. It gives no gradients.
+
+    Args:
+        step: `step(u)`, named as `module.function`. `u` is [*space], or [channel, *space] when
+            there are several channels. Arguments called `dt`, `dx` or `dy` are filled in.
+        batched: Pass all samples at once, along a new first axis.
+    """
+
+    step: Callable[..., Any]
+    batched: bool = False
+
+    def __post_init__(self) -> None:
+        if not callable(self.step):
+            raise InputError(f"The step {self.step!r} is the user's own function.")
+
+    @property
+    def adjustable(self) -> bool:
+        return "dt" in inspect.signature(self.step).parameters
+
+    def bind(self, problem: Problem, u0: Tensor) -> Update:
+        offered = {"dt": problem.dt, **dict(zip(("dx", "dy"), problem.grid.spacing, strict=False))}
+        wanted = inspect.signature(self.step).parameters
+        arguments = {name: value for name, value in offered.items() if name in wanted}
+
+        def call(u: np.ndarray) -> np.ndarray:
+            result = np.asarray(self.step(u, **arguments))
+            if result.shape != u.shape:
+                raise InputError(
+                    f"The step function returned the shape {list(result.shape)} for a state of "
+                    f"shape {list(u.shape)}. It must return the next state."
+                )
+            return result
+
+        def step(u: Tensor) -> Tensor:
+            states = u.squeeze(1).numpy(force=True).copy()  # the function may work in place
+            with np.errstate(all="ignore"):
+                if self.batched:
+                    states = call(states)
+                else:
+                    # A solver may well refuse a state that has already blown up.
+                    states = np.stack([call(s) if np.isfinite(s).all() else s for s in states])
+            return torch.from_numpy(np.ascontiguousarray(states)).to(u).reshape(u.shape)
+
+        return on_field(step)

@@ -1,0 +1,31 @@
+from typing import cast
+
+from torch import Tensor
+
+from scorestab.equations import Semilinear
+from scorestab.integrators.base import Integrator
+from scorestab.problem import Problem, Update, on_field
+
+
+class IFRK4(Integrator):
+    """Classical Runge–Kutta with an integrating factor for the linear term, spectral in space."""
+
+    form = Semilinear
+    order = 4
+
+    def bind(self, problem: Problem, u0: Tensor) -> Update:
+        equation, dt = cast(Semilinear, problem.equation), problem.dt
+        fourier = problem.grid.fourier(u0)
+        half = (dt / 2 * equation.symbol(fourier)).exp()
+
+        def step(u: Tensor) -> Tensor:
+            v = fourier.forward(u)
+            drifted = half * v
+            a = half * equation.nonlinear(v, fourier)
+            b = equation.nonlinear(drifted.add(a, alpha=dt / 2), fourier)
+            c = equation.nonlinear(drifted.add(b, alpha=dt / 2), fourier)
+            d = equation.nonlinear(half * drifted.add(c, alpha=dt), fourier)
+            v = half * drifted.add(a.add(b + c, alpha=2), alpha=dt / 6)
+            return fourier.inverse(v.add(d, alpha=dt / 6))
+
+        return on_field(step)

@@ -1,0 +1,51 @@
+import torch
+from torch import Tensor
+
+from scorestab.equations import ConservationLaw
+from scorestab.grid import Grid
+from scorestab.integrators.base import MethodOfLines, flux_balance, ssp_rk3
+
+_EPSILON = 1e-6
+
+
+class WENO5(MethodOfLines):
+    """Jiang and Shu's fifth-order WENO, with global Lax–Friedrichs splitting and SSP-RK3."""
+
+    form = ConservationLaw
+    order = 3
+    step = staticmethod(ssp_rk3)
+
+    def tendency(self, equation: ConservationLaw, u: Tensor, grid: Grid) -> Tensor:
+        flux = equation.flux(u)
+        spread = equation.wave_speed(u).abs().amax(dim=(1, 2), keepdim=True) * u
+        # The leftward flux is mirrored, so that one reconstruction serves both winds.
+        rightward, leftward = _reconstruct(
+            torch.stack([flux + spread, (flux - spread).flip(-1)]) / 2
+        )
+        face_flux = rightward + grid.neighbour(leftward.flip(-1), 1)
+        return flux_balance(face_flux, grid) + equation.source(u, grid)
+
+
+def _reconstruct(f: Tensor) -> Tensor:
+    """f at each face j + ½, from the cells j - 2 to j + 2.
+
+    Written in differences of f, which the three stencils share.
+    """
+    n = f.shape[-1]
+    jumps = torch.cat([f[..., -2:], f, f[..., :2]], dim=-1).diff()
+    a, b, c, d = (jumps[..., start : start + n] for start in range(4))
+    bends = jumps.diff()
+    curvature = (13 / 12 * bends).mul_(bends).add_(_EPSILON)
+
+    def weight(stencil: int, slope: Tensor) -> Tensor:
+        return curvature[..., stencil : stencil + n].addcmul(slope, slope, value=0.25).pow(-2)
+
+    left = weight(0, a.sub(b, alpha=3))
+    middle = 6 * weight(1, b + c)
+    right = 3 * weight(2, d.sub(c, alpha=3))
+    blend = (
+        (left * b.mul(5).sub_(a, alpha=2))
+        .addcmul(middle, b.add(c, alpha=2))
+        .addcmul(right, c.mul(4).sub_(d))
+    )
+    return f.addcdiv(blend, left + middle + right, value=1 / 6)

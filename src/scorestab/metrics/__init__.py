@@ -1,0 +1,35 @@
+"""Metrics, on torchmetrics."""
+
+from scorestab.metrics.base import Context, SampleMean, measure, metric_name
+from scorestab.metrics.errors import (
+    L1,
+    Correlation,
+    LInfinity,
+    RelativeL2,
+    StateL2,
+    correlation,
+    relative_l2,
+)
+from scorestab.metrics.stability import BlowupTime, InvariantDrift, drifts
+from scorestab.metrics.structure import Peak, SpectrumError, TotalVariation, energy_spectrum
+
+__all__ = [
+    "L1",
+    "BlowupTime",
+    "Context",
+    "Correlation",
+    "InvariantDrift",
+    "LInfinity",
+    "Peak",
+    "RelativeL2",
+    "SampleMean",
+    "SpectrumError",
+    "StateL2",
+    "TotalVariation",
+    "correlation",
+    "drifts",
+    "energy_spectrum",
+    "measure",
+    "metric_name",
+    "relative_l2",
+]

@@ -1,0 +1,45 @@
+"""Measures of shape, which a shift in position does not change."""
+
+import torch
+from torch import Tensor
+
+from scorestab.metrics.base import Context, SampleMean
+from scorestab.metrics.errors import relative_l2
+
+
+def energy_spectrum(u: Tensor) -> Tensor:
+    """[sample, channel, *space] to [sample, mode]: Σ|û|² on each shell of whole mode number."""
+    space = u.shape[2:]
+    power = torch.fft.fftn(u, dim=tuple(range(2, u.ndim)), norm="forward").abs().square().sum(1)
+    axes = [torch.fft.fftfreq(n, 1 / n, device=u.device) for n in space]
+    shells = torch.stack(torch.meshgrid(*axes, indexing="ij")).norm(dim=0).round().long()
+    spectrum = power.new_zeros(len(u), max(space) + 1)
+    return spectrum.index_add(1, shells.flatten(), power.flatten(1))[:, : max(space) // 2 + 1]
+
+
+class Peak(SampleMean):
+    """The largest magnitude, and its error relative to the reference's."""
+
+    def per_sample(
+        self, prediction: Tensor, reference: Tensor, context: Context
+    ) -> dict[str, Tensor]:
+        peak, true_peak = (u.abs().flatten(1).amax(1) for u in (prediction, reference))
+        return {"peak": peak, "peak_error": (peak / true_peak - 1).abs()}
+
+
+class TotalVariation(SampleMean):
+    """Σ|u[j+1] - u[j]| round the period. In 2D, the mean over lines, added over both axes."""
+
+    def per_sample(self, prediction: Tensor, reference: Tensor, context: Context) -> Tensor:
+        by_axis = [
+            (prediction.roll(1, dim) - prediction).abs().sum(dim).flatten(1).mean(1)
+            for dim in range(2, prediction.ndim)
+        ]
+        return torch.stack(by_axis).sum(0)
+
+
+class SpectrumError(SampleMean):
+    """The relative L2 error of the amplitude spectrum."""
+
+    def per_sample(self, prediction: Tensor, reference: Tensor, context: Context) -> Tensor:
+        return relative_l2(energy_spectrum(prediction).sqrt(), energy_spectrum(reference).sqrt())

@@ -1,0 +1,50 @@
+"""Equivariance under a constant change of phase, ψ → exp(iθ) ψ."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from scorestab.networks.unet import wrap
+
+FIELDS = 6
+_TAPS = 15
+
+
+class PhaseFrame(nn.Module):
+    """Hides the phase from a network, and puts it back on the network's output.
+
+    Real, learnable kernels turn ψ into a few fields f. The network sees f conj(f₀), which has no
+    phase, and answers with a complex gain for each field. So zero stays zero.
+
+    Complex numbers are pairs of real channels, all real parts first, so that ONNX can hold them.
+    """
+
+    def __init__(self, ndim: int) -> None:
+        super().__init__()
+        self.ndim = ndim
+        # A Gaussian, its first four derivatives and the identity, along each axis.
+        z = torch.arange(_TAPS) - _TAPS // 2
+        hermite = [torch.special.hermite_polynomial_he(z / 1.2, n) for n in range(FIELDS - 1)]
+        kernels = torch.stack([*(h * (-((z / 1.2) ** 2) / 2).exp() for h in hermite), z == 0])
+        kernels = kernels / kernels.abs().sum(1, keepdim=True)
+        rows = kernels[:, :, None] if ndim == 2 else 1
+        self.kernels = nn.Parameter((rows * kernels[:, None, :])[:, None])
+
+    def split(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The fields [sample, 2, channel × field, *space], and what the network may see of them."""
+        space = u.shape[2:]
+        x = wrap(u.reshape(-1, 1, *[1] * (2 - self.ndim), *space), _TAPS // 2, 3)
+        x = wrap(x, _TAPS // 2, 2) if self.ndim == 2 else x
+        fields = functional.conv2d(x, self.kernels).reshape(u.shape[0], 2, -1, *space)
+        real, imaginary = fields.unbind(1)
+        a, b = real[:, :1], imaginary[:, :1]
+        norm = (a * a + b * b + 0.01).rsqrt()
+        a, b = a * norm, b * norm
+        return fields, torch.cat([real * a + imaginary * b, imaginary * a - real * b], dim=1)
+
+    def combine(self, fields: Tensor, gains: Tensor, channels: int) -> Tensor:
+        """Σ gain × field for each of the first `channels` complex channels."""
+        real, imaginary = fields[:, :, : channels * FIELDS].unbind(1)
+        a, b = gains.chunk(2, dim=1)
+        products = torch.cat([a * real - b * imaginary, a * imaginary + b * real], dim=1)
+        return products.unflatten(1, (2 * channels, FIELDS)).sum(2)

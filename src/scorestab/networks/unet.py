@@ -1,0 +1,114 @@
+"""A periodic, noise-conditioned U-Net in one or two dimensions."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+Layer = Callable[[Tensor], Tensor]
+_EMBEDDING_WIDTH = 16
+
+
+def wrap(x: Tensor, width: int, dim: int) -> Tensor:
+    """Pad periodically, even by more than a period."""
+    n = x.shape[dim]
+    if width == 0:
+        return x
+    if width > n:
+        return x.index_select(dim, torch.arange(-width, n + width, device=x.device) % n)
+    return torch.cat([x.narrow(dim, n - width, width), x, x.narrow(dim, 0, width)], dim)
+
+
+class PeriodicConv(nn.Conv2d):
+    """A convolution on [sample, channel, x, y]. One dimension is the case where x has one point."""
+
+    def __init__(self, inputs: int, outputs: int, kernel: int, ndim: int, stride: int = 1) -> None:
+        super().__init__(inputs, outputs, _per_axis(kernel, ndim), _per_axis(stride, ndim))
+
+    def forward(self, input: Tensor) -> Tensor:
+        return self.convolve(input, self.weight, self.bias)
+
+    def convolve(self, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        rows, columns = self.kernel_size
+        x = wrap(wrap(x, rows // 2, 2), columns // 2, 3)
+        return functional.conv2d(x, weight, bias, self.stride)
+
+
+class Block(nn.Module):
+    """A residual block whose hidden layer is scaled and shifted according to the noise level."""
+
+    def __init__(self, width: int, kernel: int, ndim: int) -> None:
+        super().__init__()
+        self.first = PeriodicConv(width, width, kernel, ndim)
+        self.second = PeriodicConv(width, width, kernel, ndim)
+        self.film = nn.Linear(_EMBEDDING_WIDTH, 2 * width)
+
+    def at(self, embedding: Tensor) -> Layer:
+        """The block at the embedded noise levels [sample, width], or at one level for all."""
+        gain, shift = self.film(embedding).chunk(2, dim=1)
+        gain = 1 + gain
+        if len(embedding) == 1:  # one level folds into the weights, and then costs nothing
+            weight = self.first.weight * gain.view(-1, 1, 1, 1)
+            bias = (self.first.bias * gain + shift)[0]
+            return lambda x: self._finish(x, self.first.convolve(x, weight, bias))
+        gain, shift = gain[..., None, None], shift[..., None, None]
+        return lambda x: self._finish(x, self.first(x) * gain + shift)
+
+    def _finish(self, x: Tensor, hidden: Tensor) -> Tensor:
+        return x + self.second(functional.silu(hidden))
+
+
+class UNet(nn.Module):
+    """One residual block a level on the way down and on the way up, with no normalisation.
+
+    The last layer starts at zero, so that an untrained correction does nothing.
+    """
+
+    def __init__(
+        self, inputs: int, outputs: int, widths: Sequence[int], kernel: int, ndim: int
+    ) -> None:
+        super().__init__()
+        self.ndim = ndim
+        self.embed = nn.Sequential(nn.Linear(1, _EMBEDDING_WIDTH), nn.SiLU())
+        self.stem = PeriodicConv(inputs, widths[0], kernel, ndim)
+        self.blocks = nn.ModuleList(
+            Block(width, kernel, ndim) for width in [*widths, *reversed(widths[:-1])]
+        )
+        self.down = nn.ModuleList(
+            PeriodicConv(fine, coarse, 3, ndim, stride=2) for fine, coarse in pairwise(widths)
+        )
+        two = _per_axis(2, ndim)
+        self.up = nn.ModuleList(
+            nn.ConvTranspose2d(coarse, fine, two, two) for coarse, fine in pairwise(widths[::-1])
+        )
+        self.head = PeriodicConv(widths[0], outputs, kernel, ndim)
+        for parameter in self.head.parameters():
+            nn.init.zeros_(parameter)
+
+    def condition(self, sigma: Tensor) -> list[Layer]:
+        """The blocks at the noise levels [sample], or at one level for all."""
+        embedding = self.embed(sigma.log()[:, None] / 2 + 1)
+        return [cast(Block, block).at(embedding) for block in self.blocks]
+
+    def forward(self, x: Tensor, condition: list[Layer]) -> Tensor:
+        x = self.stem(x.unsqueeze(2) if self.ndim == 1 else x)
+        x = x.contiguous(memory_format=torch.channels_last)  # faster with few channels
+        blocks, skips = iter(condition), []
+        for down in self.down:
+            skips.append(next(blocks)(x))
+            x = down(skips[-1])
+        x = next(blocks)(x)
+        for up, skip in zip(self.up, reversed(skips), strict=True):
+            x = up(x)
+            if x.shape != skip.shape:  # an odd size was rounded up on the way down
+                x = x[:, :, : skip.shape[2], : skip.shape[3]]
+            x = next(blocks)(skip + x)
+        x = self.head(x)
+        return x.squeeze(2) if self.ndim == 1 else x
+
+
+def _per_axis(size: int, ndim: int) -> tuple[int, int]:
+    return (size if ndim == 2 else 1, size)

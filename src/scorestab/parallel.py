@@ -1,0 +1,37 @@
+"""Sharing work among the ranks of a distributed job. One process is a job of one rank."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch.distributed as dist
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def _distributed() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
+def rank() -> int:
+    return dist.get_rank() if _distributed() else 0
+
+
+def world_size() -> int:
+    return dist.get_world_size() if _distributed() else 1
+
+
+def shared_map(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`map`, with the items dealt out among the ranks. Every rank gets every result."""
+    size = world_size()
+    mine = [work(item) for item in items[rank() :: size]]
+    if size == 1:
+        return mine
+    shares: list[Any] = [None] * size
+    dist.all_gather_object(shares, mine)
+    return [shares[index % size][index // size] for index in range(len(items))]
+
+
+def from_first_rank(work: Callable[[], Result]) -> Result:
+    """Do `work` on rank 0 alone, and give every rank its result."""
+    return shared_map(lambda _: work(), [None])[0]

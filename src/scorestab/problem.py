@@ -1,0 +1,85 @@
+"""What is being solved, and what the time loop carries."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from scorestab.equations import Equation, Unknown
+from scorestab.errors import InputError, require_positive
+from scorestab.grid import Grid
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """An equation on a grid, at the time step that the user wants.
+
+    Args:
+        equation: The PDE. Leave it out when there is only data and a solver.
+        grid: The solver's grid.
+        dt: The solver's time step.
+        precision: The solver's floating-point type. Reference solutions use float64.
+    """
+
+    equation: Equation = field(default_factory=Unknown)
+    grid: Grid
+    dt: float
+    precision: Literal["float32", "float64"] = "float32"
+
+    def __post_init__(self) -> None:
+        require_positive(dt=self.dt)
+        if self.equation.ndim not in (None, self.grid.ndim):
+            raise InputError(
+                f"{type(self.equation).__name__} is {self.equation.ndim}-dimensional, but the "
+                f"grid has the points {list(self.grid.points)}."
+            )
+
+    @property
+    def dtype(self) -> torch.dtype:
+        real = getattr(torch, self.precision)
+        return real.to_complex() if self.equation.complex else real
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """[channel, *space]: the shape of one sample."""
+        return (self.equation.channels, *self.grid.points)
+
+    def step_at(self, time: float) -> int:
+        return round(time / self.dt)
+
+    def as_batch(self, u: Tensor) -> Tensor:
+        """View `u` as [sample, channel, *space]. The first two axes may be missing."""
+        if u.is_complex() and not self.equation.complex:
+            raise InputError("The state is complex, but the problem's field is real.")
+        forms = [self.shape, self.grid.points] if self.equation.channels == 1 else [self.shape]
+        if u.numel() and any(u.shape == form or u.shape[1:] == form for form in forms):
+            return u.reshape(-1, *self.shape)
+        raise InputError(
+            f"A state of shape {list(u.shape)} does not fit: the problem has "
+            f"{self.equation.channels} channel(s) on a grid of {list(self.grid.points)} points, "
+            "in the order [sample, channel, *space]."
+        )
+
+
+class State(NamedTuple):
+    """What the time loop carries. Each tensor is [sample, channel, *space].
+
+    Attributes:
+        u: The field.
+        previous: The field just after the last learned correction; at first, the initial one.
+        history: A multi-level integrator's earlier levels, newest first. Empty asks for a start.
+    """
+
+    u: Tensor
+    previous: Tensor
+    history: tuple[Tensor, ...] = ()
+
+
+Update = Callable[[State], State]
+
+
+def on_field(function: Callable[[Tensor], Tensor]) -> Update:
+    """Turn a map of the field into a map of the state."""
+    return lambda state: State(function(state.u), state.previous, state.history)

@@ -1,0 +1,73 @@
+"""Progress of long stages: a bar on a terminal, plain lines anywhere else."""
+
+import time
+from collections.abc import Iterable, Iterator
+from datetime import timedelta
+from typing import Self, TypeVar
+
+from rich import progress as bars
+from rich.console import Console
+
+from scorestab.parallel import rank
+
+Item = TypeVar("Item")
+_SECONDS_BETWEEN_LINES = 15
+_console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def say(message: str) -> None:
+    if rank() == 0:
+        _console.print(message)
+
+
+class Progress:
+    """Counts up to `total`, showing the time left."""
+
+    def __init__(self, label: str, total: int, done: int = 0) -> None:
+        self.label, self.total, self.done = label, total, done
+        self._done_before = done
+        self._started = self._last_line = time.monotonic()
+        self._bar: bars.Progress | None = None
+        if rank() == 0 and _console.is_terminal:
+            self._bar = bars.Progress(
+                bars.TextColumn("{task.description}", markup=False),
+                bars.BarColumn(),
+                bars.TaskProgressColumn(),
+                bars.TimeRemainingColumn(),
+                console=_console,
+                transient=True,
+            )
+            self._task = self._bar.add_task(label, total=total, completed=done)
+            self._bar.start()
+        else:
+            say(f"{label}: started")
+
+    def advance(self, amount: int = 1) -> None:
+        self.done += amount
+        now = time.monotonic()
+        if self._bar:
+            self._bar.advance(self._task, amount)
+        elif amount and now - self._last_line > _SECONDS_BETWEEN_LINES:
+            self._last_line = now
+            pace = (now - self._started) / (self.done - self._done_before)
+            left = timedelta(seconds=round(pace * max(self.total - self.done, 0)))
+            say(f"{self.label}: {min(self.done / self.total, 1):.0%}, {left} left")
+
+    def close(self, finished: bool = True) -> None:
+        if self._bar:
+            self._bar.stop()
+        if finished:
+            say(f"{self.label}: done in {time.monotonic() - self._started:.0f} s")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: type | None, *_: object) -> None:
+        self.close(finished=error is None)
+
+
+def track(items: Iterable[Item], label: str, total: int) -> Iterator[Item]:
+    with Progress(label, total) as progress:
+        for item in items:
+            yield item
+            progress.advance()

@@ -1,0 +1,1 @@
+"""The verdict's table, the plots and the HTML page."""

@@ -1,0 +1,46 @@
+"""report.html: one file, with no scripts and nothing to fetch."""
+
+import base64
+from pathlib import Path
+
+import jinja2
+
+from scorestab import files
+from scorestab.evaluation.compare import Findings
+from scorestab.report import plots
+from scorestab.report.table import notes, number, table
+
+_CAPTIONS = {
+    "fields": ("The solution", "{shown}, on one colour scale. Grey is after a blow-up."),
+    "snapshots": ("Snapshots", "{shown}. The vertical range is the reference's."),
+    "error": ("Error against time", "The mean over the test samples that have not yet diverged."),
+    "invariants": ("Invariants against time", "The mean change since the start, relative to it."),
+    "spectra": ("Spectra", "The mean energy in each mode, at the last time."),
+}
+
+
+def write_report(findings: Findings, name: str, path: Path) -> dict[str, bytes]:
+    """Write the page, and return its pictures."""
+    results, pictures = findings.results, dict(plots.pictures(findings))
+    case = next(iter(results["cases"]), None)
+    shown = f"The case “{case}”" if case else "The first test sample"
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("scorestab.report", ""), autoescape=True, trim_blocks=True
+    )
+    environment.filters["number"] = number
+    page = environment.get_template("page.html").render(
+        name=name,
+        results=results,
+        notes=notes(results),
+        table=lambda rows: table(rows, results["times"]),
+        figures=[
+            (
+                _CAPTIONS[key][0],
+                _CAPTIONS[key][1].format(shown=shown),
+                base64.b64encode(png).decode(),
+            )
+            for key, png in pictures.items()
+        ],
+    )
+    files.write(path, page)
+    return pictures

@@ -1,0 +1,190 @@
+"""The report's pictures, as PNG."""
+
+import io
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from scorestab.evaluation.compare import Findings
+
+_COLOURS = {
+    "reference": "black",
+    "baseline": "#999999",
+    "tvd": "#CC79A7",
+    "weno5": "#56B4E9",
+    "spectral_filter": "#B8A000",
+    "tuned_filter": "#009E73",
+    "score": "#E69F00",
+    "score_finetuned": "#D5200A",
+    "classical_best": "#0055A2",
+}
+
+
+def png(figure: Figure) -> bytes:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=110)
+    return buffer.getvalue()
+
+
+def colour(name: str) -> Any:
+    return _COLOURS.get(name) or colormaps["Dark2"](sum(name.encode()) % 8)
+
+
+def pictures(findings: Findings) -> Iterator[tuple[str, bytes]]:
+    points = findings.results["grid"]["points"]
+    if len(points) == 2:
+        yield "fields", png(_fields(findings))
+    elif points[0] == 1:
+        yield "fields", png(_orbits(findings))
+    else:
+        yield "fields", png(_space_time(findings))
+        yield "snapshots", png(_snapshots(findings))
+    yield "error", png(_error(findings))
+    if findings.traces["reference"]["drift"]:
+        yield "invariants", png(_invariants(findings))
+    if points[0] > 1:
+        yield "spectra", png(_spectra(findings))
+
+
+def _panels(rows: int, columns: int, height: float, **shared: Any) -> tuple[Figure, np.ndarray]:
+    figure = Figure(figsize=(10, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+
+
+def _shown(findings: Findings) -> dict[str, np.ndarray]:
+    """One sample's [frame, channel, *space], for the methods that are pictured."""
+    names = ("reference", "baseline", "tuned_filter", findings.results["saved"])
+    shown = {n: findings.traces[n]["shown"].numpy() for n in names if n in findings.traces}
+    return {name: np.abs(u) if np.iscomplexobj(u) else u for name, u in shown.items()}
+
+
+def _coordinate(findings: Findings, axis: int) -> np.ndarray:
+    points, length, origin = (
+        findings.results["grid"][k][axis] for k in ("points", "length", "origin")
+    )
+    return origin + length * np.arange(points) / points
+
+
+def _colours(reference: np.ndarray) -> dict[str, Any]:
+    low, high = np.quantile(reference, [0.001, 0.999])
+    if low < -0.1 * high < 0:
+        low, high, name = -max(-low, high), max(-low, high), "RdBu_r"
+    else:
+        name = "viridis"
+    return {"cmap": colormaps[name].with_extremes(bad="0.75"), "vmin": low, "vmax": high}
+
+
+def _label(findings: Findings) -> str:
+    return findings.results["observable"].replace("$", r"\$")
+
+
+def _reported_frames(findings: Findings) -> dict[str, int]:
+    times = findings.times.numpy()
+    reported = list(findings.results["times"].items())[-4:]
+    return {label: int(np.abs(times - time).argmin()) for label, time in reported}
+
+
+def _space_time(findings: Findings) -> Figure:
+    shown = _shown(findings)
+    figure, (axes,) = _panels(1, len(shown), 4, sharey=True)
+    style = _colours(shown["reference"][:, 0])
+    for ax, (name, u) in zip(axes, shown.items(), strict=True):
+        mesh = ax.pcolormesh(_coordinate(findings, 0), findings.times, u[:, 0], **style)
+        ax.set(title=name, xlabel="x")
+    axes[0].set_ylabel("t")
+    figure.colorbar(mesh, ax=axes, label=_label(findings))
+    return figure
+
+
+def _fields(findings: Findings) -> Figure:
+    shown, frames = _shown(findings), _reported_frames(findings)
+    figure, axes = _panels(
+        len(frames), len(shown), 2.2 * len(frames) + 0.4, sharex=True, sharey=True
+    )
+    style = _colours(shown["reference"][:, 0])
+    x, y = _coordinate(findings, 0), _coordinate(findings, 1)
+    for row, (label, frame) in zip(axes, frames.items(), strict=True):
+        for ax, (name, u) in zip(row, shown.items(), strict=True):
+            mesh = ax.pcolormesh(x, y, u[frame, 0].T, **style)
+            ax.set_aspect("equal")
+            ax.set_title(f"{name}, t = {label}", fontsize=10)
+    figure.colorbar(mesh, ax=axes, label=_label(findings), shrink=0.6)
+    return figure
+
+
+def _orbits(findings: Findings) -> Figure:
+    shown = _shown(findings)
+    figure, (axes,) = _panels(1, len(shown), 3)
+    for ax, (name, u) in zip(axes, shown.items(), strict=True):
+        ax.plot(u[:, 0, 0], u[:, -1, 0], color=colour(name), linewidth=1)
+        ax.set(title=name, xlabel="first channel", aspect="equal")
+    axes[0].set_ylabel("last channel")
+    return figure
+
+
+def _snapshots(findings: Findings) -> Figure:
+    shown, frames = _shown(findings), _reported_frames(findings)
+    figure, axes = _panels(len(frames), 1, 1.7 * len(frames) + 0.8, sharex=True)
+    for ax, (label, frame) in zip(axes[:, 0], frames.items(), strict=True):
+        for name, u in shown.items():
+            wide = {"linewidth": 4, "alpha": 0.25} if name == "reference" else {"linewidth": 1}
+            ax.plot(_coordinate(findings, 0), u[frame, 0], color=colour(name), label=name, **wide)
+        true = shown["reference"][frame, 0]
+        margin = 0.25 * np.ptp(true) or 1
+        ax.set(
+            ylim=(true.min() - margin, true.max() + margin),
+            ylabel=f"{_label(findings)}, t = {label}",
+        )
+    ax.set_xlabel("x")
+    return _with_legend(figure, ax)
+
+
+def _curves(ax: Axes, findings: Findings, x: Any, pick: Callable[[dict[str, Any]], Any]) -> None:
+    """A line for each method, on a log scale that leaves out what is zero or has blown up."""
+    for name, trace in findings.traces.items():
+        y = np.asarray(pick(trace), dtype=float)
+        y = np.where((y > 0) & np.isfinite(y), y, np.nan)
+        lost = findings.results["methods"].get(name, {}).get("diverged")
+        label = name.replace("$", r"\$") + (f" ({lost} diverged)" if lost else "")
+        if np.isfinite(y).any():
+            ax.semilogy(x, y, color=colour(name), label=label, linestyle=":" if lost else "-")
+    ax.grid(alpha=0.3)
+
+
+def _with_legend(figure: Figure, ax: Axes) -> Figure:
+    if ax.lines:
+        figure.legend(*ax.get_legend_handles_labels(), loc="outside right upper", frameon=False)
+    return figure
+
+
+def _error(findings: Findings) -> Figure:
+    figure, ((ax,),) = _panels(1, 1, 3.8)
+    _curves(ax, findings, findings.times, lambda trace: trace["error"])
+    ax.set(xlabel="t", ylabel=f"relative L2 error of {_label(findings)}")
+    ax.set_ylim(top=min(ax.get_ylim()[1], 10))
+    return _with_legend(figure, ax)
+
+
+def _invariants(findings: Findings) -> Figure:
+    names = list(findings.traces["reference"]["drift"])
+    columns = min(len(names), 2)
+    rows = -(-len(names) // columns)
+    figure, axes = _panels(rows, columns, 2.6 * rows + 0.4)
+    for ax, name in zip(axes.flat, names, strict=False):
+        _curves(ax, findings, findings.times, lambda trace: trace["drift"][name])  # noqa: B023
+        ax.set(title=f"drift of {name}", xlabel="t")
+        ax.set_ylim(top=min(ax.get_ylim()[1], 1e4))
+    for ax in axes.flat[len(names) :]:
+        ax.remove()
+    return _with_legend(figure, axes.flat[len(names) - 1])
+
+
+def _spectra(findings: Findings) -> Figure:
+    figure, ((ax,),) = _panels(1, 1, 3.8)
+    modes = np.arange(len(findings.traces["reference"]["spectrum"]))
+    _curves(ax, findings, modes, lambda trace: trace["spectrum"])
+    ax.set(xlabel="mode number", ylabel="energy")
+    return _with_legend(figure, ax)

@@ -1,0 +1,91 @@
+"""The comparison as a table of text."""
+
+import math
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+Rows = dict[str, dict[str, Any]]
+
+
+def number(value: float | None) -> str:
+    if value is None or not math.isfinite(value):
+        return "–"
+    return f"{value:.3g}" if value == 0 or 1e-3 <= abs(value) < 1e3 else f"{value:.1e}"
+
+
+def table(rows: Rows, times: dict[str, float]) -> list[list[str]]:
+    """A header, then each method's errors, final drifts, diverged count and seconds."""
+    last = list(times)[-1]
+    drifts = list(
+        dict.fromkeys(n for r in rows.values() for n in r["metrics"] if n.startswith("drift_"))
+    )
+    header = [
+        "method",
+        *(f"error t={label}" for label in times),
+        *(name.replace("_", " ") for name in drifts),
+        "diverged",
+        "seconds",
+    ]
+    body = []
+    for name, row in rows.items():
+        if row["status"] == "not_applicable":
+            body.append([name, *["n/a"] * (len(header) - 1)])
+            continue
+        values = row["metrics"]
+        projected = [f"drift_{invariant}" for invariant in row["projected"]]
+        when = f" at t≈{number(row['blowup_time'])}" if row["diverged"] else ""
+        body.append(
+            [
+                name,
+                *(number(values["relative_l2"][label]) for label in times),
+                *(number(values[drift][last]) + "*" * (drift in projected) for drift in drifts),
+                f"{row['diverged']}{when}",
+                number(row["seconds"]),
+            ]
+        )
+    return [header, *body]
+
+
+def notes(results: dict[str, Any]) -> list[str]:
+    """What the reader needs in order to trust the table."""
+    rows, long_run = results["methods"], results["long_run"]
+    found = [
+        f"Errors are relative L2 of {results['observable']}, averaged over the samples that had "
+        "not yet diverged. Drifts are at the last time."
+    ]
+    if any(row.get("projected") for row in rows.values()):
+        found.append("* Projected, and so no evidence of accuracy.")
+    found += [
+        f"{name} does not apply: {row['reason']}" for name, row in rows.items() if "reason" in row
+    ]
+    found.append(
+        f"Run on to t = {long_run['until']:g}, the saved corrector ({results['saved']}) diverged on "
+        f"{long_run['diverged']} of {long_run['samples']} samples, and {long_run['out_of_range']} "
+        "left its training range."
+    )
+    if "spectrum_gap" in long_run:
+        found.append(
+            f"Over that run its mean square was {long_run['mean_square_ratio']:.3f} times the "
+            f"reference's, and its mean spectrum within {long_run['spectrum_gap']:.0%} in the first "
+            f"{long_run['spectrum_modes']} modes, which hold 99.9% of it."
+        )
+    return found
+
+
+def print_verdict(results: dict[str, Any]) -> None:
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 200
+    header, *body = table(results["methods"], results["times"])
+    grid = Table(
+        title=f"{results['samples']} test samples", box=box.SIMPLE_HEAD, collapse_padding=True
+    )
+    for name in header:
+        grid.add_column(name.replace(" ", "\n"), overflow="fold", no_wrap=name == "method")
+    for row in body:
+        grid.add_row(*row)
+    console.print(grid)
+    console.print(*notes(results), "", results["verdict"], sep="\n", soft_wrap=True)

@@ -1,0 +1,134 @@
+"""The time loop."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from scorestab.errors import InputError, require_positive
+from scorestab.grid import Grid, resample
+from scorestab.integrators import Integrator
+from scorestab.problem import Problem, State
+from scorestab.stabilizers import Stabilizer
+
+BLOWUP_FACTOR = 1e3
+_STEPS_BETWEEN_WAITS = 64
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """An integrator, and the stabilizers that follow its steps.
+
+    Args:
+        integrator: How to take a step.
+        stabilizers: Applied in this order, each after every `every`-th step.
+        dt: The scheme's own step, shortened where the frames need that. By default the problem's.
+        points: The scheme's own grid. Frames come back on the problem's.
+        truncate: Bring frames back by dropping modes, rather than by taking point values.
+    """
+
+    integrator: Integrator
+    stabilizers: list[Stabilizer] = field(default_factory=list)
+    dt: float | None = None
+    points: int | list[int] | None = None
+    truncate: bool = False
+
+    def __post_init__(self) -> None:
+        require_positive(dt=self.dt, points=self.points)
+        require_positive(every=[1, *(stabilizer.every for stabilizer in self.stabilizers)])
+
+    def own_dt(self, problem: Problem, steps: Sequence[int]) -> float:
+        """The longest step up to `dt` that lands on every one of the problem's `steps`."""
+        if self.dt is None or not (span := math.gcd(*steps) * problem.dt):
+            return problem.dt
+        return span / math.ceil(span / self.dt * (1 - 1e-9))
+
+    def own_grid(self, problem: Problem) -> Grid:
+        return problem.grid if self.points is None else problem.grid.with_points(self.points)
+
+    def check(self, problem: Problem) -> None:
+        """Raise NotApplicableError unless the scheme can run on `problem`."""
+        self.integrator.check(problem.equation)
+        if self.dt is not None and not self.integrator.adjustable:
+            raise NotApplicableError("The step function has no argument dt to take smaller steps.")
+        for stabilizer in self.stabilizers:
+            stabilizer.bind(problem, torch.ones(1, *problem.shape, dtype=problem.dtype))
+
+
+class Frame(NamedTuple):
+    """The field [sample, channel, *space], NaN where a sample has blown up, and when it did."""
+
+    u: Tensor
+    blowup_time: Tensor
+
+
+def rollout(problem: Problem, scheme: Scheme, u0: Tensor, steps: Sequence[int]) -> Iterator[Frame]:
+    """Yield a frame at each of `steps`, which ascend and count in units of `problem.dt`.
+
+    The frames are differentiable where gradients are on. A sample has blown up once max|u| is not
+    finite, or passes 1000 times the larger of 1 and its initial value.
+    """
+    scheme.integrator.check(problem.equation)
+    own = replace(problem, grid=scheme.own_grid(problem), dt=scheme.own_dt(problem, steps))
+    u0 = resample(u0, own.grid.points, scheme.truncate)
+    advance = scheme.integrator.bind(own, u0)
+    stabilizers = [(s.every, s.bind(own, u0)) for s in scheme.stabilizers]
+
+    state = State(u0, u0)
+    limit = BLOWUP_FACTOR * _peak(u0).clamp(min=1)
+    alive = torch.ones_like(limit, dtype=torch.bool)
+    survived = torch.zeros_like(limit, dtype=torch.int64)
+    done, all_lost = 0, False
+    for step in steps:
+        target = round(step * problem.dt / own.dt)
+        while done < target and not all_lost:
+            done += 1
+            state = advance(state)
+            for every, stabilize in stabilizers:
+                if done % every == 0:
+                    state = stabilize(state)
+            alive = alive & (_peak(state.u) <= limit)
+            survived += alive
+            if torch.is_grad_enabled():
+                # Samples share weights, so one that overflowed would spoil every gradient.
+                state = state._replace(u=torch.where(alive, state.u, 0))
+            elif done % _STEPS_BETWEEN_WAITS == 0 and not alive.is_meta:
+                all_lost = not alive.any()
+        u = resample(state.u, problem.grid.points, scheme.truncate)
+        blowup_time = torch.where(alive, math.nan, (survived + 1).double() * own.dt)
+        yield Frame(torch.where(alive, u, math.nan), blowup_time.flatten())
+
+
+class Solution(NamedTuple):
+    """`u` [sample, time, channel, *space] at the times `t`, and `blowup_time` [sample] or NaN."""
+
+    u: Tensor
+    t: Tensor
+    blowup_time: Tensor
+
+
+def solve(problem: Problem, scheme: Scheme, u0: Tensor, times: Sequence[float]) -> Solution:
+    """Run `scheme` from `u0`, keeping the frame at the step nearest to each of `times`.
+
+    The result is differentiable if `u0` requires gradients.
+    """
+    steps = [problem.step_at(time) for time in times]
+    if not steps or steps != sorted(steps) or steps[0] < 0:
+        raise InputError(f"The times must ascend from 0 or later, not {list(times)}.")
+    with torch.set_grad_enabled(u0.requires_grad):
+        frames = list(rollout(problem, scheme, problem.as_batch(u0).to(problem.dtype), steps))
+    return Solution(
+        torch.stack([frame.u for frame in frames], dim=1),
+        torch.tensor(steps, dtype=torch.float64) * problem.dt,
+        frames[-1].blowup_time,
+    )
+
+
+def _peak(u: Tensor) -> Tensor:
+    u = u.detach()
+    # The modulus of a complex number is slow; its larger part is within a factor of √2.
+    parts = torch.view_as_real(u.resolve_conj()).flatten(-2) if u.is_complex() else u
+    return parts.abs().amax(dim=tuple(range(1, u.ndim)), keepdim=True)

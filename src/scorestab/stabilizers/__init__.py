@@ -1,0 +1,26 @@
+"""Maps from a provisional state to a better one."""
+
+from scorestab.stabilizers.base import Stabilizer
+from scorestab.stabilizers.clamp import Clamp
+from scorestab.stabilizers.filters import (
+    ExponentialFilter,
+    SharpFilter,
+    SpectralFilter,
+    TwoThirdsFilter,
+)
+from scorestab.stabilizers.multilevel import Restart, RobertAsselinWilliams
+from scorestab.stabilizers.projection import Projection
+from scorestab.stabilizers.score import ScoreStep
+
+__all__ = [
+    "Clamp",
+    "ExponentialFilter",
+    "Projection",
+    "Restart",
+    "RobertAsselinWilliams",
+    "ScoreStep",
+    "SharpFilter",
+    "SpectralFilter",
+    "Stabilizer",
+    "TwoThirdsFilter",
+]

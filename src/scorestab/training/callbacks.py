@@ -1,0 +1,141 @@
+"""Rollouts during training, the final comparison, and progress."""
+
+from pathlib import Path
+from typing import Any, cast
+
+from lightning import Callback, LightningModule, Trainer
+
+from scorestab import corrector_file, files
+from scorestab.evaluation.compare import compare
+from scorestab.evaluation.journal import Journal
+from scorestab.evaluation.methods import Method, classical_methods
+from scorestab.evaluation.trial import Bench
+from scorestab.evaluation.tune import tune_score
+from scorestab.metrics import drifts
+from scorestab.progress import Progress, say
+from scorestab.report.page import write_report
+from scorestab.report.table import print_verdict
+from scorestab.training import logs
+from scorestab.training.module import Learner
+
+
+class Rollouts(Callback):
+    """Judges the corrected scheme by full-length rollouts, beside the classical methods.
+
+    On validation it chooses the weights to keep. On test it writes the run's results.
+    """
+
+    def __init__(self, folder: Path, name: str) -> None:
+        self._folder, self._name = folder, name
+        self._journal = Journal(folder / "checkpoints" / "journal")
+        self._classical: dict[str, Method] = {}
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        learner = cast(Learner, pl_module)
+        # Both come just after a checkpoint, so an interruption here costs no training.
+        self._classical_methods(learner)
+        if learner.plan.finetuning(trainer.global_step):
+            self._tune_once(learner)
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        learner = cast(Learner, pl_module)
+        bench, truth = self._bench(learner), learner.splits.validation
+        finetuned = learner.plan.finetuning(learner.steps_done - 1)
+        corrector = learner.corrector("score_finetuned" if finetuned else "score")
+        with trainer.precision_plugin.forward_context():
+            outcome = bench.run(corrector.scheme, truth.u[:, 0], truth.steps)
+        grade = bench.grade(outcome, truth)
+        if finetuned:
+            learner.keep_if_better(corrector, grade["cost"])
+
+        values = {f"val/{key}": float(value) for key, value in grade.items()}
+        for name, drift in drifts(bench.problem, outcome.u[:, -1], truth.u[:, 0]).items():
+            values[f"val/drift/{name}"] = drift.nanmean().item()
+        for name, method in self._classical_methods(learner).items():
+            if not isinstance(method, str):
+                rival = bench.try_out(method, truth)
+                values |= {f"val/{key}/{name}": float(rival[key]) for key in ("error", "diverged")}
+        learner.log_dict(values)  # on every rank, where the values are the same
+        say(
+            f"Step {learner.steps_done}: validation error {grade['error']:.3g}, "
+            f"{grade['diverged']} of {len(truth.u)} diverged "
+            f"(tuned filter: {values['val/error/tuned_filter']:.3g}, "
+            f"{values['val/diverged/tuned_filter']:.0f} diverged)"
+        )
+
+    def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        learner = cast(Learner, pl_module)
+        self._tune_once(learner)
+        methods = self._classical_methods(learner) | {
+            "score": "Score matching was not run.",
+            "score_finetuned": learner.why_not_finetuned,
+        }
+        methods |= {name: learner.best(name).scheme for name in learner.kept}
+        own_step = [n for n, m in methods.items() if not isinstance(m, str) and (m.dt or m.points)]
+        methods = dict(sorted(methods.items(), key=lambda item: item[0] in own_step))
+        saved = learner.best(min(learner.kept, key=lambda name: learner.kept[name]["cost"]))
+        corrector_path = self._folder / "corrector.safetensors"
+        if trainer.is_global_zero:
+            corrector_file.write(saved, corrector_path)
+
+        findings = compare(learner.experiment, methods, saved, learner.splits, self._bench(learner))
+        if trainer.is_global_zero:
+            pictures = write_report(findings, self._name, self._folder / "report.html")
+            logs.log_findings(trainer, findings, pictures, corrector_path)
+            files.write(self._folder / "results.json", files.strict_json(findings.results))
+            self._journal.discard()
+            print_verdict(findings.results)
+            say(f"Report: {self._folder / 'report.html'}")
+
+    def _bench(self, learner: Learner) -> Bench:
+        return Bench(learner.experiment.problem, learner.device, self._journal)
+
+    def _classical_methods(self, learner: Learner) -> dict[str, Method]:
+        if not self._classical:
+            bench, truth = self._bench(learner), learner.splits.validation
+            self._classical = classical_methods(learner.experiment, truth, bench)
+            if not learner.trainer.testing:
+                with Progress("Classical rows on validation", len(self._classical)) as progress:
+                    for method in self._classical.values():
+                        if not isinstance(method, str):
+                            bench.try_out(method, truth)
+                        progress.advance()
+        return self._classical
+
+    def _tune_once(self, learner: Learner) -> None:
+        """Fix the row `score` while the weights are still those of score matching."""
+        if "score" in learner.kept or not learner.experiment.model.dsm.steps:
+            return
+        bench, truth = self._bench(learner), learner.splits.validation
+        tuned = tune_score(learner.corrector("score"), learner.experiment.search, truth, bench)
+        learner.keep_if_better(tuned, bench.try_out(tuned.scheme, truth)["cost"])
+
+
+class StageProgress(Callback):
+    """Shows each training stage's progress, in place of Lightning's bar for each epoch."""
+
+    _progress: Progress | None = None
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        if self._progress is None:
+            plan = cast(Learner, pl_module).plan
+            stage, done = plan.stage(trainer.global_step)
+            label = "Fine-tuning" if plan.finetuning(trainer.global_step) else "Score matching"
+            self._progress = Progress(label, stage.steps, done)
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        if self._progress:
+            self._progress.advance()
+            if self._progress.done == self._progress.total:
+                self._close(finished=True)
+
+    def on_train_end(self, *_: Any) -> None:
+        self._close(finished=False)
+
+    def on_exception(self, *_: Any) -> None:
+        self._close(finished=False)
+
+    def _close(self, finished: bool) -> None:
+        if self._progress:
+            self._progress.close(finished)
+        self._progress = None

@@ -1,0 +1,53 @@
+"""Lightning's checkpoints, written atomically and read without running code."""
+
+import io
+import pickle
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.plugins import TorchCheckpointIO
+
+from scorestab import files
+from scorestab.errors import InputError
+from scorestab.training.module import CHECKPOINT_FORMAT, Learner
+
+
+class AtomicCheckpointIO(TorchCheckpointIO):
+    """Writes beside the target and renames, so a full disk leaves the last checkpoint whole."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        torch.save(checkpoint, buffer := io.BytesIO())
+        files.write(Path(path), buffer.getvalue())
+
+
+def checkpoint_callbacks(folder: Path) -> list[ModelCheckpoint]:
+    """`best.ckpt`, chosen by validation rollouts, and `last.ckpt`, after every epoch."""
+    common: dict[str, Any] = {
+        "dirpath": folder / "checkpoints",
+        "save_on_train_epoch_end": True,
+        "enable_version_counter": False,
+    }
+    return [
+        ModelCheckpoint(filename="best", monitor="val/cost", **common),
+        ModelCheckpoint(filename="last", **common),
+    ]
+
+
+def require_loadable(path: Path, learner: Learner) -> None:
+    """Check a checkpoint against the config now, rather than after the data has been made."""
+    files.require_content(path)
+    try:
+        state = torch.load(path, map_location="cpu", weights_only=True)["state_dict"]
+        version = state["_extra_state"]["format"]
+    except (RuntimeError, OSError, EOFError, KeyError, TypeError, pickle.UnpicklingError) as error:
+        raise InputError(f"{path} is damaged, or is not a scorestab checkpoint.") from error
+    if version > CHECKPOINT_FORMAT:
+        raise InputError(f"{path} has format {version}, from a newer scorestab. Upgrade scorestab.")
+    try:
+        learner.load_state_dict(state)
+    except RuntimeError as error:
+        raise InputError(f"{path} holds another network than model.network describes.") from error

@@ -1,0 +1,54 @@
+"""The LightningDataModule."""
+
+from functools import cached_property
+from typing import cast
+
+import torch
+from lightning import LightningDataModule, Trainer
+from torch.utils.data import DataLoader
+
+from scorestab.data.generate import generate
+from scorestab.data.splits import Splits
+from scorestab.data.supplied import split_files
+from scorestab.experiment import Experiment
+from scorestab.training.batches import Batches
+from scorestab.training.plan import Plan
+
+
+def load_splits(experiment: Experiment, device: torch.device) -> Splits:
+    problem, data = experiment.problem, experiment.data
+    if data.path:
+        return split_files(problem, data, experiment.reference)
+    return generate(problem, data, experiment.reference, experiment.model.finetune.interval, device)
+
+
+class Solutions(LightningDataModule):
+    """Training batches by step. Validation and test are one item each: a whole set of rollouts.
+
+    The rollouts share their samples among the ranks themselves, so that none is padded.
+    """
+
+    def __init__(self, experiment: Experiment, plan: Plan, seed: int) -> None:
+        super().__init__()
+        self._experiment, self._plan, self._seed = experiment, plan, seed
+
+    @cached_property
+    def splits(self) -> Splits:
+        return load_splits(self._experiment, cast(Trainer, self.trainer).strategy.root_device)
+
+    def train_dataloader(self) -> DataLoader:
+        trainer, experiment = cast(Trainer, self.trainer), self._experiment
+        return DataLoader(
+            Batches(
+                self.splits.train, experiment.problem, self._plan, self._seed, trainer.global_rank
+            ),
+            sampler=self._plan.rest_of_epoch(trainer.global_step),
+            batch_size=None,
+            num_workers=experiment.data.workers,
+        )
+
+    def val_dataloader(self) -> DataLoader:
+        return DataLoader(torch.utils.data.TensorDataset(torch.zeros(1)))
+
+    def test_dataloader(self) -> DataLoader:
+        return self.val_dataloader()

@@ -1,0 +1,153 @@
+"""The LightningModule."""
+
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from torch import Tensor
+
+from scorestab.corrector import Corrector
+from scorestab.data.splits import Splits
+from scorestab.errors import InputError
+from scorestab.experiment import Experiment
+from scorestab.limits import Limits
+from scorestab.networks import Denoiser
+from scorestab.progress import say
+from scorestab.rollout import Scheme
+from scorestab.stabilizers import Projection, ScoreStep
+from scorestab.training.batches import Batch, span
+from scorestab.training.objectives import rollout_loss, score_matching_loss
+from scorestab.training.plan import Plan
+from scorestab.training.soap import SOAP
+
+CHECKPOINT_FORMAT = 1
+
+
+class Learner(LightningModule):
+    """Trains one denoiser: by score matching, and then through the solver.
+
+    Attributes:
+        kept: For each learned row, the weights and settings that have done best on validation.
+    """
+
+    def __init__(self, experiment: Experiment) -> None:
+        super().__init__()
+        self.experiment, self.plan = experiment, Plan(experiment.model)
+        problem = experiment.problem
+        self.denoiser = Denoiser(problem.equation, problem.grid, experiment.model.network)
+        self.kept: dict[str, dict[str, Any]] = {}
+        self.steps_done = 0
+        self.why_not_finetuned = "Fine-tuning has not been run."
+
+    @property
+    def splits(self) -> Splits:
+        return self.trainer.datamodule.splits  # type: ignore[attr-defined]
+
+    def setup(self, stage: str) -> None:
+        train, model = self.splits.train, self.experiment.model
+        self._limits = Limits.of(train.survey)
+        self._scale = model.scale or train.survey.abs().double().square().mean().sqrt().item()
+        self.denoiser.scale.fill_(self._scale)
+        self._span = span(train, model.finetune.interval)
+        if self._span is None and model.finetune.steps:
+            self.why_not_finetuned = (
+                f"No two frames are a whole multiple of {model.finetune.interval} × dt = "
+                f"{model.finetune.interval * self.experiment.problem.dt:g} apart, so there is "
+                "nothing to fine-tune on. Change problem.dt or model.finetune.interval."
+            )
+            if not model.dsm.steps:
+                raise InputError(self.why_not_finetuned)
+            say(f"Warning: {self.why_not_finetuned}")
+            self.plan.model = replace(model, finetune=replace(model.finetune, steps=0))
+
+    def corrector(self, method: str) -> Corrector:
+        """The row `method` with the weights that are being trained, before any tuning."""
+        experiment, finetune = self.experiment, self.experiment.model.finetune
+        finetuned, sigma = method == "score_finetuned", finetune.sigma * self._scale
+        own_integrator = Scheme(experiment.integrator) if experiment.integrator.adjustable else None
+        return Corrector(
+            problem=experiment.problem,
+            integrator=experiment.integrator,
+            before=finetune.before if finetuned else [],
+            score=ScoreStep(
+                denoiser=self.denoiser, sigma=sigma, eta=sigma**2, every=finetune.interval
+            ),
+            after=finetune.after if finetuned else experiment.model.dsm.after,
+            limits=self._limits,
+            fallback=experiment.reference or own_integrator,
+            method=method,
+        )
+
+    def keep_if_better(self, corrector: Corrector, cost: float) -> None:
+        if cost < self.kept.get(corrector.method, {"cost": float("inf")})["cost"]:
+            settings = {k: v for k, v in vars(corrector.score).items() if k != "denoiser"}
+            weights = {k: w.to("cpu", copy=True) for k, w in self.denoiser.state_dict().items()}
+            self.kept[corrector.method] = {"cost": cost, "settings": settings, "weights": weights}
+
+    def best(self, method: str) -> Corrector:
+        denoiser = deepcopy(self.denoiser).requires_grad_(False)
+        denoiser.load_state_dict(self.kept[method]["weights"])
+        score = ScoreStep(denoiser=denoiser, **self.kept[method]["settings"])
+        return replace(self.corrector(method), score=score)
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        if not self.plan.finetuning(self.global_step):
+            loss = self._score_matching_loss(batch)
+            self.log("train/dsm_loss", loss)
+            return loss
+        loss = self._rollout_loss(batch)
+        self.log("train/rollout_loss", loss)
+        weight = self.experiment.model.finetune.dsm_weight
+        return loss + weight * self._score_matching_loss(batch) if weight else loss
+
+    def _score_matching_loss(self, batch: Batch) -> Tensor:
+        previous, clean = batch["frames"][:, 0], batch["frames"][:, :2][:, -1]
+        sigma = batch["sigma"] * self._scale
+        return score_matching_loss(self.denoiser, clean, sigma, batch["noise"], previous)
+
+    def _rollout_loss(self, batch: Batch) -> Tensor:
+        assert self._span is not None
+        corrector = self.corrector("score_finetuned")
+        if not self.experiment.model.finetune.train_projection:
+            corrector.after = [s for s in corrector.after if not isinstance(s, Projection)]
+        frames, scale = batch["frames"], self.denoiser.scale
+        start = frames[:, 0] + scale * batch["start_noise"]
+        return rollout_loss(
+            corrector.problem, corrector.scheme, start, frames[:, 1:], self._span[1], scale
+        )
+
+    def validation_step(self, *_: object) -> None:
+        """The rollout callback does the work."""
+
+    def test_step(self, *_: object) -> None:
+        """The rollout callback does the work."""
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        kind = SOAP if self.experiment.model.optimizer == "soap" else torch.optim.Adam
+        optimizer = kind(self.parameters(), lr=1.0)
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda n: self.plan.learning_rate(n)
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if self.global_step == self.experiment.model.dsm.steps:
+            optimizer.state.clear()  # the first stage's moments do not suit the second's loss
+        # Gradients are already averaged over the ranks, so all drop a bad one alike, with no wait.
+        for parameter in self.parameters():
+            if parameter.grad is not None:
+                parameter.grad.nan_to_num_(0, 0, 0)
+
+    def on_train_batch_end(self, *_: object) -> None:
+        self.steps_done = self.global_step
+        if self.steps_done >= self.plan.steps:
+            self.trainer.should_stop = True
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"format": CHECKPOINT_FORMAT, "kept": self.kept, "steps_done": self.steps_done}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.kept, self.steps_done = state["kept"], state["steps_done"]
