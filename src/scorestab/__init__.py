@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from scorestab.corrector import Corrector, load
     from scorestab.errors import InputError
     from scorestab.grid import Fourier, Grid
-    from scorestab.problem import Problem, State, on_field
+    from scorestab.problem import Problem, State, Update, on_field
     from scorestab.rollout import Scheme, solve
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "Problem",
     "Scheme",
     "State",
+    "Update",
     "load",
     "on_field",
     "solve",

@@ -60,7 +60,7 @@ def write(corrector: Corrector, path: Path) -> None:
 
 
 def read(source: str | PathLike[str], own: Iterable[object] = ()) -> Corrector:
-    path = _locate(source)
+    path = locate(source)
     files.require_content(path)
     try:
         with safe_open(path, "pt") as file:
@@ -85,7 +85,7 @@ def read(source: str | PathLike[str], own: Iterable[object] = ()) -> Corrector:
         raise InputError(f"{path} is damaged ({cause}).") from error
 
 
-def _locate(source: str | PathLike[str]) -> Path:
+def locate(source: str | PathLike[str]) -> Path:
     shipped = {path.stem: path for path in SHIPPED.glob("*.safetensors")}
     path = Path(source)
     if path.is_file():

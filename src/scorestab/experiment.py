@@ -3,9 +3,13 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+import torch
 from torchmetrics import Metric
 
+from scorestab.data.generate import generate
 from scorestab.data.settings import Data
+from scorestab.data.splits import Splits
+from scorestab.data.supplied import split_files
 from scorestab.equations import Semilinear
 from scorestab.errors import InputError, require_positive
 from scorestab.integrators import ETDRK4, Integrator
@@ -153,14 +157,15 @@ class Comparison:
     """What the verdict compares.
 
     Args:
-        methods: Classical rows to add, or to put in place of the default of that name.
+        methods: Classical rows to add, or to put in place of the default of that name. Null
+            leaves a row out.
         metrics: Metrics to report beside the built-in ones.
         long_run: The saved corrector is also run on to this many times the horizon.
         stationary: The solutions' statistics do not change in time, so compare the long run's
             mean spectrum with the training data's.
     """
 
-    methods: dict[str, Scheme] = field(default_factory=dict)
+    methods: dict[str, Scheme | None] = field(default_factory=dict)
     metrics: list[Metric] = field(default_factory=list)
     long_run: float = 10.0
     stationary: bool = False
@@ -212,3 +217,11 @@ class Experiment:
             *finetune.after,
             *([reference.integrator, *reference.stabilizers] if reference else []),
         ]
+
+    def splits(self, device: torch.device) -> Splits:
+        """The training, validation and test solutions."""
+        if self.data.path:
+            return split_files(self.problem, self.data, self.reference)
+        return generate(
+            self.problem, self.data, self.reference, self.model.finetune.interval, device
+        )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from scorestab.errors import InputError, require_positive
+from scorestab.errors import InputError, NotApplicableError, require_positive
 from scorestab.grid import Grid, resample
 from scorestab.integrators import Integrator
 from scorestab.problem import Problem, State

@@ -21,6 +21,7 @@ _KIND_AT_KEY = {
     "equation": "equations",
     "integrator": "integrators",
     "initial": "initial_conditions",
+    "train_initial": "initial_conditions",
     "families": "initial_conditions",
     "cases": "initial_conditions",
     "before": "stabilizers",
@@ -129,3 +130,11 @@ def import_class(path: str) -> type:
             f"Cannot import {path}: {type(error).__name__}: {error}. A class of your own is "
             "named as module.Class, its file being in the current folder or beside the config."
         ) from error
+
+
+def is_registered(path: Path) -> bool:
+    """Whether a config names registered components only, and so imports nothing of its choosing."""
+    content, names = read_yaml(path), []
+    _rename(content, (), lambda _, name: names.append(name))
+    indirect = "extends" in content or "${" in json.dumps(content)
+    return not indirect and all(":" in name and name != "scorestab:Function" for name in names)

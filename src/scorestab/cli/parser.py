@@ -17,6 +17,15 @@ from scorestab.errors import InputError, suggest
 from scorestab.experiment import Experiment
 
 SECTIONS = [field.name for field in dataclasses.fields(Experiment)]
+_RUN_KEYS = (
+    "trainer",
+    "seed_everything",
+    "ckpt_path",
+    "run_dir",
+    "wandb",
+    "weights_only",
+    "verbose",
+)
 
 
 class PlainErrors(ArgumentParser):
@@ -54,41 +63,45 @@ def prepare(arguments: Sequence[str], only: Sequence[str] | None = None) -> list
     config.allow_imports_from(Path.cwd())
     prepared = []
     for option, value in options(arguments):
-        keys = tuple(option.lstrip("-").split("."))
-        if value is not None and option in ("--config", "-c"):
-            content = config.read_yaml(path := Path(value))
-            config.allow_imports_from(path.parent)
-            try:
-                content = config.with_import_paths(content)
-                _check_keys(
-                    {k: v for k, v in content.items() if k not in _RUN_KEYS}, Experiment, ""
-                )
-            except InputError as error:
-                raise InputError(f"{path}: {error}") from error
-            value = json.dumps({k: v for k, v in content.items() if only is None or k in only})
-        elif value is not None and keys[0] not in _RUN_KEYS and option.startswith("--"):
-            given = config.parse_yaml(value, option)
-            content = config.with_import_paths(given, keys)
-            nested = content
-            for key in reversed(keys):
-                nested = {key: nested}
-            if keys[-1] != "help" and keys[0] != "print_config":
-                _check_keys(nested, Experiment, "")
-            if content != given:
-                value = content if isinstance(content, str) else json.dumps(content)
-        prepared.append(option if value is None else f"{option}={value}")
+        if value is None:
+            prepared.append(option)
+        elif option in ("--config", "-c"):
+            for content in _contents(Path(value)):
+                wanted = {key: part for key, part in content.items() if only is None or key in only}
+                prepared.append(f"--config={json.dumps(wanted)}")
+        else:
+            prepared.append(f"{option}={_override(option, value)}")
     return prepared
 
 
-_RUN_KEYS = (
-    "trainer",
-    "seed_everything",
-    "ckpt_path",
-    "run_dir",
-    "wandb",
-    "weights_only",
-    "verbose",
-)
+def _contents(path: Path, descendants: tuple[Path, ...] = ()) -> list[dict[str, Any]]:
+    """A config, checked, after those that it extends."""
+    content = config.read_yaml(path)
+    config.allow_imports_from(path.parent)
+    if path.resolve() in descendants:
+        raise InputError(f"{path} extends itself.")
+    base = content.pop("extends", None)
+    earlier = _contents(path.parent / str(base), (*descendants, path.resolve())) if base else []
+    try:
+        content = config.with_import_paths(content)
+        _check_keys({k: v for k, v in content.items() if k not in _RUN_KEYS}, Experiment, "")
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    return [*earlier, content]
+
+
+def _override(option: str, value: str) -> str:
+    keys = tuple(option.lstrip("-").split("."))
+    if keys[0] in (*_RUN_KEYS, "print_config"):
+        return value
+    given = config.parse_yaml(value, option) if value.lstrip()[:1] in ("[", "{") else value
+    if keys[-1] == "help":
+        return config.with_import_paths(value, keys[:-1])
+    nested = content = config.with_import_paths(given, keys)
+    for key in reversed(keys):
+        nested = {key: nested}
+    _check_keys(nested, Experiment, "")
+    return content if isinstance(content, str) else json.dumps(content)
 
 
 def options(arguments: Sequence[str]) -> list[tuple[str, str | None]]:

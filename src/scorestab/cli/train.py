@@ -23,6 +23,7 @@ from scorestab.cli.parser import (
     prepare,
 )
 from scorestab.errors import InputError
+from scorestab.evaluation.methods import fixed_methods
 from scorestab.training import logs
 from scorestab.training.callbacks import Rollouts, StageProgress
 from scorestab.training.checkpoints import (
@@ -121,6 +122,7 @@ class _Cli(LightningCLI):
                 )
         if settings.wandb == "online":
             logs.require_wandb_login()
+        fixed_methods(experiment)  # a mistake in a classical row should not wait for the data
         self.model = Learner(experiment)
         self.datamodule = Solutions(experiment, self.model.plan, int(settings.seed_everything))
 

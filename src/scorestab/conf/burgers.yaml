@@ -7,6 +7,12 @@ integrator: FTCS
 
 data:
   initial: PDEBench
+  # One start in 500 peaks above 2.9. Those are the ones that blow up, so training draws more.
+  train_initial:
+    class_path: Mixture
+    init_args:
+      families: [PDEBench, {class_path: PDEBench, init_args: {peak: [2.4, 3.5]}}]
+      weights: [3, 1]
   cases:
     pulse: {class_path: Gaussian, init_args: {width: 0.08}}
     sine: Sine
@@ -27,7 +33,7 @@ model:
     interval: 5
     unroll: [1, 5]
     early: 2
-    before: [{class_path: ExponentialFilter, init_args: {cutoff: 0.4, order: 2}}]
+    before: [{class_path: ExponentialFilter, init_args: {cutoff: 0.3, order: 2}}]
 
 search: {samples: 32}
 

@@ -15,7 +15,7 @@ data:
       separation: [15, 35]
       phase: [0, 6.2832]
   cases: {paper: NLSSolitons}
-  reference: {integrator: ETDRK4, dt: 0.025, points: 512}
+  reference: {integrator: ETDRK4, dt: 0.02, points: 400}
   times: [20, 100, 200, 400]
   train_until: 50
   train: 192

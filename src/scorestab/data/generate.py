@@ -59,12 +59,13 @@ def generate(
         # Rounded now, so that the reference starts from exactly what the solver is given.
         return problem.as_batch(u0).to(problem.dtype)
 
-    train = draw(data.initial, data.train, 0)
-    held_out = [draw(data.initial, data.validation, 1), draw(data.initial, data.test, 2)]
-    if torch.equal(held_out[0][0], train[0]) and torch.equal(held_out[1][0], train[0]):
+    wider = data.train_initial or data.initial
+    train = draw(wider, data.train, 0)
+    held_out = [draw(wider, data.validation, 1), draw(data.initial, data.test, 2)]
+    if all((u0 == train[0]).all() for u0 in (train, held_out[0])):
         raise InputError(
-            "data.initial gives one and the same state every time, so the test set would be the "
-            "training set. Give one of its arguments a range, such as [0.8, 1.2]."
+            "data.initial gives one and the same state every time, so there is nothing to hold "
+            "out. Give one of its arguments a range, such as [0.8, 1.2]."
         )
     for family in data.cases.values():
         u0 = draw(family, _SAMPLES_OF_A_CASE, 3)
@@ -73,7 +74,8 @@ def generate(
     solver = partial(_solve, problem, reference, device)
     others = torch.cat(held_out)
     if warmup := steps_until(data.warmup):
-        warm = solver(torch.cat([train, others]), [0, warmup], "Warm-up")[:, -1]
+        scheme, starts = data.warmup_scheme or reference, torch.cat([train, others])
+        warm = _solve(problem, scheme, device, starts, [warmup], "Warm-up")[:, 0]
         train, others = warm[: len(train)], warm[len(train) :]
     evaluation = Truth(solver(others, steps, "Validation and test data"), steps)
     error = _halving_error(problem, data, reference, evaluation, device)

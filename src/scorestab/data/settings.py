@@ -35,11 +35,13 @@ class Data(Reading):
         path: A data file, a folder of them, or a glob.
         check: Stop if the files do not obey the equation.
         initial: The family of initial conditions to solve from.
+        train_initial: A wider family for training and validation. The test set keeps `initial`.
         reference: The scheme that solves from them. By default ETDRK4 at a quarter of dt.
         times: When errors are reported. The last is the horizon. For files, by default their end.
         train_until: The length of the training trajectories. By default the horizon.
         frame_steps: Solver steps between generated frames. By default the interval K.
         warmup: Time to solve for and discard, to reach an attractor.
+        warmup_scheme: A cheaper scheme for the warm-up. By default the reference.
         train: The number of training trajectories to generate. Of files, all the rest are used.
         validation: The number of validation trajectories; of files, at most a sixth.
         test: The number of test trajectories; of files, at most a sixth.
@@ -54,11 +56,13 @@ class Data(Reading):
     path: str | None = None
     check: bool = True
     initial: InitialCondition | None = None
+    train_initial: InitialCondition | None = None
     reference: Scheme | None = None
     times: list[float] | None = None
     train_until: float | None = None
     frame_steps: int | None = None
     warmup: float = 0.0
+    warmup_scheme: Scheme | None = None
     train: int = 64
     validation: int = 16
     test: int = 32

@@ -1,1 +1,135 @@
-def split_files(*a): ...
+"""The user's files as training, validation and test sets on the solver's grid."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scorestab.data import checks
+from scorestab.data.archive import Archive
+from scorestab.data.settings import Data
+from scorestab.data.splits import Splits, TrainingSet, Truth, thinned
+from scorestab.errors import InputError
+from scorestab.grid import resample
+from scorestab.problem import Problem
+from scorestab.progress import say
+from scorestab.rollout import Scheme
+
+_HELD_OUT_SHARE = 1 / 6
+_OFF_STEP = 0.02
+
+
+@dataclass
+class OnGrid:
+    """An archive's frames, resampled to the problem's grid and precision."""
+
+    archive: Archive
+    problem: Problem
+
+    def read(self, sample: int, frames: Sequence[int]) -> Tensor:
+        u, grid = torch.from_numpy(self.archive.read(sample, frames)), self.problem.grid
+        theirs = self.archive.grid
+        if theirs:
+            # Line the two grids up, unless the equation does not care where the origin is.
+            free = self.problem.equation.shift_dims(grid)
+            for dim, ours, origin, dx in zip(
+                grid.dims, grid.origin, theirs.origin, theirs.spacing, strict=True
+            ):
+                u = u if dim in free else u.roll(round((origin - ours) / dx), dim)
+        return resample(u, grid.points).to(self.problem.dtype)
+
+
+def require_times(archive: Archive) -> np.ndarray:
+    if archive.frames < 2:
+        raise InputError(f"{archive.name} has one frame a sample, and trajectories are needed.")
+    if archive.times is None:
+        raise InputError(
+            f"{archive.name} has no times. Give the time between frames as --frame_dt "
+            "(data.frame_dt)."
+        )
+    return archive.times
+
+
+def split_files(problem: Problem, data: Data, reference: Scheme | None) -> Splits:
+    """Check the files, and split them by trajectory, or by time where there are fewer than three."""
+    archive = Archive(str(data.path), data, problem)
+    checks.require_fit(archive, problem)
+    times = require_times(archive)
+    if mismatch := checks.period_mismatch(archive, problem):
+        raise InputError(f"{archive.name}: {mismatch}.")
+    health = checks.scan(archive)
+    if not (samples := sorted(set(range(len(archive))) - set(health.zero))):
+        raise InputError(f"{archive.name}: every trajectory is all zero.")
+    for warning in health.warnings:
+        say(f"Warning: {warning}")
+    if reference and data.check:
+        found = checks.check_equation(archive, problem, reference)
+        if found.cause:
+            raise InputError(
+                f"{archive.name} does not obey {type(problem.equation).__name__} as configured: "
+                f"{found.cause}. Mend the config, or set data.check to false."
+            )
+
+    source, alignment = OnGrid(archive, problem), _alignment(times, problem.dt)
+    stride = alignment[0] if alignment else 1
+    if len(samples) >= 3:
+        samples = np.random.default_rng(data.seed).permutation(samples).tolist()
+        most = max(int(len(samples) * _HELD_OUT_SHARE), 1)
+        tested, validated = min(data.test, most), min(data.validation, most)
+        test, validation = samples[:tested], samples[tested : tested + validated]
+        samples = samples[tested + validated :]
+        train_frames = archive.frames
+        test_frames = validation_frames = range(0, archive.frames, stride)
+    else:
+        test = validation = samples
+        share = max(int(archive.frames * _HELD_OUT_SHARE), stride + 1)
+        train_frames = archive.frames - 2 * share
+        if train_frames < 2:
+            raise InputError(
+                f"{archive.name} has too few frames ({archive.frames}) to split by time."
+            )
+        validation_frames = range(train_frames, train_frames + share, stride)
+        test_frames = range(train_frames + share, archive.frames, stride)
+    if data.train_until:
+        train_frames = min(
+            train_frames, max(int((times - times[0] <= data.train_until * (1 + 1e-6)).sum()), 2)
+        )
+
+    def truth(chosen: list[int], frames: range) -> tuple[Truth, dict[str, int]]:
+        frames = frames[: (data.max_frames or len(frames)) + 1]
+        elapsed = times[frames] - times[frames[0]]
+        if len(frames) < 2 or problem.step_at(elapsed[-1]) < 1:
+            raise InputError(f"{archive.name} spans less than one step of {problem.dt:g}.")
+        nearest = sorted(
+            {max(int(np.abs(elapsed - t).argmin()), 1) for t in data.times or elapsed[-1:]}
+        )
+        kept = thinned(range(nearest[-1] + 1), nearest)
+        u = torch.stack([source.read(sample, [frames[n] for n in kept]) for sample in chosen])
+        reported = {f"{elapsed[n]:.5g}": problem.step_at(elapsed[n]) for n in nearest}
+        return Truth(u, [problem.step_at(elapsed[n]) for n in kept]), reported
+
+    test_truth, reported = truth(test, test_frames)
+    return Splits(
+        TrainingSet(source, samples, train_frames, alignment),
+        truth(validation, validation_frames)[0],
+        test_truth,
+        reported,
+    )
+
+
+def _alignment(times: np.ndarray, dt: float) -> tuple[int, int] | None:
+    """The fewest frames that span a whole number of steps, wherever they start, and that number."""
+    for frames in range(1, math.ceil(len(times) / 4) + 1):
+        steps = (times[frames:] - times[:-frames]) / dt
+        whole = round(steps.mean())
+        drift = abs(steps.mean() - whole) * len(times) / frames
+        if whole and np.abs(steps - whole).max() < _OFF_STEP and drift < 0.25:
+            return frames, whole
+    say(
+        f"Warning: no frames are a whole multiple of dt = {dt:g} apart, so errors are measured at "
+        "the nearest step."
+    )
+    return None

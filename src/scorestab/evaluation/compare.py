@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import torch
@@ -34,7 +35,7 @@ class Findings(NamedTuple):
         results: What results.json holds.
         times: The time of each frame.
         traces: For each method that ran: `error` and `drift` against time, `spectrum` at the end,
-            and `shown`, one sample's observable. `reference` has the last two.
+            and `shown`, the observable of each case's first sample, or else of the test set's.
     """
 
     results: dict[str, Any]
@@ -54,7 +55,7 @@ def compare(
     # One batch, since a step costs little more with the cases than without.
     everything = Truth(torch.cat([group.u for group in groups]), steps)
     sizes = [len(group.u) for group in groups]
-    shown = sizes[0] if splits.cases else 0
+    shown = list(accumulate(sizes[:-1])) or [0]
     measures = [*_built_in_metrics(), *experiment.compare.metrics]
 
     def evaluate(name: str, scheme: Scheme) -> tuple[list[Row], dict[str, Any]]:
@@ -117,7 +118,7 @@ def _built_in_metrics() -> list[Metric]:
 
 
 def _not_applicable(reason: str) -> Row:
-    blank = {"diverged": 0, "blowup_time": None, "seconds": None, "metrics": {}}
+    blank: Row = {"diverged": 0, "blowup_time": None, "seconds": None, "metrics": {}}
     return {"status": "not_applicable", "reason": reason, **blank}
 
 
@@ -175,7 +176,7 @@ def _trace(bench: Bench, u: Tensor, truth: Truth, shown: Tensor) -> dict[str, An
         "error": bench.errors(u, truth).nanmean(0),
         "drift": {name: torch.stack([d[name].nanmean() for d in by_frame]) for name in by_frame[0]},
         "spectrum": metrics.energy_spectrum(u[:, -1]).nanmean(0),
-        "shown": bench.problem.equation.observable(shown).clone(),
+        "shown": [bench.problem.equation.observable(sample).clone() for sample in shown],
     }
 
 

@@ -19,24 +19,31 @@ _GOOD_ENOUGH = 1e-4
 _MOST_HALVINGS = 6
 
 
-def fixed_methods(experiment: Experiment) -> dict[str, Scheme]:
+def fixed_methods(experiment: Experiment) -> dict[str, Method]:
     """The rows that need no tuning."""
-    return {
+
+    def checked(scheme: Scheme | None) -> Method:
+        if scheme is None:
+            return "The config leaves it out."
+        try:
+            scheme.check(experiment.problem)
+        except NotApplicableError as error:
+            return str(error)
+        return scheme
+
+    schemes: dict[str, Scheme | None] = {
         "baseline": Scheme(experiment.integrator),
         "tvd": Scheme(Superbee()),
         "weno5": Scheme(WENO5()),
         "spectral_filter": Scheme(experiment.integrator, [TwoThirdsFilter()]),
-    } | experiment.compare.methods
+    }
+    return {
+        name: checked(scheme) for name, scheme in (schemes | experiment.compare.methods).items()
+    }
 
 
 def classical_methods(experiment: Experiment, validation: Truth, bench: Bench) -> dict[str, Method]:
-    methods: dict[str, Method] = {}
-    for name, scheme in fixed_methods(experiment).items():
-        try:
-            scheme.check(bench.problem)
-            methods[name] = scheme
-        except NotApplicableError as error:
-            methods[name] = str(error)
+    methods = fixed_methods(experiment)
     methods["tuned_filter"] = tune_filter(experiment, validation, bench)
     if "classical_best" not in methods:
         methods["classical_best"] = _at_own_step(experiment, validation, bench)

@@ -14,7 +14,7 @@ Range = float | tuple[float, float]
 
 
 def uniform(value: Range, rng: Generator) -> float:
-    return float(value if isinstance(value, int | float) else rng.uniform(*sorted(value)))
+    return value if isinstance(value, int | float) else rng.uniform(min(value), max(value))
 
 
 def offset(grid: Grid, centre: float) -> Tensor:

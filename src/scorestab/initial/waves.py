@@ -66,9 +66,11 @@ class PDEBench(InitialCondition):
 
     Args:
         highest: Mode numbers are drawn from 1 to this. A repeated draw doubles the number.
+        peak: Add a constant that brings the largest magnitude to this, to draw the rare fast flows.
     """
 
     highest: int = 4
+    peak: Range | None = None
 
     def draw(self, grid: Grid, rng: Generator) -> Tensor:
         x = (grid.coordinates()[0] - grid.origin[0]) / grid.length[0]
@@ -84,6 +86,9 @@ class PDEBench(InitialCondition):
         if rng.uniform() < 0.1:
             left, right = rng.uniform(0.1, 0.45), rng.uniform(0.55, 0.9)
             u = u * (((x - left) / 0.01).tanh() - ((x - right) / 0.01).tanh()) / 2
+        if self.peak is not None:
+            extreme = u[u.abs().argmax()]
+            u = u - extreme + extreme.sign() * uniform(self.peak, rng)
         return u
 
 

@@ -1,6 +1,6 @@
 """Metrics, on torchmetrics."""
 
-from scorestab.metrics.base import Context, SampleMean, measure, metric_name
+from scorestab.metrics.base import Context, SampleMean, feed, measure, metric_name
 from scorestab.metrics.errors import (
     L1,
     Correlation,
@@ -29,6 +29,7 @@ __all__ = [
     "correlation",
     "drifts",
     "energy_spectrum",
+    "feed",
     "measure",
     "metric_name",
     "relative_l2",

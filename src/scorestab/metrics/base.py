@@ -59,18 +59,21 @@ def metric_name(metric: Metric) -> str:
     return getattr(metric, "name", snake_case)
 
 
-def measure(metric: Metric, context: Context) -> dict[str, float]:
-    """Evaluate any torchmetrics metric on one frame, by name."""
-    metric = metric.clone()
-    metric.sync_on_compute = metric._to_sync = False  # every rank already holds every sample
+def feed(metric: Metric, context: Context) -> None:
+    """Update any torchmetrics metric. One that takes no `context` sees finite samples only."""
     observe = context.problem.equation.observable
     prediction, reference = observe(context.state), observe(context.reference_state)
     if "context" in inspect.signature(metric.update).parameters:
         metric.update(prediction, reference, context=context)
     elif (finite := prediction.isfinite().flatten(1).all(1)).any():
         metric.update(prediction[finite], reference[finite])
-    else:
-        return {metric_name(metric): float("nan")}
-    result = metric.compute()
+
+
+def measure(metric: Metric, context: Context) -> dict[str, float]:
+    """A metric's values on one frame, by name."""
+    metric = metric.clone()
+    metric.distributed_available_fn = lambda: False  # every rank already holds every sample
+    feed(metric, context)
+    result = metric.compute() if metric.update_called else float("nan")
     named = result if isinstance(result, dict) else {metric_name(metric): result}
     return {name: float(value) for name, value in named.items()}

@@ -33,14 +33,9 @@ def write_report(findings: Findings, name: str, path: Path) -> dict[str, bytes]:
         results=results,
         notes=notes(results),
         table=lambda rows: table(rows, results["times"]),
-        figures=[
-            (
-                _CAPTIONS[key][0],
-                _CAPTIONS[key][1].format(shown=shown),
-                base64.b64encode(png).decode(),
-            )
-            for key, png in pictures.items()
-        ],
+        shown=shown,
+        captions=_CAPTIONS,
+        images={key: base64.b64encode(png).decode() for key, png in pictures.items()},
     )
     files.write(path, page)
     return pictures

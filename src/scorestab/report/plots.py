@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from scorestab.evaluation.compare import Findings
 
+Shown = dict[str, np.ndarray]
 _COLOURS = {
     "reference": "black",
     "baseline": "#999999",
@@ -35,13 +36,12 @@ def colour(name: str) -> Any:
 
 def pictures(findings: Findings) -> Iterator[tuple[str, bytes]]:
     points = findings.results["grid"]["points"]
-    if len(points) == 2:
-        yield "fields", png(_fields(findings))
-    elif points[0] == 1:
-        yield "fields", png(_orbits(findings))
-    else:
-        yield "fields", png(_space_time(findings))
-        yield "snapshots", png(_snapshots(findings))
+    draw = _fields if len(points) == 2 else _orbits if points == (1,) else _space_time
+    yield "fields", png(draw(findings, _shown(findings, 0)))
+    for case in range(1, len(findings.results["cases"])):
+        yield f"case_{case}", png(draw(findings, _shown(findings, case)))
+    if draw is _space_time:
+        yield "snapshots", png(_snapshots(findings, _shown(findings, 0)))
     yield "error", png(_error(findings))
     if findings.traces["reference"]["drift"]:
         yield "invariants", png(_invariants(findings))
@@ -54,10 +54,10 @@ def _panels(rows: int, columns: int, height: float, **shared: Any) -> tuple[Figu
     return figure, figure.subplots(rows, columns, squeeze=False, **shared)
 
 
-def _shown(findings: Findings) -> dict[str, np.ndarray]:
+def _shown(findings: Findings, case: int) -> Shown:
     """One sample's [frame, channel, *space], for the methods that are pictured."""
     names = ("reference", "baseline", "tuned_filter", findings.results["saved"])
-    shown = {n: findings.traces[n]["shown"].numpy() for n in names if n in findings.traces}
+    shown = {n: findings.traces[n]["shown"][case].numpy() for n in names if n in findings.traces}
     return {name: np.abs(u) if np.iscomplexobj(u) else u for name, u in shown.items()}
 
 
@@ -87,8 +87,7 @@ def _reported_frames(findings: Findings) -> dict[str, int]:
     return {label: int(np.abs(times - time).argmin()) for label, time in reported}
 
 
-def _space_time(findings: Findings) -> Figure:
-    shown = _shown(findings)
+def _space_time(findings: Findings, shown: Shown) -> Figure:
     figure, (axes,) = _panels(1, len(shown), 4, sharey=True)
     style = _colours(shown["reference"][:, 0])
     for ax, (name, u) in zip(axes, shown.items(), strict=True):
@@ -99,8 +98,8 @@ def _space_time(findings: Findings) -> Figure:
     return figure
 
 
-def _fields(findings: Findings) -> Figure:
-    shown, frames = _shown(findings), _reported_frames(findings)
+def _fields(findings: Findings, shown: Shown) -> Figure:
+    frames = _reported_frames(findings)
     figure, axes = _panels(
         len(frames), len(shown), 2.2 * len(frames) + 0.4, sharex=True, sharey=True
     )
@@ -115,8 +114,7 @@ def _fields(findings: Findings) -> Figure:
     return figure
 
 
-def _orbits(findings: Findings) -> Figure:
-    shown = _shown(findings)
+def _orbits(findings: Findings, shown: Shown) -> Figure:
     figure, (axes,) = _panels(1, len(shown), 3)
     for ax, (name, u) in zip(axes, shown.items(), strict=True):
         ax.plot(u[:, 0, 0], u[:, -1, 0], color=colour(name), linewidth=1)
@@ -125,8 +123,8 @@ def _orbits(findings: Findings) -> Figure:
     return figure
 
 
-def _snapshots(findings: Findings) -> Figure:
-    shown, frames = _shown(findings), _reported_frames(findings)
+def _snapshots(findings: Findings, shown: Shown) -> Figure:
+    frames = _reported_frames(findings)
     figure, axes = _panels(len(frames), 1, 1.7 * len(frames) + 0.8, sharex=True)
     for ax, (label, frame) in zip(axes[:, 0], frames.items(), strict=True):
         for name, u in shown.items():

@@ -51,7 +51,8 @@ class Batches(Dataset[Batch]):
         u = torch.stack([self._window(rng, frames, spans) for _ in range(stage.batch)])
 
         def levels(bounds: tuple[float, float]) -> Tensor:
-            return torch.from_numpy(np.exp(rng.uniform(*sorted(np.log(bounds)), len(u)))).float()
+            low, high = np.log(sorted(bounds))
+            return torch.from_numpy(np.exp(rng.uniform(low, high, len(u)))).float()
 
         generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
         noise = torch.randn(u[:, 0].shape, dtype=u.dtype, generator=generator)
@@ -68,7 +69,7 @@ class Batches(Dataset[Batch]):
         train, grid = self.train, self.problem.grid
         starts = train.frames - stride * spans
         first = int(starts * rng.uniform() ** self.plan.model.finetune.early)
-        sample = train.samples[rng.integers(len(train.samples))]
+        sample = train.samples[int(rng.integers(len(train.samples)))]
         u = train.source.read(sample, range(first, first + stride * spans + 1, stride))
         for dim in self.problem.equation.shift_dims(grid):
             u = u.roll(int(rng.integers(grid.points[dim])), dim)

@@ -7,19 +7,10 @@ import torch
 from lightning import LightningDataModule, Trainer
 from torch.utils.data import DataLoader
 
-from scorestab.data.generate import generate
 from scorestab.data.splits import Splits
-from scorestab.data.supplied import split_files
 from scorestab.experiment import Experiment
 from scorestab.training.batches import Batches
 from scorestab.training.plan import Plan
-
-
-def load_splits(experiment: Experiment, device: torch.device) -> Splits:
-    problem, data = experiment.problem, experiment.data
-    if data.path:
-        return split_files(problem, data, experiment.reference)
-    return generate(problem, data, experiment.reference, experiment.model.finetune.interval, device)
 
 
 class Solutions(LightningDataModule):
@@ -34,7 +25,7 @@ class Solutions(LightningDataModule):
 
     @cached_property
     def splits(self) -> Splits:
-        return load_splits(self._experiment, cast(Trainer, self.trainer).strategy.root_device)
+        return self._experiment.splits(cast(Trainer, self.trainer).strategy.root_device)
 
     def train_dataloader(self) -> DataLoader:
         trainer, experiment = cast(Trainer, self.trainer), self._experiment

@@ -1,0 +1,38 @@
+CONFIG ?= conf/nls.yaml
+PYTHON ?= python3
+BIN := .venv/bin
+PLUGINS := $(wildcard plugins/*)
+INSTALL := $(BIN)/python -m pip install --quiet --no-input --constraint constraints.txt
+
+.PHONY: fit test paper correctors bench
+
+fit: .venv/core
+	$(BIN)/lightning fit --config $(CONFIG) $(ARGS)
+
+test: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+paper: .venv/core
+	$(BIN)/python benchmarks/paper.py
+
+correctors: .venv/core
+	$(BIN)/python benchmarks/correctors.py
+
+bench: .venv/plugins
+	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+.venv/core: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/plugins: .venv/core $(PLUGINS:=/pyproject.toml)
+	$(INSTALL) --no-deps $(addprefix --editable ,$(PLUGINS))
+	touch $@
+
+.venv/dev: .venv/plugins
+	$(INSTALL) --editable '.[dev]'
+	touch $@

@@ -1,0 +1,43 @@
+# From the checkout's root:
+#   docker build -f docker/Dockerfile --target cpu  -t scorestab:cpu  .
+#   docker build -f docker/Dockerfile --target cuda -t scorestab:cuda .
+FROM python:3.11-slim-bookworm AS base
+ENV PIP_NO_CACHE_DIR=1 PIP_CONSTRAINT=/opt/constraints.txt XDG_CACHE_HOME=/cache
+RUN useradd --create-home --uid 1000 scorestab \
+    && install --directory --owner scorestab /work /work/runs /cache
+COPY constraints.txt /opt/constraints.txt
+
+# The dependency layers come before the source, so that editing the source does not rebuild them.
+FROM base AS dependency-list
+COPY pyproject.toml /opt/pyproject.toml
+RUN python -c "import tomllib; print(*tomllib.load(open('/opt/pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" > /opt/requirements.txt
+
+FROM base AS wheels
+COPY . /source
+RUN pip wheel --no-deps --wheel-dir /wheels /source /source/plugins/*
+
+FROM base AS cuda
+COPY --from=dependency-list /opt/requirements.txt /opt/requirements.txt
+# PyPI's torch brings the CUDA libraries with it. The host needs only the driver.
+RUN pip install --requirement /opt/requirements.txt
+COPY --from=wheels /wheels /wheels
+RUN pip install --no-deps /wheels/*.whl && scorestab init /work && chown -R scorestab /work /cache
+ENV NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility
+USER 1000
+WORKDIR /work
+VOLUME ["/work/runs", "/cache"]
+ENTRYPOINT ["scorestab"]
+CMD ["fit", "--config", "conf/nls.yaml", "--config", "conf/multi_gpu.yaml"]
+
+FROM base AS cpu
+COPY --from=dependency-list /opt/requirements.txt /opt/requirements.txt
+ARG TORCH_INDEX=https://download.pytorch.org/whl/cpu
+RUN pip install --no-deps --index-url "$TORCH_INDEX" torch==2.13.0 \
+    && pip install --requirement /opt/requirements.txt
+COPY --from=wheels /wheels /wheels
+RUN pip install --no-deps /wheels/*.whl && scorestab init /work && chown -R scorestab /work /cache
+USER 1000
+WORKDIR /work
+VOLUME ["/work/runs", "/cache"]
+ENTRYPOINT ["scorestab"]
+CMD ["fit", "--config", "conf/nls.yaml"]

@@ -1,0 +1,252 @@
+"""The commands that use a corrector or a data file."""
+
+import sys
+from argparse import Namespace
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import scorestab
+from scorestab import corrector_file, files
+from scorestab.cli import config
+from scorestab.cli.parser import read_experiment
+from scorestab.corrector import Corrector
+from scorestab.data import checks
+from scorestab.data.archive import Archive
+from scorestab.data.formats import open_file
+from scorestab.data.settings import Reading
+from scorestab.data.supplied import OnGrid, require_times
+from scorestab.errors import InputError, suggest
+from scorestab.evaluation import methods
+from scorestab.evaluation.diagnose import DISTANCE, diagnose
+from scorestab.evaluation.simulate import frame_steps, simulate
+from scorestab.evaluation.trial import Bench
+from scorestab.evaluation.tune import tune_score
+from scorestab.experiment import Experiment
+from scorestab.problem import Problem
+from scorestab.rollout import Scheme
+
+_CPU = torch.device("cpu")
+
+
+def _experiment(options: Namespace) -> Experiment | None:
+    if options.overrides and not options.config:
+        raise InputError(f"{options.overrides[0]} overrides a config, so it needs --config.")
+    arguments = [f"--config={path}" for path in options.config]
+    return read_experiment([*arguments, *options.overrides]) if arguments else None
+
+
+def _corrector(options: Namespace, experiment: Experiment | None) -> Corrector:
+    return corrector_file.read(options.corrector, experiment.components if experiment else ())
+
+
+def _corrector_with_experiment(options: Namespace) -> tuple[Corrector, Experiment]:
+    """Without --config, the shipped config of the corrector's name, or the one in its folder."""
+    if not options.config:
+        path = corrector_file.locate(options.corrector)
+        if path.parent == corrector_file.SHIPPED:
+            options.config = [Path(scorestab.__file__).parent / "conf" / f"{path.stem}.yaml"]
+        elif (beside := path.with_name("config.yaml")).exists() and config.is_registered(beside):
+            options.config = [beside]
+        else:
+            raise InputError(
+                f"{options.command} needs validation data: name a config with --config."
+            )
+    experiment = _experiment(options)
+    assert experiment is not None
+    corrector = _corrector(options, experiment)
+    ours, theirs = corrector.problem, experiment.problem
+    if (ours.grid, ours.shape, ours.dtype.is_complex) != (
+        theirs.grid,
+        theirs.shape,
+        theirs.dtype.is_complex,
+    ):
+        raise InputError(
+            f"{options.corrector} was trained on another grid or field than the config's."
+        )
+    return corrector, experiment
+
+
+def _reading(options: Namespace, experiment: Experiment | None) -> Reading:
+    given = {name: getattr(options, name) for name in asdict(Reading())}
+    given["endpoint"] = {"true": True, "false": False}.get(options.endpoint)
+    defaults = experiment.data if experiment else Reading()
+    return Reading(**{k: getattr(defaults, k) if v is None else v for k, v in given.items()})
+
+
+def run_simulate(options: Namespace) -> int:
+    files.require_new(options.out, options.overwrite)
+    if bool(options.corrector) == bool(options.method) or (options.method and not options.config):
+        raise InputError("Give either --corrector, or --config with --method.")
+    experiment = _experiment(options)
+    corrector = _corrector(options, experiment) if options.corrector else None
+    if corrector:
+        problem = corrector.problem
+    else:
+        assert experiment is not None
+        double = options.method == "reference"
+        problem = replace(experiment.problem, precision="float64") if double else experiment.problem
+    steps = frame_steps(problem, options.until, options.every)
+    u0 = _initial_states(options.initial, _reading(options, None), problem)
+    scheme = corrector.scheme if corrector else _method(options.method, experiment)
+    scheme.check(problem)
+
+    summary = simulate(problem, scheme, u0, steps, options.out, corrector)
+    print(
+        f"Wrote {options.out}: {len(u0)} sample(s), {len(steps)} frames to t = {steps[-1] * problem.dt:g}."
+    )
+    if fell_back := int(np.isfinite(summary.fallback_dt).sum()):
+        print(
+            f"{fell_back} sample(s) were solved with smaller steps instead; see `fallback_dt` there."
+        )
+    if diverged := int(np.isfinite(summary.blowup_time).sum()):
+        first = np.nanmin(summary.blowup_time)
+        print(f"{diverged} sample(s) diverged, the first at t = {first:g}.", file=sys.stderr)
+    return 3 if diverged else 0
+
+
+def _method(name: str, experiment: Any) -> Scheme:
+    known = methods.fixed_methods(experiment)
+    known["reference"] = experiment.reference or "There is no data.reference in the config."
+    tuned = ("tuned_filter", "classical_best")
+    if name in tuned and name not in known:
+        validation = experiment.splits(_CPU).validation
+        known = methods.classical_methods(experiment, validation, Bench(experiment.problem))
+    if name not in known:
+        learned = "For a learned row, use --corrector. " * name.startswith("score")
+        raise InputError(f"There is no method '{name}'. {learned}{suggest(name, {*known, *tuned})}")
+    if isinstance(method := known[name], str):
+        raise InputError(method)
+    return method
+
+
+def _initial_states(source: str, reading: Reading, problem: Problem) -> Tensor:
+    """The states in a bare .npy, or else the first frames of a data file."""
+    arrays = open_file(Path(source)).arrays if Path(source).is_file() else {}
+    if (
+        list(arrays) == ["array"]
+        and not reading.axes
+        and len(arrays["array"].shape) <= len(problem.shape) + 1
+    ):
+        array = arrays["array"]
+        files.require_memory(16 * np.prod(array.shape, dtype=float), source)
+        u = torch.from_numpy(np.atleast_1d(array.read()))
+        if not u.isfinite().all():
+            raise InputError(
+                f"{source} holds NaN or Inf at {(~u.isfinite()).nonzero()[0].tolist()}."
+            )
+        if (
+            u.is_complex()
+            and u.numel()
+            and u.imag.abs().max() <= 1e-5 * u.abs().max()
+            and not problem.equation.complex
+        ):
+            u = u.real
+        u = u.T if u.ndim == 2 and u.shape == (*problem.grid.points, 1) else u  # a column
+        try:
+            return problem.as_batch(u).to(problem.dtype)
+        except InputError as error:
+            raise InputError(f"{source}: {error} If it holds trajectories, give --axes.") from error
+    archive = Archive(source, reading, problem)
+    checks.require_fit(archive, problem)
+    if mismatch := checks.period_mismatch(archive, problem):
+        raise InputError(f"{source}: {mismatch}.")
+    return torch.cat([OnGrid(archive, problem).read(sample, [0]) for sample in range(len(archive))])
+
+
+def run_inspect(options: Namespace) -> None:
+    experiment = _experiment(options)
+    problem = experiment.problem if experiment else None
+    archive = Archive(options.file, _reading(options, experiment), problem)
+    grid, times = archive.grid or (problem.grid if problem else None), archive.times
+    found: dict[str, Any] = {
+        "layout": archive.layout.name,
+        "files": len(archive.paths),
+        "field": [part.array.name for part in archive.layout.groups[0]],
+        "axes": ",".join(axis or "_" for axis in archive.layout.groups[0][0].axes),
+        "samples": len(archive),
+        "frames": archive.frames,
+        "channels": archive.channels,
+        "points": list(archive.points),
+        "length": grid and list(grid.length),
+        "origin": grid and list(grid.origin),
+        "dropped_end_point": archive.dropped_end_point,
+        "complex": archive.complex,
+        "t_first": None if times is None else float(times[0]),
+        "t_last": None if times is None else float(times[-1]),
+        "warnings": checks.scan(archive).warnings,
+    }
+    if experiment:
+        checks.require_fit(archive, experiment.problem)
+        found |= {
+            "consistent": None,
+            "time_scale": None,
+            "cause": "there is no equation to check against",
+        }
+        if experiment.reference:
+            require_times(archive)
+            check = checks.check_equation(archive, experiment.problem, experiment.reference)
+            found |= {"consistent": check.cause is None, **check._asdict()}
+    for warning in found["warnings"]:
+        print(f"Warning: {warning}", file=sys.stderr)
+    if options.json:
+        print(files.strict_json(found), end="")
+        return
+    for key, value in found.items():
+        if key != "warnings" and (value is not None or key != "cause"):
+            shown = f"{value:.4g}" if isinstance(value, float) else value
+            print(f"{key.replace('_', ' '):<18} {'unknown' if value is None else shown}")
+
+
+def run_tune(options: Namespace) -> None:
+    files.require_new(options.out, options.overwrite)
+    corrector, experiment = _corrector_with_experiment(options)
+    if options.dt is not None:
+        experiment.problem = replace(experiment.problem, dt=options.dt)
+    corrector.problem, corrector.integrator = experiment.problem, experiment.integrator
+    validation, bench = experiment.splits(_CPU).validation, Bench(experiment.problem)
+    candidates = {
+        "as it was": corrector,
+        "searched": tune_score(corrector, experiment.search, validation, bench),
+    }
+    grades = {name: bench.try_out(c.scheme, validation) for name, c in candidates.items()}
+    for name, grade in grades.items():
+        score = candidates[name].score
+        print(
+            f"{name:<10} σ {score.sigma:.3g}, η {score.eta:.3g}, K {score.every}: validation error "
+            f"{grade['error']:.3g}, {grade['diverged']} of {len(validation.u)} diverged"
+        )
+    best = min(grades, key=lambda name: grades[name]["cost"])
+    corrector_file.write(candidates[best], options.out)
+    print(f"Wrote {options.out}, for dt = {experiment.problem.dt:g}, with the settings “{best}”.")
+
+
+def run_diagnose(options: Namespace) -> None:
+    from scorestab.report.diagnosis import plot, statement
+
+    files.require_new(options.out, options.overwrite)
+    corrector, experiment = _corrector_with_experiment(options)
+    experiment.problem = corrector.problem
+    found = diagnose(corrector, experiment.splits(_CPU).validation, experiment.reference)
+    files.write(options.out, plot(found))
+    if options.json:
+        print(
+            files.strict_json(
+                asdict(found) | {"holds": bool(found.holds_at), "distance": DISTANCE}
+            ),
+            end="",
+        )
+    else:
+        print(statement(found), f"Plot: {options.out}", sep="\n")
+
+
+def run_export(options: Namespace) -> None:
+    from scorestab.export import export
+
+    files.require_new(options.out, options.overwrite)
+    instructions = export(_corrector(options, _experiment(options)), options.out)
+    print(f"Wrote {options.out}.", instructions, sep="\n")

@@ -1,0 +1,29 @@
+# A box, advected by upwinding at a CFL number of 0.5: stable, but its edges smear.
+problem:
+  equation: Advection
+  grid: {points: 256}
+  dt: 0.001953125  # 0.5 / 256
+integrator: Upwind
+
+data:
+  initial: {class_path: Box, init_args: {start: [0, 1], width: [0.15, 0.35]}}
+  cases: {paper: Box}
+  reference: {integrator: ExactShift, dt: 1}
+  times: [1, 2]
+  train_until: 0.5
+
+model:
+  network: {channels: [8, 12, 16]}
+  dsm: {steps: 500, after: [Clamp]}
+  finetune:
+    steps: 1500
+    epochs: 4
+    interval: 16
+    unroll: [1, 6]
+    start_noise: [1e-4, 3e-2]
+
+search: {interval: [4, 8, 16, 32], samples: 8}
+
+compare:
+  methods:
+    classical_best: {integrator: ExactShift, dt: 1}

@@ -1,0 +1,31 @@
+# Two boxes of opposite sign, advected by upwinding at a CFL number of 0.5.
+problem:
+  equation: Advection
+  grid: {points: 256}
+  dt: 0.001953125  # 0.5 / 256
+integrator: Upwind
+
+data:
+  initial: {class_path: TwoBoxes, init_args: {start: [0, 1], width: [0.1, 0.2], gap: [0.05, 0.25]}}
+  reference: {integrator: ExactShift, dt: 1}
+  times: [1, 2]
+  train_until: 0.5
+  train: 256
+
+model:
+  network: {channels: [8, 12, 16]}
+  dsm:
+    steps: 500
+    after: [Clamp, {class_path: Projection, init_args: {invariants: [mass], iterations: 1}}]
+  finetune:
+    steps: 1500
+    epochs: 4
+    interval: 16
+    unroll: [1, 6]
+    start_noise: [1e-4, 3e-2]
+
+search: {interval: [4, 8, 16, 32], samples: 8}
+
+compare:
+  methods:
+    classical_best: {integrator: ExactShift, dt: 1}

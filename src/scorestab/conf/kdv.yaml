@@ -1,0 +1,45 @@
+# Zabusky and Kruskal's KdV problem by their leap-frog scheme, which blows up at t = 2.34.
+problem:
+  equation: KdV
+  grid: {points: 200, length: 2}
+  dt: 5e-4
+integrator: LeapFrog
+
+data:
+  initial:
+    class_path: Mixture
+    init_args:
+      families:
+        - {class_path: Cosine, init_args: {amplitude: [0.85, 1.05], phase: [0, 6.2832]}}
+        - {class_path: RandomModes, init_args: {highest: 3, amplitude: [0.7, 1.3], mean: [-0.1, 0.1]}}
+  cases:
+    paper: Cosine
+    cos_2pi: {class_path: Cosine, init_args: {mode: 2}}
+    solitons: KdVSolitons
+    low_modes: {class_path: RandomModes, init_args: {highest: 3}}
+  reference: {integrator: ETDRK4, dt: 5e-4, points: 256}
+  times: [2, 10]
+  train_until: 4
+  train: 64
+  validation: 8
+  test: 16
+
+model:
+  network: {channels: [16, 24, 32]}
+  dsm:
+    steps: 500
+    after: [Restart, {class_path: Projection, init_args: {iterations: 1}}]
+  finetune:
+    steps: 4000
+    epochs: 6
+    interval: 40
+    unroll: [1, 3]
+    after: [Restart, {class_path: Projection, init_args: {iterations: 1}}]
+
+search: {until: 2, samples: 4, interval: [20, 40, 100], trials: 25}
+
+compare:
+  methods:
+    baseline: {integrator: {class_path: LeapFrog, init_args: {start: copy}}}
+    spectral_filter: {integrator: IFRK4, stabilizers: [SharpFilter]}
+    classical_best: {integrator: ETDRK4, dt: 2e-3}

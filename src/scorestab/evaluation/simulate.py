@@ -1,0 +1,120 @@
+"""Running a scheme from the user's states into a file, with a fallback outside the trained range."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+import torch
+from torch import Tensor
+
+from scorestab.corrector import Corrector
+from scorestab.data import store
+from scorestab.data.archive import MAX_FRAMES
+from scorestab.errors import InputError, require_positive
+from scorestab.metrics import relative_l2
+from scorestab.problem import Problem
+from scorestab.progress import say, track
+from scorestab.rollout import Frame, Scheme, rollout
+
+_MOST_HALVINGS = 10
+_PROBE_STEPS = 20
+_PROBE_TOLERANCE = 1e-2
+_STEPS_A_TICK = 100
+
+
+class Summary(NamedTuple):
+    """For each sample, when it blew up and the step that the fallback took; NaN for neither."""
+
+    blowup_time: np.ndarray
+    fallback_dt: np.ndarray
+
+
+def frame_steps(problem: Problem, until: float, every: float | None) -> list[int]:
+    """The steps nearest to 0, `every`, 2 `every` … and `until`."""
+    require_positive(**{"--until": until, "--every": every})
+    if problem.step_at(until) < 1:
+        raise InputError(f"--until {until:g} is less than one step of {problem.dt:g}.")
+    every = max(every or until, problem.dt)
+    if until / every > MAX_FRAMES:
+        raise InputError(f"{until / every:.3g} frames are past the limit of {MAX_FRAMES:,}.")
+    times = [*(every * np.arange(math.ceil(until / every - 1e-9))), until]
+    return sorted({problem.step_at(time) for time in times})
+
+
+@torch.no_grad()
+def simulate(
+    problem: Problem,
+    scheme: Scheme,
+    u0: Tensor,
+    steps: list[int],
+    path: Path,
+    corrector: Corrector | None = None,
+) -> Summary:
+    """Stream the frames to `path`. With `corrector`, solve again what leaves its range."""
+    with store.new_file(path, problem, len(u0), steps) as file:
+        summary = Summary(np.full(len(u0), np.nan), np.full(len(u0), np.nan))
+        outside = torch.zeros(len(u0), dtype=torch.bool)
+        # The range is watched, and progress shown, between the stored frames too.
+        tick = math.lcm(_STEPS_A_TICK, corrector.score.every) if corrector else math.gcd(*steps)
+        tick *= math.ceil(max(_STEPS_A_TICK, steps[-1] / 1000) / tick)
+        watched, index = (
+            sorted({*steps, *range(0, steps[-1], tick)}),
+            {s: n for n, s in enumerate(steps)},
+        )
+        frames = track(rollout(problem, scheme, u0, watched), "Simulating", len(watched))
+        for frame, step in zip(frames, watched, strict=True):
+            if step in index:
+                file["u"][:, index[step]] = frame.u.numpy()
+            if corrector and (now := corrector.limits.exceeded(frame.u)).any():
+                if not outside.any():
+                    say(
+                        f"Warning: at t = {step * problem.dt:g}, {corrector.limits.complaint(frame.u[now])}."
+                    )
+                outside |= now
+        summary.blowup_time[:] = frame.blowup_time.numpy()
+        if corrector and corrector.fallback and outside.any():
+            _fall_back(
+                problem,
+                corrector.fallback,
+                u0,
+                outside.nonzero()[:, 0].numpy(),
+                steps,
+                file["u"],
+                summary,
+            )
+        file["blowup_time"], file["fallback_dt"] = summary
+    return summary
+
+
+def _fall_back(
+    problem: Problem,
+    scheme: Scheme,
+    u0: Tensor,
+    samples: np.ndarray,
+    steps: Sequence[int],
+    out: h5py.Dataset,
+    summary: Summary,
+) -> None:
+    """Solve `samples` with ever shorter steps, until they stay finite."""
+    u0 = u0.to(torch.promote_types(u0.dtype, torch.float64))
+    probe = [min(_PROBE_STEPS, steps[-1])]
+    dt = min(scheme.dt or problem.dt, problem.dt)
+
+    def probed(dt: float) -> Frame:
+        return next(rollout(problem, replace(scheme, dt=dt), u0[samples], probe))
+
+    for halvings in range(_MOST_HALVINGS + 1):
+        settled = (relative_l2(probed(dt).u, probed(dt / 2).u) < _PROBE_TOLERANCE).numpy()
+        if len(ready := samples[settled | (halvings == _MOST_HALVINGS)]):
+            frames = rollout(problem, replace(scheme, dt=dt), u0[ready], steps)
+            for n, frame in enumerate(track(frames, f"Falling back to dt = {dt:.3g}", len(steps))):
+                out[ready, n] = frame.u.to(problem.dtype).numpy()
+            summary.blowup_time[ready], summary.fallback_dt[ready] = frame.blowup_time.numpy(), dt
+            samples = np.setdiff1d(samples, ready[frame.blowup_time.isnan().numpy()])
+        if not len(samples):
+            return
+        dt /= 2

@@ -1,0 +1,131 @@
+import json
+import re
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+
+import scorestab
+from scorestab.cli.parser import read_experiment
+from scorestab.evaluation.trial import Bench
+
+CONFIGS = sorted((Path(__file__).parents[2] / "conf").rglob("*.yaml"))
+EXPERIMENTS = [path for path in CONFIGS if path.stem not in ("smoke", "multi_gpu")]
+ROWS = "baseline tvd weno5 spectral_filter tuned_filter score score_finetuned classical_best"
+
+
+def results(folder="run"):
+    return json.loads(Path(folder, "results.json").read_text(), parse_constant=pytest.fail)
+
+
+def test_the_main_job_through_the_real_command(shell):
+    done = shell("lightning fit --config conf/nls.yaml --config conf/smoke.yaml")
+    run = Path("runs/nls/0")
+    assert {p.name for p in run.iterdir()} == {
+        "config.yaml", "checkpoints", "corrector.safetensors", "results.json", "report.html", "logs"
+    }  # fmt: skip
+    assert {p.name for p in Path().iterdir()} == {"conf", "runs"}
+    found = results(run)
+    assert list(found["methods"]) == ROWS.split()
+    assert found["methods"]["weno5"]["status"] == "not_applicable"
+    assert "WENO5 needs the form ConservationLaw" in done.stdout
+    assert found["verdict"] in done.stdout
+    assert "most accurate method is classical_best" in found["verdict"]
+    assert "\x1b" not in done.stdout + done.stderr
+    assert "Warning" not in done.stderr
+    assert not re.search(r"<script|https?://", (run / "report.html").read_text())
+    for name in ("best", "last"):
+        assert torch.load(run / f"checkpoints/{name}.ckpt", weights_only=True)["global_step"] > 0
+
+    # The saved corrector gives the figures in results.json.
+    corrector = scorestab.load(run / "corrector.safetensors")
+    test = read_experiment(["--config", str(run / "config.yaml")]).splits(torch.device("cpu")).test
+    bench = Bench(corrector.problem)
+    errors = bench.errors(bench.run(corrector.scheme, test.u[:, 0], test.steps).u, test)
+    reported = found["methods"][found["saved"]]["metrics"]["relative_l2"]["2"]
+    assert errors[:, -1].mean().item() == pytest.approx(reported, rel=1e-4)
+
+
+@pytest.mark.parametrize("config", EXPERIMENTS, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_every_config_runs(smoke, config):
+    smoke(config, "--model.dsm.steps 2 --model.finetune.steps 2 --data.max_frames 2")
+    assert results()["methods"][results()["saved"]]["metrics"]["relative_l2"]
+
+
+def test_the_oscillator_learns_to_stay_on_its_circle(cli):
+    cli("fit --config conf/oscillator.yaml --run_dir run --wandb off")
+    rows = results()["methods"]
+    assert rows["baseline"]["metrics"]["drift_energy"]["20"] == pytest.approx(
+        1.04**100 - 1, rel=1e-3
+    )
+    assert rows["score"]["metrics"]["drift_energy"]["20"] < 0.1
+    assert rows["score_finetuned"]["metrics"]["relative_l2"]["20"] < 0.02
+
+
+def test_a_second_run_never_overwrites_the_first(cli, smoke):
+    for _ in range(2):
+        cli("fit --config conf/oscillator.yaml --config conf/smoke.yaml --wandb off")
+    first, second = (scorestab.load(f"runs/oscillator/{n}").score.denoiser for n in (0, 1))
+    torch.testing.assert_close(first.state_dict(), second.state_dict(), rtol=0, atol=0)
+    before = Path("runs/oscillator/0/results.json").read_bytes()
+    assert (
+        "already holds a run"
+        in smoke("conf/oscillator.yaml", folder="runs/oscillator/0", status=2).err
+    )
+    changed = smoke(
+        "conf/oscillator.yaml",
+        "--ckpt_path last --problem.dt 0.1",
+        folder="runs/oscillator/0",
+        status=2,
+    )
+    assert "problem.dt was 0.2" in changed.err
+    assert Path("runs/oscillator/0/results.json").read_bytes() == before
+
+
+def test_validate_and_test_take_a_checkpoint(cli, smoke, refusal):
+    smoke("conf/burgers.yaml")
+    assert "val/error/tuned_filter" in cli("validate --run_dir run --ckpt_path best").out
+    cli("test --ckpt_path run/checkpoints/last.ckpt")
+    for name, row in results("run/test/0")["methods"].items():
+        assert row["metrics"] == results()["methods"][name]["metrics"]
+    assert "--ckpt_path" in refusal("test --config conf/burgers.yaml")
+    assert "another network" in refusal(
+        "test --config conf/nls.yaml --ckpt_path run/checkpoints/last.ckpt"
+    )
+    Path("cut.ckpt").write_bytes(Path("run/checkpoints/last.ckpt").read_bytes()[:5000])
+    assert "damaged" in refusal("test --config conf/burgers.yaml --ckpt_path cut.ckpt")
+
+
+def test_stopping_early_still_reports(smoke):
+    smoke("conf/oscillator.yaml", "--trainer.max_steps 4")
+    assert results()["saved"] == "score"
+    assert results()["methods"]["score_finetuned"]["status"] == "not_applicable"
+
+
+def test_mixed_precision_leaves_the_classical_rows_as_they_were(smoke):
+    smoke("conf/nls.yaml", "--trainer.precision bf16-mixed", folder="mixed")
+    smoke("conf/nls.yaml")
+    mixed, full = results("mixed")["methods"], results()["methods"]
+    for name in ("baseline", "tuned_filter", "classical_best"):
+        assert mixed[name]["metrics"] == full[name]["metrics"]
+    assert mixed["score_finetuned"]["mean_error"] < mixed["baseline"]["mean_error"]
+
+
+def test_print_config_shows_overrides_and_reads_back(cli):
+    printed = cli(
+        "fit --config conf/burgers.yaml --problem.equation.viscosity 2e-2 --print_config"
+    ).out
+    assert yaml.safe_load(printed)["problem"]["equation"]["init_args"]["viscosity"] == 0.02
+    Path("printed.yaml").write_text(printed)
+    assert read_experiment(["--config", "printed.yaml"]).problem.equation.viscosity == 0.02
+
+
+def test_names_stay_text_in_the_report(smoke):
+    Path("<script>.yaml").write_text(
+        "extends: conf/oscillator.yaml\ndata: {cases: {'<b>$x': Circle}}"
+    )
+    smoke("<script>.yaml", "--compare.methods", '{"<i>$_$":{"integrator":"Midpoint"}}')
+    page = Path("run/report.html").read_text()
+    assert "&lt;script&gt;" in page
+    assert not re.search("<script>|<b>|<i>", page)

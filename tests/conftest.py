@@ -1,0 +1,111 @@
+import contextlib
+import io
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+from hypothesis import settings
+
+from scorestab.cli import main
+
+ROOT = Path(__file__).parents[1]
+
+settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_environment(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("OMP_NUM_THREADS", "1")
+        patch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "conf").symlink_to(ROOT / "conf")
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def root():
+    return ROOT
+
+
+def words(command):
+    """A command as a list: strings are split at spaces, and paths are kept whole."""
+    return [w for part in command for w in (part.split() if isinstance(part, str) else [str(part)])]
+
+
+@pytest.fixture(scope="session")
+def cli():
+    """Run the command line in this process."""
+
+    def run(*command, status=0):
+        environment, path, handler = dict(os.environ), list(sys.path), signal.getsignal(15)
+        out, err = io.StringIO(), io.StringIO()
+        try:
+            with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+                code = main(words(command))
+        except SystemExit as stop:
+            code = stop.code
+        finally:
+            os.environ.clear()
+            os.environ.update(environment)
+            sys.path[:] = path
+            signal.signal(15, handler)
+        assert code == status, err.getvalue()
+        return SimpleNamespace(out=out.getvalue(), err=err.getvalue())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def refusal(cli):
+    """The one message with which a command exits 2."""
+
+    def run(*command):
+        errors = [line for line in cli(*command, status=2).err.splitlines() if "error:" in line]
+        assert len(errors) == 1
+        return errors[0]
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def shell():
+    """Run an installed command in a process of its own."""
+
+    def run(*command, status=0, **options):
+        done = subprocess.run(
+            words(command),
+            capture_output=True,
+            text=True,
+            stdin=subprocess.DEVNULL,
+            timeout=240,
+            **options,
+        )
+        assert done.returncode == status, done.stdout + done.stderr
+        return done
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def smoke(cli):
+    """Fit a config at smoke size into the folder `run`."""
+
+    def run(config, *more, folder="run", status=0):
+        options = "--config conf/smoke.yaml --wandb off --run_dir"
+        return cli("fit --config", Path(config), options, Path(folder), *more, status=status)
+
+    return run

@@ -1,0 +1,72 @@
+from pathlib import Path
+
+import pytest
+import torch
+
+from scorestab import InputError
+from scorestab.cli.parser import read_experiment
+from scorestab.data import cache
+
+
+@pytest.fixture(autouse=True)
+def _empty_cache(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+
+def splits(*overrides):
+    arguments = ["--config=conf/burgers.yaml", "--config=conf/smoke.yaml", *overrides]
+    return read_experiment(arguments).splits(torch.device("cpu"))
+
+
+def stored():
+    return {path: path.stat().st_mtime_ns for path in cache.folder().iterdir()}
+
+
+def test_the_splits_share_no_initial_condition():
+    found = splits()
+    starts = torch.cat([found.train.source.u[:, 0], found.validation.u[:, 0], found.test.u[:, 0]])
+    assert len(starts.unique(dim=0)) == 4 + 2 + 3
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "--problem.equation.viscosity=0.01",
+        "--data.seed=1",
+        "--data.reference.dt=4e-4",
+        "--data.frame_steps=4",
+    ],
+)
+def test_the_cache_is_keyed_by_what_shapes_the_data(change):
+    first = splits().test.u
+    before = stored()
+    assert torch.equal(splits("--model.dsm.lr=1").test.u, first)
+    assert stored() == before
+    assert not torch.equal(splits(change).test.u, first)
+
+
+def test_editing_an_equations_code_changes_its_fingerprint(monkeypatch):
+    monkeypatch.syspath_prepend(".")
+    Path("edited_pde.py").write_text("class Heat:\n    rate = 1\n")
+    import edited_pde
+
+    before = cache.fingerprint(edited_pde.Heat())
+    Path("edited_pde.py").write_text("class Heat:\n    rate = 22\n")
+    assert cache.fingerprint(edited_pde.Heat()) != before
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[: len(b) // 2], lambda b: b[:-900] + bytes(8) + b[-892:], lambda b: b""]
+)
+def test_a_damaged_cache_is_rebuilt(damage):
+    first = splits()
+    for path in stored():
+        path.write_bytes(damage(path.read_bytes()))
+    second = splits()
+    assert torch.equal(second.test.u, first.test.u)
+    assert torch.equal(second.train.source.u, first.train.source.u)
+
+
+def test_an_unconverged_reference_is_refused():
+    with pytest.raises(InputError, match="Halving the reference's step"):
+        splits("--data.tolerance=1e-9")

@@ -1,0 +1,79 @@
+import math
+
+import pytest
+import torch
+
+from scorestab import Grid, Problem
+from scorestab.data.splits import Truth
+from scorestab.evaluation.trial import Bench, Outcome
+from scorestab.evaluation.tune import descend
+from scorestab.evaluation.verdict import verdict
+
+
+def test_the_search_follows_a_diagonal_valley_within_its_budget():
+    tried = []
+
+    def cost(point):
+        tried.append(point)
+        return 10 * abs(point["a"] - point["b"]) - point["a"]
+
+    axes = {"a": range(7), "b": range(7)}
+    assert descend(axes, cost, 49, "") == {"a": 6, "b": 6}
+    tried.clear()
+    descend(axes, cost, 5, "")
+    assert len(tried) == 5
+
+
+def test_one_late_blowup_costs_more_than_any_error():
+    bench, truth = (
+        Bench(Problem(grid=Grid(4), dt=1)),
+        Truth(torch.ones(50, 9, 1, 4), list(range(9))),
+    )
+    never = torch.full((50,), math.nan)
+    lost, when = truth.u.clone(), never.clone()
+    lost[0, -1], when[0] = math.nan, 8
+    wrong, diverged = (
+        bench.grade(Outcome(99 * truth.u, never, 0), truth),
+        bench.grade(Outcome(lost, when, 0), truth),
+    )
+    assert diverged["cost"] > wrong["cost"]
+    assert (diverged["diverged"], diverged["error"]) == (1, 0)
+
+
+def row(error, seconds, diverged=0, own_step=False):
+    status = "diverged" if diverged else "ok"
+    return {
+        "status": status,
+        "mean_error": error,
+        "seconds": seconds,
+        "diverged": diverged,
+        "own_step": own_step,
+    }
+
+
+@pytest.mark.parametrize(
+    ("rows", "phrases"),
+    [
+        (
+            {
+                "baseline": row(0, 0, 1),
+                "score": row(0.1, 5),
+                "classical_best": row(0.01, 1, own_step=True),
+            },
+            [
+                "and the cheapest, is classical_best",
+                "step, the most accurate is score",
+                "If you can run classical_best",
+            ],
+        ),
+        (
+            {"baseline": row(1, 1), "score": row(0.1, 5)},
+            ["accurate method is score (learned", "finite is baseline"],
+        ),
+        ({"tvd": row(1, 1), "score": row(0.1, 5, 2)}, ["is tvd", "corrector diverged on 2"]),
+        ({"score": row(0.1, 5, 2)}, ["Every method diverged"]),
+    ],
+)
+def test_the_verdict_names_the_winner_whoever_it_is(rows, phrases):
+    said = verdict(rows, "score")
+    assert all(phrase in said for phrase in phrases)

@@ -1,0 +1,58 @@
+import ast
+import os
+import zipfile
+from pathlib import Path
+
+import pytest
+
+
+def test_the_wheel_works_away_from_the_checkout(root, shell):
+    shell("python -m pip wheel --no-deps --no-build-isolation --no-index --wheel-dir .", root)
+    with zipfile.ZipFile(next(Path().glob("*.whl"))) as wheel:
+        wheel.extractall("site")
+    assert Path("site/scorestab/py.typed").exists()
+    assert len(list(Path("site/scorestab/correctors").glob("*.safetensors"))) == 4
+    Path("empty").mkdir()
+    options = {"cwd": "empty", "env": os.environ | {"PYTHONPATH": str(Path("site").absolute())}}
+    Path("empty/where.py").write_text("import scorestab; print(scorestab.__file__)")
+    assert shell("python where.py", **options).stdout.startswith(str(Path("site").absolute()))
+    shell("scorestab init", **options)
+    shell("lightning fit --config conf/nls.yaml --config conf/smoke.yaml --wandb off", **options)
+    assert Path("empty/runs/nls/0/report.html").exists()
+
+
+def test_the_dockerfile_passes_hadolint(root, shell):
+    assert shell("hadolint", root / "docker/Dockerfile").stdout == ""
+
+
+def test_the_slurm_script_passes_valid_arguments(root, shell, cli):
+    Path("srun").write_text('#!/bin/sh\nshift 2\necho "$@"')
+    Path("srun").chmod(0o755)
+    slurm = {"SLURM_NTASKS_PER_NODE": "4", "SLURM_JOB_NUM_NODES": "2", "SLURM_JOB_ID": "7"}
+    environment = os.environ | slurm | {"PATH": f".:{os.environ['PATH']}"}
+    arguments = shell("bash", root / "cluster/fit.slurm", "conf/nls.yaml", env=environment).stdout
+    assert "num_nodes: 2" in cli(arguments, "--print_config").out
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield node.module
+
+
+@pytest.mark.parametrize("framework", ["lightning", "wandb"])
+def test_frameworks_stay_in_training_and_cli(root, framework):
+    source = root / "src/scorestab"
+    users = {
+        p.relative_to(source).parts[0] for p in source.rglob("*.py") if framework in imports(p)
+    }
+    assert "training" in users
+    assert users <= {"training", "cli"}
+
+
+def test_plugins_use_public_imports_only(root):
+    public = {"", ".equations", ".initial", ".integrators", ".metrics", ".stabilizers", ".testing"}
+    used = {name for path in root.glob("plugins/**/*.py") for name in imports(path)}
+    assert {n.removeprefix("scorestab") for n in used if n.split(".")[0] == "scorestab"} <= public

@@ -1,0 +1,81 @@
+import json
+import runpy
+import struct
+from pathlib import Path
+
+import yaml
+from wandb.proto.wandb_internal_pb2 import Record
+
+BLOCK = 32768
+
+
+def records(path):
+    """An offline run's file is a LevelDB log of protocol buffers, after a header of 7 bytes."""
+    data, at, pending = path.read_bytes(), 7, b""
+    while at + 7 <= len(data):
+        if BLOCK - at % BLOCK < 7:
+            at += BLOCK - at % BLOCK
+            continue
+        _, length, kind = struct.unpack_from("<IHB", data, at)
+        pending += data[at + 7 : at + 7 + length]
+        at += 7 + length
+        if kind in (1, 4):  # a whole record, or the last piece of one
+            yield Record.FromString(pending)
+            pending = b""
+
+
+def named_by(panel):
+    keys = [
+        *getattr(panel, "y", []),
+        *getattr(panel, "metrics", []),
+        *getattr(panel, "media_keys", []),
+    ]
+    keys += [getattr(panel, name) for name in ("x", "table_name") if hasattr(panel, name)]
+    assert keys
+    return {getattr(key, "name", key) for key in keys}
+
+
+def test_an_offline_run_has_all_that_the_dashboard_and_the_sweep_name(shell, root):
+    fit = "scorestab fit --config conf/nls.yaml --config conf/smoke.yaml --run_dir run --ckpt_path last"
+    shell(fit, "--trainer.max_epochs 2 --trainer.log_every_n_steps 1")
+    shell(fit, "--trainer.log_every_n_steps 1")
+    files = list(Path("run/logs/wandb").glob("offline-run-*/*.wandb"))
+    assert len(files) == 2
+    found = [record for file in files for record in records(file)]
+    assert len({r.run.run_id for r in found if r.HasField("run")}) == 1
+    logged = {item.key or item.nested_key[0] for r in found for item in r.history.item}
+    config = {
+        item.key: json.loads(item.value_json) for r in found for item in r.config.update if item.key
+    }
+    assert "model" in [r.artifact.type for r in found]
+
+    workspace = runpy.run_path(str(root / "cluster/dashboard.py"))["workspace"]("entity", "project")
+    for section in workspace.sections:
+        for panel in section.panels:
+            assert named_by(panel) <= logged
+    sweep = yaml.safe_load((root / "cluster/sweep.yaml").read_text())
+    assert sweep["metric"]["name"] in logged
+    for parameter in sweep["parameters"]:
+        section, stage, key = parameter.split(".")
+        assert key in config[section][stage]
+
+
+def test_online_without_a_login_fails_at_once(refusal, monkeypatch, tmp_path):
+    monkeypatch.delenv("WANDB_API_KEY", raising=False)
+    monkeypatch.setenv("NETRC", str(tmp_path / "none"))
+    assert "wandb login" in refusal("fit --config conf/nls.yaml --wandb online")
+
+
+def test_tensorboard_and_csv(smoke):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    loggers = [
+        {"class_path": f"{name}Logger", "init_args": {"save_dir": name}}
+        for name in ("CSV", "TensorBoard")
+    ]
+    Path("loggers.yaml").write_text(json.dumps({"trainer": {"logger": loggers}}))
+    smoke("conf/oscillator.yaml", "--config loggers.yaml")
+    assert "test/mean_error/score" in Path("CSV/lightning_logs/version_0/metrics.csv").read_text()
+    tags = EventAccumulator("TensorBoard/lightning_logs/version_0").Reload().Tags()
+    assert "val/error" in tags["scalars"]
+    assert "test/fields" in tags["images"]
