@@ -66,6 +66,15 @@ def test_integrator(name):
     testing.check_integrator(integrator, problem, u0)
 
 
+@pytest.mark.parametrize("equation", CASES)
+def test_every_pair_stays_on_the_states_device(equation):
+    problem, u0 = CASES[equation]
+    for name in built_in("integrators", but=["Function"]):
+        if isinstance(problem.equation, (integrator := make("integrators", name)).form):
+            scheme = Scheme(integrator, [make("stabilizers", "Projection", iterations=1)])
+            assert solve(problem, scheme, u0.to("meta"), [problem.dt]).u.is_meta
+
+
 @pytest.mark.parametrize("start", ["copy", "euler", "rk3"])
 def test_leapfrog_starts(start):
     testing.check_integrator(LeapFrog(start=start), *CASES["KdV"])

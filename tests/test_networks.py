@@ -70,7 +70,7 @@ def test_under_bfloat16_only_the_unet_loses_precision():
     )
     torch.nn.init.zeros_(denoiser.unet.head.weight)
     exact = denoiser(u, SIGMA)
-    with torch.autocast("cpu", torch.bfloat16):
+    with torch.autocast("cpu", torch.bfloat16), denoiser.confining_autocast():
         assert torch.equal(denoiser(u, SIGMA), exact)
     assert seen[2:] == [torch.float32, torch.bfloat16]
 

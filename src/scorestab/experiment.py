@@ -1,12 +1,13 @@
 """The settings of an experiment. A config file is one `Experiment`, key for key."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
 import torch
 from torchmetrics import Metric
 
-from scorestab.data.generate import generate
+from scorestab.data.generate import plan_generation
 from scorestab.data.settings import Data
 from scorestab.data.splits import Splits
 from scorestab.data.supplied import split_files
@@ -136,7 +137,7 @@ class Search:
     """
 
     sigma: list[float] = field(default_factory=lambda: [0.02, 0.05, 0.1, 0.3, 0.8])
-    gain: list[float] = field(default_factory=lambda: [0.03, 0.1, 0.3, 1.0, 2.0])
+    gain: list[float] = field(default_factory=lambda: [0.03, 0.1, 0.3, 1.0, 3.0, 12.0])
     eta: list[float] | None = None
     interval: list[int] = field(default_factory=lambda: [1, 5, 10, 20])
     repeats: list[int] = field(default_factory=lambda: [1])
@@ -218,10 +219,13 @@ class Experiment:
             *([reference.integrator, *reference.stabilizers] if reference else []),
         ]
 
-    def splits(self, device: torch.device) -> Splits:
-        """The training, validation and test solutions."""
+    def plan_splits(self) -> Callable[[torch.device], Splits]:
+        """Find all that is wrong with the data now. The result gives the solutions."""
         if self.data.path:
-            return split_files(self.problem, self.data, self.reference)
-        return generate(
-            self.problem, self.data, self.reference, self.model.finetune.interval, device
-        )
+            splits = split_files(self.problem, self.data, self.reference)
+            return lambda _: splits
+        interval = self.model.finetune.interval
+        return plan_generation(self.problem, self.data, self.reference, interval)
+
+    def splits(self) -> Splits:
+        return self.plan_splits()(torch.device("cpu"))

@@ -67,7 +67,7 @@ def _instructions(corrector: Corrector, channels: dict[str, int]) -> str:
     meaning = {
         "u": "the state" + "; real parts, then imaginary parts" * problem.equation.complex,
         "previous": "the graph's last output; at first, the initial state",
-        "derived": f"the derived fields of {type(problem.equation).__name__}, which are not in the graph",
+        "derived": f"the derived fields of {type(problem.equation).__name__}, not in the graph",
     }
     lines = [f"Run the graph after every {interval} solver step(s) of dt = {problem.dt:g}."]
     for name, count in channels.items():

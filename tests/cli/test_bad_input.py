@@ -22,12 +22,12 @@ from scorestab.cli.parser import read_experiment
         ("--integrator LeapFrog", "needs the form FiniteDifference"),
         ("--integrator nowhere.Step", "Cannot import nowhere.Step"),
         ("--data.initial Circle", "does not fit"),
-        ("--data.initial Gaussian", "nothing to hold out"),
+        ("--data.initial TwoBoxes", "nothing to hold out"),
         ("--data.train 1000000000", "more than this machine's"),
         ("--data.path missing.h5", "There is no file missing.h5"),
         ("--config missing.yaml", "There is no file missing.yaml"),
         ("--ckpt_path missing.ckpt", "missing.ckpt"),
-        ("--trainer.accelerator gpu", "GPU"),
+        ("--trainer.accelerator tpu", "cannot run with"),
     ],
 )
 def test_a_mistake_gets_one_message_and_leaves_no_run(refusal, arguments, message):

@@ -56,7 +56,8 @@ def test_out_of_range_falls_back_for_that_sample_alone(cli):
     corrected = written()
     cli(
         SIMULATE,
-        "--overwrite --config conf/burgers.yaml --method reference --until 0.2 --data.reference.dt 1e-4",
+        "--overwrite --config conf/burgers.yaml --method reference --until 0.2",
+        "--data.reference.dt 1e-4",
     )
     assert np.isfinite(corrected["fallback_dt"]).tolist() == [False, True]
     np.testing.assert_allclose(corrected["u"], written()["u"], atol=0.02)

@@ -40,7 +40,7 @@ def test_the_main_job_through_the_real_command(shell):
 
     # The saved corrector gives the figures in results.json.
     corrector = scorestab.load(run / "corrector.safetensors")
-    test = read_experiment(["--config", str(run / "config.yaml")]).splits(torch.device("cpu")).test
+    test = read_experiment(["--config", str(run / "config.yaml")]).splits().test
     bench = Bench(corrector.problem)
     errors = bench.errors(bench.run(corrector.scheme, test.u[:, 0], test.steps).u, test)
     reported = found["methods"][found["saved"]]["metrics"]["relative_l2"]["2"]

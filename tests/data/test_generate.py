@@ -15,7 +15,7 @@ def _empty_cache(monkeypatch, tmp_path):
 
 def splits(*overrides):
     arguments = ["--config=conf/burgers.yaml", "--config=conf/smoke.yaml", *overrides]
-    return read_experiment(arguments).splits(torch.device("cpu"))
+    return read_experiment(arguments).splits()
 
 
 def stored():

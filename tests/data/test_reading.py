@@ -67,7 +67,7 @@ HABITS = {
     "complex": ({"psi": U * (1 + 1j), "x": X, "t": T}, U * (1 + 1j)),
     "big-endian": ({"u": U.astype(">f4"), "x": X.astype(">f4"), "t": T}, U),
     "meshgrid": ({"u": U[0], "X": X + 0 * T[:, None], "T": T[:, None] + 0 * X}, U[:1]),
-    "samples last": ({"u": U.T, "x": X, "t": T}, U),
+    "samples last": ({"u": waves(samples=9).T, "x": X, "t": T}, waves(samples=9)),
 }
 
 
@@ -128,7 +128,8 @@ def test_bare_arrays(cli, refusal):
     assert "t,x or x,t. Say which with --axes" in refusal("inspect two.npy")
     np.testing.assert_array_equal(read("two.npy", axes="x,t")[1][0, :, 0], U[0])
     Path("c.yaml").write_text(
-        "problem: {grid: {points: 33, length: 2}, dt: 0.1}\nintegrator: {class_path: Function, init_args: {step: numpy.copy}}"
+        "problem: {grid: {points: 33, length: 2}, dt: 0.1}\n"
+        "integrator: {class_path: Function, init_args: {step: numpy.copy}}"
     )
     found = json.loads(cli("inspect two.npy --json --config c.yaml --frame_dt 0.5").out)
     assert (found["frames"], found["points"], found["length"], found["t_last"]) == (7, [33], [2], 3)

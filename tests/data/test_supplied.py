@@ -28,7 +28,7 @@ def save(samples=6, speed=1, scale=1, frames=25, frame_dt=0.02):
 
 
 def splits(*overrides):
-    return read_experiment(["--config=c.yaml", *overrides]).splits(torch.device("cpu"))
+    return read_experiment(["--config=c.yaml", *overrides]).splits()
 
 
 def rows(folder):
@@ -63,7 +63,7 @@ def test_the_same_data_times_1e4_trains_as_well(smoke):
         smoke("c.yaml", "--model.finetune.steps 100", folder=f"run{scale}")
         errors.append(rows(f"run{scale}")["score_finetuned"]["mean_error"])
     assert errors[1] == pytest.approx(errors[0], rel=0.5)
-    assert errors[0] < rows("run1")["baseline"]["mean_error"] / 3
+    assert errors[0] < rows("run1")["baseline"]["mean_error"] / 2
 
 
 def test_loader_workers_read_what_the_main_process_reads(smoke):

@@ -67,8 +67,9 @@ def check_against_one_process(cli):
     for name, row in alone["methods"].items():
         if not name.startswith("score"):
             assert shared["methods"][name]["diverged"] == row["diverged"]
-            found = shared["methods"][name]["metrics"]["relative_l2"]
-            assert found == pytest.approx(row["metrics"]["relative_l2"], rel=1e-3, abs=1e-6)
+            for time, error in row["metrics"]["relative_l2"].items():
+                found = shared["methods"][name]["metrics"]["relative_l2"][time]
+                assert found == (error and pytest.approx(error, rel=1e-3, abs=1e-6))
 
 
 def test_two_processes_of_which_one_meets_nan(shell, cli):

@@ -36,7 +36,8 @@ def named_by(panel):
 
 
 def test_an_offline_run_has_all_that_the_dashboard_and_the_sweep_name(shell, root):
-    fit = "scorestab fit --config conf/nls.yaml --config conf/smoke.yaml --run_dir run --ckpt_path last"
+    fit = "scorestab fit --config conf/nls.yaml --config conf/smoke.yaml"
+    fit += " --run_dir run --ckpt_path last"
     shell(fit, "--trainer.max_epochs 2 --trainer.log_every_n_steps 1")
     shell(fit, "--trainer.log_every_n_steps 1")
     files = list(Path("run/logs/wandb").glob("offline-run-*/*.wandb"))

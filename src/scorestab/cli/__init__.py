@@ -127,7 +127,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             message, status = "interrupted.", 1
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                message = f"no space left to write {error.filename or 'a file'}. Files written earlier are whole."
+                message = f"no space left to write {error.filename or 'a file'}. "
+                message += "Files written earlier are whole."
                 status = 1
             elif error.filename:
                 message, status = f"{error.filename}: {error.strerror}.", 2

@@ -30,8 +30,6 @@ from scorestab.experiment import Experiment
 from scorestab.problem import Problem
 from scorestab.rollout import Scheme
 
-_CPU = torch.device("cpu")
-
 
 def _experiment(options: Namespace) -> Experiment | None:
     if options.overrides and not options.config:
@@ -97,12 +95,16 @@ def run_simulate(options: Namespace) -> int:
 
     summary = simulate(problem, scheme, u0, steps, options.out, corrector)
     print(
-        f"Wrote {options.out}: {len(u0)} sample(s), {len(steps)} frames to t = {steps[-1] * problem.dt:g}."
+        f"Wrote {options.out}: {len(u0)} sample(s), {len(steps)} frames "
+        f"to t = {steps[-1] * problem.dt:g}."
     )
-    if fell_back := int(np.isfinite(summary.fallback_dt).sum()):
+    if corrector and any(step % corrector.score.every for step in steps):
         print(
-            f"{fell_back} sample(s) were solved with smaller steps instead; see `fallback_dt` there."
+            "Some frames fall between corrections, and are less accurate than those at multiples "
+            f"of t = {corrector.score.every * problem.dt:g}."
         )
+    if fell_back := int(np.isfinite(summary.fallback_dt).sum()):
+        print(f"{fell_back} sample(s) fell back to smaller steps; see `fallback_dt` there.")
     if diverged := int(np.isfinite(summary.blowup_time).sum()):
         first = np.nanmin(summary.blowup_time)
         print(f"{diverged} sample(s) diverged, the first at t = {first:g}.", file=sys.stderr)
@@ -114,7 +116,7 @@ def _method(name: str, experiment: Any) -> Scheme:
     known["reference"] = experiment.reference or "There is no data.reference in the config."
     tuned = ("tuned_filter", "classical_best")
     if name in tuned and name not in known:
-        validation = experiment.splits(_CPU).validation
+        validation = experiment.splits().validation
         known = methods.classical_methods(experiment, validation, Bench(experiment.problem))
     if name not in known:
         learned = "For a learned row, use --corrector. " * name.startswith("score")
@@ -208,7 +210,7 @@ def run_tune(options: Namespace) -> None:
     if options.dt is not None:
         experiment.problem = replace(experiment.problem, dt=options.dt)
     corrector.problem, corrector.integrator = experiment.problem, experiment.integrator
-    validation, bench = experiment.splits(_CPU).validation, Bench(experiment.problem)
+    validation, bench = experiment.splits().validation, Bench(experiment.problem)
     candidates = {
         "as it was": corrector,
         "searched": tune_score(corrector, experiment.search, validation, bench),
@@ -231,7 +233,7 @@ def run_diagnose(options: Namespace) -> None:
     files.require_new(options.out, options.overwrite)
     corrector, experiment = _corrector_with_experiment(options)
     experiment.problem = corrector.problem
-    found = diagnose(corrector, experiment.splits(_CPU).validation, experiment.reference)
+    found = diagnose(corrector, experiment.splits().validation, experiment.reference)
     files.write(options.out, plot(found))
     if options.json:
         print(

@@ -132,9 +132,19 @@ def import_class(path: str) -> type:
         ) from error
 
 
+def _names_code(value: Any) -> bool:
+    if isinstance(value, str):
+        return "." in value or "class_path" in value
+    return isinstance(value, dict | list) and (
+        "class_path" in value
+        or any(map(_names_code, value.values() if isinstance(value, dict) else value))
+    )
+
+
 def is_registered(path: Path) -> bool:
     """Whether a config names registered components only, and so imports nothing of its choosing."""
     content, names = read_yaml(path), []
     _rename(content, (), lambda _, name: names.append(name))
     indirect = "extends" in content or "${" in json.dumps(content)
+    indirect |= any("." in str(key) for key in content) or _names_code(content.get("trainer"))
     return not indirect and all(":" in name and name != "scorestab:Function" for name in names)

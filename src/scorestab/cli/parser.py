@@ -2,10 +2,8 @@
 
 import argparse
 import dataclasses
-import inspect
 import json
 import re
-import typing
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -13,7 +11,8 @@ from typing import Any, NoReturn
 from jsonargparse import ArgumentParser, Namespace
 
 from scorestab.cli import config
-from scorestab.errors import InputError, suggest
+from scorestab.cli.keys import KeyCheck
+from scorestab.errors import InputError
 from scorestab.experiment import Experiment
 
 SECTIONS = [field.name for field in dataclasses.fields(Experiment)]
@@ -55,52 +54,57 @@ def read_experiment(arguments: Sequence[str]) -> Experiment:
     parser = PlainErrors(parser_mode="omegaconf")
     parser.add_argument("--config", action="config")
     add_experiment_arguments(parser)
-    return build_experiment(parser, parser.parse_args(prepare(arguments, only=SECTIONS)))[0]
+    return build_experiment(parser, parser.parse_args(prepare(arguments)))[0]
 
 
-def prepare(arguments: Sequence[str], only: Sequence[str] | None = None) -> list[str]:
-    """Rewrite a command line for jsonargparse: configs as JSON, names as import paths."""
+def prepare(arguments: Sequence[str], trainer: type | None = None) -> list[str]:
+    """Rewrite a command line for jsonargparse: configs as JSON, names as import paths.
+
+    Without `trainer`, the Trainer's class, what only training needs is left out.
+    """
     config.allow_imports_from(Path.cwd())
-    prepared = []
+    prepared, keys = [], KeyCheck(_RUN_KEYS, trainer)
     for option, value in options(arguments):
         if value is None:
             prepared.append(option)
         elif option in ("--config", "-c"):
-            for content in _contents(Path(value)):
-                wanted = {key: part for key, part in content.items() if only is None or key in only}
+            for content in _contents(Path(value), keys):
+                wanted = {key: part for key, part in content.items() if trainer or key in SECTIONS}
                 prepared.append(f"--config={json.dumps(wanted)}")
         else:
-            prepared.append(f"{option}={_override(option, value)}")
+            prepared.append(f"{option}={_override(option, value, keys)}")
     return prepared
 
 
-def _contents(path: Path, descendants: tuple[Path, ...] = ()) -> list[dict[str, Any]]:
+def _contents(
+    path: Path, keys: KeyCheck, descendants: tuple[Path, ...] = ()
+) -> list[dict[str, Any]]:
     """A config, checked, after those that it extends."""
     content = config.read_yaml(path)
     config.allow_imports_from(path.parent)
     if path.resolve() in descendants:
         raise InputError(f"{path} extends itself.")
     base = content.pop("extends", None)
-    earlier = _contents(path.parent / str(base), (*descendants, path.resolve())) if base else []
+    earlier = (
+        _contents(path.parent / str(base), keys, (*descendants, path.resolve())) if base else []
+    )
     try:
         content = config.with_import_paths(content)
-        _check_keys({k: v for k, v in content.items() if k not in _RUN_KEYS}, Experiment, "")
+        keys.check(content)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     return [*earlier, content]
 
 
-def _override(option: str, value: str) -> str:
-    keys = tuple(option.lstrip("-").split("."))
-    if keys[0] in (*_RUN_KEYS, "print_config"):
+def _override(option: str, value: str, keys: KeyCheck) -> str:
+    place = tuple(option.lstrip("-").split("."))
+    if place[0] == "print_config" or (len(place) == 1 and place[0] in _RUN_KEYS):
         return value
+    if place[-1] == "help":
+        return config.with_import_paths(value, place[:-1])
     given = config.parse_yaml(value, option) if value.lstrip()[:1] in ("[", "{") else value
-    if keys[-1] == "help":
-        return config.with_import_paths(value, keys[:-1])
-    nested = content = config.with_import_paths(given, keys)
-    for key in reversed(keys):
-        nested = {key: nested}
-    _check_keys(nested, Experiment, "")
+    content = config.with_import_paths(given, place)
+    keys.check({".".join(place): content})
     return content if isinstance(content, str) else json.dumps(content)
 
 
@@ -116,42 +120,6 @@ def options(arguments: Sequence[str]) -> list[tuple[str, str | None]]:
         else:
             pairs.append((argument, None))
     return pairs
-
-
-def _check_keys(value: Any, hint: Any, place: str) -> None:
-    """Find an unknown key, and offer the nearest one that is known in that place."""
-    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
-    if isinstance(value, list) and origin is list:
-        for item in value:
-            _check_keys(item, arguments[0], place)
-    elif isinstance(value, dict) and origin is dict:
-        for key, item in value.items():
-            _check_keys(item, arguments[1], f"{place}{key}.")
-    elif origin not in (None, list, dict):
-        for alternative in arguments:
-            _check_keys(value, alternative, place)
-    elif isinstance(value, dict) and isinstance(value.get("class_path"), str):
-        _require_known(value, ["class_path", "init_args", "dict_kwargs"], place)
-        if "${" not in value["class_path"] and isinstance(given := value.get("init_args"), dict):
-            _check_arguments(given, config.import_class(value["class_path"]), f"{place}init_args.")
-    elif isinstance(value, dict) and dataclasses.is_dataclass(hint) and isinstance(hint, type):
-        _check_arguments(value, hint, place)
-
-
-def _check_arguments(given: dict[str, Any], cls: type, place: str) -> None:
-    parameters = inspect.signature(cls).parameters
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        return
-    given = {str(key).rstrip("+"): value for key, value in given.items() if "." not in str(key)}
-    _require_known(given, [*parameters, *(() if place else _RUN_KEYS)], place)
-    for key, value in given.items():
-        _check_keys(value, parameters[key].annotation, f"{place}{key}.")
-
-
-def _require_known(given: dict[str, Any], known: list[str], place: str) -> None:
-    for key in given:
-        if key not in known:
-            raise InputError(f"Unknown key '{place}{key}'. {suggest(str(key), known)}")
 
 
 def _plain(message: str) -> str:

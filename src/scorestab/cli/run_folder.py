@@ -8,10 +8,13 @@ from typing import Any
 import yaml
 
 from scorestab import files
+from scorestab.cli.config import read_yaml
 from scorestab.cli.parser import SECTIONS
 from scorestab.errors import InputError
 
 _INHERITED = "SCORESTAB_RUN_DIR"
+_HEADER = "# The settings of this run, as scorestab resolved them.\n"
+_OUTPUTS = ("checkpoints", "corrector.safetensors", "results.json", "report.html")
 _ALIASES = ("last", "best")
 
 
@@ -60,23 +63,16 @@ def open_for_fit(folder: Path | None, name: str, resuming: bool, settings: dict[
     stored = folder / "config.yaml"
     if folder.exists() and not folder.is_dir():
         raise InputError(f"--run_dir {folder} is a file, not a folder.")
-    if resuming and stored.exists():
-        _require_same(yaml.safe_load(stored.read_text("utf-8")), settings, folder)
-    elif any(
-        (folder / n).exists()
-        for n in (
-            stored.name,
-            "results.json",
-            "corrector.safetensors",
-            "report.html",
-            "checkpoints",
-        )
-    ):
+    trained = any((folder / name).exists() for name in _OUTPUTS)
+    foreign = stored.exists() and not stored.read_bytes().startswith(_HEADER.encode())
+    if resuming and trained and stored.exists():
+        _require_same(read_yaml(stored), settings, folder)
+    elif trained or foreign:
         raise InputError(
             f"{folder} already holds a run. Add --ckpt_path last to carry it on, or choose "
             "another --run_dir."
         )
-    files.write(stored, yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
+    files.write(stored, _HEADER + yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
     os.environ[_INHERITED] = str(folder)  # for the ranks that Lightning starts from this one
     return folder
 

@@ -11,10 +11,12 @@ from typing import Any
 
 import yaml
 from jsonargparse import Namespace
+from lightning import Trainer
+from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from scorestab.cli import run_folder
-from scorestab.cli.config import with_registered_names
+from scorestab.cli.config import is_registered, with_registered_names
 from scorestab.cli.parser import (
     PlainErrors,
     add_experiment_arguments,
@@ -35,6 +37,8 @@ from scorestab.training.datamodule import Solutions
 from scorestab.training.module import Learner
 
 _TRAINER_DEFAULTS = {
+    # Apple's GPUs lack the float64 that reference data and the projection need.
+    "accelerator": "cpu" if sys.platform == "darwin" else "auto",
     "devices": 1,
     "gradient_clip_val": 1.0,
     "log_every_n_steps": 20,
@@ -74,9 +78,9 @@ class _Cli(LightningCLI):
             "help" in o or o in ("-h", "--print_config") for o in given
         ):
             raise InputError(f"Name a config, as in `{command} --config conf/nls.yaml`.")
-        self._name = _run_name(Path(first_config or "run"))
+        self._command, self._name = command, _run_name(Path(first_config or "run"))
         super().__init__(
-            args=[command, *prepare(arguments)],
+            args=[command, *prepare(arguments, Trainer)],
             parser_class=_Parser,
             parser_kwargs={"parser_mode": "omegaconf", "prog": "scorestab"},
             save_config_callback=None,
@@ -85,9 +89,9 @@ class _Cli(LightningCLI):
             load_from_checkpoint_support=False,
         )
 
-    @staticmethod
-    def subcommands() -> dict[str, set[str]]:
-        return {k: v for k, v in LightningCLI.subcommands().items() if k != "predict"}
+    def subcommands(self) -> dict[str, set[str]]:  # type: ignore[override]
+        """Only the one that was asked for, since each takes a while to build."""
+        return {self._command: LightningCLI.subcommands()[self._command]}
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(
@@ -110,46 +114,45 @@ class _Cli(LightningCLI):
         """Settings come from the run's config.yaml, not from its checkpoints."""
 
     def instantiate_classes(self) -> None:
-        command = str(self.subcommand)
-        parser, settings = self._parser(command), self.config[command]
+        parser, settings = self._parser(self._command), self.config[self._command]
         experiment, made = build_experiment(parser, settings)
-        self.config_init = Namespace({command: made})
-        trainer = dict(vars(made.trainer))
-        for key, value in _TRAINER_FIXED.items():
-            if trainer[key] != value:
-                raise InputError(
-                    f"trainer.{key} must stay {value}: steps and epochs follow `model`."
-                )
-        if settings.wandb == "online":
+        self.config_init = Namespace({self._command: made})
+        _check_trainer(vars(made.trainer))
+        if made.wandb == "online":
             logs.require_wandb_login()
         fixed_methods(experiment)  # a mistake in a classical row should not wait for the data
         self.model = Learner(experiment)
         self.datamodule = Solutions(experiment, self.model.plan, int(settings.seed_everything))
 
         resolved = with_registered_names(yaml.safe_load(parser.dump(settings, skip_none=False)))
-        for key in ("ckpt_path", "run_dir", "weights_only", "verbose"):
+        for key in ("ckpt_path", "run_dir", "wandb", "weights_only", "verbose"):
             resolved.pop(key, None)
-        folder = self._open_folder(made, resolved)
-
-        def extended(key: str, ours: list[Any]) -> list[Any]:
-            theirs = trainer[key] or []
-            return [*ours, *(theirs if isinstance(theirs, list) else [theirs])]
-
-        saving = command == "fit" and trainer["enable_checkpointing"] is not False
-        ours = [Rollouts(folder, self._name), StageProgress()]
-        trainer |= {
-            "callbacks": extended("callbacks", [*ours, *(checkpoint_callbacks(folder) * saving)]),
-            "plugins": extended("plugins", [AtomicCheckpointIO()]),
-            "enable_checkpointing": saving,
-            "default_root_dir": trainer["default_root_dir"] or folder,
-            "max_epochs": trainer["max_epochs"] or len(self.model.plan.epoch_ends),
-        }
-        if trainer["logger"] in (None, True):
-            writer = run_folder.is_writer()
-            trainer["logger"] = logs.default_loggers(folder, self._name, settings.wandb, writer)
-        self.trainer = self.trainer_class(**trainer)
+        self.trainer = self._trainer(made, self._open_folder(made, resolved))
         for logger in self.trainer.loggers:
             logger.log_hyperparams(resolved)
+
+    def _trainer(self, made: Namespace, folder: Path) -> Trainer:
+        given = vars(made.trainer)
+
+        def extended(key: str, ours: list[Any]) -> list[Any]:
+            theirs = given[key] or []
+            return [*ours, *(theirs if isinstance(theirs, list) else [theirs])]
+
+        saving = self._command == "fit" and given["enable_checkpointing"] is not False
+        callbacks = [Rollouts(folder, self._name), StageProgress()]
+        ours = {
+            "callbacks": extended(
+                "callbacks", [*callbacks, *checkpoint_callbacks(folder) * saving]
+            ),
+            "plugins": extended("plugins", [AtomicCheckpointIO()]),
+            "enable_checkpointing": saving,
+            "default_root_dir": given["default_root_dir"] or folder,
+            "max_epochs": given["max_epochs"] or len(self.model.plan.epoch_ends),
+        }
+        if given["logger"] in (None, True):
+            writer = run_folder.is_writer()
+            ours["logger"] = logs.default_loggers(folder, self._name, made.wandb, writer)
+        return Trainer(**given | ours)
 
     def _open_folder(self, made: Namespace, resolved: dict[str, Any]) -> Path:
         asked = made.ckpt_path and str(made.ckpt_path)
@@ -175,16 +178,34 @@ class _Cli(LightningCLI):
         self.trainer.test(self.model, datamodule=self.datamodule, verbose=False)
 
 
+def _check_trainer(given: dict[str, Any]) -> None:
+    """Try the hardware settings before the run's folder is made."""
+    for key, value in _TRAINER_FIXED.items():
+        if given[key] != value:
+            raise InputError(f"trainer.{key} must stay {value}: steps and epochs follow `model`.")
+    if not str(given["precision"] or 32).endswith(("32", "32-true", "16", "16-mixed")):
+        raise InputError(
+            "trainer.precision is the network's, and must be 32-true, bf16-mixed or 16-mixed. "
+            "The solver's is problem.precision."
+        )
+    hardware = {key: given[key] for key in ("accelerator", "devices", "num_nodes", "precision")}
+    try:
+        Trainer(**hardware, logger=False, enable_checkpointing=False)
+    except (MisconfigurationException, ValueError, ModuleNotFoundError) as error:
+        raise InputError(f"The trainer cannot run with {hardware}: {error}") from error
+
+
 def _run_of(checkpoint: Path) -> Path | None:
     folder = checkpoint.parent.parent
     return folder if (folder / "config.yaml").is_file() else None
 
 
 def _stored_config(given: dict[str, str | None]) -> Path | None:
-    """The config of the run that --run_dir or --ckpt_path points to."""
+    """The config of the run that --run_dir or --ckpt_path points to, if it imports nothing."""
     run_dir, checkpoint = given.get("--run_dir"), given.get("--ckpt_path")
     folder = (checkpoint and _run_of(Path(checkpoint))) or (run_dir and Path(run_dir))
-    return folder / "config.yaml" if folder and (folder / "config.yaml").is_file() else None
+    stored = folder / "config.yaml" if folder else None
+    return stored if stored and stored.is_file() and is_registered(stored) else None
 
 
 def _run_name(config: Path) -> str:

@@ -15,7 +15,7 @@ data:
   test: 100
 
 model:
-  network: {channels: [8, 12, 16]}
+  network: {channels: [8, 8, 16]}
   dsm:
     steps: 500
     after: [{class_path: Projection, init_args: {iterations: 1}}]

@@ -13,16 +13,16 @@ data:
   train_until: 0.5
 
 model:
-  network: {channels: [8, 12, 16]}
-  dsm: {steps: 500, after: [Clamp]}
+  network: {channels: [8, 8, 16]}
+  dsm: {steps: 1000, after: [Clamp]}
   finetune:
-    steps: 1500
+    steps: 1200
     epochs: 4
     interval: 16
     unroll: [1, 6]
     start_noise: [1e-4, 3e-2]
 
-search: {interval: [4, 8, 16, 32], samples: 8}
+search: {interval: [4, 8, 16, 32], samples: 8, trials: 25}
 
 compare:
   methods:

@@ -15,15 +15,15 @@ data:
   train_until: 0.5
 
 model:
-  network: {channels: [8, 12, 16]}
-  dsm: {steps: 500}
+  network: {channels: [8, 8, 16]}
+  dsm: {steps: 1000}
   finetune:
-    steps: 1500
+    steps: 1200
     epochs: 4
     interval: 16
     unroll: [1, 6]
 
-search: {interval: [4, 8, 16, 32], samples: 8}
+search: {interval: [4, 8, 16, 32], samples: 8, trials: 25}
 
 compare:
   methods:

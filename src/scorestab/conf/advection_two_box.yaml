@@ -13,18 +13,18 @@ data:
   train: 256
 
 model:
-  network: {channels: [8, 12, 16]}
+  network: {channels: [8, 8, 16]}
   dsm:
-    steps: 500
+    steps: 1000
     after: [Clamp, {class_path: Projection, init_args: {invariants: [mass], iterations: 1}}]
   finetune:
-    steps: 1500
+    steps: 1200
     epochs: 4
     interval: 16
     unroll: [1, 6]
     start_noise: [1e-4, 3e-2]
 
-search: {interval: [4, 8, 16, 32], samples: 8}
+search: {interval: [4, 8, 16, 32], samples: 8, trials: 25}
 
 compare:
   methods:

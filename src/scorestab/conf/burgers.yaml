@@ -24,7 +24,7 @@ data:
   test: 100
 
 model:
-  network: {channels: [8, 12, 16]}
+  network: {channels: [8, 8, 16]}
   dsm: {steps: 500}
   finetune:
     steps: 4000

@@ -30,7 +30,7 @@ model:
     steps: 500
     after: [Restart, {class_path: Projection, init_args: {iterations: 1}}]
   finetune:
-    steps: 4000
+    steps: 3000
     epochs: 6
     interval: 40
     unroll: [1, 3]
@@ -42,4 +42,4 @@ compare:
   methods:
     baseline: {integrator: {class_path: LeapFrog, init_args: {start: copy}}}
     spectral_filter: {integrator: IFRK4, stabilizers: [SharpFilter]}
-    classical_best: {integrator: ETDRK4, dt: 2e-3}
+    classical_best: {integrator: ETDRK4, dt: 1e-3}

@@ -26,8 +26,8 @@ model:
   network: {channels: [16, 24, 32], points: 256}
   dsm: {steps: 500}
   finetune:
-    steps: 4000
-    epochs: 8
+    steps: 3600
+    epochs: 9
     interval: 1
     unroll: [1, 6]
     after: [{class_path: Projection, init_args: {iterations: 1}}]
@@ -40,4 +40,4 @@ compare:
     spectral_filter:
       integrator: SplitStep
       stabilizers: [{class_path: ExponentialFilter, init_args: {strength: 36, order: 16}}]
-    classical_best: {integrator: ETDRK4, dt: 0.1}
+    classical_best: {integrator: ETDRK4, dt: 0.05, points: 500}

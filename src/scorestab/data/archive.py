@@ -54,10 +54,10 @@ class Archive:
     def __len__(self) -> int:
         return len(self._samples)
 
-    def read(self, sample: int, frames: Sequence[int], check: bool = True) -> np.ndarray:
-        """[frame, channel, *space] in double precision. NaN and Inf are an error, unless unchecked."""
+    def read(self, sample: int, frames: Sequence[int]) -> np.ndarray:
+        """[frame, channel, *space] in double precision. NaN and Inf are an error."""
         values = self._read(sample, frames)
-        if check and not (finite := np.isfinite(values)).all():
+        if not (finite := np.isfinite(values)).all():
             frame, channel, *point = where = np.argwhere(~finite)[0].tolist()
             parts, local = self._samples[sample]
             raise InputError(
@@ -100,7 +100,8 @@ class Archive:
                 raise InputError(f"{declared}, but its values were never written.")
             if sizes != (first := [self.frames, self.channels, *self._stored]):
                 raise InputError(
-                    f"it has [frames, channels, *points] = {sizes}, but {self.paths[0]} starts with {first}."
+                    f"it has [frames, channels, *points] = {sizes}, but "
+                    f"{self.paths[0]} starts with {first}."
                 )
             self._samples += [(parts, n) for n in range(samples)]
         for axis, values in layout.coordinates.items():

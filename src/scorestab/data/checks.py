@@ -106,7 +106,7 @@ class Consistency(NamedTuple):
 def check_equation(archive: Archive, problem: Problem, reference: Scheme) -> Consistency:
     """Solve from a few frames to their successors, and if that misses, look for why."""
     pairs = _Pairs.of(archive, problem, reference)
-    speed, gap_at_speed = _best(lambda s: pairs.gap(speed=s))
+    speed, gap_at_speed = _best(lambda s: pairs.gap(s))
     gap = pairs.gap()
     if cause := period_mismatch(archive, problem):
         return Consistency(gap, speed, cause)
@@ -122,8 +122,9 @@ def check_equation(archive: Archive, problem: Problem, reference: Scheme) -> Con
     for name, value in vars(problem.equation).items():
         if isinstance(value, float) and value:
             for sign in (1, -1):
-                factor, found = _best(lambda f: pairs.gap(1, False, **{name: sign * f * value}))  # noqa: B023
-                cause = f"the data fits {name} = {sign * factor * value:.3g}, {sign * factor:#.2g} times the config's"
+                factor, found = _best(lambda f: pairs.gap(coefficients={name: sign * f * value}))  # noqa: B023
+                factor *= sign
+                cause = f"the data fits {name} = {factor * value:.3g}, {factor:#.2g} times this one"
                 explanations.append((found + 1e-4, cause))
     smallest, cause = min(explanations)
     if smallest > min(_TOLERANCE, gap / 2):
@@ -180,9 +181,14 @@ class _Pairs:
             coarse = fine
         return pairs
 
-    def gap(self, speed: float = 1, backwards: bool = False, **coefficients: float) -> float:
+    def gap(
+        self,
+        speed: float = 1,
+        backwards: bool = False,
+        coefficients: dict[str, float] | None = None,
+    ) -> float:
         equation = copy(self.problem.equation)
-        vars(equation).update(coefficients)
+        vars(equation).update(coefficients or {})
         problem = replace(self.problem, equation=equation, dt=self.problem.dt * speed)
         start, end = (self.after, self.before) if backwards else (self.before, self.after)
         missed = _size_of_long_waves(self._advance(problem, self.scheme, start) - end)

@@ -1,7 +1,6 @@
 """Opening HDF5, MAT and NumPy files as named arrays that are read only when indexed."""
 
 import math
-import os
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -91,17 +90,12 @@ class _Hdf5Array(Array):
     reversed_axes: bool = False
 
     def _read(self, index: Index) -> np.ndarray:
-        dataset = _handle(self.path, os.getpid(), self.path.stat().st_mtime_ns)[self.name]
-        if not self.reversed_axes:
-            return dataset[index]
-        index += (slice(None),) * (len(self.shape) - len(index))
-        return np.transpose(dataset[index[::-1]])
-
-
-@lru_cache(maxsize=32)
-def _handle(path: Path, process: int, modified: int) -> h5py.File:
-    """One handle for each process: a forked worker that used its parent's would read wrongly."""
-    return h5py.File(path, locking=False)
+        # Opened for each read: a worker that inherited an open handle would read wrongly.
+        with h5py.File(self.path) as file:
+            if not self.reversed_axes:
+                return file[self.name][index]
+            index += (slice(None),) * (len(self.shape) - len(index))
+            return np.transpose(file[self.name][index[::-1]])
 
 
 def _hdf5(path: Path, matlab: bool) -> Contents:
@@ -126,7 +120,7 @@ def _hdf5(path: Path, matlab: bool) -> Contents:
             shape = item.shape[::-1] if matlab else item.shape
             contents.arrays[name] = _Hdf5Array(path, name, shape, attributes, matlab)
 
-    with h5py.File(path, locking=False) as file:
+    with h5py.File(path) as file:
         file.visititems(visit)
         if "scorestab_format" in file.attrs:
             contents.attributes["scorestab_format"] = int(file.attrs["scorestab_format"])
@@ -178,7 +172,7 @@ def _whole(path: Path, name: str, modified: int) -> np.ndarray:
 def _npy(
     path: Path, name: str, stream: IO[bytes], size: int, start: int | None = 0
 ) -> Array | None:
-    """The array in `stream`, which lies at `start` in the file, or is compressed if that is None."""
+    """The array in `stream`. That lies at `start` in the file, or else is compressed."""
     first_version = np.lib.format.read_magic(stream) == (1, 0)
     reader = (
         np.lib.format.read_array_header_1_0

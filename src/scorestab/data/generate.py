@@ -1,6 +1,7 @@
 """Reference solutions from a family of initial conditions."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -25,10 +26,10 @@ _SAMPLES_OF_A_CASE = 8
 _CHECKED_SAMPLES = 2
 
 
-def generate(
-    problem: Problem, data: Data, reference: Scheme | None, interval: int, device: torch.device
-) -> Splits:
-    """Solve from the initial conditions of every split, or read the solutions from the cache."""
+def plan_generation(
+    problem: Problem, data: Data, reference: Scheme | None, interval: int
+) -> Callable[[torch.device], Splits]:
+    """Check the settings and draw the initial conditions. The result does the long work."""
     if data.initial is None or data.times is None:
         raise InputError("Set data.path to your files, or data.initial and data.times.")
     if reference is None:
@@ -71,26 +72,22 @@ def generate(
         u0 = draw(family, _SAMPLES_OF_A_CASE, 3)
         held_out.append(u0[:1] if (u0 == u0[0]).all() else u0)
 
-    solver = partial(_solve, problem, reference, device)
-    others = torch.cat(held_out)
-    if warmup := steps_until(data.warmup):
-        scheme, starts = data.warmup_scheme or reference, torch.cat([train, others])
-        warm = _solve(problem, scheme, device, starts, [warmup], "Warm-up")[:, 0]
-        train, others = warm[: len(train)], warm[len(train) :]
-    evaluation = Truth(solver(others, steps, "Validation and test data"), steps)
-    error = _halving_error(problem, data, reference, evaluation, device)
-    u = solver(train, list(range(0, train_frames * stride, stride)), "Training data")
-    validation, test, *cases = (
-        Truth(part, steps) for part in evaluation.u.split([*map(len, held_out)])
-    )
-    return Splits(
-        TrainingSet(InMemory(u), range(len(u)), train_frames, (1, stride)),
-        validation,
-        test,
-        reported,
-        dict(zip(data.cases, cases, strict=True)),
-        error,
-    )
+    def generate(device: torch.device) -> Splits:
+        solve = partial(_solve, problem, reference, device)
+        starts = torch.cat([train, *held_out])
+        if warmup := steps_until(data.warmup):
+            scheme = data.warmup_scheme or reference
+            starts = _solve(problem, scheme, device, starts, [warmup], "Warm-up")[:, 0]
+        evaluation = solve(starts[len(train) :], steps, "Validation and test data")
+        error = _halving_error(problem, data, reference, Truth(evaluation, steps), device)
+        u = solve(starts[: len(train)], [n * stride for n in range(train_frames)], "Training data")
+        parts = evaluation.split([len(u0) for u0 in held_out])
+        validation, test, *cases = (Truth(part, steps) for part in parts)
+        training = TrainingSet(InMemory(u), range(len(u)), train_frames, (1, stride))
+        named = dict(zip(data.cases, cases, strict=True))
+        return Splits(training, validation, test, reported, named, error)
+
+    return generate
 
 
 def _halving_error(

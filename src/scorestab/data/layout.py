@@ -3,17 +3,16 @@
 import math
 import re
 from dataclasses import dataclass
-from itertools import permutations
 
 import numpy as np
 
-from scorestab.data.formats import Array, Contents, text
+from scorestab.data.axes import AXES, find_axes
+from scorestab.data.formats import Array, Contents
 from scorestab.data.settings import Reading
 from scorestab.data.store import FORMAT
-from scorestab.errors import InputError, suggest
+from scorestab.errors import InputError
 from scorestab.problem import Problem
 
-AXES = ("sample", "t", "channel", "x", "y")
 _FIELD_NAMES = (
     "u", "uu", "usol", "tensor", "data", "psi", "solution", "sol", "field", "snapshots",
     "trajectories", "vorticity", "omega", "w", "array",
@@ -27,7 +26,7 @@ _COORDINATE_NAMES = {
 
 @dataclass
 class Part:
-    """An array and the meaning of each of its axes. Some may be missing, or unnamed and of size 1."""
+    """An array and the meaning of each of its axes. Some may be missing, or "_" and of size 1."""
 
     array: Array
     axes: tuple[str, ...]
@@ -74,7 +73,7 @@ def find_layout(contents: Contents, reading: Reading, problem: Problem | None) -
         }
         names = _fields(first, reading)
         coordinates = _coordinates(first, names)
-        axes = [_axes(first[name], coordinates, reading, problem, contents.kind) for name in names]
+        axes = [find_axes(first[name], coordinates, reading, problem, AXES[1:]) for name in names]
         groups = [
             [
                 Part(_named(arrays, f"{group}/{name}"), a)
@@ -85,10 +84,7 @@ def find_layout(contents: Contents, reading: Reading, problem: Problem | None) -
         return Layout("HDF5, a group for each sample", groups, coordinates)
     names = _fields(arrays, reading)
     coordinates = _coordinates(arrays, names)
-    parts = [
-        Part(arrays[n], _axes(arrays[n], coordinates, reading, problem, contents.kind))
-        for n in names
-    ]
+    parts = [Part(arrays[n], find_axes(arrays[n], coordinates, reading, problem)) for n in names]
     return Layout(contents.kind, [parts], coordinates)
 
 
@@ -180,114 +176,3 @@ def _coordinates(arrays: dict[str, Array], fields: list[str]) -> dict[str, np.nd
             if axis not in found and not np.isfinite(values).all():
                 raise InputError(f"the coordinate '{name}' holds NaN or Inf.")
     return found
-
-
-def _axes(
-    array: Array,
-    coordinates: dict[str, np.ndarray],
-    reading: Reading,
-    problem: Problem | None,
-    kind: str,
-) -> tuple[str, ...]:
-    shape = array.shape
-    if given := reading.axes or text(array.attributes.get("axes", "")):
-        return _given_axes(given, array)
-    # Axes of size 1 say nothing, so they are set aside.
-    long = [n for n, size in enumerate(shape) if size > 1]
-    sizes = [shape[n] for n in long]
-    ndim = problem.grid.ndim if problem else 2 if "y" in coordinates else None
-    known = {axis: len(values) for axis, values in coordinates.items()}
-
-    def fits(order: tuple[str, ...]) -> bool:
-        size = dict(zip(order, sizes, strict=True))
-        channels = size.get("channel", 1)
-        return (
-            all(size.get(axis, 1) == known[axis] for axis in "xy" if axis in known)
-            and (
-                "t" not in known or known["t"] - size.get("t", 1) in (0, 1)
-            )  # PDEBench has one more
-            and ("t" in size or "t" in known or len(sizes) == 1 or len(shape) > len(sizes))
-            and "x" in size
-            and ndim in (None, 1 + ("y" in size))
-            and ("y" not in size or "x" not in known or "y" in known or size["y"] == size["x"])
-            and (channels <= 8 or (problem is not None and channels == problem.equation.channels))
-            and (
-                problem is None
-                or reading.field is not None
-                or channels == problem.equation.channels
-            )
-        )
-
-    def narrowed(
-        orders: list[tuple[str, ...]], better: list[tuple[str, ...]]
-    ) -> list[tuple[str, ...]]:
-        return better or orders
-
-    orders = [order for order in permutations(AXES, len(sizes)) if fits(order)]
-    if "t" in known:
-        exact = [o for o in orders if "t" in o and sizes[o.index("t")] == known["t"]]
-        # Among equals, the extra time is PDEBench's habit only where it has that name.
-        orders = narrowed(orders, exact if _plain(array.name) != "tensor" else [])
-    if problem and "x" not in known:
-        n = problem.grid.points[0]
-        orders = narrowed(orders, [o for o in orders if sizes[o.index("x")] - n in (0, 1)])
-    orders = narrowed(
-        orders, [o for o in orders if "y" not in o or o.index("y") == o.index("x") + 1]
-    )
-    if len(shape) > 2 and (kind != "MAT" or "x" not in known):
-        # Beyond two axes there is a custom: samples first, then time.
-        spelled = [dict(zip(long, order, strict=True)) for order in orders]
-        starts = (["sample", "t"],) if "t" not in known else (["sample", "t"], ["t"])
-        for start in starts:
-            usual = [
-                order
-                for order, at in zip(orders, spelled, strict=True)
-                if all(
-                    at.get(n, axis) == axis and (n in at or axis not in order)
-                    for n, axis in enumerate(start)
-                )
-            ]
-            if usual:
-                orders = usual
-                break
-    if "y" not in known:
-        orders = narrowed(orders, [o for o in orders if "y" not in o and "channel" not in o])
-    if len(orders) > 1 and len(shape) == 4 and "x" not in known:
-        orders = narrowed(orders, [o for o in orders if o[-2:] == ("channel", "x")])
-    named = [
-        tuple(dict(zip(long, o, strict=True)).get(n, "") for n in range(len(shape))) for o in orders
-    ]
-    if len(named) == 1:
-        return named[0]
-    found = f"'{array.name}' has the shape {list(shape)}" + "".join(
-        f", {a} has {n} values" for a, n in known.items()
-    )
-    if not named:
-        wanted = (
-            f" {problem.equation.channels} channel(s) in {ndim}D" if problem else " the coordinates"
-        )
-        raise InputError(
-            f"{found}: no order of its axes fits{wanted}. Give it with --axes (data.axes)."
-        )
-    choices = " or ".join(",".join(axis or "_" for axis in order) for order in named[:3])
-    raise InputError(f"{found}: its axes could be {choices}. Say which with --axes (data.axes).")
-
-
-def _given_axes(given: str, array: Array) -> tuple[str, ...]:
-    synonyms = {"time": "t", "batch": "sample", "samples": "sample", "channels": "channel"}
-    axes = tuple(synonyms.get(word, word) for word in re.findall(r"\w+", given.lower()))
-    for axis in axes:
-        if axis not in (*AXES, "_"):
-            raise InputError(f"there is no axis '{axis}'. {suggest(axis, AXES)}")
-    named = [axis for axis in axes if axis != "_"]
-    if (
-        len(axes) != len(array.shape)
-        or len(set(named)) != len(named)
-        or "x" not in axes
-        or any(size > 1 for axis, size in zip(axes, array.shape, strict=True) if axis == "_")
-    ):
-        raise InputError(
-            f"the axes '{given}' do not fit '{array.name}', of shape {list(array.shape)}. Name "
-            "each axis once, x among them."
-        )
-    return axes

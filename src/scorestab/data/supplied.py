@@ -54,7 +54,7 @@ def require_times(archive: Archive) -> np.ndarray:
 
 
 def split_files(problem: Problem, data: Data, reference: Scheme | None) -> Splits:
-    """Check the files, and split them by trajectory, or by time where there are fewer than three."""
+    """Check the files, and split them by trajectory or, with fewer than three, by time."""
     archive = Archive(str(data.path), data, problem)
     checks.require_fit(archive, problem)
     times = require_times(archive)

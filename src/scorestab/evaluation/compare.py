@@ -152,12 +152,12 @@ def _row(
         **metrics.measure(metrics.BlowupTime(), context(-1)),
         "seconds": outcome.seconds,
         "mean_error": bench.grade(outcome, truth)["error"],
-        "correlated_until": _correlated_until(bench, outcome.u, truth),
+        "correlated_until": correlated_until(bench, outcome.u, truth),
         "metrics": values,
     }
 
 
-def _correlated_until(bench: Bench, u: Tensor, truth: Truth) -> float:
+def correlated_until(bench: Bench, u: Tensor, truth: Truth) -> float:
     """When the mean correlation first falls to 0.95, or else the horizon. Diverged counts as 0."""
     observe = bench.problem.equation.observable
     each = metrics.correlation(observe(u.flatten(0, 1)), observe(truth.u.flatten(0, 1)))

@@ -1,4 +1,4 @@
-"""Running a scheme from the user's states into a file, with a fallback outside the trained range."""
+"""Running a scheme from the user's states into a file, with a fallback out of range."""
 
 import math
 from collections.abc import Sequence
@@ -71,9 +71,8 @@ def simulate(
                 file["u"][:, index[step]] = frame.u.numpy()
             if corrector and (now := corrector.limits.exceeded(frame.u)).any():
                 if not outside.any():
-                    say(
-                        f"Warning: at t = {step * problem.dt:g}, {corrector.limits.complaint(frame.u[now])}."
-                    )
+                    cause = corrector.limits.complaint(frame.u[now])
+                    say(f"Warning: at t = {step * problem.dt:g}, {cause}.")
                 outside |= now
         summary.blowup_time[:] = frame.blowup_time.numpy()
         if corrector and corrector.fallback and outside.any():

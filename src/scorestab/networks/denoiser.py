@@ -1,7 +1,9 @@
 """The denoiser: scaling, symmetry and conditioning round a U-Net."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal
 
 import torch
@@ -55,6 +57,7 @@ class Denoiser(nn.Module):
     def __init__(self, equation: Equation, grid: Grid, architecture: Architecture) -> None:
         super().__init__()
         self.equation, self.grid, self.architecture = equation, grid, architecture
+        self._unet_precision: Callable[[], AbstractContextManager] = nullcontext
         self.register_buffer("scale", torch.ones(()))
         self.phase = PhaseFrame(grid.ndim) if "phase" in equation.symmetries else None
         if self.phase and not equation.complex:
@@ -98,11 +101,11 @@ class Denoiser(nn.Module):
 
         def estimate(u: Tensor, previous: Tensor | None, derived: Tensor | None) -> Tensor:
             x = (u if previous is None else self._pair(u, previous)) / self.scale
-            with _full_precision(x):
-                fields, x = self.phase.split(x) if self.phase else (x, x)
+            fields, x = self.phase.split(x) if self.phase else (x, x)
             if derived is not None:
                 x = torch.cat([x, derived.float() / self.scale], dim=1)
-            x = self.unet(x, condition).float()
+            with self._unet_precision():
+                x = self.unet(x, condition).float()
             x = self.phase.combine(fields, x, self.equation.channels) if self.phase else x
             if self.architecture.predicts == "state":
                 x = (u - self.scale * x) / size
@@ -119,12 +122,23 @@ class Denoiser(nn.Module):
 
         return on_coarse_grid
 
+    @contextmanager
+    def confining_autocast(self) -> Iterator[None]:
+        """Let the surrounding mixed precision reach the U-Net, and nothing else in the block."""
+        device = self.scale.device.type
+        if torch.is_autocast_enabled(device):
+            self._unet_precision = partial(torch.autocast, device, torch.get_autocast_dtype(device))
+        try:
+            with torch.autocast(device, enabled=False):
+                yield
+        finally:
+            self._unet_precision = nullcontext
+
     def _pair(self, u: Tensor, previous: Tensor) -> Tensor:
         """u and its change, with all real parts still ahead of all imaginary parts."""
         parts = (2 if self.equation.complex else 1, -1)
-        return torch.cat([u.unflatten(1, parts), (u - previous).unflatten(1, parts)], 2).flatten(
-            1, 2
-        )
+        pair = [x.unflatten(1, parts) for x in (u, u - previous)]
+        return torch.cat(pair, dim=2).flatten(1, 2)
 
 
 class Coarsening(nn.Module):
@@ -149,16 +163,11 @@ class Coarsening(nn.Module):
         return self._multiply("up", x)
 
     def _multiply(self, name: str, x: Tensor) -> Tensor:
-        with _full_precision(x):
-            for dim in self.dims:
-                x = (x.transpose(dim, -1) @ self.get_buffer(f"{name}{dim}")).transpose(dim, -1)
+        for dim in self.dims:
+            x = (x.transpose(dim, -1) @ self.get_buffer(f"{name}{dim}")).transpose(dim, -1)
         return x
 
 
 def real_channels(u: Tensor) -> Tensor:
     """A complex state as twice the channels: all real parts, then all imaginary parts."""
     return torch.cat([u.real, u.imag], dim=1) if u.is_complex() else u
-
-
-def _full_precision(x: Tensor) -> torch.autocast:
-    return torch.autocast("cpu" if x.is_meta else x.device.type, enabled=False)

@@ -11,7 +11,7 @@ def statement(found: Diagnosis) -> str:
     def span(radii: list[float]) -> str:
         if not radii:
             return "at no ε that was tried"
-        return f"at {len(radii)} of {len(found.radii)} radii, from ε = {radii[0]:.2g} to {radii[-1]:.2g}"
+        return f"at {len(radii)} of {len(found.radii)} radii, {radii[0]:.2g} ≤ ε ≤ {radii[-1]:.2g}"
 
     holds = "holds" if found.holds_at else "does not hold: it is met"
     return "\n".join(
@@ -22,7 +22,8 @@ def statement(found: Diagnosis) -> str:
             f"the step's defect d             {number(found.defect)}",
             f"a clean state is moved by       {number(found.clean_displacement)}",
             f"The condition ρ (L ε + d) ≤ ε {holds} {span(found.holds_at)}.",
-            f"Measured directly, a step and a correction keep the distance {span(found.cycle_holds_at)}.",
+            "Measured directly, a step and a correction keep the distance "
+            f"{span(found.cycle_holds_at)}.",
             DISTANCE,
         ]
     )

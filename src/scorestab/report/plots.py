@@ -17,7 +17,7 @@ _COLOURS = {
     "baseline": "#999999",
     "tvd": "#CC79A7",
     "weno5": "#56B4E9",
-    "spectral_filter": "#B8A000",
+    "spectral_filter": "#6B4226",
     "tuned_filter": "#009E73",
     "score": "#E69F00",
     "score_finetuned": "#D5200A",

@@ -62,15 +62,15 @@ def notes(results: dict[str, Any]) -> list[str]:
         f"{name} does not apply: {row['reason']}" for name, row in rows.items() if "reason" in row
     ]
     found.append(
-        f"Run on to t = {long_run['until']:g}, the saved corrector ({results['saved']}) diverged on "
-        f"{long_run['diverged']} of {long_run['samples']} samples, and {long_run['out_of_range']} "
-        "left its training range."
+        f"Run on to t = {long_run['until']:g}, the saved corrector ({results['saved']}) diverged "
+        f"on {long_run['diverged']} of {long_run['samples']} samples, and "
+        f"{long_run['out_of_range']} left its training range."
     )
     if "spectrum_gap" in long_run:
         found.append(
             f"Over that run its mean square was {long_run['mean_square_ratio']:.3f} times the "
-            f"reference's, and its mean spectrum within {long_run['spectrum_gap']:.0%} in the first "
-            f"{long_run['spectrum_modes']} modes, which hold 99.9% of it."
+            f"reference's, and its mean spectrum within {long_run['spectrum_gap']:.0%} in the "
+            f"first {long_run['spectrum_modes']} modes, which hold 99.9% of it."
         )
     return found
 

@@ -42,8 +42,7 @@ class Rollouts(Callback):
         bench, truth = self._bench(learner), learner.splits.validation
         finetuned = learner.plan.finetuning(learner.steps_done - 1)
         corrector = learner.corrector("score_finetuned" if finetuned else "score")
-        with trainer.precision_plugin.forward_context():
-            outcome = bench.run(corrector.scheme, truth.u[:, 0], truth.steps)
+        outcome = bench.run(corrector.scheme, truth.u[:, 0], truth.steps)
         grade = bench.grade(outcome, truth)
         if finetuned:
             learner.keep_if_better(corrector, grade["cost"])

@@ -22,10 +22,11 @@ class Solutions(LightningDataModule):
     def __init__(self, experiment: Experiment, plan: Plan, seed: int) -> None:
         super().__init__()
         self._experiment, self._plan, self._seed = experiment, plan, seed
+        self._make_splits = experiment.plan_splits()
 
     @cached_property
     def splits(self) -> Splits:
-        return self._experiment.splits(cast(Trainer, self.trainer).strategy.root_device)
+        return self._make_splits(cast(Trainer, self.trainer).strategy.root_device)
 
     def train_dataloader(self) -> DataLoader:
         trainer, experiment = cast(Trainer, self.trainer), self._experiment

@@ -1,4 +1,4 @@
-"""What goes to the loggers. W&B is imported only by its logger."""
+"""What goes to the loggers."""
 
 import io
 import os
@@ -10,6 +10,7 @@ from typing import Literal
 import matplotlib.image
 from lightning import Trainer
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
+from requests.utils import get_netrc_auth
 
 from scorestab import files
 from scorestab.errors import InputError
@@ -25,30 +26,36 @@ def default_loggers(folder: Path, name: str, mode: WandbMode, writer: bool) -> l
     loggers: list[Logger] = [CSVLogger(logs, name="csv")]
     if mode == "off":
         return loggers
+    if not writer:  # it logs nothing, but every rank must hold the same loggers
+        return [*loggers, WandbLogger(offline=True, save_dir=logs)]
+    import wandb  # slow, so only when it is used
+
     for variable in ("WANDB_DATA_DIR", "WANDB_CACHE_DIR"):
         os.environ.setdefault(variable, str(logs.absolute() / "wandb"))
-    os.environ.setdefault("WANDB_SILENT", str(mode == "offline").lower())
-    os.environ["WANDB_MODE"] = mode
     # A sweep's agent chooses the run's id. Otherwise a stored one lets a resumed job continue it.
-    id_file = logs / "wandb_id"
-    if writer and not id_file.exists():
+    if not (id_file := logs / "wandb_id").exists():
         files.write(id_file, os.environ.get("WANDB_RUN_ID") or uuid.uuid4().hex[:12])
-    wandb = WandbLogger(
+    run = wandb.init(
         name=f"{name}/{folder.name}",
         project=os.environ.get("WANDB_PROJECT", "scorestab"),
-        save_dir=logs,
-        offline=mode == "offline",
-        id=id_file.read_text().strip() if writer else None,
+        dir=logs,
+        mode=mode,
+        id=id_file.read_text().strip(),
         resume="allow" if mode == "online" else None,
+        settings=wandb.Settings(silent=mode == "offline", console="off"),
     )
-    return [*loggers, wandb]
+    run.define_metric("*", step_metric="trainer/global_step")
+    return [*loggers, WandbLogger(experiment=run, save_dir=logs)]
 
 
 def require_wandb_login() -> None:
     """Fail at once where W&B would prompt, since a batch job has nobody to answer."""
-    import wandb
-
-    if not (os.environ.get("WANDB_API_KEY") or wandb.api.api_key):
+    host = os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")
+    if not (
+        os.environ.get("WANDB_API_KEY")
+        or os.environ.get("WANDB_IDENTITY_TOKEN_FILE")
+        or get_netrc_auth(host)
+    ):
         raise InputError("--wandb online needs a login. Run `wandb login`, or set WANDB_API_KEY.")
 
 

@@ -94,11 +94,15 @@ class Learner(LightningModule):
         return replace(self.corrector(method), score=score)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
+        with self.denoiser.confining_autocast():
+            return self._loss(batch)
+
+    def _loss(self, batch: Batch) -> Tensor:
         if not self.plan.finetuning(self.global_step):
             loss = self._score_matching_loss(batch)
             self.log("train/dsm_loss", loss)
             return loss
-        loss = self._rollout_loss(batch)
+        loss = self.rollout_loss(batch)
         self.log("train/rollout_loss", loss)
         weight = self.experiment.model.finetune.dsm_weight
         return loss + weight * self._score_matching_loss(batch) if weight else loss
@@ -108,7 +112,7 @@ class Learner(LightningModule):
         sigma = batch["sigma"] * self._scale
         return score_matching_loss(self.denoiser, clean, sigma, batch["noise"], previous)
 
-    def _rollout_loss(self, batch: Batch) -> Tensor:
+    def rollout_loss(self, batch: Batch) -> Tensor:
         assert self._span is not None
         corrector = self.corrector("score_finetuned")
         if not self.experiment.model.finetune.train_projection:

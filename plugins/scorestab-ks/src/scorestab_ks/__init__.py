@@ -14,7 +14,9 @@ from scorestab.stabilizers import Stabilizer
 
 @dataclass(kw_only=True)
 class KuramotoSivashinsky(Equation):
-    """Kuramoto–Sivashinsky, u_t + convection u u_x + antidiffusion u_xx + hyperviscosity u_xxxx = 0.
+    """The Kuramoto–Sivashinsky equation.
+
+        u_t + convection u u_x + antidiffusion u_xx + hyperviscosity u_xxxx = 0
 
     Long waves grow and short ones decay. With the defaults it is chaotic on periods above about 22.
 

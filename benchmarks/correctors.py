@@ -1,0 +1,16 @@
+"""Retrain the shipped correctors, and print the table for docs/correctors.md."""
+
+import runs
+
+from scorestab import files
+from scorestab.corrector_file import SHIPPED
+
+REPORTED_TIME = {"advection": "2", "burgers": "0.5", "kdv": "2", "nls": "20"}
+
+if __name__ == "__main__":
+    for name, time in REPORTED_TIME.items():
+        results = runs.results(name)
+        trained = runs.FOLDER / name / "corrector.safetensors"
+        files.write(SHIPPED / f"{name}.safetensors", trained.read_bytes())
+        error = results["methods"][results["saved"]]["metrics"]["relative_l2"][time]
+        print(f"| `{name}` | {trained.stat().st_size / 1e3:.0f} kB | {time} | {error:.2g} |")

@@ -1,0 +1,130 @@
+"""Working out what each axis of an array means, and saying so when that cannot be known."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import permutations
+
+import numpy as np
+
+from scorestab.data.formats import Array, text
+from scorestab.data.settings import Reading
+from scorestab.errors import InputError, suggest
+from scorestab.problem import Problem
+
+AXES = ("sample", "t", "channel", "x", "y")
+_MOST_LIKELY_CHANNELS = 8
+
+
+@dataclass
+class _Guess:
+    """A position for some of the axes. An axis of size 1 says nothing, and is given no name."""
+
+    shape: tuple[int, ...]
+    at: dict[str, int]
+
+    def size(self, axis: str) -> int:
+        return self.shape[self.at[axis]] if axis in self.at else 1
+
+    def starts_with(self, *axes: str) -> bool:
+        return all(
+            self.at[axis] == n if axis in self.at else self.shape[n] == 1
+            for n, axis in enumerate(axes)
+        )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        by_position = {n: axis for axis, n in self.at.items()}
+        return tuple(by_position.get(n, "_") for n in range(len(self.shape)))
+
+
+def find_axes(
+    array: Array,
+    coordinates: dict[str, np.ndarray],
+    reading: Reading,
+    problem: Problem | None,
+    allowed: Sequence[str] = AXES,
+) -> tuple[str, ...]:
+    """The name of each axis of `array`, or "_" for one of size 1."""
+    if given := reading.axes or text(array.attributes.get("axes", "")):
+        return _given_axes(given, array)
+    known = {axis: len(values) for axis, values in coordinates.items()}
+    long = [n for n, size in enumerate(array.shape) if size > 1]
+    guesses = [
+        _Guess(array.shape, dict(zip(order, long, strict=True)))
+        for order in permutations(allowed, len(long))
+    ]
+    guesses = [guess for guess in guesses if _possible(guess, known, problem)]
+    for preferred in _customs(array, known, problem):
+        guesses = list(filter(preferred, guesses)) or guesses
+    if len(guesses) == 1:
+        return guesses[0].names
+
+    found = f"'{array.name}' has the shape {list(array.shape)}"
+    found += "".join(f", {axis} has {count} values" for axis, count in known.items())
+    if guesses:
+        choices = " or ".join(",".join(guess.names) for guess in guesses[:3])
+        raise InputError(
+            f"{found}: its axes could be {choices}. Say which with --axes (data.axes)."
+        )
+    wanted = f" a {problem.grid.ndim}D problem" if problem else ""
+    raise InputError(
+        f"{found}: no order of its axes fits{wanted}. Give it with --axes (data.axes)."
+    )
+
+
+def _possible(guess: _Guess, known: dict[str, int], problem: Problem | None) -> bool:
+    if "x" not in guess.at or any(
+        guess.size(axis) != known[axis] for axis in "xy" if axis in known
+    ):
+        return False
+    if problem and problem.grid.ndim != 1 + ("y" in guess.at):
+        return False
+    if "y" in guess.at and "x" in known and guess.size("y") != known.get("y", known["x"]):
+        return False
+    channels = problem.equation.channels if problem else 0
+    if guess.size("channel") > max(_MOST_LIKELY_CHANNELS, channels):
+        return False
+    if "t" in known:
+        return known["t"] - guess.size("t") in (0, 1)  # PDEBench lists one time too many
+    return "t" in guess.at or len(guess.at) == 1 or len(guess.at) < len(guess.shape)
+
+
+def _customs(
+    array: Array, known: dict[str, int], problem: Problem | None
+) -> list[Callable[[_Guess], bool]]:
+    """What settles a tie, strongest first. Nothing settles [t, x] against [x, t] but sizes."""
+    customs: list[Callable[[_Guess], bool]] = []
+    if "t" in known and array.name != "tensor":
+        customs.append(lambda g: g.size("t") == known["t"])
+    if problem:
+        customs.append(lambda g: g.size("x") - problem.grid.points[0] in (0, 1))
+    customs.append(lambda g: "y" not in g.at or g.at["y"] == g.at["x"] + 1)
+    if len(array.shape) > 2:
+        customs += [lambda g: g.starts_with("sample", "t"), lambda g: g.starts_with("t")]
+    if problem:
+        customs.append(lambda g: g.size("channel") == problem.equation.channels)
+    customs.append(lambda g: "y" in known or "y" not in g.at)
+    if len(array.shape) > 3:
+        customs.append(lambda g: g.starts_with("sample", "t", "channel"))
+    return customs
+
+
+def _given_axes(given: str, array: Array) -> tuple[str, ...]:
+    synonyms = {"time": "t", "batch": "sample", "samples": "sample", "channels": "channel"}
+    axes = tuple(synonyms.get(word, word) for word in re.findall(r"\w+", given.lower()))
+    for axis in axes:
+        if axis not in (*AXES, "_"):
+            raise InputError(f"there is no axis '{axis}'. {suggest(axis, AXES)}")
+    named = [axis for axis in axes if axis != "_"]
+    if (
+        len(axes) != len(array.shape)
+        or len(set(named)) != len(named)
+        or "x" not in axes
+        or any(size > 1 for axis, size in zip(axes, array.shape, strict=True) if axis == "_")
+    ):
+        raise InputError(
+            f"the axes '{given}' do not fit '{array.name}', of shape {list(array.shape)}. Name "
+            "each axis once, x among them."
+        )
+    return axes

@@ -1,0 +1,59 @@
+"""The docs' examples run, and their links lead somewhere."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    ROOT / "README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("plugins/*/README.md")),
+]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+def run_python(page):
+    names = {"__name__": __name__}
+    for block in blocks(page, "python"):
+        exec(compile(block, str(page), "exec"), names)
+    return names
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/solver.md"])
+def test_the_python_examples_stay_finite(page):
+    assert abs(run_python(ROOT / page)["u"]).max() < 1
+
+
+def test_the_solver_pages_commands(cli):
+    import numpy as np
+
+    np.save("u0.npy", np.sin(np.arange(256) * np.pi / 128))
+    for line in "".join(blocks(ROOT / "docs/solver.md", "sh")).splitlines():
+        cli(line.removeprefix("scorestab"))
+    assert {"out.h5", "true.h5", "burgers.onnx"} <= {path.name for path in Path().iterdir()}
+
+
+def test_the_guide_leads_from_nothing_to_a_report(cli, monkeypatch):
+    guide = ROOT / "docs/plugins.md"
+    for block in blocks(guide, "python") + blocks(guide, "yaml"):
+        if named := re.match(r"# (\S+)\n", block):
+            Path(named[1]).write_text(block)
+    (command,) = blocks(guide, "sh")
+    cli(command.removeprefix("lightning"), "--wandb off")
+    rows = json.loads(Path("runs/fisher/0/results.json").read_text())["methods"]
+    assert rows["score_finetuned"]["status"] == "ok"
+    assert rows["score_finetuned"]["mean_error"] < rows["tuned_filter"]["mean_error"] / 5
+    monkeypatch.syspath_prepend(".")
+    run_python(guide)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links(page):
+    links = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text())
+    assert [link for link in links if not (page.parent / link).exists()] == []
