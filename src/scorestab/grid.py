@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
@@ -46,16 +46,16 @@ class Grid:
                 raise InputError(f"{name} {value} needs one entry for each axis of {points}.")
             object.__setattr__(self, name, tuple(map(float, values)))
 
-    @property
+    @cached_property
     def ndim(self) -> int:
         return len(self.points)
 
-    @property
+    @cached_property
     def dims(self) -> tuple[int, ...]:
         """The space axes of a state, counted from its end."""
         return tuple(range(-self.ndim, 0))
 
-    @property
+    @cached_property
     def spacing(self) -> tuple[float, ...]:
         return tuple(length / n for length, n in zip(self.length, self.points, strict=True))
 
@@ -112,14 +112,17 @@ class Fourier:
     """
 
     def __init__(self, grid: Grid, dtype: torch.dtype, device: torch.device) -> None:
-        self.grid, self._real = grid, not dtype.is_complex
+        self.grid, real = grid, not dtype.is_complex
+        name = ("rfft" if real else "fft") + ("2" if grid.ndim == 2 else "")
+        self._forward, self._inverse = getattr(torch.fft, name), getattr(torch.fft, f"i{name}")
+        self._size = grid.points if grid.ndim == 2 else grid.points[0]
         self.k: list[Tensor] = []
         self.ik: list[Tensor] = []
         fractions = []
         for n, length, dim in zip(grid.points, grid.length, grid.dims, strict=True):
             modes = torch.arange(n, dtype=dtype.to_real(), device=device)
             modes = torch.where(2 * modes > n, modes - n, modes)
-            modes = _along(modes[: n // 2 + 1] if self._real and dim == -1 else modes, dim)
+            modes = _along(modes[: n // 2 + 1] if real and dim == -1 else modes, dim)
             k = modes * (2 * math.pi / length)
             self.k.append(k)
             self.ik.append(1j * k * (2 * modes != n))
@@ -128,12 +131,10 @@ class Fourier:
         self.relative = _sum_of_squares(fractions).sqrt()
 
     def forward(self, u: Tensor) -> Tensor:
-        transform = torch.fft.rfftn if self._real else torch.fft.fftn
-        return transform(u, dim=self.grid.dims)
+        return self._forward(u)
 
     def inverse(self, u_hat: Tensor) -> Tensor:
-        transform = torch.fft.irfftn if self._real else torch.fft.ifftn
-        return transform(u_hat, s=self.grid.points, dim=self.grid.dims)
+        return self._inverse(u_hat, self._size)
 
 
 def resample(u: Tensor, points: Sequence[int], truncate: bool = False) -> Tensor:

@@ -135,6 +135,19 @@ def test_bare_arrays(cli, refusal):
     assert (found["frames"], found["points"], found["length"], found["t_last"]) == (7, [33], [2], 3)
 
 
+@pytest.mark.parametrize(
+    ("x", "profile", "points"),
+    [
+        (X + X[1] / 2, lambda x: np.cos(np.pi * x), 33),  # symmetric, so its two ends are equal
+        (X, lambda x: abs(x - 1) < 0.3, 33),
+        (ENDS, lambda x: abs(x - 1) < 0.3, 33),
+    ],
+)
+def test_equal_ends_are_not_always_a_duplicate(x, profile, points):
+    npz("f", {"u": profile(x) * (1 + T[:, None]), "x": x, "t": T})
+    assert read("f")[0].points == (points,)
+
+
 def test_a_square_array_is_ambiguous(refusal):
     npz("f", {"u": waves(t=X)[0], "x": X, "t": X})
     assert "--axes" in refusal("inspect f")

@@ -7,8 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 import scorestab
 from scorestab import corrector_file, files
@@ -17,9 +15,9 @@ from scorestab.cli.parser import read_experiment
 from scorestab.corrector import Corrector
 from scorestab.data import checks
 from scorestab.data.archive import Archive
-from scorestab.data.formats import open_file
+from scorestab.data.initial_states import initial_states
 from scorestab.data.settings import Reading
-from scorestab.data.supplied import OnGrid, require_times
+from scorestab.data.supplied import require_times
 from scorestab.errors import InputError, suggest
 from scorestab.evaluation import methods
 from scorestab.evaluation.diagnose import DISTANCE, diagnose
@@ -27,7 +25,6 @@ from scorestab.evaluation.simulate import frame_steps, simulate
 from scorestab.evaluation.trial import Bench
 from scorestab.evaluation.tune import tune_score
 from scorestab.experiment import Experiment
-from scorestab.problem import Problem
 from scorestab.rollout import Scheme
 
 
@@ -81,17 +78,18 @@ def run_simulate(options: Namespace) -> int:
     if bool(options.corrector) == bool(options.method) or (options.method and not options.config):
         raise InputError("Give either --corrector, or --config with --method.")
     experiment = _experiment(options)
-    corrector = _corrector(options, experiment) if options.corrector else None
-    if corrector:
-        problem = corrector.problem
+    corrector = None
+    if options.corrector:
+        corrector = _corrector(options, experiment)
+        problem, scheme = corrector.problem, corrector.scheme
     else:
         assert experiment is not None
-        double = options.method == "reference"
-        problem = replace(experiment.problem, precision="float64") if double else experiment.problem
+        problem, scheme = experiment.problem, _method(options.method, experiment)
+        problem = (
+            replace(problem, precision="float64") if options.method == "reference" else problem
+        )
     steps = frame_steps(problem, options.until, options.every)
-    u0 = _initial_states(options.initial, _reading(options, None), problem)
-    scheme = corrector.scheme if corrector else _method(options.method, experiment)
-    scheme.check(problem)
+    u0 = initial_states(options.initial, _reading(options, None), problem)
 
     summary = simulate(problem, scheme, u0, steps, options.out, corrector)
     print(
@@ -111,7 +109,7 @@ def run_simulate(options: Namespace) -> int:
     return 3 if diverged else 0
 
 
-def _method(name: str, experiment: Any) -> Scheme:
+def _method(name: str, experiment: Experiment) -> Scheme:
     known = methods.fixed_methods(experiment)
     known["reference"] = experiment.reference or "There is no data.reference in the config."
     tuned = ("tuned_filter", "classical_best")
@@ -126,40 +124,6 @@ def _method(name: str, experiment: Any) -> Scheme:
     return method
 
 
-def _initial_states(source: str, reading: Reading, problem: Problem) -> Tensor:
-    """The states in a bare .npy, or else the first frames of a data file."""
-    arrays = open_file(Path(source)).arrays if Path(source).is_file() else {}
-    if (
-        list(arrays) == ["array"]
-        and not reading.axes
-        and len(arrays["array"].shape) <= len(problem.shape) + 1
-    ):
-        array = arrays["array"]
-        files.require_memory(16 * np.prod(array.shape, dtype=float), source)
-        u = torch.from_numpy(np.atleast_1d(array.read()))
-        if not u.isfinite().all():
-            raise InputError(
-                f"{source} holds NaN or Inf at {(~u.isfinite()).nonzero()[0].tolist()}."
-            )
-        if (
-            u.is_complex()
-            and u.numel()
-            and u.imag.abs().max() <= 1e-5 * u.abs().max()
-            and not problem.equation.complex
-        ):
-            u = u.real
-        u = u.T if u.ndim == 2 and u.shape == (*problem.grid.points, 1) else u  # a column
-        try:
-            return problem.as_batch(u).to(problem.dtype)
-        except InputError as error:
-            raise InputError(f"{source}: {error} If it holds trajectories, give --axes.") from error
-    archive = Archive(source, reading, problem)
-    checks.require_fit(archive, problem)
-    if mismatch := checks.period_mismatch(archive, problem):
-        raise InputError(f"{source}: {mismatch}.")
-    return torch.cat([OnGrid(archive, problem).read(sample, [0]) for sample in range(len(archive))])
-
-
 def run_inspect(options: Namespace) -> None:
     experiment = _experiment(options)
     problem = experiment.problem if experiment else None
@@ -169,7 +133,7 @@ def run_inspect(options: Namespace) -> None:
         "layout": archive.layout.name,
         "files": len(archive.paths),
         "field": [part.array.name for part in archive.layout.groups[0]],
-        "axes": ",".join(axis or "_" for axis in archive.layout.groups[0][0].axes),
+        "axes": ",".join(archive.layout.groups[0][0].axes),
         "samples": len(archive),
         "frames": archive.frames,
         "channels": archive.channels,

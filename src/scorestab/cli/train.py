@@ -188,6 +188,8 @@ def _check_trainer(given: dict[str, Any]) -> None:
             "trainer.precision is the network's, and must be 32-true, bf16-mixed or 16-mixed. "
             "The solver's is problem.precision."
         )
+    if any(way in str(given["strategy"]) for way in ("spawn", "fork", "notebook")):
+        raise InputError(f"trainer.strategy {given['strategy']} is not supported. Use ddp.")
     hardware = {key: given[key] for key in ("accelerator", "devices", "num_nodes", "precision")}
     try:
         Trainer(**hardware, logger=False, enable_checkpointing=False)

@@ -46,7 +46,7 @@ class Archive:
         ends = [0, self.frames - 1]
         probe = np.concatenate([self._read(n, ends) for n in spread(len(self), 8)])
         probe = np.nan_to_num(probe, posinf=0, neginf=0)
-        self.complex = bool(np.abs(probe.imag).max() > _ROUNDING * np.abs(probe).max())
+        self.complex = is_complex(probe)
         with _about(self.paths[0]):
             self.times = self._times(reading)
             self._settle_grid(probe, reading, problem)
@@ -146,6 +146,11 @@ class Archive:
         self.grid = Grid(points, lengths, origins) if len(lengths) == len(points) else None
 
 
+def is_complex(values: np.ndarray) -> bool:
+    """Whether there is an imaginary part beyond the rounding of a real solver's transforms."""
+    return bool(np.abs(values.imag).max(initial=0) > _ROUNDING * np.abs(values).max(initial=0))
+
+
 def _sizes(parts: list[Part]) -> list[int]:
     """[frames, channels, *points]."""
     space = [[part.size(axis) for axis in "xy" if axis in part.axes] for part in parts]
@@ -182,10 +187,14 @@ def _repeats_end_point(u: np.ndarray, dx: float | None, length: float | None) ->
                 return points < n
     seam = np.abs(u[..., -1] - u[..., 0]).max()
     beside = min(np.abs(u[..., 1] - u[..., 0]).max(), np.abs(u[..., -1] - u[..., -2]).max())
-    if max(seam, beside) > 1e-9 * np.abs(u).max() or seam > 0 or dx is None:
+    if dx is None:
         return bool(seam < 1e-3 * beside)
-    # The field is flat at the seam, so only the coordinates can tell: which period is rounder?
-    return _digits(abs(dx) * (n - 1)) < _digits(abs(dx) * n)
+    # Values can mislead where the field is flat or symmetric at the seam. People choose round
+    # periods, so the coordinates have a say too.
+    with_last, without_last = _digits(abs(dx) * n), _digits(abs(dx) * (n - 1))
+    if seam == 0 and beside <= 1e-9 * np.abs(u).max():
+        return without_last < with_last
+    return bool(seam < 1e-3 * beside) and not with_last < min(without_last, 4)
 
 
 def _digits(length: float) -> int:

@@ -1,5 +1,6 @@
 """Solutions on the solver's grid, as training and evaluation see them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -45,7 +46,7 @@ class TrainingSet:
     def survey(self) -> Tensor:
         """[frame, channel, *space]: as many frames as statistics need, evenly spread."""
         room = max(_SURVEYED_VALUES // self.source.read(self.samples[0], [0]).numel(), 4)
-        frames = spread(self.frames, max(room // len(self.samples), 4))
+        frames = range(0, self.frames, math.ceil(self.frames / max(room // len(self.samples), 4)))
         samples = spread(len(self.samples), min(room // len(frames), 2048))
         return torch.cat([self.source.read(self.samples[n], frames) for n in samples])
 
@@ -86,7 +87,7 @@ def spread(count: int, most: int) -> list[int]:
 
 def thinned(steps: Sequence[int], keep: Sequence[int]) -> list[int]:
     """Few enough of `steps` to evaluate on, at a constant stride, and all of `keep`."""
-    stride = -(-(len(steps) - 1) // _EVALUATION_FRAMES) or 1
+    stride = math.ceil((len(steps) - 1) / _EVALUATION_FRAMES) or 1
     return sorted({*steps[::stride], *keep})
 
 

@@ -7,7 +7,7 @@ integrator: FTCS
 
 data:
   initial: {class_path: RandomModes, init_args: {highest: 10, amplitude: 2}}
-  reference: {integrator: ETDRK4, dt: 0.0625}
+  reference: {integrator: ETDRK4, dt: 0.03125}
   warmup: 100
   check_until: 40
   times: [20, 50, 150]
@@ -39,4 +39,4 @@ compare:
   metrics: [EnergyRatio]
   methods:
     semi_implicit: {integrator: SemiImplicitEuler}
-    classical_best: {integrator: ETDRK4, dt: 0.125}
+    classical_best: {integrator: ETDRK4, dt: 0.0625}

@@ -1,0 +1,45 @@
+"""The states that `simulate` starts from."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scorestab import files
+from scorestab.data import checks
+from scorestab.data.archive import Archive, is_complex
+from scorestab.data.formats import Array, open_file
+from scorestab.data.settings import Reading
+from scorestab.data.supplied import OnGrid
+from scorestab.errors import InputError
+from scorestab.problem import Problem
+
+
+def initial_states(source: str, reading: Reading, problem: Problem) -> Tensor:
+    """The states in a bare .npy, or else the first frames of a data file."""
+    if Path(source).is_file() and not reading.axes:
+        arrays = open_file(Path(source)).arrays
+        if list(arrays) == ["array"] and len(arrays["array"].shape) <= 1 + len(problem.shape):
+            return _bare_states(arrays["array"], problem)
+    archive = Archive(source, reading, problem)
+    checks.require_fit(archive, problem)
+    if mismatch := checks.period_mismatch(archive, problem):
+        raise InputError(f"{source}: {mismatch}.")
+    return torch.cat([OnGrid(archive, problem).read(sample, [0]) for sample in range(len(archive))])
+
+
+def _bare_states(array: Array, problem: Problem) -> Tensor:
+    files.require_memory(16 * math.prod(array.shape), str(array.path))
+    u = np.atleast_1d(array.read())
+    if not (finite := np.isfinite(u)).all():
+        raise InputError(f"{array.path} holds NaN or Inf at {np.argwhere(~finite)[0].tolist()}.")
+    if not problem.equation.complex and not is_complex(u):
+        u = u.real
+    if u.shape == (*problem.grid.points, 1):  # a column
+        u = u[..., 0]
+    try:
+        return problem.as_batch(torch.from_numpy(u.copy())).to(problem.dtype)
+    except InputError as error:
+        raise InputError(f"{array.path}: {error} For another order, give --axes.") from error
