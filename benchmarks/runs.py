@@ -12,11 +12,13 @@ PLUGIN_CONFIGS = {path.stem: str(path) for path in Path("plugins").glob("*/src/*
 
 def _advection(cfl: float, interval: int) -> str:
     """`interval` divides the number of steps to t = 2."""
-    stable = " --model.finetune.before []" if cfl < 1 else ""
+    mild = {"class_path": "ExponentialFilter", "init_args": {"cutoff": 1.4, "order": 2}}
+    before = json.dumps([] if cfl < 1 else [mild], separators=(",", ":"))
     return (
         f"conf/advection.yaml --problem.dt {cfl / 256} --model.finetune.interval {interval} "
         f"--data.times [2] --data.train 512 --model.finetune.steps 1200 --model.finetune.epochs 2 "
-        f"--search.interval [5,10,20] --search.samples 8 --compare.long_run 1{stable}"
+        f"--search.interval [5,10,20] --search.samples 8 --compare.long_run 1 "
+        f"--model.finetune.before {before}"
     )
 
 

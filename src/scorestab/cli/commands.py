@@ -15,9 +15,9 @@ from scorestab.cli.parser import read_experiment
 from scorestab.corrector import Corrector
 from scorestab.data import checks
 from scorestab.data.archive import Archive
+from scorestab.data.consistency import check_equation
 from scorestab.data.initial_states import initial_states
 from scorestab.data.settings import Reading
-from scorestab.data.supplied import require_times
 from scorestab.errors import InputError, suggest
 from scorestab.evaluation import methods
 from scorestab.evaluation.diagnose import DISTANCE, diagnose
@@ -148,15 +148,7 @@ def run_inspect(options: Namespace) -> None:
     }
     if experiment:
         checks.require_fit(archive, experiment.problem)
-        found |= {
-            "consistent": None,
-            "time_scale": None,
-            "cause": "there is no equation to check against",
-        }
-        if experiment.reference:
-            require_times(archive)
-            check = checks.check_equation(archive, experiment.problem, experiment.reference)
-            found |= {"consistent": check.cause is None, **check._asdict()}
+        found |= _consistency(archive, experiment)
     for warning in found["warnings"]:
         print(f"Warning: {warning}", file=sys.stderr)
     if options.json:
@@ -166,6 +158,17 @@ def run_inspect(options: Namespace) -> None:
         if key != "warnings" and (value is not None or key != "cause"):
             shown = f"{value:.4g}" if isinstance(value, float) else value
             print(f"{key.replace('_', ' '):<18} {'unknown' if value is None else shown}")
+
+
+def _consistency(archive: Archive, experiment: Experiment) -> dict[str, Any]:
+    if experiment.reference is None:
+        reason = "there is no equation to check against"
+    elif archive.times is None or archive.frames < 2:
+        reason = "the check needs two frames, and their times or --frame_dt"
+    else:
+        check = check_equation(archive, experiment.problem, experiment.reference)
+        return {"consistent": check.cause is None, **check._asdict()}
+    return {"consistent": None, "time_scale": None, "cause": reason}
 
 
 def run_tune(options: Namespace) -> None:

@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -91,7 +91,7 @@ def _kind(keys: tuple[str, ...]) -> str | None:
     return _KIND_AT_KEY.get(keys[-1].rstrip("+"))
 
 
-def _rename(value: Any, keys: tuple[str, ...], rename: Any) -> Any:
+def _rename(value: Any, keys: tuple[str, ...], rename: Callable[[str, str], object]) -> Any:
     if isinstance(value, dict):
         return {
             key: _rename(item, (*keys, *str(key).split(".")), rename) for key, item in value.items()
@@ -99,8 +99,9 @@ def _rename(value: Any, keys: tuple[str, ...], rename: Any) -> Any:
     if isinstance(value, list):
         return [_rename(item, keys, rename) for item in value]
     kind = _kind(keys)
-    named = kind and isinstance(value, str) and "${" not in value and value != "null"
-    return rename(kind, value) if named else value
+    if kind and isinstance(value, str) and "${" not in value and value != "null":
+        return rename(kind, value)
+    return value
 
 
 def with_import_paths(value: Any, keys: tuple[str, ...] = ()) -> Any:

@@ -24,7 +24,8 @@ model:
     batch: 16
     interval: 11  # t = 2 is 31 × 11 steps
     unroll: [1, 6]
-    before: [{class_path: ExponentialFilter, init_args: {cutoff: 0.7, order: 4, strength: 1}}]
+    # This cut-off about cancels the growth that upwinding has at this step.
+    before: [{class_path: ExponentialFilter, init_args: {cutoff: 0.58, order: 2}}]
 
 compare:
   methods:

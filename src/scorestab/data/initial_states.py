@@ -27,6 +27,11 @@ def initial_states(source: str, reading: Reading, problem: Problem) -> Tensor:
     checks.require_fit(archive, problem)
     if mismatch := checks.period_mismatch(archive, problem):
         raise InputError(f"{source}: {mismatch}.")
+    if archive.grid is None and archive.points != problem.grid.points:
+        raise InputError(
+            f"{source} has {list(archive.points)} points and no coordinates to resample by, but "
+            f"the grid has {list(problem.grid.points)}."
+        )
     return torch.cat([OnGrid(archive, problem).read(sample, [0]) for sample in range(len(archive))])
 
 

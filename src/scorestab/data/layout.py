@@ -149,7 +149,7 @@ def _fields(arrays: dict[str, Array], reading: Reading) -> list[str]:
     others = [n for n, a in arrays.items() if a.shape and _plain(n) not in coordinate_names]
     tables = [name for name in others if sum(size > 1 for size in arrays[name].shape) > 1]
     usual = [name for name in others if _plain(name) in _FIELD_NAMES]
-    for candidates in (tables, [n for n in usual if n in tables] if tables else usual):
+    for candidates in (others, tables, [n for n in usual if n in tables] if tables else usual):
         if len(candidates) == 1:
             return candidates
     trouble = (

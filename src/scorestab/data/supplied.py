@@ -10,6 +10,7 @@ from torch import Tensor
 
 from scorestab.data import checks
 from scorestab.data.archive import Archive
+from scorestab.data.consistency import check_equation
 from scorestab.data.settings import Data
 from scorestab.data.splits import Splits, TrainingSet, Truth, thinned
 from scorestab.errors import InputError
@@ -42,7 +43,7 @@ class OnGrid:
         return resample(u, grid.points).to(self.problem.dtype)
 
 
-def require_times(archive: Archive) -> np.ndarray:
+def _require_times(archive: Archive) -> np.ndarray:
     if archive.frames < 2:
         raise InputError(f"{archive.name} has one frame a sample, and trajectories are needed.")
     if archive.times is None:
@@ -57,7 +58,7 @@ def split_files(problem: Problem, data: Data, reference: Scheme | None) -> Split
     """Check the files, and split them by trajectory or, with fewer than three, by time."""
     archive = Archive(str(data.path), data, problem)
     checks.require_fit(archive, problem)
-    times = require_times(archive)
+    times = _require_times(archive)
     if mismatch := checks.period_mismatch(archive, problem):
         raise InputError(f"{archive.name}: {mismatch}.")
     health = checks.scan(archive)
@@ -66,7 +67,7 @@ def split_files(problem: Problem, data: Data, reference: Scheme | None) -> Split
     for warning in health.warnings:
         say(f"Warning: {warning}")
     if reference and data.check:
-        found = checks.check_equation(archive, problem, reference)
+        found = check_equation(archive, problem, reference)
         if found.cause:
             raise InputError(
                 f"{archive.name} does not obey {type(problem.equation).__name__} as configured: "

@@ -1,6 +1,6 @@
 """The classical rows of the comparison."""
 
-from dataclasses import replace
+from dataclasses import fields, is_dataclass, replace
 
 from scorestab.data.splits import Truth
 from scorestab.equations import Semilinear
@@ -10,7 +10,7 @@ from scorestab.evaluation.tune import tune_filter, tuning_set
 from scorestab.experiment import Experiment
 from scorestab.integrators import ETDRK4, WENO5, Superbee
 from scorestab.rollout import Scheme
-from scorestab.stabilizers import ScoreStep, TwoThirdsFilter
+from scorestab.stabilizers import TwoThirdsFilter
 
 Method = Scheme | str
 """A scheme, or the reason why there is none."""
@@ -73,20 +73,17 @@ def _at_own_step(experiment: Experiment, validation: Truth, bench: Bench) -> Met
 def summary(scheme: Scheme) -> str:
     """The scheme in a line, such as "FTCS + ExponentialFilter(cutoff=0.4, order=2)"."""
 
-    def name(part: object) -> str:
-        defaults = type(part)
-        settings = ", ".join(
-            f"{key}={value:.3g}" if isinstance(value, float) else f"{key}={value}"
-            for key, value in vars(part).items()
-            if not callable(value)
-            and key in getattr(part, "__dataclass_fields__", ())
-            and (
-                value != getattr(defaults, key, None)
-                or (key == "every" and isinstance(part, ScoreStep))
-            )
-        )
-        return f"{defaults.__name__}({settings})" if settings else defaults.__name__
-
-    text = " + ".join(name(part) for part in (scheme.integrator, *scheme.stabilizers))
+    text = " + ".join(_with_settings(part) for part in (scheme.integrator, *scheme.stabilizers))
     text += f", dt ≤ {scheme.dt:.3g}" if scheme.dt else ""
     return text + (f", {scheme.points} points" if scheme.points else "")
+
+
+def _with_settings(part: object) -> str:
+    """A component's name, and those of its arguments that are not the default."""
+    values = {f: getattr(part, f.name) for f in fields(part)} if is_dataclass(part) else {}
+    settings = [
+        f"{f.name}={value:.3g}" if isinstance(value, float) else f"{f.name}={value}"
+        for f, value in values.items()
+        if value != f.default and not callable(value)
+    ]
+    return type(part).__name__ + (f"({', '.join(settings)})" if settings else "")

@@ -1,7 +1,10 @@
 """Choosing settings on validation rollouts. Our method and its rival get the same search."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import product, starmap
+from operator import add
 from typing import Any
 
 import torch
@@ -18,11 +21,16 @@ Point = dict[str, Any]
 
 
 def descend(
-    axes: dict[str, Sequence[Any]], cost: Callable[[Point], float], trials: int, label: str
+    axes: dict[str, Sequence[Any]],
+    start: Point,
+    cost: Callable[[Point], float],
+    trials: int,
+    label: str,
 ) -> Point:
-    """Search a grid one axis at a time, from its middle, until no axis helps or trials run out.
+    """Search a grid one axis at a time, until nothing helps or the trials run out.
 
-    It then tries diagonal neighbours, since a valley may run between two axes.
+    It begins nearest to `start`, and in the middle of the other axes. Where no axis helps it tries
+    diagonal neighbours, since a valley may run between two of them.
     """
     sizes = [len(values) for values in axes.values()]
     costs: dict[tuple[int, ...], float] = {}
@@ -38,17 +46,20 @@ def descend(
                 progress.advance()
         return min(costs, key=costs.__getitem__)
 
+    def first(name: str, values: Sequence[Any]) -> int:
+        if name not in start:
+            return (len(values) - 1) // 2
+        return min(range(len(values)), key=lambda i: abs(math.log(values[i] / start[name])))
+
+    diagonals = [d for d in product((-1, 0, 1), repeat=len(axes)) if sum(map(abs, d)) == 2]
     with Progress(label, trials) as progress:
-        best, before = best_after([tuple((size - 1) // 2 for size in sizes)]), None
+        best, before = best_after([tuple(starmap(first, axes.items()))]), None
         while best != before:
             before = best
             for axis, size in enumerate(sizes):
                 best = best_after([(*best[:axis], i, *best[axis + 1 :]) for i in range(size)])
             if best == before:
-                first, second, *rest = best
-                best = best_after(
-                    [(first + a, second + b, *rest) for a in (-1, 1) for b in (-1, 1)]
-                )
+                best = best_after([tuple(map(add, best, move)) for move in diagonals])
     return point(best)
 
 
@@ -75,12 +86,13 @@ def tune_score(corrector: Corrector, search: Search, validation: Truth, bench: B
         return bench.try_out(candidate(point).scheme, truth)["cost"]
 
     axes: dict[str, Sequence[Any]] = {
+        "every": search.interval,
         "sigma": search.sigma,
         "step": search.eta or search.gain,
-        "every": search.interval,
         "repeats": search.repeats,
     }
-    return candidate(descend(axes, cost, search.trials, "Tuning σ, η and K"))
+    tweedie = {} if search.eta else {"step": 1}
+    return candidate(descend(axes, tweedie, cost, search.trials, "Tuning σ, η and K"))
 
 
 def tune_filter(experiment: Experiment, validation: Truth, bench: Bench) -> Scheme:
@@ -107,17 +119,12 @@ def tune_filter(experiment: Experiment, validation: Truth, bench: Bench) -> Sche
     def cost(point: Point) -> float:
         return bench.try_out(candidate(point), truth)["cost"]
 
-    intervals = sorted({1, *search.interval})
     axes: dict[str, Sequence[Any]] = {
         "cutoff": search.cutoff,
         "order": search.order,
-        # Starts at every step, where a filter is surest to be stable.
-        "every": _with_middle(intervals, finetune.interval if others else 1),
+        "every": sorted({1, finetune.interval, *search.interval}),
         "projections": [[], projections] if projections else [[]],
     }
-    return candidate(descend(axes, cost, search.trials, "Tuning the filter"))
-
-
-def _with_middle(values: list[int], start: int) -> list[int]:
-    others = [value for value in values if value != start]
-    return [*others[: len(others) // 2], start, *others[len(others) // 2 :]]
+    # A filter is surest to be stable at every step, unless a restart must follow it.
+    start = {"every": finetune.interval if others else 1}
+    return candidate(descend(axes, start, cost, search.trials, "Tuning the filter"))

@@ -132,6 +132,7 @@ class Learner(LightningModule):
     def configure_optimizers(self) -> OptimizerLRScheduler:
         kind = SOAP if self.experiment.model.optimizer == "soap" else torch.optim.Adam
         optimizer = kind(self.parameters(), lr=1.0)
+        # A lambda, because the scheduler would store a bound method's attributes in checkpoints.
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda n: self.plan.learning_rate(n)
         )
