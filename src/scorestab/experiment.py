@@ -131,7 +131,7 @@ class Search:
         repeats: Values of K as a repeat count.
         cutoff: The filter's cut-offs, as fractions of the Nyquist wavenumber.
         order: The filter's orders.
-        trials: The most rollouts that one search may take.
+        trials: The most rollouts that one search may take, after a scan of all cut-offs and orders.
         samples: The validation samples in each.
         until: The time at which each ends. By default, the horizon.
     """

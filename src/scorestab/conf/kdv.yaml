@@ -3,6 +3,7 @@ problem:
   equation: KdV
   grid: {points: 200, length: 2}
   dt: 5e-4
+  precision: float64  # over 20,000 steps, float32 rounding would spoil the spectral rows
 integrator: LeapFrog
 
 data:
@@ -36,7 +37,7 @@ model:
     unroll: [1, 3]
     after: [Restart, {class_path: Projection, init_args: {iterations: 1}}]
 
-search: {until: 2, samples: 4, interval: [20, 40, 100], trials: 25}
+search: {until: 2, samples: 4, interval: [20, 40, 100], trials: 20, order: [2, 8]}
 
 compare:
   methods:

@@ -1,4 +1,4 @@
-"""Choosing settings on validation rollouts. Our method and its rival get the same search."""
+"""Choosing settings on validation rollouts. The rival filter is searched harder than we are."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ from scorestab.corrector import Corrector
 from scorestab.data.splits import Truth
 from scorestab.evaluation.trial import Bench
 from scorestab.experiment import Experiment, Search
-from scorestab.progress import Progress
+from scorestab.progress import Progress, track
 from scorestab.rollout import Scheme
 from scorestab.stabilizers import ExponentialFilter, Projection
 
@@ -119,12 +119,16 @@ def tune_filter(experiment: Experiment, validation: Truth, bench: Bench) -> Sche
     def cost(point: Point) -> float:
         return bench.try_out(candidate(point), truth)["cost"]
 
+    # A filter is surest to be stable at every step, unless a restart must follow it.
+    plain: Point = {"every": finetune.interval if others else 1, "projections": []}
+    # Its trials are cheap and its valleys narrow, so it gets a full scan ahead of the search.
+    shapes = [{"cutoff": c, "order": p} for c, p in product(search.cutoff, search.order)]
+    best = min(track(shapes, "Scanning filters", len(shapes)), key=lambda s: cost(s | plain))
     axes: dict[str, Sequence[Any]] = {
-        "cutoff": search.cutoff,
+        "cutoff": [best["cutoff"] * 1.04**n for n in (-7, -4, -2, -1, 0, 1, 2, 4, 7)],
         "order": search.order,
         "every": sorted({1, finetune.interval, *search.interval}),
         "projections": [[], projections] if projections else [[]],
     }
-    # A filter is surest to be stable at every step, unless a restart must follow it.
-    start = {"every": finetune.interval if others else 1}
+    start = best | {"every": plain["every"]}
     return candidate(descend(axes, start, cost, search.trials, "Tuning the filter"))

@@ -13,19 +13,20 @@ data:
   check_until: 2
   tolerance: 1e-2
   times: [2, 4, 8, 12]
+  frame_steps: 5
   train: 18
   validation: 4
   test: 8
 
 model:
-  network: {channels: [16, 24], kernel: 3, previous: true, zero_mean: true}
+  network: {channels: [8, 32, 32], kernel: 3, previous: true, zero_mean: true}
   dsm: {steps: 200, batch: 4}
   finetune:
-    steps: 4000
+    steps: 5000
     epochs: 12
     batch: 2
-    interval: 5
-    unroll: [1, 6]
+    interval: 10
+    unroll: [1, 3]
     before: [{class_path: ExponentialFilter, init_args: {cutoff: 0.75, order: 8}}]
 
 search:
