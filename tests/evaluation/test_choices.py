@@ -18,7 +18,7 @@ def test_the_search_follows_a_diagonal_valley_within_its_budget():
         return 10 * abs(point["a"] - point["b"]) - point["a"]
 
     axes = {"a": range(7), "b": range(7)}
-    assert descend(axes, {}, cost, 49, "") == {"a": 6, "b": 6}
+    assert descend(axes, {}, cost, 49, "")[0] == {"a": 6, "b": 6}
     tried.clear()
     descend(axes, {}, cost, 5, "")
     assert len(tried) == 5

@@ -13,16 +13,17 @@ data:
   train: 256
 
 model:
-  network: {channels: [8, 8, 16]}
+  network: {channels: [8, 16, 16]}
   dsm:
-    steps: 1000
+    steps: 2000
     after: [Clamp, {class_path: Projection, init_args: {invariants: [mass], iterations: 1}}]
   finetune:
-    steps: 1200
+    steps: 2000
     epochs: 4
     interval: 16
-    unroll: [1, 6]
-    start_noise: [1e-4, 3e-2]
+    unroll: [1, 8]
+    start_noise: [1e-4, 5e-2]
+    after: [Clamp]
 
 search: {interval: [4, 8, 16, 32], samples: 8, trials: 25}
 

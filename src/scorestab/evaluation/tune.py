@@ -18,6 +18,7 @@ from scorestab.rollout import Scheme
 from scorestab.stabilizers import ExponentialFilter, Projection
 
 Point = dict[str, Any]
+_FINALISTS = 10
 
 
 def descend(
@@ -26,8 +27,8 @@ def descend(
     cost: Callable[[Point], float],
     trials: int,
     label: str,
-) -> Point:
-    """Search a grid one axis at a time, until nothing helps or the trials run out.
+) -> list[Point]:
+    """The points tried, best first, by a search along one axis at a time.
 
     It begins nearest to `start`, and in the middle of the other axes. Where no axis helps it tries
     diagonal neighbours, since a valley may run between two of them.
@@ -60,7 +61,17 @@ def descend(
                 best = best_after([(*best[:axis], i, *best[axis + 1 :]) for i in range(size)])
             if best == before:
                 best = best_after([tuple(map(add, best, move)) for move in diagonals])
-    return point(best)
+    return [point(index) for index in sorted(costs, key=costs.__getitem__)]
+
+
+def _first_survivor(ranked: list[Point], grade: Callable[[Point], dict[str, float]]) -> Point:
+    """The best of a short search that also survives the whole of every validation rollout."""
+    costs = []
+    for point in ranked[:_FINALISTS]:
+        if not (found := grade(point))["diverged"]:
+            return point
+        costs.append(found["cost"])
+    return ranked[costs.index(min(costs))]
 
 
 def tuning_set(validation: Truth, search: Search, bench: Bench) -> Truth:
@@ -92,7 +103,10 @@ def tune_score(corrector: Corrector, search: Search, validation: Truth, bench: B
         "repeats": search.repeats,
     }
     tweedie = {} if search.eta else {"step": 1}
-    return candidate(descend(axes, tweedie, cost, search.trials, "Tuning σ, η and K"))
+    ranked = descend(axes, tweedie, cost, search.trials, "Tuning σ, η and K")
+    return candidate(
+        _first_survivor(ranked, lambda p: bench.try_out(candidate(p).scheme, validation))
+    )
 
 
 def tune_filter(experiment: Experiment, validation: Truth, bench: Bench) -> Scheme:
@@ -131,4 +145,5 @@ def tune_filter(experiment: Experiment, validation: Truth, bench: Bench) -> Sche
         "projections": [[], projections] if projections else [[]],
     }
     start = best | {"every": plain["every"]}
-    return candidate(descend(axes, start, cost, search.trials, "Tuning the filter"))
+    ranked = descend(axes, start, cost, search.trials, "Tuning the filter")
+    return candidate(_first_survivor(ranked, lambda p: bench.try_out(candidate(p), validation)))
