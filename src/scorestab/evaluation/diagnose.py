@@ -87,7 +87,7 @@ def diagnose(corrector: Corrector, validation: Truth, reference: Scheme | None) 
     def contraction(radius: float) -> float:
         return distance(correct(later + sized(noise, radius)), later) / radius
 
-    radii = torch.logspace(-4, 0.5, 19, dtype=torch.float64).tolist()
+    radii = torch.logspace(-4, 0, 17, dtype=torch.float64).tolist()
     rhos, cycle, bound = [], [], []
     for radius in track(radii, "Diagnosing", len(radii)):
         rhos.append(contraction(radius))
