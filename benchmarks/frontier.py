@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Iterator
+from itertools import cycle
 from pathlib import Path
 
-import runs
 import torch
 from matplotlib.figure import Figure
 from timing import medians, ratio, stepping
 
+import runs
 import scorestab
 from scorestab import Scheme, files
 from scorestab.cli.parser import read_experiment
 from scorestab.evaluation.compare import correlated_until
 from scorestab.evaluation.methods import classical_methods
 from scorestab.evaluation.trial import Bench
-from scorestab.experiment import Experiment
+from scorestab.experiment import LEARNED, Experiment
 from scorestab.integrators import ETDRK4
 from scorestab.report.plots import colour, png
 from scorestab.stabilizers import ScoreStep
@@ -63,15 +64,16 @@ def frontier() -> Iterator[tuple[str, str]]:
     figure = Figure(figsize=(11, 7), layout="constrained")
     for ax, name in zip(figure.subplots(2, 3).flat, PROBLEMS, strict=True):
         rows, costs = runs.results(name)["methods"], _costs(name)
+        markers = cycle("s^vDP<>")
         for method, seconds in costs.items():
             point = seconds / costs["score_finetuned"], rows[method]["mean_error"]
             lost = rows[method]["diverged"]
-            ax.loglog(*point, "x" if lost else "o", color=colour(method))
+            marker = "x" if lost else "o" if method in LEARNED else next(markers)
             label = method + (f" ({lost} diverged)" if lost else "")
-            ax.annotate(label, point, (4, 3), textcoords="offset points", fontsize=7)
-        ax.set(title=name)
-        ax.margins(0.3, 0.1)
+            ax.loglog(*point, marker, color=colour(method), label=label, alpha=0.8)
+        ax.set(title=name, xlim=(0.02, 20))
         ax.grid(alpha=0.3)
+        ax.legend(fontsize=7, loc="best")
         if lost := [m for m, row in rows.items() if row["diverged"] and m not in costs]:
             ax.set_xlabel(f"all diverged: {', '.join(lost)}", fontsize=7)
     figure.supxlabel("time, relative to score_finetuned")

@@ -1,5 +1,6 @@
 """Speed and memory as ratios: python benchmarks/speed.py [SECTION ...], on an idle machine."""
 
+import gc
 import itertools
 import logging
 import os
@@ -95,10 +96,10 @@ def _beside_peers(problem: Problem, batch: int, steps: int = 200) -> Rows:
     )
     operator = KortewegDeVries(dispersivity=-dispersion, convection_coef=-1.0)
     operator.set_integrator(SETDRKIntegrator.SETDRK4)
+    operator.register_mesh([(0, 2, points)], 1)
+    gc.freeze()  # torchfsm collects garbage at every call, which is no part of its step
     rivals = {
-        "torchfsm": lambda: operator.integrate(
-            u0, dt=problem.dt, step=steps, mesh=[(0, 2, points)]
-        ),
+        "torchfsm": lambda: operator.integrate(u0, dt=problem.dt, step=steps),
         "exponax, compiled": lambda: compiled(start).block_until_ready(),
     }
     ours = solve(problem, Scheme(ETDRK4()), u0, [steps * problem.dt]).u[:, 0]

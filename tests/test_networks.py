@@ -57,9 +57,12 @@ def test_any_size_works_and_the_mean_can_be_kept(n):
     assert noise.mean(-1).abs().max() < 1e-5
 
 
-def test_folding_one_noise_level_into_the_weights_changes_nothing():
-    denoiser, u = random_denoiser(Unknown(), (32,))
-    torch.testing.assert_close(denoiser.at(0.2)(u, u), denoiser(u, torch.full((2,), 0.2)))
+@given(shape=st.sampled_from([(3,), (33,), (9, 16)]), training=st.booleans())
+def test_the_fast_paths_for_one_noise_level_change_nothing(shape, training):
+    denoiser, u = random_denoiser(Unknown(), shape)
+    with torch.set_grad_enabled(training):
+        fast = denoiser.at(0.2)(u, u)
+    torch.testing.assert_close(fast, denoiser(u, torch.full((2,), 0.2)))
 
 
 def test_under_bfloat16_only_the_unet_loses_precision():

@@ -53,9 +53,18 @@ class Block(nn.Module):
         if len(embedding) == 1:  # one level folds into the weights, and then costs nothing
             weight = self.first.weight * gain.view(-1, 1, 1, 1)
             bias = (self.first.bias * gain + shift)[0]
-            return lambda x: self._finish(x, self.first.convolve(x, weight, bias))
+            return lambda x: self._folded(x, weight, bias)
         gain, shift = gain[..., None, None], shift[..., None, None]
         return lambda x: self._finish(x, self.first(x) * gain + shift)
+
+    def _folded(self, x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+        if torch.is_grad_enabled():
+            return self._finish(x, self.first.convolve(x, weight, bias))
+        # With so few channels, copies cost as much as arithmetic: pad once, and work in place.
+        rows, columns = self.first.kernel_size
+        hidden = functional.conv2d(wrap(wrap(x, rows - 1, 2), columns - 1, 3), weight, bias)
+        functional.silu(hidden, inplace=True)
+        return functional.conv2d(hidden, self.second.weight, self.second.bias).add_(x)
 
     def _finish(self, x: Tensor, hidden: Tensor) -> Tensor:
         return x + self.second(functional.silu(hidden))
