@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from itertools import cycle
 from pathlib import Path
 
+import runs
 import torch
 from matplotlib.figure import Figure
 from timing import medians, ratio, stepping
 
-import runs
 import scorestab
 from scorestab import Scheme, files
 from scorestab.cli.parser import read_experiment

@@ -211,9 +211,11 @@ def _stored_config(given: dict[str, str | None]) -> Path | None:
 
 
 def _run_name(config: Path) -> str:
-    """The config's name; for a stored one, runs/<name>/<number>/config.yaml, the run's."""
+    """The config's name or, for a run's stored config, the run's."""
+    if config.name != "config.yaml":
+        return config.stem
     folder = config.absolute().parent
-    return folder.parent.name if config.stem == "config" and folder.name.isdigit() else config.stem
+    return folder.parent.name if folder.name.isdigit() else folder.name
 
 
 def run(command: str, arguments: Sequence[str]) -> None:
