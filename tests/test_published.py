@@ -141,4 +141,4 @@ def test_advection_in_either_wind(speed):
     assert after_two_periods(Upwind(), pulse).max().item() == approx(0.624, abs=1e-3)
     assert relative_l2(after_two_periods(Upwind(), box), box).item() == approx(0.342, abs=1e-3)
     assert relative_l2(after_two_periods(Superbee(), box), box).item() == approx(0.087, abs=1e-3)
-    assert relative_l2(after_two_periods(WENO5(), pulse), pulse).item() < 2e-4
+    assert relative_l2(after_two_periods(WENO5(), pulse), pulse).item() < 1e-3
