@@ -5,7 +5,7 @@ from typing import Any
 
 from rich import box
 from rich.console import Console
-from rich.table import Table
+from rich.table import Column, Table
 
 Rows = dict[str, dict[str, Any]]
 
@@ -79,13 +79,16 @@ def print_verdict(results: dict[str, Any]) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
         console.width = 200
-    header, *body = table(results["methods"], results["times"])
-    grid = Table(
-        title=f"{results['samples']} test samples", box=box.SIMPLE_HEAD, collapse_padding=True
-    )
-    for name in header:
-        grid.add_column(name.replace(" ", "\n"), overflow="fold", no_wrap=name == "method")
-    for row in body:
-        grid.add_row(*row)
-    console.print(grid)
+    lines = table(results["methods"], results["times"])
+    # The drifts get a table of their own, so that both fit a terminal of 80 columns.
+    drifts = [n for n, name in enumerate(lines[0]) if name.startswith("drift ")]
+    others = [n for n in range(len(lines[0])) if n not in drifts]
+    console.print(f"{results['samples']} test samples")
+    for columns in [others, [0, *drifts]] if drifts else [others]:
+        header, *body = ([line[n] for n in columns] for line in lines)
+        names = (Column(name.replace(" ", "\n"), overflow="fold") for name in header)
+        grid = Table(*names, box=box.SIMPLE_HEAD, collapse_padding=True, pad_edge=False)
+        for row in body:
+            grid.add_row(*row)
+        console.print(grid)
     console.print(*notes(results), "", results["verdict"], sep="\n", soft_wrap=True)
