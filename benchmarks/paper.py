@@ -12,7 +12,8 @@ from scorestab import Scheme, files, solve
 from scorestab.cli.parser import read_experiment
 from scorestab.initial import Cosine
 from scorestab.integrators import LeapFrog
-from scorestab.metrics import drifts, relative_l2
+from scorestab.metrics import relative_l2
+from scorestab.metrics.stability import drifts
 from scorestab.report.table import number
 from scorestab.stabilizers import Projection
 

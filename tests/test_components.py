@@ -12,7 +12,8 @@ from scorestab import Grid, Problem, Scheme, registry, solve, testing
 from scorestab.equations import NLS, Advection, Burgers, KdV, Oscillator
 from scorestab.initial import Circle, KdVSolitons, NLSSolitons, PDEBench, RandomModes, TwoBoxes
 from scorestab.integrators import ETDRK4, WENO5, LeapFrog, Superbee
-from scorestab.metrics import drifts, relative_l2
+from scorestab.metrics import relative_l2
+from scorestab.metrics.stability import drifts
 from scorestab.networks import Architecture, Denoiser
 
 

@@ -5,6 +5,7 @@ import torch
 
 from scorestab import Grid, Problem, metrics
 from scorestab.equations import Advection
+from scorestab.metrics.base import measure
 
 PROBLEM = Problem(equation=Advection(), grid=Grid(1000), dt=0.1)
 SINE = (2 * math.pi * PROBLEM.grid.coordinates()[0]).sin().expand(2, 1, -1)
@@ -27,7 +28,7 @@ SINE = (2 * math.pi * PROBLEM.grid.coordinates()[0]).sin().expand(2, 1, -1)
 def test_a_sine_that_grew_by_half_beside_one_that_blew_up(metric, expected):
     state = SINE * torch.tensor([1.5, math.nan])[:, None, None]
     context = metrics.Context(PROBLEM, SINE, state, SINE, torch.tensor([math.nan, 0.3]))
-    assert metrics.measure(metric, context) == pytest.approx(expected, abs=1e-5)
+    assert measure(metric, context) == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize("space", [(33,), (32,), (16, 16)])

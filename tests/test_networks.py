@@ -5,7 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scorestab import Grid
+from scorestab import Grid, InputError
 from scorestab.equations import Unknown
 from scorestab.networks import Architecture, Denoiser
 from scorestab.training.objectives import score_matching_loss
@@ -63,6 +63,16 @@ def test_the_fast_paths_for_one_noise_level_change_nothing(shape, training):
     with torch.set_grad_enabled(training):
         fast = denoiser.at(0.2)(u, u)
     torch.testing.assert_close(fast, denoiser(u, torch.full((2,), 0.2)))
+
+
+@pytest.mark.parametrize("shape", [(16,), (16, 12)])
+def test_patches_keep_the_shape_and_commute_with_shifts_by_coarse_cells(shape):
+    denoiser, u = random_denoiser(Unknown(channels=2), shape, patch=2)
+    shifted = denoiser(u.roll(8, 2), SIGMA)
+    assert shifted.shape == u.shape
+    torch.testing.assert_close(shifted, denoiser(u, SIGMA).roll(8, 2), atol=1e-4, rtol=1e-4)
+    with pytest.raises(InputError, match=r"patch \(5\) must divide"):
+        random_denoiser(Unknown(), shape, patch=5)
 
 
 def test_under_bfloat16_only_the_unet_loses_precision():

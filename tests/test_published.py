@@ -18,7 +18,8 @@ from scorestab.integrators import (
     Superbee,
     Upwind,
 )
-from scorestab.metrics import drifts, relative_l2
+from scorestab.metrics import relative_l2
+from scorestab.metrics.stability import drifts
 from scorestab.stabilizers import ExponentialFilter, Restart, RobertAsselinWilliams, SharpFilter
 
 KDV = Problem(equation=KdV(), grid=Grid(200, 2), dt=5e-4, precision="float64")

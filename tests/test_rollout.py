@@ -6,9 +6,9 @@ import torch
 from scorestab import Grid, InputError, Problem, Scheme, solve
 from scorestab.equations import NLS, Burgers, KdV, Oscillator
 from scorestab.initial import Cosine, RandomModes
-from scorestab.integrators import ETDRK4, FTCS, WENO5, ForwardEuler, LeapFrog
+from scorestab.integrators import ETDRK4, FTCS, IFRK4, WENO5, ForwardEuler, LeapFrog
 from scorestab.rollout import rollout
-from scorestab.stabilizers import ExponentialFilter, Projection
+from scorestab.stabilizers import ExponentialFilter, Projection, Restart
 
 BURGERS = Problem(equation=Burgers(), grid=Grid(64), dt=2e-3)
 
@@ -31,6 +31,18 @@ def test_blowup_comes_at_the_step_that_passes_the_limit():
     assert result.u.isfinite().flatten(2).all(2).tolist() == [[True, False, False]]
 
 
+@pytest.mark.parametrize("integrator", [ETDRK4(), IFRK4()])
+def test_staying_in_fourier_space_changes_no_frame_and_no_blowup_time(integrator):
+    problem = Problem(equation=KdV(), grid=Grid(64, 2), dt=2e-3, precision="float64")
+    u0 = RandomModes().sample(problem.grid, 3) * torch.tensor([0.3, 7, 20])[:, None, None]
+    idle = Restart(every=1000)  # any stabilizer makes the loop take one step at a time
+    fast, plain = (solve(problem, Scheme(integrator, s), u0, [0.02, 0.4]) for s in ([], [idle]))
+    assert plain.blowup_time[0].isnan()
+    assert plain.blowup_time[2].isfinite()
+    torch.testing.assert_close(fast.blowup_time, plain.blowup_time, equal_nan=True)
+    torch.testing.assert_close(fast.u[0], plain.u[0], atol=1e-12, rtol=0)
+
+
 def test_large_data_is_not_mistaken_for_a_blowup():
     problem = Problem(equation=Oscillator(), grid=Grid(1), dt=0.01)
     assert solve(problem, Scheme(ForwardEuler()), torch.full((2, 1), 1e4), [1]).blowup_time.isnan()
@@ -45,10 +57,11 @@ def test_a_sample_that_blows_up_leaves_shared_gradients_finite():
     assert 0 < gain.grad < math.inf
 
 
-def test_gradients_match_finite_differences():
+@pytest.mark.parametrize("integrator", [LeapFrog(), ETDRK4(), IFRK4()])
+def test_gradients_match_finite_differences(integrator):
     problem = Problem(equation=KdV(), grid=Grid(8, 2), dt=1e-2, precision="float64")
     u0 = RandomModes(highest=2).sample(problem.grid).requires_grad_()
-    assert torch.autograd.gradcheck(lambda u: solve(problem, Scheme(LeapFrog()), u, [0.05]).u, u0)
+    assert torch.autograd.gradcheck(lambda u: solve(problem, Scheme(integrator), u, [0.05]).u, u0)
 
 
 def test_a_schemes_own_step_lands_on_the_frames():

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from scorestab import Grid, InputError, Problem, State
 from scorestab.equations import NLS, KdV
 from scorestab.initial import NLSSolitons, RandomModes
-from scorestab.metrics import drifts, relative_l2
+from scorestab.metrics import relative_l2
+from scorestab.metrics.stability import drifts
 from scorestab.networks import Architecture, Denoiser
 from scorestab.stabilizers import Clamp, Projection, ScoreStep, TwoThirdsFilter
 
@@ -31,6 +32,17 @@ def test_the_projection_restores_each_invariant(seed, case):
     for name in problem.equation.invariants(u0, problem.grid):
         assert after[name].max() < 1e-8 < before[name].max()
     assert relative_l2(projected, u).max() < 0.01
+
+
+@pytest.mark.parametrize(
+    ("problem", "family"), [(KDV, RandomModes()), (SCHRODINGER, NLSSolitons())]
+)
+def test_formulas_for_the_gradients_project_as_autograd_does(problem, family, monkeypatch):
+    u0 = family.sample(problem.grid, 2)
+    u = u0 + 0.01 * u0.roll(3, -1)
+    fast = apply(Projection(iterations=1), problem, u0, u)
+    monkeypatch.delattr(type(problem.equation), "invariant_gradients")
+    torch.testing.assert_close(fast, apply(Projection(iterations=1), problem, u0, u))
 
 
 def test_the_projection_stays_small_where_gradients_are_dependent():

@@ -27,6 +27,7 @@ def test_an_overstated_order():
         ({"flux": lambda self, u: u * u}, "forms Semilinear and ConservationLaw differ"),
         ({"wave_speed": lambda self, u: u.abs()}, "wave_speed"),
         ({"invariants": lambda self, u, grid: {"energy": grid.integrate(u * u)}}, "'energy'"),
+        ({"invariant_gradients": lambda self, u, grid: {"mass": u}}, "wrong for 'mass'"),
         ({"symmetries": ("phase",)}, "no phase"),
         (
             {

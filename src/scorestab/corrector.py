@@ -112,10 +112,9 @@ class Correction:
         return problem.as_batch(u).to(torch.promote_types(u.dtype, torch.float32))
 
     def _guard(self, u: Tensor) -> None:
-        limits = self._corrector.limits
-        if not self._warned and limits.exceeded(u).any():
+        if not self._warned and (complaint := self._corrector.limits.complaint(u)):
             self._warned = True
-            warnings.warn(f"scorestab: {limits.complaint(u)}.", RuntimeWarning, stacklevel=4)
+            warnings.warn(f"scorestab: {complaint}.", RuntimeWarning, stacklevel=4)
 
 
 def load(source: str | PathLike[str], own: Iterable[object] = ()) -> Corrector:

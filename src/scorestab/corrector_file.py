@@ -109,7 +109,7 @@ class _Components:
     def get(self, kind: str, spec: registry.Spec) -> Any | None:
         """None stands for the user's own code, where they did not hand it over."""
         name = spec["class_path"]
-        if ":" in name and name != "scorestab:Function":
+        if registry.is_inert(name):
             return registry.build(kind, spec)
         namesakes = [c for c in self._own if type(c).__name__ == _short(name)]
         exact = [c for c in namesakes if registry.describe(c)["init_args"] == spec["init_args"]]

@@ -165,6 +165,11 @@ def resample(u: Tensor, points: Sequence[int], truncate: bool = False) -> Tensor
     return u.contiguous()
 
 
+def in_double(u: Tensor) -> Tensor:
+    """`u` as float64, or as complex128 if it is complex."""
+    return u.to(torch.complex128 if u.is_complex() else torch.float64)
+
+
 @lru_cache(maxsize=64)
 def _fourier(grid: Grid, dtype: torch.dtype, device: torch.device) -> Fourier:
     with torch.inference_mode(False):  # the cached tensors may later meet autograd

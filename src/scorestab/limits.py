@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple, Self
 
-import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
@@ -18,15 +17,20 @@ class Limits(NamedTuple):
 
     @classmethod
     def of(cls, frames: Tensor) -> Self:
-        return cls(*_sizes(frames).amax(0).tolist())
+        size = frames.detach().abs().flatten(1)
+        return cls(size.max().item(), vector_norm(size, dim=1).max().item() / size.shape[1] ** 0.5)
 
     def exceeded(self, u: Tensor) -> Tensor:
         """Which samples are well outside the range, or not finite."""
-        sizes = _sizes(u)
-        return ~(sizes <= sizes.new_tensor(self) * _MARGIN).all(1)
+        size = u.detach().abs().flatten(1)
+        peak, rms = size.amax(1), vector_norm(size, dim=1) / size.shape[1] ** 0.5
+        return ~((peak <= _MARGIN * self.peak) & (rms <= _MARGIN * self.rms))
 
-    def complaint(self, u: Tensor) -> str:
-        peak, rms = _sizes(u).amax(0).tolist()
+    def complaint(self, u: Tensor) -> str | None:
+        """What is wrong with the worst sample, if any is `exceeded`."""
+        peak, rms = self.of(u)
+        if peak <= _MARGIN * self.peak and rms <= _MARGIN * self.rms:
+            return None
         if not math.isfinite(peak):
             return "the state is no longer finite"
         name, size, limit = ("peak", peak, self.peak)
@@ -36,8 +40,3 @@ class Limits(NamedTuple):
             f"the state's amplitude is outside the corrector's training range: its {name} is "
             f"{size:.3g}, and the training data's was at most {limit:.3g}"
         )
-
-
-def _sizes(u: Tensor) -> Tensor:
-    size = u.detach().abs().flatten(1)
-    return torch.stack([size.amax(1), vector_norm(size, dim=1) / math.sqrt(size.shape[1])], dim=1)

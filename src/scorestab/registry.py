@@ -75,6 +75,11 @@ def stored_name(cls: type) -> str:
     return f"{entry.package}:{entry.name}" if entry else f"{cls.__module__}.{cls.__name__}"
 
 
+def is_inert(name: str) -> bool:
+    """Whether a stored name is of a registered component that imports no code of its own choice."""
+    return ":" in name and name != "scorestab:Function"
+
+
 def describe(component: object) -> Spec:
     """The spec of a component that keeps each argument in an attribute of the same name."""
     cls = type(component)

@@ -11,6 +11,7 @@ from torch import Tensor
 from scorestab.errors import InputError, NotApplicableError, require_positive
 from scorestab.grid import Grid, resample
 from scorestab.integrators import Integrator
+from scorestab.integrators.spectral import SpectralStep
 from scorestab.problem import Problem, State
 from scorestab.stabilizers import Stabilizer
 
@@ -77,6 +78,10 @@ def rollout(problem: Problem, scheme: Scheme, u0: Tensor, steps: Sequence[int]) 
     advance = scheme.integrator.bind(own, u0)
     stabilizers = [(s.every, s.bind(own, u0)) for s in scheme.stabilizers]
 
+    # With nothing to do between its steps, a spectral integrator can stay in Fourier space.
+    bare = not (stabilizers or torch.is_grad_enabled() or u0.is_meta)
+    leap = advance if bare and isinstance(advance, SpectralStep) else None
+
     state = State(u0, u0)
     limit = BLOWUP_FACTOR * _peak(u0).clamp(min=1)
     alive = torch.ones_like(limit, dtype=torch.bool)
@@ -85,18 +90,23 @@ def rollout(problem: Problem, scheme: Scheme, u0: Tensor, steps: Sequence[int]) 
     for step in steps:
         target = round(step * problem.dt / own.dt)
         while done < target and not all_lost:
-            done += 1
-            state = advance(state)
-            for every, stabilize in stabilizers:
-                if done % every == 0:
-                    state = stabilize(state)
-            alive = alive & (_peak(state.u) <= limit)
-            survived += alive
-            if torch.is_grad_enabled():
-                # Samples share weights, so one that overflowed would spoil every gradient.
-                state = state._replace(u=torch.where(alive, state.u, 0))
-            elif done % _STEPS_BETWEEN_WAITS == 0 and not alive.is_meta:
-                all_lost = not alive.any()
+            count = min(target - done, _STEPS_BETWEEN_WAITS)
+            if leap and (_peak((ahead := leap(state, count)).u) <= limit)[alive].all():
+                state = ahead
+                survived += count * alive
+            else:  # also after a leap that lost a sample, to find the step at which it did
+                for number in range(done + 1, done + count + 1):
+                    state = advance(state)
+                    for every, stabilize in stabilizers:
+                        if number % every == 0:
+                            state = stabilize(state)
+                    alive = alive & (_peak(state.u) <= limit)
+                    survived += alive
+                    if torch.is_grad_enabled():
+                        # Samples share weights, so one that overflowed would spoil every gradient.
+                        state = state._replace(u=torch.where(alive, state.u, 0))
+            done += count
+            all_lost = not (torch.is_grad_enabled() or u0.is_meta or alive.any())
         u = resample(state.u, problem.grid.points, scheme.truncate)
         blowup_time = torch.where(alive, math.nan, (survived + 1).double() * own.dt)
         yield Frame(torch.where(alive, u, math.nan), blowup_time.flatten())

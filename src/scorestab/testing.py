@@ -17,7 +17,8 @@ from torchmetrics import Metric
 from scorestab import registry
 from scorestab.equations import ConservationLaw, FiniteDifference, Semilinear, Splitting
 from scorestab.integrators import Integrator
-from scorestab.metrics import Context, feed, relative_l2
+from scorestab.metrics import Context, relative_l2
+from scorestab.metrics.base import feed
 from scorestab.problem import Problem, State
 from scorestab.rollout import Scheme, solve
 from scorestab.stabilizers import Stabilizer
@@ -72,9 +73,13 @@ def check_equation(problem: Problem, u0: Tensor, tolerance: float = 0.02) -> Non
 
     form, tendency = next(iter(forms.items()))
     u_t, u = tendency(u0), u0.clone().requires_grad_()
+    formulas = equation.invariant_gradients(u0, grid)
     for invariant, value in equation.invariants(u, grid).items():
         _require(value.shape == (len(u),), f"{name}'s {invariant} is not of shape [sample].")
         (gradient,) = torch.autograd.grad(value.sum(), u, retain_graph=True)
+        if invariant in formulas:
+            gap = relative_l2(math.prod(grid.spacing) * formulas[invariant], gradient).max().item()
+            _require(gap < 1e-8, f"{name}'s invariant_gradients is wrong for '{invariant}'.")
         terms = (gradient.conj() * u_t).real.flatten(1)
         size = gradient.flatten(1).norm(dim=1) * u_t.flatten(1).norm(dim=1)
         rate = (terms.sum(1).abs() / size).max().item()

@@ -15,7 +15,7 @@ from scorestab.cli.parser import read_experiment
 from scorestab.corrector import Corrector
 from scorestab.data import checks
 from scorestab.data.archive import Archive
-from scorestab.data.consistency import check_equation
+from scorestab.data.consistency import consistency
 from scorestab.data.initial_states import initial_states
 from scorestab.data.settings import Reading
 from scorestab.errors import InputError, suggest
@@ -55,11 +55,8 @@ def _corrector_with_experiment(options: Namespace) -> tuple[Corrector, Experimen
     assert experiment is not None
     corrector = _corrector(options, experiment)
     ours, theirs = corrector.problem, experiment.problem
-    if (ours.grid, ours.shape, ours.dtype.is_complex) != (
-        theirs.grid,
-        theirs.shape,
-        theirs.dtype.is_complex,
-    ):
+    same_field = ours.shape == theirs.shape and ours.equation.complex == theirs.equation.complex
+    if ours.grid != theirs.grid or not same_field:
         raise InputError(
             f"{options.corrector} was trained on another grid or field than the config's."
         )
@@ -85,9 +82,8 @@ def run_simulate(options: Namespace) -> int:
     else:
         assert experiment is not None
         problem, scheme = experiment.problem, _method(options.method, experiment)
-        problem = (
-            replace(problem, precision="float64") if options.method == "reference" else problem
-        )
+        if options.method == "reference":
+            problem = replace(problem, precision="float64")
     steps = frame_steps(problem, options.until, options.every)
     u0 = initial_states(options.initial, _reading(options, None), problem)
 
@@ -147,7 +143,7 @@ def run_inspect(options: Namespace) -> None:
         "warnings": checks.scan(archive).warnings,
     }
     if experiment:
-        checks.require_fit(archive, experiment.problem)
+        checks.require_same_field(archive, experiment.problem)
         found |= _consistency(archive, experiment)
     for warning in found["warnings"]:
         print(f"Warning: {warning}", file=sys.stderr)
@@ -166,7 +162,7 @@ def _consistency(archive: Archive, experiment: Experiment) -> dict[str, Any]:
     elif archive.times is None or archive.frames < 2:
         reason = "the check needs two frames, and their times or --frame_dt"
     else:
-        check = check_equation(archive, experiment.problem, experiment.reference)
+        check = consistency(archive, experiment.problem, experiment.reference)
         return {"consistent": check.cause is None, **check._asdict()}
     return {"consistent": None, "time_scale": None, "cause": reason}
 
@@ -203,12 +199,8 @@ def run_diagnose(options: Namespace) -> None:
     found = diagnose(corrector, experiment.splits().validation, experiment.reference)
     files.write(options.out, plot(found))
     if options.json:
-        print(
-            files.strict_json(
-                asdict(found) | {"holds": bool(found.holds_at), "distance": DISTANCE}
-            ),
-            end="",
-        )
+        content = asdict(found) | {"holds": bool(found.holds_at), "distance": DISTANCE}
+        print(files.strict_json(content), end="")
     else:
         print(statement(found), f"Plot: {options.out}", sep="\n")
 

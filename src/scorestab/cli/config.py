@@ -148,4 +148,4 @@ def is_registered(path: Path) -> bool:
     _rename(content, (), lambda _, name: names.append(name))
     indirect = "extends" in content or "${" in json.dumps(content)
     indirect |= any("." in str(key) for key in content) or _names_code(content.get("trainer"))
-    return not indirect and all(":" in name and name != "scorestab:Function" for name in names)
+    return not indirect and all(map(registry.is_inert, names))

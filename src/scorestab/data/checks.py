@@ -53,7 +53,14 @@ def scan(archive: Archive) -> Health:
 
 
 def require_fit(archive: Archive, problem: Problem) -> None:
-    """Check that the data has the problem's dimensions, channels, kind of number and period."""
+    """Check that the data has the problem's kind of field, and its period."""
+    require_same_field(archive, problem)
+    if mismatch := period_mismatch(archive, problem):
+        raise InputError(f"{archive.name}: {mismatch}.")
+
+
+def require_same_field(archive: Archive, problem: Problem) -> None:
+    """Check that the data has the problem's dimensions, channels and kind of number."""
     equation, grid = problem.equation, problem.grid
     remedy = (
         "Set problem.equation to Unknown, with its `channels` and `complex`, or to an equation."

@@ -37,10 +37,10 @@ class Consistency(NamedTuple):
     cause: str | None
 
 
-def check_equation(archive: Archive, problem: Problem, reference: Scheme) -> Consistency:
+def consistency(archive: Archive, problem: Problem, reference: Scheme) -> Consistency:
     """Solve from a few frames to their successors, and if that misses, look for why."""
     pairs = _Pairs.of(archive, problem, reference)
-    speed, gap_at_speed = _best(lambda s: pairs.gap(s))
+    speed, gap_at_speed = _best(pairs.gap)
     gap = pairs.gap()
     if cause := period_mismatch(archive, problem):
         return Consistency(gap, speed, cause)
@@ -95,15 +95,13 @@ class _Pairs:
         samples = spread(len(archive), 4)
         starts = usual[spread(len(usual), 8 // len(samples))].tolist()
         u = np.stack([archive.read(sample, [n, n + 1]) for sample in samples for n in starts])
-        before, after = (
-            torch.from_numpy(u).to(torch.promote_types(problem.dtype, torch.float64)).unbind(1)
-        )
         own = replace(
             problem,
             grid=problem.grid.with_points(archive.points),
             dt=float(gaps[usual].mean()),
             precision="float64",
         )
+        before, after = torch.from_numpy(u).to(own.dtype).unbind(1)
         pairs = cls(own, replace(reference, dt=own.dt), before, after)
         # The longest step that is as good as a shorter one, since the search repeats this solve.
         coarse = pairs._advance(own, pairs.scheme, before)

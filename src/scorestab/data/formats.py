@@ -12,6 +12,7 @@ from typing import IO, Any
 
 import h5py
 import numpy as np
+from numpy.lib import format as npy
 
 from scorestab import files
 from scorestab.errors import InputError
@@ -45,7 +46,6 @@ class Array:
 class Contents:
     """What a file holds. `kind` is "HDF5", "MAT" or "NumPy"."""
 
-    path: Path
     kind: str
     arrays: dict[str, Array]
     attributes: dict[str, Any] = field(default_factory=dict)
@@ -62,13 +62,13 @@ def open_file(path: Path) -> Contents:
                 array = _npy(path, "array", file, path.stat().st_size)
             if array is None:
                 raise InputError(f"{path} does not hold numbers. Pickled objects are never loaded.")
-            return Contents(path, "NumPy", {"array": array})
+            return Contents("NumPy", {"array": array})
         if start.startswith(b"PK"):
-            return Contents(path, "NumPy", _npz(path))
+            return Contents("NumPy", _npz(path))
         if start.startswith((b"\x89HDF", b"MATLAB 7.3")) or h5py.is_hdf5(path):
             return _hdf5(path, matlab=start.startswith(b"MATLAB"))
         if start.startswith(b"MATLAB") or start[126:128] in (b"IM", b"MI"):
-            return Contents(path, "MAT", _mat(path))
+            return Contents("MAT", _mat(path))
     raise InputError(f"{path} is not an HDF5, MAT, .npy or .npz file.")
 
 
@@ -99,7 +99,7 @@ class _Hdf5Array(Array):
 
 
 def _hdf5(path: Path, matlab: bool) -> Contents:
-    contents = Contents(path, "MAT" if matlab else "HDF5", {})
+    contents = Contents("MAT" if matlab else "HDF5", {})
 
     def visit(name: str, item: h5py.Dataset | h5py.Group) -> None:
         if "bc_type" in item.attrs:
@@ -173,12 +173,9 @@ def _npy(
     path: Path, name: str, stream: IO[bytes], size: int, start: int | None = 0
 ) -> Array | None:
     """The array in `stream`. That lies at `start` in the file, or else is compressed."""
-    first_version = np.lib.format.read_magic(stream) == (1, 0)
-    reader = (
-        np.lib.format.read_array_header_1_0
-        if first_version
-        else np.lib.format.read_array_header_2_0
-    )
+    reader = npy.read_array_header_2_0
+    if npy.read_magic(stream) == (1, 0):
+        reader = npy.read_array_header_1_0
     shape, fortran, dtype = reader(stream)
     if dtype.kind not in "fciu":
         return None

@@ -14,6 +14,7 @@ from scorestab.data.settings import Data
 from scorestab.data.splits import InMemory, Splits, TrainingSet, Truth, reported_steps, thinned
 from scorestab.errors import InputError
 from scorestab.files import require_memory
+from scorestab.grid import in_double
 from scorestab.initial import InitialCondition
 from scorestab.metrics import relative_l2
 from scorestab.parallel import shared_map, world_size
@@ -124,11 +125,10 @@ def _solve(
     parts = (problem.equation, scheme.integrator, *scheme.stabilizers)
     description = [registry.describe(problem), registry.describe(scheme), steps]
     description += [cache.fingerprint(part) for part in parts]
-    double = torch.promote_types(problem.dtype, torch.float64)
 
     def solve_chunk(chunk: Tensor) -> Tensor:
         frames = []
-        for frame in rollout(problem, scheme, chunk.to(device, double), steps):
+        for frame in rollout(problem, scheme, in_double(chunk.to(device)), steps):
             frames.append(frame.u.to("cpu", problem.dtype))
             progress.advance()
         return torch.stack(frames, dim=1)

@@ -25,8 +25,6 @@ def initial_states(source: str, reading: Reading, problem: Problem) -> Tensor:
             return _bare_states(arrays["array"], problem)
     archive = Archive(source, reading, problem)
     checks.require_fit(archive, problem)
-    if mismatch := checks.period_mismatch(archive, problem):
-        raise InputError(f"{source}: {mismatch}.")
     if archive.grid is None and archive.points != problem.grid.points:
         raise InputError(
             f"{source} has {list(archive.points)} points and no coordinates to resample by, but "

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from scorestab.data import checks
 from scorestab.data.archive import Archive
-from scorestab.data.consistency import check_equation
+from scorestab.data.consistency import consistency
 from scorestab.data.settings import Data
 from scorestab.data.splits import Splits, TrainingSet, Truth, thinned
 from scorestab.errors import InputError
@@ -54,26 +54,27 @@ def _require_times(archive: Archive) -> np.ndarray:
     return archive.times
 
 
-def split_files(problem: Problem, data: Data, reference: Scheme | None) -> Splits:
-    """Check the files, and split them by trajectory or, with fewer than three, by time."""
-    archive = Archive(str(data.path), data, problem)
-    checks.require_fit(archive, problem)
-    times = _require_times(archive)
-    if mismatch := checks.period_mismatch(archive, problem):
-        raise InputError(f"{archive.name}: {mismatch}.")
+def _sound_samples(archive: Archive, problem: Problem, reference: Scheme | None) -> list[int]:
+    """The samples to use, after checking all of them, and with `reference` the equation too."""
     health = checks.scan(archive)
     if not (samples := sorted(set(range(len(archive))) - set(health.zero))):
         raise InputError(f"{archive.name}: every trajectory is all zero.")
     for warning in health.warnings:
         say(f"Warning: {warning}")
-    if reference and data.check:
-        found = check_equation(archive, problem, reference)
-        if found.cause:
-            raise InputError(
-                f"{archive.name} does not obey {type(problem.equation).__name__} as configured: "
-                f"{found.cause}. Mend the config, or set data.check to false."
-            )
+    if reference and (cause := consistency(archive, problem, reference).cause):
+        raise InputError(
+            f"{archive.name} does not obey {type(problem.equation).__name__} as configured: "
+            f"{cause}. Mend the config, or set data.check to false."
+        )
+    return samples
 
+
+def split_files(problem: Problem, data: Data, reference: Scheme | None) -> Splits:
+    """Split the files by trajectory or, with fewer than three, by time."""
+    archive = Archive(str(data.path), data, problem)
+    checks.require_fit(archive, problem)
+    times = _require_times(archive)
+    samples = _sound_samples(archive, problem, reference if data.check else None)
     source, alignment = OnGrid(archive, problem), _alignment(times, problem.dt)
     stride = alignment[0] if alignment else 1
     if len(samples) >= 3:

@@ -30,6 +30,13 @@ class Equation:
         """The conserved quantities, each real, differentiable and of shape [sample]."""
         return {}
 
+    def invariant_gradients(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+        """δI/δu for any of the invariants, shaped like `u`. It saves a projection from autograd.
+
+        A small change δu changes I by the integral of Re(conj(δI/δu) δu).
+        """
+        return {}
+
     def diagnostics(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
         """More quantities whose drift is reported. They are projected on only by name."""
         return {}

@@ -4,6 +4,7 @@ from math import pi
 from torch import Tensor
 
 from scorestab.equations.base import Equation
+from scorestab.equations.convection import convection_term
 from scorestab.grid import Fourier, Grid
 
 
@@ -27,8 +28,7 @@ class Burgers(Equation):
         return -self.viscosity * fourier.k_squared
 
     def nonlinear(self, u_hat: Tensor, fourier: Fourier) -> Tensor:
-        u = fourier.inverse(u_hat)
-        return (-self.convection / 2 * fourier.ik[0]) * fourier.forward(u * u)
+        return convection_term(u_hat, fourier, self.convection)
 
     def flux(self, u: Tensor) -> Tensor:
         return self.convection / 2 * u * u

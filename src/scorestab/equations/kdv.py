@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from scorestab.equations.base import Equation
+from scorestab.equations.convection import convection_term
 from scorestab.grid import Fourier, Grid
 
 
@@ -28,8 +29,7 @@ class KdV(Equation):
         return self.dispersion * fourier.ik[0] * fourier.k_squared
 
     def nonlinear(self, u_hat: Tensor, fourier: Fourier) -> Tensor:
-        u = fourier.inverse(u_hat)
-        return (-self.convection / 2 * fourier.ik[0]) * fourier.forward(u * u)
+        return convection_term(u_hat, fourier, self.convection)
 
     def flux(self, u: Tensor) -> Tensor:
         return self.convection / 2 * u * u
@@ -57,9 +57,19 @@ class KdV(Equation):
             "hamiltonian": self._hamiltonian(u, grid.derivative(u), grid),
         }
 
+    def invariant_gradients(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+        fourier = grid.fourier(u)
+        u_xx = fourier.inverse(fourier.forward(u).mul_(fourier.ik[0]).mul_(fourier.ik[0]))
+        return {
+            "mass": torch.ones_like(u),
+            "energy": u + u,
+            "hamiltonian": (-self.dispersion * u_xx).addcmul_(u, u, value=-self.convection / 2),
+        }
+
     def diagnostics(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
         # Gal, Haber and Ascher's form. The exact solution does not conserve it.
         return {"hamiltonian_central": self._hamiltonian(u, grid.central_difference(u), grid)}
 
     def _hamiltonian(self, u: Tensor, u_x: Tensor, grid: Grid) -> Tensor:
-        return grid.integrate(self.dispersion / 2 * u_x * u_x - self.convection / 6 * u * u * u)
+        bending = self.dispersion / 2 * u_x * u_x
+        return grid.integrate(bending.addcmul(u * u, u, value=-self.convection / 6))

@@ -48,6 +48,16 @@ class NLS(Equation):
             "hamiltonian": self._hamiltonian(u, u_x, grid),
         }
 
+    def invariant_gradients(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+        fourier = grid.fourier(u)
+        u_x_hat = fourier.ik[0] * fourier.forward(u)
+        bending = -2 * self.dispersion * fourier.inverse(fourier.ik[0] * u_x_hat)
+        return {
+            "mass": u + u,
+            "momentum": -2j * fourier.inverse(u_x_hat),
+            "hamiltonian": bending.addcmul_(u * u, u.conj(), value=-2 * self.nonlinearity),
+        }
+
     def diagnostics(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
         # The form in which Gal, Haber and Ascher report err(H).
         u_x = (grid.neighbour(u, 1) - u) / grid.spacing[0]

@@ -16,6 +16,8 @@ from scorestab.evaluation.methods import Method, summary
 from scorestab.evaluation.trial import Bench, Outcome, signature
 from scorestab.evaluation.verdict import verdict
 from scorestab.experiment import Experiment
+from scorestab.metrics.base import measure
+from scorestab.metrics.stability import drifts
 from scorestab.progress import Progress
 from scorestab.rollout import Scheme
 from scorestab.stabilizers import Projection
@@ -139,7 +141,7 @@ def _row(
     values: dict[str, dict[str, float]] = {}
     for label, step in reported.items():
         for metric in measures:
-            for name, value in metrics.measure(metric, context(truth.steps.index(step))).items():
+            for name, value in measure(metric, context(truth.steps.index(step))).items():
                 values.setdefault(name, {})[label] = value
     conserved = list(problem.equation.invariants(initial, problem.grid))
     projections = [s for s in scheme.stabilizers if isinstance(s, Projection)]
@@ -149,7 +151,7 @@ def _row(
         "own_step": scheme.dt is not None or scheme.points is not None,
         "projected": [name for s in projections for name in s.invariants or conserved],
         "diverged": outcome.diverged,
-        **metrics.measure(metrics.BlowupTime(), context(-1)),
+        **measure(metrics.BlowupTime(), context(-1)),
         "seconds": outcome.seconds,
         "mean_error": bench.grade(outcome, truth)["error"],
         "correlated_until": correlated_until(bench, outcome.u, truth),
@@ -171,7 +173,7 @@ def correlated_until(bench: Bench, u: Tensor, truth: Truth) -> float:
 
 
 def _trace(bench: Bench, u: Tensor, truth: Truth, shown: Tensor) -> dict[str, Any]:
-    by_frame = [metrics.drifts(bench.problem, frame, truth.u[:, 0]) for frame in u.unbind(1)]
+    by_frame = [drifts(bench.problem, frame, truth.u[:, 0]) for frame in u.unbind(1)]
     return {
         "error": bench.errors(u, truth).nanmean(0),
         "drift": {name: torch.stack([d[name].nanmean() for d in by_frame]) for name in by_frame[0]},

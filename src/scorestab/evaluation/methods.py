@@ -72,7 +72,6 @@ def _at_own_step(experiment: Experiment, validation: Truth, bench: Bench) -> Met
 
 def summary(scheme: Scheme) -> str:
     """The scheme in a line, such as "FTCS + ExponentialFilter(cutoff=0.4, order=2)"."""
-
     text = " + ".join(_with_settings(part) for part in (scheme.integrator, *scheme.stabilizers))
     text += f", dt ≤ {scheme.dt:.3g}" if scheme.dt else ""
     return text + (f", {scheme.points} points" if scheme.points else "")

@@ -15,6 +15,7 @@ from scorestab.corrector import Corrector
 from scorestab.data import store
 from scorestab.data.archive import MAX_FRAMES
 from scorestab.errors import InputError, require_positive
+from scorestab.grid import in_double
 from scorestab.metrics import relative_l2
 from scorestab.problem import Problem
 from scorestab.progress import say, track
@@ -61,10 +62,8 @@ def simulate(
         # The range is watched, and progress shown, between the stored frames too.
         tick = math.lcm(_STEPS_A_TICK, corrector.score.every) if corrector else math.gcd(*steps)
         tick *= math.ceil(max(_STEPS_A_TICK, steps[-1] / 1000) / tick)
-        watched, index = (
-            sorted({*steps, *range(0, steps[-1], tick)}),
-            {s: n for n, s in enumerate(steps)},
-        )
+        watched = sorted({*steps, *range(0, steps[-1], tick)})
+        index = {step: n for n, step in enumerate(steps)}
         frames = track(rollout(problem, scheme, u0, watched), "Simulating", len(watched))
         for frame, step in zip(frames, watched, strict=True):
             if step in index:
@@ -76,15 +75,8 @@ def simulate(
                 outside |= now
         summary.blowup_time[:] = frame.blowup_time.numpy()
         if corrector and corrector.fallback and outside.any():
-            _fall_back(
-                problem,
-                corrector.fallback,
-                u0,
-                outside.nonzero()[:, 0].numpy(),
-                steps,
-                file["u"],
-                summary,
-            )
+            samples = outside.nonzero()[:, 0].numpy()
+            _fall_back(problem, corrector.fallback, u0, samples, steps, file["u"], summary)
         file["blowup_time"], file["fallback_dt"] = summary
     return summary
 
@@ -99,7 +91,7 @@ def _fall_back(
     summary: Summary,
 ) -> None:
     """Solve `samples` with ever shorter steps, until they stay finite."""
-    u0 = u0.to(torch.promote_types(u0.dtype, torch.float64))
+    u0 = in_double(u0)
     probe = [min(_PROBE_STEPS, steps[-1])]
     dt = min(scheme.dt or problem.dt, problem.dt)
 

@@ -5,8 +5,10 @@ import torch
 from torch import Tensor
 
 from scorestab.equations import Semilinear
+from scorestab.grid import in_double
 from scorestab.integrators.base import Integrator
-from scorestab.problem import Problem, Update, on_field
+from scorestab.integrators.spectral import SpectralStep
+from scorestab.problem import Problem, Update
 
 _CONTOUR_POINTS = 32
 
@@ -20,24 +22,23 @@ class ETDRK4(Integrator):
     def bind(self, problem: Problem, u0: Tensor) -> Update:
         equation = cast(Semilinear, problem.equation)
         fourier = problem.grid.fourier(u0)
-        double = u0.new_empty(0, dtype=torch.promote_types(u0.dtype, torch.float64))
-        symbol = equation.symbol(problem.grid.fourier(double))
+        symbol = equation.symbol(problem.grid.fourier(in_double(u0[:0])))
         whole, half, stage, first, middle, last = (
             weight.to(u0.dtype.to_complex()) for weight in _weights(symbol, problem.dt)
         )
+        backward = -stage
 
-        def step(u: Tensor) -> Tensor:
-            v = fourier.forward(u)
+        def step(v: Tensor) -> Tensor:
             drifted = half * v
             n_v = equation.nonlinear(v, fourier)
             a = drifted.addcmul(stage, n_v)
             n_a = equation.nonlinear(a, fourier)
-            n_b = equation.nonlinear(drifted.addcmul(stage, n_a), fourier)
-            n_c = equation.nonlinear((half * a).addcmul(stage, 2 * n_b - n_v), fourier)
-            v = (whole * v).addcmul(first, n_v).addcmul(middle, n_a + n_b).addcmul(last, n_c)
-            return fourier.inverse(v)
+            n_b = equation.nonlinear(drifted.addcmul_(stage, n_a), fourier)
+            c = (half * a).addcmul_(backward, n_v.sub(n_b, alpha=2))
+            n_c = equation.nonlinear(c, fourier)
+            return (whole * v).addcmul_(first, n_v).addcmul_(middle, n_a + n_b).addcmul_(last, n_c)
 
-        return on_field(step)
+        return SpectralStep(fourier, step)
 
 
 def _weights(symbol: Tensor, dt: float) -> tuple[Tensor, ...]:

@@ -4,7 +4,8 @@ from torch import Tensor
 
 from scorestab.equations import Semilinear
 from scorestab.integrators.base import Integrator
-from scorestab.problem import Problem, Update, on_field
+from scorestab.integrators.spectral import SpectralStep
+from scorestab.problem import Problem, Update
 
 
 class IFRK4(Integrator):
@@ -18,14 +19,13 @@ class IFRK4(Integrator):
         fourier = problem.grid.fourier(u0)
         half = (dt / 2 * equation.symbol(fourier)).exp()
 
-        def step(u: Tensor) -> Tensor:
-            v = fourier.forward(u)
+        def step(v: Tensor) -> Tensor:
             drifted = half * v
             a = half * equation.nonlinear(v, fourier)
             b = equation.nonlinear(drifted.add(a, alpha=dt / 2), fourier)
             c = equation.nonlinear(drifted.add(b, alpha=dt / 2), fourier)
             d = equation.nonlinear(half * drifted.add(c, alpha=dt), fourier)
             v = half * drifted.add(a.add(b + c, alpha=2), alpha=dt / 6)
-            return fourier.inverse(v.add(d, alpha=dt / 6))
+            return v.add(d, alpha=dt / 6)
 
-        return on_field(step)
+        return SpectralStep(fourier, step)

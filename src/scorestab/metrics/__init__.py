@@ -1,6 +1,6 @@
 """Metrics, on torchmetrics."""
 
-from scorestab.metrics.base import Context, SampleMean, feed, measure, metric_name
+from scorestab.metrics.base import Context, SampleMean
 from scorestab.metrics.errors import (
     L1,
     Correlation,
@@ -10,7 +10,7 @@ from scorestab.metrics.errors import (
     correlation,
     relative_l2,
 )
-from scorestab.metrics.stability import BlowupTime, InvariantDrift, drifts
+from scorestab.metrics.stability import BlowupTime, InvariantDrift
 from scorestab.metrics.structure import Peak, SpectrumError, TotalVariation, energy_spectrum
 
 __all__ = [
@@ -27,10 +27,6 @@ __all__ = [
     "StateL2",
     "TotalVariation",
     "correlation",
-    "drifts",
     "energy_spectrum",
-    "feed",
-    "measure",
-    "metric_name",
     "relative_l2",
 ]

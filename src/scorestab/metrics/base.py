@@ -53,7 +53,7 @@ class SampleMean(Metric):
         return means if self._names is None else dict(zip(self._names, means, strict=True))
 
 
-def metric_name(metric: Metric) -> str:
+def _name(metric: Metric) -> str:
     """Its attribute `name`, or else its class's name in snake case."""
     snake_case = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(metric).__name__).lower()
     return getattr(metric, "name", snake_case)
@@ -75,5 +75,5 @@ def measure(metric: Metric, context: Context) -> dict[str, float]:
     metric.distributed_available_fn = lambda: False  # every rank already holds every sample
     feed(metric, context)
     result = metric.compute() if metric.update_called else float("nan")
-    named = result if isinstance(result, dict) else {metric_name(metric): result}
+    named = result if isinstance(result, dict) else {_name(metric): result}
     return {name: float(value) for name, value in named.items()}

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from scorestab.grid import in_double
 from scorestab.metrics.base import Context, SampleMean
 from scorestab.problem import Problem
 
@@ -16,8 +17,7 @@ def drifts(problem: Problem, state: Tensor, initial: Tensor) -> dict[str, Tensor
     """
 
     def quantities(u: Tensor) -> dict[str, Tensor]:
-        u = u.to(torch.promote_types(u.dtype, torch.float64))
-        equation, grid = problem.equation, problem.grid
+        u, equation, grid = in_double(u), problem.equation, problem.grid
         return equation.invariants(u, grid) | equation.diagnostics(u, grid)
 
     now = quantities(state)

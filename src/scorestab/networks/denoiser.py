@@ -25,6 +25,8 @@ class Architecture:
     Args:
         channels: The U-Net's width at each level.
         kernel: The size of its convolutions, odd.
+        patch: Treat this many points an axis as the channels of one. Wider layers on fewer points
+            do more in the same time.
         points: Run it on a grid of this many points an axis, for fields that the solver's grid
             over-resolves. Modes beyond that grid count as noise.
         previous: Also show it the state after the previous correction.
@@ -34,13 +36,15 @@ class Architecture:
 
     channels: list[int] = field(default_factory=lambda: [16, 24, 32])
     kernel: int = 5
+    patch: int = 1
     points: int | None = None
     previous: bool = False
     zero_mean: bool = False
     predicts: Literal["noise", "state"] = "noise"
 
     def __post_init__(self) -> None:
-        require_positive(channels=self.channels, kernel=self.kernel, points=self.points)
+        require_positive(channels=self.channels, kernel=self.kernel, patch=self.patch)
+        require_positive(points=self.points)
         if self.kernel % 2 == 0:
             raise InputError(f"kernel must be odd, not {self.kernel}.")
 
@@ -70,7 +74,17 @@ class Denoiser(nn.Module):
         self.derived_channels = 0 if derived is None else derived.shape[1]
         outputs = equation.channels * (2 if equation.complex else 1) * (FIELDS if self.phase else 1)
         inputs = outputs * (2 if architecture.previous else 1) + self.derived_channels
-        self.unet = UNet(inputs, outputs, architecture.channels, architecture.kernel, grid.ndim)
+        points = [architecture.points] if architecture.points else list(grid.points)
+        if any(n % architecture.patch for n in points):
+            raise InputError(f"network.patch ({architecture.patch}) must divide {points} points.")
+        self.unet = UNet(
+            inputs,
+            outputs,
+            architecture.channels,
+            architecture.kernel,
+            architecture.patch,
+            grid.ndim,
+        )
         self.coarsening = Coarsening(grid, architecture.points) if architecture.points else None
 
     def forward(self, u: Tensor, sigma: Tensor, previous: Tensor | None = None) -> Tensor:

@@ -22,6 +22,11 @@ def wrap(x: Tensor, width: int, dim: int) -> Tensor:
     return torch.cat([x.narrow(dim, n - width, width), x, x.narrow(dim, 0, width)], dim)
 
 
+def _pad(x: Tensor, rows: int, columns: int) -> Tensor:
+    # With the channels last in name as well as in memory, the gradient keeps that layout too.
+    return wrap(wrap(x.permute(0, 2, 3, 1), rows, 1), columns, 2).permute(0, 3, 1, 2)
+
+
 class PeriodicConv(nn.Conv2d):
     """A convolution on [sample, channel, x, y]. One dimension is the case where x has one point."""
 
@@ -29,12 +34,8 @@ class PeriodicConv(nn.Conv2d):
         super().__init__(inputs, outputs, _per_axis(kernel, ndim), _per_axis(stride, ndim))
 
     def forward(self, input: Tensor) -> Tensor:
-        return self.convolve(input, self.weight, self.bias)
-
-    def convolve(self, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         rows, columns = self.kernel_size
-        x = wrap(wrap(x, rows // 2, 2), columns // 2, 3)
-        return functional.conv2d(x, weight, bias, self.stride)
+        return super().forward(_pad(input, rows // 2, columns // 2))
 
 
 class Block(nn.Module):
@@ -55,19 +56,14 @@ class Block(nn.Module):
             bias = (self.first.bias * gain + shift)[0]
             return lambda x: self._folded(x, weight, bias)
         gain, shift = gain[..., None, None], shift[..., None, None]
-        return lambda x: self._finish(x, self.first(x) * gain + shift)
+        return lambda x: x + self.second(functional.silu(self.first(x) * gain + shift))
 
     def _folded(self, x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-        if torch.is_grad_enabled():
-            return self._finish(x, self.first.convolve(x, weight, bias))
         # With so few channels, copies cost as much as arithmetic: pad once, and work in place.
         rows, columns = self.first.kernel_size
-        hidden = functional.conv2d(wrap(wrap(x, rows - 1, 2), columns - 1, 3), weight, bias)
-        functional.silu(hidden, inplace=True)
+        hidden = functional.conv2d(_pad(x, rows - 1, columns - 1), weight, bias)
+        hidden = functional.silu(hidden, inplace=not hidden.requires_grad)
         return functional.conv2d(hidden, self.second.weight, self.second.bias).add_(x)
-
-    def _finish(self, x: Tensor, hidden: Tensor) -> Tensor:
-        return x + self.second(functional.silu(hidden))
 
 
 class UNet(nn.Module):
@@ -77,12 +73,12 @@ class UNet(nn.Module):
     """
 
     def __init__(
-        self, inputs: int, outputs: int, widths: Sequence[int], kernel: int, ndim: int
+        self, inputs: int, outputs: int, widths: Sequence[int], kernel: int, patch: int, ndim: int
     ) -> None:
         super().__init__()
-        self.ndim = ndim
+        self.ndim, self.patch = ndim, _per_axis(patch, ndim)
         self.embed = nn.Sequential(nn.Linear(1, _EMBEDDING_WIDTH), nn.SiLU())
-        self.stem = PeriodicConv(inputs, widths[0], kernel, ndim)
+        self.stem = PeriodicConv(inputs * patch**ndim, widths[0], kernel, ndim)
         self.blocks = nn.ModuleList(
             Block(width, kernel, ndim) for width in [*widths, *reversed(widths[:-1])]
         )
@@ -93,7 +89,7 @@ class UNet(nn.Module):
         self.up = nn.ModuleList(
             nn.ConvTranspose2d(coarse, fine, two, two) for coarse, fine in pairwise(widths[::-1])
         )
-        self.head = PeriodicConv(widths[0], outputs, kernel, ndim)
+        self.head = PeriodicConv(widths[0], outputs * patch**ndim, kernel, ndim)
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)
 
@@ -103,8 +99,7 @@ class UNet(nn.Module):
         return [cast(Block, block).at(embedding) for block in self.blocks]
 
     def forward(self, x: Tensor, condition: list[Layer]) -> Tensor:
-        x = self.stem(x.unsqueeze(2) if self.ndim == 1 else x)
-        x = x.contiguous(memory_format=torch.channels_last)  # faster with few channels
+        x = self.stem(_to_patches(x.unsqueeze(2) if self.ndim == 1 else x, *self.patch))
         blocks, skips = iter(condition), []
         for down in self.down:
             skips.append(next(blocks)(x))
@@ -115,8 +110,18 @@ class UNet(nn.Module):
             if x.shape != skip.shape:  # an odd size was rounded up on the way down
                 x = x[:, :, : skip.shape[2], : skip.shape[3]]
             x = next(blocks)(skip + x)
-        x = self.head(x)
+        x = _from_patches(self.head(x), *self.patch)
         return x.squeeze(2) if self.ndim == 1 else x
+
+
+def _to_patches(x: Tensor, rows: int, columns: int) -> Tensor:
+    """Each patch's points become channels, last in memory, which is faster when there are few."""
+    x = x.unflatten(3, (-1, columns)).unflatten(2, (-1, rows))
+    return x.permute(0, 2, 4, 1, 3, 5).flatten(3).contiguous().permute(0, 3, 1, 2)
+
+
+def _from_patches(x: Tensor, rows: int, columns: int) -> Tensor:
+    return x.unflatten(1, (-1, rows, columns)).permute(0, 1, 4, 2, 5, 3).flatten(4).flatten(2, 3)
 
 
 def _per_axis(size: int, ndim: int) -> tuple[int, int]:

@@ -1,9 +1,11 @@
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from scorestab.errors import InputError, NotApplicableError, require_positive, suggest
+from scorestab.grid import in_double
 from scorestab.problem import Problem, Update, on_field
 from scorestab.stabilizers.base import Stabilizer
 
@@ -29,8 +31,7 @@ class Projection(Stabilizer):
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
         equation, grid = problem.equation, problem.grid
-        double = torch.promote_types(u0.dtype, torch.float64)
-        u0 = u0.detach().to(double)
+        u0 = in_double(u0.detach())
         conserved = equation.invariants(u0, grid)
         known = conserved | equation.diagnostics(u0, grid)
         names = self.invariants or list(conserved)
@@ -42,45 +43,49 @@ class Projection(Stabilizer):
                     f"{type(equation).__name__} has no invariant '{name}'. {suggest(name, known)}"
                 )
         targets = torch.stack([known[name] for name in names], dim=1)
+        cell = math.prod(grid.spacing)
 
-        def newton_step(u: Tensor) -> Tensor:
+        def by_formula(u: Tensor) -> tuple[dict[str, Tensor], list[Tensor]]:
+            gradients = equation.invariant_gradients(u, grid)
+            return equation.invariants(u, grid), [gradients[name] for name in names]
+
+        def by_autograd(u: Tensor) -> tuple[dict[str, Tensor], list[Tensor]]:
             with torch.inference_mode(False), torch.enable_grad():
                 u = u.clone().requires_grad_()
                 values = equation.invariants(u, grid)
                 if not set(names) <= set(values):
                     values |= equation.diagnostics(u, grid)
-                gradients = [
-                    torch.autograd.grad(values[name].sum(), u, retain_graph=True)[0]
+                return values, [
+                    torch.autograd.grad(values[name].sum(), u, retain_graph=True)[0] / cell
                     for name in names
                 ]
-            residuals = targets - torch.stack([values[name].detach() for name in names], dim=1)
-            return _shortest_step(u.detach(), torch.stack(gradients, dim=1), residuals)
+
+        has_formulas = set(names) <= set(equation.invariant_gradients(u0, grid))
+        linearise = by_formula if has_formulas else by_autograd
 
         def project(u: Tensor) -> Tensor:
-            v = u.detach().to(double)
+            v = in_double(u.detach())
             for _ in range(self.iterations):
-                v = v + newton_step(v)
+                values, gradients = linearise(v)
+                residuals = targets - torch.stack([values[name] for name in names], 1).detach()
+                v = _shortest_step(v, torch.stack(gradients, 1), residuals / cell)
             return v.to(u.dtype) + (u - u.detach()) if u.requires_grad else v.to(u.dtype)
 
         return on_field(project)
 
 
 def _shortest_step(u: Tensor, gradients: Tensor, residuals: Tensor) -> Tensor:
-    """The shortest step whose inner product with each gradient is that gradient's residual."""
-
-    def real(field: Tensor) -> Tensor:
-        return torch.view_as_real(field.resolve_conj()) if field.is_complex() else field
-
-    rows = real(gradients).flatten(2)
-    gram = rows @ rows.mT
-    lengths = gram.diagonal(dim1=1, dim2=2).sqrt().clamp(min=1e-150)
-    distances = residuals / lengths
+    """`u` after the shortest step whose inner product with each gradient is its residual."""
+    parts = torch.view_as_real(u.resolve_conj()) if u.is_complex() else u
+    point = parts.reshape(len(u), 1, -1)
+    rows = (torch.view_as_real(gradients) if u.is_complex() else gradients).flatten(2)
+    gram = rows.bmm(rows.mT)
+    squares = gram.diagonal(dim1=1, dim2=2).clamp_(min=1e-150)
     # The gradients are dependent at a soliton. Damping by the squared relative distance bounds
     # the step there, and keeps the convergence quadratic elsewhere.
-    size = real(u).flatten(1).square().sum(1).clamp(min=1e-300)
-    damping = distances.square().sum(1) / size + 1e-12
-    cosines = gram / (lengths[:, :, None] * lengths[:, None, :])
-    system = cosines + torch.diag_embed(damping[:, None].expand_as(distances))
-    weights = torch.linalg.solve_ex(system, distances[..., None]).result.mT / lengths[:, None]
-    step = (weights @ rows).reshape(real(u).shape)
-    return torch.view_as_complex(step) if u.is_complex() else step
+    size = point.square().sum(2).clamp_(min=1e-100)
+    damping = residuals.square().div_(squares).sum(1, keepdim=True).div_(size).clamp_(1e-12, 1e100)
+    squares.addcmul_(squares, damping)
+    weights = torch.linalg.solve_ex(gram, residuals[..., None]).result
+    moved = point.baddbmm(weights.mT, rows).view(parts.shape)
+    return torch.view_as_complex(moved) if u.is_complex() else moved

@@ -11,7 +11,7 @@ from scorestab.evaluation.journal import Journal
 from scorestab.evaluation.methods import Method, classical_methods
 from scorestab.evaluation.trial import Bench
 from scorestab.evaluation.tune import tune_score
-from scorestab.metrics import drifts
+from scorestab.metrics.stability import drifts
 from scorestab.progress import Progress, say
 from scorestab.report.page import write_report
 from scorestab.report.table import print_verdict

@@ -42,18 +42,18 @@ class KolmogorovFlow(Equation):
         operators = _operators(self, fourier)
         u, v = (fourier.inverse(factor * u_hat) for factor in operators.resolved_velocity)
         result = operators.force_hat.addcmul(operators.shear, fourier.forward(u * v))
-        return result.addcmul(operators.strain, fourier.forward((v * v).addcmul(u, u, value=-1)))
+        return result.addcmul_(operators.strain, fourier.forward((v * v).addcmul_(u, u, value=-1)))
 
     def tendency(self, u: Tensor, grid: Grid) -> Tensor:
         """Central differences in flux form."""
         velocities = self.derived_fields(u, grid).split(1, dim=1)
-        rate = _operators(self, grid.fourier(u)).force.sub(u, alpha=self.drag)
+        diffusion = [self.viscosity / dx**2 for dx in grid.spacing]
+        rate = _operators(self, grid.fourier(u)).force.sub(u, alpha=self.drag + 2 * sum(diffusion))
         for axis, (velocity, dx) in enumerate(zip(velocities, grid.spacing, strict=True)):
             # What each point passes ahead and behind, by convection and diffusion together.
-            carried, spread = velocity * u, self.viscosity / dx**2 * u
-            rate = rate + grid.neighbour(spread.add(carried, alpha=0.5 / dx), -1, axis)
-            rate = rate + grid.neighbour(spread.sub(carried, alpha=0.5 / dx), 1, axis)
-            rate = rate.sub(spread, alpha=2)
+            spread = diffusion[axis] * u
+            rate += grid.neighbour(spread.addcmul(velocity, u, value=0.5 / dx), -1, axis)
+            rate += grid.neighbour(spread.addcmul_(velocity, u, value=-0.5 / dx), 1, axis)
         return rate
 
     def derived_fields(self, u: Tensor, grid: Grid) -> Tensor:
