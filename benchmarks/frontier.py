@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from itertools import cycle
+from itertools import count, cycle, islice
 from pathlib import Path
 
 import runs
 import torch
 from matplotlib.figure import Figure
-from timing import medians, ratio, stepping
+from timing import medians, stepping
 
 import scorestab
 from scorestab import Scheme, files
@@ -23,6 +23,7 @@ from scorestab.stabilizers import ScoreStep
 
 PLOT = Path("runs/bench/frontier.png")
 PROBLEMS = ("advection", "burgers", "kdv", "nls", "ks", "kolmogorov")
+GRIDS = (72, 80, 84, 90, 96, 100, 108, 112, 120, 128, 144, 160, 192)
 
 
 def _experiment(name: str) -> Experiment:
@@ -31,7 +32,7 @@ def _experiment(name: str) -> Experiment:
 
 
 def kolmogorov() -> Iterator[tuple[str, str]]:
-    """The coarsest ETDRK4 grid, at its longest step, that stays correlated as long as we do."""
+    """Beside the cheapest ETDRK4 grid and step that stay correlated as long as we do."""
     experiment, corrector = _experiment("kolmogorov"), scorestab.load(runs.FOLDER / "kolmogorov")
     bench, test = Bench(experiment.problem), experiment.splits().test
     u0, frame = test.u[:, 0], test.steps[1] * bench.problem.dt
@@ -40,23 +41,23 @@ def kolmogorov() -> Iterator[tuple[str, str]]:
         outcome = bench.run(scheme, u0, test.steps)
         return 0 if outcome.diverged else correlated_until(bench, outcome.u, test)
 
-    ours, steps = lasts(corrector.scheme), 2
-    for points in (80, 90, 96, 100, 108, 112, 120, 128, 144, 160, 192):
-        while not (
-            theirs := lasts(
-                rival := Scheme(ETDRK4(), dt=frame / steps, points=points, truncate=True)
-            )
-        ):
-            steps += 1
-        if theirs >= ours:
-            break
-    gain = ratio(
-        *(stepping(bench.problem, s, u0, 10 * test.steps[1]) for s in (rival, corrector.scheme))
-    )
+    def longest_stable_step(points: int) -> tuple[Scheme, float]:
+        schemes = (Scheme(ETDRK4(), dt=frame / n, points=points, truncate=True) for n in count(3))
+        return next((scheme, until) for scheme in schemes if (until := lasts(scheme)))
+
+    ours = lasts(corrector.scheme)
+    # A larger grid may be the cheaper, if its size suits the FFT better.
+    enough = (found for found in map(longest_stable_step, GRIDS) if found[1] >= ours)
+    rivals = {
+        f"ETDRK4 on {scheme.points}² at dt = {scheme.dt:.3g}, to t = {until:.1f}": scheme
+        for scheme, until in islice(enough, 3)
+    }
+    schemes = {"ours": corrector.scheme, **rivals}
+    seconds = medians({n: stepping(bench.problem, s, u0, 100) for n, s in schemes.items()})
+    cheapest = min(rivals, key=seconds.__getitem__)
     yield (
-        f"Kolmogorov flow, correlated to t = {ours:.1f}, beside ETDRK4 on {points}² at dt = "
-        f"{frame / steps:.3g}, to t = {theirs:.1f}",
-        f"{gain:.1f}× as fast",
+        f"Kolmogorov flow, correlated to t = {ours:.1f}, beside {cheapest}",
+        f"{seconds[cheapest] / seconds['ours']:.1f}× as fast",
     )
 
 

@@ -79,7 +79,7 @@ def peers() -> Rows:
         yield from _beside_peers(Problem(equation=KdV(), grid=Grid(points, 2), dt=1e-4), batch)
 
 
-def _beside_peers(problem: Problem, batch: int, steps: int = 200) -> Rows:
+def _beside_peers(problem: Problem, batch: int, steps: int = 1000) -> Rows:
     import exponax
     import jax
     from torchfsm.integrator import SETDRKIntegrator

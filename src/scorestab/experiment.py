@@ -164,15 +164,20 @@ class Comparison:
         long_run: The saved corrector is also run on to this many times the horizon.
         stationary: The solutions' statistics do not change in time, so compare the long run's
             mean spectrum with the training data's.
+        long_reference: Compare it with an equally long run of this scheme instead. For an
+            equation whose statistics take longer than the horizon to settle.
     """
 
     methods: dict[str, Scheme | None] = field(default_factory=dict)
     metrics: list[Metric] = field(default_factory=list)
     long_run: float = 10.0
     stationary: bool = False
+    long_reference: Scheme | None = None
 
     def __post_init__(self) -> None:
         require_positive(long_run=self.long_run)
+        if self.long_reference and not self.stationary:
+            raise InputError("compare.long_reference needs compare.stationary to be true.")
         if taken := set(self.methods) & {*LEARNED, "tuned_filter", "reference"}:
             raise InputError(f"compare.methods cannot define '{taken.pop()}'. Use another name.")
 
@@ -196,8 +201,8 @@ class Experiment:
         finetune = self.model.finetune
         stabilizers = [*self.model.dsm.after, *finetune.before, *finetune.after]
         Scheme(self.integrator, stabilizers).check(self.problem)
-        if self.data.reference:
-            self.data.reference.check(self.problem)
+        for reference in filter(None, (self.data.reference, self.compare.long_reference)):
+            reference.check(self.problem)
 
     @property
     def reference(self) -> Scheme | None:

@@ -18,6 +18,10 @@ from scorestab.stabilizers import Stabilizer
 BLOWUP_FACTOR = 1e3
 _STEPS_BETWEEN_WAITS = 64
 
+# glibc returns each step's arrays to the system, and faults their pages back in at the next step,
+# until it has once seen a larger block freed. This is that block. Its pages are never touched.
+torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
+
 
 @dataclass(frozen=True)
 class Scheme:

@@ -41,7 +41,10 @@ def test_the_config_fits(tmp_path, monkeypatch):
         subprocess.run(
             [sys.executable, "-m", "scorestab", *command.split()], cwd=tmp_path, check=True
         )
-    methods = json.loads((tmp_path / "runs/ks/0/results.json").read_text())["methods"]
+    results = json.loads((tmp_path / "runs/ks/0/results.json").read_text())
+    methods, long_run = results["methods"], results["long_run"]
+    assert long_run["compared_with"].startswith("an equally long run of ETDRK4")
+    assert long_run["mean_square_ratio"] == pytest.approx(1, abs=0.1)
     assert methods["baseline"]["status"] == "diverged"
     assert methods["score_finetuned"]["status"] == methods["semi_implicit"]["status"] == "ok"
     assert methods["classical_best"]["metrics"]["energy_ratio"]["1"] == pytest.approx(1, abs=1e-3)

@@ -1,6 +1,5 @@
 """Every method on the test set, as the content of results.json."""
 
-import math
 from dataclasses import asdict
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from torchmetrics import Metric
 from scorestab import metrics, registry
 from scorestab.corrector import Corrector
 from scorestab.data.splits import Splits, Truth
+from scorestab.evaluation.long_run import long_run
 from scorestab.evaluation.methods import Method, summary
 from scorestab.evaluation.trial import Bench, Outcome, signature
 from scorestab.evaluation.verdict import verdict
@@ -24,8 +24,6 @@ from scorestab.stabilizers import Projection
 
 FORMAT = 1
 CORRELATED = 0.95
-_LONG_RUN_FRAMES = 200
-_ENERGY_COMPARED = 0.999
 
 Row = dict[str, Any]
 
@@ -100,7 +98,7 @@ def compare(
         },
         "long_run": bench.journal.remember(
             ("long run", signature(saved.scheme)),
-            lambda: _long_run(experiment, saved, everything, splits, bench),
+            lambda: long_run(experiment.compare, saved, everything, splits.train, bench),
         ),
     }
     return Findings(results, torch.tensor(steps, dtype=torch.float64) * problem.dt, traces)
@@ -180,34 +178,3 @@ def _trace(bench: Bench, u: Tensor, truth: Truth, shown: Tensor) -> dict[str, An
         "spectrum": metrics.energy_spectrum(u[:, -1]).nanmean(0),
         "shown": [bench.problem.equation.observable(sample).clone() for sample in shown],
     }
-
-
-def _long_run(
-    experiment: Experiment, saved: Corrector, truth: Truth, splits: Splits, bench: Bench
-) -> dict[str, Any]:
-    """Run the saved corrector far past the horizon, where there is no reference."""
-    interval = saved.score.every
-    last = math.ceil(experiment.compare.long_run * truth.steps[-1] / interval) * interval
-    stride = math.ceil(last / _LONG_RUN_FRAMES / interval) * interval
-    steps = [*range(0, last, stride), last]
-    with Progress("Long run", len(steps)) as progress:
-        outcome = bench.run(saved.scheme, truth.u[:, 0], steps, progress)
-    outside = saved.limits.exceeded(outcome.u.flatten(0, 1)).view(outcome.u.shape[:2])
-    within_horizon = torch.tensor(steps) <= truth.steps[-1]
-    summary = {
-        "until": last * bench.problem.dt,
-        "samples": len(outcome.u),
-        "diverged": outcome.diverged,
-        "out_of_range": int(outside.any(1).sum()),
-        "out_of_range_within_horizon": int(outside[:, within_horizon].any(1).sum()),
-    }
-    if experiment.compare.stationary:
-        ours = metrics.energy_spectrum(outcome.u[:, 1:].flatten(0, 1)).nanmean(0)[1:]
-        true = metrics.energy_spectrum(splits.train.survey).mean(0)[1:]
-        modes = int((true.cumsum(0) < _ENERGY_COMPARED * true.sum()).sum()) + 1
-        summary |= {
-            "mean_square_ratio": (ours.sum() / true.sum()).item(),
-            "spectrum_modes": modes,
-            "spectrum_gap": (ours / true - 1)[:modes].abs().max().item(),
-        }
-    return summary

@@ -23,20 +23,17 @@ class ETDRK4(Integrator):
         equation = cast(Semilinear, problem.equation)
         fourier = problem.grid.fourier(u0)
         symbol = equation.symbol(problem.grid.fourier(in_double(u0[:0])))
-        whole, half, stage, first, middle, last = (
+        whole, half, stage, again, twice, first, middle, last = (
             weight.to(u0.dtype.to_complex()) for weight in _weights(symbol, problem.dt)
         )
-        backward = -stage
 
         def step(v: Tensor) -> Tensor:
-            drifted = half * v
+            halfway, across = half * v, whole * v
             n_v = equation.nonlinear(v, fourier)
-            a = drifted.addcmul(stage, n_v)
-            n_a = equation.nonlinear(a, fourier)
-            n_b = equation.nonlinear(drifted.addcmul_(stage, n_a), fourier)
-            c = (half * a).addcmul_(backward, n_v.sub(n_b, alpha=2))
-            n_c = equation.nonlinear(c, fourier)
-            return (whole * v).addcmul_(first, n_v).addcmul_(middle, n_a + n_b).addcmul_(last, n_c)
+            n_a = equation.nonlinear(halfway.addcmul(stage, n_v), fourier)
+            n_b = equation.nonlinear(halfway.addcmul_(stage, n_a), fourier)
+            n_c = equation.nonlinear(across.addcmul(again, n_v).addcmul_(twice, n_b), fourier)
+            return across.addcmul_(first, n_v).addcmul_(middle, n_a + n_b).addcmul_(last, n_c)
 
         return SpectralStep(fourier, step)
 
@@ -50,12 +47,15 @@ def _weights(symbol: Tensor, dt: float) -> tuple[Tensor, ...]:
     centre = dt * symbol.to(torch.complex128)
     turns = torch.arange(0.5, _CONTOUR_POINTS, dtype=torch.float64, device=symbol.device)
     z = centre[..., None] + (2j * math.pi * turns / _CONTOUR_POINTS).exp()
-    growth = z.exp()
+    growth, cube, half = z.exp(), z * z * z, (centre / 2).exp()
+    stage = dt * (((z / 2).exp() - 1) / z).mean(-1)
     return (
         centre.exp(),
-        (centre / 2).exp(),
-        dt * (((z / 2).exp() - 1) / z).mean(-1),
-        dt * ((-4 - z + growth * (4 - 3 * z + z * z)) / (z * z * z)).mean(-1),
-        dt * (2 * (2 + z + growth * (z - 2)) / (z * z * z)).mean(-1),
-        dt * ((-4 - 3 * z - z * z + growth * (4 - z)) / (z * z * z)).mean(-1),
+        half,
+        stage,
+        (half - 1) * stage,
+        2 * stage,
+        dt * ((-4 - z + growth * (4 - 3 * z + z * z)) / cube).mean(-1),
+        dt * (2 * (2 + z + growth * (z - 2)) / cube).mean(-1),
+        dt * ((-4 - 3 * z - z * z + growth * (4 - z)) / cube).mean(-1),
     )

@@ -1,7 +1,7 @@
 """What the integrators that work on the spectrum share."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -9,7 +9,8 @@ from scorestab.grid import Fourier
 from scorestab.problem import State
 
 
-class SpectralStep(NamedTuple):
+@dataclass
+class SpectralStep:
     """A step from spectrum to spectrum. Several in a row need no transforms in between."""
 
     fourier: Fourier

@@ -70,7 +70,8 @@ def notes(results: dict[str, Any]) -> list[str]:
         found.append(
             f"Over that run its mean square was {long_run['mean_square_ratio']:.3f} times the "
             f"reference's, and its mean spectrum within {long_run['spectrum_gap']:.0%} in the "
-            f"first {long_run['spectrum_modes']} modes, which hold 99.9% of it."
+            f"first {long_run['spectrum_modes']} modes, which hold 99.9% of it. The reference here "
+            f"is {long_run['compared_with']}."
         )
     return found
 

@@ -13,7 +13,7 @@ data:
   times: [20, 50, 150]
   train: 256
   validation: 32
-  test: 32
+  test: 256  # a few starts in a hundred settle into a steady pattern, which sways the spectrum
 
 model:
   network: {channels: [16, 24]}
@@ -36,6 +36,7 @@ search:
 compare:
   long_run: 8  # to t = 1200, over 100 Lyapunov times of about 11
   stationary: true
+  long_reference: {integrator: ETDRK4, dt: 0.125}
   metrics: [EnergyRatio]
   methods:
     semi_implicit: {integrator: SemiImplicitEuler}
