@@ -8,11 +8,12 @@ from pathlib import Path
 import runs
 import torch
 from matplotlib.figure import Figure
-from timing import medians, stepping
+from timing import medians, stepping, stepping_compiled
 
 import scorestab
 from scorestab import Scheme, files
 from scorestab.cli.parser import read_experiment
+from scorestab.data.splits import Truth
 from scorestab.evaluation.compare import correlated_until
 from scorestab.evaluation.methods import classical_methods
 from scorestab.evaluation.trial import Bench
@@ -23,7 +24,7 @@ from scorestab.stabilizers import ScoreStep
 
 PLOT = Path("runs/bench/frontier.png")
 PROBLEMS = ("advection", "burgers", "kdv", "nls", "ks", "kolmogorov")
-GRIDS = (72, 80, 84, 90, 96, 100, 108, 112, 120, 128, 144, 160, 192)
+GRIDS = (72, 80, 84, 88, 90, 96, 100, 108, 112, 120, 128, 144, 160, 192)
 
 
 def _experiment(name: str) -> Experiment:
@@ -35,6 +36,8 @@ def kolmogorov() -> Iterator[tuple[str, str]]:
     """Beside the cheapest ETDRK4 grid and step that stay correlated as long as we do."""
     experiment, corrector = _experiment("kolmogorov"), scorestab.load(runs.FOLDER / "kolmogorov")
     bench, test = Bench(experiment.problem), experiment.splits().test
+    # A step must divide the time between frames, so fewer frames leave the rival more choice.
+    test = Truth(test.u[:, ::2], test.steps[::2])
     u0, frame = test.u[:, 0], test.steps[1] * bench.problem.dt
 
     def lasts(scheme: Scheme) -> float:
@@ -42,7 +45,7 @@ def kolmogorov() -> Iterator[tuple[str, str]]:
         return 0 if outcome.diverged else correlated_until(bench, outcome.u, test)
 
     def longest_stable_step(points: int) -> tuple[Scheme, float]:
-        schemes = (Scheme(ETDRK4(), dt=frame / n, points=points, truncate=True) for n in count(3))
+        schemes = (Scheme(ETDRK4(), dt=frame / n, points=points, truncate=True) for n in count(6))
         return next((scheme, until) for scheme in schemes if (until := lasts(scheme)))
 
     ours = lasts(corrector.scheme)
@@ -52,17 +55,20 @@ def kolmogorov() -> Iterator[tuple[str, str]]:
         f"ETDRK4 on {scheme.points}² at dt = {scheme.dt:.3g}, to t = {until:.1f}": scheme
         for scheme, until in islice(enough, 3)
     }
-    schemes = {"ours": corrector.scheme, **rivals}
-    seconds = medians({n: stepping(bench.problem, s, u0, 100) for n, s in schemes.items()})
+    works = {name: stepping(bench.problem, scheme, u0, 50) for name, scheme in rivals.items()}
+    works["eager"] = stepping(bench.problem, corrector.scheme, u0, 50)
+    works["compiled"] = stepping_compiled(bench.problem, corrector.scheme, u0, 50)
+    seconds = medians(works, 15)
     cheapest = min(rivals, key=seconds.__getitem__)
-    yield (
-        f"Kolmogorov flow, correlated to t = {ours:.1f}, beside {cheapest}",
-        f"{seconds[cheapest] / seconds['ours']:.1f}× as fast",
-    )
+    for how in ("eager", "compiled"):
+        yield (
+            f"Kolmogorov flow, {how}, correlated to t = {ours:.1f}, beside {cheapest}",
+            f"{seconds[cheapest] / seconds[how]:.1f}× as fast",
+        )
 
 
 def frontier() -> Iterator[tuple[str, str]]:
-    figure = Figure(figsize=(11, 7), layout="constrained")
+    figure = Figure(figsize=(11, 8.5), layout="constrained")
     for ax, name in zip(figure.subplots(2, 3).flat, PROBLEMS, strict=True):
         rows, costs = runs.results(name)["methods"], _costs(name)
         markers = cycle("s^vDP<>")
@@ -74,7 +80,9 @@ def frontier() -> Iterator[tuple[str, str]]:
             ax.loglog(*point, marker, color=colour(method), label=label, alpha=0.8)
         ax.set(title=name, xlim=(0.02, 20))
         ax.grid(alpha=0.3)
-        ax.legend(fontsize=7, loc="best")
+        ax.legend(
+            fontsize=8, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.14), frameon=False
+        )
         if lost := [m for m, row in rows.items() if row["diverged"] and m not in costs]:
             ax.set_xlabel(f"all diverged: {', '.join(lost)}", fontsize=7)
     figure.supxlabel("time, relative to score_finetuned")

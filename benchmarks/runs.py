@@ -32,7 +32,7 @@ RUNS = {
     "advection_0.5": _advection(0.5, 16),
     "advection_0.8": _advection(0.8, 10),
     "advection_1.1": _advection(1.1, 15),
-    "burgers_small_step": f"conf/burgers.yaml --problem.dt {1 / 300} --model.finetune.steps 2000",
+    "burgers_small_step": f"conf/burgers.yaml --problem.dt {1 / 300} --model.finetune.steps 3000",
     "nls_small_step": (
         "conf/nls.yaml --problem.dt 0.2 --model.finetune.interval 2 --model.finetune.steps 1500 "
         "--model.finetune.epochs 3 --data.train 96 --data.validation 4 --data.test 4 "

@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from frontier import frontier, kolmogorov
-from timing import medians, ratio, stepping
+from timing import medians, ratio, stepping, stepping_compiled
 
 import scorestab
 from scorestab import Grid, Problem, Scheme, solve
@@ -43,6 +43,26 @@ def step() -> Rows:
         weno = stepping(replace(problem, dt=problem.dt / 10), Scheme(WENO5()), u0, steps)
         gain = ratio(weno, stepping(problem, corrector.scheme, u0, steps))
         yield f"a corrected {name} step, batch 128, beside WENO-5", f"{gain:.1f}× as fast"
+
+
+def compiled() -> Rows:
+    for name in ("burgers", "kdv"):
+        corrector = scorestab.load(name)
+        problem, scheme, steps = corrector.problem, corrector.scheme, 40
+        u0 = states(problem, 128)
+        started = time.perf_counter()
+        (ours := stepping_compiled(problem, scheme, u0, steps))()
+        start_up = time.perf_counter() - started
+        weno = stepping_compiled(replace(problem, dt=problem.dt / 10), Scheme(WENO5()), u0, steps)
+        seconds = medians(
+            {"ours": ours, "eager": stepping(problem, scheme, u0, steps), "weno": weno}
+        )
+        work = f"a compiled, corrected {name} step, batch 128, beside"
+        yield (
+            f"{work} the eager one",
+            f"{seconds['eager'] / seconds['ours']:.1f}× as fast, after {start_up:.0f} s",
+        )
+        yield f"{work} compiled WENO-5", f"{seconds['weno'] / seconds['ours']:.1f}× as fast"
 
 
 def burgers() -> Rows:
@@ -219,13 +239,24 @@ def start() -> Rows:
     yield "`scorestab --help`", f"{seconds:.2f} s"
 
 
-SECTIONS = [step, burgers, overhead, training, scaling, start, peers, kolmogorov, frontier]
+SECTIONS = [
+    step,
+    burgers,
+    compiled,
+    overhead,
+    training,
+    scaling,
+    start,
+    peers,
+    kolmogorov,
+    frontier,
+]
 
 if __name__ == "__main__":
     sections = {section.__name__: section for section in SECTIONS}
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"There is no section {unknown.pop()}. Choose from: {', '.join(sections)}.")
-    print(f"{torch.get_num_threads()} thread(s), float32\n\n| work | result |\n|---|---|")
+    print(f"{torch.get_num_threads()} thread(s)\n\n| work | result |\n|---|---|")
     for name in sys.argv[1:] or sections:
         for row in sections[name]():
             print("|", " | ".join(row), "|", flush=True)

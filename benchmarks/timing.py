@@ -33,3 +33,15 @@ def ratio(first: Work, second: Work, repeats: int = 7) -> float:
 
 def stepping(problem: Problem, scheme: Scheme, u0: Tensor, steps: int) -> Work:
     return torch.no_grad()(lambda: deque(rollout(problem, scheme, u0, [steps]), maxlen=0))
+
+
+def stepping_compiled(problem: Problem, scheme: Scheme, u0: Tensor, steps: int) -> Work:
+    """Each call takes `steps` more of one run, so that only the first call compiles."""
+    frames = rollout(problem, scheme, u0, range(steps, 100 * steps, steps), compile=True)
+
+    @torch.no_grad()
+    def work() -> None:
+        if next(frames).u.isnan().any():
+            raise RuntimeError("A sample diverged, so the time would not be a step's.")
+
+    return work

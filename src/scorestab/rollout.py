@@ -8,12 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from scorestab.compiling import compiled
 from scorestab.errors import InputError, NotApplicableError, require_positive
 from scorestab.grid import Grid, resample
 from scorestab.integrators import Integrator
 from scorestab.integrators.spectral import SpectralStep
-from scorestab.problem import Problem, State
-from scorestab.stabilizers import Stabilizer
+from scorestab.problem import Problem, State, Update
+from scorestab.stabilizers import ScoreStep, Stabilizer
 
 BLOWUP_FACTOR = 1e3
 _STEPS_BETWEEN_WAITS = 64
@@ -70,7 +71,9 @@ class Frame(NamedTuple):
     blowup_time: Tensor
 
 
-def rollout(problem: Problem, scheme: Scheme, u0: Tensor, steps: Sequence[int]) -> Iterator[Frame]:
+def rollout(
+    problem: Problem, scheme: Scheme, u0: Tensor, steps: Sequence[int], compile: bool = False
+) -> Iterator[Frame]:
     """Yield a frame at each of `steps`, which ascend and count in units of `problem.dt`.
 
     The frames are differentiable where gradients are on. A sample has blown up once max|u| is not
@@ -79,8 +82,8 @@ def rollout(problem: Problem, scheme: Scheme, u0: Tensor, steps: Sequence[int]) 
     scheme.integrator.check(problem.equation)
     own = replace(problem, grid=scheme.own_grid(problem), dt=scheme.own_dt(problem, steps))
     u0 = resample(u0, own.grid.points, scheme.truncate)
-    advance = scheme.integrator.bind(own, u0)
-    stabilizers = [(s.every, s.bind(own, u0)) for s in scheme.stabilizers]
+    advance = _bind(scheme.integrator, own, u0, compile)
+    stabilizers = [(s.every, _bind(s, own, u0, compile)) for s in scheme.stabilizers]
 
     # With nothing to do between its steps, a spectral integrator can stay in Fourier space.
     bare = not (stabilizers or torch.is_grad_enabled() or u0.is_meta)
@@ -124,21 +127,34 @@ class Solution(NamedTuple):
     blowup_time: Tensor
 
 
-def solve(problem: Problem, scheme: Scheme, u0: Tensor, times: Sequence[float]) -> Solution:
+def solve(
+    problem: Problem, scheme: Scheme, u0: Tensor, times: Sequence[float], *, compile: bool = False
+) -> Solution:
     """Run `scheme` from `u0`, keeping the frame at the step nearest to each of `times`.
 
-    The result is differentiable if `u0` requires gradients.
+    The result is differentiable if `u0` requires gradients. Otherwise, `compile` passes the step
+    and the network through `torch.compile`, which takes some seconds to start.
     """
     steps = [problem.step_at(time) for time in times]
     if not steps or steps != sorted(steps) or steps[0] < 0:
         raise InputError(f"The times must ascend from 0 or later, not {list(times)}.")
     with torch.set_grad_enabled(u0.requires_grad):
-        frames = list(rollout(problem, scheme, problem.as_batch(u0).to(problem.dtype), steps))
+        u0 = problem.as_batch(u0).to(problem.dtype)
+        frames = list(rollout(problem, scheme, u0, steps, compile))
     return Solution(
         torch.stack([frame.u for frame in frames], dim=1),
         torch.tensor(steps, dtype=torch.float64) * problem.dt,
         frames[-1].blowup_time,
     )
+
+
+def _bind(part: Integrator | Stabilizer, problem: Problem, u0: Tensor, compile: bool) -> Update:
+    update = part.bind(problem, u0)
+    # Filters and spectral steps are mostly complex arithmetic, which compiling makes slower.
+    gains = isinstance(part, Integrator | ScoreStep) and not isinstance(update, SpectralStep)
+    if compile and gains and not torch.is_grad_enabled():
+        return compiled(update, type(part).__name__)
+    return update
 
 
 def _peak(u: Tensor) -> Tensor:

@@ -67,6 +67,7 @@ def _parser() -> tuple[_Parser, list[str]]:
     sub.add_argument("--initial", required=True, metavar="U0", help="a .npy or any data file")
     sub.add_argument("--until", type=float, required=True, metavar="T", help="the final time")
     sub.add_argument("--every", type=float, metavar="S", help="time between frames (default: T)")
+    sub.add_argument("--compile", action="store_true", help="use torch.compile, for long runs")
     output(sub, "the HDF5 file to write")
     reading(sub)
 

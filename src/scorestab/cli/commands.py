@@ -87,7 +87,7 @@ def run_simulate(options: Namespace) -> int:
     steps = frame_steps(problem, options.until, options.every)
     u0 = initial_states(options.initial, _reading(options, None), problem)
 
-    summary = simulate(problem, scheme, u0, steps, options.out, corrector)
+    summary = simulate(problem, scheme, u0, steps, options.out, corrector, options.compile)
     print(
         f"Wrote {options.out}: {len(u0)} sample(s), {len(steps)} frames "
         f"to t = {steps[-1] * problem.dt:g}."

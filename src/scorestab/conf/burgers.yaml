@@ -24,12 +24,13 @@ data:
   test: 100
 
 model:
-  network: {channels: [8, 8, 16]}
+  network: {channels: [16, 16, 24], kernel: 3, patch: 4}
   dsm: {steps: 500}
   finetune:
-    steps: 4000
+    steps: 6000
     epochs: 8
     batch: 16
+    lr: 5e-3
     interval: 5
     unroll: [1, 5]
     early: 2

@@ -54,6 +54,7 @@ def simulate(
     steps: list[int],
     path: Path,
     corrector: Corrector | None = None,
+    compile: bool = False,
 ) -> Summary:
     """Stream the frames to `path`. With `corrector`, solve again what leaves its range."""
     with store.new_file(path, problem, len(u0), steps) as file:
@@ -64,7 +65,7 @@ def simulate(
         tick *= math.ceil(max(_STEPS_A_TICK, steps[-1] / 1000) / tick)
         watched = sorted({*steps, *range(0, steps[-1], tick)})
         index = {step: n for n, step in enumerate(steps)}
-        frames = track(rollout(problem, scheme, u0, watched), "Simulating", len(watched))
+        frames = track(rollout(problem, scheme, u0, watched, compile), "Simulating", len(watched))
         for frame, step in zip(frames, watched, strict=True):
             if step in index:
                 file["u"][:, index[step]] = frame.u.numpy()

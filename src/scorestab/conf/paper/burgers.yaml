@@ -1,7 +1,7 @@
 # The published network widths, training and correction. Sized for a GPU; never trained in full.
 extends: ../burgers.yaml
 model:
-  network: {channels: [32, 64, 128, 256]}
+  network: {channels: [32, 64, 128, 256], kernel: 5, patch: 1}
   optimizer: adam
   scale: 1
   dsm:

@@ -19,15 +19,15 @@ data:
   test: 8
 
 model:
-  network: {channels: [8, 32, 32], kernel: 3, previous: true, zero_mean: true}
+  network: {channels: [24, 32], kernel: 3, patch: 2, previous: true, zero_mean: true}
   dsm: {steps: 200, batch: 4}
   finetune:
-    steps: 5000
+    steps: 10000
     epochs: 12
     batch: 2
     interval: 10
     unroll: [1, 3]
-    before: [{class_path: ExponentialFilter, init_args: {cutoff: 0.75, order: 8}}]
+    before: [{class_path: ExponentialFilter, init_args: {cutoff: 0.8, order: 8, strength: 2, every: 2}}]
 
 search:
   until: 2
