@@ -94,7 +94,7 @@ def _parser() -> tuple[_Parser, list[str]]:
     sub.add_argument("--json", action="store_true", help="print JSON")
 
     sub = command("init", "copy the shipped configs to DIR/conf")
-    sub.add_argument("dir", nargs="?", type=Path, default=Path(), metavar="DIR")
+    sub.add_argument("dir", nargs="?", type=Path, default=Path(), metavar="DIR", help="default: .")
     return parser, list(commands.choices)
 
 
