@@ -19,7 +19,7 @@ from scorestab.evaluation.methods import classical_methods
 from scorestab.evaluation.trial import Bench
 from scorestab.experiment import LEARNED, Experiment
 from scorestab.integrators import ETDRK4
-from scorestab.report.plots import colour, png
+from scorestab.report.plots import palette, png
 from scorestab.stabilizers import ScoreStep
 
 PLOT = Path("runs/bench/frontier.png")
@@ -71,13 +71,13 @@ def frontier() -> Iterator[tuple[str, str]]:
     figure = Figure(figsize=(11, 8.5), layout="constrained")
     for ax, name in zip(figure.subplots(2, 3).flat, PROBLEMS, strict=True):
         rows, costs = runs.results(name)["methods"], _costs(name)
-        markers = cycle("s^vDP<>")
+        markers, colours = cycle("s^vDP<>"), palette(rows)
         for method, seconds in costs.items():
             point = seconds / costs["score_finetuned"], rows[method]["mean_error"]
             lost = rows[method]["diverged"]
             marker = "x" if lost else "o" if method in LEARNED else next(markers)
             label = method + (f" ({lost} diverged)" if lost else "")
-            ax.loglog(*point, marker, color=colour(method), label=label, alpha=0.8)
+            ax.loglog(*point, marker, color=colours[method], label=label, alpha=0.8)
         ax.set(title=name, xlim=(0.02, 20))
         ax.grid(alpha=0.3)
         ax.legend(

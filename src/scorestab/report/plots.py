@@ -1,7 +1,8 @@
 """The report's pictures, as PNG."""
 
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ _COLOURS = {
     "score_finetuned": "#D5200A",
     "classical_best": "#0055A2",
 }
+_SPARE_COLOURS = ("#7B3294", "#9ACD32", "#FF1493", "#00CED1", "#808000", "#B8A1E3")
 
 
 def png(figure: Figure) -> bytes:
@@ -30,8 +32,10 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def colour(name: str) -> Any:
-    return _COLOURS.get(name) or colormaps["Dark2"](sum(name.encode()) % 8)
+def palette(methods: Iterable[str]) -> dict[str, str]:
+    """A standard row has its colour in every plot, and a config's own rows take the spare ones."""
+    spare = cycle(_SPARE_COLOURS)
+    return {name: _COLOURS.get(name) or next(spare) for name in methods}
 
 
 def pictures(findings: Findings) -> Iterator[tuple[str, bytes]]:
@@ -68,7 +72,7 @@ def _coordinate(findings: Findings, axis: int) -> np.ndarray:
     return origin + length * np.arange(points) / points
 
 
-def _colours(reference: np.ndarray) -> dict[str, Any]:
+def _colour_scale(reference: np.ndarray) -> dict[str, Any]:
     low, high = np.quantile(reference, [0.001, 0.999])
     if low < -0.1 * high < 0:
         low, high, name = -max(-low, high), max(-low, high), "RdBu_r"
@@ -89,7 +93,7 @@ def _reported_frames(findings: Findings) -> dict[str, int]:
 
 def _space_time(findings: Findings, shown: Shown) -> Figure:
     figure, (axes,) = _panels(1, len(shown), 4, sharey=True)
-    style = _colours(shown["reference"][:, 0])
+    style = _colour_scale(shown["reference"][:, 0])
     for ax, (name, u) in zip(axes, shown.items(), strict=True):
         mesh = ax.pcolormesh(_coordinate(findings, 0), findings.times, u[:, 0], **style)
         ax.set(title=name, xlabel="x")
@@ -103,7 +107,7 @@ def _fields(findings: Findings, shown: Shown) -> Figure:
     figure, axes = _panels(
         len(frames), len(shown), 2.2 * len(frames) + 0.4, sharex=True, sharey=True
     )
-    style = _colours(shown["reference"][:, 0])
+    style = _colour_scale(shown["reference"][:, 0])
     x, y = _coordinate(findings, 0), _coordinate(findings, 1)
     for row, (label, frame) in zip(axes, frames.items(), strict=True):
         for ax, (name, u) in zip(row, shown.items(), strict=True):
@@ -117,7 +121,7 @@ def _fields(findings: Findings, shown: Shown) -> Figure:
 def _orbits(findings: Findings, shown: Shown) -> Figure:
     figure, (axes,) = _panels(1, len(shown), 3)
     for ax, (name, u) in zip(axes, shown.items(), strict=True):
-        ax.plot(u[:, 0, 0], u[:, -1, 0], color=colour(name), linewidth=1)
+        ax.plot(u[:, 0, 0], u[:, -1, 0], color=_COLOURS[name], linewidth=1)
         ax.set(title=name, xlabel="first channel", aspect="equal")
     axes[0].set_ylabel("last channel")
     return figure
@@ -129,7 +133,7 @@ def _snapshots(findings: Findings, shown: Shown) -> Figure:
     for ax, (label, frame) in zip(axes[:, 0], frames.items(), strict=True):
         for name, u in shown.items():
             wide = {"linewidth": 4, "alpha": 0.25} if name == "reference" else {"linewidth": 1}
-            ax.plot(_coordinate(findings, 0), u[frame, 0], color=colour(name), label=name, **wide)
+            ax.plot(_coordinate(findings, 0), u[frame, 0], color=_COLOURS[name], label=name, **wide)
         true = shown["reference"][frame, 0]
         margin = 0.25 * np.ptp(true) or 1
         ax.set(
@@ -142,13 +146,14 @@ def _snapshots(findings: Findings, shown: Shown) -> Figure:
 
 def _curves(ax: Axes, findings: Findings, x: Any, pick: Callable[[dict[str, Any]], Any]) -> None:
     """A line for each method, on a log scale that leaves out what is zero or has blown up."""
+    colours = palette(findings.traces)
     for name, trace in findings.traces.items():
         y = np.asarray(pick(trace), dtype=float)
         y = np.where((y > 0) & np.isfinite(y), y, np.nan)
         lost = findings.results["methods"].get(name, {}).get("diverged")
         label = name.replace("$", r"\$") + (f" ({lost} diverged)" if lost else "")
         if np.isfinite(y).any():
-            ax.semilogy(x, y, color=colour(name), label=label, linestyle=":" if lost else "-")
+            ax.semilogy(x, y, color=colours[name], label=label, linestyle=":" if lost else "-")
     ax.grid(alpha=0.3)
 
 
