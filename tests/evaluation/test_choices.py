@@ -4,10 +4,12 @@ import pytest
 import torch
 
 from scorestab import Grid, Problem
+from scorestab.cli.parser import read_experiment
 from scorestab.data.splits import Truth
 from scorestab.evaluation.trial import Bench, Outcome
-from scorestab.evaluation.tune import descend
+from scorestab.evaluation.tune import descend, tune_filter
 from scorestab.evaluation.verdict import verdict
+from scorestab.stabilizers import Clamp
 
 
 def test_the_search_follows_a_diagonal_valley_within_its_budget():
@@ -22,6 +24,14 @@ def test_the_search_follows_a_diagonal_valley_within_its_budget():
     tried.clear()
     descend(axes, {}, cost, 5, "")
     assert len(tried) == 5
+
+
+def test_the_rival_filter_may_drop_a_stabilizer_that_hurts_it():
+    harmful = "--model.finetune.after=[{class_path: Clamp, init_args: {upper: 0.1}}]"
+    configs = ["--config=conf/advection_gaussian.yaml", "--config=conf/smoke.yaml"]
+    experiment = read_experiment([*configs, harmful, "--search.trials=25"])
+    scheme = tune_filter(experiment, experiment.splits().validation, Bench(experiment.problem))
+    assert not any(isinstance(part, Clamp) for part in scheme.stabilizers)
 
 
 def test_one_late_blowup_costs_more_than_any_error():
@@ -67,8 +77,8 @@ def row(error, seconds, diverged=0, own_step=False):
             ],
         ),
         (
-            {"baseline": row(1, 1), "score": row(0.1, 5)},
-            ["accurate method is score (learned", "finite is baseline"],
+            {"baseline": row(1, 1), "score": row(0.1, 123)},
+            ["accurate method is score (learned; mean error 0.1, 123 s)", "finite is baseline"],
         ),
         ({"tvd": row(1, 1), "score": row(0.1, 5, 2)}, ["is tvd", "corrector diverged on 2"]),
         ({"score": row(0.1, 5, 2)}, ["Every method diverged"]),

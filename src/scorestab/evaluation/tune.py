@@ -15,7 +15,7 @@ from scorestab.evaluation.trial import Bench
 from scorestab.experiment import Experiment, Search
 from scorestab.progress import Progress, track
 from scorestab.rollout import Scheme
-from scorestab.stabilizers import ExponentialFilter, Projection
+from scorestab.stabilizers import ExponentialFilter, Projection, Stabilizer
 
 Point = dict[str, Any]
 _FINALISTS = 10
@@ -50,6 +50,8 @@ def descend(
     def first(name: str, values: Sequence[Any]) -> int:
         if name not in start:
             return (len(values) - 1) // 2
+        if start[name] in values:
+            return values.index(start[name])
         return min(range(len(values)), key=lambda i: abs(math.log(values[i] / start[name])))
 
     diagonals = [d for d in product((-1, 0, 1), repeat=len(axes)) if sum(map(abs, d)) == 2]
@@ -109,8 +111,12 @@ def tune_score(corrector: Corrector, search: Search, validation: Truth, bench: B
     )
 
 
+def _optional(parts: Sequence[Stabilizer]) -> list[Sequence[Stabilizer]]:
+    return [[], parts] if parts else [[]]
+
+
 def tune_filter(experiment: Experiment, validation: Truth, bench: Bench) -> Scheme:
-    """The best exponential filter, with whatever else follows our own correction."""
+    """The best exponential filter, with or without what follows our own correction."""
     search, finetune, problem = experiment.search, experiment.model.finetune, bench.problem
     truth = tuning_set(validation, search, bench)
     others = [s for s in finetune.after if not isinstance(s, Projection)]
@@ -120,13 +126,13 @@ def tune_filter(experiment: Experiment, validation: Truth, bench: Bench) -> Sche
         projections = [Projection(iterations=1)]
 
     def candidate(point: Point) -> Scheme:
-        every = point["every"]
+        every, (plain, projecting) = point["every"], point["followers"]
         return Scheme(
             experiment.integrator,
             [
                 ExponentialFilter(cutoff=point["cutoff"], order=point["order"], every=every),
-                *(s.at_interval(every) for s in others),
-                *(s.at_interval(max(every, finetune.interval)) for s in point["projections"]),
+                *(s.at_interval(every) for s in plain),
+                *(s.at_interval(max(every, finetune.interval)) for s in projecting),
             ],
         )
 
@@ -134,16 +140,15 @@ def tune_filter(experiment: Experiment, validation: Truth, bench: Bench) -> Sche
         return bench.try_out(candidate(point), truth)["cost"]
 
     # A filter is surest to be stable at every step, unless a restart must follow it.
-    plain: Point = {"every": finetune.interval if others else 1, "projections": []}
+    usual: Point = {"every": finetune.interval if others else 1, "followers": (others, [])}
     # Its trials are cheap and its valleys narrow, so it gets a full scan ahead of the search.
     shapes = [{"cutoff": c, "order": p} for c, p in product(search.cutoff, search.order)]
-    best = min(track(shapes, "Scanning filters", len(shapes)), key=lambda s: cost(s | plain))
+    best = min(track(shapes, "Scanning filters", len(shapes)), key=lambda s: cost(s | usual))
     axes: dict[str, Sequence[Any]] = {
         "cutoff": [best["cutoff"] * 1.04**n for n in (-7, -4, -2, -1, 0, 1, 2, 4, 7)],
         "order": search.order,
         "every": sorted({1, finetune.interval, *search.interval}),
-        "projections": [[], projections] if projections else [[]],
+        "followers": list(product(_optional(others), _optional(projections))),
     }
-    start = best | {"every": plain["every"]}
-    ranked = descend(axes, start, cost, search.trials, "Tuning the filter")
+    ranked = descend(axes, best | usual, cost, search.trials, "Tuning the filter")
     return candidate(_first_survivor(ranked, lambda p: bench.try_out(candidate(p), validation)))

@@ -14,7 +14,8 @@ def verdict(rows: dict[str, dict[str, Any]], saved: str) -> str:
     def figures(name: str) -> str:
         kind = "learned" if name in LEARNED else "classical"
         row = stable[name]
-        return f"{name} ({kind}; mean error {row['mean_error']:.2g}, {row['seconds']:.2g} s)"
+        seconds = format(row["seconds"], ".2g" if row["seconds"] < 10 else ".0f")
+        return f"{name} ({kind}; mean error {row['mean_error']:.2g}, {seconds} s)"
 
     def least(key: str, names: list[str]) -> str:
         return min(names, key=lambda name: stable[name][key])
