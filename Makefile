@@ -2,7 +2,9 @@ CONFIG ?= conf/nls.yaml
 PYTHON ?= python3
 BIN := .venv/bin
 PLUGINS := $(wildcard plugins/*)
-INSTALL := $(BIN)/python -m pip install --quiet --no-input --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --no-input --no-compile --constraint constraints.txt
+# Compiling only the modules that get imported saves a minute, if their bytecode is kept.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: fit test paper correctors bench
 

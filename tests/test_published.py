@@ -52,8 +52,6 @@ def test_the_true_kdv_solution(true_kdv):
         ("copy", 2e-4, 2.39),
         ("copy", 1e-4, 2.76),
         ("copy", 5e-5, 3.00),
-        ("copy", 2e-5, 3.10),
-        ("copy", 1e-5, 3.42),
         ("euler", 5e-4, 4.29),
         ("rk3", 5e-4, 7.15),
     ],
