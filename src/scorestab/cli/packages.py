@@ -18,11 +18,12 @@ def run_list(options: Namespace) -> None:
     if options.json:
         print(json.dumps(listing, indent=1))
         return
+    width = max(len(entry["package"]) for entries in listing.values() for entry in entries)
     for kind, entries in listing.items():
         print(kind.replace("_", " "))
         for entry in entries:
             text = f"FAILED: {entry['error']}" if entry["error"] else entry["summary"]
-            print(f"  {entry['name']:<22} {entry['package']:<12} {text}")
+            print(f"  {entry['name']:<22} {entry['package']:<{width}} {text}")
 
 
 def _examine(entry: registry.Entry) -> dict[str, Any]:
