@@ -1,6 +1,6 @@
 # wandb sweep --project scorestab cluster/sweep.yaml, then wandb agent with the id that it prints.
 method: bayes
-metric: {name: val/cost, goal: minimize}
+metric: {name: val/saved_cost, goal: minimize}
 run_cap: 24
 parameters:
   model.finetune.lr: {distribution: log_uniform_values, min: 0.0005, max: 0.01}

@@ -48,6 +48,32 @@ def test_large_data_is_not_mistaken_for_a_blowup():
     assert solve(problem, Scheme(ForwardEuler()), torch.full((2, 1), 1e4), [1]).blowup_time.isnan()
 
 
+@pytest.mark.parametrize("integrator", [ETDRK4(), IFRK4()], ids=["ETDRK4", "IFRK4"])
+def test_an_equation_may_return_its_own_buffer(integrator):
+    buffer = torch.empty(1, 1, 9, dtype=torch.complex64)
+
+    class Frugal(Burgers):
+        def nonlinear(self, u_hat, fourier):
+            return buffer.copy_(super().nonlinear(u_hat, fourier))
+
+    u0 = RandomModes(highest=2).sample(Grid(16))
+    ours, plain = (
+        solve(Problem(equation=kind(), grid=Grid(16), dt=0.01), Scheme(integrator), u0, [0.1]).u
+        for kind in (Frugal, Burgers)
+    )
+    assert torch.equal(ours, plain)
+
+
+@pytest.mark.parametrize("invariants", [None, ["hamiltonian_central"]])
+def test_a_projections_gradient_matches_finite_differences(invariants):
+    problem = Problem(equation=KdV(), grid=Grid(12, 2), dt=0.01, precision="float64")
+    scheme = Scheme(
+        ETDRK4(), [ExponentialFilter(cutoff=0.7, order=4), Projection(invariants=invariants)]
+    )
+    u0 = RandomModes(highest=2).sample(problem.grid).requires_grad_()
+    assert torch.autograd.gradcheck(lambda u: solve(problem, scheme, u, [0.02]).u, u0)
+
+
 def test_a_sample_that_blows_up_leaves_shared_gradients_finite():
     gain = torch.ones((), requires_grad=True)
     u0 = Cosine().sample(BURGERS.grid, 2).float() * torch.tensor([0.1, 50])[:, None, None]

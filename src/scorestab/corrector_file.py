@@ -1,8 +1,10 @@
 """The corrector's file: safetensors weights, with everything else as JSON in the metadata."""
 
 import json
+import tempfile
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
@@ -13,12 +15,14 @@ import torch
 from safetensors import SafetensorError, safe_open
 
 from scorestab import files, registry
+from scorestab.arguments import holds_code
 from scorestab.corrector import Corrector
 from scorestab.equations import Unknown
 from scorestab.errors import InputError, suggest
 from scorestab.grid import Grid
 from scorestab.limits import Limits
 from scorestab.networks import Architecture, Denoiser
+from scorestab.precision import own_settings
 from scorestab.problem import Problem
 from scorestab.rollout import Scheme
 from scorestab.stabilizers import Projection, ScoreStep, Stabilizer
@@ -59,6 +63,7 @@ def write(corrector: Corrector, path: Path) -> None:
     files.write(path, safetensors.torch.save(weights, encoded))
 
 
+@own_settings()
 def read(source: str | PathLike[str], own: Iterable[object] = ()) -> Corrector:
     path = locate(source)
     files.require_content(path)
@@ -85,6 +90,27 @@ def read(source: str | PathLike[str], own: Iterable[object] = ()) -> Corrector:
         raise InputError(f"{path} is damaged ({cause}).") from error
 
 
+def require_storable(corrector: Corrector, own: Iterable[object]) -> None:
+    """Write a corrector and read it back, so that no training is lost to a file that fails."""
+
+    def parts(c: Corrector) -> list[Any]:
+        return [c.problem.equation, c.integrator, *c.before, *c.after, c.fallback]
+
+    with tempfile.TemporaryDirectory() as folder:
+        write(corrector, path := Path(folder, "corrector"))
+        try:
+            again = read(path, own)
+        except InputError as error:
+            cause = str(error).replace(str(path), "its file")
+            raise InputError(f"The corrector could not be loaded again: {cause}") from error
+    for old, new in zip(parts(corrector), parts(again), strict=True):
+        if old and json.dumps(registry.describe(old)) != json.dumps(registry.describe(new)):
+            raise InputError(
+                f"{type(old).__name__} comes back from a corrector file with other arguments. It "
+                "must keep each argument as it was given, in an attribute of the same name."
+            )
+
+
 def locate(source: str | PathLike[str]) -> Path:
     shipped = {path.stem: path for path in SHIPPED.glob("*.safetensors")}
     path = Path(source)
@@ -109,8 +135,9 @@ class _Components:
     def get(self, kind: str, spec: registry.Spec) -> Any | None:
         """None stands for the user's own code, where they did not hand it over."""
         name = spec["class_path"]
-        if registry.is_inert(name):
-            return registry.build(kind, spec)
+        if registry.is_inert(name) and not holds_code(spec):
+            with suppress(registry.OwnCodeError):
+                return registry.build(kind, spec)
         namesakes = [c for c in self._own if type(c).__name__ == _short(name)]
         exact = [c for c in namesakes if registry.describe(c)["init_args"] == spec["init_args"]]
         return next(iter(exact + namesakes), None)

@@ -52,15 +52,21 @@ class ScoreMatching(Stage):
 
     Args:
         noise: The range of σ, in units of the data's scale.
+        spread: Above 1, the noise is up to this many times larger or smaller than the σ that the
+            network is told, and half of it comes in local bursts, as a solver's errors do. The
+            denoiser then judges the size itself, and leaves clean states alone.
         after: Stabilizers that follow each of this row's corrections.
     """
 
     noise: tuple[float, float] = (0.01, 1.0)
+    spread: float = 1.0
     after: list[Stabilizer] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_positive(noise=self.noise)
+        require_positive(noise=self.noise, spread=self.spread)
+        if self.spread < 1:
+            raise InputError(f"spread must be 1 or more, not {self.spread}.")
 
 
 @dataclass(kw_only=True)

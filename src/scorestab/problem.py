@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from scorestab.equations import Equation, Unknown
+from scorestab.equations.time import check_time
 from scorestab.errors import InputError, require_positive
 from scorestab.grid import Grid
 
@@ -30,6 +31,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         require_positive(dt=self.dt)
+        check_time(self.equation)
         if self.equation.ndim not in (None, self.grid.ndim):
             raise InputError(
                 f"{type(self.equation).__name__} is {self.equation.ndim}-dimensional, but the "
@@ -78,6 +80,7 @@ class State(NamedTuple):
 
 
 Update = Callable[[State], State]
+"""A step or a stabilizer. A step that also takes `t` is told the time at its start."""
 
 
 def on_field(function: Callable[[Tensor], Tensor]) -> Update:

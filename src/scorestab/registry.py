@@ -1,10 +1,11 @@
 """Components by name, from the entry points of installed packages."""
 
 import inspect
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, is_dataclass
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
-from typing import Any
+from typing import Any, get_type_hints
 
 from scorestab.errors import InputError, suggest
 
@@ -12,6 +13,10 @@ KINDS = ("equations", "initial_conditions", "integrators", "stabilizers", "metri
 
 Spec = dict[str, Any]
 """A component as a config gives it: `class_path` and `init_args`."""
+
+
+class OwnCodeError(InputError):
+    """A stored component cannot be made without code that only its owner can hand over."""
 
 
 @dataclass(frozen=True)
@@ -82,8 +87,9 @@ def is_inert(name: str) -> bool:
 
 def describe(component: object) -> Spec:
     """The spec of a component that keeps each argument in an attribute of the same name."""
-    cls = type(component)
-    arguments = {}
+    from scorestab.arguments import encode  # which imports torch, as `--help` should not
+
+    cls, arguments = type(component), {}
     for name, parameter in inspect.signature(cls).parameters.items():
         if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
             continue
@@ -92,22 +98,40 @@ def describe(component: object) -> Spec:
                 f"{cls.__name__} cannot be stored: it does not keep its argument '{name}' in an "
                 "attribute of that name. Make it a dataclass."
             )
-        arguments[name] = _plain(getattr(component, name))
+        try:
+            arguments[name] = encode(getattr(component, name), describe)
+        except (ValueError, TypeError, RecursionError) as error:
+            raise InputError(
+                f"The argument '{name}' of {cls.__name__} cannot be stored: {error}. Give it "
+                "numbers, text, arrays, functions or dataclasses, or collections of them."
+            ) from error
     return {"class_path": stored_name(cls), "init_args": arguments}
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if value is None or isinstance(value, int | float | str):
-        return value
-    if inspect.isroutine(value):
-        return f"{value.__module__}.{value.__name__}"
-    return describe(value)
 
 
 def build(kind: str, spec: Spec) -> Any:
     """Make the registered component that `spec` describes. Nothing else is ever imported."""
-    return find(kind, spec["class_path"]).load()(**spec["init_args"])
+    return _instance(find(kind, spec["class_path"]).load(), spec)
+
+
+def _instance(cls: type, spec: Spec) -> Any:
+    from scorestab.arguments import decode
+
+    hints = {
+        name: p.annotation if p.annotation is not p.empty else type(p.default)
+        for name, p in inspect.signature(cls).parameters.items()
+    }
+    with suppress(NameError, TypeError):  # annotations that are text
+        hints |= get_type_hints(cls if is_dataclass(cls) else vars(cls).get("__init__", cls))
+    return cls(**{k: decode(v, hints.get(k), _nested) for k, v in spec["init_args"].items()})
+
+
+def _nested(spec: Spec, allowed: list[Any]) -> Any:
+    """An argument that is a registered component, or of the class that its annotation names."""
+    name = spec["class_path"]
+    for kind in KINDS:
+        if is_inert(name) and any(name == f"{e.package}:{e.name}" for e in entries(kind)):
+            return build(kind, spec)
+    for cls in allowed:
+        if is_dataclass(cls) and isinstance(cls, type) and name.endswith(f".{cls.__name__}"):
+            return _instance(cls, spec)
+    raise OwnCodeError(f"{name} is neither registered nor a dataclass that an annotation names.")

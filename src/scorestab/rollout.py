@@ -1,18 +1,23 @@
 """The time loop."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, SupportsFloat, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from scorestab import arrays
 from scorestab.compiling import compiled
+from scorestab.equations.time import takes_time
 from scorestab.errors import InputError, NotApplicableError, require_positive
 from scorestab.grid import Grid, resample
 from scorestab.integrators import Integrator
+from scorestab.integrators.base import TimedUpdate
 from scorestab.integrators.spectral import SpectralStep
+from scorestab.precision import keep_in_backward, own_settings
 from scorestab.problem import Problem, State, Update
 from scorestab.stabilizers import ScoreStep, Stabilizer
 
@@ -60,50 +65,70 @@ class Scheme:
         self.integrator.check(problem.equation)
         if self.dt is not None and not self.integrator.adjustable:
             raise NotApplicableError("The step function has no argument dt to take smaller steps.")
+        state = torch.ones(1, *problem.shape, dtype=problem.dtype)
+        if self.integrator.needs_time(problem.equation):
+            _bind_step(self.integrator, problem, state, compile=False)
         for stabilizer in self.stabilizers:
-            stabilizer.bind(problem, torch.ones(1, *problem.shape, dtype=problem.dtype))
+            stabilizer.bind(problem, state)
 
 
 class Frame(NamedTuple):
-    """The field [sample, channel, *space], NaN where a sample has blown up, and when it did."""
+    """A run at one of the problem's steps.
+
+    Attributes:
+        u: The field [sample, channel, *space], NaN where a sample has blown up.
+        blowup_time: When each did, counted from the run's start.
+        step: The steps taken, in units of the problem's dt.
+        state: What the loop carries, on the scheme's own grid.
+    """
 
     u: Tensor
     blowup_time: Tensor
+    step: int
+    state: State
 
 
 def rollout(
-    problem: Problem, scheme: Scheme, u0: Tensor, steps: Sequence[int], compile: bool = False
+    problem: Problem,
+    scheme: Scheme,
+    u0: Tensor,
+    steps: Sequence[int],
+    compile: bool = False,
+    start: float = 0.0,
+    after: Frame | None = None,
 ) -> Iterator[Frame]:
     """Yield a frame at each of `steps`, which ascend and count in units of `problem.dt`.
 
+    `u0` is the state at the time `start`. With `after`, a frame of that run, go on from there.
     The frames are differentiable where gradients are on. A sample has blown up once max|u| is not
     finite, or passes 1000 times the larger of 1 and its initial value.
     """
     scheme.integrator.check(problem.equation)
     own = replace(problem, grid=scheme.own_grid(problem), dt=scheme.own_dt(problem, steps))
     u0 = resample(u0, own.grid.points, scheme.truncate)
-    advance = _bind(scheme.integrator, own, u0, compile)
+    advance = _bind_step(scheme.integrator, own, u0, compile)
     stabilizers = [(s.every, _bind(s, own, u0, compile)) for s in scheme.stabilizers]
 
     # With nothing to do between its steps, a spectral integrator can stay in Fourier space.
     bare = not (stabilizers or torch.is_grad_enabled() or u0.is_meta)
     leap = advance if bare and isinstance(advance, SpectralStep) else None
 
-    state = State(u0, u0)
+    state = after.state if after else State(u0.clone(), u0.clone())
     limit = BLOWUP_FACTOR * _peak(u0).clamp(min=1)
-    alive = torch.ones_like(limit, dtype=torch.bool)
-    survived = torch.zeros_like(limit, dtype=torch.int64)
-    done, all_lost = 0, False
+    lost_at = after.blowup_time.view_as(limit) if after else torch.full_like(limit, math.nan)
+    alive, all_lost = lost_at.isnan(), False
+    done = round(after.step * problem.dt / own.dt) if after else 0
+    survived = torch.full_like(limit, done, dtype=torch.int64)
     for step in steps:
         target = round(step * problem.dt / own.dt)
         while done < target and not all_lost:
-            count = min(target - done, _STEPS_BETWEEN_WAITS)
-            if leap and (_peak((ahead := leap(state, count)).u) <= limit)[alive].all():
+            count, t = min(target - done, _STEPS_BETWEEN_WAITS), start + done * own.dt
+            if leap and (_peak((ahead := leap(state, t, count)).u) <= limit)[alive].all():
                 state = ahead
                 survived += count * alive
             else:  # also after a leap that lost a sample, to find the step at which it did
                 for number in range(done + 1, done + count + 1):
-                    state = advance(state)
+                    state = advance(state, t=start + (number - 1) * own.dt)
                     for every, stabilize in stabilizers:
                         if number % every == 0:
                             state = stabilize(state)
@@ -116,36 +141,60 @@ def rollout(
             all_lost = not (torch.is_grad_enabled() or u0.is_meta or alive.any())
         u = resample(state.u, problem.grid.points, scheme.truncate)
         blowup_time = torch.where(alive, math.nan, (survived + 1).double() * own.dt)
-        yield Frame(torch.where(alive, u, math.nan), blowup_time.flatten())
+        blowup_time = torch.where(lost_at.isnan(), blowup_time, lost_at)
+        yield Frame(torch.where(alive, u, math.nan), blowup_time.flatten(), step, state)
 
 
 class Solution(NamedTuple):
     """`u` [sample, time, channel, *space] at the times `t`, and `blowup_time` [sample] or NaN."""
 
-    u: Tensor
-    t: Tensor
-    blowup_time: Tensor
+    u: Any
+    t: Any
+    blowup_time: Any
 
 
+@own_settings()
 def solve(
-    problem: Problem, scheme: Scheme, u0: Tensor, times: Sequence[float], *, compile: bool = False
+    problem: Problem,
+    scheme: Scheme,
+    u0: Tensor | np.ndarray,
+    times: Iterable[SupportsFloat],
+    *,
+    compile: bool = False,
 ) -> Solution:
     """Run `scheme` from `u0`, keeping the frame at the step nearest to each of `times`.
 
-    The result is differentiable if `u0` requires gradients. Otherwise, `compile` passes the step
-    and the network through `torch.compile`, which takes some seconds to start.
+    The result holds tensors or NumPy arrays, as `u0` does, and is differentiable if `u0` requires
+    gradients. Otherwise, `compile` passes the step and the network through `torch.compile`, which
+    takes some seconds to start.
     """
-    steps = [problem.step_at(time) for time in times]
+    arrays.require_array(u0, labelled=False)
+    wanted = [float(time) for time in times]
+    steps = [problem.step_at(time) for time in wanted]
     if not steps or steps != sorted(steps) or steps[0] < 0:
-        raise InputError(f"The times must ascend from 0 or later, not {list(times)}.")
-    with torch.set_grad_enabled(u0.requires_grad):
-        u0 = problem.as_batch(u0).to(problem.dtype)
-        frames = list(rollout(problem, scheme, u0, steps, compile))
-    return Solution(
-        torch.stack([frame.u for frame in frames], dim=1),
-        torch.tensor(steps, dtype=torch.float64) * problem.dt,
-        frames[-1].blowup_time,
-    )
+        raise InputError(f"The times must ascend from 0 or later, not {wanted}.")
+    with torch.set_grad_enabled(isinstance(u0, Tensor) and u0.requires_grad):
+        first = problem.as_batch(arrays.to_tensor(u0)).to(problem.dtype)
+        frames = [frame[:2] for frame in rollout(problem, scheme, first, steps, compile)]
+        u = keep_in_backward(torch.stack([u for u, _ in frames], dim=1), [first])
+        t, blowup_time = torch.tensor(steps, dtype=torch.float64) * problem.dt, frames[-1][1]
+        if isinstance(u0, Tensor):
+            return Solution(u.to(u0.device), t, blowup_time)
+    return Solution(u.numpy(), t.numpy(), blowup_time.numpy())
+
+
+def _bind_step(integrator: Integrator, problem: Problem, u0: Tensor, compile: bool) -> TimedUpdate:
+    timed = integrator.needs_time(problem.equation)
+    # A compiled step would keep the time at which it was traced.
+    step = _bind(integrator, problem, u0, compile and not timed)
+    if takes_time(step):
+        return cast(TimedUpdate, step)
+    if timed:
+        raise NotApplicableError(
+            f"{type(problem.equation).__name__} depends on time, and the step of "
+            f"{type(integrator).__name__} has no argument t."
+        )
+    return lambda state, t=0.0: step(state)
 
 
 def _bind(part: Integrator | Stabilizer, problem: Problem, u0: Tensor, compile: bool) -> Update:

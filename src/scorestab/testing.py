@@ -16,6 +16,7 @@ from torchmetrics import Metric
 
 from scorestab import registry
 from scorestab.equations import ConservationLaw, FiniteDifference, Semilinear, Splitting
+from scorestab.equations.time import at_time
 from scorestab.integrators import Integrator
 from scorestab.metrics import Context, relative_l2
 from scorestab.metrics.base import feed
@@ -59,8 +60,9 @@ def check_equation(problem: Problem, u0: Tensor, tolerance: float = 0.02) -> Non
     `tolerance` allows for the error of finite differences on the problem's grid.
     """
     problem, u0 = _in_double(problem, u0)
+    registry.describe(problem.equation)
+    problem = replace(problem, equation=at_time(problem.equation, u0)(0.0))
     equation, grid, name = problem.equation, problem.grid, type(problem.equation).__name__
-    registry.describe(equation)
     forms = _tendencies(problem)
     _require(bool(forms), f"{name} offers no form.")
     for (first, f), (second, g) in combinations(forms.items(), 2):

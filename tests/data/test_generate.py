@@ -70,3 +70,28 @@ def test_a_damaged_cache_is_rebuilt(damage):
 def test_an_unconverged_reference_is_refused():
     with pytest.raises(InputError, match="Halving the reference's step"):
         splits("--data.tolerance=1e-9")
+
+
+READS_THE_ENVIRONMENT = """
+import os
+from scorestab.equations import Equation
+
+class Decay(Equation):
+    def symbol(self, fourier): return 0 * fourier.k_squared
+    def nonlinear(self, u_hat, fourier, t): return -float(os.environ["RATE"]) * (t > 0.05) * u_hat
+    def tendency(self, u, grid): return 0 * u
+
+class Autonomous(Decay):
+    def nonlinear(self, u_hat, fourier): return -float(os.environ["RATE"]) * u_hat
+"""
+
+
+@pytest.mark.parametrize(("name", "duration"), [("Decay", 0.03), ("Autonomous", 0.08)])
+def test_the_cache_follows_what_the_code_does(monkeypatch, name, duration):
+    Path("decay.py").write_text(READS_THE_ENVIRONMENT)
+    monkeypatch.syspath_prepend(".")
+    for rate in (1, 3):
+        monkeypatch.setenv("RATE", str(rate))
+        u = splits(f"--problem.equation=decay.{name}", "--integrator=ForwardEuler").test.u
+        ratio = u[:, -1].norm() / u[:, 0].norm()
+        assert ratio.log().item() == pytest.approx(-rate * duration, rel=0.02)

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -6,9 +7,11 @@ import torch
 from scorestab import Grid, Problem
 from scorestab.cli.parser import read_experiment
 from scorestab.data.splits import Truth
+from scorestab.equations import NLS, Unknown
 from scorestab.evaluation.trial import Bench, Outcome
 from scorestab.evaluation.tune import descend, tune_filter
 from scorestab.evaluation.verdict import verdict
+from scorestab.initial import NLSSolitons
 from scorestab.stabilizers import Clamp
 
 
@@ -87,3 +90,22 @@ def row(error, seconds, diverged=0, own_step=False):
 def test_the_verdict_names_the_winner_whoever_it_is(rows, phrases):
     said = verdict(rows, "score")
     assert all(phrase in said for phrase in phrases)
+
+
+def test_erasing_a_misplaced_soliton_lowers_the_error_but_never_the_cost():
+    problem = Problem(equation=NLS(), grid=Grid(500, 100, -20), dt=1)
+    pair = NLSSolitons().sample(problem.grid)
+    misplaced = pair.roll(50, -1)
+    one_left = misplaced * (problem.grid.coordinates()[0] < 22)
+    truth = Truth(torch.stack([pair, pair], 1), [0, 1])
+
+    def grade(u, equation):
+        outcome = Outcome(torch.stack([pair, u], 1), torch.tensor([math.nan]), 0)
+        return Bench(replace(problem, equation=equation)).grade(outcome, truth)
+
+    for equation in (NLS(), Unknown(complex=True)):  # with no invariants, the spectrum decides
+        whole = grade(misplaced, equation)
+        assert grade(pair, equation)["cost"] == 0
+        for damaged in (one_left, 0.9 * misplaced, 0.5 * misplaced, 0 * misplaced):
+            assert grade(damaged, equation)["error"] < whole["error"]
+            assert grade(damaged, equation)["cost"] > whole["cost"]

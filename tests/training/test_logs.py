@@ -1,8 +1,12 @@
 import json
+import os
 import runpy
+import select
+import socket
 import struct
 from pathlib import Path
 
+import pytest
 import yaml
 from wandb.proto.wandb_internal_pb2 import Record
 
@@ -44,6 +48,7 @@ def test_an_offline_run_has_all_that_the_dashboard_and_the_sweep_name(shell, roo
     assert len(files) == 2
     found = [record for file in files for record in records(file)]
     assert len({r.run.run_id for r in found if r.HasField("run")}) == 1
+    assert all(r.run.resume for r in found if r.HasField("run"))
     logged = {item.key or item.nested_key[0] for r in found for item in r.history.item}
     config = {
         item.key: json.loads(item.value_json) for r in found for item in r.config.update if item.key
@@ -61,10 +66,29 @@ def test_an_offline_run_has_all_that_the_dashboard_and_the_sweep_name(shell, roo
         assert key in config[section][stage]
 
 
-def test_online_without_a_login_fails_at_once(refusal, monkeypatch, tmp_path):
-    monkeypatch.delenv("WANDB_API_KEY", raising=False)
-    monkeypatch.setenv("NETRC", str(tmp_path / "none"))
-    assert "wandb login" in refusal("fit --config conf/nls.yaml --wandb online")
+@pytest.fixture
+def server(tmp_path, monkeypatch):
+    """The address of a self-hosted W&B, named in wandb's settings file. It must get no call."""
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        address = f"127.0.0.1:{listener.getsockname()[1]}"
+        Path("settings").write_text(f"[default]\nbase_url = http://{address}\n")
+        monkeypatch.delenv("WANDB_API_KEY", raising=False)
+        monkeypatch.setenv("WANDB_CONFIG_DIR", str(tmp_path))
+        monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
+        monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
+        yield address
+        assert select.select([listener], [], [], 0)[0] == []
+
+
+def test_online_without_a_login_fails_at_once(shell, server):
+    done = shell("scorestab fit --config conf/nls.yaml --wandb online", status=2)
+    assert "wandb login" in done.stderr
+
+
+def test_a_login_to_a_self_hosted_server_is_found(shell, server):
+    Path("netrc").write_text(f"machine {server} login user password local-{'a' * 40}\n")
+    Path("ask.py").write_text("from scorestab.training import logs\nlogs.require_wandb_login()")
+    assert server in shell("python ask.py", env=os.environ | {"WANDB_MODE": "offline"}).stderr
 
 
 def test_tensorboard_and_csv(smoke):

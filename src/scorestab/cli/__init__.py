@@ -1,8 +1,11 @@
 """The command line. Heavy modules are imported by the command that needs them."""
 
 import argparse
+import codecs
 import errno
+import io
 import sys
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
@@ -17,6 +20,7 @@ _TRAINING = {
     "validate": "roll out a checkpoint on the validation set",
     "test": "compare a checkpoint with the classical methods on the test set",
 }
+_SIGNS = {"≈": "~", "≤": "<=", "≥": ">=", "×": "x", "–": "-", "²": "^2", "“": '"', "”": '"'}
 _OVERRIDES = "Dotted overrides of the config, such as --problem.dt 0.01, may follow."
 
 
@@ -64,7 +68,9 @@ def _parser() -> tuple[_Parser, list[str]]:
     sub = command("simulate", "run a scheme from your own states", "for --method, or your own code")
     corrector(sub, required=False)
     sub.add_argument("--method", help="a classical row of --config, or `reference`")
-    sub.add_argument("--initial", required=True, metavar="U0", help="a .npy or any data file")
+    start = sub.add_mutually_exclusive_group(required=True)
+    start.add_argument("--initial", metavar="U0", help="a .npy, or a data file's first frames")
+    start.add_argument("--resume", type=Path, metavar="H5", help="go on from an earlier output")
     sub.add_argument("--until", type=float, required=True, metavar="T", help="the final time")
     sub.add_argument("--every", type=float, metavar="S", help="time between frames (default: T)")
     sub.add_argument("--compile", action="store_true", help="use torch.compile, for long runs")
@@ -114,8 +120,24 @@ def _run(arguments: Sequence[str]) -> int:
     return getattr(import_module(f"scorestab.cli.{module}"), f"run_{name}")(options) or 0
 
 
+def _spell(error: UnicodeError) -> tuple[str, int]:
+    """For an output that lacks them, Greek letters by name and other signs as near as may be."""
+    assert isinstance(error, UnicodeEncodeError)
+    sign = error.object[error.start]
+    name = unicodedata.name(sign, "").lower()
+    plain = unicodedata.normalize("NFKD", sign).encode("ascii", "ignore").decode()
+    spelt = name.split()[-1] if name.startswith("greek") else _SIGNS.get(sign, plain or "?")
+    return spelt, error.start + 1
+
+
+codecs.register_error("scorestab.spell", _spell)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 2 bad input, 3 a simulated sample diverged, 1 anything else."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="scorestab.spell")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(
             f"Warning: {message}", file=sys.stderr

@@ -17,11 +17,12 @@ from scorestab.data import checks
 from scorestab.data.archive import Archive
 from scorestab.data.consistency import consistency
 from scorestab.data.initial_states import initial_states
+from scorestab.data.restart import Restart
 from scorestab.data.settings import Reading
 from scorestab.errors import InputError, suggest
 from scorestab.evaluation import methods
 from scorestab.evaluation.diagnose import DISTANCE, diagnose
-from scorestab.evaluation.simulate import frame_steps, simulate
+from scorestab.evaluation.simulate import frame_steps, maker, simulate
 from scorestab.evaluation.trial import Bench
 from scorestab.evaluation.tune import tune_score
 from scorestab.experiment import Experiment
@@ -72,6 +73,8 @@ def _reading(options: Namespace, experiment: Experiment | None) -> Reading:
 
 def run_simulate(options: Namespace) -> int:
     files.require_new(options.out, options.overwrite)
+    if options.resume and options.resume.resolve() == options.out.resolve():
+        raise InputError(f"Writing to {options.out} would lose its frames. Choose another --out.")
     if bool(options.corrector) == bool(options.method) or (options.method and not options.config):
         raise InputError("Give either --corrector, or --config with --method.")
     experiment = _experiment(options)
@@ -84,12 +87,13 @@ def run_simulate(options: Namespace) -> int:
         problem, scheme = experiment.problem, _method(options.method, experiment)
         if options.method == "reference":
             problem = replace(problem, precision="float64")
-    steps = frame_steps(problem, options.until, options.every)
-    u0 = initial_states(options.initial, _reading(options, None), problem)
+    restart = options.resume and Restart.read(options.resume, maker(problem, scheme))
+    steps = frame_steps(problem, options.until, options.every, restart.frame.step if restart else 0)
+    start = restart or initial_states(options.initial, _reading(options, None), problem)
 
-    summary = simulate(problem, scheme, u0, steps, options.out, corrector, options.compile)
+    summary = simulate(problem, scheme, start, steps, options.out, corrector, options.compile)
     print(
-        f"Wrote {options.out}: {len(u0)} sample(s), {len(steps)} frames "
+        f"Wrote {options.out}: {len(summary.blowup_time)} sample(s), {len(steps)} frames "
         f"to t = {steps[-1] * problem.dt:g}."
     )
     if corrector and any(step % corrector.score.every for step in steps):

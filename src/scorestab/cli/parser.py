@@ -5,10 +5,14 @@ import dataclasses
 import json
 import re
 from collections.abc import Sequence
+from enum import Enum
 from pathlib import Path
 from typing import Any, NoReturn
 
+import numpy as np
+import torch
 from jsonargparse import ArgumentParser, Namespace
+from jsonargparse.typing import register_type
 
 from scorestab.cli import config
 from scorestab.cli.keys import KeyCheck
@@ -16,6 +20,7 @@ from scorestab.errors import InputError
 from scorestab.experiment import Experiment
 
 SECTIONS = [field.name for field in dataclasses.fields(Experiment)]
+_PYTHONS_NONE = re.compile(r"([\[,:]\s*)None(?=\s*[,\]}])")
 _RUN_KEYS = (
     "trainer",
     "seed_everything",
@@ -26,10 +31,22 @@ _RUN_KEYS = (
     "verbose",
 )
 
+# An argument of either type is a list in a config.
+register_type(np.ndarray, np.ndarray.tolist, np.array, fail_already_registered=False)
+register_type(torch.Tensor, torch.Tensor.tolist, torch.tensor, fail_already_registered=False)
+
 
 class PlainErrors(ArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         raise InputError(_plain(message))
+
+    def get_defaults(self, *args: Any, **kwargs: Any) -> Namespace:
+        for action in self._actions:
+            if isinstance(action.default, np.ndarray | torch.Tensor):
+                action.default = argparse.SUPPRESS  # jsonargparse cannot compare it: leave it be
+            elif isinstance(action.default, Enum) and isinstance(action.default, str):
+                action.default = action.default.value  # nor write text that is an enum
+        return super().get_defaults(*args, **kwargs)
 
 
 def add_experiment_arguments(parser: ArgumentParser) -> None:
@@ -98,11 +115,13 @@ def _contents(
 
 def _override(option: str, value: str, keys: KeyCheck) -> str:
     place = tuple(option.lstrip("-").split("."))
+    value = "null" if value == "None" else value  # as a sweep's agent spells it
     if place[0] == "print_config" or (len(place) == 1 and place[0] in _RUN_KEYS):
         return value
     if place[-1] == "help":
         return config.with_import_paths(value, place[:-1])
-    given = config.parse_yaml(value, option) if value.lstrip()[:1] in ("[", "{") else value
+    nested = value.lstrip()[:1] in ("[", "{")
+    given = config.parse_yaml(_PYTHONS_NONE.sub(r"\1null", value), option) if nested else value
     content = config.with_import_paths(given, place)
     keys.check({".".join(place): content})
     return content if isinstance(content, str) else json.dumps(content)

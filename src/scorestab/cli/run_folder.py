@@ -43,23 +43,23 @@ def claim_next(parent: Path) -> Path:
 
 
 def locate(
-    name: str, run_dir: str | None, ckpt_path: str | None
+    runs: Path, run_dir: str | None, ckpt_path: str | None
 ) -> tuple[Path | None, Path | None]:
     """The run's folder, if that is already settled, and the checkpoint, if there is one."""
     chosen = run_dir or (None if is_writer() else os.environ.get(_INHERITED))
     folder = Path(chosen) if chosen else None
     if ckpt_path not in _ALIASES:
         return folder, Path(ckpt_path) if ckpt_path else None
-    folder = folder or next(reversed(numbered(Path("runs", name))), None)
+    folder = folder or next(reversed(numbered(runs)), None)
     checkpoint = folder / "checkpoints" / f"{ckpt_path}.ckpt" if folder else None
     return folder, checkpoint if checkpoint and checkpoint.exists() else None
 
 
-def open_for_fit(folder: Path | None, name: str, resuming: bool, settings: dict[str, Any]) -> Path:
+def open_for_fit(folder: Path | None, runs: Path, resuming: bool, settings: dict[str, Any]) -> Path:
     """Claim the folder and store the config there. Nothing of another run is written over."""
     if not is_writer():
-        return folder or Path("runs", name)
-    folder = folder or claim_next(Path("runs", name))
+        return folder or runs
+    folder = folder or claim_next(runs)
     stored = folder / "config.yaml"
     if folder.exists() and not folder.is_dir():
         raise InputError(f"--run_dir {folder} is a file, not a folder.")
@@ -89,5 +89,6 @@ def _require_same(stored: dict[str, Any], settings: dict[str, Any], folder: Path
         if found := differences(stored.get(section), settings.get(section), section):
             raise InputError(
                 f"{folder} was started with other settings: {found[0]}. Resume with "
-                f"--config {folder / 'config.yaml'}, or choose another --run_dir."
+                f"--config {folder / 'config.yaml'}, or choose another --run_dir. To train on from "
+                f"this run there, add --ckpt_path {folder / 'checkpoints' / 'last.ckpt'}."
             )

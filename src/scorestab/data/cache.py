@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -16,7 +17,7 @@ from torch import Tensor
 
 from scorestab import files, registry
 
-_VERSION = 1
+_VERSION = 2
 
 
 def folder() -> Path:
@@ -25,30 +26,41 @@ def folder() -> Path:
 
 
 def fingerprint(component: object) -> list[object]:
-    """A component's arguments and its code, so that editing either makes new data."""
+    """A component's arguments and the modules of its code, so that editing either shows."""
     code = []
-    for part in [*type(component).__mro__, *filter(inspect.isroutine, vars(component).values())]:
+    parts: list[Any] = [*type(component).__mro__, *filter(callable, vars(component).values())]
+    for part in parts:
+        module = inspect.getmodule(getattr(part, "func", part))
         with suppress(OSError, TypeError):  # built in, or typed at a prompt
-            code.append(inspect.getsource(part))
+            code.append(inspect.getsource(module or part))
     return [registry.describe(component), code]
 
 
-def cached(description: object, u0: Tensor, solve: Callable[[], Tensor]) -> Tensor:
-    """The stored result for this description and these initial states, or else `solve()`."""
-    key = hashlib.sha256(json.dumps([_VERSION, description, _digest(u0.numpy())]).encode())
-    path = folder() / f"{key.hexdigest()[:32]}.h5"
+def cached(
+    description: object, u0: Tensor, solve: Callable[[], Tensor], probe: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """The stored result for this description and these initial states, or else `solve()`.
+
+    No description covers all that code may read: another module, a file, the environment. So a
+    result is used only while `probe` still makes of it what it made when the result was stored.
+    """
+    key = hashlib.sha256(json.dumps([_VERSION, description, digest(u0)]).encode())
+    path, stored = folder() / f"{key.hexdigest()[:32]}.h5", None
     # Whatever is wrong with a stored file, the remedy is to make it again.
     with suppress(Exception), h5py.File(path, locking=False) as file:
-        if _digest(stored := file["u"][()]) == file.attrs["sha256"]:
-            return torch.from_numpy(stored)
+        if digest(u := torch.from_numpy(file["u"][()])) == file.attrs["sha256"]:
+            stored = u, file.attrs["probe"]
+    if stored and digest(probe(stored[0])) == stored[1]:
+        return stored[0]
     u = solve()
     with files.atomic(path) as partial, partial.open("wb+") as raw, h5py.File(raw, "w") as file:
         file["u"] = u.numpy()
-        file.attrs["sha256"] = _digest(u.numpy())
+        file.attrs.update(sha256=digest(u), probe=digest(probe(u)))
     return u
 
 
-def _digest(array: np.ndarray) -> str:
-    digest = hashlib.sha256(f"{array.shape}{array.dtype}".encode())
-    digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()
+def digest(u: Tensor) -> str:
+    array = np.ascontiguousarray(u.numpy(force=True))
+    found = hashlib.sha256(f"{array.shape}{array.dtype}".encode())
+    found.update(array.data)
+    return found.hexdigest()

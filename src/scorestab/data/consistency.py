@@ -16,7 +16,7 @@ from scorestab.data.checks import period_mismatch
 from scorestab.data.splits import spread
 from scorestab.grid import resample
 from scorestab.problem import Problem
-from scorestab.rollout import Scheme, solve
+from scorestab.rollout import Scheme, rollout
 
 _TOLERANCE = 0.1
 _SPEEDS = (0.125, 0.25, 1 / math.pi, 0.5, 0.7, 1, 1.4, 2, math.pi, 4, 8)
@@ -86,6 +86,7 @@ class _Pairs:
     scheme: Scheme
     before: Tensor
     after: Tensor
+    start: float
 
     @classmethod
     def of(cls, archive: Archive, problem: Problem, reference: Scheme) -> "_Pairs":
@@ -94,6 +95,8 @@ class _Pairs:
         usual = np.flatnonzero(np.isclose(gaps, np.sort(gaps)[len(gaps) // 2], rtol=1e-3))
         samples = spread(len(archive), 4)
         starts = usual[spread(len(usual), 8 // len(samples))].tolist()
+        if reference.integrator.needs_time(problem.equation):  # one batch has one time
+            starts = [int(usual[len(usual) // 2])]
         u = np.stack([archive.read(sample, [n, n + 1]) for sample in samples for n in starts])
         own = replace(
             problem,
@@ -102,7 +105,7 @@ class _Pairs:
             precision="float64",
         )
         before, after = torch.from_numpy(u).to(own.dtype).unbind(1)
-        pairs = cls(own, replace(reference, dt=own.dt), before, after)
+        pairs = cls(own, replace(reference, dt=own.dt), before, after, archive.times[starts[0]])
         # The longest step that is as good as a shorter one, since the search repeats this solve.
         coarse = pairs._advance(own, pairs.scheme, before)
         while (dt := pairs.scheme.dt or 0) > own.dt / _MOST_CHECK_STEPS:
@@ -127,9 +130,9 @@ class _Pairs:
         change = _size_of_long_waves(end - start) + 1e-3 * _size_of_long_waves(end) + 1e-300
         return (missed / change).nan_to_num(1e3).clamp(max=1e3).quantile(0.5).item()
 
-    @staticmethod
-    def _advance(problem: Problem, scheme: Scheme, u: Tensor) -> Tensor:
-        return solve(problem, scheme, u, [problem.dt]).u[:, 0]
+    @torch.no_grad()
+    def _advance(self, problem: Problem, scheme: Scheme, u: Tensor) -> Tensor:
+        return next(rollout(problem, scheme, u, [1], start=float(self.start))).u
 
 
 def _size_of_long_waves(u: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from scorestab import registry
 from scorestab.data import cache
+from scorestab.data.probe import probe
 from scorestab.data.settings import Data
 from scorestab.data.splits import InMemory, Splits, TrainingSet, Truth, reported_steps, thinned
 from scorestab.errors import InputError
@@ -74,17 +75,18 @@ def plan_generation(
         held_out.append(u0[:1] if (u0 == u0[0]).all() else u0)
 
     def generate(device: torch.device) -> Splits:
-        solve = partial(_solve, problem, reference, device)
-        starts = torch.cat([train, *held_out])
-        if warmup := steps_until(data.warmup):
+        warmup = steps_until(data.warmup)
+        start, starts = warmup * problem.dt, torch.cat([train, *held_out])
+        solve = partial(_solve, problem, reference, device, start=start)
+        if warmup:
             scheme = data.warmup_scheme or reference
             starts = _solve(problem, scheme, device, starts, [warmup], "Warm-up")[:, 0]
         evaluation = solve(starts[len(train) :], steps, "Validation and test data")
-        error = _halving_error(problem, data, reference, Truth(evaluation, steps), device)
+        error = _halving_error(problem, data, reference, Truth(evaluation, steps, start), device)
         u = solve(starts[: len(train)], [n * stride for n in range(train_frames)], "Training data")
         parts = evaluation.split([len(u0) for u0 in held_out])
-        validation, test, *cases = (Truth(part, steps) for part in parts)
-        training = TrainingSet(InMemory(u), range(len(u)), train_frames, (1, stride))
+        validation, test, *cases = (Truth(part, steps, start) for part in parts)
+        training = TrainingSet(InMemory(u), range(len(u)), train_frames, (1, stride), start)
         named = dict(zip(data.cases, cases, strict=True))
         return Splits(training, validation, test, reported, named, error)
 
@@ -97,13 +99,13 @@ def _halving_error(
     """The largest change that half the step makes, on the roughest of the samples."""
     if not reference.integrator.adjustable:
         return None
-    u, steps = truth.first(
+    u, steps, start = truth.first(
         until_step=problem.step_at(data.check_until) if data.check_until else None
     )
     roughness = (u - u.roll(1, -1)).abs().flatten(1).amax(1)
     u = u[roughness.argsort(descending=True, stable=True)[:_CHECKED_SAMPLES]]
     halved = replace(reference, dt=reference.own_dt(problem, truth.steps) / 2)
-    finer = _solve(problem, halved, device, u[:, 0], steps, "Checking at half the step")
+    finer = _solve(problem, halved, device, u[:, 0], steps, "Checking at half the step", start)
     observe = problem.equation.observable
     error = relative_l2(observe(u.flatten(0, 1)), observe(finer.flatten(0, 1))).max().item()
     if error > data.tolerance:
@@ -117,24 +119,38 @@ def _halving_error(
 
 @torch.no_grad()
 def _solve(
-    problem: Problem, scheme: Scheme, device: torch.device, u0: Tensor, steps: list[int], label: str
+    problem: Problem,
+    scheme: Scheme,
+    device: torch.device,
+    u0: Tensor,
+    steps: list[int],
+    label: str,
+    start: float = 0.0,
 ) -> Tensor:
     """[sample, frame, channel, *space], solved in float64 and in cached chunks."""
     chunk_size = max(_CHUNK_POINTS // math.prod(scheme.own_grid(problem).points), 1)
     chunks = u0.tensor_split(math.ceil(len(u0) / chunk_size))
     parts = (problem.equation, scheme.integrator, *scheme.stabilizers)
-    description = [registry.describe(problem), registry.describe(scheme), steps]
+    description = [registry.describe(problem), registry.describe(scheme), steps, start]
     description += [cache.fingerprint(part) for part in parts]
 
     def solve_chunk(chunk: Tensor) -> Tensor:
         frames = []
-        for frame in rollout(problem, scheme, in_double(chunk.to(device)), steps):
+        for frame in rollout(problem, scheme, in_double(chunk.to(device)), steps, start=start):
             frames.append(frame.u.to("cpu", problem.dtype))
             progress.advance()
         return torch.stack(frames, dim=1)
 
+    def cached_chunk(chunk: Tensor) -> Tensor:
+        def behaviour(u: Tensor) -> Tensor:
+            u = torch.cat([chunk[:, None], u], 1) if steps[0] else u
+            frames = Truth(in_double(u.to(device)), sorted({0, *steps}), start)
+            return probe(problem, scheme, frames)
+
+        return cache.cached(description, chunk, partial(solve_chunk, chunk), behaviour)
+
     with Progress(label, math.ceil(len(chunks) / world_size()) * len(steps)) as progress:
-        solved = shared_map(lambda c: cache.cached(description, c, partial(solve_chunk, c)), chunks)
+        solved = shared_map(cached_chunk, chunks)
     u = torch.cat(solved)
     if lost := int(u[:, -1].isnan().flatten(1).any(1).sum()):
         raise InputError(

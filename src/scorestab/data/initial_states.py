@@ -12,9 +12,11 @@ from scorestab.data import checks
 from scorestab.data.archive import Archive, is_complex
 from scorestab.data.formats import Array, open_file
 from scorestab.data.settings import Reading
+from scorestab.data.store import RESTART
 from scorestab.data.supplied import OnGrid
 from scorestab.errors import InputError
 from scorestab.problem import Problem
+from scorestab.progress import say
 
 
 def initial_states(source: str, reading: Reading, problem: Problem) -> Tensor:
@@ -25,6 +27,8 @@ def initial_states(source: str, reading: Reading, problem: Problem) -> Tensor:
             return _bare_states(arrays["array"], problem)
     archive = Archive(source, reading, problem)
     checks.require_fit(archive, problem)
+    if f"{RESTART}/state" in open_file(archive.paths[0]).arrays:
+        say(f"Starting from the first frame of {source}. To go on from its last, use --resume.")
     if archive.grid is None and archive.points != problem.grid.points:
         raise InputError(
             f"{source} has {list(archive.points)} points and no coordinates to resample by, but "

@@ -9,7 +9,7 @@ import numpy as np
 from scorestab.data.axes import AXES, find_axes
 from scorestab.data.formats import Array, Contents
 from scorestab.data.settings import Reading
-from scorestab.data.store import FORMAT
+from scorestab.data.store import FORMAT, RESTART
 from scorestab.errors import InputError
 from scorestab.problem import Problem
 
@@ -62,6 +62,8 @@ def find_layout(contents: Contents, reading: Reading, problem: Problem | None) -
     arrays = contents.arrays
     if (version := contents.attributes.get("scorestab_format", 0)) > FORMAT:
         raise InputError(f"it has format {version}, from a newer scorestab. Upgrade scorestab.")
+    if version:
+        arrays = {name: a for name, a in arrays.items() if not name.startswith(f"{RESTART}/")}
     if any(re.match(r"t[012]_fields/", name) for name in arrays):
         return _the_well(contents, reading)
     numbered = sorted(

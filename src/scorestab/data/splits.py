@@ -35,12 +35,14 @@ class TrainingSet:
         frames: How many frames of each sample may be used.
         alignment: (frames, steps) that take equally long; None if no frames are a whole number
             of solver steps apart.
+        start: The time of the first frame.
     """
 
     source: Source
     samples: Sequence[int]
     frames: int
     alignment: tuple[int, int] | None
+    start: float = 0.0
 
     @cached_property
     def survey(self) -> Tensor:
@@ -52,14 +54,18 @@ class TrainingSet:
 
 
 class Truth(NamedTuple):
-    """Reference solutions `u` [sample, frame, channel, *space] at `steps`, the first being 0."""
+    """Reference solutions `u` [sample, frame, channel, *space] at `steps`.
+
+    The first step is 0, and its time is `start`.
+    """
 
     u: Tensor
     steps: list[int]
+    start: float = 0.0
 
     def first(self, samples: int | None = None, until_step: int | None = None) -> "Truth":
         frames = max(sum(until_step is None or step <= until_step for step in self.steps), 2)
-        return Truth(self.u[:samples, :frames], self.steps[:frames])
+        return Truth(self.u[:samples, :frames], self.steps[:frames], self.start)
 
 
 @dataclass

@@ -12,6 +12,7 @@ from scorestab import files
 from scorestab.problem import Problem
 
 FORMAT = 1
+RESTART = "restart"
 
 
 @contextmanager

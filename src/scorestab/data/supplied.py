@@ -111,11 +111,12 @@ def split_files(problem: Problem, data: Data, reference: Scheme | None) -> Split
         kept = thinned(range(nearest[-1] + 1), nearest)
         u = torch.stack([source.read(sample, [frames[n] for n in kept]) for sample in chosen])
         reported = {f"{elapsed[n]:.5g}": problem.step_at(elapsed[n]) for n in nearest}
-        return Truth(u, [problem.step_at(elapsed[n]) for n in kept]), reported
+        steps = [problem.step_at(elapsed[n]) for n in kept]
+        return Truth(u, steps, float(times[frames[0]])), reported
 
     test_truth, reported = truth(test, test_frames)
     return Splits(
-        TrainingSet(source, samples, train_frames, alignment),
+        TrainingSet(source, samples, train_frames, alignment, float(times[0])),
         truth(validation, validation_frames)[0],
         test_truth,
         reported,

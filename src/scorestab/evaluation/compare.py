@@ -53,14 +53,14 @@ def compare(
     problem, steps = bench.problem, splits.test.steps
     groups = [splits.test, *splits.cases.values()]
     # One batch, since a step costs little more with the cases than without.
-    everything = Truth(torch.cat([group.u for group in groups]), steps)
+    everything = Truth(torch.cat([group.u for group in groups]), steps, splits.test.start)
     sizes = [len(group.u) for group in groups]
     shown = list(accumulate(sizes[:-1])) or [0]
     measures = [*_built_in_metrics(), *experiment.compare.metrics]
 
     def evaluate(name: str, scheme: Scheme) -> tuple[list[Row], dict[str, Any]]:
         with Progress(f"Testing {name}", len(steps)) as progress:
-            outcome = bench.run(scheme, everything.u[:, 0], steps, progress)
+            outcome = bench.run(scheme, everything.u[:, 0], steps, progress, everything.start)
         parts = zip(outcome.u.split(sizes), outcome.blowup_time.split(sizes), strict=True)
         outcomes = [Outcome(u, blowup_time, outcome.seconds) for u, blowup_time in parts]
         rows = [

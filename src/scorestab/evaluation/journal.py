@@ -14,16 +14,17 @@ from scorestab.parallel import from_first_rank, rank
 
 
 class Journal:
-    """Remembers plain data and tensors by key. With no folder it remembers nothing."""
+    """Remembers plain data and tensors by key and subject. With no folder it remembers nothing."""
 
-    def __init__(self, folder: Path | None = None) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path | None = None, subject: object = None) -> None:
+        self._folder, self._subject = folder, subject
 
     def remember(self, key: object, work: Callable[[], Any]) -> Any:
         """Every rank must call this, and `work` may be collective."""
         if self._folder is None:
             return work()
-        path = self._folder / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:24]}.pt"
+        name = hashlib.sha256(repr((self._subject, key)).encode()).hexdigest()[:24]
+        path = self._folder / f"{name}.pt"
         found = from_first_rank(lambda: path.exists() and torch.load(path, weights_only=True))
         if found:
             return found[0]

@@ -28,7 +28,7 @@ def long_run(
 
     def run(label: str, scheme: Scheme) -> Outcome:
         with Progress(label, len(steps)) as progress:
-            return bench.run(scheme, truth.u[:, 0], steps, progress)
+            return bench.run(scheme, truth.u[:, 0], steps, progress, truth.start)
 
     ours = run("Long run", saved.scheme)
     outside = saved.limits.exceeded(ours.u.flatten(0, 1)).view(ours.u.shape[:2])

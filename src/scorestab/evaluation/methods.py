@@ -60,7 +60,7 @@ def _at_own_step(experiment: Experiment, validation: Truth, bench: Bench) -> Met
     scheme = Scheme(integrator, dt=bench.problem.dt)
     grade = bench.try_out(scheme, truth)
     for halvings in range(1, _MOST_HALVINGS + 1):
-        if grade["cost"] < _GOOD_ENOUGH:
+        if not grade["diverged"] and grade["error"] < _GOOD_ENOUGH:
             break
         finer = replace(scheme, dt=bench.problem.dt / 2**halvings)
         finer_grade = bench.try_out(finer, truth)

@@ -1,5 +1,7 @@
 """Running a scheme from the user's states into a file, with a fallback out of range."""
 
+import hashlib
+import json
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,10 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from scorestab import registry
 from scorestab.corrector import Corrector
 from scorestab.data import store
 from scorestab.data.archive import MAX_FRAMES
+from scorestab.data.restart import Restart
 from scorestab.errors import InputError, require_positive
+from scorestab.evaluation.trial import signature
 from scorestab.grid import in_double
 from scorestab.metrics import relative_l2
 from scorestab.problem import Problem
@@ -34,40 +39,51 @@ class Summary(NamedTuple):
     fallback_dt: np.ndarray
 
 
-def frame_steps(problem: Problem, until: float, every: float | None) -> list[int]:
-    """The steps nearest to 0, `every`, 2 `every` … and `until`."""
+def maker(problem: Problem, scheme: Scheme) -> str:
+    """What a run has to share with the one that it goes on from."""
+    parts = [registry.describe(problem), signature(scheme)]
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
+
+
+def frame_steps(problem: Problem, until: float, every: float | None, first: int = 0) -> list[int]:
+    """`first`, and of the steps nearest to `every`, 2 `every` … and `until`, those after it."""
     require_positive(**{"--until": until, "--every": every})
     if problem.step_at(until) < 1:
         raise InputError(f"--until {until:g} is less than one step of {problem.dt:g}.")
+    if problem.step_at(until) <= first:
+        raise InputError(f"That run is already at t = {first * problem.dt:g}. Raise --until.")
     every = max(every or until, problem.dt)
-    if until / every > MAX_FRAMES:
+    if (until - first * problem.dt) / every > MAX_FRAMES:
         raise InputError(f"{until / every:.3g} frames are past the limit of {MAX_FRAMES:,}.")
-    times = [*(every * np.arange(math.ceil(until / every - 1e-9))), until]
-    return sorted({problem.step_at(time) for time in times})
+    numbers = np.arange(first * problem.dt // every, math.ceil(until / every - 1e-9))
+    return sorted({first, *(max(problem.step_at(t), first) for t in [*(every * numbers), until])})
 
 
 @torch.no_grad()
 def simulate(
     problem: Problem,
     scheme: Scheme,
-    u0: Tensor,
+    start: Tensor | Restart,
     steps: list[int],
     path: Path,
     corrector: Corrector | None = None,
     compile: bool = False,
 ) -> Summary:
     """Stream the frames to `path`. With `corrector`, solve again what leaves its range."""
+    if isinstance(start, Restart):
+        u0, after, outside = start
+    else:
+        u0, after, outside = start, None, torch.zeros(len(start), dtype=torch.bool)
     with store.new_file(path, problem, len(u0), steps) as file:
         summary = Summary(np.full(len(u0), np.nan), np.full(len(u0), np.nan))
-        outside = torch.zeros(len(u0), dtype=torch.bool)
         # The range is watched, and progress shown, between the stored frames too.
         tick = math.lcm(_STEPS_A_TICK, corrector.score.every) if corrector else math.gcd(*steps)
         tick *= math.ceil(max(_STEPS_A_TICK, steps[-1] / 1000) / tick)
-        watched = sorted({*steps, *range(0, steps[-1], tick)})
+        watched = sorted({*steps, *(n for n in range(0, steps[-1], tick) if n > steps[0])})
         index = {step: n for n, step in enumerate(steps)}
-        frames = track(rollout(problem, scheme, u0, watched, compile), "Simulating", len(watched))
-        for frame, step in zip(frames, watched, strict=True):
-            if step in index:
+        frames = rollout(problem, scheme, u0, watched, compile, after=after)
+        for frame in track(frames, "Simulating", len(watched)):
+            if (step := frame.step) in index:
                 file["u"][:, index[step]] = frame.u.numpy()
             if corrector and (now := corrector.limits.exceeded(frame.u)).any():
                 if not outside.any():
@@ -75,6 +91,7 @@ def simulate(
                     say(f"Warning: at t = {step * problem.dt:g}, {cause}.")
                 outside |= now
         summary.blowup_time[:] = frame.blowup_time.numpy()
+        Restart(u0, frame, outside).write(file, maker(problem, scheme))
         if corrector and corrector.fallback and outside.any():
             samples = outside.nonzero()[:, 0].numpy()
             _fall_back(problem, corrector.fallback, u0, samples, steps, file["u"], summary)

@@ -1,6 +1,5 @@
 """Running one scheme against known solutions."""
 
-import hashlib
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from scorestab.data.splits import Truth
+from scorestab.evaluation.grade import cost
 from scorestab.evaluation.journal import Journal
 from scorestab.metrics import relative_l2
 from scorestab.parallel import shared_map, world_size
@@ -17,9 +17,6 @@ from scorestab.problem import Problem
 from scorestab.progress import Progress
 from scorestab.rollout import Scheme, rollout
 from scorestab.stabilizers import ScoreStep
-
-_WORST_ERROR = 2.0
-_COST_OF_DIVERGING = 100.0
 
 
 class Outcome(NamedTuple):
@@ -44,13 +41,18 @@ class Bench:
 
     @torch.no_grad()
     def run(
-        self, scheme: Scheme, u0: Tensor, steps: Sequence[int], progress: Progress | None = None
+        self,
+        scheme: Scheme,
+        u0: Tensor,
+        steps: Sequence[int],
+        progress: Progress | None = None,
+        start: float = 0.0,
     ) -> Outcome:
         """Roll out, with the samples shared among the ranks. Every rank gets them all back."""
 
         def run_share(share: Tensor) -> Outcome:
             started, frames = time.perf_counter(), []
-            for frame in rollout(self.problem, scheme, share.to(self.device), steps):
+            for frame in rollout(self.problem, scheme, share.to(self.device), steps, start=start):
                 frames.append(frame.u.cpu())
                 if progress:
                     progress.advance()
@@ -68,23 +70,21 @@ class Bench:
         return errors.view(u.shape[:2])
 
     def grade(self, outcome: Outcome, truth: Truth) -> dict[str, float]:
-        """The mean error over all frames, the diverged count, and the cost that ranks schemes.
-
-        In the cost, any blow-up outweighs any error, and an early one outweighs a late one.
-        """
+        """The mean error over all frames, the diverged count, and the cost that ranks schemes."""
         errors = self.errors(outcome.u, truth)[:, 1:]
-        bounded = errors.clamp(max=_WORST_ERROR).nan_to_num(_COST_OF_DIVERGING)
         return {
             "error": errors[outcome.blowup_time.isnan()].mean().item(),
             "diverged": outcome.diverged,
-            "cost": bounded.mean().item() + _WORST_ERROR * outcome.diverged,
+            "cost": cost(self.problem, outcome.u[:, 1:], truth.u[:, 1:]),
         }
 
     def try_out(self, scheme: Scheme, truth: Truth) -> dict[str, float]:
         """`grade`, remembered."""
         return self.journal.remember(
             ("grade", signature(scheme), truth.u.shape),
-            lambda: self.grade(self.run(scheme, truth.u[:, 0], truth.steps), truth),
+            lambda: self.grade(
+                self.run(scheme, truth.u[:, 0], truth.steps, start=truth.start), truth
+            ),
         )
 
 
@@ -94,8 +94,7 @@ def signature(scheme: Scheme) -> str:
     def identify(part: object) -> object:
         settings = {k: v for k, v in vars(part).items() if not callable(v)}
         if isinstance(part, ScoreStep):
-            weights = torch.cat([w.detach().flatten() for w in part.denoiser.parameters()])
-            settings["weights"] = hashlib.sha256(weights.cpu().numpy().data).hexdigest()
+            settings["weights"] = part.denoiser.digest().hex()
         return type(part).__name__, settings
 
     parts = [identify(part) for part in (scheme.integrator, *scheme.stabilizers)]

@@ -6,6 +6,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from scorestab.arrays import to_tensor
 from scorestab.errors import InputError, require_positive
 from scorestab.grid import Grid
 
@@ -32,7 +33,8 @@ class InitialCondition(ABC):
 
     def sample(self, grid: Grid, count: int = 1, seed: int = 0, stream: int = 0) -> Tensor:
         """[count, channel, *space]. Streams are independent, and no sample depends on `count`."""
-        states = [self.draw(grid, np.random.default_rng([seed, stream, n])) for n in range(count)]
+        rngs = (np.random.default_rng([seed, stream, n]) for n in range(count))
+        states = [to_tensor(self.draw(grid, rng)) for rng in rngs]
         if states[0].shape[-grid.ndim :] != grid.points:
             raise InputError(
                 f"{type(self).__name__} gives a state of shape {list(states[0].shape)}, which "

@@ -2,17 +2,25 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from itertools import cycle
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from scorestab.equations import Equation
+from scorestab.equations.time import at_time, timed_methods
 from scorestab.errors import NotApplicableError
 from scorestab.grid import Grid
-from scorestab.problem import Problem, Update, on_field
+from scorestab.problem import Problem, State, Update
 
 Tendency = Callable[[Tensor], Tensor]
+Step = Callable[[Tendency, Tensor, float], Tensor]
+
+
+class TimedUpdate(Protocol):
+    def __call__(self, state: State, /, t: float = 0.0) -> State:
+        """The state one step after the time `t`."""
 
 
 class Integrator(ABC):
@@ -35,6 +43,10 @@ class Integrator(ABC):
         """Whether it can take steps other than the problem's own."""
         return True
 
+    def needs_time(self, equation: Equation) -> bool:
+        """Whether its steps differ from one time to another."""
+        return bool(timed_methods(equation))
+
     def check(self, equation: Equation) -> None:
         if not isinstance(equation, self.form):
             meaning = (self.form.__doc__ or "").partition("\n")[0].rstrip(".")
@@ -56,10 +68,34 @@ class MethodOfLines(Integrator):
     def step(f: Tendency, u: Tensor, dt: float) -> Tensor: ...
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
-        def f(u: Tensor) -> Tensor:
-            return self.tendency(problem.equation, u, problem.grid)
+        return runge_kutta(self.step, self.tendency, problem, u0)
 
-        return on_field(lambda u: self.step(f, u, problem.dt))
+
+def runge_kutta(
+    step: Step, tendency: Callable[[Any, Tensor, Grid], Tensor], problem: Problem, u0: Tensor
+) -> TimedUpdate:
+    """`step` on `tendency(equation, u, grid)`, with the equation at the time of each stage."""
+    equation, grid, dt = at_time(problem.equation, u0), problem.grid, problem.dt
+    nodes = _nodes(step) if timed_methods(problem.equation) else [0.0]
+
+    def advance(state: State, t: float = 0.0) -> State:
+        stages = cycle(nodes)
+        u = step(lambda u: tendency(equation(t + next(stages) * dt), u, grid), state.u, dt)
+        return State(u, state.previous, state.history)
+
+    return advance
+
+
+def _nodes(step: Step) -> list[float]:
+    """Where in a step each stage falls: the values at which it evaluates t' = 1."""
+    nodes = []
+
+    def clock(t: Tensor) -> Tensor:
+        nodes.append(t.item())
+        return torch.ones_like(t)
+
+    step(clock, torch.zeros((), dtype=torch.float64), 1.0)
+    return nodes
 
 
 def euler(f: Tendency, u: Tensor, dt: float) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 from scorestab.equations import Semilinear
 from scorestab.grid import in_double
 from scorestab.integrators.base import Integrator
-from scorestab.integrators.spectral import SpectralStep
+from scorestab.integrators.spectral import SpectralStep, nonlinear_term
 from scorestab.problem import Problem, Update
 
 _CONTOUR_POINTS = 32
@@ -21,21 +21,21 @@ class ETDRK4(Integrator):
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
         equation = cast(Semilinear, problem.equation)
-        fourier = problem.grid.fourier(u0)
+        nonlinear, dt = nonlinear_term(problem, u0), problem.dt
         symbol = equation.symbol(problem.grid.fourier(in_double(u0[:0])))
         whole, half, stage, again, twice, first, middle, last = (
-            weight.to(u0.dtype.to_complex()) for weight in _weights(symbol, problem.dt)
+            weight.to(u0.dtype.to_complex()) for weight in _weights(symbol, dt)
         )
 
-        def step(v: Tensor) -> Tensor:
+        def step(v: Tensor, t: float) -> Tensor:
             halfway, across = half * v, whole * v
-            n_v = equation.nonlinear(v, fourier)
-            n_a = equation.nonlinear(halfway.addcmul(stage, n_v), fourier)
-            n_b = equation.nonlinear(halfway.addcmul_(stage, n_a), fourier)
-            n_c = equation.nonlinear(across.addcmul(again, n_v).addcmul_(twice, n_b), fourier)
+            n_v = nonlinear(v, t)
+            n_a = nonlinear(halfway.addcmul(stage, n_v), t + dt / 2)
+            n_b = nonlinear(halfway.addcmul_(stage, n_a), t + dt / 2)
+            n_c = nonlinear(across.addcmul(again, n_v).addcmul_(twice, n_b), t + dt)
             return across.addcmul_(first, n_v).addcmul_(middle, n_a + n_b).addcmul_(last, n_c)
 
-        return SpectralStep(fourier, step)
+        return SpectralStep(problem.grid.fourier(u0), step, dt)
 
 
 def _weights(symbol: Tensor, dt: float) -> tuple[Tensor, ...]:

@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from scorestab.equations import Equation
+from scorestab.equations.time import takes_time
 from scorestab.errors import InputError
 from scorestab.integrators.base import Integrator
-from scorestab.problem import Problem, Update, on_field
+from scorestab.problem import Problem, State, Update
 
 
 @dataclass(kw_only=True)
@@ -18,7 +20,7 @@ class Function(Integrator):
 
     Args:
         step: `step(u)`, named as `module.function`. `u` is [*space], or [channel, *space] when
-            there are several channels. Arguments called `dt`, `dx` or `dy` are filled in.
+            there are several channels. Arguments called `t`, `dt`, `dx` or `dy` are filled in.
         batched: Pass all samples at once, along a new first axis.
     """
 
@@ -33,13 +35,16 @@ class Function(Integrator):
     def adjustable(self) -> bool:
         return "dt" in inspect.signature(self.step).parameters
 
+    def needs_time(self, equation: Equation) -> bool:
+        return takes_time(self.step) or super().needs_time(equation)
+
     def bind(self, problem: Problem, u0: Tensor) -> Update:
         offered = {"dt": problem.dt, **dict(zip(("dx", "dy"), problem.grid.spacing, strict=False))}
         wanted = inspect.signature(self.step).parameters
-        arguments = {name: value for name, value in offered.items() if name in wanted}
 
-        def call(u: np.ndarray) -> np.ndarray:
-            result = np.asarray(self.step(u, **arguments))
+        def call(u: np.ndarray, t: float) -> np.ndarray:
+            arguments = {k: value for k, value in (offered | {"t": t}).items() if k in wanted}
+            result = np.array(self.step(u, **arguments), order="C")  # it may reuse its own buffer
             if result.shape != u.shape:
                 raise InputError(
                     f"The step function returned the shape {list(result.shape)} for a state of "
@@ -47,14 +52,15 @@ class Function(Integrator):
                 )
             return result
 
-        def step(u: Tensor) -> Tensor:
-            states = u.squeeze(1).numpy(force=True).copy()  # the function may work in place
+        def step(state: State, t: float = 0.0) -> State:
+            states = state.u.squeeze(1).numpy(force=True).copy()  # the function may work in place
             with np.errstate(all="ignore"):
                 if self.batched:
-                    states = call(states)
+                    states = call(states, t)
                 else:
                     # A solver may well refuse a state that has already blown up.
-                    states = np.stack([call(s) if np.isfinite(s).all() else s for s in states])
-            return torch.from_numpy(np.ascontiguousarray(states)).to(u).reshape(u.shape)
+                    states = np.stack([call(s, t) if np.isfinite(s).all() else s for s in states])
+            u = torch.from_numpy(states).to(state.u).reshape(state.u.shape)
+            return State(u, state.previous, state.history)
 
-        return on_field(step)
+        return step

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from scorestab.equations import Semilinear
 from scorestab.integrators.base import Integrator
-from scorestab.integrators.spectral import SpectralStep
+from scorestab.integrators.spectral import SpectralStep, nonlinear_term
 from scorestab.problem import Problem, Update
 
 
@@ -16,16 +16,16 @@ class IFRK4(Integrator):
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
         equation, dt = cast(Semilinear, problem.equation), problem.dt
-        fourier = problem.grid.fourier(u0)
+        fourier, nonlinear = problem.grid.fourier(u0), nonlinear_term(problem, u0)
         half = (dt / 2 * equation.symbol(fourier)).exp()
 
-        def step(v: Tensor) -> Tensor:
+        def step(v: Tensor, t: float) -> Tensor:
             drifted = half * v
-            a = half * equation.nonlinear(v, fourier)
-            b = equation.nonlinear(drifted.add(a, alpha=dt / 2), fourier)
-            c = equation.nonlinear(drifted.add(b, alpha=dt / 2), fourier)
-            d = equation.nonlinear(half * drifted.add(c, alpha=dt), fourier)
+            a = half * nonlinear(v, t)
+            b = nonlinear(drifted.add(a, alpha=dt / 2), t + dt / 2)
+            c = nonlinear(drifted.add(b, alpha=dt / 2), t + dt / 2)
+            d = nonlinear(half * drifted.add(c, alpha=dt), t + dt)
             v = half * drifted.add(a.add(b + c, alpha=2), alpha=dt / 6)
             return v.add(d, alpha=dt / 6)
 
-        return SpectralStep(fourier, step)
+        return SpectralStep(fourier, step, dt)

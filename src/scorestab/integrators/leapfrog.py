@@ -1,13 +1,20 @@
 from dataclasses import dataclass
-from typing import Literal, cast
+from typing import Literal
 
 from torch import Tensor
 
 from scorestab.equations import FiniteDifference
-from scorestab.integrators.base import Integrator, euler, midpoint, ssp_rk3
+from scorestab.equations.time import at_time
+from scorestab.integrators.base import Integrator, Step, euler, midpoint, runge_kutta, ssp_rk3
+from scorestab.integrators.explicit import ForwardEuler
 from scorestab.problem import Problem, State, Update
 
-_STARTS = {"copy": lambda f, u, dt: u, "euler": euler, "midpoint": midpoint, "rk3": ssp_rk3}
+_STARTS: dict[str, Step] = {
+    "copy": lambda f, u, dt: u,
+    "euler": euler,
+    "midpoint": midpoint,
+    "rk3": ssp_rk3,
+}
 
 
 @dataclass(kw_only=True)
@@ -27,14 +34,15 @@ class LeapFrog(Integrator):
         self.order = 1 if self.start == "copy" else 2
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
-        def f(u: Tensor) -> Tensor:
-            return cast(FiniteDifference, problem.equation).tendency(u, problem.grid)
+        equation, grid, dt = at_time(problem.equation, u0), problem.grid, problem.dt
+        first_step = runge_kutta(_STARTS[self.start], ForwardEuler().tendency, problem, u0)
 
-        def step(state: State) -> State:
+        def step(state: State, t: float = 0.0) -> State:
             u, previous, history = state
             if not history:
-                return State(_STARTS[self.start](f, u, problem.dt), previous, (u,))
+                return State(first_step(state, t).u, previous, (u,))
             # Two earlier levels are kept, because a time filter needs three in all.
-            return State(history[0].add(f(u), alpha=2 * problem.dt), previous, (u, history[0]))
+            ahead = history[0].add(equation(t).tendency(u, grid), alpha=2 * dt)
+            return State(ahead, previous, (u, history[0]))
 
         return step

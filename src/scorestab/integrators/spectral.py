@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from scorestab.equations.time import at_time
 from scorestab.grid import Fourier
-from scorestab.problem import State
+from scorestab.problem import Problem, State
 
 
 @dataclass
@@ -14,10 +15,23 @@ class SpectralStep:
     """A step from spectrum to spectrum. Several in a row need no transforms in between."""
 
     fourier: Fourier
-    step: Callable[[Tensor], Tensor]
+    step: Callable[[Tensor, float], Tensor]
+    dt: float
 
-    def __call__(self, state: State, count: int = 1) -> State:
+    def __call__(self, state: State, t: float = 0.0, count: int = 1) -> State:
         u_hat = self.fourier.forward(state.u)
-        for _ in range(count):
-            u_hat = self.step(u_hat)
+        for n in range(count):
+            u_hat = self.step(u_hat, t + n * self.dt)
         return State(self.fourier.inverse(u_hat), state.previous, state.history)
+
+
+def nonlinear_term(problem: Problem, u0: Tensor) -> Callable[[Tensor, float], Tensor]:
+    """N(û, t), each result in memory of its own, since a step holds several at once."""
+    equation, fourier = at_time(problem.equation, u0), problem.grid.fourier(u0)
+
+    def term(u_hat: Tensor, t: float) -> Tensor:
+        return equation(t).nonlinear(u_hat, fourier)
+
+    first, second = (term(fourier.forward(u0.detach()), 0.0) for _ in range(2))
+    shared = first.data_ptr() == second.data_ptr()
+    return (lambda u_hat, t: term(u_hat, t).clone()) if shared else term

@@ -3,8 +3,9 @@ from typing import cast
 from torch import Tensor
 
 from scorestab.equations import Splitting
+from scorestab.equations.time import at_time
 from scorestab.integrators.base import Integrator
-from scorestab.problem import Problem, Update, on_field
+from scorestab.problem import Problem, State, Update
 
 
 class SplitStep(Integrator):
@@ -23,8 +24,10 @@ class SplitStep(Integrator):
         )
         half_step = problem.dt / 2 * equation.laplacian_coefficient() * laplacian
         gain = (1 + half_step) / (1 - half_step)
+        at = at_time(problem.equation, u0)
 
-        def step(u: Tensor) -> Tensor:
-            return equation.pointwise_flow(fourier.inverse(gain * fourier.forward(u)), problem.dt)
+        def step(state: State, t: float = 0.0) -> State:
+            u = at(t).pointwise_flow(fourier.inverse(gain * fourier.forward(state.u)), problem.dt)
+            return State(u, state.previous, state.history)
 
-        return on_field(step)
+        return step

@@ -7,7 +7,7 @@ from scorestab.grid import in_double
 from scorestab.metrics.base import Context, SampleMean
 from scorestab.problem import Problem
 
-_NEAR_ZERO = 1e-6
+NEAR_ZERO = 1e-6
 
 
 def drifts(problem: Problem, state: Tensor, initial: Tensor) -> dict[str, Tensor]:
@@ -22,7 +22,7 @@ def drifts(problem: Problem, state: Tensor, initial: Tensor) -> dict[str, Tensor
 
     now = quantities(state)
     return {
-        name: (now[name] - start).abs() / start.abs().where(start.abs() > _NEAR_ZERO, 1)
+        name: (now[name] - start).abs() / start.abs().where(start.abs() > NEAR_ZERO, 1)
         for name, start in quantities(initial).items()
     }
 

@@ -1,5 +1,6 @@
 """The denoiser: scaling, symmetry and conditioning round a U-Net."""
 
+import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
@@ -135,6 +136,11 @@ class Denoiser(nn.Module):
             return (u - up(coarse - size * estimate(coarse, *others))) / size
 
         return on_coarse_grid
+
+    def digest(self) -> bytes:
+        """A hash of the weights."""
+        weights = torch.cat([w.detach().flatten() for w in self.parameters()])
+        return hashlib.sha256(weights.cpu().numpy().data).digest()
 
     @contextmanager
     def confining_autocast(self) -> Iterator[None]:

@@ -56,6 +56,7 @@ def notes(results: dict[str, Any]) -> list[str]:
         f"Errors are relative L2 of {results['observable']}, averaged over the samples that had "
         "not yet diverged. Drifts are at the last time."
     ]
+    found += filter(None, [results.get("stopped")])
     if any(row.get("projected") for row in rows.values()):
         found.append("* Projected, and so no evidence of accuracy.")
     found += [

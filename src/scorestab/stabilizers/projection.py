@@ -14,7 +14,7 @@ from scorestab.stabilizers.base import Stabilizer
 class Projection(Stabilizer):
     """Restore invariants to their initial values, by Newton steps along their gradients.
 
-    It works in float64. To training it is a constant shift, through which gradients pass.
+    It works in float64, and is differentiable in the state and in the initial one.
 
     Args:
         invariants: Names of the equation's invariants or diagnostics. By default, all invariants.
@@ -31,7 +31,7 @@ class Projection(Stabilizer):
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
         equation, grid = problem.equation, problem.grid
-        u0 = in_double(u0.detach())
+        u0 = in_double(u0)
         conserved = equation.invariants(u0, grid)
         known = conserved | equation.diagnostics(u0, grid)
         names = self.invariants or list(conserved)
@@ -45,31 +45,35 @@ class Projection(Stabilizer):
         targets = torch.stack([known[name] for name in names], dim=1)
         cell = math.prod(grid.spacing)
 
+        def quantities(u: Tensor) -> dict[str, Tensor]:
+            values = equation.invariants(u, grid)
+            return values if set(names) <= set(values) else values | equation.diagnostics(u, grid)
+
         def by_formula(u: Tensor) -> tuple[dict[str, Tensor], list[Tensor]]:
             gradients = equation.invariant_gradients(u, grid)
-            return equation.invariants(u, grid), [gradients[name] for name in names]
+            return quantities(u), [gradients[name] for name in names]
 
         def by_autograd(u: Tensor) -> tuple[dict[str, Tensor], list[Tensor]]:
+            tracked = u.requires_grad
             with torch.inference_mode(False), torch.enable_grad():
                 u = u.clone().requires_grad_()
-                values = equation.invariants(u, grid)
-                if not set(names) <= set(values):
-                    values |= equation.diagnostics(u, grid)
-                return values, [
-                    torch.autograd.grad(values[name].sum(), u, retain_graph=True)[0] / cell
+                values = quantities(u)
+                gradients = [
+                    torch.autograd.grad(values[name].sum(), u, None, True, tracked)[0] / cell
                     for name in names
                 ]
+            return {name: x if tracked else x.detach() for name, x in values.items()}, gradients
 
         has_formulas = set(names) <= set(equation.invariant_gradients(u0, grid))
         linearise = by_formula if has_formulas else by_autograd
 
         def project(u: Tensor) -> Tensor:
-            v = in_double(u.detach())
+            v = in_double(u)
             for _ in range(self.iterations):
                 values, gradients = linearise(v)
-                residuals = targets - torch.stack([values[name] for name in names], 1).detach()
+                residuals = targets - torch.stack([values[name] for name in names], 1)
                 v = _shortest_step(v, torch.stack(gradients, 1), residuals / cell)
-            return v.to(u.dtype) + (u - u.detach()) if u.requires_grad else v.to(u.dtype)
+            return v.to(u.dtype)
 
         return on_field(project)
 
@@ -80,12 +84,12 @@ def _shortest_step(u: Tensor, gradients: Tensor, residuals: Tensor) -> Tensor:
     point = parts.reshape(len(u), 1, -1)
     rows = (torch.view_as_real(gradients) if u.is_complex() else gradients).flatten(2)
     gram = rows.bmm(rows.mT)
-    squares = gram.diagonal(dim1=1, dim2=2).clamp_(min=1e-150)
+    squares = gram.diagonal(dim1=1, dim2=2).clamp(min=1e-150)
     # The gradients are dependent at a soliton. Damping by the squared relative distance bounds
     # the step there, and keeps the convergence quadratic elsewhere.
-    size = point.square().sum(2).clamp_(min=1e-100)
-    damping = residuals.square().div_(squares).sum(1, keepdim=True).div_(size).clamp_(1e-12, 1e100)
-    squares.addcmul_(squares, damping)
+    size = point.square().sum(2).clamp(min=1e-100)
+    damping = ((residuals.square() / squares).sum(1, keepdim=True) / size).clamp(1e-12, 1e100)
+    gram = gram.diagonal_scatter(squares.addcmul(squares, damping), dim1=1, dim2=2)
     weights = torch.linalg.solve_ex(gram, residuals[..., None]).result
     moved = point.baddbmm(weights.mT, rows).view(parts.shape)
     return torch.view_as_complex(moved) if u.is_complex() else moved

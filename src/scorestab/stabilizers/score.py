@@ -1,3 +1,4 @@
+from copy import deepcopy
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -30,12 +31,15 @@ class ScoreStep(Stabilizer):
         require_positive(sigma=self.sigma, eta=self.eta, repeats=self.repeats)
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
-        noise = self.denoiser.at(self.sigma)
+        denoiser = self.denoiser
+        if denoiser.scale.device != u0.device:  # a copy, since other runs may share the network
+            denoiser = deepcopy(denoiser).to(u0.device)
+        noise = denoiser.at(self.sigma)
 
         def apply(state: State) -> State:
             u = state.u
             for _ in range(self.repeats):
                 u = u.sub(noise(u, state.previous), alpha=self.eta / self.sigma)
-            return State(u, u, state.history)
+            return State(u, u.clone(), state.history)
 
         return apply

@@ -3,20 +3,42 @@
 from pathlib import Path
 from typing import Any, cast
 
+import torch
 from lightning import Callback, LightningModule, Trainer
 
 from scorestab import corrector_file, files
+from scorestab.corrector import Corrector
+from scorestab.data import cache
+from scorestab.data.probe import probe
 from scorestab.evaluation.compare import compare
 from scorestab.evaluation.journal import Journal
-from scorestab.evaluation.methods import Method, classical_methods
+from scorestab.evaluation.methods import Method, classical_methods, fixed_methods
 from scorestab.evaluation.trial import Bench
 from scorestab.evaluation.tune import tune_score
+from scorestab.experiment import Experiment
 from scorestab.metrics.stability import drifts
 from scorestab.progress import Progress, say
 from scorestab.report.page import write_report
 from scorestab.report.table import print_verdict
+from scorestab.rollout import Scheme
 from scorestab.training import logs
 from scorestab.training.module import Learner
+
+
+def logged_keys(experiment: Experiment, validating: bool) -> list[str]:
+    """What a callback can monitor."""
+    problem, model = experiment.problem, experiment.model
+    stages = {"train/dsm_loss": model.dsm, "train/rollout_loss": model.finetune}
+    keys = ["step", "epoch", *(key for key, stage in stages.items() if stage.steps)]
+    if not validating:
+        return keys
+    u = torch.ones(1, *problem.shape, dtype=problem.dtype)
+    rows = [
+        "",
+        *(f"/{row}" for row in [*fixed_methods(experiment), "tuned_filter", "classical_best"]),
+    ]
+    keys += ["val/cost", *(f"val/drift/{name}" for name in drifts(problem, u, u))]
+    return keys + [f"val/{key}{row}" for key in ("error", "diverged") for row in rows]
 
 
 class Rollouts(Callback):
@@ -25,10 +47,17 @@ class Rollouts(Callback):
     On validation it chooses the weights to keep. On test it writes the run's results.
     """
 
-    def __init__(self, folder: Path, name: str) -> None:
-        self._folder, self._name = folder, name
-        self._journal = Journal(folder / "checkpoints" / "journal")
+    def __init__(self, folder: Path, name: str, compares: bool = True) -> None:
+        self._folder, self._name, self._compares = folder, name, compares
         self._classical: dict[str, Method] = {}
+        self._journal: Journal | None = None
+        self._validated_step: int | None = None
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        learner = cast(Learner, pl_module)
+        if not learner.plan.finetuning(learner.steps_done):
+            learner.kept.clear()  # score matching goes on, so it will be tuned again
+        self._regrade(learner)
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         learner = cast(Learner, pl_module)
@@ -42,10 +71,11 @@ class Rollouts(Callback):
         bench, truth = self._bench(learner), learner.splits.validation
         finetuned = learner.plan.finetuning(learner.steps_done - 1)
         corrector = learner.corrector("score_finetuned" if finetuned else "score")
-        outcome = bench.run(corrector.scheme, truth.u[:, 0], truth.steps)
+        outcome = bench.run(corrector.scheme, truth.u[:, 0], truth.steps, start=truth.start)
         grade = bench.grade(outcome, truth)
         if finetuned:
             learner.keep_if_better(corrector, grade["cost"])
+        self._validated_step = learner.steps_done
 
         values = {f"val/{key}": float(value) for key, value in grade.items()}
         for name, drift in drifts(bench.problem, outcome.u[:, -1], truth.u[:, 0]).items():
@@ -64,30 +94,59 @@ class Rollouts(Callback):
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         learner = cast(Learner, pl_module)
-        self._tune_once(learner)
+        saved = self._choose(learner)
+        corrector_path = self._folder / "corrector.safetensors"
+        if trainer.is_global_zero:
+            corrector_file.write(saved, corrector_path)
+            logs.log_saved_cost(trainer, learner.kept[saved.method]["cost"])
+        if not self._compares:
+            say(f"Saved {corrector_path}. trainer.limit_test_batches 0 skips the comparison.")
+            return
+
         methods = self._classical_methods(learner) | {
             "score": "Score matching was not run.",
-            "score_finetuned": learner.why_not_finetuned,
+            "score_finetuned": learner.why_stopped or learner.why_not_finetuned,
         }
         methods |= {name: learner.best(name).scheme for name in learner.kept}
         own_step = [n for n, m in methods.items() if not isinstance(m, str) and (m.dt or m.points)]
         methods = dict(sorted(methods.items(), key=lambda item: item[0] in own_step))
-        saved = learner.best(min(learner.kept, key=lambda name: learner.kept[name]["cost"]))
-        corrector_path = self._folder / "corrector.safetensors"
-        if trainer.is_global_zero:
-            corrector_file.write(saved, corrector_path)
-
-        findings = compare(learner.experiment, methods, saved, learner.splits, self._bench(learner))
+        bench = self._bench(learner)
+        findings = compare(learner.experiment, methods, saved, learner.splits, bench)
+        findings.results["stopped"] = learner.why_stopped
         if trainer.is_global_zero:
             pictures = write_report(findings, self._name, self._folder / "report.html")
             logs.log_findings(trainer, findings, pictures, corrector_path)
             files.write(self._folder / "results.json", files.strict_json(findings.results))
-            self._journal.discard()
+            bench.journal.discard()
             print_verdict(findings.results)
             say(f"Report: {self._folder / 'report.html'}")
 
+    def _choose(self, learner: Learner) -> Corrector:
+        """The better learned row. The latest weights compete, however training ended."""
+        self._tune_once(learner)
+        if self._validated_step != learner.steps_done:
+            self._regrade(learner)
+            if learner.plan.finetuning(learner.steps_done - 1):
+                latest = learner.corrector("score_finetuned")
+                learner.keep_if_better(latest, self._cost(learner, latest))
+        return learner.best(min(learner.kept, key=lambda name: learner.kept[name]["cost"]))
+
+    def _regrade(self, learner: Learner) -> None:
+        """A checkpoint's costs may come from another validation set, or another version."""
+        for name, kept in learner.kept.items():
+            kept["cost"] = self._cost(learner, learner.best(name))
+
+    def _cost(self, learner: Learner, corrector: Corrector) -> float:
+        return self._bench(learner).try_out(corrector.scheme, learner.splits.validation)["cost"]
+
     def _bench(self, learner: Learner) -> Bench:
-        return Bench(learner.experiment.problem, learner.device, self._journal)
+        experiment, truth = learner.experiment, learner.splits.validation
+        if self._journal is None:
+            # What was found before the user's equation or step was edited no longer holds.
+            steps = probe(experiment.problem, Scheme(experiment.integrator), truth.first(2))
+            subject = cache.digest(truth.u), cache.digest(steps), len(learner.splits.test.u)
+            self._journal = Journal(self._folder / "checkpoints" / "journal", subject)
+        return Bench(experiment.problem, learner.device, self._journal)
 
     def _classical_methods(self, learner: Learner) -> dict[str, Method]:
         if not self._classical:
@@ -107,7 +166,7 @@ class Rollouts(Callback):
             return
         bench, truth = self._bench(learner), learner.splits.validation
         tuned = tune_score(learner.corrector("score"), learner.experiment.search, truth, bench)
-        learner.keep_if_better(tuned, bench.try_out(tuned.scheme, truth)["cost"])
+        learner.keep_if_better(tuned, self._cost(learner, tuned))
 
 
 class StageProgress(Callback):

@@ -6,12 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from scorestab import files
 from scorestab.errors import InputError
 from scorestab.training.module import CHECKPOINT_FORMAT, Learner
+
+OWN_CHECKPOINTS = "own"
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -24,6 +27,14 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         files.write(Path(path), buffer.getvalue())
 
 
+class _RunCheckpoint(ModelCheckpoint):
+    """Lightning allows one callback of a class and settings, and the user may add their own."""
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.monitor is None or self.monitor in trainer.callback_metrics:
+            super().on_train_epoch_end(trainer, pl_module)
+
+
 def checkpoint_callbacks(folder: Path) -> list[ModelCheckpoint]:
     """`best.ckpt`, chosen by validation rollouts, and `last.ckpt`, after every epoch."""
     common: dict[str, Any] = {
@@ -32,12 +43,12 @@ def checkpoint_callbacks(folder: Path) -> list[ModelCheckpoint]:
         "enable_version_counter": False,
     }
     return [
-        ModelCheckpoint(filename="best", monitor="val/cost", **common),
-        ModelCheckpoint(filename="last", **common),
+        _RunCheckpoint(filename="best", monitor="val/cost", **common),
+        _RunCheckpoint(filename="last", **common),
     ]
 
 
-def require_loadable(path: Path, learner: Learner) -> None:
+def require_loadable(path: Path, learner: Learner, fitting: bool) -> None:
     """Check a checkpoint against the config now, rather than after the data has been made."""
     files.require_content(path)
     try:
@@ -51,3 +62,10 @@ def require_loadable(path: Path, learner: Learner) -> None:
         learner.load_state_dict(state)
     except RuntimeError as error:
         raise InputError(f"{path} holds another network than model.network describes.") from error
+    done, now = learner.steps_done, learner.plan.model.dsm.steps
+    then = state["_extra_state"].get("dsm_steps", now)
+    if fitting and min(done, then) != min(done, now):
+        raise InputError(
+            f"{path} has had {min(done, then)} steps of score matching, and model.dsm.steps is now "
+            f"{now}. Keep that as it was, and raise model.finetune.steps to train for longer."
+        )

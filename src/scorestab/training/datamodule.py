@@ -30,10 +30,10 @@ class Solutions(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader:
         trainer, experiment = cast(Trainer, self.trainer), self._experiment
+        problem, train = experiment.problem, self.splits.train
+        timed = experiment.integrator.needs_time(problem.equation)
         return DataLoader(
-            Batches(
-                self.splits.train, experiment.problem, self._plan, self._seed, trainer.global_rank
-            ),
+            Batches(train, problem, self._plan, self._seed, trainer.global_rank, timed),
             sampler=self._plan.rest_of_epoch(trainer.global_step),
             batch_size=None,
             num_workers=experiment.data.workers,

@@ -10,7 +10,6 @@ from typing import Literal
 import matplotlib.image
 from lightning import Trainer
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
-from requests.utils import get_netrc_auth
 
 from scorestab import files
 from scorestab.errors import InputError
@@ -41,7 +40,7 @@ def default_loggers(folder: Path, name: str, mode: WandbMode, writer: bool) -> l
         dir=logs,
         mode=mode,
         id=id_file.read_text().strip(),
-        resume="allow" if mode == "online" else None,
+        resume="allow",
         settings=wandb.Settings(silent=mode == "offline", console="off"),
     )
     run.define_metric("*", step_metric="trainer/global_step")
@@ -50,13 +49,18 @@ def default_loggers(folder: Path, name: str, mode: WandbMode, writer: bool) -> l
 
 def require_wandb_login() -> None:
     """Fail at once where W&B would prompt, since a batch job has nobody to answer."""
-    host = os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")
-    if not (
-        os.environ.get("WANDB_API_KEY")
-        or os.environ.get("WANDB_IDENTITY_TOKEN_FILE")
-        or get_netrc_auth(host)
-    ):
+    os.environ["WANDB_MODE"] = "online"  # offline, it knows of no login
+    import wandb
+
+    if not wandb.login(verify=False, prompt=False):  # which sends nothing
         raise InputError("--wandb online needs a login. Run `wandb login`, or set WANDB_API_KEY.")
+
+
+def log_saved_cost(trainer: Trainer, cost: float) -> None:
+    """For a sweep to minimise. The last `val/cost` may be of weights that were not kept."""
+    for logger in trainer.loggers:
+        logger.log_metrics({"val/saved_cost": cost}, step=trainer.global_step)
+        logger.save()
 
 
 def log_findings(

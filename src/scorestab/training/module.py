@@ -9,10 +9,11 @@ from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
+from scorestab import corrector_file
 from scorestab.corrector import Corrector
 from scorestab.data.splits import Splits
 from scorestab.errors import InputError
-from scorestab.experiment import Experiment
+from scorestab.experiment import LEARNED, Experiment
 from scorestab.limits import Limits
 from scorestab.networks import Denoiser
 from scorestab.progress import say
@@ -41,6 +42,17 @@ class Learner(LightningModule):
         self.kept: dict[str, dict[str, Any]] = {}
         self.steps_done = 0
         self.why_not_finetuned = "Fine-tuning has not been run."
+        self.why_stopped: str | None = None
+        self._limits, self._scale = Limits(1.0, 1.0), 1.0  # until there is data
+
+    @property
+    def in_last_stage(self) -> bool:
+        """Whether the latest step belonged to the stage that ends the plan."""
+        return self.plan.finetuning(self.steps_done - 1) or not self.plan.model.finetune.steps
+
+    def require_storable(self) -> None:
+        for method in LEARNED:
+            corrector_file.require_storable(self.corrector(method), self.experiment.components)
 
     @property
     def splits(self) -> Splits:
@@ -110,7 +122,9 @@ class Learner(LightningModule):
     def _score_matching_loss(self, batch: Batch) -> Tensor:
         previous, clean = batch["frames"][:, 0], batch["frames"][:, :2][:, -1]
         sigma = batch["sigma"] * self._scale
-        return score_matching_loss(self.denoiser, clean, sigma, batch["noise"], previous)
+        return score_matching_loss(
+            self.denoiser, clean, sigma, batch["noise"], previous, batch["weight"]
+        )
 
     def rollout_loss(self, batch: Batch) -> Tensor:
         assert self._span is not None
@@ -119,8 +133,9 @@ class Learner(LightningModule):
             corrector.after = [s for s in corrector.after if not isinstance(s, Projection)]
         frames, scale = batch["frames"], self.denoiser.scale
         start = frames[:, 0] + scale * batch["start_noise"]
+        steps, time = self._span[1], batch["time"]
         return rollout_loss(
-            corrector.problem, corrector.scheme, start, frames[:, 1:], self._span[1], scale
+            corrector.problem, corrector.scheme, start, frames[:, 1:], steps, scale, time
         )
 
     def validation_step(self, *_: object) -> None:
@@ -138,7 +153,28 @@ class Learner(LightningModule):
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Go on as from the start of an epoch. The step alone says which batches are left."""
+        loop = checkpoint["loops"]["fit_loop"]
+        batches, epochs = loop["epoch_loop.batch_progress"], loop["epoch_progress"]
+        finished = sum(end <= checkpoint["global_step"] for end in self.plan.epoch_ends)
+        for counts, value in (
+            (batches["total"], checkpoint["global_step"]),
+            (batches["current"], 0),
+            (epochs["total"], finished),
+            (epochs["current"], finished),
+        ):
+            counts.update(dict.fromkeys(counts, value))
+        batches["is_last_batch"] = False
+        self.trainer.should_stop = checkpoint["global_step"] >= self.plan.steps
+
+    def on_train_start(self) -> None:
+        # A checkpoint holds the rate of its own plan, which may have been shorter.
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = self.plan.learning_rate(self.global_step)
+
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        self.steps_done = self.global_step + 1
         if self.global_step == self.experiment.model.dsm.steps:
             optimizer.state.clear()  # the first stage's moments do not suit the second's loss
         # Gradients are already averaged over the ranks, so all drop a bad one alike, with no wait.
@@ -147,12 +183,17 @@ class Learner(LightningModule):
                 parameter.grad.nan_to_num_(0, 0, 0)
 
     def on_train_batch_end(self, *_: object) -> None:
-        self.steps_done = self.global_step
-        if self.steps_done >= self.plan.steps:
+        # Lightning validates before it obeys this, but not when it reaches max_steps by itself.
+        if self.steps_done >= self.plan.steps or self.steps_done == self.trainer.max_steps:
             self.trainer.should_stop = True
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {"format": CHECKPOINT_FORMAT, "kept": self.kept, "steps_done": self.steps_done}
+        return {
+            "format": CHECKPOINT_FORMAT,
+            "kept": self.kept,
+            "steps_done": self.steps_done,
+            "dsm_steps": self.plan.model.dsm.steps,
+        }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.kept, self.steps_done = state["kept"], state["steps_done"]

@@ -1,11 +1,23 @@
 """What happens at each optimiser step. All of it follows from the step's number."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 from scorestab.experiment import Model, Stage
 
 _WARMUP_STEPS = 50
+AnyStage = TypeVar("AnyStage", bound=Stage)
+
+
+def with_shorter_epochs(model: Model, limit: float) -> Model:
+    """At most `limit` steps an epoch or, for a float, that share. Each stage keeps its schedule."""
+
+    def shortened(stage: AnyStage) -> AnyStage:
+        most = math.ceil(limit * stage.steps) if isinstance(limit, float) else limit * stage.epochs
+        return replace(stage, steps=min(stage.steps, most))
+
+    return replace(model, dsm=shortened(model.dsm), finetune=shortened(model.finetune))
 
 
 @dataclass

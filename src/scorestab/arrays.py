@@ -1,0 +1,48 @@
+"""The caller's arrays: copied on the way in, and given back as what they were."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scorestab.errors import InputError
+
+
+def to_tensor(u: Any) -> Tensor:
+    """A copy of the values of `u`, with its gradients, on a device that has float64."""
+    if isinstance(u, Tensor):
+        device = "cpu" if u.device.type == "mps" else u.device
+        return u.to(device, copy=True, memory_format=torch.contiguous_format).resolve_conj()
+    if np.ma.is_masked(u):
+        raise InputError("The state has masked values, and a correction needs every point.")
+    values = np.asarray(u)
+    if values.dtype.kind not in "biufc" or values.dtype.char in "gG":
+        raise _refusal(u) if values.dtype == object else InputError(f"{values.dtype} is no state.")
+    return torch.from_numpy(values.astype(values.dtype.newbyteorder("="), order="C"))
+
+
+def like(u: Any, result: Tensor) -> Any:
+    """`result` with the type, shape, dtype, device and labels of `u`."""
+    if isinstance(u, Tensor):
+        return result.reshape(u.shape).to(u.device, u.dtype, copy=True)
+    if not isinstance(u, np.ndarray):
+        return u.copy(data=like(u.values, result))
+    new = u.copy(order="K")
+    np.asarray(new)[...] = result.numpy(force=True).reshape(u.shape)
+    return new
+
+
+def require_array(u: object, labelled: bool = True) -> None:
+    """Refuse what could not be given back whole."""
+    xarray = sys.modules.get("xarray") if labelled else None
+    if not isinstance(u, Tensor | np.ndarray) and not (xarray and isinstance(u, xarray.DataArray)):
+        raise _refusal(u)
+
+
+def _refusal(u: object) -> InputError:
+    return InputError(
+        f"The state is a {type(u).__name__}, which cannot be given back as it came. Pass its "
+        "values, as a NumPy array or a tensor."
+    )

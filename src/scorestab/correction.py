@@ -1,0 +1,105 @@
+"""A corrector at work in a solver's own loop."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scorestab import arrays
+from scorestab.errors import InputError
+from scorestab.precision import keep_in_backward, own_settings
+from scorestab.problem import State
+
+if TYPE_CHECKING:
+    from scorestab.corrector import Corrector
+
+Array = TypeVar("Array")
+_SAVED = ("corrector", "steps", "initial", "previous")
+
+
+class Correction:
+    """One run's correction: it counts steps, and remembers the initial invariants."""
+
+    @own_settings()
+    def __init__(self, corrector: "Corrector", u0: object) -> None:
+        self._corrector = corrector
+        self._initial = self._previous = self._as_batch(u0)
+        self._steps = 0
+        self._warned = False
+        self._bind(self._initial.device)
+        self._guard(self._initial)
+
+    def __call__(self, u: Array) -> Array:
+        """The corrected state: a new array, of the type, shape, dtype and device of `u`."""
+        arrays.require_array(u)
+        with own_settings():
+            batch = self._as_batch(u)
+            if batch.shape != self._previous.shape:
+                raise InputError(
+                    f"This run started with {len(self._previous)} sample(s), and now has "
+                    f"{len(batch)}."
+                )
+            if batch.device != self._initial.device:
+                self._bind(batch.device)
+            self._steps += 1
+            inputs = [batch, self._previous, self._initial]
+            with torch.set_grad_enabled(batch.requires_grad):
+                state = State(batch.to(self._previous.dtype), self._previous)
+                for every, stabilize in self._stabilizers:
+                    if self._steps % every == 0:
+                        state = stabilize(state)
+            if state.previous is not self._previous:
+                self._previous = state.previous.clone()
+                self._guard(state.u)
+            return arrays.like(u, keep_in_backward(state.u, inputs))
+
+    def state_dict(self) -> dict[str, np.ndarray]:
+        """All that `Corrector.resume` needs in order to go on from here."""
+        return {
+            "corrector": np.frombuffer(self._corrector.digest(), np.uint8).copy(),
+            "steps": np.array(self._steps),
+            "initial": self._initial.numpy(force=True).copy(),
+            "previous": self._previous.numpy(force=True).copy(),
+        }
+
+    @classmethod
+    def resumed(cls, corrector: "Corrector", saved: Mapping[str, Any]) -> Self:
+        if missing := [key for key in _SAVED if key not in saved]:
+            raise InputError(f"This is not a saved correction: it lacks '{missing[0]}'.")
+        digest, steps, initial, previous = (np.asarray(saved[key]) for key in _SAVED)
+        if digest.astype(np.uint8).tobytes() != corrector.digest():
+            raise InputError("This run was saved by another corrector. Load that one to go on.")
+        run = cls(corrector, initial)
+        run._steps, run._previous = int(steps.item()), run._as_batch(previous)
+        return run
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The solvers play no part here, and the user's own may not pickle.
+        corrector = replace(self._corrector, integrator=None, fallback=None)
+        return self.resumed, (corrector, self.state_dict())
+
+    def _bind(self, device: torch.device) -> None:
+        self._initial, self._previous = self._initial.to(device), self._previous.to(device)
+        with torch.set_grad_enabled(self._initial.requires_grad):
+            self._stabilizers = [
+                (s.every, s.bind(self._corrector.problem, self._initial))
+                for s in self._corrector.stabilizers
+            ]
+
+    def _as_batch(self, u: object) -> Tensor:
+        problem, values = self._corrector.problem, arrays.to_tensor(u)
+        if values.is_complex() != problem.equation.complex or not (
+            values.is_complex() or values.is_floating_point()
+        ):
+            kind = "complex" if problem.equation.complex else "real floating-point"
+            raise InputError(f"This corrector takes {kind} states, not {values.dtype}.")
+        return problem.as_batch(values).to(torch.promote_types(values.dtype, torch.float32))
+
+    def _guard(self, u: Tensor) -> None:
+        if not self._warned and (complaint := self._corrector.limits.complaint(u)):
+            self._warned = True
+            warnings.warn(f"scorestab: {complaint}.", RuntimeWarning, stacklevel=3)

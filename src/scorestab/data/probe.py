@@ -1,0 +1,27 @@
+"""What a scheme does to known solutions, which tells whether its code has changed."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from scorestab.data.splits import Truth, spread
+from scorestab.problem import Problem
+from scorestab.rollout import Scheme, rollout
+
+_FRAMES = 8
+
+
+@torch.no_grad()
+def probe(problem: Problem, scheme: Scheme, truth: Truth) -> Tensor:
+    """The scheme's first steps from frames all along `truth`: enough for every part to act."""
+    own = replace(problem, dt=scheme.own_dt(problem, truth.steps))
+    count = max([1, *(stabilizer.every for stabilizer in scheme.stabilizers)])
+
+    def advance(u: Tensor, step: int) -> Tensor:
+        start = truth.start + step * problem.dt
+        return next(rollout(own, replace(scheme, dt=None), u, [count], start=start)).u
+
+    if scheme.integrator.needs_time(problem.equation):  # a forcing may act at any one time
+        return torch.cat(list(map(advance, truth.u.unbind(1), truth.steps)))
+    return advance(truth.u[:, spread(len(truth.steps), _FRAMES)].flatten(0, 1), 0)
