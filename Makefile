@@ -3,10 +3,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 PLUGINS := $(wildcard plugins/*)
 INSTALL := $(BIN)/python -m pip install --quiet --no-input --no-compile --constraint constraints.txt
+DEBIAN := slurmctld slurmd slurm-client
+APT := $(if $(filter 0,$(shell id -u)),,sudo) env DEBIAN_FRONTEND=noninteractive apt-get --quiet --yes
 # Compiling only the modules that get imported saves a minute, if their bytecode is kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: fit test paper correctors bench
+.PHONY: fit test test-system paper correctors bench
 
 fit: .venv/core
 	$(BIN)/lightning fit --config $(CONFIG) $(ARGS)
@@ -16,6 +18,11 @@ test: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+# What needs Debian's programs. Installing them takes root.
+test-system: .venv/dev
+	dpkg --status $(DEBIAN) >/dev/null 2>&1 || { $(APT) update && $(APT) install --no-install-recommends $(DEBIAN); }
+	$(BIN)/pytest -m system $(ARGS)
 
 paper: .venv/core
 	$(BIN)/python benchmarks/paper.py

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # From the checkout, once .venv exists: sbatch cluster/fit.slurm conf/nls.yaml
-# A job that is pre-empted and requeued keeps its id, so it carries on in the same folder.
+# A job that is pre-empted, or warned of its time limit, is requeued. It keeps its id, so it carries
+# on in the same folder.
 #SBATCH --job-name=scorestab
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=4
@@ -8,6 +9,7 @@
 #SBATCH --cpus-per-task=4
 #SBATCH --time=02:00:00
 #SBATCH --requeue
+#SBATCH --signal=USR1@60
 #SBATCH --open-mode=append
 set -euo pipefail
 

@@ -18,8 +18,11 @@ RUN pip wheel --no-deps --wheel-dir /wheels /source /source/plugins/*
 
 FROM base AS cuda
 COPY --from=dependency-list /opt/requirements.txt /opt/requirements.txt
-# PyPI's torch brings the CUDA libraries with it. The host needs only the driver.
-RUN pip install --requirement /opt/requirements.txt
+# torch brings its CUDA libraries, and the host needs a driver for them. PyPI's build is for CUDA 13;
+# for an older driver, pass --build-arg TORCH_INDEX=https://download.pytorch.org/whl/cu126.
+ARG TORCH_INDEX=https://pypi.org/simple
+RUN PIP_CONSTRAINT=/dev/null pip install --index-url "$TORCH_INDEX" torch==2.13.0 \
+    && pip install --requirement /opt/requirements.txt
 COPY --from=wheels /wheels /wheels
 RUN pip install --no-deps /wheels/*.whl && scorestab init /work && chown -R scorestab /work /cache
 ENV NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility
