@@ -8,6 +8,7 @@ from scorestab.corrector_file import SHIPPED
 REPORTED_TIME = {"advection": "2", "burgers": "0.5", "kdv": "2", "nls": "20"}
 
 if __name__ == "__main__":
+    runs.finish(REPORTED_TIME)
     for name, time in REPORTED_TIME.items():
         results = runs.results(name)
         trained = runs.FOLDER / name / "corrector.safetensors"

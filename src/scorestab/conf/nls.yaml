@@ -24,15 +24,21 @@ data:
 
 model:
   network: {channels: [16, 24, 32], points: 256}
-  dsm: {steps: 500}
+  dsm:
+    steps: 1000
+    noise: [0.03, 0.3]
+    # Four invariants fix both amplitudes and both speeds, so errors of position grow only linearly.
+    after: &projection
+      - class_path: Projection
+        init_args: {invariants: [mass, momentum, hamiltonian, hirota], iterations: 1}
   finetune:
-    steps: 3600
-    epochs: 9
+    steps: 3000
+    epochs: 5
     interval: 1
     unroll: [1, 6]
-    after: [{class_path: Projection, init_args: {iterations: 1}}]
+    after: *projection
 
-search: {until: 50, samples: 6, interval: [1, 2, 5]}
+search: {until: 50, samples: 6, sigma: [0.05, 0.1, 0.2], interval: [1, 2, 5]}
 
 compare:
   metrics: [StateL2]

@@ -49,19 +49,28 @@ class NLS(Equation):
         }
 
     def invariant_gradients(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
-        fourier = grid.fourier(u)
-        u_x_hat = fourier.ik[0] * fourier.forward(u)
-        bending = -2 * self.dispersion * fourier.inverse(fourier.ik[0] * u_x_hat)
+        u_x, u_xx, u_xxx = _derivatives(u, grid)
+        potential = self.nonlinearity * _density(u)
         return {
             "mass": u + u,
-            "momentum": -2j * fourier.inverse(u_x_hat),
-            "hamiltonian": bending.addcmul_(u * u, u.conj(), value=-2 * self.nonlinearity),
+            "momentum": -2j * u_x,
+            "hamiltonian": -2 * (self.dispersion * u_xx + potential * u),
+            "hirota": -2j * (self.dispersion * u_xxx + 3 * potential * u_x),
         }
 
     def diagnostics(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
-        # The form in which Gal, Haber and Ascher report err(H).
-        u_x = (grid.neighbour(u, 1) - u) / grid.spacing[0]
-        return {"hamiltonian_forward": self._hamiltonian(u, u_x, grid)}
+        """The form in which Gal, Haber and Ascher report err(H), and the next invariant.
+
+        With `hirota`, the Hamiltonian of Hirota's third-order flow, there are four invariants: as
+        many as two solitons have amplitudes and speeds.
+        """
+        forward = (grid.neighbour(u, 1) - u) / grid.spacing[0]
+        u_x, _, u_xxx = _derivatives(u, grid)
+        third_order = self.dispersion * u_xxx + 1.5 * self.nonlinearity * _density(u) * u_x
+        return {
+            "hamiltonian_forward": self._hamiltonian(u, forward, grid),
+            "hirota": grid.integrate((u.conj() * third_order).imag),
+        }
 
     def observable(self, u: Tensor) -> Tensor:
         return u.abs()
@@ -69,6 +78,12 @@ class NLS(Equation):
     def _hamiltonian(self, u: Tensor, u_x: Tensor, grid: Grid) -> Tensor:
         potential = self.nonlinearity / 2 * _density(u).square()
         return grid.integrate(self.dispersion * _density(u_x) - potential)
+
+
+def _derivatives(u: Tensor, grid: Grid) -> list[Tensor]:
+    fourier = grid.fourier(u)
+    spectrum = fourier.forward(u)
+    return [fourier.inverse(spectrum := fourier.ik[0] * spectrum) for _ in range(3)]
 
 
 def _density(u: Tensor) -> Tensor:

@@ -1,0 +1,12 @@
+# The paper's box by score matching alone, with its clamp.
+extends: ../advection_box.yaml
+data:
+  initial: {class_path: Box, init_args: {start: [0, 1], width: [0.2, 0.3]}}
+
+model:
+  network: {channels: [24, 32], patch: 2}
+  scale: 1
+  dsm: {steps: 4000, batch: 8, noise: [0.1, 0.5]}
+  finetune: {steps: 0}
+
+search: {sigma: [0.1, 0.13, 0.17], gain: [1, 1.15, 1.3], interval: [4, 8], repeats: [1, 2, 3]}
