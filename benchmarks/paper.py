@@ -24,7 +24,12 @@ ERRORS = ("l1", "relative_l2", "l_infinity")
 def ours(
     run: str, method: str, metrics: tuple[str, ...], times: str, case: str | None = None
 ) -> list[str]:
-    """A cell for each time, with the metrics in it. Diverged samples are counted beside them."""
+    """A cell for each time, with the metrics in it. Diverged samples are counted beside them.
+
+    The row `score` comes from the run of `conf/score`, where the experiment has one.
+    """
+    if method == "score" and f"score_{run}" in runs.RUNS:
+        run = f"score_{run}"
     results = runs.results(run)
     found = results["cases"][case] if case else results
     row = found["methods"][method]
@@ -67,7 +72,7 @@ def kdv() -> Table:
 
 
 def nls() -> Table:
-    """NLS from the paper's two solitons: max|ψ| / err(H), with a forward difference"""
+    """NLS from the paper's pair: max|ψ| / err(H), with a forward difference / error of |ψ|"""
     yield ["method", "", "t = 100", "t = 200", "t = 400"]
     small = {
         "baseline": ["1.061 / 0.490", "1.104 / 5.52", "1.049 / 17.9"],
@@ -79,9 +84,12 @@ def nls() -> Table:
         "spectral_filter": ["0.362 / 108", "0.378 / 92.4", "0.375 / 87.1"],
         "score": ["0.971 / 0.0307", "0.965 / 0.0943", "0.967 / 0.0198"],
     }
-    metrics = ("peak", "drift_hamiltonian_forward")
+    metrics = ("peak", "drift_hamiltonian_forward", "relative_l2")
     for run, dt, published in (("nls_small_step", 0.2, small), ("nls", 0.5, large)):
         yield from beside(published, run, metrics, "100 200 400", "paper", label=f"dt {dt}, ")
+    for seed in runs.SEEDS[1:]:
+        cells = ours(f"nls_seed_{seed}", "score", metrics, "100 200 400", "paper")
+        yield [f"dt 0.5, score, seed {seed}", "ours", *cells]
 
 
 def burgers() -> Table:
@@ -106,6 +114,13 @@ def burgers() -> Table:
         ("burgers", "4e-3", large),
     ):
         yield from beside(published, run, ERRORS, "0.05 0.5", label=f"dt {dt}, ")
+    for label, run in (("white noise", "burgers_white"), ("previous state", "burgers_previous")):
+        yield [f"dt 4e-3, score, {label}", "ours", *ours(run, "score", ERRORS, "0.05 0.5")]
+    yield [
+        "dt 4e-3, tuned_filter",
+        "ours",
+        *ours("score_burgers", "tuned_filter", ERRORS, "0.05 0.5"),
+    ]
 
 
 def advection() -> Table:
@@ -127,12 +142,15 @@ def advection() -> Table:
 
 def pulses() -> Table:
     """Pulses at CFL 0.5, t = 2, pictures in the paper: relative L2 / error of the peak"""
-    methods = ("baseline", "tvd", "score", "score_finetuned")
+    methods = ("baseline", "tvd", "score")
     yield ["family", *methods]
     for name in ("gaussian", "box", "two_box"):
         yield [
             name,
-            *(ours(f"advection_{name}", m, ("relative_l2", "peak_error"), "2")[0] for m in methods),
+            *(
+                ours(f"score_advection_{name}", m, ("relative_l2", "peak_error"), "2")[0]
+                for m in methods
+            ),
         ]
 
 
@@ -155,7 +173,7 @@ def ablation() -> Table:
         ("score step alone", "0.0016 / 0.71", "kdv_score_only", "score"),
         ("denoising autoencoder", "0.12 / 1.35", "kdv_autoencoder", "score"),
         ("supervised residual", "div.", "kdv_residual", "score_finetuned"),
-        ("score and projection", "0 / 0.70", "kdv", "score"),
+        ("score and projection, with the previous state", "0 / 0.70", "kdv", "score"),
         ("fine-tuned, with projection", "", "kdv", "score_finetuned"),
     ):
         yield [name, published, *ours(run, method, metrics, "10", "paper")]
@@ -192,11 +210,19 @@ def generalisation() -> Table:
         yield [name, published, *(ours(run, m, ("relative_l2",), time, case)[0] for m in methods)]
 
 
+def main_job() -> Table:
+    """The main job, `conf/nls.yaml`, by seed: the error of |ψ| on its test set"""
+    yield ["seed", "t = 20", "t = 100", "t = 400"]
+    for seed in runs.SEEDS:
+        run = f"nls_seed_{seed}" if seed else "nls"
+        yield [str(seed), *ours(run, "score_finetuned", ("relative_l2",), "20 100 400")]
+
+
 if __name__ == "__main__":
-    for name in runs.RUNS:
-        runs.results(name)
+    runs.finish(runs.RUNS)
     lines = []
-    for table in (kdv, nls, burgers, advection, pulses, ablation, refinement, generalisation):
+    papers = (kdv, nls, burgers, advection, pulses, ablation, refinement, generalisation)
+    for table in (*papers, main_job):
         header, *body = table()
         lines += [f"### {table.__doc__}", ""]
         lines += [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *body)]

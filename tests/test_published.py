@@ -3,10 +3,12 @@
 from dataclasses import replace
 
 import pytest
+import torch
 from pytest import approx  # noqa: PT013
 
 from scorestab import Grid, Problem, Scheme, solve
 from scorestab.equations import NLS, Advection, Burgers, KdV
+from scorestab.grid import resample
 from scorestab.initial import Box, Cosine, Gaussian, NLSSolitons
 from scorestab.integrators import (
     ETDRK4,
@@ -61,6 +63,16 @@ def test_leapfrog_blows_up(start, dt, time):
     assert result.blowup_time.item() == approx(time, abs=0.011)
 
 
+def test_the_published_kdv_errors_are_against_block_averages_and_one_step_later(true_kdv):
+    averaged = resample(true_kdv, [1000]).unflatten(-1, (200, 5)).mean(-1)
+    assert relative_l2(true_kdv, averaged).tolist() == approx([0.10, 0.09], abs=0.005)
+    u = solve(KDV, Scheme(LeapFrog(start="copy")), COSINE, [2 + KDV.dt]).u[0]
+    found = drifts(KDV, u, COSINE)
+    assert found["energy"].item() == approx(0.043, abs=5e-4)
+    assert found["hamiltonian_central"].item() == approx(0.785, abs=1e-3)
+    assert relative_l2(u, averaged[:1]).item() == approx(0.43, abs=0.01)
+
+
 def test_weno5_on_kdv(true_kdv):
     u = kdv(Scheme(WENO5()))
     found = drifts(KDV, u, COSINE)
@@ -110,6 +122,16 @@ def test_split_step_on_nls(dt, stabilizers, peaks, energy_errors):
 
 def test_split_step_turns_to_noise_at_the_large_step():
     assert all(300 < error < 550 for error in nls(0.5)[1])
+
+
+def test_hirotas_invariant_holds_through_a_collision_and_has_its_gradient():
+    problem = replace(SCHRODINGER, equation=NLS(dispersion=0.8, nonlinearity=1.3))
+    u = solve(problem, Scheme(ETDRK4(), dt=0.01), PAIR, [30, 40]).u[0]
+    assert drifts(problem, u, PAIR)["hirota"].max() < 1e-5
+    value = problem.equation.diagnostics(u.requires_grad_(), problem.grid)["hirota"]
+    (gradient,) = torch.autograd.grad(value.sum(), u)
+    formula = problem.equation.invariant_gradients(u, problem.grid)["hirota"]
+    assert relative_l2(0.1 * formula, gradient).max() < 1e-6
 
 
 def test_the_true_nls_solution():

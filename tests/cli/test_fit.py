@@ -31,6 +31,7 @@ def test_the_main_job_through_the_real_command(shell):
     assert found["methods"]["weno5"]["status"] == "not_applicable"
     assert "WENO5 needs the form ConservationLaw" in done.stdout
     assert found["verdict"] in done.stdout
+    assert "run conf/score/nls.yaml" in (run / "report.html").read_text()
     assert "most accurate method is classical_best" in found["verdict"]
     assert "\x1b" not in done.stdout + done.stderr
     assert "Warning" not in done.stderr

@@ -62,6 +62,12 @@ def notes(results: dict[str, Any]) -> list[str]:
     found += [
         f"{name} does not apply: {row['reason']}" for name, row in rows.items() if "reason" in row
     ]
+    if config := results.get("score_config"):
+        found.append(
+            "Here the row score is only the start of fine-tuning. A denoiser can restore no more "
+            "than all its training states have in common, and this one had little training. For "
+            f"the paper's method at its best, run {config}."
+        )
     found.append(
         f"Run on to t = {long_run['until']:g}, the saved corrector ({results['saved']}) diverged "
         f"on {long_run['diverged']} of {long_run['samples']} samples, and "

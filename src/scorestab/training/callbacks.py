@@ -6,6 +6,7 @@ from typing import Any, cast
 import torch
 from lightning import Callback, LightningModule, Trainer
 
+import scorestab
 from scorestab import corrector_file, files
 from scorestab.corrector import Corrector
 from scorestab.data import cache
@@ -112,7 +113,9 @@ class Rollouts(Callback):
         methods = dict(sorted(methods.items(), key=lambda item: item[0] in own_step))
         bench = self._bench(learner)
         findings = compare(learner.experiment, methods, saved, learner.splits, bench)
-        findings.results["stopped"] = learner.why_stopped
+        findings.results.update(
+            stopped=learner.why_stopped, score_config=self._score_config(learner)
+        )
         if trainer.is_global_zero:
             pictures = write_report(findings, self._name, self._folder / "report.html")
             logs.log_findings(trainer, findings, pictures, corrector_path)
@@ -120,6 +123,12 @@ class Rollouts(Callback):
             bench.journal.discard()
             print_verdict(findings.results)
             say(f"Report: {self._folder / 'report.html'}")
+
+    def _score_config(self, learner: Learner) -> str | None:
+        """The shipped config that gives this experiment to score matching alone, if any."""
+        name = f"conf/score/{self._name}.yaml"
+        shipped = (Path(scorestab.__file__).parent / name).is_file()
+        return name if shipped and len(learner.kept) > 1 else None
 
     def _choose(self, learner: Learner) -> Corrector:
         """The better learned row. The latest weights compete, however training ended."""
