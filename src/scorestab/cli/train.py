@@ -37,6 +37,7 @@ _NEEDLESS_WARNINGS = (
     "exists and is not empty",
     "sync_dist=True",
     "LeafSpec",
+    "`srun` command is available",
     "The dirpath has changed",
     "callbacks used to create the checkpoint",
     "before the epoch ended",  # batches follow from the step, so any step will do
