@@ -13,12 +13,9 @@ from scorestab import corrector_file, files
 from scorestab.cli import config
 from scorestab.cli.parser import read_experiment
 from scorestab.corrector import Corrector
-from scorestab.data import checks
-from scorestab.data.archive import Archive
 from scorestab.data.consistency import consistency
 from scorestab.data.initial_states import initial_states
 from scorestab.data.restart import Restart
-from scorestab.data.settings import Reading
 from scorestab.errors import InputError, suggest
 from scorestab.evaluation import methods
 from scorestab.evaluation.diagnose import DISTANCE, diagnose
@@ -26,6 +23,9 @@ from scorestab.evaluation.simulate import frame_steps, maker, simulate
 from scorestab.evaluation.trial import Bench
 from scorestab.evaluation.tune import tune_score
 from scorestab.experiment import Experiment
+from scorestab.reading import checks
+from scorestab.reading.archive import Archive
+from scorestab.reading.settings import Reading
 from scorestab.rollout import Scheme
 
 

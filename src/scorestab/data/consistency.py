@@ -11,12 +11,12 @@ import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from scorestab.data.archive import Archive
-from scorestab.data.checks import period_mismatch
-from scorestab.data.splits import spread
 from scorestab.grid import resample
 from scorestab.problem import Problem
+from scorestab.reading.archive import Archive
+from scorestab.reading.checks import period_mismatch
 from scorestab.rollout import Scheme, rollout
+from scorestab.sampling import spread
 
 _TOLERANCE = 0.1
 _SPEEDS = (0.125, 0.25, 1 / math.pi, 0.5, 0.7, 1, 1.4, 2, math.pi, 4, 8)

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from scorestab import files
-from scorestab.data import checks
-from scorestab.data.archive import Archive, is_complex
-from scorestab.data.formats import Array, open_file
-from scorestab.data.settings import Reading
-from scorestab.data.store import RESTART
 from scorestab.data.supplied import OnGrid
 from scorestab.errors import InputError
 from scorestab.problem import Problem
 from scorestab.progress import say
+from scorestab.reading import checks
+from scorestab.reading.archive import Archive, is_complex
+from scorestab.reading.formats import Array, open_file
+from scorestab.reading.settings import Reading
+from scorestab.reading.store import RESTART
 
 
 def initial_states(source: str, reading: Reading, problem: Problem) -> Tensor:

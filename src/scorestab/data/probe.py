@@ -5,9 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from scorestab.data.splits import Truth, spread
+from scorestab.data.splits import Truth
 from scorestab.problem import Problem
 from scorestab.rollout import Scheme, rollout
+from scorestab.sampling import spread
 
 _FRAMES = 8
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from scorestab import files
-from scorestab.data.store import RESTART
 from scorestab.errors import InputError
 from scorestab.problem import State
+from scorestab.reading.store import RESTART
 from scorestab.rollout import Frame
 
 

@@ -4,27 +4,8 @@ from dataclasses import dataclass, field
 
 from scorestab.errors import InputError, require_positive
 from scorestab.initial import InitialCondition
+from scorestab.reading.settings import Reading
 from scorestab.rollout import Scheme
-
-
-@dataclass(kw_only=True)
-class Reading:
-    """What settles how a data file is read, where the file itself does not.
-
-    Args:
-        field: The dataset that holds the solution. Several, with commas, become channels.
-        axes: Its axes in order, with commas, from sample, t, channel, x and y.
-        frame_dt: The time between frames.
-        endpoint: Whether the last point in space repeats the first.
-    """
-
-    field: str | None = None
-    axes: str | None = None
-    frame_dt: float | None = None
-    endpoint: bool | None = None
-
-    def __post_init__(self) -> None:
-        require_positive(frame_dt=self.frame_dt)
 
 
 @dataclass(kw_only=True)

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
+
+from scorestab.sampling import spread
 
 _EVALUATION_FRAMES = 128
 _SURVEYED_VALUES = 2**24
@@ -84,11 +85,6 @@ class Splits:
     reported: dict[str, int]
     cases: dict[str, Truth] = field(default_factory=dict)
     reference_error: float | None = None
-
-
-def spread(count: int, most: int) -> list[int]:
-    """At most `most` of range(count), evenly spread, with both ends."""
-    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int)).tolist()
 
 
 def thinned(steps: Sequence[int], keep: Sequence[int]) -> list[int]:

@@ -8,8 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from scorestab.data import checks
-from scorestab.data.archive import Archive
 from scorestab.data.consistency import consistency
 from scorestab.data.settings import Data
 from scorestab.data.splits import Splits, TrainingSet, Truth, thinned
@@ -17,6 +15,8 @@ from scorestab.errors import InputError
 from scorestab.grid import resample
 from scorestab.problem import Problem
 from scorestab.progress import say
+from scorestab.reading import checks
+from scorestab.reading.archive import Archive
 from scorestab.rollout import Scheme
 
 _HELD_OUT_SHARE = 1 / 6

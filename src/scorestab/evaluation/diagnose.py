@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from scorestab.corrector import Corrector
-from scorestab.data.splits import Truth, spread
+from scorestab.data.splits import Truth
 from scorestab.errors import InputError
 from scorestab.metrics import relative_l2
 from scorestab.problem import State
 from scorestab.progress import track
 from scorestab.rollout import Scheme, rollout
+from scorestab.sampling import spread
 
 DISTANCE = (
     "The distance to the manifold is taken as the relative L2 distance to the reference state "

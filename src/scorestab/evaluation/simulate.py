@@ -15,8 +15,6 @@ from torch import Tensor
 
 from scorestab import registry
 from scorestab.corrector import Corrector
-from scorestab.data import store
-from scorestab.data.archive import MAX_FRAMES
 from scorestab.data.restart import Restart
 from scorestab.errors import InputError, require_positive
 from scorestab.evaluation.trial import signature
@@ -24,6 +22,8 @@ from scorestab.grid import in_double
 from scorestab.metrics import relative_l2
 from scorestab.problem import Problem
 from scorestab.progress import say, track
+from scorestab.reading import store
+from scorestab.reading.archive import MAX_FRAMES
 from scorestab.rollout import Frame, Scheme, rollout
 
 _MOST_HALVINGS = 10

@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from scorestab.data.formats import open_file
-from scorestab.data.layout import Layout, Part, find_layout
-from scorestab.data.settings import Reading
-from scorestab.data.splits import spread
 from scorestab.errors import InputError
 from scorestab.grid import MAX_POINTS, Grid
 from scorestab.problem import Problem
+from scorestab.reading.formats import open_file
+from scorestab.reading.layout import Layout, Part, find_layout
+from scorestab.reading.settings import Reading
+from scorestab.sampling import spread
 
 MAX_SAMPLES = MAX_FRAMES = 10**7
 _SUFFIXES = (".h5", ".hdf5", ".hdf", ".mat", ".npy", ".npz")

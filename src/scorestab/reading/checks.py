@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scorestab.data.archive import Archive
-from scorestab.data.splits import spread
 from scorestab.errors import InputError
 from scorestab.problem import Problem
 from scorestab.progress import track
+from scorestab.reading.archive import Archive
+from scorestab.sampling import spread
 
 _VALUES_AT_ONCE = 2**22
 

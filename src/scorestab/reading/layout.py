@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scorestab.data.axes import AXES, find_axes
-from scorestab.data.formats import Array, Contents
-from scorestab.data.settings import Reading
-from scorestab.data.store import FORMAT, RESTART
 from scorestab.errors import InputError
 from scorestab.problem import Problem
+from scorestab.reading.axes import AXES, find_axes
+from scorestab.reading.formats import Array, Contents
+from scorestab.reading.settings import Reading
+from scorestab.reading.store import FORMAT, RESTART
 
 _FIELD_NAMES = (
     "u", "uu", "usol", "tensor", "data", "psi", "solution", "sol", "field", "snapshots",

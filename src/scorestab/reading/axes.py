@@ -7,10 +7,10 @@ from itertools import permutations
 
 import numpy as np
 
-from scorestab.data.formats import Array, text
-from scorestab.data.settings import Reading
 from scorestab.errors import InputError, suggest
 from scorestab.problem import Problem
+from scorestab.reading.formats import Array, text
+from scorestab.reading.settings import Reading
 
 AXES = ("sample", "t", "channel", "x", "y")
 _MOST_LIKELY_CHANNELS = 8
