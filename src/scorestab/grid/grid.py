@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from scorestab.errors import InputError, require_positive
+from scorestab.grid.fourier import Fourier
+from scorestab.grid.tensors import along
 
 MAX_POINTS = 2**26
 
@@ -68,13 +70,13 @@ class Grid:
         dtype = torch.float64 if like is None else like.dtype.to_real()
         device = None if like is None else like.device
         return tuple(
-            _along(origin + dx * torch.arange(n, dtype=dtype, device=device), dim)
+            along(origin + dx * torch.arange(n, dtype=dtype, device=device), dim)
             for n, dx, origin, dim in zip(
                 self.points, self.spacing, self.origin, self.dims, strict=True
             )
         )
 
-    def fourier(self, like: Tensor) -> "Fourier":
+    def fourier(self, like: Tensor) -> Fourier:
         """The transform for states with the dtype and device of `like`."""
         return _fourier(self, like.dtype, like.device)
 
@@ -100,85 +102,7 @@ class Grid:
         return fourier.inverse(fourier.ik[axis] * fourier.forward(u))
 
 
-class Fourier:
-    """The Fourier transform on a grid. Real states keep half of the last axis's modes.
-
-    Attributes:
-        k: The wavenumbers of each axis, shaped to broadcast against a spectrum.
-        ik: The symbol of the first derivative along each axis. It is zero at the Nyquist mode,
-            whose odd derivatives are not defined.
-        k_squared: |k|².
-        relative: |k| as a fraction of the Nyquist wavenumber.
-    """
-
-    def __init__(self, grid: Grid, dtype: torch.dtype, device: torch.device) -> None:
-        self.grid, real = grid, not dtype.is_complex
-        name = ("rfft" if real else "fft") + ("2" if grid.ndim == 2 else "")
-        self._forward, self._inverse = getattr(torch.fft, name), getattr(torch.fft, f"i{name}")
-        self._size = grid.points if grid.ndim == 2 else grid.points[0]
-        self.k: list[Tensor] = []
-        self.ik: list[Tensor] = []
-        fractions = []
-        for n, length, dim in zip(grid.points, grid.length, grid.dims, strict=True):
-            modes = torch.arange(n, dtype=dtype.to_real(), device=device)
-            modes = torch.where(2 * modes > n, modes - n, modes)
-            modes = _along(modes[: n // 2 + 1] if real and dim == -1 else modes, dim)
-            k = modes * (2 * math.pi / length)
-            self.k.append(k)
-            self.ik.append(1j * k * (2 * modes != n))
-            fractions.append(2 * modes / n)
-        self.k_squared = _sum_of_squares(self.k)
-        self.relative = _sum_of_squares(fractions).sqrt()
-
-    def forward(self, u: Tensor) -> Tensor:
-        return self._forward(u)
-
-    def inverse(self, u_hat: Tensor) -> Tensor:
-        return self._inverse(u_hat, self._size)
-
-
-def resample(u: Tensor, points: Sequence[int], truncate: bool = False) -> Tensor:
-    """The Fourier interpolant of `u`, on a grid of `points` over the same period.
-
-    Coarsening takes point values, as striding does. With `truncate`, modes that the new grid
-    cannot hold are dropped instead of aliased.
-    """
-    real = not u.is_complex()
-    for dim, new in zip(range(-len(points), 0), points, strict=True):
-        old = u.shape[dim]
-        if old % new == 0 and (new == old or not truncate):
-            u = u.unfold(dim, 1, old // new).squeeze(-1)
-            continue
-        modes = torch.arange(-(old // 2), old // 2 + 1, device=u.device)
-        # The Nyquist mode of an even grid is a cosine: half at +k, half at -k.
-        weights = 1 - 0.5 * (2 * modes.abs() == old)
-        if truncate:
-            weights = weights * (2 * modes.abs() <= new)
-        spectrum = torch.fft.fft(u, dim=dim, norm="forward").index_select(dim, modes % old)
-        shape = list(spectrum.shape)
-        shape[dim] = new
-        folded = spectrum.new_zeros(shape).index_add(
-            dim % u.ndim, modes % new, spectrum * _along(weights, dim)
-        )
-        u = torch.fft.ifft(folded, dim=dim, norm="forward")
-        u = u.real if real else u
-    return u.contiguous()
-
-
-def in_double(u: Tensor) -> Tensor:
-    """`u` as float64, or as complex128 if it is complex."""
-    return u.to(torch.complex128 if u.is_complex() else torch.float64)
-
-
 @lru_cache(maxsize=64)
 def _fourier(grid: Grid, dtype: torch.dtype, device: torch.device) -> Fourier:
     with torch.inference_mode(False):  # the cached tensors may later meet autograd
         return Fourier(grid, dtype, device)
-
-
-def _along(vector: Tensor, dim: int) -> Tensor:
-    return vector.reshape(-1, *[1] * (-dim - 1))
-
-
-def _sum_of_squares(terms: list[Tensor]) -> Tensor:
-    return torch.stack(torch.broadcast_tensors(*terms)).square().sum(0)
