@@ -3,7 +3,7 @@
 import runs
 
 from scorestab import files
-from scorestab.corrector_file import SHIPPED
+from scorestab.correction.file import SHIPPED
 
 REPORTED_TIME = {"advection": "2", "burgers": "0.5", "kdv": "2", "nls": "20"}
 

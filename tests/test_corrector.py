@@ -12,7 +12,7 @@ from safetensors import safe_open
 import scorestab
 from scorestab import InputError, Scheme, solve
 from scorestab.cli.parser import read_experiment
-from scorestab.corrector_file import SHIPPED
+from scorestab.correction.file import SHIPPED
 from scorestab.evaluation.trial import Bench
 
 SINE = np.sin(2 * np.pi * np.arange(256) / 256)

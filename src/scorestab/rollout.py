@@ -1,27 +1,24 @@
 """The time loop."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, SupportsFloat, cast
+from typing import NamedTuple, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from scorestab import arrays
 from scorestab.compiling import compiled
 from scorestab.equations.time import takes_time
-from scorestab.errors import InputError, NotApplicableError, require_positive
+from scorestab.errors import NotApplicableError, require_positive
 from scorestab.grid import Grid, resample
 from scorestab.integrators import Integrator
 from scorestab.integrators.base import TimedUpdate
 from scorestab.integrators.spectral import SpectralStep
-from scorestab.precision import keep_in_backward, own_settings
 from scorestab.problem import Problem, State, Update
 from scorestab.stabilizers import ScoreStep, Stabilizer
+from scorestab.survival import Survival
 
-BLOWUP_FACTOR = 1e3
 _STEPS_BETWEEN_WAITS = 64
 
 # glibc returns each step's arrays to the system, and faults their pages back in at the next step,
@@ -100,8 +97,7 @@ def rollout(
     """Yield a frame at each of `steps`, which ascend and count in units of `problem.dt`.
 
     `u0` is the state at the time `start`. With `after`, a frame of that run, go on from there.
-    The frames are differentiable where gradients are on. A sample has blown up once max|u| is not
-    finite, or passes 1000 times the larger of 1 and its initial value.
+    The frames are differentiable where gradients are on.
     """
     scheme.integrator.check(problem.equation)
     own = replace(problem, grid=scheme.own_grid(problem), dt=scheme.own_dt(problem, steps))
@@ -114,73 +110,29 @@ def rollout(
     leap = advance if bare and isinstance(advance, SpectralStep) else None
 
     state = after.state if after else State(u0.clone(), u0.clone())
-    limit = BLOWUP_FACTOR * _peak(u0).clamp(min=1)
-    lost_at = after.blowup_time.view_as(limit) if after else torch.full_like(limit, math.nan)
-    alive, all_lost = lost_at.isnan(), False
-    done = round(after.step * problem.dt / own.dt) if after else 0
-    survived = torch.full_like(limit, done, dtype=torch.int64)
+    done, all_lost = round(after.step * problem.dt / own.dt) if after else 0, False
+    survival = Survival(u0, done, after.blowup_time if after else None)
     for step in steps:
         target = round(step * problem.dt / own.dt)
         while done < target and not all_lost:
             count, t = min(target - done, _STEPS_BETWEEN_WAITS), start + done * own.dt
-            if leap and (_peak((ahead := leap(state, t, count)).u) <= limit)[alive].all():
+            if leap and survival.holds((ahead := leap(state, t, count)).u):
                 state = ahead
-                survived += count * alive
+                survival.record(state.u, count)
             else:  # also after a leap that lost a sample, to find the step at which it did
                 for number in range(done + 1, done + count + 1):
                     state = advance(state, t=start + (number - 1) * own.dt)
                     for every, stabilize in stabilizers:
                         if number % every == 0:
                             state = stabilize(state)
-                    alive = alive & (_peak(state.u) <= limit)
-                    survived += alive
+                    survival.record(state.u)
                     if torch.is_grad_enabled():
                         # Samples share weights, so one that overflowed would spoil every gradient.
-                        state = state._replace(u=torch.where(alive, state.u, 0))
+                        state = state._replace(u=torch.where(survival.alive, state.u, 0))
             done += count
-            all_lost = not (torch.is_grad_enabled() or u0.is_meta or alive.any())
+            all_lost = not (torch.is_grad_enabled() or u0.is_meta or survival.alive.any())
         u = resample(state.u, problem.grid.points, scheme.truncate)
-        blowup_time = torch.where(alive, math.nan, (survived + 1).double() * own.dt)
-        blowup_time = torch.where(lost_at.isnan(), blowup_time, lost_at)
-        yield Frame(torch.where(alive, u, math.nan), blowup_time.flatten(), step, state)
-
-
-class Solution(NamedTuple):
-    """`u` [sample, time, channel, *space] at the times `t`, and `blowup_time` [sample] or NaN."""
-
-    u: Any
-    t: Any
-    blowup_time: Any
-
-
-@own_settings()
-def solve(
-    problem: Problem,
-    scheme: Scheme,
-    u0: Tensor | np.ndarray,
-    times: Iterable[SupportsFloat],
-    *,
-    compile: bool = False,
-) -> Solution:
-    """Run `scheme` from `u0`, keeping the frame at the step nearest to each of `times`.
-
-    The result holds tensors or NumPy arrays, as `u0` does, and is differentiable if `u0` requires
-    gradients. Otherwise, `compile` passes the step and the network through `torch.compile`, which
-    takes some seconds to start.
-    """
-    arrays.require_array(u0, labelled=False)
-    wanted = [float(time) for time in times]
-    steps = [problem.step_at(time) for time in wanted]
-    if not steps or steps != sorted(steps) or steps[0] < 0:
-        raise InputError(f"The times must ascend from 0 or later, not {wanted}.")
-    with torch.set_grad_enabled(isinstance(u0, Tensor) and u0.requires_grad):
-        first = problem.as_batch(arrays.to_tensor(u0)).to(problem.dtype)
-        frames = [frame[:2] for frame in rollout(problem, scheme, first, steps, compile)]
-        u = keep_in_backward(torch.stack([u for u, _ in frames], dim=1), [first])
-        t, blowup_time = torch.tensor(steps, dtype=torch.float64) * problem.dt, frames[-1][1]
-        if isinstance(u0, Tensor):
-            return Solution(u.to(u0.device), t, blowup_time)
-    return Solution(u.numpy(), t.numpy(), blowup_time.numpy())
+        yield Frame(u.where(survival.alive, math.nan), survival.blowup_time(own.dt), step, state)
 
 
 def _bind_step(integrator: Integrator, problem: Problem, u0: Tensor, compile: bool) -> TimedUpdate:
@@ -204,10 +156,3 @@ def _bind(part: Integrator | Stabilizer, problem: Problem, u0: Tensor, compile: 
     if compile and gains and not torch.is_grad_enabled():
         return compiled(update, type(part).__name__)
     return update
-
-
-def _peak(u: Tensor) -> Tensor:
-    u = u.detach()
-    # The modulus of a complex number is slow; its larger part is within a factor of √2.
-    parts = torch.view_as_real(u.resolve_conj()).flatten(-2) if u.is_complex() else u
-    return parts.abs().amax(dim=tuple(range(1, u.ndim)), keepdim=True)

@@ -21,7 +21,8 @@ from scorestab.integrators import Integrator
 from scorestab.metrics import Context, relative_l2
 from scorestab.metrics.base import feed
 from scorestab.problem import Problem, State
-from scorestab.rollout import Scheme, solve
+from scorestab.rollout import Scheme
+from scorestab.solving import solve
 from scorestab.stabilizers import Stabilizer
 
 __all__ = ["check_equation", "check_integrator", "check_metric", "check_stabilizer"]

@@ -263,7 +263,8 @@ def test_a_checkpoint_that_slurm_left_behind_is_not_loaded(smoke, monkeypatch):
     for name in ("NTASKS", "JOB_ID", "PROCID", "LOCALID", "NODEID"):
         monkeypatch.setenv(f"SLURM_{name}", "1" if name in ("NTASKS", "JOB_ID") else "0")
     smoke(CONFIG)
-    assert scorestab.load("run").digest() == scorestab.load("plain").digest()
+    ours, plain = (scorestab.load(run).score.denoiser.digest() for run in ("run", "plain"))
+    assert ours == plain
 
 
 def test_any_torchmetrics_metric_works_or_is_refused_first(smoke):

@@ -118,7 +118,9 @@ def test_a_job_that_is_pre_empted_and_runs_out_of_time_ends_like_any_other(slurm
         wait_for(lambda: not output(f"squeue --noheader --jobs={job}"))
         assert "JobState=COMPLETED" in output(f"scontrol show job {job}"), log(job)
         rows = json.loads(Path(f"runs/slurm/{job}/results.json").read_text())["methods"]
-        return scorestab.load(f"runs/slurm/{job}").digest(), [r["metrics"] for r in rows.values()]
+        return scorestab.load(f"runs/slurm/{job}").score.denoiser.digest(), [
+            r["metrics"] for r in rows.values()
+        ]
 
     def log(job):
         return Path(f"slurm-{job}.out").read_text()

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 import scorestab
-from scorestab import corrector_file, files
+from scorestab import files
 from scorestab.cli import config
 from scorestab.cli.parser import read_experiment
-from scorestab.corrector import Corrector
+from scorestab.correction import file as corrector_file
+from scorestab.correction.corrector import Corrector
 from scorestab.data.consistency import consistency
 from scorestab.data.initial_states import initial_states
 from scorestab.data.restart import Restart
@@ -37,7 +38,7 @@ def _experiment(options: Namespace) -> Experiment | None:
 
 
 def _corrector(options: Namespace, experiment: Experiment | None) -> Corrector:
-    return corrector_file.read(options.corrector, experiment.components if experiment else ())
+    return corrector_file.load(options.corrector, experiment.components if experiment else ())
 
 
 def _corrector_with_experiment(options: Namespace) -> tuple[Corrector, Experiment]:
@@ -210,7 +211,7 @@ def run_diagnose(options: Namespace) -> None:
 
 
 def run_export(options: Namespace) -> None:
-    from scorestab.export import export
+    from scorestab.export.onnx import export
 
     files.require_new(options.out, options.overwrite)
     instructions = export(_corrector(options, _experiment(options)), options.out)

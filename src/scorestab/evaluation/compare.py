@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from scorestab import metrics, registry
-from scorestab.corrector import Corrector
+from scorestab.correction.corrector import Corrector
 from scorestab.data.splits import Splits, Truth
 from scorestab.evaluation.long_run import long_run
 from scorestab.evaluation.methods import Method, summary

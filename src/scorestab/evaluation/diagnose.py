@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from scorestab.corrector import Corrector
+from scorestab.correction.corrector import Corrector
 from scorestab.data.splits import Truth
 from scorestab.errors import InputError
 from scorestab.metrics import relative_l2

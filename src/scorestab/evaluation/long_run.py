@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from scorestab.corrector import Corrector
+from scorestab.correction.corrector import Corrector
 from scorestab.data.splits import TrainingSet, Truth
 from scorestab.evaluation.methods import summary
 from scorestab.evaluation.trial import Bench, Outcome

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from scorestab import registry
-from scorestab.corrector import Corrector
+from scorestab.correction.corrector import Corrector
 from scorestab.data.restart import Restart
 from scorestab.errors import InputError, require_positive
 from scorestab.evaluation.trial import signature

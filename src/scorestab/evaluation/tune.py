@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from scorestab.corrector import Corrector
+from scorestab.correction.corrector import Corrector
 from scorestab.data.splits import Truth
 from scorestab.evaluation.trial import Bench
 from scorestab.experiment import Experiment, Search

@@ -7,8 +7,9 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 
 import scorestab
-from scorestab import corrector_file, files
-from scorestab.corrector import Corrector
+from scorestab import files
+from scorestab.correction import file as corrector_file
+from scorestab.correction.corrector import Corrector
 from scorestab.data import cache
 from scorestab.data.probe import probe
 from scorestab.evaluation.compare import compare

@@ -9,12 +9,12 @@ from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
-from scorestab import corrector_file
-from scorestab.corrector import Corrector
+from scorestab.correction import file as corrector_file
+from scorestab.correction.corrector import Corrector
+from scorestab.correction.limits import Limits
 from scorestab.data.splits import Splits
 from scorestab.errors import InputError
 from scorestab.experiment import LEARNED, Experiment
-from scorestab.limits import Limits
 from scorestab.networks import Denoiser
 from scorestab.progress import say
 from scorestab.rollout import Scheme

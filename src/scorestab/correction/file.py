@@ -16,11 +16,11 @@ from safetensors import SafetensorError, safe_open
 
 from scorestab import files, registry
 from scorestab.arguments import holds_code
-from scorestab.corrector import Corrector
+from scorestab.correction.corrector import Corrector
+from scorestab.correction.limits import Limits
 from scorestab.equations import Unknown
 from scorestab.errors import InputError, suggest
 from scorestab.grid import Grid
-from scorestab.limits import Limits
 from scorestab.networks import Architecture, Denoiser
 from scorestab.precision import own_settings
 from scorestab.problem import Problem
@@ -28,7 +28,7 @@ from scorestab.rollout import Scheme
 from scorestab.stabilizers import Projection, ScoreStep, Stabilizer
 
 FORMAT = 1
-SHIPPED = Path(__file__).parent / "correctors"
+SHIPPED = Path(__file__).parents[1] / "correctors"
 
 
 def write(corrector: Corrector, path: Path) -> None:
@@ -64,7 +64,16 @@ def write(corrector: Corrector, path: Path) -> None:
 
 
 @own_settings()
-def read(source: str | PathLike[str], own: Iterable[object] = ()) -> Corrector:
+def load(source: str | PathLike[str], own: Iterable[object] = ()) -> Corrector:
+    """Open a corrector file, or a shipped corrector by name.
+
+    Loading imports registered components only.
+
+    Args:
+        source: A path, or one of "advection", "burgers", "kdv" and "nls".
+        own: Instances of the user's own equation, integrator or stabilizers, where the corrector
+            was trained with such.
+    """
     path = locate(source)
     files.require_content(path)
     try:
@@ -99,7 +108,7 @@ def require_storable(corrector: Corrector, own: Iterable[object]) -> None:
     with tempfile.TemporaryDirectory() as folder:
         write(corrector, path := Path(folder, "corrector"))
         try:
-            again = read(path, own)
+            again = load(path, own)
         except InputError as error:
             cause = str(error).replace(str(path), "its file")
             raise InputError(f"The corrector could not be loaded again: {cause}") from error

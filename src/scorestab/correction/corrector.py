@@ -2,15 +2,14 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass
-from os import PathLike
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
-from scorestab.correction import Correction
+from scorestab.correction.limits import Limits
+from scorestab.correction.running import Correction, Rule
 from scorestab.errors import InputError
 from scorestab.integrators import Integrator
-from scorestab.limits import Limits
 from scorestab.problem import Problem
 from scorestab.rollout import Scheme
 from scorestab.stabilizers import ScoreStep, Stabilizer
@@ -56,30 +55,16 @@ class Corrector:
 
     def start(self, u0: Any) -> Correction:
         """Begin a run from `u0`, one state or a batch. Call the result after every solver step."""
-        return Correction(self, u0)
+        return Correction(self._rule(), u0)
 
     def resume(self, saved: Mapping[str, Any]) -> Correction:
         """Go on with the run whose `state_dict()` was `saved`."""
-        return Correction.resumed(self, saved)
+        return Correction.resumed(self._rule(), saved)
 
-    def digest(self) -> bytes:
-        """What tells this corrector from another, in a saved run."""
-        score, parts = self.score, [(type(s).__name__, s.every) for s in self.stabilizers]
-        settings = [asdict(self.problem.grid)[key] for key in ("points", "length", "origin")]
-        settings += [self.problem.dt, score.sigma, score.eta, score.repeats, parts]
-        return hashlib.sha256(json.dumps(settings).encode() + score.denoiser.digest()).digest()
-
-
-def load(source: str | PathLike[str], own: Iterable[object] = ()) -> Corrector:
-    """Open a corrector file, or a shipped corrector by name.
-
-    Loading imports registered components only.
-
-    Args:
-        source: A path, or one of "advection", "burgers", "kdv" and "nls".
-        own: Instances of the user's own equation, integrator or stabilizers, where the corrector
-            was trained with such.
-    """
-    from scorestab.corrector_file import read  # which builds the class above
-
-    return read(source, own)
+    def _rule(self) -> Rule:
+        grid, score, stabilizers = self.problem.grid, self.score, self.stabilizers
+        settings: list[object] = [grid.points, grid.length, grid.origin, self.problem.dt]
+        settings += [score.sigma, score.eta, score.repeats]
+        settings += [(type(s).__name__, s.every) for s in stabilizers]
+        digest = hashlib.sha256(json.dumps(settings).encode() + score.denoiser.digest()).digest()
+        return Rule(self.problem, stabilizers, self.limits, digest)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from scorestab import files
-from scorestab.corrector import Corrector
+from scorestab.correction.corrector import Corrector
 from scorestab.errors import InputError
 from scorestab.stabilizers import Stabilizer
 

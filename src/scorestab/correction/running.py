@@ -2,31 +2,38 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from scorestab import arrays
+from scorestab.correction.limits import Limits
 from scorestab.errors import InputError
 from scorestab.precision import keep_in_backward, own_settings
-from scorestab.problem import State
-
-if TYPE_CHECKING:
-    from scorestab.corrector import Corrector
+from scorestab.problem import Problem, State
+from scorestab.stabilizers import Stabilizer
 
 Array = TypeVar("Array")
 _SAVED = ("corrector", "steps", "initial", "previous")
+
+
+class Rule(NamedTuple):
+    """All that a run needs of its corrector. The solver is no part of it, and may not pickle."""
+
+    problem: Problem
+    stabilizers: list[Stabilizer]
+    limits: Limits
+    digest: bytes
 
 
 class Correction:
     """One run's correction: it counts steps, and remembers the initial invariants."""
 
     @own_settings()
-    def __init__(self, corrector: "Corrector", u0: object) -> None:
-        self._corrector = corrector
+    def __init__(self, rule: Rule, u0: object) -> None:
+        self._rule = rule
         self._initial = self._previous = self._as_batch(u0)
         self._steps = 0
         self._warned = False
@@ -60,38 +67,35 @@ class Correction:
     def state_dict(self) -> dict[str, np.ndarray]:
         """All that `Corrector.resume` needs in order to go on from here."""
         return {
-            "corrector": np.frombuffer(self._corrector.digest(), np.uint8).copy(),
+            "corrector": np.frombuffer(self._rule.digest, np.uint8).copy(),
             "steps": np.array(self._steps),
             "initial": self._initial.numpy(force=True).copy(),
             "previous": self._previous.numpy(force=True).copy(),
         }
 
     @classmethod
-    def resumed(cls, corrector: "Corrector", saved: Mapping[str, Any]) -> Self:
+    def resumed(cls, rule: Rule, saved: Mapping[str, Any]) -> Self:
         if missing := [key for key in _SAVED if key not in saved]:
             raise InputError(f"This is not a saved correction: it lacks '{missing[0]}'.")
         digest, steps, initial, previous = (np.asarray(saved[key]) for key in _SAVED)
-        if digest.astype(np.uint8).tobytes() != corrector.digest():
+        if digest.astype(np.uint8).tobytes() != rule.digest:
             raise InputError("This run was saved by another corrector. Load that one to go on.")
-        run = cls(corrector, initial)
+        run = cls(rule, initial)
         run._steps, run._previous = int(steps.item()), run._as_batch(previous)
         return run
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # The solvers play no part here, and the user's own may not pickle.
-        corrector = replace(self._corrector, integrator=None, fallback=None)
-        return self.resumed, (corrector, self.state_dict())
+        return self.resumed, (self._rule, self.state_dict())
 
     def _bind(self, device: torch.device) -> None:
         self._initial, self._previous = self._initial.to(device), self._previous.to(device)
         with torch.set_grad_enabled(self._initial.requires_grad):
             self._stabilizers = [
-                (s.every, s.bind(self._corrector.problem, self._initial))
-                for s in self._corrector.stabilizers
+                (s.every, s.bind(self._rule.problem, self._initial)) for s in self._rule.stabilizers
             ]
 
     def _as_batch(self, u: object) -> Tensor:
-        problem, values = self._corrector.problem, arrays.to_tensor(u)
+        problem, values = self._rule.problem, arrays.to_tensor(u)
         if values.is_complex() != problem.equation.complex or not (
             values.is_complex() or values.is_floating_point()
         ):
@@ -100,6 +104,6 @@ class Correction:
         return problem.as_batch(values).to(torch.promote_types(values.dtype, torch.float32))
 
     def _guard(self, u: Tensor) -> None:
-        if not self._warned and (complaint := self._corrector.limits.complaint(u)):
+        if not self._warned and (complaint := self._rule.limits.complaint(u)):
             self._warned = True
             warnings.warn(f"scorestab: {complaint}.", RuntimeWarning, stacklevel=3)

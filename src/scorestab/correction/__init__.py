@@ -1,0 +1,1 @@
+"""The corrector: its file, its guard, and its use in a loop."""

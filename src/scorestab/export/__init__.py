@@ -1,0 +1,1 @@
+"""Correctors for other languages."""

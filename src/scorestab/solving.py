@@ -1,0 +1,52 @@
+"""`solve`: a whole run in one call."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple, SupportsFloat
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scorestab import arrays
+from scorestab.errors import InputError
+from scorestab.precision import keep_in_backward, own_settings
+from scorestab.problem import Problem
+from scorestab.rollout import Scheme, rollout
+
+
+class Solution(NamedTuple):
+    """`u` [sample, time, channel, *space] at the times `t`, and `blowup_time` [sample] or NaN."""
+
+    u: Any
+    t: Any
+    blowup_time: Any
+
+
+@own_settings()
+def solve(
+    problem: Problem,
+    scheme: Scheme,
+    u0: Tensor | np.ndarray,
+    times: Iterable[SupportsFloat],
+    *,
+    compile: bool = False,
+) -> Solution:
+    """Run `scheme` from `u0`, keeping the frame at the step nearest to each of `times`.
+
+    The result holds tensors or NumPy arrays, as `u0` does, and is differentiable if `u0` requires
+    gradients. Otherwise, `compile` passes the step and the network through `torch.compile`, which
+    takes some seconds to start.
+    """
+    arrays.require_array(u0, labelled=False)
+    wanted = [float(time) for time in times]
+    steps = [problem.step_at(time) for time in wanted]
+    if not steps or steps != sorted(steps) or steps[0] < 0:
+        raise InputError(f"The times must ascend from 0 or later, not {wanted}.")
+    with torch.set_grad_enabled(isinstance(u0, Tensor) and u0.requires_grad):
+        first = problem.as_batch(arrays.to_tensor(u0)).to(problem.dtype)
+        frames = [frame[:2] for frame in rollout(problem, scheme, first, steps, compile)]
+        u = keep_in_backward(torch.stack([u for u, _ in frames], dim=1), [first])
+        t, blowup_time = torch.tensor(steps, dtype=torch.float64) * problem.dt, frames[-1][1]
+        if isinstance(u0, Tensor):
+            return Solution(u.to(u0.device), t, blowup_time)
+    return Solution(u.numpy(), t.numpy(), blowup_time.numpy())
