@@ -5,7 +5,7 @@ import runs
 from scorestab import files
 from scorestab.correction.file import SHIPPED
 
-REPORTED_TIME = {"advection": "2", "burgers": "0.5", "kdv": "2", "nls": "20"}
+REPORTED_TIME = {"advection": "2", "burgers": "0.5", "euler": "0.375", "kdv": "2", "nls": "20"}
 
 if __name__ == "__main__":
     runs.finish(REPORTED_TIME)

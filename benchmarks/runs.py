@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 FOLDER = Path("runs/paper")
-PLUGIN_CONFIGS = {path.stem: str(path) for path in Path("plugins").glob("*/src/*/conf/*.yaml")}
+_OTHERS = [Path("conf/euler.yaml"), *Path("plugins").glob("*/src/*/conf/*.yaml")]
+OTHER_CONFIGS = {path.stem: str(path) for path in _OTHERS}
 _ONE_THREAD = {"OMP_NUM_THREADS": "1"}
 _MOST_AT_ONCE = 8  # each takes about 1 GB
 
@@ -80,7 +81,7 @@ def results(name: str) -> dict[str, Any]:
     """
     path, log = FOLDER / name / "results.json", FOLDER / f"{name}.log"
     if not path.exists():
-        arguments, started = (RUNS | PLUGIN_CONFIGS)[name], time.monotonic()
+        arguments, started = (RUNS | OTHER_CONFIGS)[name], time.monotonic()
         command = f"-m scorestab fit --config {arguments} --run_dir {path.parent} --ckpt_path last"
         FOLDER.mkdir(parents=True, exist_ok=True)
         with log.open("a") as output:

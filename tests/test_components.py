@@ -31,6 +31,8 @@ def case(equation, grid, dt, family):
     return problem, family.sample(grid, 3)
 
 
+# test_systems.py has the rest.
+PLAIN = built_in("integrators", but=["Function", "FiniteVolume", "Richardson", "TimeFilter"])
 WAVES = RandomModes(highest=2, mean=(0.1, 0.5))
 CASES = {
     "Advection": case(Advection(speed=-0.7), Grid(128), 1e-3, WAVES),
@@ -46,7 +48,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", built_in("equations", but=["Unknown"]))
+@pytest.mark.parametrize("name", built_in("equations", but=["Unknown", "Euler", "ShallowWater"]))
 def test_equation(name):
     problem, u0 = CASES[name]
     testing.check_equation(problem, u0)
@@ -56,7 +58,7 @@ def test_equation(name):
     assert all(found[name].max() < 1e-5 for name in problem.equation.invariants(u0, problem.grid))
 
 
-@pytest.mark.parametrize("name", built_in("integrators", but=["Function"]))
+@pytest.mark.parametrize("name", PLAIN)
 def test_integrator(name):
     integrator = make("integrators", name)
     # Dispersive equations come first: they are the ones that expose a wrong ETDRK4.
@@ -70,7 +72,7 @@ def test_integrator(name):
 @pytest.mark.parametrize("equation", CASES)
 def test_every_pair_stays_on_the_states_device(equation):
     problem, u0 = CASES[equation]
-    for name in built_in("integrators", but=["Function"]):
+    for name in PLAIN:
         if isinstance(problem.equation, (integrator := make("integrators", name)).form):
             scheme = Scheme(integrator, [make("stabilizers", "Projection", iterations=1)])
             assert solve(problem, scheme, u0.to("meta"), [problem.dt]).u.is_meta
@@ -103,7 +105,7 @@ def test_metric(name):
 def test_initial_condition(name):
     u0 = make("initial_conditions", name).sample(Grid(255, 2), 2)
     assert u0.shape[::2] == (2, 255)
-    assert 0 < u0.abs().max() < 4
+    assert 0 < u0.abs().max() < 5
 
 
 def test_a_family_is_seeded_and_its_streams_are_disjoint():

@@ -18,7 +18,7 @@ from scorestab.evaluation.trial import Bench
 SINE = np.sin(2 * np.pi * np.arange(256) / 256)
 
 
-@pytest.mark.parametrize("name", ["advection", "burgers", "kdv", "nls"])
+@pytest.mark.parametrize("name", ["advection", "burgers", "euler", "kdv", "nls"])
 def test_a_shipped_corrector_has_the_accuracy_in_the_docs(root, name):
     row = re.search(
         rf"^\| `{name}` \|.*\| (\S+) \| (\S+) \|$", (root / "docs/correctors.md").read_text(), re.M
@@ -31,7 +31,7 @@ def test_a_shipped_corrector_has_the_accuracy_in_the_docs(root, name):
     bench = Bench(corrector.problem)
     u = bench.run(corrector.scheme, test.u[:, 0], test.steps).u
     assert bench.errors(u, test)[:, -1].mean().item() == pytest.approx(documented, rel=0.1)
-    assert not corrector.limits.exceeded(u.flatten(0, 1)).any()
+    assert not corrector.guard.exceeded(u.flatten(0, 1)).any()
 
 
 @pytest.mark.parametrize("name", ["burgers", "nls"])

@@ -25,9 +25,9 @@ def run_python(page):
     return names
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/solver.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/solver.md", "docs/boundaries.md"])
 def test_the_python_examples_stay_finite(page):
-    assert abs(run_python(ROOT / page)["u"]).max() < 1
+    assert abs(run_python(ROOT / page)["u"]).max() < (3 if "boundaries" in page else 1)
 
 
 def test_the_solver_pages_commands(cli):
@@ -39,11 +39,24 @@ def test_the_solver_pages_commands(cli):
     assert {"out.h5", "true.h5", "burgers.onnx"} <= {path.name for path in Path().iterdir()}
 
 
-def test_the_guide_leads_from_nothing_to_a_report(cli, monkeypatch):
-    guide = ROOT / "docs/plugins.md"
-    for block in blocks(guide, "python") + blocks(guide, "yaml"):
+@pytest.fixture
+def guide(_in_an_empty_folder):
+    page = ROOT / "docs/plugins.md"
+    for block in blocks(page, "python") + blocks(page, "yaml"):
         if named := re.match(r"# (\S+)\n", block):
             Path(named[1]).write_text(block)
+    return page
+
+
+def test_the_guides_system_gets_walls_rivals_and_a_conservative_corrector(cli, guide):
+    cli("fit --config acoustics.yaml --run_dir run --wandb off --search.trials 3")
+    rows = json.loads(Path("run/results.json").read_text())["methods"]
+    assert rows["tvd"]["status"] == rows["weno5"]["status"] == "ok"
+    assert rows["score_finetuned"]["mean_error"] < 0.7 * rows["baseline"]["mean_error"]
+    assert rows["score_finetuned"]["metrics"]["drift_pressure"]["0.5"] < 1e-6
+
+
+def test_the_guide_leads_from_nothing_to_a_report(cli, monkeypatch, guide):
     (command,) = blocks(guide, "sh")
     cli(command.removeprefix("lightning"), "--wandb off")
     rows = json.loads(Path("runs/fisher/0/results.json").read_text())["methods"]

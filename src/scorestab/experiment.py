@@ -1,7 +1,7 @@
 """The settings of an experiment. A config file is one `Experiment`, key for key."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import torch
@@ -11,15 +11,17 @@ from scorestab.data.generate import plan_generation
 from scorestab.data.settings import Data
 from scorestab.data.splits import Splits
 from scorestab.data.supplied import split_files
-from scorestab.equations import Semilinear
+from scorestab.equations import Semilinear, System
 from scorestab.errors import InputError, require_positive
 from scorestab.integrators import ETDRK4, Integrator
+from scorestab.integrators.finite_volume import finite_volumes
 from scorestab.networks import Architecture
 from scorestab.problem import Problem
 from scorestab.rollout import Scheme
 from scorestab.stabilizers import Stabilizer
 
 LEARNED = ("score", "score_finetuned")
+_REFERENCE_REFINEMENT = 8
 
 
 @dataclass(kw_only=True)
@@ -81,6 +83,7 @@ class FineTuning(Stage):
         after: Stabilizers that follow each correction.
         train_projection: Apply projections in the training rollouts too, at some cost.
         start_noise: The range of the noise on a rollout's first frame, in the data's scale.
+        norm: That of the loss. 1 suits shocks, which 2 would rather smear than misplace.
         dsm_weight: How much of the score-matching loss is kept.
         early: Above 1, early frames are drawn more often. For solutions that decay.
     """
@@ -95,6 +98,7 @@ class FineTuning(Stage):
     after: list[Stabilizer] = field(default_factory=list)
     train_projection: bool = False
     start_noise: tuple[float, float] = (1e-5, 1e-3)
+    norm: Literal[1, 2] = 2
     dsm_weight: float = 0.0
     early: float = 1.0
 
@@ -168,6 +172,8 @@ class Comparison:
             leaves a row out.
         metrics: Metrics to report beside the built-in ones.
         long_run: The saved corrector is also run on to this many times the horizon.
+        refine: The solver is refined until it is as accurate as the saved corrector, or would cost
+            more than this many times as much.
         stationary: The solutions' statistics do not change in time, so compare the long run's
             mean spectrum with the training data's.
         long_reference: Compare it with an equally long run of this scheme instead. For an
@@ -177,11 +183,12 @@ class Comparison:
     methods: dict[str, Scheme | None] = field(default_factory=dict)
     metrics: list[Metric] = field(default_factory=list)
     long_run: float = 10.0
+    refine: float = 4.0
     stationary: bool = False
     long_reference: Scheme | None = None
 
     def __post_init__(self) -> None:
-        require_positive(long_run=self.long_run)
+        require_positive(long_run=self.long_run, refine=self.refine)
         if self.long_reference and not self.stationary:
             raise InputError("compare.long_reference needs compare.stationary to be true.")
         if taken := set(self.methods) & {*LEARNED, "tuned_filter", "reference"}:
@@ -204,18 +211,42 @@ class Experiment:
     compare: Comparison = field(default_factory=Comparison)
 
     def __post_init__(self) -> None:
+        if self.data.train_points and (self.data.path or self.model.network.kind != "local"):
+            raise InputError(
+                "data.train_points needs generated data, and model.network.kind: local."
+            )
+        if isinstance(self.problem.equation, System) and self.problem.grid.centring == "node":
+            raise InputError(
+                "A system's shocks need cell averages: set problem.grid.centring to cell."
+            )
         finetune = self.model.finetune
         stabilizers = [*self.model.dsm.after, *finetune.before, *finetune.after]
         Scheme(self.integrator, stabilizers).check(self.problem)
         for reference in filter(None, (self.data.reference, self.compare.long_reference)):
             reference.check(self.problem)
+        state = torch.ones(1, *self.problem.shape, dtype=self.problem.dtype)
+        self.problem.equation.invariants(state, self.problem.grid)  # some need a periodic grid
 
     @property
     def reference(self) -> Scheme | None:
         """The scheme that makes trusted solutions, if the equation has one."""
-        if self.data.reference is None and isinstance(self.problem.equation, Semilinear):
+        if self.data.reference is None and self.spectral:
             return Scheme(ETDRK4(), dt=self.problem.dt / 4)
+        if self.data.reference is None and isinstance(self.problem.equation, System):
+            points = list(self.problem.grid.refined(_REFERENCE_REFINEMENT).points)
+            return Scheme(finite_volumes(self.problem.equation), points=points)
         return self.data.reference
+
+    @property
+    def training_problem(self) -> Problem:
+        points = self.data.train_points or self.problem.grid.points
+        smaller = self.problem.grid.with_points(points, same_spacing=True)
+        return replace(self.problem, grid=smaller) if self.data.train_points else self.problem
+
+    @property
+    def spectral(self) -> bool:
+        """Whether a spectral solver applies."""
+        return isinstance(self.problem.equation, Semilinear) and all(self.problem.grid.periodic)
 
     @property
     def components(self) -> list[object]:
@@ -236,7 +267,9 @@ class Experiment:
             splits = split_files(self.problem, self.data, self.reference)
             return lambda _: splits
         interval = self.model.finetune.interval
-        return plan_generation(self.problem, self.data, self.reference, interval)
+        return plan_generation(
+            self.problem, self.training_problem, self.data, self.reference, interval
+        )
 
     def splits(self) -> Splits:
         return self.plan_splits()(torch.device("cpu"))

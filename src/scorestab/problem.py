@@ -31,12 +31,22 @@ class Problem:
 
     def __post_init__(self) -> None:
         require_positive(dt=self.dt)
+        object.__setattr__(self, "equation", self.equation.in_dimensions(self.grid.ndim))
         check_time(self.equation)
         if self.equation.ndim not in (None, self.grid.ndim):
             raise InputError(
                 f"{type(self.equation).__name__} is {self.equation.ndim}-dimensional, but the "
                 f"grid has the points {list(self.grid.points)}."
             )
+        if any(len(vector) < self.grid.ndim for vector in self.equation.vectors):
+            raise InputError(f"Each of the equation's vectors needs {self.grid.ndim} channels.")
+        for side in (side for pair in self.grid.sides for side in pair):
+            for numbers in (side.amount, side.transfer):
+                if len(numbers) not in (0, 1, self.equation.channels):
+                    raise InputError(
+                        f"The boundary has the values {list(numbers)}, but the field "
+                        f"has {self.equation.channels} channel(s). Give one, or one for each."
+                    )
 
     @property
     def dtype(self) -> torch.dtype:
@@ -50,6 +60,16 @@ class Problem:
 
     def step_at(self, time: float) -> int:
         return round(time / self.dt)
+
+    def require_admissible(self, u0: Tensor) -> None:
+        """Check that what must stay positive starts so."""
+        for name, values in self.equation.positive_quantities(u0).items():
+            if not u0.is_meta and len(wrong := (values <= 0).nonzero()):
+                sample, *point = wrong[0].tolist()
+                raise InputError(
+                    f"The start's {name} must be positive, but is {values[*wrong[0]].item():.3g} "
+                    f"in sample {sample} at point {point} (counting from 0)."
+                )
 
     def as_batch(self, u: Tensor) -> Tensor:
         """View `u` as [sample, channel, *space]. The first two axes may be missing."""

@@ -3,17 +3,17 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from scorestab.compiling import compiled
-from scorestab.equations.time import takes_time
+from scorestab.equations.positivity import is_positive
 from scorestab.errors import NotApplicableError, require_positive
-from scorestab.grid import Grid, resample
+from scorestab.grid import Grid
 from scorestab.integrators import Integrator
-from scorestab.integrators.base import TimedUpdate
+from scorestab.integrators.base import TimedUpdate, with_time
 from scorestab.integrators.spectral import SpectralStep
 from scorestab.problem import Problem, State, Update
 from scorestab.stabilizers import ScoreStep, Stabilizer
@@ -57,13 +57,23 @@ class Scheme:
     def own_grid(self, problem: Problem) -> Grid:
         return problem.grid if self.points is None else problem.grid.with_points(self.points)
 
+    def rescaled(self, old: Problem, new: Problem) -> "Scheme":
+        """The scheme that refines the problem `new` as much as this one refines `old`."""
+        if old == new:
+            return self
+        ratios = [
+            dx / own for dx, own in zip(old.grid.spacing, self.own_grid(old).spacing, strict=True)
+        ]
+        points = list(new.grid.refined(*ratios).points) if self.points else None
+        return replace(self, points=points, dt=self.dt and self.dt * new.dt / old.dt)
+
     def check(self, problem: Problem) -> None:
         """Raise NotApplicableError unless the scheme can run on `problem`."""
         self.integrator.check(problem.equation)
         if self.dt is not None and not self.integrator.adjustable:
             raise NotApplicableError("The step function has no argument dt to take smaller steps.")
         state = torch.ones(1, *problem.shape, dtype=problem.dtype)
-        if self.integrator.needs_time(problem.equation):
+        if self.integrator.needs_time(problem.equation) or not all(problem.grid.periodic):
             _bind_step(self.integrator, problem, state, compile=False)
         for stabilizer in self.stabilizers:
             stabilizer.bind(problem, state)
@@ -101,7 +111,7 @@ def rollout(
     """
     scheme.integrator.check(problem.equation)
     own = replace(problem, grid=scheme.own_grid(problem), dt=scheme.own_dt(problem, steps))
-    u0 = resample(u0, own.grid.points, scheme.truncate)
+    u0 = _start_on(own.grid, problem, u0, scheme.truncate)
     advance = _bind_step(scheme.integrator, own, u0, compile)
     stabilizers = [(s.every, _bind(s, own, u0, compile)) for s in scheme.stabilizers]
 
@@ -131,22 +141,24 @@ def rollout(
                         state = state._replace(u=torch.where(survival.alive, state.u, 0))
             done += count
             all_lost = not (torch.is_grad_enabled() or u0.is_meta or survival.alive.any())
-        u = resample(state.u, problem.grid.points, scheme.truncate)
+        u = own.grid.resample(state.u, problem.grid.points, scheme.truncate)
         yield Frame(u.where(survival.alive, math.nan), survival.blowup_time(own.dt), step, state)
+
+
+def _start_on(grid: Grid, problem: Problem, u0: Tensor, truncate: bool) -> Tensor:
+    u = problem.grid.resample(u0, grid.points, truncate)
+    if grid == problem.grid or not problem.equation.positive:
+        return u
+    # Slopes that are safe channel by channel may still make a pressure negative.
+    sound = is_positive(problem.equation, u).all(grid.dims, keepdim=True)
+    return u.where(sound, problem.grid.resample(u0, grid.points, truncate, flat=True))
 
 
 def _bind_step(integrator: Integrator, problem: Problem, u0: Tensor, compile: bool) -> TimedUpdate:
     timed = integrator.needs_time(problem.equation)
     # A compiled step would keep the time at which it was traced.
     step = _bind(integrator, problem, u0, compile and not timed)
-    if takes_time(step):
-        return cast(TimedUpdate, step)
-    if timed:
-        raise NotApplicableError(
-            f"{type(problem.equation).__name__} depends on time, and the step of "
-            f"{type(integrator).__name__} has no argument t."
-        )
-    return lambda state, t=0.0: step(state)
+    return with_time(step, integrator, problem.equation)
 
 
 def _bind(part: Integrator | Stabilizer, problem: Problem, u0: Tensor, compile: bool) -> Update:

@@ -44,6 +44,7 @@ def solve(
         raise InputError(f"The times must ascend from 0 or later, not {wanted}.")
     with torch.set_grad_enabled(isinstance(u0, Tensor) and u0.requires_grad):
         first = problem.as_batch(arrays.to_tensor(u0)).to(problem.dtype)
+        problem.require_admissible(first)
         frames = [frame[:2] for frame in rollout(problem, scheme, first, steps, compile)]
         u = keep_in_backward(torch.stack([u for u, _ in frames], dim=1), [first])
         t, blowup_time = torch.tensor(steps, dtype=torch.float64) * problem.dt, frames[-1][1]

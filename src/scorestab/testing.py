@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -15,9 +16,12 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from scorestab import registry
-from scorestab.equations import ConservationLaw, FiniteDifference, Semilinear, Splitting
+from scorestab.equations import ConservationLaw, FiniteDifference, Semilinear, Splitting, System
+from scorestab.equations.base import mirror_axes, mirrored
 from scorestab.equations.time import at_time
-from scorestab.integrators import Integrator
+from scorestab.integrators import FTCS, ForwardEuler, Integrator
+from scorestab.integrators.base import timed_tendency
+from scorestab.integrators.finite_volume import finite_volumes
 from scorestab.metrics import Context, relative_l2
 from scorestab.metrics.base import feed
 from scorestab.problem import Problem, State
@@ -58,13 +62,19 @@ def check_integrator(integrator: Integrator, problem: Problem, u0: Tensor, steps
 def check_equation(problem: Problem, u0: Tensor, tolerance: float = 0.02) -> None:
     """Its forms give the same u_t, which keeps its invariants and obeys its symmetries.
 
+    A system's wave speeds and primitive variables are checked too, and that its finite volumes
+    keep its invariants within the grid's boundaries.
+
     `tolerance` allows for the error of finite differences on the problem's grid.
     """
     problem, u0 = _in_double(problem, u0)
     registry.describe(problem.equation)
     problem = replace(problem, equation=at_time(problem.equation, u0)(0.0))
     equation, grid, name = problem.equation, problem.grid, type(problem.equation).__name__
-    forms = _tendencies(problem)
+    if isinstance(equation, System):
+        _check_system(problem, u0)
+        return
+    forms = _tendencies(problem, u0)
     _require(bool(forms), f"{name} offers no form.")
     for (first, f), (second, g) in combinations(forms.items(), 2):
         gap = relative_l2(g(u0), f(u0)).max().item()
@@ -89,19 +99,62 @@ def check_equation(problem: Problem, u0: Tensor, tolerance: float = 0.02) -> Non
         limit = 1e-6 if form == "Semilinear" else tolerance
         _require(rate < limit, f"{name} does not conserve its invariant '{invariant}'.")
 
-    maps: dict[str, Callable[[Tensor], Tensor]] = {
-        "shift_x": lambda u: u.roll(3, 2),
-        "shift_y": lambda u: u.roll(3, 3),
-        "phase": lambda u: u * complex(0.6, 0.8),
-    }
-    for symmetry in equation.symmetries:
-        _require(symmetry in maps, f"{name}'s symmetry '{symmetry}' is none of {list(maps)}.")
-        _require(symmetry != "phase" or equation.complex, f"{name} is real, so it has no phase.")
+    for symmetry, image in _symmetries(problem).items():
         for form, tendency in forms.items():
-            gap = (
-                relative_l2(tendency(maps[symmetry](u0)), maps[symmetry](tendency(u0))).max().item()
-            )
+            gap = relative_l2(tendency(image(u0)), image(tendency(u0))).max().item()
             _require(gap < 1e-6, f"{name}'s form {form} lacks the symmetry '{symmetry}'.")
+
+
+def _symmetries(problem: Problem) -> dict[str, Callable[[Tensor], Tensor]]:
+    """The equation's symmetries that its grid has too."""
+    equation, grid, name = problem.equation, problem.grid, type(problem.equation).__name__
+    known = ["shift_x", "shift_y", "mirror_x", "mirror_y", "phase"]
+    for symmetry in equation.symmetries:
+        _require(symmetry in known, f"{name}'s symmetry '{symmetry}' is none of {known}.")
+    maps: dict[str, Callable[[Tensor], Tensor]] = {}
+    for dim in equation.shift_dims(grid):
+        maps[f"shift_{'xy'[grid.ndim + dim]}"] = partial(torch.roll, shifts=3, dims=dim)
+    for axis in mirror_axes(equation, grid):
+        maps[f"mirror_{'xy'[axis]}"] = partial(mirrored, equation, axis=axis)
+    if "phase" in equation.symmetries:
+        _require(equation.complex, f"{name} is real, so it has no phase.")
+        maps["phase"] = lambda u: u * complex(0.6, 0.8)
+    return maps
+
+
+def _check_system(problem: Problem, u0: Tensor) -> None:
+    equation: Any = problem.equation
+    grid, name = problem.grid, type(equation).__name__
+    gap = relative_l2(equation.from_primitive(equation.to_primitive(u0)), u0).max().item()
+    _require(gap < 1e-10, f"{name}'s from_primitive does not undo its to_primitive.")
+    directions = torch.eye(u0.shape[1], dtype=u0.dtype).view(-1, 1, u0.shape[1], *[1] * grid.ndim)
+    for axis in range(grid.ndim):
+
+        def flux(u: Tensor, axis: int = axis) -> Tensor:
+            return equation.flux_along(u, axis)
+
+        columns = [torch.autograd.functional.jvp(flux, u0, d.expand_as(u0))[1] for d in directions]
+        speeds = torch.linalg.eigvals(torch.stack(columns, -1).movedim(1, -2)).real
+        true = torch.stack([speeds.amin(-1), speeds.amax(-1)], dim=1)
+        gap = relative_l2(torch.cat(equation.wave_speeds(u0, axis), dim=1), true).max().item()
+        _require(gap < 1e-6, f"{name}'s wave_speeds are not the extreme eigenvalues of its flux.")
+        if f"mirror_{'xy'[axis]}" in equation.symmetries:
+            image = partial(mirrored, equation, axis=axis)
+            gap = relative_l2(-image(flux(u0)), flux(image(u0))).max().item()
+            _require(gap < 1e-10, f"{name}'s flux lacks the symmetry 'mirror_{'xy'[axis]}'.")
+
+    def advance(u: Tensor) -> Tensor:
+        return solve(problem, Scheme(finite_volumes(equation)), u, [problem.dt]).u[:, 0]
+
+    u = advance(u0)
+    _require(bool(u.isfinite().all()), f"{name} blew up under its finite volumes.")
+    size, after = grid.integrate(u0.abs()), equation.invariants(u, grid)
+    for invariant, before in equation.invariants(u0, grid).items():
+        drift = ((after[invariant] - before).abs() / size).max().item()
+        _require(drift < 1e-10, f"{name} does not keep '{invariant}' within these boundaries.")
+    for symmetry, image_of in _symmetries(problem).items():
+        gap = relative_l2(advance(image_of(u0)), image_of(u)).max().item()
+        _require(gap < 1e-6, f"{name} lacks the symmetry '{symmetry}'.")
 
 
 def check_stabilizer(stabilizer: Stabilizer, problem: Problem, u0: Tensor) -> None:
@@ -165,7 +218,7 @@ def _check_update(component: Integrator | Stabilizer, problem: Problem, u0: Tens
         raise AssertionError(f"{name} does not stay on the state's device: {error}") from error
 
 
-def _tendencies(problem: Problem) -> dict[str, Callable[[Tensor], Tensor]]:
+def _tendencies(problem: Problem, u0: Tensor) -> dict[str, Callable[[Tensor], Tensor]]:
     """u_t according to each form that the equation offers, the most accurate first."""
     equation: Any = problem.equation
     grid = problem.grid
@@ -189,6 +242,13 @@ def _tendencies(problem: Problem) -> dict[str, Callable[[Tensor], Tensor]]:
         ConservationLaw: lambda u: equation.source(u, grid) - grid.derivative(equation.flux(u)),
         FiniteDifference: lambda u: equation.tendency(u, grid),
     }
+    if not all(grid.periodic):
+        differences = timed_tendency(ForwardEuler().tendency, problem, u0)
+        central = timed_tendency(FTCS().tendency, problem, u0)
+        forms = {
+            ConservationLaw: lambda u: central(u, 0),
+            FiniteDifference: lambda u: differences(u, 0),
+        }
     return {form.__name__: f for form, f in forms.items() if isinstance(equation, form)}
 
 

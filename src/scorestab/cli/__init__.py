@@ -48,7 +48,7 @@ def _parser() -> tuple[_Parser, list[str]]:
         return sub
 
     def corrector(sub: argparse.ArgumentParser, required: bool = True) -> None:
-        text = "a corrector file, a run's folder, or advection, burgers, kdv or nls"
+        text = "a corrector file, a run's folder, or advection, burgers, euler, kdv or nls"
         sub.add_argument("--corrector", required=required, metavar="FILE", help=text)
 
     def output(sub: argparse.ArgumentParser, text: str, default: str | None = None) -> None:

@@ -12,6 +12,7 @@ import scorestab
 from scorestab import files
 from scorestab.cli import config
 from scorestab.cli.parser import read_experiment
+from scorestab.cli.retarget import retargeted
 from scorestab.correction import file as corrector_file
 from scorestab.correction.corrector import Corrector
 from scorestab.data.consistency import consistency
@@ -78,21 +79,26 @@ def run_simulate(options: Namespace) -> int:
         raise InputError(f"Writing to {options.out} would lose its frames. Choose another --out.")
     if bool(options.corrector) == bool(options.method) or (options.method and not options.config):
         raise InputError("Give either --corrector, or --config with --method.")
-    experiment = _experiment(options)
-    corrector = None
+    experiment = _experiment(options) if options.config else None
+    corrector, changes = None, None
     if options.corrector:
-        corrector = _corrector(options, experiment)
+        trained = _corrector(options, experiment)
+        corrector, changes = retargeted(trained, options, _reading(options, None))
         problem, scheme = corrector.problem, corrector.scheme
     else:
         assert experiment is not None
         problem, scheme = experiment.problem, _method(options.method, experiment)
         if options.method == "reference":
             problem = replace(problem, precision="float64")
-    restart = options.resume and Restart.read(options.resume, maker(problem, scheme))
+    restart = Restart.read(options.resume, maker(problem, scheme)) if options.resume else None
     steps = frame_steps(problem, options.until, options.every, restart.frame.step if restart else 0)
     start = restart or initial_states(options.initial, _reading(options, None), problem)
+    if not isinstance(start, Restart):
+        problem.require_admissible(start)
 
-    summary = simulate(problem, scheme, start, steps, options.out, corrector, options.compile)
+    summary = simulate(
+        problem, scheme, start, steps, options.out, corrector, options.compile, changes
+    )
     print(
         f"Wrote {options.out}: {len(summary.blowup_time)} sample(s), {len(steps)} frames "
         f"to t = {steps[-1] * problem.dt:g}."

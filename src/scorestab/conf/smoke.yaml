@@ -6,4 +6,4 @@ model:
   dsm: {steps: 10, epochs: 1, batch: 2}
   finetune: {steps: 10, epochs: 2, batch: 2}
 search: {trials: 3, cutoff: [0.3, 0.6], order: [4]}
-compare: {long_run: 2}
+compare: {long_run: 2, refine: 1}

@@ -3,12 +3,14 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
-from scorestab.correction.limits import Limits
+from scorestab.correction.limits import Guard, StoredLimits
 from scorestab.correction.running import Correction, Rule
+from scorestab.correction.transfer import is_scale_free, transferred
 from scorestab.errors import InputError
+from scorestab.grid import Grid
 from scorestab.integrators import Integrator
 from scorestab.problem import Problem
 from scorestab.rollout import Scheme
@@ -35,7 +37,7 @@ class Corrector:
     before: list[Stabilizer]
     score: ScoreStep
     after: list[Stabilizer]
-    limits: Limits
+    limits: StoredLimits
     fallback: Scheme | None
     method: str
 
@@ -53,6 +55,32 @@ class Corrector:
             )
         return Scheme(self.integrator, self.stabilizers)
 
+    @property
+    def guard(self) -> Guard:
+        return Guard(self.limits, self.score.denoiser.on(self.problem, self.score.every).guarded)
+
+    @property
+    def scale_free(self) -> bool:
+        """Whether it holds at any spacing and in any units."""
+        return is_scale_free(self.problem, self._local)
+
+    @property
+    def _local(self) -> bool:
+        return self.score.denoiser.architecture.kind == "local"
+
+    def on(self, grid: Grid | None = None, dt: float | None = None, **coefficients: Any) -> Self:
+        """This corrector for another grid, step or coefficients, if it holds there.
+
+        A local one holds for any extent and boundaries at its own spacing. For a fluid it holds
+        at any spacing and in any units, and by default dt then scales with the spacing.
+        """
+        problem = transferred(self.problem, self._local, grid, dt, coefficients)
+        fallback = self.fallback and self.fallback.rescaled(self.problem, problem)
+        other = replace(self, problem=problem, fallback=fallback)
+        if self.integrator:
+            other.scheme.check(problem)
+        return other
+
     def start(self, u0: Any) -> Correction:
         """Begin a run from `u0`, one state or a batch. Call the result after every solver step."""
         return Correction(self._rule(), u0)
@@ -63,8 +91,14 @@ class Corrector:
 
     def _rule(self) -> Rule:
         grid, score, stabilizers = self.problem.grid, self.score, self.stabilizers
-        settings: list[object] = [grid.points, grid.length, grid.origin, self.problem.dt]
+        settings: list[object] = [
+            grid.points,
+            grid.length,
+            grid.origin,
+            grid.sides,
+            self.problem.dt,
+        ]
         settings += [score.sigma, score.eta, score.repeats]
         settings += [(type(s).__name__, s.every) for s in stabilizers]
         digest = hashlib.sha256(json.dumps(settings).encode() + score.denoiser.digest()).digest()
-        return Rule(self.problem, stabilizers, self.limits, digest)
+        return Rule(self.problem, stabilizers, self.guard, digest)

@@ -17,23 +17,23 @@ from safetensors import SafetensorError, safe_open
 from scorestab import files, registry
 from scorestab.arguments import holds_code
 from scorestab.correction.corrector import Corrector
-from scorestab.correction.limits import Limits
+from scorestab.correction.limits import Limits, StoredLimits
 from scorestab.equations import Unknown
 from scorestab.errors import InputError, suggest
 from scorestab.grid import Grid
-from scorestab.networks import Architecture, Denoiser
+from scorestab.networks import Architecture, build_denoiser
 from scorestab.precision import own_settings
 from scorestab.problem import Problem
 from scorestab.rollout import Scheme
 from scorestab.stabilizers import Projection, ScoreStep, Stabilizer
 
-FORMAT = 1
+FORMAT = 2
 SHIPPED = Path(__file__).parents[1] / "correctors"
 
 
 def write(corrector: Corrector, path: Path) -> None:
     problem, score, fallback = corrector.problem, corrector.score, corrector.fallback
-    equation = problem.equation
+    equation, limits = problem.equation, corrector.limits
     metadata = {
         "format": FORMAT,
         "method": corrector.method,
@@ -42,6 +42,10 @@ def write(corrector: Corrector, path: Path) -> None:
             "channels": equation.channels,
             "complex": equation.complex,
             "symmetries": sorted(equation.symmetries),
+            "channel_names": list(equation.channel_names),
+            "vectors": [list(vector) for vector in equation.vectors],
+            "conserved": list(equation.conserved),
+            "positive": list(equation.positive),
         },
         "derived_channels": score.denoiser.derived_channels,
         "grid": asdict(problem.grid),
@@ -55,7 +59,7 @@ def write(corrector: Corrector, path: Path) -> None:
         "repeats": score.repeats,
         "before": [registry.describe(stabilizer) for stabilizer in corrector.before],
         "after": [registry.describe(stabilizer) for stabilizer in corrector.after],
-        "limits": corrector.limits._asdict(),
+        "limits": limits._asdict() if isinstance(limits, Limits) else {"each": limits},
         "fallback": fallback and registry.describe(fallback)["init_args"],
     }
     weights = {name: w.cpu().contiguous() for name, w in score.denoiser.state_dict().items()}
@@ -70,7 +74,7 @@ def load(source: str | PathLike[str], own: Iterable[object] = ()) -> Corrector:
     Loading imports registered components only.
 
     Args:
-        source: A path, or one of "advection", "burgers", "kdv" and "nls".
+        source: A path, or one of "advection", "burgers", "euler", "kdv" and "nls".
         own: Instances of the user's own equation, integrator or stabilizers, where the corrector
             was trained with such.
     """
@@ -156,14 +160,22 @@ def _short(name: str) -> str:
     return name.replace(":", ".").rpartition(".")[2]
 
 
+def _limits(stored: dict[str, Any]) -> StoredLimits:
+    if "each" in stored:
+        return {name: Limits(*pair) for name, pair in stored["each"].items()}
+    return Limits(**stored)
+
+
 def _assemble(
     metadata: dict[str, Any], weights: dict[str, torch.Tensor], components: _Components
 ) -> Corrector:
     equation = components.get("equations", metadata["equation"])
     complete = equation is not None
-    if not complete and metadata["derived_channels"]:
+    local = metadata["network"].get("kind") == "local"
+    if not complete and (metadata["derived_channels"] or local):
+        needed = "definitions" if local else "derived fields"
         raise InputError(
-            f"its network needs the derived fields of {metadata['equation']['class_path']}. "
+            f"its network needs the {needed} of {metadata['equation']['class_path']}. "
             "Pass that equation in `own`, or its config with --config."
         )
     problem = Problem(
@@ -204,7 +216,7 @@ def _assemble(
     if size > sum(weight.numel() for weight in weights.values()):
         raise ValueError("it declares a larger network than it holds")
     with torch.random.fork_rng(devices=[]):  # leave the caller's random numbers as they were
-        denoiser = Denoiser(problem.equation, problem.grid, architecture)
+        denoiser = build_denoiser(problem.equation, problem.grid, architecture)
     denoiser.load_state_dict(weights)
     return Corrector(
         problem=problem,
@@ -218,7 +230,7 @@ def _assemble(
             repeats=metadata["repeats"],
         ),
         after=after,
-        limits=Limits(**metadata["limits"]),
+        limits=_limits(metadata["limits"]),
         fallback=fallback,
         method=metadata["method"],
     )

@@ -1,8 +1,10 @@
 """The range of states on which a corrector was trained."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
+import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
@@ -26,7 +28,7 @@ class Limits(NamedTuple):
         peak, rms = size.amax(1), vector_norm(size, dim=1) / size.shape[1] ** 0.5
         return ~((peak <= _MARGIN * self.peak) & (rms <= _MARGIN * self.rms))
 
-    def complaint(self, u: Tensor) -> str | None:
+    def complaint(self, u: Tensor, what: str = "state's amplitude") -> str | None:
         """What is wrong with the worst sample, if any is `exceeded`."""
         peak, rms = self.of(u)
         if peak <= _MARGIN * self.peak and rms <= _MARGIN * self.rms:
@@ -37,6 +39,36 @@ class Limits(NamedTuple):
         if rms * self.peak > peak * self.rms:
             name, size, limit = ("root mean square", rms, self.rms)
         return (
-            f"the state's amplitude is outside the corrector's training range: its {name} is "
+            f"the {what} is outside the corrector's training range: its {name} is "
             f"{size:.3g}, and the training data's was at most {limit:.3g}"
         )
+
+
+StoredLimits = Limits | dict[str, Limits]
+"""Those of the whole state, or of each guarded quantity by name."""
+
+
+def limits_of(quantities: dict[str, Tensor]) -> StoredLimits:
+    limits = {name: Limits.of(values) for name, values in quantities.items()}
+    return limits.get("state", limits)
+
+
+class Guard(NamedTuple):
+    """Holds states to their limits. `quantities` gives the named parts of a state."""
+
+    limits: StoredLimits
+    quantities: Callable[[Tensor], dict[str, Tensor]]
+
+    def exceeded(self, u: Tensor) -> Tensor:
+        """Which samples are well outside the range, or not finite."""
+        if isinstance(self.limits, Limits):
+            return self.limits.exceeded(u)
+        found = [self.limits[name].exceeded(values) for name, values in self.quantities(u).items()]
+        return torch.stack(found).any(0)
+
+    def complaint(self, u: Tensor) -> str | None:
+        """What is wrong with the worst sample, if any is `exceeded`."""
+        if isinstance(self.limits, Limits):
+            return self.limits.complaint(u)
+        found = (self.limits[name].complaint(x, name) for name, x in self.quantities(u).items())
+        return next(filter(None, found), None)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from scorestab import arrays
-from scorestab.correction.limits import Limits
+from scorestab.correction.limits import Guard
 from scorestab.errors import InputError
 from scorestab.precision import keep_in_backward, own_settings
 from scorestab.problem import Problem, State
@@ -24,7 +24,7 @@ class Rule(NamedTuple):
 
     problem: Problem
     stabilizers: list[Stabilizer]
-    limits: Limits
+    guard: Guard
     digest: bytes
 
 
@@ -35,6 +35,7 @@ class Correction:
     def __init__(self, rule: Rule, u0: object) -> None:
         self._rule = rule
         self._initial = self._previous = self._as_batch(u0)
+        rule.problem.require_admissible(self._initial)
         self._steps = 0
         self._warned = False
         self._bind(self._initial.device)
@@ -104,6 +105,6 @@ class Correction:
         return problem.as_batch(values).to(torch.promote_types(values.dtype, torch.float32))
 
     def _guard(self, u: Tensor) -> None:
-        if not self._warned and (complaint := self._rule.limits.complaint(u)):
+        if not self._warned and (complaint := self._rule.guard.complaint(u)):
             self._warned = True
             warnings.warn(f"scorestab: {complaint}.", RuntimeWarning, stacklevel=3)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from scorestab.grid import resample
+from scorestab.grid import Grid
 from scorestab.problem import Problem
 from scorestab.reading.archive import Archive
 from scorestab.reading.checks import period_mismatch
@@ -126,8 +127,9 @@ class _Pairs:
         vars(equation).update(coefficients or {})
         problem = replace(self.problem, equation=equation, dt=self.problem.dt * speed)
         start, end = (self.after, self.before) if backwards else (self.before, self.after)
-        missed = _size_of_long_waves(self._advance(problem, self.scheme, start) - end)
-        change = _size_of_long_waves(end - start) + 1e-3 * _size_of_long_waves(end) + 1e-300
+        size = partial(_size_of_long_waves, problem.grid)
+        missed = size(self._advance(problem, self.scheme, start) - end)
+        change = size(end - start) + 1e-3 * size(end) + 1e-300
         return (missed / change).nan_to_num(1e3).clamp(max=1e3).quantile(0.5).item()
 
     @torch.no_grad()
@@ -135,7 +137,7 @@ class _Pairs:
         return next(rollout(problem, scheme, u, [1], start=float(self.start))).u
 
 
-def _size_of_long_waves(u: Tensor) -> Tensor:
+def _size_of_long_waves(grid: Grid, u: Tensor) -> Tensor:
     """The short waves are left out, since the data's grid may not resolve its own shocks."""
     points = [max(n // 4, min(n, 8)) for n in u.shape[2:]]
-    return resample(u, points, truncate=True).flatten(1).norm(dim=1)
+    return grid.resample(u, points, truncate=True).flatten(1).norm(dim=1)

@@ -17,7 +17,7 @@ from scorestab.errors import InputError
 from scorestab.files import require_memory
 from scorestab.grid import in_double
 from scorestab.initial import InitialCondition
-from scorestab.metrics import relative_l2
+from scorestab.metrics.errors import field_error
 from scorestab.parallel import shared_map, world_size
 from scorestab.problem import Problem
 from scorestab.progress import Progress
@@ -29,14 +29,18 @@ _CHECKED_SAMPLES = 2
 
 
 def plan_generation(
-    problem: Problem, data: Data, reference: Scheme | None, interval: int
+    problem: Problem, training: Problem, data: Data, reference: Scheme | None, interval: int
 ) -> Callable[[torch.device], Splits]:
-    """Check the settings and draw the initial conditions. The result does the long work."""
+    """Check the settings and draw the initial conditions. The result does the long work.
+
+    The training trajectories are those of the problem `training`, whose grid may be smaller.
+    """
     if data.initial is None or data.times is None:
         raise InputError("Set data.path to your files, or data.initial and data.times.")
     if reference is None:
         raise InputError(
-            f"{type(problem.equation).__name__} is not Semilinear, so ETDRK4 cannot solve it. "
+            f"ETDRK4 cannot solve {type(problem.equation).__name__} here: it needs the form "
+            "Semilinear, and a periodic grid. "
             "Set data.reference to a scheme that can, or data.path to your own solutions."
         )
     stride = data.frame_steps or interval
@@ -52,20 +56,22 @@ def plan_generation(
             f"data.times and data.train_until must reach at least one frame, which is "
             f"{stride} step(s) of {problem.dt:g}."
         )
-    frame_bytes = math.prod(problem.shape) * problem.dtype.itemsize
+    frame_bytes = math.prod(training.shape) * problem.dtype.itemsize
     require_memory(2 * data.train * train_frames * frame_bytes, "The training set")
     reported = reported_steps(data.times, problem.dt, horizon)
     steps = thinned(range(0, horizon + 1, stride), list(reported.values()))
 
-    def draw(family: InitialCondition, count: int, stream: int) -> Tensor:
-        u0 = family.sample(problem.grid, count, data.seed, stream)
+    def draw(family: InitialCondition, count: int, stream: int, on: Problem = problem) -> Tensor:
+        u0 = family.sample(on.grid, count, data.seed, stream)
         # Rounded now, so that the reference starts from exactly what the solver is given.
-        return problem.as_batch(u0).to(problem.dtype)
+        u0 = on.as_batch(u0).to(on.dtype)
+        on.require_admissible(u0)
+        return u0
 
     wider = data.train_initial or data.initial
-    train = draw(wider, data.train, 0)
+    train = draw(wider, data.train, 0, training)
     held_out = [draw(wider, data.validation, 1), draw(data.initial, data.test, 2)]
-    if all((u0 == train[0]).all() for u0 in (train, held_out[0])):
+    if (draw(wider, 2, 0)[:, None] == held_out[0]).all():
         raise InputError(
             "data.initial gives one and the same state every time, so there is nothing to hold "
             "out. Give one of its arguments a range, such as [0.8, 1.2]."
@@ -76,19 +82,22 @@ def plan_generation(
 
     def generate(device: torch.device) -> Splits:
         warmup = steps_until(data.warmup)
-        start, starts = warmup * problem.dt, torch.cat([train, *held_out])
-        solve = partial(_solve, problem, reference, device, start=start)
-        if warmup:
-            scheme = data.warmup_scheme or reference
-            starts = _solve(problem, scheme, device, starts, [warmup], "Warm-up")[:, 0]
-        evaluation = solve(starts[len(train) :], steps, "Validation and test data")
+        start = warmup * problem.dt
+
+        def solve(on: Problem, u0: Tensor, steps: list[int], label: str) -> Tensor:
+            if warmup:
+                scheme = (data.warmup_scheme or reference).rescaled(problem, on)
+                u0 = _solve(on, scheme, device, u0, [warmup], "Warm-up")[:, 0]
+            return _solve(on, reference.rescaled(problem, on), device, u0, steps, label, start)
+
+        evaluation = solve(problem, torch.cat(held_out), steps, "Validation and test data")
         error = _halving_error(problem, data, reference, Truth(evaluation, steps, start), device)
-        u = solve(starts[: len(train)], [n * stride for n in range(train_frames)], "Training data")
+        u = solve(training, train, [n * stride for n in range(train_frames)], "Training data")
         parts = evaluation.split([len(u0) for u0 in held_out])
         validation, test, *cases = (Truth(part, steps, start) for part in parts)
-        training = TrainingSet(InMemory(u), range(len(u)), train_frames, (1, stride), start)
+        frames = TrainingSet(InMemory(u), range(len(u)), train_frames, (1, stride), start)
         named = dict(zip(data.cases, cases, strict=True))
-        return Splits(training, validation, test, reported, named, error)
+        return Splits(frames, validation, test, reported, named, error)
 
     return generate
 
@@ -102,12 +111,19 @@ def _halving_error(
     u, steps, start = truth.first(
         until_step=problem.step_at(data.check_until) if data.check_until else None
     )
-    roughness = (u - u.roll(1, -1)).abs().flatten(1).amax(1)
+    roughness = (
+        (u - problem.grid.neighbour(u.flatten(0, 1), -1, problem.grid.ndim - 1).view_as(u))
+        .abs()
+        .flatten(1)
+        .amax(1)
+    )
     u = u[roughness.argsort(descending=True, stable=True)[:_CHECKED_SAMPLES]]
     halved = replace(reference, dt=reference.own_dt(problem, truth.steps) / 2)
     finer = _solve(problem, halved, device, u[:, 0], steps, "Checking at half the step", start)
     observe = problem.equation.observable
-    error = relative_l2(observe(u.flatten(0, 1)), observe(finer.flatten(0, 1))).max().item()
+    error = (
+        field_error(problem.equation, *(observe(v.flatten(0, 1)) for v in (u, finer))).max().item()
+    )
     if error > data.tolerance:
         raise InputError(
             f"Halving the reference's step changes its solutions by {error:.1e}, more than "

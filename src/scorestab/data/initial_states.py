@@ -21,10 +21,8 @@ from scorestab.reading.store import RESTART
 
 def initial_states(source: str, reading: Reading, problem: Problem) -> Tensor:
     """The states in a bare .npy, or else the first frames of a data file."""
-    if Path(source).is_file() and not reading.axes:
-        arrays = open_file(Path(source)).arrays
-        if list(arrays) == ["array"] and len(arrays["array"].shape) <= 1 + len(problem.shape):
-            return _bare_states(arrays["array"], problem)
+    if array := _bare_array(source, reading, problem):
+        return _bare_states(array, problem)
     archive = Archive(source, reading, problem)
     checks.require_fit(archive, problem)
     if f"{RESTART}/state" in open_file(archive.paths[0]).arrays:
@@ -35,6 +33,22 @@ def initial_states(source: str, reading: Reading, problem: Problem) -> Tensor:
             f"the grid has {list(problem.grid.points)}."
         )
     return torch.cat([OnGrid(archive, problem).read(sample, [0]) for sample in range(len(archive))])
+
+
+def stored_points(source: str, reading: Reading, problem: Problem) -> list[int]:
+    """The points on each axis of those states, whatever the problem's grid has."""
+    array = _bare_array(source, reading, problem)
+    return list(
+        array.shape[-problem.grid.ndim :] if array else Archive(source, reading, problem).points
+    )
+
+
+def _bare_array(source: str, reading: Reading, problem: Problem) -> Array | None:
+    if reading.axes or not Path(source).is_file():
+        return None
+    arrays = open_file(Path(source)).arrays
+    bare = list(arrays) == ["array"] and len(arrays["array"].shape) <= 1 + len(problem.shape)
+    return arrays["array"] if bare else None
 
 
 def _bare_states(array: Array, problem: Problem) -> Tensor:

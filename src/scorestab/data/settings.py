@@ -20,6 +20,8 @@ class Data(Reading):
         reference: The scheme that solves from them. By default ETDRK4 at a quarter of dt.
         times: When errors are reported. The last is the horizon. For files, by default their end.
         train_until: The length of the training trajectories. By default the horizon.
+        train_points: Train on a smaller domain of this many points, at the same spacing. It needs a
+            local network.
         frame_steps: Solver steps between generated frames. By default the interval K.
         warmup: Time to solve for and discard, to reach an attractor.
         warmup_scheme: A cheaper scheme for the warm-up. By default the reference.
@@ -41,6 +43,7 @@ class Data(Reading):
     reference: Scheme | None = None
     times: list[float] | None = None
     train_until: float | None = None
+    train_points: int | list[int] | None = None
     frame_steps: int | None = None
     warmup: float = 0.0
     warmup_scheme: Scheme | None = None
@@ -59,7 +62,7 @@ class Data(Reading):
         require_positive(times=self.times, train_until=self.train_until, tolerance=self.tolerance)
         require_positive(train=self.train, validation=self.validation, test=self.test)
         require_positive(frame_steps=self.frame_steps, max_frames=self.max_frames)
-        require_positive(check_until=self.check_until)
+        require_positive(check_until=self.check_until, train_points=self.train_points)
         for name in ("warmup", "seed", "workers"):
             if not getattr(self, name) >= 0:
                 raise InputError(f"{name} must be 0 or more, not {getattr(self, name)}.")

@@ -12,7 +12,6 @@ from scorestab.data.consistency import consistency
 from scorestab.data.settings import Data
 from scorestab.data.splits import Splits, TrainingSet, Truth, thinned
 from scorestab.errors import InputError
-from scorestab.grid import resample
 from scorestab.problem import Problem
 from scorestab.progress import say
 from scorestab.reading import checks
@@ -39,8 +38,9 @@ class OnGrid:
             for dim, ours, origin, dx in zip(
                 grid.dims, grid.origin, theirs.origin, theirs.spacing, strict=True
             ):
-                u = u if dim in free else u.roll(round((origin - ours) / dx), dim)
-        return resample(u, grid.points).to(self.problem.dtype)
+                fixed = dim in free or not grid.periodic[dim]
+                u = u if fixed else u.roll(round((origin - ours) / dx), dim)
+        return grid.with_points(self.archive.points).resample(u, grid.points).to(self.problem.dtype)
 
 
 def _require_times(archive: Archive) -> np.ndarray:

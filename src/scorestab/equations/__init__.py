@@ -3,10 +3,18 @@
 from scorestab.equations.advection import Advection
 from scorestab.equations.base import Equation, Unknown
 from scorestab.equations.burgers import Burgers
-from scorestab.equations.forms import ConservationLaw, FiniteDifference, Semilinear, Splitting
+from scorestab.equations.euler import Euler
+from scorestab.equations.forms import (
+    ConservationLaw,
+    FiniteDifference,
+    Semilinear,
+    Splitting,
+    System,
+)
 from scorestab.equations.kdv import KdV
 from scorestab.equations.nls import NLS
 from scorestab.equations.oscillator import Oscillator
+from scorestab.equations.shallow_water import ShallowWater
 
 __all__ = [
     "NLS",
@@ -14,10 +22,13 @@ __all__ = [
     "Burgers",
     "ConservationLaw",
     "Equation",
+    "Euler",
     "FiniteDifference",
     "KdV",
     "Oscillator",
     "Semilinear",
+    "ShallowWater",
     "Splitting",
+    "System",
     "Unknown",
 ]

@@ -36,4 +36,5 @@ class Advection(Equation):
         return torch.zeros_like(u)
 
     def invariants(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
-        return {"mass": grid.integrate(u), "energy": grid.integrate(u * u)}
+        totals = {"mass": grid.integrate(u), "energy": grid.integrate(u * u)}
+        return totals if all(grid.periodic) else {}

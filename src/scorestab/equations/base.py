@@ -1,22 +1,27 @@
 """What every equation has."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 from torch import Tensor
 
-from scorestab.errors import require_positive
+from scorestab.errors import InputError, require_positive
 from scorestab.grid import Grid
 
 
 class Equation:
-    """A PDE on a periodic domain. It offers a form by having that form's methods.
+    """A PDE. It offers a form by having that form's methods.
 
     Attributes:
         ndim: The number of space dimensions, or None for any.
         channels: The number of fields.
         complex: Whether the fields are complex.
-        symmetries: Any of "shift_x", "shift_y" and "phase".
+        symmetries: Any of "shift_x", "shift_y", "mirror_x", "mirror_y" and "phase".
+        channel_names: What the report calls each channel.
+        vectors: The channels of each vector, along x and then y.
+        conserved: The channels whose totals only a boundary can change.
+        positive: The channels that stay above zero.
         observable_name: What the report calls the result of `observable`.
     """
 
@@ -24,11 +29,31 @@ class Equation:
     channels: int = 1
     complex: bool = False
     symmetries: Collection[str] = ()
+    channel_names: Sequence[str] = ()
+    vectors: Sequence[Sequence[int]] = ()
+    conserved: Sequence[int] = ()
+    positive: Sequence[int] = ()
     observable_name: str = "u"
 
+    def in_dimensions(self, ndim: int) -> Self:
+        """The equation on that many axes, for one whose channels depend on that."""
+        return self
+
+    def positive_quantities(self, u: Tensor) -> dict[str, Tensor]:
+        """What must stay above zero, each [sample, *space]."""
+        return {channel_name(self, c): u[:, c] for c in self.positive}
+
     def invariants(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
-        """The conserved quantities, each real, differentiable and of shape [sample]."""
-        return {}
+        """The conserved quantities, each real, differentiable and of shape [sample].
+
+        By default, the totals of the `conserved` channels that no boundary changes.
+        """
+        kinds = [{side.kind for side in pair} - {"periodic"} for pair in grid.sides]
+        if any(kind - {"wall"} for kind in kinds):
+            return {}
+        pushed = [v[axis] for v in self.vectors for axis, kind in enumerate(kinds) if kind]
+        kept = [c for c in self.conserved if c not in pushed]
+        return {channel_name(self, c): grid.integrate(u[:, c, None]) for c in kept}
 
     def invariant_gradients(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
         """δI/δu for any of the invariants, shaped like `u`. It saves a projection from autograd.
@@ -51,7 +76,41 @@ class Equation:
 
     def shift_dims(self, grid: Grid) -> list[int]:
         """The axes of a state along which a shifted solution is again a solution."""
-        return [d for d, x in zip(grid.dims, "xy", strict=False) if f"shift_{x}" in self.symmetries]
+        axes = zip(grid.dims, "xy", grid.periodic, strict=False)
+        return [dim for dim, x, periodic in axes if periodic and f"shift_{x}" in self.symmetries]
+
+
+def channel_name(equation: Equation, channel: int) -> str:
+    return equation.channel_names[channel] if equation.channel_names else f"u{channel}"
+
+
+def fields(equation: Equation) -> dict[str, list[int]]:
+    """The channels that share a unit, by name: each vector, and each other channel alone."""
+    found = {}
+    for channel in range(equation.channels):
+        group = next((list(v) for v in equation.vectors if channel in v), [channel])
+        if channel == group[0]:
+            name = channel_name(equation, channel)
+            found[name.removesuffix("_x") if len(group) > 1 else name] = group
+    return found
+
+
+def mirror_axes(equation: Equation, grid: Grid) -> list[int]:
+    """The axes along which a solution's mirror image is again a solution on `grid`."""
+    return [
+        axis
+        for axis, (lower, upper) in enumerate(grid.sides)
+        if f"mirror_{'xyz'[axis]}" in equation.symmetries
+        and lower == upper
+        and not (lower.amount and equation.vectors)
+    ]
+
+
+def mirrored(equation: Equation, u: Tensor, axis: int) -> Tensor:
+    """The mirror image of [sample, channel, *space], with each vector's component reversed."""
+    image = u.flip(2 + axis)
+    image[:, [vector[axis] for vector in equation.vectors]] *= -1
+    return image
 
 
 @dataclass(kw_only=True)
@@ -61,14 +120,33 @@ class Unknown(Equation):
     Args:
         channels: The number of fields.
         complex: Whether the fields are complex.
-        symmetries: Any of "shift_x", "shift_y" and "phase" that the solver and the data obey.
+        symmetries: Any of "shift_x", "shift_y", "mirror_x", "mirror_y" and "phase" that the solver
+            and the data obey.
+        channel_names: What the report calls each channel.
+        vectors: The channels of each vector, along x and then y. A wall reverses one of them.
+        conserved: The channels whose totals only a boundary can change.
+        positive: The channels that stay above zero.
     """
 
     channels: int = 1
     complex: bool = False
     symmetries: tuple[str, ...] = ()
+    channel_names: tuple[str, ...] = ()
+    vectors: tuple[tuple[int, ...], ...] = ()
+    conserved: tuple[int, ...] = ()
+    positive: tuple[int, ...] = ()
 
     ndim = None
 
     def __post_init__(self) -> None:
         require_positive(channels=self.channels)
+        components = [channel for vector in self.vectors for channel in vector]
+        for name, listed in (
+            ("vectors", components),
+            ("conserved", self.conserved),
+            ("positive", self.positive),
+        ):
+            if len(set(listed) & set(range(self.channels))) < len(listed):
+                raise InputError(f"{name} takes channels from 0 to {self.channels - 1}, each once.")
+        if self.channel_names and len(set(self.channel_names)) != self.channels:
+            raise InputError(f"channel_names needs {self.channels} different name(s).")

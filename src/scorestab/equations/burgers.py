@@ -40,4 +40,4 @@ class Burgers(Equation):
         return self.viscosity * grid.second_difference(u)
 
     def invariants(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
-        return {"mass": grid.integrate(u)}
+        return {"mass": grid.integrate(u)} if all(grid.periodic) else {}

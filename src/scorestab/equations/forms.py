@@ -33,6 +33,23 @@ class ConservationLaw(Protocol):
 
 
 @runtime_checkable
+class System(Protocol):
+    """a system of conservation laws, u_t + Σ fₐ(u)ₐ = 0, with its wave speeds"""
+
+    def flux_along(self, u: Tensor, axis: int) -> Tensor:
+        """fₐ(u)."""
+
+    def wave_speeds(self, u: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+        """The least and the greatest eigenvalue of fₐ'(u), each [sample, 1, *space]."""
+
+    def to_primitive(self, u: Tensor) -> Tensor:
+        """The variables in which to reconstruct. They may be `u` itself."""
+
+    def from_primitive(self, w: Tensor) -> Tensor:
+        """The inverse of `to_primitive`."""
+
+
+@runtime_checkable
 class FiniteDifference(Protocol):
     """the equation's own finite differences in space, u_t = F(u)"""
 

@@ -20,6 +20,7 @@ class Oscillator(Equation):
     frequency: float = 1.0
 
     channels = 2
+    vectors = ((0, 1),)
     observable_name = "x"
 
     def symbol(self, fourier: Fourier) -> Tensor:

@@ -11,13 +11,17 @@ from torchmetrics import Metric
 from scorestab import metrics, registry
 from scorestab.correction.corrector import Corrector
 from scorestab.data.splits import Splits, Truth
+from scorestab.equations.base import channel_name
 from scorestab.evaluation.long_run import long_run
 from scorestab.evaluation.methods import Method, summary
+from scorestab.evaluation.refine import measure_speedup
 from scorestab.evaluation.trial import Bench, Outcome, signature
-from scorestab.evaluation.verdict import verdict
+from scorestab.evaluation.verdict import speedup_sentence, verdict
 from scorestab.experiment import Experiment
 from scorestab.metrics.base import measure
+from scorestab.metrics.errors import FieldErrors, by_field
 from scorestab.metrics.stability import drifts
+from scorestab.metrics.structure import spectrum
 from scorestab.progress import Progress
 from scorestab.rollout import Scheme
 from scorestab.stabilizers import Projection
@@ -80,17 +84,25 @@ def compare(
         for table, row in zip(tables, rows, strict=True):
             table[name] = row
 
+    speedup, tried = bench.journal.remember(
+        ("speedup", signature(saved.scheme)),
+        lambda: measure_speedup(experiment, saved.scheme, splits, bench),
+    )
     results = {
         "format": FORMAT,
         "equation": registry.describe(problem.equation),
         "grid": asdict(problem.grid),
         "dt": problem.dt,
         "observable": problem.equation.observable_name,
+        "fields": list(by_field(problem.equation, problem.equation.observable(everything.u[:, 0]))),
+        "channels": [channel_name(problem.equation, c) for c in range(problem.equation.channels)],
         "times": {label: step * problem.dt for label, step in splits.reported.items()},
         "samples": sizes[0],
         "reference_error": splits.reference_error,
         "saved": saved.method,
-        "verdict": verdict(tables[0], saved.method),
+        "verdict": f"{speedup_sentence(speedup)} {verdict(tables[0], saved.method)}",
+        "speedup": speedup,
+        "refinement": tried,
         "methods": tables[0],
         "cases": {
             name: {"samples": size, "methods": table}
@@ -107,6 +119,7 @@ def compare(
 def _built_in_metrics() -> list[Metric]:
     return [
         metrics.RelativeL2(),
+        FieldErrors(),
         metrics.L1(),
         metrics.LInfinity(),
         metrics.Correlation(),
@@ -175,6 +188,6 @@ def _trace(bench: Bench, u: Tensor, truth: Truth, shown: Tensor) -> dict[str, An
     return {
         "error": bench.errors(u, truth).nanmean(0),
         "drift": {name: torch.stack([d[name].nanmean() for d in by_frame]) for name in by_frame[0]},
-        "spectrum": metrics.energy_spectrum(u[:, -1]).nanmean(0),
+        "spectrum": spectrum(bench.problem.grid, u[:, -1]).nanmean(0),
         "shown": [bench.problem.equation.observable(sample).clone() for sample in shown],
     }

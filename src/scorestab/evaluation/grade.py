@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from scorestab.grid import in_double
-from scorestab.metrics import energy_spectrum, relative_l2
+from scorestab.grid import Grid, in_double
+from scorestab.metrics.errors import by_field, field_error, relative_l2
 from scorestab.metrics.stability import NEAR_ZERO
+from scorestab.metrics.structure import spectrum
 from scorestab.problem import Problem
 
 _SATURATION = 0.5
@@ -21,11 +22,14 @@ def cost(problem: Problem, u: Tensor, truth: Tensor) -> float:
     """
     lost = u.isnan().flatten(2).any(2)
     u, truth = u.flatten(0, 1), truth.flatten(0, 1)
-    observe = problem.equation.observable
+    equation, observe = problem.equation, problem.equation.observable
+    ours, true = (
+        [_octaves(problem.grid, f) for f in by_field(equation, v).values()] for v in (u, truth)
+    )
     terms = torch.stack(
         [
-            relative_l2(observe(u), observe(truth)),
-            relative_l2(_octaves(u), _octaves(truth)),
+            field_error(equation, observe(u), observe(truth)),
+            torch.stack(list(map(relative_l2, ours, true))).mean(0),
             _drift(problem, u, truth),
         ]
     )
@@ -33,11 +37,11 @@ def cost(problem: Problem, u: Tensor, truth: Tensor) -> float:
     return each.nan_to_num(_COST_OF_DIVERGING).mean().item() + 2 * int(lost.any(1).sum())
 
 
-def _octaves(u: Tensor) -> Tensor:
+def _octaves(grid: Grid, u: Tensor) -> Tensor:
     """The amplitude in each octave. Single modes would show the distance between two pulses."""
-    spectrum = energy_spectrum(u)
-    octave = torch.arange(1, spectrum.shape[1] + 1).log2().long()
-    return spectrum.new_zeros(len(u), int(octave[-1]) + 1).index_add(1, octave, spectrum).sqrt()
+    energy = spectrum(grid, u)
+    octave = torch.arange(1, energy.shape[1] + 1).log2().long()
+    return energy.new_zeros(len(u), int(octave[-1]) + 1).index_add(1, octave, energy).sqrt()
 
 
 def _drift(problem: Problem, u: Tensor, truth: Tensor) -> Tensor:

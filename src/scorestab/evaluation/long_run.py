@@ -11,7 +11,8 @@ from scorestab.data.splits import TrainingSet, Truth
 from scorestab.evaluation.methods import summary
 from scorestab.evaluation.trial import Bench, Outcome
 from scorestab.experiment import Comparison
-from scorestab.metrics import energy_spectrum
+from scorestab.grid import Grid
+from scorestab.metrics.structure import spectrum
 from scorestab.progress import Progress
 from scorestab.rollout import Scheme
 
@@ -31,7 +32,7 @@ def long_run(
             return bench.run(scheme, truth.u[:, 0], steps, progress, truth.start)
 
     ours = run("Long run", saved.scheme)
-    outside = saved.limits.exceeded(ours.u.flatten(0, 1)).view(ours.u.shape[:2])
+    outside = saved.guard.exceeded(ours.u.flatten(0, 1)).view(ours.u.shape[:2])
     within_horizon = torch.tensor(steps) <= truth.steps[-1]
     found = {
         "until": last * bench.problem.dt,
@@ -48,11 +49,15 @@ def long_run(
         true = theirs.u[:, 1:].flatten(0, 1)
         source = f"an equally long run of {summary(settings.long_reference)}"
         source += f", of which {theirs.diverged} sample(s) diverged" if theirs.diverged else ""
-    return found | _statistics(ours.u[:, 1:].flatten(0, 1), true) | {"compared_with": source}
+    return (
+        found
+        | _statistics(bench.problem.grid, ours.u[:, 1:].flatten(0, 1), true)
+        | {"compared_with": source}
+    )
 
 
-def _statistics(frames: Tensor, true_frames: Tensor) -> dict[str, float]:
-    ours, true = (energy_spectrum(u).nanmean(0)[1:] for u in (frames, true_frames))
+def _statistics(grid: Grid, frames: Tensor, true_frames: Tensor) -> dict[str, float]:
+    ours, true = (spectrum(grid, u).nanmean(0)[1:] for u in (frames, true_frames))
     modes = int((true.cumsum(0) < _ENERGY_COMPARED * true.sum()).sum()) + 1
     return {
         "mean_square_ratio": (ours.sum() / true.sum()).item(),

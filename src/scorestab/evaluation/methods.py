@@ -3,12 +3,13 @@
 from dataclasses import fields, is_dataclass, replace
 
 from scorestab.data.splits import Truth
-from scorestab.equations import Semilinear
+from scorestab.equations import System
 from scorestab.errors import NotApplicableError
 from scorestab.evaluation.trial import Bench
 from scorestab.evaluation.tune import tune_filter, tuning_set
 from scorestab.experiment import Experiment
-from scorestab.integrators import ETDRK4, WENO5, Superbee
+from scorestab.integrators import ETDRK4, WENO5, Integrator, Superbee
+from scorestab.integrators.finite_volume import finite_volumes
 from scorestab.rollout import Scheme
 from scorestab.stabilizers import TwoThirdsFilter
 
@@ -31,10 +32,12 @@ def fixed_methods(experiment: Experiment) -> dict[str, Method]:
             return str(error)
         return scheme
 
+    equation = experiment.problem.equation
+    system = isinstance(equation, System)
     schemes: dict[str, Scheme | None] = {
         "baseline": Scheme(experiment.integrator),
-        "tvd": Scheme(Superbee()),
-        "weno5": Scheme(WENO5()),
+        "tvd": Scheme(finite_volumes(equation, "superbee") if system else Superbee()),
+        "weno5": Scheme(finite_volumes(equation, "weno5") if system else WENO5()),
         "spectral_filter": Scheme(experiment.integrator, [TwoThirdsFilter()]),
     }
     return {
@@ -52,8 +55,7 @@ def classical_methods(experiment: Experiment, validation: Truth, bench: Bench) -
 
 def _at_own_step(experiment: Experiment, validation: Truth, bench: Bench) -> Method:
     """The best integrator at hand, its step halved until it is stable and halving stops paying."""
-    spectral = isinstance(bench.problem.equation, Semilinear)
-    integrator = ETDRK4() if spectral else experiment.integrator
+    integrator = ETDRK4() if experiment.spectral else experiment.integrator
     if not integrator.adjustable:
         return "There is no equation to solve, and the step function has no argument dt to lower."
     truth = tuning_set(validation, experiment.search, bench)
@@ -79,10 +81,10 @@ def summary(scheme: Scheme) -> str:
 
 def _with_settings(part: object) -> str:
     """A component's name, and those of its arguments that are not the default."""
-    values = {f: getattr(part, f.name) for f in fields(part)} if is_dataclass(part) else {}
-    settings = [
-        f"{f.name}={value:.3g}" if isinstance(value, float) else f"{f.name}={value}"
-        for f, value in values.items()
-        if value != f.default and not callable(value)
-    ]
+    settings = []
+    for field in fields(part) if is_dataclass(part) else ():
+        if isinstance(value := getattr(part, field.name), Integrator):
+            settings.append(_with_settings(value))
+        elif isinstance(value, int | float | str | list | tuple) and value != field.default:
+            settings.append(f"{field.name}={format(value, '.3g' * isinstance(value, float))}")
     return type(part).__name__ + (f"({', '.join(settings)})" if settings else "")

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -68,6 +68,7 @@ def simulate(
     path: Path,
     corrector: Corrector | None = None,
     compile: bool = False,
+    changes: dict[str, Any] | None = None,
 ) -> Summary:
     """Stream the frames to `path`. With `corrector`, solve again what leaves its range."""
     if isinstance(start, Restart):
@@ -85,13 +86,13 @@ def simulate(
         for frame in track(frames, "Simulating", len(watched)):
             if (step := frame.step) in index:
                 file["u"][:, index[step]] = frame.u.numpy()
-            if corrector and (now := corrector.limits.exceeded(frame.u)).any():
+            if corrector and (now := corrector.guard.exceeded(frame.u)).any():
                 if not outside.any():
-                    cause = corrector.limits.complaint(frame.u[now])
+                    cause = corrector.guard.complaint(frame.u[now])
                     say(f"Warning: at t = {step * problem.dt:g}, {cause}.")
                 outside |= now
         summary.blowup_time[:] = frame.blowup_time.numpy()
-        Restart(u0, frame, outside).write(file, maker(problem, scheme))
+        Restart(u0, frame, outside).write(file, maker(problem, scheme), changes or {})
         if corrector and corrector.fallback and outside.any():
             samples = outside.nonzero()[:, 0].numpy()
             _fall_back(problem, corrector.fallback, u0, samples, steps, file["u"], summary)

@@ -11,7 +11,8 @@ from torch import Tensor
 from scorestab.data.splits import Truth
 from scorestab.evaluation.grade import cost
 from scorestab.evaluation.journal import Journal
-from scorestab.metrics import relative_l2
+from scorestab.integrators import Integrator
+from scorestab.metrics.errors import field_error
 from scorestab.parallel import shared_map, world_size
 from scorestab.problem import Problem
 from scorestab.progress import Progress
@@ -65,9 +66,9 @@ class Bench:
 
     def errors(self, u: Tensor, truth: Truth) -> Tensor:
         """[sample, frame]: the relative L2 error of the observable, NaN after a blow-up."""
-        observe = self.problem.equation.observable
-        errors = relative_l2(observe(u.flatten(0, 1)), observe(truth.u.flatten(0, 1)))
-        return errors.view(u.shape[:2])
+        equation = self.problem.equation
+        ours, true = (equation.observable(v.flatten(0, 1)) for v in (u, truth.u))
+        return field_error(equation, ours, true).view(u.shape[:2])
 
     def grade(self, outcome: Outcome, truth: Truth) -> dict[str, float]:
         """The mean error over all frames, the diverged count, and the cost that ranks schemes."""
@@ -93,6 +94,7 @@ def signature(scheme: Scheme) -> str:
 
     def identify(part: object) -> object:
         settings = {k: v for k, v in vars(part).items() if not callable(v)}
+        settings |= {k: identify(v) for k, v in settings.items() if isinstance(v, Integrator)}
         if isinstance(part, ScoreStep):
             settings["weights"] = part.denoiser.digest().hex()
         return type(part).__name__, settings

@@ -15,7 +15,7 @@ from scorestab.evaluation.trial import Bench
 from scorestab.experiment import Experiment, Search
 from scorestab.progress import Progress, track
 from scorestab.rollout import Scheme
-from scorestab.stabilizers import ExponentialFilter, Projection, Stabilizer
+from scorestab.stabilizers import ExponentialFilter, LocalFilter, Projection, Stabilizer
 
 Point = dict[str, Any]
 _FINALISTS = 10
@@ -125,12 +125,14 @@ def tune_filter(experiment: Experiment, validation: Truth, bench: Bench) -> Sche
     if not projections and problem.equation.invariants(state, problem.grid):
         projections = [Projection(iterations=1)]
 
+    smoother = ExponentialFilter if all(problem.grid.periodic) else LocalFilter
+
     def candidate(point: Point) -> Scheme:
         every, (plain, projecting) = point["every"], point["followers"]
         return Scheme(
             experiment.integrator,
             [
-                ExponentialFilter(cutoff=point["cutoff"], order=point["order"], every=every),
+                smoother(cutoff=point["cutoff"], order=point["order"], every=every),
                 *(s.at_interval(every) for s in plain),
                 *(s.at_interval(max(every, finetune.interval)) for s in projecting),
             ],

@@ -5,6 +5,20 @@ from typing import Any
 from scorestab.experiment import LEARNED
 
 
+def speedup_sentence(speedup: dict[str, Any]) -> str:
+    times, rival = float(f"{speedup['times']:.2g}"), speedup["rival"]
+    if speedup["bound"]:
+        return (
+            f"The speed-up over refining the solver is at least {times:g}: no refinement that was "
+            f"tried is as accurate as the corrector. The best is {rival}."
+        )
+    loses = ", so refining it is the cheaper way" if times < 1 else ""
+    return (
+        f"The speed-up over refining the solver is {times:g}{loses}: {rival} is as accurate as the "
+        "corrector."
+    )
+
+
 def verdict(rows: dict[str, dict[str, Any]], saved: str) -> str:
     """Which method is most accurate and which is cheapest, of those that lost no sample."""
     stable = {name: row for name, row in rows.items() if row["status"] == "ok"}

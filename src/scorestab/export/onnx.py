@@ -4,20 +4,27 @@ import logging
 import warnings
 from importlib.util import find_spec
 from pathlib import Path
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from scorestab import files
 from scorestab.correction.corrector import Corrector
+from scorestab.correction.limits import Limits
 from scorestab.errors import InputError
+from scorestab.networks import Denoiser
 from scorestab.stabilizers import Stabilizer
 
 
 class _ScoreGraph(nn.Module):
     def __init__(self, corrector: Corrector, names: list[str]) -> None:
         super().__init__()
-        self.score, self.denoiser, self.names = corrector.score, corrector.score.denoiser, names
+        self.score, self.denoiser, self.names = (
+            corrector.score,
+            cast(Denoiser, corrector.score.denoiser),
+            names,
+        )
 
     def forward(self, *inputs: Tensor) -> Tensor:
         given = dict(zip(self.names, inputs, strict=True))
@@ -34,6 +41,8 @@ def export(corrector: Corrector, path: Path) -> str:
     if not (find_spec("onnx") and find_spec("onnxscript")):
         raise InputError("Export needs the `onnx` extra. Run: pip install onnx onnxscript")
     denoiser, problem = corrector.score.denoiser, corrector.problem
+    if not (isinstance(denoiser, Denoiser) and all(problem.grid.periodic)):
+        raise InputError("ONNX export is for a U-Net on a periodic grid.")
     if denoiser.derived_channels and corrector.score.repeats > 1:
         raise InputError("Repeated score steps need derived fields in between, which ONNX lacks.")
     channels = {"u": problem.equation.channels * (2 if problem.equation.complex else 1)}
@@ -85,8 +94,12 @@ def _instructions(corrector: Corrector, channels: dict[str, int]) -> str:
     outside += [entry(s, "after each run of the graph") for s in corrector.after]
     lines.append("Not in the graph, and for your solver to do:")
     lines += ["- the time step itself", *outside]
-    lines.append(
-        f"- a check that the state stays in the trained range: peak {corrector.limits.peak:.3g}, "
-        f"root mean square {corrector.limits.rms:.3g}"
-    )
+    limits = corrector.limits
+    for name, (peak, rms) in (
+        {"the state": limits} if isinstance(limits, Limits) else limits
+    ).items():
+        lines.append(
+            f"- a check that {name} stays in the trained range: peak {peak:.3g}, "
+            f"root mean square {rms:.3g}"
+        )
     return "\n".join(lines)

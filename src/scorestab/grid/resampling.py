@@ -1,36 +1,83 @@
-"""From one grid to another."""
+"""From one number of points to another, along one axis."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from scorestab.grid.tensors import along
+from scorestab.grid.tensors import along, in_double
 
 
 def resample(u: Tensor, points: Sequence[int], truncate: bool = False) -> Tensor:
-    """The Fourier interpolant of `u`, on a grid of `points` over the same period.
+    """`by_modes` along every axis."""
+    for dim, new in zip(range(-len(points), 0), points, strict=True):
+        u = by_modes(u, dim, new, truncate)
+    return u.contiguous()
+
+
+def by_modes(u: Tensor, dim: int, new: int, truncate: bool) -> Tensor:
+    """The Fourier interpolant of periodic point values.
 
     Coarsening takes point values, as striding does. With `truncate`, modes that the new grid
     cannot hold are dropped instead of aliased.
     """
-    real = not u.is_complex()
-    for dim, new in zip(range(-len(points), 0), points, strict=True):
-        old = u.shape[dim]
-        if old % new == 0 and (new == old or not truncate):
-            u = u.unfold(dim, 1, old // new).squeeze(-1)
-            continue
-        modes = torch.arange(-(old // 2), old // 2 + 1, device=u.device)
-        # The Nyquist mode of an even grid is a cosine: half at +k, half at -k.
-        weights = 1 - 0.5 * (2 * modes.abs() == old)
-        if truncate:
-            weights = weights * (2 * modes.abs() <= new)
-        spectrum = torch.fft.fft(u, dim=dim, norm="forward").index_select(dim, modes % old)
-        shape = list(spectrum.shape)
-        shape[dim] = new
-        folded = spectrum.new_zeros(shape).index_add(
-            dim % u.ndim, modes % new, spectrum * along(weights, dim)
+    old = u.shape[dim]
+    if old % new == 0 and (new == old or not truncate):
+        return u.unfold(dim, 1, old // new).squeeze(-1)
+    modes = torch.arange(-(old // 2), old // 2 + 1, device=u.device)
+    # The Nyquist mode of an even grid is a cosine: half at +k, half at -k.
+    weights = 1 - 0.5 * (2 * modes.abs() == old)
+    if truncate:
+        weights = weights * (2 * modes.abs() <= new)
+    spectrum = torch.fft.fft(u, dim=dim, norm="forward").index_select(dim, modes % old)
+    shape = list(spectrum.shape)
+    shape[dim] = new
+    folded = spectrum.new_zeros(shape).index_add(
+        dim % u.ndim, modes % new, spectrum * along(weights, dim)
+    )
+    result = torch.fft.ifft(folded, dim=dim, norm="forward")
+    return result if u.is_complex() else result.real
+
+
+def by_cubics(u: Tensor, dim: int, new: int) -> Tensor:
+    """Point values with both ends, through the four nearest."""
+    old, order = u.shape[dim], min(u.shape[dim], 4)
+    if (old - 1) % (new - 1) == 0:
+        return u.unfold(dim, 1, (old - 1) // (new - 1)).squeeze(-1)
+    x = torch.linspace(0, old - 1, new, dtype=torch.float64, device=u.device)
+    first = (x.long() - 1).clamp(0, old - order)
+    result = torch.zeros((), dtype=u.dtype, device=u.device)
+    for j in range(order):
+        weight = torch.stack([(x - first - m) / (j - m) for m in range(order) if m != j]).prod(0)
+        result = result + along(weight.to(u.dtype), dim) * u.index_select(dim, first + j)
+    return result
+
+
+def by_averages(padded: Tensor, dim: int, new: int, flat: bool) -> Tensor:
+    """Cell averages, given with one ghost cell at each end.
+
+    It integrates a line in each cell, whose slope is limited so that no new extreme appears. With
+    `flat` there is no slope.
+    """
+    if padded.is_complex():
+        return torch.complex(
+            *(by_averages(part, dim, new, flat) for part in (padded.real, padded.imag))
         )
-        u = torch.fft.ifft(folded, dim=dim, norm="forward")
-        u = u.real if real else u
-    return u.contiguous()
+    old = padded.shape[dim] - 2
+    if old % new == 0:
+        return padded.narrow(dim, 1, old).unflatten(dim, (new, -1)).mean(dim)
+    wide = in_double(padded)
+    u, jumps = wide.narrow(dim, 1, old), wide.diff(dim=dim)
+    slope = monotonised_central(jumps.narrow(dim, 0, old), jumps.narrow(dim, 1, old))
+    faces = torch.linspace(0, old, new + 1, dtype=torch.float64, device=u.device)
+    cell = faces.long().clamp(max=old - 1)
+    inside = along(faces - cell, dim)
+    before, mean, slope = (x.index_select(dim, cell) for x in (u.cumsum(dim) - u, u, slope))
+    integral = before + inside * (mean if flat else mean + slope * (inside - 1) / 2)
+    return (integral.diff(dim=dim) * (new / old)).to(padded.dtype)
+
+
+def monotonised_central(behind: Tensor, ahead: Tensor) -> Tensor:
+    """Van Leer's MC slope, from the jumps on either side of a cell."""
+    lowest, highest = behind.maximum(ahead).clamp(max=0), behind.minimum(ahead).clamp(min=0)
+    return 2 * ((behind + ahead) / 4).clamp(lowest, highest)

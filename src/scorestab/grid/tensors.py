@@ -12,3 +12,13 @@ def in_double(u: Tensor) -> Tensor:
 def along(vector: Tensor, dim: int) -> Tensor:
     """Shaped to broadcast along the axis `dim`, counted from the end."""
     return vector.reshape(-1, *[1] * (-dim - 1))
+
+
+def wrap(x: Tensor, width: int, dim: int) -> Tensor:
+    """Pad periodically, even by more than a period."""
+    n = x.shape[dim]
+    if width == 0:
+        return x
+    if width > n:
+        return x.index_select(dim, torch.arange(-width, n + width, device=x.device) % n)
+    return torch.cat([x.narrow(dim, n - width, width), x, x.narrow(dim, 0, width)], dim)

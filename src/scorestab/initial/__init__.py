@@ -2,13 +2,18 @@
 
 from scorestab.initial.base import InitialCondition, Mixture, Range, uniform
 from scorestab.initial.pulses import Box, Gaussian, TwoBoxes
+from scorestab.initial.regions import EulerRegions, ShallowWaterRegions
 from scorestab.initial.solitons import KdVSolitons, NLSSolitons
+from scorestab.initial.textbook import DamBreak, EulerCase
 from scorestab.initial.waves import Circle, Cosine, PDEBench, RandomModes, Sine
 
 __all__ = [
     "Box",
     "Circle",
     "Cosine",
+    "DamBreak",
+    "EulerCase",
+    "EulerRegions",
     "Gaussian",
     "InitialCondition",
     "KdVSolitons",
@@ -17,6 +22,7 @@ __all__ = [
     "PDEBench",
     "RandomModes",
     "Range",
+    "ShallowWaterRegions",
     "Sine",
     "TwoBoxes",
     "uniform",

@@ -19,9 +19,9 @@ def uniform(value: Range, rng: Generator) -> float:
 
 
 def offset(grid: Grid, centre: float) -> Tensor:
-    """x - centre, the short way round the period."""
+    """x - centre, the short way round if the axis is periodic."""
     (x, *_), length = grid.coordinates(), grid.length[0]
-    return (x - centre + length / 2) % length - length / 2
+    return (x - centre + length / 2) % length - length / 2 if grid.periodic[0] else x - centre
 
 
 class InitialCondition(ABC):

@@ -49,4 +49,6 @@ class TwoBoxes(InitialCondition):
 
 
 def _indicator(grid: Grid, start: float, width: float) -> Tensor:
-    return ((grid.coordinates()[0] - start) % grid.length[0] < width).double()
+    z = grid.coordinates()[0] - start
+    z = z % grid.length[0] if grid.periodic[0] else z
+    return ((z >= 0) & (z < width)).double()

@@ -4,10 +4,12 @@ from scorestab.integrators.base import Integrator, MethodOfLines, euler, midpoin
 from scorestab.integrators.etdrk4 import ETDRK4
 from scorestab.integrators.exact_shift import ExactShift
 from scorestab.integrators.explicit import ForwardEuler, Midpoint
+from scorestab.integrators.finite_volume import FiniteVolume
 from scorestab.integrators.ftcs import FTCS
 from scorestab.integrators.function import Function
 from scorestab.integrators.ifrk4 import IFRK4
 from scorestab.integrators.leapfrog import LeapFrog
+from scorestab.integrators.raised import Richardson, TimeFilter
 from scorestab.integrators.split_step import SplitStep
 from scorestab.integrators.superbee import Superbee
 from scorestab.integrators.upwind import Upwind
@@ -19,14 +21,17 @@ __all__ = [
     "IFRK4",
     "WENO5",
     "ExactShift",
+    "FiniteVolume",
     "ForwardEuler",
     "Function",
     "Integrator",
     "LeapFrog",
     "MethodOfLines",
     "Midpoint",
+    "Richardson",
     "SplitStep",
     "Superbee",
+    "TimeFilter",
     "Upwind",
     "euler",
     "midpoint",

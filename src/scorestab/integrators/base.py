@@ -3,17 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from itertools import cycle
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import torch
 from torch import Tensor
 
 from scorestab.equations import Equation
-from scorestab.equations.time import at_time, timed_methods
+from scorestab.equations.time import at_time, takes_time, timed_methods
 from scorestab.errors import NotApplicableError
-from scorestab.grid import Grid
+from scorestab.grid import Grid, Halo
 from scorestab.problem import Problem, State, Update
 
+_WIDEST_STENCIL = 4
 Tendency = Callable[[Tensor], Tensor]
 Step = Callable[[Tendency, Tensor, float], Tensor]
 
@@ -41,6 +42,11 @@ class Integrator(ABC):
     @property
     def adjustable(self) -> bool:
         """Whether it can take steps other than the problem's own."""
+        return True
+
+    @property
+    def takes_any_grid(self) -> bool:
+        """Whether it can run on a finer grid than the problem's own."""
         return True
 
     def needs_time(self, equation: Equation) -> bool:
@@ -71,16 +77,39 @@ class MethodOfLines(Integrator):
         return runge_kutta(self.step, self.tendency, problem, u0)
 
 
+def with_time(step: Update, integrator: Integrator, equation: Equation) -> TimedUpdate:
+    """A bound step that can be told the time, whether or not it takes it."""
+    if takes_time(step):
+        return cast(TimedUpdate, step)
+    if integrator.needs_time(equation):
+        raise NotApplicableError(
+            f"{type(equation).__name__} depends on time, and the step of "
+            f"{type(integrator).__name__} has no argument t."
+        )
+    return lambda state, t=0.0: step(state)
+
+
+def timed_tendency(
+    tendency: Callable[[Any, Tensor, Grid], Tensor], problem: Problem, u0: Tensor
+) -> Callable[[Tensor, float], Tensor]:
+    """u_t from the state and the time, under the grid's boundary conditions."""
+    equation, grid = at_time(problem.equation, u0), problem.grid
+    if all(grid.periodic):
+        return lambda u, t: tendency(equation(t), u, grid)
+    halo, vectors = Halo(grid, _WIDEST_STENCIL), problem.equation.vectors
+    return lambda u, t: halo.crop(tendency(equation(t), halo.extend(u, vectors), halo))
+
+
 def runge_kutta(
     step: Step, tendency: Callable[[Any, Tensor, Grid], Tensor], problem: Problem, u0: Tensor
 ) -> TimedUpdate:
     """`step` on `tendency(equation, u, grid)`, with the equation at the time of each stage."""
-    equation, grid, dt = at_time(problem.equation, u0), problem.grid, problem.dt
+    rate, dt = timed_tendency(tendency, problem, u0), problem.dt
     nodes = _nodes(step) if timed_methods(problem.equation) else [0.0]
 
     def advance(state: State, t: float = 0.0) -> State:
         stages = cycle(nodes)
-        u = step(lambda u: tendency(equation(t + next(stages) * dt), u, grid), state.u, dt)
+        u = step(lambda u: rate(u, t + next(stages) * dt), state.u, dt)
         return State(u, state.previous, state.history)
 
     return advance

@@ -35,6 +35,10 @@ class Function(Integrator):
     def adjustable(self) -> bool:
         return "dt" in inspect.signature(self.step).parameters
 
+    @property
+    def takes_any_grid(self) -> bool:
+        return "dx" in inspect.signature(self.step).parameters
+
     def needs_time(self, equation: Equation) -> bool:
         return takes_time(self.step) or super().needs_time(equation)
 

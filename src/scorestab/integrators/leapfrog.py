@@ -4,8 +4,15 @@ from typing import Literal
 from torch import Tensor
 
 from scorestab.equations import FiniteDifference
-from scorestab.equations.time import at_time
-from scorestab.integrators.base import Integrator, Step, euler, midpoint, runge_kutta, ssp_rk3
+from scorestab.integrators.base import (
+    Integrator,
+    Step,
+    euler,
+    midpoint,
+    runge_kutta,
+    ssp_rk3,
+    timed_tendency,
+)
 from scorestab.integrators.explicit import ForwardEuler
 from scorestab.problem import Problem, State, Update
 
@@ -34,7 +41,7 @@ class LeapFrog(Integrator):
         self.order = 1 if self.start == "copy" else 2
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
-        equation, grid, dt = at_time(problem.equation, u0), problem.grid, problem.dt
+        rate, dt = timed_tendency(ForwardEuler().tendency, problem, u0), problem.dt
         first_step = runge_kutta(_STARTS[self.start], ForwardEuler().tendency, problem, u0)
 
         def step(state: State, t: float = 0.0) -> State:
@@ -42,7 +49,7 @@ class LeapFrog(Integrator):
             if not history:
                 return State(first_step(state, t).u, previous, (u,))
             # Two earlier levels are kept, because a time filter needs three in all.
-            ahead = history[0].add(equation(t).tendency(u, grid), alpha=2 * dt)
+            ahead = history[0].add(rate(u, t), alpha=2 * dt)
             return State(ahead, previous, (u, history[0]))
 
         return step

@@ -15,14 +15,14 @@ class Superbee(MethodOfLines):
 
     def tendency(self, equation: ConservationLaw, u: Tensor, grid: Grid) -> Tensor:
         ahead = grid.neighbour(u, 1) - u
-        half_slope = _superbee(grid.neighbour(ahead, -1), ahead) / 2
+        half_slope = superbee(grid.neighbour(ahead, -1), ahead) / 2
         left, right = u + half_slope, grid.neighbour(u - half_slope, 1)
         speed = equation.wave_speed(u).abs().amax(dim=(1, 2), keepdim=True)
         face_flux = (equation.flux(left) + equation.flux(right) - speed * (right - left)) / 2
         return flux_balance(face_flux, grid) + equation.source(u, grid)
 
 
-def _superbee(behind: Tensor, ahead: Tensor) -> Tensor:
+def superbee(behind: Tensor, ahead: Tensor) -> Tensor:
     a, b = behind.abs(), ahead.abs()
     size = torch.minimum(2 * torch.minimum(a, b), torch.maximum(a, b))
     return (behind.sign() + ahead.sign()) / 2 * size

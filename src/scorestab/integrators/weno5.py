@@ -19,20 +19,19 @@ class WENO5(MethodOfLines):
         flux = equation.flux(u)
         spread = equation.wave_speed(u).abs().amax(dim=(1, 2), keepdim=True) * u
         # The leftward flux is mirrored, so that one reconstruction serves both winds.
-        rightward, leftward = _reconstruct(
-            torch.stack([flux + spread, (flux - spread).flip(-1)]) / 2
-        )
+        winds = torch.stack([flux + spread, (flux - spread).flip(-1)]) / 2
+        rightward, leftward = reconstruct(grid.pad(winds, 2, 0))
         face_flux = rightward + grid.neighbour(leftward.flip(-1), 1)
         return flux_balance(face_flux, grid) + equation.source(u, grid)
 
 
-def _reconstruct(f: Tensor) -> Tensor:
-    """f at each face j + ½, from the cells j - 2 to j + 2.
+def reconstruct(padded: Tensor) -> Tensor:
+    """f at each face j + ½ of the last axis, from the cells j - 2 to j + 2. Two at each end go.
 
     Written in differences of f, which the three stencils share.
     """
+    f, jumps = padded[..., 2:-2], padded.diff()
     n = f.shape[-1]
-    jumps = torch.cat([f[..., -2:], f, f[..., :2]], dim=-1).diff()
     a, b, c, d = (jumps[..., start : start + n] for start in range(4))
     bends = jumps.diff()
     curvature = (13 / 12 * bends).mul_(bends).add_(_EPSILON)

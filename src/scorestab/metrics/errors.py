@@ -1,8 +1,10 @@
 """Pointwise distances from the reference."""
 
+import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from scorestab.equations.base import Equation, fields
 from scorestab.metrics.base import Context, SampleMean
 
 
@@ -10,6 +12,20 @@ def relative_l2(prediction: Tensor, reference: Tensor) -> Tensor:
     """‖prediction - reference‖ / ‖reference‖ for each sample; absolute where the latter is 0."""
     size = vector_norm(reference.flatten(1), dim=1)
     return vector_norm((prediction - reference).flatten(1), dim=1) / size.where(size > 0, 1)
+
+
+def by_field(equation: Equation, u: Tensor) -> dict[str, Tensor]:
+    """The parts of a state, or of an observable with as many channels, that share a unit."""
+    groups = fields(equation)
+    if len(groups) == 1 or u.shape[1] != equation.channels:
+        return {"state": u}
+    return {name: u[:, channels] for name, channels in groups.items()}
+
+
+def field_error(equation: Equation, prediction: Tensor, reference: Tensor) -> Tensor:
+    """The mean over fields of `relative_l2`, so that a large field does not hide a small one."""
+    ours, true = (by_field(equation, u).values() for u in (prediction, reference))
+    return torch.stack(list(map(relative_l2, ours, true))).mean(0)
 
 
 def correlation(prediction: Tensor, reference: Tensor) -> Tensor:
@@ -26,17 +42,33 @@ class L1(SampleMean):
 
 
 class RelativeL2(SampleMean):
-    """The L2 error, relative to the reference."""
+    """The L2 error, relative to the reference. Of several fields, the mean of theirs."""
 
     def per_sample(self, prediction: Tensor, reference: Tensor, context: Context) -> Tensor:
-        return relative_l2(prediction, reference)
+        if context is None:
+            return relative_l2(prediction, reference)
+        return field_error(context.problem.equation, prediction, reference)
+
+
+class FieldErrors(SampleMean):
+    """`relative_l2_<field>` and `l1_<field>`, where there are several fields."""
+
+    def per_sample(
+        self, prediction: Tensor, reference: Tensor, context: Context
+    ) -> dict[str, Tensor]:
+        ours, true = (by_field(context.problem.equation, u) for u in (prediction, reference))
+        found = {}
+        for name in ours if len(ours) > 1 else ():
+            found[f"relative_l2_{name}"] = relative_l2(ours[name], true[name])
+            found[f"l1_{name}"] = L1().per_sample(ours[name], true[name], context)
+        return found
 
 
 class StateL2(SampleMean):
     """The relative L2 error of the state itself: for NLS, of ψ with its phase."""
 
     def per_sample(self, prediction: Tensor, reference: Tensor, context: Context) -> Tensor:
-        return relative_l2(context.state, context.reference_state)
+        return field_error(context.problem.equation, context.state, context.reference_state)
 
 
 class LInfinity(SampleMean):

@@ -1,8 +1,11 @@
 """Measures of shape, which a shift in position does not change."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
+from scorestab.grid import Grid
 from scorestab.metrics.base import Context, SampleMean
 from scorestab.metrics.errors import relative_l2
 
@@ -17,6 +20,13 @@ def energy_spectrum(u: Tensor) -> Tensor:
     return spectrum.index_add(1, shells.flatten(), power.flatten(1))[:, : max(space) // 2 + 1]
 
 
+def spectrum(grid: Grid, u: Tensor) -> Tensor:
+    """`energy_spectrum`, of cosines along a bounded axis, whose ends would otherwise be a jump."""
+    for dim, periodic in zip(grid.dims, grid.periodic, strict=True):
+        u = u if periodic else torch.cat([u, u.flip(dim)], dim)
+    return energy_spectrum(u)
+
+
 class Peak(SampleMean):
     """The largest magnitude, and its error relative to the reference's."""
 
@@ -28,13 +38,14 @@ class Peak(SampleMean):
 
 
 class TotalVariation(SampleMean):
-    """Σ|u[j+1] - u[j]| round the period. In 2D, the mean over lines, added over both axes."""
+    """Σ|u[j+1] - u[j]| round any period. In 2D, the mean over lines, added over both axes."""
 
     def per_sample(self, prediction: Tensor, reference: Tensor, context: Context) -> Tensor:
-        by_axis = [
-            (prediction.roll(1, dim) - prediction).abs().sum(dim).flatten(1).mean(1)
-            for dim in range(2, prediction.ndim)
-        ]
+        by_axis = []
+        for axis, dim in enumerate(range(2, prediction.ndim)):
+            periodic = context is None or context.problem.grid.periodic[axis]
+            jumps = prediction.roll(1, dim) - prediction if periodic else prediction.diff(dim=dim)
+            by_axis.append(jumps.abs().sum(dim).flatten(1).mean(1))
         return torch.stack(by_axis).sum(0)
 
 
@@ -42,4 +53,5 @@ class SpectrumError(SampleMean):
     """The relative L2 error of the amplitude spectrum."""
 
     def per_sample(self, prediction: Tensor, reference: Tensor, context: Context) -> Tensor:
-        return relative_l2(energy_spectrum(prediction).sqrt(), energy_spectrum(reference).sqrt())
+        of = energy_spectrum if context is None else partial(spectrum, context.problem.grid)
+        return relative_l2(of(prediction).sqrt(), of(reference).sqrt())

@@ -1,5 +1,15 @@
-"""The U-Net, and the denoiser that wraps it."""
+"""The networks, and the wrappers that give them units, symmetry and conservation."""
 
-from scorestab.networks.denoiser import Architecture, Denoiser
+from scorestab.equations import Equation
+from scorestab.grid import Grid
+from scorestab.networks.architecture import Architecture
+from scorestab.networks.base import NoiseEstimator
+from scorestab.networks.denoiser import Denoiser
+from scorestab.networks.fluxes import FluxDenoiser
 
-__all__ = ["Architecture", "Denoiser"]
+__all__ = ["Architecture", "Denoiser", "NoiseEstimator", "build_denoiser"]
+
+
+def build_denoiser(equation: Equation, grid: Grid, architecture: Architecture) -> NoiseEstimator:
+    kind = FluxDenoiser if architecture.kind == "local" else Denoiser
+    return kind(equation, grid, architecture)

@@ -1,69 +1,27 @@
 """The denoiser: scaling, symmetry and conditioning round a U-Net."""
 
-import hashlib
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Literal
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
 from scorestab.equations import Equation
-from scorestab.errors import InputError, require_positive
-from scorestab.grid import Grid, resample
+from scorestab.errors import InputError
+from scorestab.grid import Grid, Halo, resample
+from scorestab.networks.architecture import Architecture
+from scorestab.networks.base import NoiseEstimator
 from scorestab.networks.phase import FIELDS, PhaseFrame
 from scorestab.networks.unet import UNet
 
 _MAX_COARSENED_POINTS = 8192
+_REACH_OF_INPUTS = 10  # the phase frame's kernels, and derived fields
 
 
-@dataclass(kw_only=True)
-class Architecture:
-    """The network's shape, and what it sees.
-
-    Args:
-        channels: The U-Net's width at each level.
-        kernel: The size of its convolutions, odd.
-        patch: Treat this many points an axis as the channels of one. Wider layers on fewer points
-            do more in the same time.
-        points: Run it on a grid of this many points an axis, for fields that the solver's grid
-            over-resolves. Modes beyond that grid count as noise.
-        previous: Also show it the state after the previous correction.
-        zero_mean: Leave the mean of each channel as it is.
-        predicts: `state` makes it a denoising autoencoder, which gives the clean state directly.
-    """
-
-    channels: list[int] = field(default_factory=lambda: [16, 24, 32])
-    kernel: int = 5
-    patch: int = 1
-    points: int | None = None
-    previous: bool = False
-    zero_mean: bool = False
-    predicts: Literal["noise", "state"] = "noise"
-
-    def __post_init__(self) -> None:
-        require_positive(channels=self.channels, kernel=self.kernel, patch=self.patch)
-        require_positive(points=self.points)
-        if self.kernel % 2 == 0:
-            raise InputError(f"kernel must be odd, not {self.kernel}.")
-
-
-class Denoiser(nn.Module):
-    """D(u, σ) = u - σ ε(u, σ), where ε estimates the noise. The score is -ε / σ.
-
-    Attributes:
-        scale: The size of the training data. The network sees u and σ in this unit.
-    """
-
-    scale: Tensor
+class Denoiser(NoiseEstimator):
+    """A U-Net's estimate of the noise, on one grid."""
 
     def __init__(self, equation: Equation, grid: Grid, architecture: Architecture) -> None:
-        super().__init__()
-        self.equation, self.grid, self.architecture = equation, grid, architecture
-        self._unet_precision: Callable[[], AbstractContextManager] = nullcontext
-        self.register_buffer("scale", torch.ones(()))
+        super().__init__(equation, grid, architecture)
         self.phase = PhaseFrame(grid.ndim) if "phase" in equation.symmetries else None
         if self.phase and not equation.complex:
             raise InputError("The symmetry 'phase' needs a complex field.")
@@ -87,29 +45,49 @@ class Denoiser(nn.Module):
             grid.ndim,
         )
         self.coarsening = Coarsening(grid, architecture.points) if architecture.points else None
-
-    def forward(self, u: Tensor, sigma: Tensor, previous: Tensor | None = None) -> Tensor:
-        """ε at the noise levels `sigma` [sample]."""
-        return self.at(sigma)(u, u if previous is None else previous)
+        reach = self.unet.reach + _REACH_OF_INPUTS // architecture.patch + 1
+        self.halo = None if all(grid.periodic) else Halo(grid, reach * architecture.patch)
 
     def at(self, sigma: Tensor | float) -> Callable[[Tensor, Tensor], Tensor]:
-        """ε(u, previous), with all that depends on σ alone worked out once."""
-        real_noise = self.on_real_channels(sigma)
+        real_noise, halo = self.on_real_channels(sigma), self.halo
 
         def noise(u: Tensor, previous: Tensor) -> Tensor:
+            derived = (
+                self.equation.derived_fields(u, halo or self.grid)
+                if self.derived_channels
+                else None
+            )
             result = real_noise(
                 real_channels(u).float(),
                 real_channels(previous).float() if self.architecture.previous else None,
-                self.equation.derived_fields(u, self.grid) if self.derived_channels else None,
+                derived,
             ).to(u.dtype.to_real())
             return torch.complex(*result.chunk(2, dim=1)) if u.is_complex() else result
 
-        return noise
+        if halo is None:
+            return noise
+
+        def within_boundaries(u: Tensor, previous: Tensor) -> Tensor:
+            x = halo.crop(noise(*(halo.extend(v, self.equation.vectors) for v in (u, previous))))
+            return x - x.mean(self.grid.dims, keepdim=True) if self.architecture.zero_mean else x
+
+        return within_boundaries
 
     def on_real_channels(
         self, sigma: Tensor | float
     ) -> Callable[[Tensor, Tensor | None, Tensor | None], Tensor]:
         """ε(u, previous, derived fields) in real arithmetic, as ONNX needs it."""
+        estimate = self._in_one_unit(sigma)
+        if not self.several_fields:
+            return estimate
+        unit = self.relative.repeat(1 + self.equation.complex, *[1] * self.grid.ndim)
+        return lambda u, previous, derived: (
+            unit * estimate(u / unit, None if previous is None else previous / unit, derived)
+        )
+
+    def _in_one_unit(
+        self, sigma: Tensor | float
+    ) -> Callable[[Tensor, Tensor | None, Tensor | None], Tensor]:
         level = (sigma / self.scale).reshape(-1).float()
         condition = self.unet.condition(level)
         size = (level * self.scale).view(-1, *[1] * (1 + self.grid.ndim))
@@ -119,7 +97,7 @@ class Denoiser(nn.Module):
             fields, x = self.phase.split(x) if self.phase else (x, x)
             if derived is not None:
                 x = torch.cat([x, derived.float() / self.scale], dim=1)
-            with self._unet_precision():
+            with self.network_precision():
                 x = self.unet(x, condition).float()
             x = self.phase.combine(fields, x, self.equation.channels) if self.phase else x
             if self.architecture.predicts == "state":
@@ -137,23 +115,6 @@ class Denoiser(nn.Module):
 
         return on_coarse_grid
 
-    def digest(self) -> bytes:
-        """A hash of the weights."""
-        weights = torch.cat([w.detach().flatten() for w in self.parameters()])
-        return hashlib.sha256(weights.cpu().numpy().data).digest()
-
-    @contextmanager
-    def confining_autocast(self) -> Iterator[None]:
-        """Let the surrounding mixed precision reach the U-Net, and nothing else in the block."""
-        device = self.scale.device.type
-        if torch.is_autocast_enabled(device):
-            self._unet_precision = partial(torch.autocast, device, torch.get_autocast_dtype(device))
-        try:
-            with torch.autocast(device, enabled=False):
-                yield
-        finally:
-            self._unet_precision = nullcontext
-
     def _pair(self, u: Tensor, previous: Tensor) -> Tensor:
         """u and its change, with all real parts still ahead of all imaginary parts."""
         parts = (2 if self.equation.complex else 1, -1)
@@ -166,6 +127,8 @@ class Coarsening(nn.Module):
 
     def __init__(self, grid: Grid, points: int) -> None:
         super().__init__()
+        if not all(grid.periodic):
+            raise InputError("network.points works by Fourier modes, so it needs a periodic grid.")
         if points > min(grid.points):
             raise InputError(f"The network's {points} points are more than the grid has.")
         if max(grid.points) > _MAX_COARSENED_POINTS:

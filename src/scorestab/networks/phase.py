@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from scorestab.networks.unet import wrap
+from scorestab.grid.tensors import wrap
 
 FIELDS = 6
 _TAPS = 15

@@ -4,22 +4,13 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import cast
 
-import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from scorestab.grid.tensors import wrap
+
 Layer = Callable[[Tensor], Tensor]
 _EMBEDDING_WIDTH = 16
-
-
-def wrap(x: Tensor, width: int, dim: int) -> Tensor:
-    """Pad periodically, even by more than a period."""
-    n = x.shape[dim]
-    if width == 0:
-        return x
-    if width > n:
-        return x.index_select(dim, torch.arange(-width, n + width, device=x.device) % n)
-    return torch.cat([x.narrow(dim, n - width, width), x, x.narrow(dim, 0, width)], dim)
 
 
 def _pad(x: Tensor, rows: int, columns: int) -> Tensor:
@@ -77,6 +68,8 @@ class UNet(nn.Module):
     ) -> None:
         super().__init__()
         self.ndim, self.patch = ndim, _per_axis(patch, ndim)
+        bottom = 2 ** (len(widths) - 1)
+        self.reach = 2 * kernel * (bottom - 1) + (kernel - 1) * (bottom + 1)  # in patches
         self.embed = nn.Sequential(nn.Linear(1, _EMBEDDING_WIDTH), nn.SiLU())
         self.stem = PeriodicConv(inputs * patch**ndim, widths[0], kernel, ndim)
         self.blocks = nn.ModuleList(

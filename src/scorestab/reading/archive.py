@@ -1,4 +1,4 @@
-"""The user's data files, as one set of trajectories on a periodic grid."""
+"""The user's data files, as one set of trajectories on a uniform grid."""
 
 import glob
 import math
@@ -125,6 +125,12 @@ class Archive:
 
     def _settle_grid(self, probe: np.ndarray, reading: Reading, problem: Problem | None) -> None:
         points, lengths, origins, self._descending = [], [], [], []
+        # A file says nothing of its boundaries that is read here, so they are the problem's.
+        declared = problem.grid if problem and problem.grid.ndim == len(self._stored) else None
+        self.periodic = declared.periodic if declared else (True,) * len(self._stored)
+        boundary, centring = (
+            (declared.boundary, declared.centring) if declared else ("periodic", None)
+        )
         for axis, (name, stored) in enumerate(zip("xy", self._stored, strict=False)):
             x = self.layout.coordinates.get(name, self.layout.coordinates.get("x"))
             if x is not None and len(x) != stored:
@@ -132,18 +138,21 @@ class Archive:
                     f"{name} has {len(x)} values, but the field has {stored} points there."
                 )
             dx = None if x is None or stored == 1 else _spacing(name, x)
-            repeated = reading.endpoint
+            repeated = reading.endpoint if self.periodic[axis] else False
             if repeated is None:
                 length = problem.grid.length[axis] if problem and axis < problem.grid.ndim else None
                 repeated = _repeats_end_point(np.moveaxis(probe, 2 + axis, -1), dx, length)
             points.append(stored - repeated)
             if x is not None and dx is not None:
-                lengths.append(float(f"{abs(dx) * points[-1]:.7g}"))
-                origins.append(float(f"{x[: points[-1]].min():.7g}"))
+                gaps = points[-1] - (centring == "node" and not self.periodic[axis])
+                first = x[: points[-1]].min() - abs(dx) / 2 * (centring == "cell")
+                lengths.append(float(f"{abs(dx) * gaps:.7g}"))
+                origins.append(float(f"{first:.7g}"))
                 self._descending += [2 + axis] * (dx < 0)
         self.points = tuple(points)
         self.dropped_end_point = points != self._stored
-        self.grid = Grid(points, lengths, origins) if len(lengths) == len(points) else None
+        located = len(lengths) == len(points)
+        self.grid = Grid(points, lengths, origins, boundary, centring) if located else None
 
 
 def is_complex(values: np.ndarray) -> bool:

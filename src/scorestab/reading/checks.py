@@ -42,12 +42,14 @@ def scan(archive: Archive) -> Health:
     frames = spread(archive.frames, 8)
     u = np.concatenate([archive.read(sample, frames) for sample in spread(len(archive), 8)])
     for axis, name in enumerate("xy"[: len(archive.points)], start=2):
+        if not archive.periodic[axis - 2]:
+            continue
         jumps = np.abs(u - np.roll(u, 1, axis)).swapaxes(axis, -1)
         # Shocks may sit anywhere, but a jump that is always at the seam is no shock.
         if jumps.shape[-1] > 3 and (jumps[..., 0] > 3 * jumps[..., 1:].max(-1)).mean() > 0.25:
             warnings.append(
                 f"{archive.name} does not look periodic in {name}: the jump from the last point "
-                "to the first is over three times any other. Only periodic data is handled."
+                "to the first is over three times any other. Set problem.grid.boundary."
             )
     return Health(zero, warnings)
 
@@ -79,7 +81,8 @@ def require_same_field(archive: Archive, problem: Problem) -> None:
 def period_mismatch(archive: Archive, problem: Problem) -> str | None:
     if archive.grid is None or np.allclose(archive.grid.length, problem.grid.length, rtol=1e-3):
         return None
+    extent = "period" if all(archive.periodic) else "length"
     return (
-        f"its period is {list(archive.grid.length)}, but problem.grid.length is "
+        f"its {extent} is {list(archive.grid.length)}, but problem.grid.length is "
         f"{list(problem.grid.length)}"
     )

@@ -13,6 +13,7 @@ from scorestab.report.table import notes, number, table
 _CAPTIONS = {
     "fields": ("The solution", "{shown}, on one colour scale. Grey is after a blow-up."),
     "snapshots": ("Snapshots", "{shown}. The vertical range is the reference's."),
+    "channels": ("Each channel", "{shown}, at the last time. In 2D, along the middle."),
     "error": ("Error against time", "The mean over the test samples that have not yet diverged."),
     "invariants": ("Invariants against time", "The mean change since the start, relative to it."),
     "spectra": ("Spectra", "The mean energy in each mode, at the last time."),

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from scorestab.evaluation.compare import Findings
+from scorestab.grid import Grid
 
 Shown = dict[str, np.ndarray]
 _COLOURS = {
@@ -41,7 +42,10 @@ def palette(methods: Iterable[str]) -> dict[str, str]:
 def pictures(findings: Findings) -> Iterator[tuple[str, bytes]]:
     points = findings.results["grid"]["points"]
     draw = _fields if len(points) == 2 else _orbits if points == (1,) else _space_time
+    yield "cost", png(_cost(findings))
     yield "fields", png(draw(findings, _shown(findings, 0)))
+    if len(findings.results["fields"]) > 1:
+        yield "channels", png(_channels(findings, _shown(findings, 0)))
     for case in range(1, len(findings.results["cases"])):
         yield f"case_{case}", png(draw(findings, _shown(findings, case)))
     if draw is _space_time:
@@ -66,10 +70,7 @@ def _shown(findings: Findings, case: int) -> Shown:
 
 
 def _coordinate(findings: Findings, axis: int) -> np.ndarray:
-    points, length, origin = (
-        findings.results["grid"][k][axis] for k in ("points", "length", "origin")
-    )
-    return origin + length * np.arange(points) / points
+    return Grid(**findings.results["grid"]).coordinates()[axis].flatten().numpy()
 
 
 def _colour_scale(reference: np.ndarray) -> dict[str, Any]:
@@ -82,7 +83,9 @@ def _colour_scale(reference: np.ndarray) -> dict[str, Any]:
 
 
 def _label(findings: Findings) -> str:
-    return findings.results["observable"].replace("$", r"\$")
+    results = findings.results
+    name = results["channels"][0] if len(results["fields"]) > 1 else results["observable"]
+    return name.replace("$", r"\$")
 
 
 def _reported_frames(findings: Findings) -> dict[str, int]:
@@ -131,16 +134,43 @@ def _snapshots(findings: Findings, shown: Shown) -> Figure:
     frames = _reported_frames(findings)
     figure, axes = _panels(len(frames), 1, 1.7 * len(frames) + 0.8, sharex=True)
     for ax, (label, frame) in zip(axes[:, 0], frames.items(), strict=True):
-        for name, u in shown.items():
-            wide = {"linewidth": 4, "alpha": 0.25} if name == "reference" else {"linewidth": 1}
-            ax.plot(_coordinate(findings, 0), u[frame, 0], color=_COLOURS[name], label=name, **wide)
-        true = shown["reference"][frame, 0]
-        margin = 0.25 * np.ptp(true) or 1
-        ax.set(
-            ylim=(true.min() - margin, true.max() + margin),
-            ylabel=f"{_label(findings)}, t = {label}",
-        )
+        lines = {name: u[frame, 0] for name, u in shown.items()}
+        _profiles(ax, findings, lines, f"{_label(findings)}, t = {label}")
     ax.set_xlabel("x")
+    return _with_legend(figure, ax)
+
+
+def _channels(findings: Findings, shown: Shown) -> Figure:
+    """Each channel at the last time. In 2D, along the middle line in x."""
+    names = findings.results["channels"]
+    figure, axes = _panels(len(names), 1, 1.7 * len(names) + 0.8, sharex=True)
+    for channel, (ax, name) in enumerate(zip(axes[:, 0], names, strict=True)):
+        last = {method: u[-1, channel] for method, u in shown.items()}
+        lines = {method: u if u.ndim == 1 else u[:, u.shape[1] // 2] for method, u in last.items()}
+        _profiles(ax, findings, lines, name.replace("$", r"\$"))
+    ax.set_xlabel("x")
+    return _with_legend(figure, ax)
+
+
+def _profiles(ax: Axes, findings: Findings, lines: Shown, label: str) -> None:
+    for name, u in lines.items():
+        wide = {"linewidth": 4, "alpha": 0.25} if name == "reference" else {"linewidth": 1}
+        ax.plot(_coordinate(findings, 0), u, color=_COLOURS[name], label=name, **wide)
+    true = lines["reference"]
+    margin = 0.25 * np.ptp(true) or 1
+    ax.set(ylim=(true.min() - margin, true.max() + margin), ylabel=label)
+
+
+def _cost(findings: Findings) -> Figure:
+    figure, ((ax,),) = _panels(1, 1, 3.4)
+    tried = [row for row in findings.results["refinement"] if not row["diverged"]]
+    colours = palette(row["family"] for row in tried) | {"corrector": _COLOURS["score_finetuned"]}
+    for family in dict.fromkeys(row["family"] for row in tried):
+        points = sorted((row["cost"], row["error"]) for row in tried if row["family"] == family)
+        style = "*" if family == "corrector" else "o-"
+        ax.loglog(*np.transpose(points), style, color=colours[family], label=family, markersize=8)
+    ax.set(xlabel="cost, relative to the corrected scheme's", ylabel="mean relative L2 error")
+    ax.grid(alpha=0.3)
     return _with_legend(figure, ax)
 
 
@@ -166,7 +196,7 @@ def _with_legend(figure: Figure, ax: Axes) -> Figure:
 def _error(findings: Findings) -> Figure:
     figure, ((ax,),) = _panels(1, 1, 3.8)
     _curves(ax, findings, findings.times, lambda trace: trace["error"])
-    ax.set(xlabel="t", ylabel=f"relative L2 error of {_label(findings)}")
+    ax.set(xlabel="t", ylabel="relative L2 error")
     ax.set_ylim(top=min(ax.get_ylim()[1], 10))
     return _with_legend(figure, ax)
 

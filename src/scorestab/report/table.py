@@ -22,9 +22,14 @@ def table(rows: Rows, times: dict[str, float]) -> list[list[str]]:
     drifts = list(
         dict.fromkeys(n for r in rows.values() for n in r["metrics"] if n.startswith("drift_"))
     )
+    prefix = "relative_l2_"
+    parts = list(
+        dict.fromkeys(n for r in rows.values() for n in r["metrics"] if n.startswith(prefix))
+    )
     header = [
         "method",
         *(f"error t={label}" for label in times),
+        *(f"of {name.removeprefix(prefix)}" for name in parts),
         *(name.replace("_", " ") for name in drifts),
         "diverged",
         "seconds",
@@ -41,6 +46,7 @@ def table(rows: Rows, times: dict[str, float]) -> list[list[str]]:
             [
                 name,
                 *(number(values["relative_l2"][label]) for label in times),
+                *(number(values[name][last]) for name in parts),
                 *(number(values[drift][last]) + "*" * (drift in projected) for drift in drifts),
                 f"{row['diverged']}{when}",
                 number(row["seconds"]),
@@ -56,6 +62,8 @@ def notes(results: dict[str, Any]) -> list[str]:
         f"Errors are relative L2 of {results['observable']}, averaged over the samples that had "
         "not yet diverged. Drifts are at the last time."
     ]
+    if len(results["fields"]) > 1:
+        found.append("An error is the mean over the fields, and each field's is at the last time.")
     found += filter(None, [results.get("stopped")])
     if any(row.get("projected") for row in rows.values()):
         found.append("* Projected, and so no evidence of accuracy.")
@@ -88,8 +96,8 @@ def print_verdict(results: dict[str, Any]) -> None:
     if not console.is_terminal:
         console.width = 200
     lines = table(results["methods"], results["times"])
-    # The drifts get a table of their own, so that both fit a terminal of 80 columns.
-    drifts = [n for n, name in enumerate(lines[0]) if name.startswith("drift ")]
+    # Fields and drifts get a table of their own, so that both fit a terminal of 80 columns.
+    drifts = [n for n, name in enumerate(lines[0]) if name.startswith(("drift ", "of "))]
     others = [n for n in range(len(lines[0])) if n not in drifts]
     console.print(f"{results['samples']} test samples")
     for columns in [others, [0, *drifts]] if drifts else [others]:

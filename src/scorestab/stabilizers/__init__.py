@@ -8,6 +8,7 @@ from scorestab.stabilizers.filters import (
     SpectralFilter,
     TwoThirdsFilter,
 )
+from scorestab.stabilizers.local_filter import LocalFilter
 from scorestab.stabilizers.multilevel import Restart, RobertAsselinWilliams
 from scorestab.stabilizers.projection import Projection
 from scorestab.stabilizers.score import ScoreStep
@@ -15,6 +16,7 @@ from scorestab.stabilizers.score import ScoreStep
 __all__ = [
     "Clamp",
     "ExponentialFilter",
+    "LocalFilter",
     "Projection",
     "Restart",
     "RobertAsselinWilliams",

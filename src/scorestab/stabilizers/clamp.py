@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from scorestab.errors import NotApplicableError
+from scorestab.errors import InputError, NotApplicableError
 from scorestab.problem import Problem, Update, on_field
 from scorestab.stabilizers.base import Stabilizer
 
@@ -12,19 +12,27 @@ class Clamp(Stabilizer):
     """Keep a real field between two bounds.
 
     Args:
-        lower: By default, the least initial value of each sample and channel.
-        upper: By default, the greatest.
+        lower: One number, or one for each channel. By default, the least initial value of each
+            sample and channel.
+        upper: The same. By default, the greatest.
         every: Steps between applications.
     """
 
-    lower: float | None = None
-    upper: float | None = None
+    lower: float | list[float] | None = None
+    upper: float | list[float] | None = None
     every: int = 1
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
         if u0.is_complex():
             raise NotApplicableError("Clamp needs a real field.")
         dims = problem.grid.dims
-        lower = u0.amin(dims, keepdim=True) if self.lower is None else u0.new_tensor(self.lower)
-        upper = u0.amax(dims, keepdim=True) if self.upper is None else u0.new_tensor(self.upper)
+
+        def by_channel(bound: float | list[float]) -> Tensor:
+            values = u0.new_tensor(bound).view(-1, *[1] * len(dims))
+            if len(values) not in (1, u0.shape[1]):
+                raise InputError(f"Clamp has the bounds {bound} for {u0.shape[1]} channel(s).")
+            return values
+
+        lower = u0.amin(dims, keepdim=True) if self.lower is None else by_channel(self.lower)
+        upper = u0.amax(dims, keepdim=True) if self.upper is None else by_channel(self.upper)
         return on_field(lambda u: u.clamp(lower, upper))

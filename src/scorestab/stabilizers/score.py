@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from scorestab.errors import require_positive
-from scorestab.networks import Denoiser
+from scorestab.networks import NoiseEstimator
 from scorestab.problem import Problem, State, Update
 from scorestab.stabilizers.base import Stabilizer
 
@@ -21,7 +21,7 @@ class ScoreStep(Stabilizer):
         repeats: K as the number of score steps in each correction.
     """
 
-    denoiser: Denoiser
+    denoiser: NoiseEstimator
     sigma: float
     eta: float
     every: int = 1
@@ -34,7 +34,7 @@ class ScoreStep(Stabilizer):
         denoiser = self.denoiser
         if denoiser.scale.device != u0.device:  # a copy, since other runs may share the network
             denoiser = deepcopy(denoiser).to(u0.device)
-        noise = denoiser.at(self.sigma)
+        noise = denoiser.on(problem, self.every).at(self.sigma)
 
         def apply(state: State) -> State:
             u = state.u

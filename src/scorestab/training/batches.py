@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from scorestab.data.splits import TrainingSet
+from scorestab.equations.base import mirror_axes, mirrored
 from scorestab.problem import Problem
 from scorestab.training.plan import Plan
 
@@ -101,4 +102,6 @@ class Batches(Dataset[Batch]):
         u = train.source.read(sample, range(first, first + stride * spans + 1, stride))
         for dim in self.problem.equation.shift_dims(grid):
             u = u.roll(int(rng.integers(grid.points[dim])), dim)
+        for axis in mirror_axes(self.problem.equation, grid):
+            u = mirrored(self.problem.equation, u, axis) if rng.uniform() < 0.5 else u
         return u

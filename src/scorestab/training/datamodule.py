@@ -30,7 +30,7 @@ class Solutions(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader:
         trainer, experiment = cast(Trainer, self.trainer), self._experiment
-        problem, train = experiment.problem, self.splits.train
+        problem, train = experiment.training_problem, self.splits.train
         timed = experiment.integrator.needs_time(problem.equation)
         return DataLoader(
             Batches(train, problem, self._plan, self._seed, trainer.global_rank, timed),

@@ -11,20 +11,20 @@ from torch import Tensor
 
 from scorestab.correction import file as corrector_file
 from scorestab.correction.corrector import Corrector
-from scorestab.correction.limits import Limits
+from scorestab.correction.limits import Limits, StoredLimits, limits_of
 from scorestab.data.splits import Splits
 from scorestab.errors import InputError
 from scorestab.experiment import LEARNED, Experiment
-from scorestab.networks import Denoiser
+from scorestab.networks import NoiseEstimator, build_denoiser
 from scorestab.progress import say
-from scorestab.rollout import Scheme
+from scorestab.rollout import Scheme, rollout
 from scorestab.stabilizers import Projection, ScoreStep
 from scorestab.training.batches import Batch, span
 from scorestab.training.objectives import rollout_loss, score_matching_loss
 from scorestab.training.plan import Plan
 from scorestab.training.soap import SOAP
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 
 
 class Learner(LightningModule):
@@ -38,12 +38,13 @@ class Learner(LightningModule):
         super().__init__()
         self.experiment, self.plan = experiment, Plan(experiment.model)
         problem = experiment.problem
-        self.denoiser = Denoiser(problem.equation, problem.grid, experiment.model.network)
+        self.denoiser = build_denoiser(problem.equation, problem.grid, experiment.model.network)
         self.kept: dict[str, dict[str, Any]] = {}
         self.steps_done = 0
         self.why_not_finetuned = "Fine-tuning has not been run."
         self.why_stopped: str | None = None
-        self._limits, self._scale = Limits(1.0, 1.0), 1.0  # until there is data
+        self._limits: StoredLimits = Limits(1.0, 1.0)  # until there is data
+        self._scale = 1.0
 
     @property
     def in_last_stage(self) -> bool:
@@ -60,9 +61,8 @@ class Learner(LightningModule):
 
     def setup(self, stage: str) -> None:
         train, model = self.splits.train, self.experiment.model
-        self._limits = Limits.of(train.survey)
-        self._scale = model.scale or train.survey.abs().double().square().mean().sqrt().item()
-        self.denoiser.scale.fill_(self._scale)
+        self._scale = self.denoiser.calibrate(train.survey, model.scale)
+        self._limits = limits_of(self._in_training().guarded(train.survey))
         self._span = span(train, model.finetune.interval)
         if self._span is None and model.finetune.steps:
             self.why_not_finetuned = (
@@ -119,24 +119,31 @@ class Learner(LightningModule):
         weight = self.experiment.model.finetune.dsm_weight
         return loss + weight * self._score_matching_loss(batch) if weight else loss
 
+    def _in_training(self) -> NoiseEstimator:
+        experiment = self.experiment
+        return self.denoiser.on(experiment.training_problem, experiment.model.finetune.interval)
+
     def _score_matching_loss(self, batch: Batch) -> Tensor:
         previous, clean = batch["frames"][:, 0], batch["frames"][:, :2][:, -1]
-        sigma = batch["sigma"] * self._scale
+        sigma, noise = batch["sigma"] * self._scale, batch["noise"]
         return score_matching_loss(
-            self.denoiser, clean, sigma, batch["noise"], previous, batch["weight"]
+            self._in_training(), clean, sigma, noise, previous, batch["weight"]
         )
 
     def rollout_loss(self, batch: Batch) -> Tensor:
         assert self._span is not None
-        corrector = self.corrector("score_finetuned")
-        if not self.experiment.model.finetune.train_projection:
+        corrector, finetune = self.corrector("score_finetuned"), self.experiment.model.finetune
+        if not finetune.train_projection:
             corrector.after = [s for s in corrector.after if not isinstance(s, Projection)]
-        frames, scale = batch["frames"], self.denoiser.scale
-        start = frames[:, 0] + scale * batch["start_noise"]
-        steps, time = self._span[1], batch["time"]
-        return rollout_loss(
-            corrector.problem, corrector.scheme, start, frames[:, 1:], steps, scale, time
+        start, targets, scale = batch["frames"][:, 0], batch["frames"][:, 1:], self.denoiser.scale
+        start = (
+            start + scale * self._in_training().shape_noise(start, scale, batch["start_noise"])[0]
         )
+        steps = [self._span[1] * (n + 1) for n in range(targets.shape[1])]
+        problem = self.experiment.training_problem
+        frames = rollout(problem, corrector.scheme, start, steps, start=batch["time"])
+        u = torch.stack([frame.u for frame in frames], dim=1)
+        return rollout_loss(self.denoiser, u.flatten(0, 1), targets.flatten(0, 1), finetune.norm)
 
     def validation_step(self, *_: object) -> None:
         """The rollout callback does the work."""

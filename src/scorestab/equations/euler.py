@@ -1,0 +1,47 @@
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from scorestab.equations.fluid import Fluid
+from scorestab.errors import InputError
+
+
+@dataclass(kw_only=True)
+class Euler(Fluid):
+    """Euler's equations of an ideal gas, for the density, each momentum and the total energy.
+
+    A jump splits into shocks, contacts and rarefactions. The primitive variables are (ρ, v, p).
+
+    Args:
+        gamma: The ratio of specific heats.
+    """
+
+    gamma: float = 1.4
+
+    scalars = ("density", "energy")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.gamma > 1:
+            raise InputError(f"gamma must be above 1, not {self.gamma}.")
+
+    def pressure(self, u: Tensor) -> Tensor:
+        twice_kinetic = u[:, 1:-1].square().sum(1, keepdim=True) / u[:, :1]
+        return (self.gamma - 1) * u[:, -1:].sub(twice_kinetic, alpha=0.5)
+
+    def sound_speed(self, u: Tensor) -> Tensor:
+        return (self.gamma * self.pressure(u) / u[:, :1]).sqrt()
+
+    def to_primitive(self, u: Tensor) -> Tensor:
+        return torch.cat([u[:, :1], self.velocity(u), self.pressure(u)], dim=1)
+
+    def from_primitive(self, w: Tensor) -> Tensor:
+        momentum = w[:, :1] * w[:, 1:-1]
+        kinetic = (momentum * w[:, 1:-1]).sum(1, keepdim=True) / 2
+        return torch.cat(
+            [w[:, :1], momentum, kinetic.add(w[:, -1:], alpha=1 / (self.gamma - 1))], 1
+        )
+
+    def positive_quantities(self, u: Tensor) -> dict[str, Tensor]:
+        return {"density": u[:, 0], "pressure": self.pressure(u)[:, 0]}

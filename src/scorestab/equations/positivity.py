@@ -1,0 +1,45 @@
+"""Cutting fluxes back, so that what must stay positive does."""
+
+from itertools import count
+
+import torch
+from torch import Tensor
+
+from scorestab.equations.base import Equation
+from scorestab.grid import Grid
+
+_LEAST_LEFT = 0.1
+_HALVINGS = 3
+
+
+def limited_change(
+    equation: Equation, grid: Grid, u: Tensor, fluxes: dict[int, Tensor], source: Tensor | float = 0
+) -> Tensor:
+    """What `fluxes`, by axis and through every face, and `source` add to `u`.
+
+    Round a cell that would lose nine tenths of a positive quantity they are halved, and after three
+    tries dropped. Each face has one flux for both its cells, so totals are kept.
+    """
+    before, share = equation.positive_quantities(u.detach()), torch.ones_like(u[:, :1])
+    for attempt in count():
+        change = share * source
+        for axis, flux in fluxes.items():
+            if attempt:
+                flux = flux * grid.open.pad(share, 1, axis).unfold(grid.dims[axis], 2, 1).amin(-1)
+            change = change - flux.diff(dim=grid.dims[axis])
+        if not before or u.is_meta:
+            break
+        after = equation.positive_quantities((u + change).detach())
+        drained = torch.stack([after[name] < _LEAST_LEFT * before[name] for name in before])
+        if not (drained := drained.any(0)[:, None] & (share > 0)).any():
+            break
+        share = share.where(~drained, share / 2 * (attempt < _HALVINGS))
+    return change
+
+
+def is_positive(equation: Equation, u: Tensor) -> Tensor:
+    """[sample, 1, *space]."""
+    sound = torch.ones_like(u[:, 0], dtype=torch.bool)
+    for values in equation.positive_quantities(u).values():
+        sound = sound & (values > 0)
+    return sound[:, None]

@@ -1,0 +1,153 @@
+"""Godunov's method and its higher orders, for systems of conservation laws."""
+
+import math
+from dataclasses import dataclass
+from itertools import count
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from scorestab.equations import Equation, System
+from scorestab.equations.fluid import Fluid
+from scorestab.equations.positivity import is_positive, limited_change
+from scorestab.errors import InputError, NotApplicableError
+from scorestab.grid import Grid
+from scorestab.grid.resampling import monotonised_central
+from scorestab.integrators import riemann
+from scorestab.integrators.base import Integrator, ssp_rk3
+from scorestab.integrators.superbee import superbee
+from scorestab.integrators.weno5 import reconstruct
+from scorestab.problem import Problem, Update, on_field
+
+Reconstruction = Literal["constant", "mc", "superbee", "weno5"]
+_LIMITERS = {"mc": monotonised_central, "superbee": superbee}
+_MOST_STEPS = 10**6
+
+
+@dataclass(kw_only=True)
+class FiniteVolume(Integrator):
+    """Finite volumes, one axis at a time. Each sample takes its own stable steps within dt.
+
+    Args:
+        reconstruction: `constant` is first order. `mc` and `superbee` are MUSCL–Hancock with that
+            limiter. `weno5` takes SSP-RK3 steps.
+        flux: The Riemann solver. `hllc` is for fluids.
+        cfl: The largest Courant number of a step.
+    """
+
+    reconstruction: Reconstruction = "mc"
+    flux: Literal["rusanov", "hllc"] = "hllc"
+    cfl: float = 0.9
+
+    form = System
+
+    def __post_init__(self) -> None:
+        if not 0 < self.cfl <= 1:
+            raise InputError(f"cfl must be above 0 and at most 1, not {self.cfl}.")
+
+    def check(self, equation: Equation) -> None:
+        super().check(equation)
+        if self.flux == "hllc" and not isinstance(equation, Fluid):
+            raise NotApplicableError(
+                f"HLLC is for fluids. Set flux: rusanov for {type(equation).__name__}."
+            )
+
+    def bind(self, problem: Problem, u0: Tensor) -> Update:
+        equation: Any = problem.equation
+        grid = problem.grid
+        if grid.centring == "node" and not all(grid.periodic):
+            raise NotApplicableError("Finite volumes need a grid of cells: set centring: cell.")
+
+        def advance(u: Tensor) -> Tensor:
+            left = u.new_full((len(u), *[1] * (u.ndim - 1)), problem.dt)
+            for number in count():
+                steps = (
+                    (left * courant_rate(equation, u.detach(), grid) / self.cfl).ceil().clamp(min=1)
+                )
+                # A sample that has blown up, or all but, is given up without holding back the rest.
+                hopeless = ~(steps < _MOST_STEPS)
+                dt = torch.where(hopeless, left, left / steps)
+                new = u.masked_fill(hopeless, math.nan)
+                for axis in range(grid.ndim)[:: -1 if number % 2 else 1]:
+                    new = self._sweep(equation, new, grid, axis, dt / grid.spacing[axis])
+                u, left = new.where(left > 0, u), left - dt
+                if u.is_meta or not left.any():
+                    break
+            return u
+
+        return on_field(advance)
+
+    def _sweep(self, equation: Any, u: Tensor, grid: Grid, axis: int, ratio: Tensor) -> Tensor:
+        """One step along `axis`, where `ratio` is dt / dx."""
+        dim, solver = grid.dims[axis], getattr(riemann, self.flux)
+        n, width = grid.points[axis], {"constant": 1, "weno5": 3}.get(self.reconstruction, 2)
+
+        def flux_between(lower: Tensor, upper: Tensor) -> Tensor:
+            return ratio * solver(
+                equation, upper.narrow(dim, 0, n + 1), lower.narrow(dim, 1, n + 1), axis
+            )
+
+        def change(u: Tensor) -> Tensor:
+            padded = grid.pad(u, width, axis, equation.vectors, filled=True)
+            flux = flux_between(*self._at_faces(equation, padded, axis, dim, ratio))
+            plain = -flux.diff(dim=dim)
+            sound = is_positive(equation, u + plain).flatten(1).all(1).view_as(ratio)
+            if u.is_meta or sound.all():
+                return plain
+            # First order keeps positivity, so those samples take as much of the rest as does too.
+            means = padded.narrow(dim, width - 1, n + 2)
+            safe_flux = flux_between(means, means)
+            safe = -safe_flux.diff(dim=dim)
+            return plain.where(
+                sound, safe + limited_change(equation, grid, u + safe, {axis: flux - safe_flux})
+            )
+
+        return ssp_rk3(change, u, 1.0) if self.reconstruction == "weno5" else u + change(u)
+
+    def _at_faces(
+        self, equation: Any, padded: Tensor, axis: int, dim: int, ratio: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The state at the lower and upper face of each cell, and of one ghost cell at each end."""
+        if self.reconstruction == "constant":
+            return padded, padded
+        w = equation.to_primitive(padded)
+        if self.reconstruction == "weno5":
+            n = padded.shape[dim] - 4
+            # WENO's ε is absolute, and must not depend on the units.
+            size = (
+                w.abs().flatten(2).amax(2).clamp(min=1e-30).view(*w.shape[:2], *[1] * (w.ndim - 2))
+            )
+            line = (w / size).movedim(dim, -1)
+            ends = reconstruct(line.flip(-1)).flip(-1), reconstruct(line)
+            lower, upper = (equation.from_primitive(size * x.movedim(-1, dim)) for x in ends)
+        else:
+            n, jumps = padded.shape[dim] - 2, w.diff(dim=dim)
+            half = (
+                _LIMITERS[self.reconstruction](jumps.narrow(dim, 0, n), jumps.narrow(dim, 1, n)) / 2
+            )
+            w = w.narrow(dim, 1, n)
+            lower, upper = equation.from_primitive(w - half), equation.from_primitive(w + half)
+            drift = (
+                ratio / 2 * (equation.flux_along(lower, axis) - equation.flux_along(upper, axis))
+            )
+            lower, upper = lower + drift, upper + drift
+        # Where a face would lose positivity, its cell falls back to first order.
+        sound = is_positive(equation, lower) & is_positive(equation, upper)
+        mean = padded.narrow(dim, (padded.shape[dim] - n) // 2, n)
+        return lower.where(sound, mean), upper.where(sound, mean)
+
+
+def finite_volumes(equation: object, reconstruction: Reconstruction = "mc") -> FiniteVolume:
+    """With the best Riemann solver that the equation allows."""
+    flux: Literal["rusanov", "hllc"] = "hllc" if isinstance(equation, Fluid) else "rusanov"
+    return FiniteVolume(reconstruction=reconstruction, flux=flux)
+
+
+def courant_rate(equation: System | Fluid, u: Tensor, grid: Grid) -> Tensor:
+    """The most cells that a wave crosses in a unit of time, for each sample."""
+    rates = []
+    for axis, dx in enumerate(grid.spacing):
+        slowest, fastest = equation.wave_speeds(grid.pad(u, 1, axis, filled=True), axis)
+        rates.append(fastest.maximum(-slowest).amax(grid.dims, keepdim=True) / dx)
+    return torch.stack(rates).amax(0)

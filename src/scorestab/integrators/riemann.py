@@ -1,0 +1,40 @@
+"""The flux through a face, from the states on its two sides."""
+
+import torch
+from torch import Tensor
+
+from scorestab.equations import System
+from scorestab.equations.fluid import Fluid
+
+
+def rusanov(equation: System, left: Tensor, right: Tensor, axis: int) -> Tensor:
+    slowest, fastest = _signal_speeds(equation, left, right, axis)
+    fluxes = equation.flux_along(left, axis) + equation.flux_along(right, axis)
+    return (fluxes - fastest.maximum(-slowest) * (right - left)) / 2
+
+
+def hllc(equation: Fluid, left: Tensor, right: Tensor, axis: int) -> Tensor:
+    """Toro, Spruce and Speares' three waves, which keep a contact and a shear sharp."""
+    slowest, fastest = _signal_speeds(equation, left, right, axis)
+    v_left, v_right = (u[:, 1 + axis, None] / u[:, :1] for u in (left, right))
+    p_left, p_right = equation.pressure(left), equation.pressure(right)
+    # The mass that crosses each outer wave in a unit of time.
+    m_left, m_right = left[:, :1] * (slowest - v_left), right[:, :1] * (fastest - v_right)
+    contact = (p_right - p_left + (m_left * v_left - m_right * v_right)) / (m_left - m_right)
+    p_star = p_left + m_left * (contact - v_left)
+
+    rightward = contact >= 0
+    u, speed = left.where(rightward, right), v_left.where(rightward, v_right)
+    wave = torch.where(rightward, slowest.clamp(max=0), fastest.clamp(min=0))
+    flux = equation.pressure_flux(p_left.where(rightward, p_right), speed, axis).addcmul(u, speed)
+    # Where the flow is supersonic, `wave` is 0 and this is the upwind flux.
+    star = contact * (wave * u - flux) + wave * equation.pressure_flux(p_star, contact, axis)
+    gap = wave - contact
+    return torch.where(wave == 0, flux, star / gap.where(wave != 0, 1))
+
+
+def _signal_speeds(
+    equation: System | Fluid, left: Tensor, right: Tensor, axis: int
+) -> tuple[Tensor, Tensor]:
+    (a, b), (c, d) = equation.wave_speeds(left, axis), equation.wave_speeds(right, axis)
+    return a.minimum(c), b.maximum(d)

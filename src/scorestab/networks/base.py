@@ -1,0 +1,94 @@
+"""What every denoiser has: units, a digest, and control of mixed precision."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from scorestab.equations.base import Equation, fields
+from scorestab.grid import Grid
+from scorestab.networks.architecture import Architecture
+from scorestab.problem import Problem
+
+
+class NoiseEstimator(nn.Module, ABC):
+    """D(u, σ) = u - σ ε(u, σ), where ε estimates the noise. The score is -ε / σ.
+
+    Attributes:
+        scale: The size of the training data's first field. σ is in that field's units.
+        relative: [channel, 1, …], each channel's size over `scale`.
+    """
+
+    scale: Tensor
+    relative: Tensor
+    derived_channels = 0
+
+    def __init__(self, equation: Equation, grid: Grid, architecture: Architecture) -> None:
+        super().__init__()
+        self.equation, self.grid, self.architecture = equation, grid, architecture
+        self.several_fields = len(fields(equation)) > 1
+        self.network_precision: Callable[[], AbstractContextManager] = nullcontext
+        self.register_buffer("scale", torch.ones(()))
+        ones = torch.ones(equation.channels, *[1] * grid.ndim)
+        self.register_buffer("relative", ones, persistent=self.several_fields)
+
+    @abstractmethod
+    def at(self, sigma: Tensor | float) -> Callable[[Tensor, Tensor], Tensor]:
+        """ε(u, previous), with all that depends on σ alone worked out once."""
+
+    def forward(self, u: Tensor, sigma: Tensor, previous: Tensor | None = None) -> Tensor:
+        """ε at the noise levels `sigma` [sample]."""
+        return self.at(sigma)(u, u if previous is None else previous)
+
+    def on(self, problem: Problem, interval: int) -> Self:
+        """The same weights, for corrections of `problem` every `interval` steps."""
+        return self
+
+    def shape_noise(self, u: Tensor, sigma: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
+        """The noise z that it learns to find in u + σ z, and the size of z at each point."""
+        return self.relative * white, self.relative
+
+    def guarded(self, u: Tensor) -> dict[str, Tensor]:
+        """What must stay in the training data's range."""
+        named = {name: u[:, channels] for name, channels in fields(self.equation).items()}
+        return named if self.several_fields else {"state": u}
+
+    def calibrate(self, frames: Tensor, scale: float | None) -> float:
+        """Take each field's unit from these frames, or `scale` for all. Return the first's."""
+        groups = list(fields(self.equation).values())
+        sizes = [
+            scale or frames[:, group].abs().double().square().mean().sqrt().item() or 1.0
+            for group in groups
+        ]
+        self.scale.fill_(sizes[0])
+        for group, size in zip(groups, sizes, strict=True):
+            self.relative[group] = size / sizes[0]
+        return sizes[0]
+
+    def digest(self) -> bytes:
+        """A hash of the weights."""
+        weights = torch.cat([w.detach().flatten() for w in self.parameters()])
+        return hashlib.sha256(weights.cpu().numpy().data).digest()
+
+    @contextmanager
+    def confining_autocast(self) -> Iterator[None]:
+        """Let the surrounding mixed precision reach the network, and nothing else in the block."""
+        device = self.scale.device.type
+        if torch.is_autocast_enabled(device):
+            dtype = torch.get_autocast_dtype(device)
+            self.network_precision = partial(torch.autocast, device, dtype)
+        try:
+            with torch.autocast(device, enabled=False):
+                yield
+        finally:
+            self.network_precision = nullcontext
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
+        if self.several_fields:  # format 1 had one unit for all
+            state.setdefault(f"{prefix}relative", torch.ones_like(self.relative))
+        super()._load_from_state_dict(state, prefix, *others)

@@ -1,0 +1,138 @@
+"""A denoiser that moves each channel through the cells' faces, and so keeps its total."""
+
+from collections.abc import Callable
+from copy import copy
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from scorestab.equations import Equation
+from scorestab.equations.fluid import Fluid
+from scorestab.equations.positivity import limited_change
+from scorestab.errors import InputError
+from scorestab.grid import Grid
+from scorestab.networks.architecture import Architecture
+from scorestab.networks.base import NoiseEstimator
+from scorestab.networks.features import Features, features
+from scorestab.networks.local import LocalNetwork, trim
+from scorestab.problem import Problem
+
+_TYPICAL_JUMP = 0.1
+
+
+class FluxDenoiser(NoiseEstimator):
+    """On each face, a × (the nearby jumps) × (the channel's size) + b × (the channel's jump).
+
+    The network gives a and b, and a source for each channel that is not conserved. All vanish
+    where the state is uniform and at rest.
+    """
+
+    def __init__(self, equation: Equation, grid: Grid, architecture: Architecture) -> None:
+        super().__init__(equation, grid, architecture)
+        if equation.complex or (grid.centring == "node" and not all(grid.periodic)):
+            raise InputError("A local network needs a real field, on cells or on a periodic grid.")
+        self.dt, self.interval, channels = 1.0, 1, equation.channels
+        self.free = [c for c in range(channels) if c not in equation.conserved]
+        levels = self._features(torch.ones(1, channels, *[1] * grid.ndim)).levels.shape[1]
+        self.network = LocalNetwork(
+            inputs=levels + channels * (grid.ndim + architecture.previous),
+            outputs=2 * channels * grid.ndim + len(self.free),
+            width=architecture.channels[0],
+            blocks=len(architecture.channels),
+            kernel=architecture.kernel,
+            ndim=grid.ndim,
+        )
+
+    def on(self, problem: Problem, interval: int) -> Self:
+        other = copy(self)
+        other.equation, other.grid = problem.equation, problem.grid
+        other.dt, other.interval = problem.dt, interval
+        return other
+
+    def guarded(self, u: Tensor) -> dict[str, Tensor]:
+        if not isinstance(fluid := self.equation, Fluid):
+            return super().guarded(u)
+        speed = fluid.velocity(u).abs() + fluid.sound_speed(u)
+        return {"Courant number": speed * (self.dt / self.grid.spacing[0])}
+
+    def at(self, sigma: Tensor | float) -> Callable[[Tensor, Tensor], Tensor]:
+        level = (sigma / self.scale).reshape(-1).float()
+        size = sigma if isinstance(sigma, Tensor) else level.new_tensor(sigma, dtype=torch.float64)
+        size = size.view(-1, *[1] * (1 + self.grid.ndim))
+        return lambda u, previous: -self._change(u, previous, level) / size.to(u.dtype)
+
+    def shape_noise(self, u: Tensor, sigma: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
+        """Noise from random fluxes, which keeps the totals as a solver's error does."""
+        size, grid = sigma.view(-1, *[1] * (u.ndim - 1)), self.grid
+        unit = self._features(u).sizes / self.scale
+        fluxes = []
+        for axis, dim in enumerate(grid.dims):
+            noise = size * unit * white.roll(3 * axis, dim)  # another draw for each axis
+            fluxes.append(grid.open.pad(noise, 1, axis).narrow(dim, 0, grid.points[axis] + 1))
+        return self._limited(u, fluxes, torch.zeros_like(u)) / size, unit
+
+    def _features(self, u: Tensor) -> Features:
+        cells = self.interval * self.dt / self.grid.spacing[0]
+        return features(self.equation, u, self.scale * self.relative, cells)
+
+    def _change(self, u: Tensor, previous: Tensor, level: Tensor) -> Tensor:
+        grid, reach, channels = self.grid, self.network.reach, u.shape[1]
+        padded = self._pad(u, reach + 2)  # one cell more for the outer faces, and one for jumps
+        now = self._features(padded)
+        jumps = [
+            _squashed(now.variables.diff(dim=dim) / _on_faces(now.units, dim)) for dim in grid.dims
+        ]
+        inputs = [trim(now.levels, 1)]
+        for dim, jump in zip(grid.dims, jumps, strict=True):
+            inputs.append(trim(jump, 1, but=dim).narrow(dim, 1, jump.shape[dim] - 1))
+        if self.architecture.previous:
+            before = self._features(self._pad(previous, reach + 2)).variables
+            inputs.append(trim(_squashed((now.variables - before) / now.units), 1))
+        x = torch.cat(inputs, dim=1)
+        with self.network_precision():
+            outputs = self.network(x.float(), level).to(u.dtype)
+
+        near, sizes, fluxes = trim(padded, reach + 1), trim(now.sizes, reach + 1), []
+        for axis, (dim, jump) in enumerate(zip(grid.dims, jumps, strict=True)):
+            a, b = _on_faces(outputs.narrow(1, 2 * channels * axis, 2 * channels), dim).chunk(2, 1)
+            activity = trim(jump.abs().mean(1, keepdim=True).unfold(dim, 3, 1).mean(-1), reach)
+            push = trim(a * _on_faces(sizes, dim), 1, but=dim) * trim(activity, 2, but=dim)
+            fluxes.append(_TYPICAL_JUMP * push + trim(b * near.diff(dim=dim), 1, but=dim))
+        source = torch.zeros_like(u)
+        if self.free:
+            activity = trim(x[:, now.levels.shape[1] :].abs().mean(1, keepdim=True), reach)
+            gains = outputs[:, -len(self.free) :] * activity * sizes[:, self.free]
+            source[:, self.free] = _TYPICAL_JUMP * trim(gains, 1)
+        return self._limited(u, fluxes, source)
+
+    def _pad(self, u: Tensor, width: int) -> Tensor:
+        filled = bool(self.equation.positive)  # a line through a fixed value may not stay positive
+        for axis in range(self.grid.ndim):
+            u = self.grid.pad(u, width, axis, self.equation.vectors, filled)
+        return u
+
+    def _limited(self, u: Tensor, fluxes: list[Tensor], source: Tensor) -> Tensor:
+        allowed = {axis: self._at_the_ends(flux, axis) for axis, flux in enumerate(fluxes)}
+        return limited_change(self.equation, self.grid, u, allowed, source)
+
+    def _at_the_ends(self, flux: Tensor, axis: int) -> Tensor:
+        """A period's two end faces are one, and a wall passes only a vector's normal component."""
+        dim, n = self.grid.dims[axis], self.grid.points[axis]
+        if self.grid.periodic[axis]:
+            return torch.cat([flux.narrow(dim, 0, n), flux.narrow(dim, 0, 1)], dim)
+        mask = flux.new_ones(flux.shape[1], n + 1)
+        normal = [vector[axis] for vector in self.equation.vectors]
+        blocked = [channel for channel in range(len(mask)) if channel not in normal]
+        for face, side in zip((0, -1), self.grid.sides[axis], strict=True):
+            if side.kind == "wall":
+                mask[blocked, face] = 0
+        return flux * mask.view(len(mask), *[1] * axis, -1, *[1] * (self.grid.ndim - axis - 1))
+
+
+def _on_faces(x: Tensor, dim: int) -> Tensor:
+    return (x.narrow(dim, 0, x.shape[dim] - 1) + x.narrow(dim, 1, x.shape[dim] - 1)) / 2
+
+
+def _squashed(jump: Tensor) -> Tensor:
+    return (jump / _TYPICAL_JUMP).asinh()

@@ -1,0 +1,51 @@
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from scorestab.errors import require_positive
+from scorestab.problem import Problem, Update, on_field
+from scorestab.stabilizers.base import Stabilizer
+
+_MODES = 1024
+_NEGLIGIBLE = 1e-7
+
+
+@dataclass(kw_only=True)
+class LocalFilter(Stabilizer):
+    """The exponential filter as a stencil along each axis, which holds at any boundary.
+
+    It takes k as the second difference sees it, 2 sin(k dx / 2) / dx, so the stencil is short.
+
+    Args:
+        cutoff: A fraction of the Nyquist wavenumber.
+        order: Higher is sharper.
+        every: Steps between applications.
+    """
+
+    cutoff: float = 1.0
+    order: float = 16
+    every: int = 1
+
+    def __post_init__(self) -> None:
+        require_positive(cutoff=self.cutoff, order=self.order)
+
+    def bind(self, problem: Problem, u0: Tensor) -> Update:
+        grid, vectors = problem.grid, problem.equation.vectors
+        k = torch.linspace(0, math.pi, _MODES + 1, dtype=torch.float64)
+        transfer = (-((2 * (k / 2).sin() / (math.pi * self.cutoff)) ** self.order)).exp()
+        taps = torch.fft.irfft(transfer)[:_MODES]
+        reach = max(int((taps.abs() > _NEGLIGIBLE).nonzero().max()), 1)
+        stencils = []
+        for n in grid.points:
+            wing = taps[1 : 1 + min(reach, max(n - 1, 1))]
+            stencils.append(torch.cat([wing.flip(0), 1 - 2 * wing.sum(0, True), wing]).to(u0))
+
+        def smooth(u: Tensor) -> Tensor:
+            for axis, (dim, stencil) in enumerate(zip(grid.dims, stencils, strict=True)):
+                padded = grid.pad(u, len(stencil) // 2, axis, vectors)
+                u = padded.unfold(dim, len(stencil), 1) @ stencil
+            return u
+
+        return on_field(smooth)

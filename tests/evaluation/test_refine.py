@@ -1,0 +1,57 @@
+"""The search for the cheapest refinement that is as accurate."""
+
+import pytest
+
+from scorestab import Scheme
+from scorestab.cli.parser import read_experiment
+from scorestab.evaluation.refine import measure_speedup
+from scorestab.evaluation.trial import Bench, Outcome
+from scorestab.evaluation.verdict import speedup_sentence
+from scorestab.integrators import ETDRK4, ForwardEuler, Richardson, Upwind
+
+
+class Counting(Bench):
+    """Costs are counted work rather than time, so that no test depends on the machine."""
+
+    def run(self, scheme, u0, steps, progress=None, start=0.0):
+        u, blowup_time, _ = super().run(scheme, u0, steps, progress, start)
+        work = steps[-1] * self.problem.dt / scheme.own_dt(self.problem, steps)
+        work *= scheme.own_grid(self.problem).points[0] * (
+            1 + 2 * isinstance(scheme.integrator, Richardson)
+        )
+        return Outcome(u, blowup_time, 1e-9 * work)
+
+
+def speedup(config, ours, *overrides):
+    configs = [f"--config=conf/{config}.yaml", "--config=conf/smoke.yaml", "--compare.refine=4"]
+    experiment = read_experiment([*configs, *overrides])
+    return measure_speedup(experiment, ours, experiment.splits(), Counting(experiment.problem))
+
+
+def test_a_higher_order_in_time_beats_many_small_steps():
+    found, tried = speedup("oscillator", Scheme(ForwardEuler(), dt=0.2 / 12))
+    assert found == {
+        "times": pytest.approx(3 / 12),
+        "rival": "Richardson(ForwardEuler)",
+        "bound": False,
+    }
+    assert "is 0.25, so refining it is the cheaper way" in speedup_sentence(found)
+    assert {row["family"] for row in tried} >= {"corrector", "refined", "Richardson"}
+
+
+def test_the_grid_is_refined_where_a_shorter_step_does_not_pay():
+    found, tried = speedup("advection_gaussian", Scheme(Upwind(), dt=0.5 / 1024, points=1024))
+    # With twice the points the Courant number is 1, at which upwinding is exact.
+    assert found == {
+        "times": pytest.approx(2 / 16),
+        "rival": "Upwind, [512] points",
+        "bound": False,
+    }
+    assert "Richardson" not in {row["family"] for row in tried}
+
+
+def test_a_search_that_runs_out_of_budget_gives_a_bound():
+    found, tried = speedup("oscillator", Scheme(ETDRK4()))
+    assert (found["times"], found["bound"]) == (pytest.approx(4), True)
+    assert max(row["cost"] for row in tried) <= 4 + 1e-9
+    assert "at least 4" in speedup_sentence(found)
