@@ -112,7 +112,7 @@ def edited(**changes):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format": 2}, "newer scorestab"),
+        ({"format": 3}, "newer scorestab"),
         ({"network": {"channels": [10**6]}}, "damaged"),
         ({"grid": None}, "damaged"),
         ({"equation": {"class_path": "gone:Heat", "init_args": {}}}, "gone:Heat"),

@@ -170,3 +170,28 @@ def test_simulate_takes_its_points_from_the_start_and_its_step_from_the_waves(cl
         assert out["u"][0, -1, 0, 50:65].mean() == pytest.approx(0.57506, rel=0.03)
     np.save("u0.npy", -u0)
     assert "density must be positive" in refusal(simulate, "--overwrite")
+
+
+def test_shallow_water_in_a_channel_trains_small_and_is_tested_large(smoke):
+    Path("channel.yaml").write_text(
+        "extends: conf/euler.yaml\n"
+        "problem:\n"
+        "  equation: ShallowWater\n"
+        "  grid: {points: [12, 8], boundary: {x-: {value: [1, 0.5, 0]}, x+: outflow, y: wall}}\n"
+        "  dt: 0.1\n"
+        "data:\n"
+        "  initial: ShallowWaterRegions\n"
+        "  cases: {dam: DamBreak}\n"
+        "  train_points: [6, 8]\n"
+        "  reference: {integrator: FiniteVolume, points: [24, 16]}\n"
+        "  tolerance: 0.5\n"
+        "model: {network: {channels: [4]}}\n"
+        "compare: {methods: {classical_best: null}}\n"
+    )
+    assert smoke("channel.yaml").out.count("The speed-up over refining the solver is") == 1
+    found = json.loads(Path("run/results.json").read_text())
+    assert found["fields"] == ["depth", "momentum"]
+    assert found["methods"]["score_finetuned"]["status"] == "ok"
+    assert scorestab.load("run").problem.grid.sides[0][0].amount == (1, 0.5, 0)
+    lopsided = '--problem.grid.boundary={"x+":"wall"}'
+    assert "Only one side" in smoke("channel.yaml", lopsided, folder="other", status=2).err

@@ -87,7 +87,6 @@ WORKING_CALLBACKS = {
     "ModelSummary": {},
     "OnExceptionCheckpoint": {"dirpath": "crashes"},
     "RichModelSummary": {},
-    "SpikeDetection": {"warmup": 100},
     "Timer": {"duration": "00:01:00:00"},
 }
 BARS = ["ProgressBar", "RichProgressBar", "TQDMProgressBar"]
@@ -100,6 +99,7 @@ REFUSED_CALLBACKS = {
     "GradientAccumulationScheduler": {"scheduling": {0: 2}},
     "LearningRateFinder": {},
     "ModelPruning": {"pruning_fn": "l1_unstructured"},
+    "SpikeDetection": {},
     "StochasticWeightAveraging": {"swa_lrs": 0.1},
     "ThroughputMonitor": {"batch_size_fn": "builtins.len"},
     "WeightAveraging": {},

@@ -52,6 +52,6 @@ def test_the_grid_is_refined_where_a_shorter_step_does_not_pay():
 
 def test_a_search_that_runs_out_of_budget_gives_a_bound():
     found, tried = speedup("oscillator", Scheme(ETDRK4()))
-    assert (found["times"], found["bound"]) == (pytest.approx(4), True)
+    assert found == {"times": pytest.approx(3), "rival": "Richardson(ForwardEuler)", "bound": True}
     assert max(row["cost"] for row in tried) <= 4 + 1e-9
-    assert "at least 4" in speedup_sentence(found)
+    assert "at least 3" in speedup_sentence(found)

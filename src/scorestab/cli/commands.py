@@ -82,8 +82,9 @@ def run_simulate(options: Namespace) -> int:
     experiment = _experiment(options) if options.config else None
     corrector, changes = None, None
     if options.corrector:
-        trained = _corrector(options, experiment)
-        corrector, changes = retargeted(trained, options, _reading(options, None))
+        corrector = _corrector(options, experiment)
+        if corrector.local or not options.config:  # or else the overrides are the config's
+            corrector, changes = retargeted(corrector, options, _reading(options, None))
         problem, scheme = corrector.problem, corrector.scheme
     else:
         assert experiment is not None

@@ -27,7 +27,9 @@ class KeyCheck:
         origin, inner = typing.get_origin(hint), typing.get_args(hint)
         if isinstance(hint, dict) and isinstance(value, dict):
             for dotted, item in value.items():
-                key, _, rest = str(dotted).rstrip("+").partition(".")
+                # A plus appends to a list, unless it belongs to the key, as in the side x+.
+                key, _, rest = str(dotted).partition(".")
+                key = key if key in hint else key.rstrip("+")
                 if key not in hint:
                     raise InputError(f"Unknown key '{place}{key}'. {suggest(key, hint)}")
                 self._walk({rest: item} if rest else item, hint[key], f"{place}{key}.")

@@ -69,7 +69,7 @@ def _from_overrides(corrector: Corrector, options: Namespace, reading: Reading) 
         (given[section] if name else given)[name or section] = value
 
     grid = trained
-    if corrector.score.denoiser.architecture.kind == "local":
+    if corrector.local:
         points = given["grid"].get("points") or stored_points(
             options.initial, reading, corrector.problem
         )

@@ -47,6 +47,7 @@ _REFUSED_CALLBACKS = {
     stock.GradientAccumulationScheduler: "model.finetune.batch",
     stock.LearningRateFinder: "model.finetune.lr",
     stock.ModelPruning: "model.network.channels",
+    stock.SpikeDetection: "trainer.gradient_clip_val",  # it cannot be restored from a checkpoint
     stock.StochasticWeightAveraging: "model.finetune.schedule",
     stock.ThroughputMonitor: "trainer.profiler",
     stock.WeightAveraging: "model.finetune.schedule",

@@ -62,10 +62,11 @@ class Corrector:
     @property
     def scale_free(self) -> bool:
         """Whether it holds at any spacing and in any units."""
-        return is_scale_free(self.problem, self._local)
+        return is_scale_free(self.problem, self.local)
 
     @property
-    def _local(self) -> bool:
+    def local(self) -> bool:
+        """Whether it holds on any extent and boundaries."""
         return self.score.denoiser.architecture.kind == "local"
 
     def on(self, grid: Grid | None = None, dt: float | None = None, **coefficients: Any) -> Self:
@@ -74,7 +75,7 @@ class Corrector:
         A local one holds for any extent and boundaries at its own spacing. For a fluid it holds
         at any spacing and in any units, and by default dt then scales with the spacing.
         """
-        problem = transferred(self.problem, self._local, grid, dt, coefficients)
+        problem = transferred(self.problem, self.local, grid, dt, coefficients)
         fallback = self.fallback and self.fallback.rescaled(self.problem, problem)
         other = replace(self, problem=problem, fallback=fallback)
         if self.integrator:

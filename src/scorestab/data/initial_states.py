@@ -25,7 +25,7 @@ def initial_states(source: str, reading: Reading, problem: Problem) -> Tensor:
         return _bare_states(array, problem)
     archive = Archive(source, reading, problem)
     checks.require_fit(archive, problem)
-    if f"{RESTART}/state" in open_file(archive.paths[0]).arrays:
+    if f"{RESTART}state" in open_file(archive.paths[0]).arrays:
         say(f"Starting from the first frame of {source}. To go on from its last, use --resume.")
     if archive.grid is None and archive.points != problem.grid.points:
         raise InputError(

@@ -17,6 +17,8 @@ from scorestab.problem import State
 from scorestab.reading.store import RESTART
 from scorestab.rollout import Frame
 
+_PARTS = ("initial", "outside", "blowup_time", "state")
+
 
 class Restart(NamedTuple):
     """A run's first state, its latest frame, and the samples that left the corrector's range."""
@@ -27,19 +29,20 @@ class Restart(NamedTuple):
 
     def write(self, file: h5py.File, maker: str, changes: dict[str, Any]) -> None:
         """`maker` identifies the problem and the scheme. `changes` are arguments of `on`."""
-        group, (u, previous, history) = file.create_group(RESTART), self.frame.state
-        group.attrs.update(maker=maker, step=self.frame.step, changes=json.dumps(changes))
-        group["initial"], group["outside"] = self.initial.numpy(), self.outside.numpy()
-        group["blowup_time"] = self.frame.blowup_time.numpy()
-        group["state"] = torch.stack([u, previous, *history]).numpy()
+        u, previous, history = self.frame.state
+        state = torch.stack([u, previous, *history])
+        parts = self.initial, self.outside, self.frame.blowup_time, state
+        file.update({RESTART + name: x.numpy() for name, x in zip(_PARTS, parts, strict=True)})
+        about = {"maker": maker, "step": self.frame.step, "changes": json.dumps(changes)}
+        file[f"{RESTART}state"].attrs.update(about)
 
     @classmethod
     def read(cls, path: Path, maker: str) -> Self:
-        with _opened(path) as group:
-            made_by, step = group.attrs["maker"], int(group.attrs["step"])
+        with _opened(path) as file:
+            about = file[f"{RESTART}state"].attrs
+            made_by, step = about["maker"], int(about["step"])
             initial, outside, blowup_time, (u, previous, *history) = (
-                torch.from_numpy(np.asarray(group[name]))
-                for name in ("initial", "outside", "blowup_time", "state")
+                torch.from_numpy(np.asarray(file[RESTART + name])) for name in _PARTS
             )
         if made_by != maker:
             raise InputError(f"{path} was made by another corrector or method. Name that one.")
@@ -48,16 +51,16 @@ class Restart(NamedTuple):
 
 
 def stored_changes(path: Path) -> dict[str, Any]:
-    with _opened(path) as group:
-        return json.loads(group.attrs["changes"])
+    with _opened(path) as file:
+        return json.loads(file[f"{RESTART}state"].attrs["changes"])
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[h5py.Group]:
+def _opened(path: Path) -> Iterator[h5py.File]:
     files.require_content(path)
     try:
         with h5py.File(path, locking=False) as file:
-            yield file[RESTART]
+            yield file
     except (OSError, KeyError, ValueError) as error:
         raise InputError(
             f"{path} holds no run to go on with. To start from its first frame, use --initial."

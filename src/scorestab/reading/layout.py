@@ -63,7 +63,7 @@ def find_layout(contents: Contents, reading: Reading, problem: Problem | None) -
     if (version := contents.attributes.get("scorestab_format", 0)) > FORMAT:
         raise InputError(f"it has format {version}, from a newer scorestab. Upgrade scorestab.")
     if version:
-        arrays = {name: a for name, a in arrays.items() if not name.startswith(f"{RESTART}/")}
+        arrays = {name: a for name, a in arrays.items() if not name.startswith(RESTART)}
     if any(re.match(r"t[012]_fields/", name) for name in arrays):
         return _the_well(contents, reading)
     numbered = sorted(

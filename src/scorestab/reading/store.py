@@ -12,7 +12,7 @@ from scorestab import files
 from scorestab.problem import Problem
 
 FORMAT = 1
-RESTART = "restart"
+RESTART = "restart_"
 
 
 @contextmanager
