@@ -32,8 +32,8 @@ model:
       - class_path: Projection
         init_args: {invariants: [mass, momentum, hamiltonian, hirota], iterations: 1}
   finetune:
-    steps: 3000
-    epochs: 5
+    steps: 2200
+    epochs: 3
     interval: 1
     unroll: [1, 6]
     after: *projection

@@ -18,7 +18,7 @@ from scorestab.progress import Progress
 from scorestab.rollout import Scheme, rollout
 
 _PAYS = 0.75  # a refinement must cut the error to this
-_NEAR = 3.0  # within this of the corrector on the tuning set, the whole validation set decides
+_SLACK = 1.5
 _MOST_DOUBLINGS = 12
 _SECONDS_OF_TIMING = 1.0
 
@@ -80,6 +80,8 @@ class _Search:
         self.short = tuning_set(self.validation, self.experiment.search, self.bench)
         self.target = self.bench.try_out(self.saved, self.validation)
         self.ours = Trial("corrector", self.saved, 1, 1, *self._run(self.saved), True)
+        # Only a scheme with less error than this on the tuning set gets all of validation.
+        self.worth_checking = _SLACK**2 * self.ours.error
 
     def walk(self, family: str, integrator: Integrator) -> None:
         """Halve the step while that pays, and otherwise the spacing, or both."""
@@ -96,16 +98,10 @@ class _Search:
                     return
                 finer = self._try(family, integrator, steps, cells)
                 if finer.accurate:  # and so may be one in between
-                    self._try(
-                        family,
-                        integrator,
-                        *(math.sqrt(x) for x in (steps * last.steps, cells * last.cells)),
-                    )
-                if (
-                    last.diverged
-                    or finer.accurate
-                    or (not finer.diverged and finer.error < _PAYS * last.error)
-                ):
+                    between = math.sqrt(steps * last.steps), math.sqrt(cells * last.cells)
+                    self._try(family, integrator, *between)
+                pays = not finer.diverged and finer.error < _PAYS * last.error
+                if last.diverged or finer.accurate or pays:
                     self.steps_pay |= cells == last.cells
                     break
             last = finer
@@ -137,10 +133,12 @@ class _Search:
         points = list(problem.grid.refined(cells).points) if cells > 1 else None
         scheme = Scheme(integrator, dt=problem.dt / steps if steps > 1 else None, points=points)
         error, diverged, seconds = self._run(scheme)
-        accurate = diverged <= self.target["diverged"] and not error > _NEAR * self.ours.error
+        accurate = diverged <= self.target["diverged"] and not error > self.worth_checking
         if accurate:
             grade = self.bench.try_out(scheme, self.validation)
             accurate = not any(grade[key] > self.target[key] for key in ("diverged", "error"))
+            if grade["error"] > self.target["error"]:  # which shows how much less it would take
+                self.worth_checking = _SLACK * error * self.target["error"] / grade["error"]
         self.trials.append(Trial(family, scheme, steps, cells, error, diverged, seconds, accurate))
         return self.trials[-1]
 
