@@ -41,6 +41,7 @@ model:
 search: {until: 50, samples: 6, sigma: [0.05, 0.1, 0.2], interval: [1, 2, 5]}
 
 compare:
+  refine: 2
   metrics: [StateL2]
   methods:
     spectral_filter:

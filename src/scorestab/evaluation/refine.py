@@ -75,6 +75,7 @@ class _Search:
     bench: Bench
     trials: list[Trial] = field(default_factory=list)
     steps_pay: bool = False
+    checked: float = 0.0
 
     def __post_init__(self) -> None:
         self.short = tuning_set(self.validation, self.experiment.search, self.bench)
@@ -90,7 +91,7 @@ class _Search:
         except NotApplicableError:
             return
         for _ in range(_MOST_DOUBLINGS * integrator.adjustable):
-            if last.accurate:
+            if last.accurate or self._spent:
                 return
             for steps, cells in self._moves(last):
                 growth = steps / last.steps * (cells / last.cells) ** self.bench.problem.grid.ndim
@@ -104,6 +105,8 @@ class _Search:
                 if last.diverged or finer.accurate or pays:
                     self.steps_pay |= cells == last.cells
                     break
+            else:
+                return
             last = finer
 
     def _moves(self, last: Trial) -> Iterator[tuple[float, float]]:
@@ -124,6 +127,11 @@ class _Search:
             return False
         return True
 
+    @property
+    def _spent(self) -> bool:
+        """Whether the runs on all of validation, the costly ones, have used up the budget too."""
+        return self.checked > self.experiment.compare.refine * self.ours.seconds
+
     def _budget(self) -> float:
         found = [trial.seconds * 2**0.5 for trial in self.trials if trial.accurate]
         return min([self.experiment.compare.refine * self.ours.seconds, *found])
@@ -136,6 +144,7 @@ class _Search:
         accurate = diverged <= self.target["diverged"] and not error > self.worth_checking
         if accurate:
             grade = self.bench.try_out(scheme, self.validation)
+            self.checked += seconds
             accurate = not any(grade[key] > self.target[key] for key in ("diverged", "error"))
             if grade["error"] > self.target["error"]:  # which shows how much less it would take
                 self.worth_checking = _SLACK * error * self.target["error"] / grade["error"]
@@ -146,7 +155,10 @@ class _Search:
         truth = self.short
         outcome = self.bench.run(scheme, truth.u[:, 0], truth.steps, start=truth.start)
         error = self.bench.errors(outcome.u, truth)[outcome.blowup_time.isnan(), 1:].mean().item()
-        return error, outcome.diverged, outcome.seconds
+        # A run ends once every sample is lost, and the next one may not be.
+        horizon = truth.steps[-1] * self.bench.problem.dt
+        share = outcome.blowup_time.nan_to_num(horizon).max().item() / horizon
+        return error, outcome.diverged, outcome.seconds / share
 
 
 def _inaccuracy(trial: Trial) -> tuple[int, float]:
