@@ -52,7 +52,7 @@ def require_wandb_login() -> None:
     os.environ["WANDB_MODE"] = "online"  # offline, it knows of no login
     import wandb
 
-    if not wandb.login(verify=False, prompt=False):  # which sends nothing
+    if not wandb.login(verify=False, prompt=False):
         raise InputError("--wandb online needs a login. Run `wandb login`, or set WANDB_API_KEY.")
 
 
