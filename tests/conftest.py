@@ -1,6 +1,7 @@
 import contextlib
 import io
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -24,6 +25,7 @@ torch.set_num_threads(1)
 def _private_environment(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("CC", "no-compiler")  # but for the tests that ask for `compiler`
         patch.setenv("OMP_NUM_THREADS", "1")
         patch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
         yield
@@ -34,6 +36,13 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "conf").symlink_to(ROOT / "conf")
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def compiler(monkeypatch):
+    if not shutil.which("cc"):
+        pytest.skip("needs a C compiler")
+    monkeypatch.setenv("CC", "cc")
 
 
 @pytest.fixture(scope="session")

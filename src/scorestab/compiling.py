@@ -1,59 +1,99 @@
-"""Steps through `torch.compile`, for runs that are long enough to pay for its start-up."""
+"""Steps in C, for runs that are long enough to pay for a compiler's start-up."""
 
 import warnings
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 
-import torch
 from torch import Tensor
 
-from scorestab.problem import State, Update
+from scorestab.integrators.base import Integrator, OwnSteps
+from scorestab.integrators.spectral import SpectralStep
+from scorestab.native.function import NativeFunction
+from scorestab.problem import Problem, State, Update
+from scorestab.stabilizers import Projection, ScoreStep, Stabilizer
+from scorestab.timing import uncounted_time
+
+Function = Callable[..., Sequence[Tensor]]
+_WORTH_IT = 6.0  # seconds in PyTorch, by these two rates
+_SECONDS_A_CALL, _SECONDS_A_POINT = 5e-4, 5e-7
 
 
-def compiled(update: Update, name: str) -> Update:
-    """`update`, compiled when it is first called. Where that fails it warns, and stays as it is."""
-    by_levels: dict[int, Update] = {}
+@dataclass
+class Compiler:
+    """Compiles each update when it is first called. Runs of one scheme and problem may share one.
 
-    def apply(state: State) -> State:
-        if (levels := len(state.history)) not in by_levels:
-            try:
-                by_levels[levels] = _compile(update, state)
-            except Exception as error:  # no compiler, or code that cannot be traced
-                cause = str(error).strip().partition("\n")[0]
-                warnings.warn(f"scorestab: {name} runs uncompiled: {cause}", RuntimeWarning, 2)
-                by_levels[levels] = update
-        return by_levels[levels](state)
+    Attributes:
+        quiet: Give no warning where an update has to stay as it is.
+        steps: Compile the integrator too, and not only the correction.
+        always: Compile the correction even for a run that is too short to repay that.
+    """
 
-    return apply
+    quiet: bool = False
+    steps: bool = True
+    always: bool = True
+    _versions: dict[Hashable, Function | None] = field(default_factory=dict)
 
+    def step(self, integrator: Integrator, problem: Problem, u0: Tensor) -> Update:
+        update, name = integrator.bind(problem, u0), type(integrator).__name__
+        # A compiled step would keep the time at which it was traced.
+        if (
+            not self.steps
+            or isinstance(update, SpectralStep)
+            or integrator.needs_time(problem.equation)
+        ):
+            return update
+        if isinstance(update, OwnSteps):
+            steps = [self._function(step, name, n) for n, step in enumerate(update.steps)]
+            return OwnSteps(steps, update.dt)
+        return self._update(lambda _: update, u0, name, "step")
 
-def _compile(update: Update, example: State) -> Update:
-    from torch import _inductor  # both are slow to import
-    from torch.fx.experimental.proxy_tensor import make_fx
+    def stabilizer(
+        self, part: Stabilizer, place: int, problem: Problem, u0: Tensor, steps: int
+    ) -> Update:
+        """`place` is its number in the scheme, and `steps` the length of the run."""
+        seconds = steps / part.every * (_SECONDS_A_CALL + _SECONDS_A_POINT * u0.numel())
+        update = part.bind(problem, u0)
+        # PyTorch's transforms are as fast as ours, so a filter gains nothing.
+        if type(part) not in (ScoreStep, Projection) or not (self.always or seconds > _WORTH_IT):
+            return update
+        return self._update(
+            partial(part.bind, problem), u0, type(part).__name__, ("stabilizer", place), update
+        )
 
-    def flat(*tensors: Tensor) -> tuple[Tensor, ...]:
-        return _tensors(update(_state(tensors)))
+    def _update(
+        self,
+        bind: Callable[[Tensor], Update],
+        u0: Tensor,
+        name: str,
+        key: Hashable,
+        plain: Update | None = None,
+    ) -> Update:
+        def flat(start: Tensor, u: Tensor, previous: Tensor, *history: Tensor) -> Sequence[Tensor]:
+            new = (plain if plain and start is u0 else bind(start))(State(u, previous, history))
+            return new.u, new.previous, *new.history
 
-    # The trace runs on other values than the check, which so finds any that were baked into it.
-    given = _tensors(example)
-    other = [0.9 * tensor.roll(1, -1) for tensor in given]
-    expected = flat(*given)  # also fills the caches, whose tensors become the graph's constants
-    with warnings.catch_warnings(action="ignore"):  # the compiler's remarks on complex numbers
-        # Its back end alone: the front end would rebuild what the step keeps in its caches, and
-        # compile again whenever two of the state's tensors are one.
-        graph: Any = _inductor.compile(make_fx(flat)(*other), [*other], {"freezing": True})
-        found = graph(*given)
-    for ours, theirs in zip(found, expected, strict=True):
-        size = theirs.nan_to_num(0, 0, 0).abs().max().item()
-        if not torch.allclose(ours, theirs, rtol=0, atol=1e-4 * size, equal_nan=True):
-            raise ValueError("it does not give the same result, as when a step works in NumPy.")
-    return lambda state: _state(graph(*_tensors(state)))
+        function = self._function(flat, name, key)
 
+        def apply(state: State) -> State:
+            u, previous, *history = function(u0, state.u, state.previous, *state.history)
+            return State(u, previous, tuple(history))
 
-def _tensors(state: State) -> tuple[Tensor, ...]:
-    # A graph holds for one layout in memory.
-    return tuple(tensor.contiguous() for tensor in (state.u, state.previous, *state.history))
+        return apply
 
+    def _function(self, function: Function, name: str, key: Hashable) -> Function:
+        def call(*inputs: Tensor) -> Sequence[Tensor]:
+            kind = key, *((x.shape[1:], x.dtype, x.device) for x in inputs)
+            if kind not in self._versions:
+                self._versions[kind] = None
+                try:
+                    with uncounted_time():
+                        self._versions[kind] = NativeFunction(function, inputs)
+                except Exception as error:  # no compiler, or code that cannot be traced
+                    if not self.quiet:
+                        cause = str(error).strip().partition("\n")[0]
+                        message = f"scorestab: {name} runs uncompiled: {cause}"
+                        warnings.warn(message, RuntimeWarning, stacklevel=2)
+            return (self._versions[kind] or function)(*inputs)
 
-def _state(tensors: tuple[Tensor, ...]) -> State:
-    u, previous, *history = tensors
-    return State(u, previous, tuple(history))
+        return call

@@ -9,7 +9,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import platformdirs
+
 from scorestab.errors import InputError
+
+
+def cache_folder() -> Path:
+    root = os.environ.get("XDG_CACHE_HOME")
+    return Path(root) / "scorestab" if root else platformdirs.user_cache_path("scorestab")
 
 
 @contextmanager

@@ -8,15 +8,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from scorestab.compiling import compiled
+from scorestab.compiling import Compiler
 from scorestab.equations.positivity import is_positive
 from scorestab.errors import NotApplicableError, require_positive
 from scorestab.grid import Grid
 from scorestab.integrators import Integrator
 from scorestab.integrators.base import TimedUpdate, with_time
 from scorestab.integrators.spectral import SpectralStep
-from scorestab.problem import Problem, State, Update
-from scorestab.stabilizers import ScoreStep, Stabilizer
+from scorestab.problem import Problem, State
+from scorestab.stabilizers import Stabilizer
 from scorestab.survival import Survival
 
 _STEPS_BETWEEN_WAITS = 64
@@ -70,11 +70,11 @@ class Scheme:
     def check(self, problem: Problem) -> None:
         """Raise NotApplicableError unless the scheme can run on `problem`."""
         self.integrator.check(problem.equation)
-        if self.dt is not None and not self.integrator.adjustable:
-            raise NotApplicableError("The step function has no argument dt to take smaller steps.")
         state = torch.ones(1, *problem.shape, dtype=problem.dtype)
         if self.integrator.needs_time(problem.equation) or not all(problem.grid.periodic):
-            _bind_step(self.integrator, problem, state, compile=False)
+            _bind_step(self.integrator, problem, state, None)
+        if self.dt is not None and not self.integrator.adjustable:
+            raise NotApplicableError("The step function has no argument dt to take smaller steps.")
         for stabilizer in self.stabilizers:
             stabilizer.bind(problem, state)
 
@@ -100,7 +100,7 @@ def rollout(
     scheme: Scheme,
     u0: Tensor,
     steps: Sequence[int],
-    compile: bool = False,
+    compiler: Compiler | None = None,
     start: float = 0.0,
     after: Frame | None = None,
 ) -> Iterator[Frame]:
@@ -112,8 +112,13 @@ def rollout(
     scheme.integrator.check(problem.equation)
     own = replace(problem, grid=scheme.own_grid(problem), dt=scheme.own_dt(problem, steps))
     u0 = _start_on(own.grid, problem, u0, scheme.truncate)
-    advance = _bind_step(scheme.integrator, own, u0, compile)
-    stabilizers = [(s.every, _bind(s, own, u0, compile)) for s in scheme.stabilizers]
+    compiler = compiler if u0.is_cpu and not torch.is_grad_enabled() else None
+    advance = _bind_step(scheme.integrator, own, u0, compiler)
+    length = round((max(steps, default=0) - (after.step if after else 0)) * problem.dt / own.dt)
+    stabilizers = [
+        (s.every, compiler.stabilizer(s, n, own, u0, length) if compiler else s.bind(own, u0))
+        for n, s in enumerate(scheme.stabilizers)
+    ]
 
     # With nothing to do between its steps, a spectral integrator can stay in Fourier space.
     bare = not (stabilizers or torch.is_grad_enabled() or u0.is_meta)
@@ -147,24 +152,15 @@ def rollout(
 
 def _start_on(grid: Grid, problem: Problem, u0: Tensor, truncate: bool) -> Tensor:
     u = problem.grid.resample(u0, grid.points, truncate)
-    if grid == problem.grid or not problem.equation.positive:
+    if grid == problem.grid or not problem.equation.positive_quantities(u):
         return u
     # Slopes that are safe channel by channel may still make a pressure negative.
     sound = is_positive(problem.equation, u).all(grid.dims, keepdim=True)
     return u.where(sound, problem.grid.resample(u0, grid.points, truncate, flat=True))
 
 
-def _bind_step(integrator: Integrator, problem: Problem, u0: Tensor, compile: bool) -> TimedUpdate:
-    timed = integrator.needs_time(problem.equation)
-    # A compiled step would keep the time at which it was traced.
-    step = _bind(integrator, problem, u0, compile and not timed)
+def _bind_step(
+    integrator: Integrator, problem: Problem, u0: Tensor, compiler: Compiler | None
+) -> TimedUpdate:
+    step = compiler.step(integrator, problem, u0) if compiler else integrator.bind(problem, u0)
     return with_time(step, integrator, problem.equation)
-
-
-def _bind(part: Integrator | Stabilizer, problem: Problem, u0: Tensor, compile: bool) -> Update:
-    update = part.bind(problem, u0)
-    # Filters and spectral steps are mostly complex arithmetic, which compiling makes slower.
-    gains = isinstance(part, Integrator | ScoreStep) and not isinstance(update, SpectralStep)
-    if compile and gains and not torch.is_grad_enabled():
-        return compiled(update, type(part).__name__)
-    return update

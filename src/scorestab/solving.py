@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from scorestab import arrays
+from scorestab.compiling import Compiler
 from scorestab.errors import InputError
 from scorestab.precision import keep_in_backward, own_settings
 from scorestab.problem import Problem
@@ -34,8 +35,8 @@ def solve(
     """Run `scheme` from `u0`, keeping the frame at the step nearest to each of `times`.
 
     The result holds tensors or NumPy arrays, as `u0` does, and is differentiable if `u0` requires
-    gradients. Otherwise, `compile` passes the step and the network through `torch.compile`, which
-    takes some seconds to start.
+    gradients. Otherwise, `compile` turns the step, the network and any projection into C, which
+    takes a few seconds.
     """
     arrays.require_array(u0, labelled=False)
     wanted = [float(time) for time in times]
@@ -45,7 +46,10 @@ def solve(
     with torch.set_grad_enabled(isinstance(u0, Tensor) and u0.requires_grad):
         first = problem.as_batch(arrays.to_tensor(u0)).to(problem.dtype)
         problem.require_admissible(first)
-        frames = [frame[:2] for frame in rollout(problem, scheme, first, steps, compile)]
+        frames = [
+            frame[:2]
+            for frame in rollout(problem, scheme, first, steps, Compiler() if compile else None)
+        ]
         u = keep_in_backward(torch.stack([u for u, _ in frames], dim=1), [first])
         t, blowup_time = torch.tensor(steps, dtype=torch.float64) * problem.dt, frames[-1][1]
         if isinstance(u0, Tensor):

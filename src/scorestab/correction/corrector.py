@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from scorestab.correction.limits import Guard, StoredLimits
-from scorestab.correction.running import Correction, Rule
+from scorestab.correction.rule import Rule
+from scorestab.correction.running import Correction
 from scorestab.correction.transfer import is_scale_free, transferred
 from scorestab.errors import InputError
 from scorestab.grid import Grid
@@ -82,13 +83,16 @@ class Corrector:
             other.scheme.check(problem)
         return other
 
-    def start(self, u0: Any) -> Correction:
-        """Begin a run from `u0`, one state or a batch. Call the result after every solver step."""
-        return Correction(self._rule(), u0)
+    def start(self, u0: Any, native: bool = True) -> Correction:
+        """Begin a run from `u0`, one state or a batch. Call the result after every solver step.
 
-    def resume(self, saved: Mapping[str, Any]) -> Correction:
+        With `native` it runs as C where it can, which takes a few seconds to compile, once.
+        """
+        return Correction(self._rule(), u0, native)
+
+    def resume(self, saved: Mapping[str, Any], native: bool = True) -> Correction:
         """Go on with the run whose `state_dict()` was `saved`."""
-        return Correction.resumed(self._rule(), saved)
+        return Correction.resumed(self._rule(), saved, native)
 
     def _rule(self) -> Rule:
         grid, score, stabilizers = self.problem.grid, self.score, self.stabilizers

@@ -74,7 +74,7 @@ def load(source: str | PathLike[str], own: Iterable[object] = ()) -> Corrector:
     Loading imports registered components only.
 
     Args:
-        source: A path, or one of "advection", "burgers", "euler", "kdv" and "nls".
+        source: A path, or a name in docs/correctors.md, such as "burgers".
         own: Instances of the user's own equation, integrator or stabilizers, where the corrector
             was trained with such.
     """

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-_MARGIN = 1.3
+MARGIN = 1.3
 
 
 class Limits(NamedTuple):
@@ -26,12 +26,12 @@ class Limits(NamedTuple):
         """Which samples are well outside the range, or not finite."""
         size = u.detach().abs().flatten(1)
         peak, rms = size.amax(1), vector_norm(size, dim=1) / size.shape[1] ** 0.5
-        return ~((peak <= _MARGIN * self.peak) & (rms <= _MARGIN * self.rms))
+        return ~((peak <= MARGIN * self.peak) & (rms <= MARGIN * self.rms))
 
-    def complaint(self, u: Tensor, what: str = "state's amplitude") -> str | None:
+    def complaint(self, u: Tensor, what: str) -> str | None:
         """What is wrong with the worst sample, if any is `exceeded`."""
         peak, rms = self.of(u)
-        if peak <= _MARGIN * self.peak and rms <= _MARGIN * self.rms:
+        if peak <= MARGIN * self.peak and rms <= MARGIN * self.rms:
             return None
         if not math.isfinite(peak):
             return "the state is no longer finite"
@@ -59,16 +59,16 @@ class Guard(NamedTuple):
     limits: StoredLimits
     quantities: Callable[[Tensor], dict[str, Tensor]]
 
+    def measured(self, u: Tensor) -> dict[str, tuple[Limits, Tensor]]:
+        if isinstance(self.limits, Limits):
+            return {"state's amplitude": (self.limits, u)}
+        return {name: (self.limits[name], values) for name, values in self.quantities(u).items()}
+
     def exceeded(self, u: Tensor) -> Tensor:
         """Which samples are well outside the range, or not finite."""
-        if isinstance(self.limits, Limits):
-            return self.limits.exceeded(u)
-        found = [self.limits[name].exceeded(values) for name, values in self.quantities(u).items()]
-        return torch.stack(found).any(0)
+        return torch.stack([limits.exceeded(x) for limits, x in self.measured(u).values()]).any(0)
 
     def complaint(self, u: Tensor) -> str | None:
         """What is wrong with the worst sample, if any is `exceeded`."""
-        if isinstance(self.limits, Limits):
-            return self.limits.complaint(u)
-        found = (self.limits[name].complaint(x, name) for name, x in self.quantities(u).items())
+        found = (limits.complaint(x, name) for name, (limits, x) in self.measured(u).items())
         return next(filter(None, found), None)

@@ -3,6 +3,7 @@
 from scorestab.equations.advection import Advection
 from scorestab.equations.base import Equation, Unknown
 from scorestab.equations.burgers import Burgers
+from scorestab.equations.cahn_hilliard import CahnHilliard
 from scorestab.equations.euler import Euler
 from scorestab.equations.forms import (
     ConservationLaw,
@@ -20,6 +21,7 @@ __all__ = [
     "NLS",
     "Advection",
     "Burgers",
+    "CahnHilliard",
     "ConservationLaw",
     "Equation",
     "Euler",

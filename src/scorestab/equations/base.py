@@ -17,7 +17,7 @@ class Equation:
         ndim: The number of space dimensions, or None for any.
         channels: The number of fields.
         complex: Whether the fields are complex.
-        symmetries: Any of "shift_x", "shift_y", "mirror_x", "mirror_y" and "phase".
+        symmetries: Any of "shift_x", "shift_y", "mirror_x", "mirror_y", "swap_xy" and "phase".
         channel_names: What the report calls each channel.
         vectors: The channels of each vector, along x and then y.
         conserved: The channels whose totals only a boundary can change.
@@ -95,6 +95,14 @@ def fields(equation: Equation) -> dict[str, list[int]]:
     return found
 
 
+def by_field(equation: Equation, u: Tensor) -> dict[str, Tensor]:
+    """The parts of a state, or of an observable with as many channels, that share a unit."""
+    groups = fields(equation)
+    if len(groups) == 1 or u.shape[1] != equation.channels:
+        return {"state": u}
+    return {name: u[:, channels] for name, channels in groups.items()}
+
+
 def mirror_axes(equation: Equation, grid: Grid) -> list[int]:
     """The axes along which a solution's mirror image is again a solution on `grid`."""
     return [
@@ -113,6 +121,22 @@ def mirrored(equation: Equation, u: Tensor, axis: int) -> Tensor:
     return image
 
 
+def swaps_axes(equation: Equation, grid: Grid) -> bool:
+    """Whether a solution with x and y exchanged is again a solution on `grid`."""
+    if "swap_xy" not in equation.symmetries or grid.ndim < 2:
+        return False
+    alike = all(each[0] == each[1] for each in (grid.points, grid.length, grid.sides))
+    return alike and not (equation.vectors and any(side.amount for side in grid.sides[0]))
+
+
+def swapped(equation: Equation, u: Tensor) -> Tensor:
+    """[sample, channel, *space] with x and y exchanged, in each vector too."""
+    order = list(range(u.shape[1]))
+    for x, y, *_ in equation.vectors:
+        order[x], order[y] = y, x
+    return u[:, order].transpose(2, 3)
+
+
 @dataclass(kw_only=True)
 class Unknown(Equation):
     """A field whose equation is known only through data and a solver.
@@ -120,8 +144,8 @@ class Unknown(Equation):
     Args:
         channels: The number of fields.
         complex: Whether the fields are complex.
-        symmetries: Any of "shift_x", "shift_y", "mirror_x", "mirror_y" and "phase" that the solver
-            and the data obey.
+        symmetries: Any of "shift_x", "shift_y", "mirror_x", "mirror_y", "swap_xy" and "phase" that
+            the solver and the data obey.
         channel_names: What the report calls each channel.
         vectors: The channels of each vector, along x and then y. A wall reverses one of them.
         conserved: The channels whose totals only a boundary can change.

@@ -22,7 +22,7 @@ class Fluid(Equation, ABC):
 
     ndim: int | None = None
 
-    symmetries = ("shift_x", "shift_y", "mirror_x", "mirror_y")
+    symmetries = ("shift_x", "shift_y", "mirror_x", "mirror_y", "swap_xy")
     scalars: ClassVar[tuple[str, ...]] = ("density",)
     unit_coefficients: ClassVar[tuple[str, ...]] = ()  # those that only choose the units
     positive = (0,)

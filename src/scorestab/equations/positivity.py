@@ -7,18 +7,25 @@ from torch import Tensor
 
 from scorestab.equations.base import Equation
 from scorestab.grid import Grid
+from scorestab.tracing import may_skip
 
 _LEAST_LEFT = 0.1
 _HALVINGS = 3
 
 
 def limited_change(
-    equation: Equation, grid: Grid, u: Tensor, fluxes: dict[int, Tensor], source: Tensor | float = 0
+    equation: Equation,
+    grid: Grid,
+    u: Tensor,
+    fluxes: dict[int, Tensor],
+    source: Tensor | float = 0,
+    passes: int | None = None,
 ) -> Tensor:
     """What `fluxes`, by axis and through every face, and `source` add to `u`.
 
     Round a cell that would lose nine tenths of a positive quantity they are halved, and after three
-    tries dropped. Each face has one flux for both its cells, so totals are kept.
+    tries dropped. Each face has one flux for both its cells, so totals are kept. A sample that has
+    not settled after that many `passes`, each of which reaches one cell further, gets no change.
     """
     before, share = equation.positive_quantities(u.detach()), torch.ones_like(u[:, :1])
     for attempt in count():
@@ -31,8 +38,10 @@ def limited_change(
             break
         after = equation.positive_quantities((u + change).detach())
         drained = torch.stack([after[name] < _LEAST_LEFT * before[name] for name in before])
-        if not (drained := drained.any(0)[:, None] & (share > 0)).any():
+        if may_skip(drained := drained.any(0)[:, None] & (share > 0)):
             break
+        if attempt + 1 == passes:
+            return change.masked_fill(drained.any(grid.dims, keepdim=True), 0)
         share = share.where(~drained, share / 2 * (attempt < _HALVINGS))
     return change
 

@@ -42,7 +42,9 @@ def export(corrector: Corrector, path: Path) -> str:
         raise InputError("Export needs the `onnx` extra. Run: pip install onnx onnxscript")
     denoiser, problem = corrector.score.denoiser, corrector.problem
     if not (isinstance(denoiser, Denoiser) and all(problem.grid.periodic)):
-        raise InputError("ONNX export is for a U-Net on a periodic grid.")
+        raise InputError(
+            "ONNX export is for a U-Net on a periodic grid. Give --out NAME.c instead."
+        )
     if denoiser.derived_channels and corrector.score.repeats > 1:
         raise InputError("Repeated score steps need derived fields in between, which ONNX lacks.")
     channels = {"u": problem.equation.channels * (2 if problem.equation.complex else 1)}

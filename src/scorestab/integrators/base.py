@@ -1,7 +1,8 @@
 """The integrator interface, and explicit Runge–Kutta steps to build on."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import cycle
 from typing import Any, Protocol, cast
 
@@ -30,10 +31,13 @@ class Integrator(ABC):
     Attributes:
         form: The protocol that the equation must meet.
         order: The order of accuracy in time, or None for a step that is exact or unknown.
+        takes_own_steps: Whether it chooses steps of its own within dt, so that it does best in one
+            long call.
     """
 
     form: type = Equation
     order: int | None = None
+    takes_own_steps = False
 
     @abstractmethod
     def bind(self, problem: Problem, u0: Tensor) -> Update:
@@ -60,6 +64,33 @@ class Integrator(ABC):
                 f"{type(self).__name__} needs the form {self.form.__name__} ({meaning}), which "
                 f"{type(equation).__name__} does not offer."
             )
+
+
+@dataclass
+class OwnSteps:
+    """An update by as many steps as each sample needs.
+
+    Attributes:
+        steps: Taken in turn. Each maps the field and the time that is left to their next values.
+    """
+
+    steps: Sequence[Callable[[Tensor, Tensor], Sequence[Tensor]]]
+    dt: float
+
+    def __call__(self, state: State) -> State:
+        u = state.u
+        left = u.new_full((len(u), *[1] * (u.ndim - 1)), self.dt)
+        for step in cycle(self.steps):
+            if u.is_meta:
+                break
+            if len(going := left.flatten().nonzero()[:, 0]) == len(u):
+                u, left = step(u, left)
+            elif len(going):
+                new = step(u[going], left[going])
+                u, left = (x.index_copy(0, going, y) for x, y in zip((u, left), new, strict=True))
+            else:
+                break
+        return State(u, state.previous, state.history)
 
 
 class MethodOfLines(Integrator):

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from itertools import count
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -15,10 +15,11 @@ from scorestab.errors import InputError, NotApplicableError
 from scorestab.grid import Grid
 from scorestab.grid.resampling import monotonised_central
 from scorestab.integrators import riemann
-from scorestab.integrators.base import Integrator, ssp_rk3
+from scorestab.integrators.base import Integrator, OwnSteps, ssp_rk3
 from scorestab.integrators.superbee import superbee
 from scorestab.integrators.weno5 import reconstruct
-from scorestab.problem import Problem, Update, on_field
+from scorestab.problem import Problem, Update
+from scorestab.tracing import usually
 
 Reconstruction = Literal["constant", "mc", "superbee", "weno5"]
 _LIMITERS = {"mc": monotonised_central, "superbee": superbee}
@@ -41,6 +42,7 @@ class FiniteVolume(Integrator):
     cfl: float = 0.9
 
     form = System
+    takes_own_steps = True
 
     def __post_init__(self) -> None:
         if not 0 < self.cfl <= 1:
@@ -59,24 +61,18 @@ class FiniteVolume(Integrator):
         if grid.centring == "node" and not all(grid.periodic):
             raise NotApplicableError("Finite volumes need a grid of cells: set centring: cell.")
 
-        def advance(u: Tensor) -> Tensor:
-            left = u.new_full((len(u), *[1] * (u.ndim - 1)), problem.dt)
-            for number in count():
-                steps = (
-                    (left * courant_rate(equation, u.detach(), grid) / self.cfl).ceil().clamp(min=1)
-                )
-                # A sample that has blown up, or all but, is given up without holding back the rest.
-                hopeless = ~(steps < _MOST_STEPS)
-                dt = torch.where(hopeless, left, left / steps)
-                new = u.masked_fill(hopeless, math.nan)
-                for axis in range(grid.ndim)[:: -1 if number % 2 else 1]:
-                    new = self._sweep(equation, new, grid, axis, dt / grid.spacing[axis])
-                u, left = new.where(left > 0, u), left - dt
-                if u.is_meta or not left.any():
-                    break
-            return u
+        def step(axes: range, u: Tensor, left: Tensor) -> tuple[Tensor, Tensor]:
+            steps = (left * courant_rate(equation, u.detach(), grid) / self.cfl).ceil().clamp(min=1)
+            # A sample that has blown up, or all but, is given up without holding back the rest.
+            hopeless = ~(steps < _MOST_STEPS)
+            dt = torch.where(hopeless, left, left / steps)
+            new = u.masked_fill(hopeless, math.nan)
+            for axis in axes:
+                new = self._sweep(equation, new, grid, axis, dt / grid.spacing[axis])
+            return new, left - dt
 
-        return on_field(advance)
+        orders = dict.fromkeys([range(grid.ndim), range(grid.ndim)[::-1]])
+        return OwnSteps([partial(step, axes) for axes in orders], problem.dt)
 
     def _sweep(self, equation: Any, u: Tensor, grid: Grid, axis: int, ratio: Tensor) -> Tensor:
         """One step along `axis`, where `ratio` is dt / dx."""
@@ -92,8 +88,8 @@ class FiniteVolume(Integrator):
             padded = grid.pad(u, width, axis, equation.vectors, filled=True)
             flux = flux_between(*self._at_faces(equation, padded, axis, dim, ratio))
             plain = -flux.diff(dim=dim)
-            sound = is_positive(equation, u + plain).flatten(1).all(1).view_as(ratio)
-            if u.is_meta or sound.all():
+            sound = is_positive(equation, u + plain).all(grid.dims, keepdim=True)
+            if usually(sound):
                 return plain
             # First order keeps positivity, so those samples take as much of the rest as does too.
             means = padded.narrow(dim, width - 1, n + 2)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from scorestab.equations.base import Equation, fields
+from scorestab.equations.base import Equation, by_field
 from scorestab.metrics.base import Context, SampleMean
 
 
@@ -12,14 +12,6 @@ def relative_l2(prediction: Tensor, reference: Tensor) -> Tensor:
     """‖prediction - reference‖ / ‖reference‖ for each sample; absolute where the latter is 0."""
     size = vector_norm(reference.flatten(1), dim=1)
     return vector_norm((prediction - reference).flatten(1), dim=1) / size.where(size > 0, 1)
-
-
-def by_field(equation: Equation, u: Tensor) -> dict[str, Tensor]:
-    """The parts of a state, or of an observable with as many channels, that share a unit."""
-    groups = fields(equation)
-    if len(groups) == 1 or u.shape[1] != equation.channels:
-        return {"state": u}
-    return {name: u[:, channels] for name, channels in groups.items()}
 
 
 def field_error(equation: Equation, prediction: Tensor, reference: Tensor) -> Tensor:

@@ -36,9 +36,9 @@ class Architecture:
         require_positive(points=self.points)
         if self.kernel % 2 == 0:
             raise InputError(f"kernel must be odd, not {self.kernel}.")
-        plain = self.patch == 1 and not (self.points or self.zero_mean) and self.predicts == "noise"
+        plain = not (self.points or self.zero_mean) and self.predicts == "noise"
         if self.kind == "local" and not (plain and len(set(self.channels)) == 1):
             raise InputError(
                 "A local network has one width in `channels`, once for each block, and takes none "
-                "of patch, points, zero_mean and predicts."
+                "of points, zero_mean and predicts."
             )

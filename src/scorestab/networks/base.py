@@ -10,7 +10,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from scorestab.equations.base import Equation, fields
+from scorestab.equations.base import Equation, by_field, fields
 from scorestab.grid import Grid
 from scorestab.networks.architecture import Architecture
 from scorestab.problem import Problem
@@ -45,6 +45,11 @@ class NoiseEstimator(nn.Module, ABC):
         """ε at the noise levels `sigma` [sample]."""
         return self.at(sigma)(u, u if previous is None else previous)
 
+    @property
+    def reach(self) -> int | None:
+        """The cells on each side on which ε depends, if it is local."""
+        return None
+
     def on(self, problem: Problem, interval: int) -> Self:
         """The same weights, for corrections of `problem` every `interval` steps."""
         return self
@@ -55,8 +60,7 @@ class NoiseEstimator(nn.Module, ABC):
 
     def guarded(self, u: Tensor) -> dict[str, Tensor]:
         """What must stay in the training data's range."""
-        named = {name: u[:, channels] for name, channels in fields(self.equation).items()}
-        return named if self.several_fields else {"state": u}
+        return by_field(self.equation, u)
 
     def calibrate(self, frames: Tensor, scale: float | None) -> float:
         """Take each field's unit from these frames, or `scale` for all. Return the first's."""

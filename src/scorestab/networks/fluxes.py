@@ -19,6 +19,8 @@ from scorestab.networks.local import LocalNetwork, trim
 from scorestab.problem import Problem
 
 _TYPICAL_JUMP = 0.1
+_FLAT = 0.01  # of a typical jump
+_PASSES = 7
 
 
 class FluxDenoiser(NoiseEstimator):
@@ -41,6 +43,7 @@ class FluxDenoiser(NoiseEstimator):
             width=architecture.channels[0],
             blocks=len(architecture.channels),
             kernel=architecture.kernel,
+            patch=architecture.patch,
             ndim=grid.ndim,
         )
 
@@ -49,6 +52,11 @@ class FluxDenoiser(NoiseEstimator):
         other.equation, other.grid = problem.equation, problem.grid
         other.dt, other.interval = problem.dt, interval
         return other
+
+    @property
+    def reach(self) -> int:
+        cells = self.network.reach + self.network.patch + 1
+        return cells + (_PASSES - 1) * bool(self.equation.positive)
 
     def guarded(self, u: Tensor) -> dict[str, Tensor]:
         if not isinstance(fluid := self.equation, Fluid):
@@ -97,6 +105,9 @@ class FluxDenoiser(NoiseEstimator):
         for axis, (dim, jump) in enumerate(zip(grid.dims, jumps, strict=True)):
             a, b = _on_faces(outputs.narrow(1, 2 * channels * axis, 2 * channels), dim).chunk(2, 1)
             activity = trim(jump.abs().mean(1, keepdim=True).unfold(dim, 3, 1).mean(-1), reach)
+            if not isinstance(self.equation, Fluid):
+                # A smooth field needs smooth fluxes, so this only has to vanish where it is flat.
+                activity = activity.square() / (activity.square() + _FLAT**2)
             push = trim(a * _on_faces(sizes, dim), 1, but=dim) * trim(activity, 2, but=dim)
             fluxes.append(_TYPICAL_JUMP * push + trim(b * near.diff(dim=dim), 1, but=dim))
         source = torch.zeros_like(u)
@@ -114,20 +125,21 @@ class FluxDenoiser(NoiseEstimator):
 
     def _limited(self, u: Tensor, fluxes: list[Tensor], source: Tensor) -> Tensor:
         allowed = {axis: self._at_the_ends(flux, axis) for axis, flux in enumerate(fluxes)}
-        return limited_change(self.equation, self.grid, u, allowed, source)
+        return limited_change(self.equation, self.grid, u, allowed, source, _PASSES)
 
     def _at_the_ends(self, flux: Tensor, axis: int) -> Tensor:
         """A period's two end faces are one, and a wall passes only a vector's normal component."""
         dim, n = self.grid.dims[axis], self.grid.points[axis]
         if self.grid.periodic[axis]:
             return torch.cat([flux.narrow(dim, 0, n), flux.narrow(dim, 0, 1)], dim)
-        mask = flux.new_ones(flux.shape[1], n + 1)
         normal = [vector[axis] for vector in self.equation.vectors]
-        blocked = [channel for channel in range(len(mask)) if channel not in normal]
-        for face, side in zip((0, -1), self.grid.sides[axis], strict=True):
-            if side.kind == "wall":
-                mask[blocked, face] = 0
-        return flux * mask.view(len(mask), *[1] * axis, -1, *[1] * (self.grid.ndim - axis - 1))
+        passed = flux.new_tensor([channel in normal for channel in range(flux.shape[1])])
+        first, inner, last = flux.split([1, n - 1, 1], dim)
+        ends = [
+            face * passed.view(-1, *[1] * self.grid.ndim) if side.kind == "wall" else face
+            for face, side in zip((first, last), self.grid.sides[axis], strict=True)
+        ]
+        return torch.cat([ends[0], inner, ends[1]], dim)
 
 
 def _on_faces(x: Tensor, dim: int) -> Tensor:

@@ -1,5 +1,6 @@
 """A small convolutional network with no padding, whose answer depends on nearby cells alone."""
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -12,27 +13,33 @@ class LocalNetwork(nn.Module):
     """
 
     def __init__(
-        self, inputs: int, outputs: int, width: int, blocks: int, kernel: int, ndim: int
+        self, inputs: int, outputs: int, width: int, blocks: int, kernel: int, patch: int, ndim: int
     ) -> None:
         super().__init__()
         convolution = {1: nn.Conv1d, 2: nn.Conv2d}[ndim]
-        self.radius, self.reach = kernel // 2, kernel // 2 * (1 + blocks)
+        unpatching = {1: nn.ConvTranspose1d, 2: nn.ConvTranspose2d}[ndim]
+        self.patch, self.radius = patch, kernel // 2
+        self.reach = patch * self.radius * (1 + blocks)
         self.embed = nn.Linear(1, width, bias=False)
-        self.stem = convolution(inputs, width, kernel)
+        self.stem = convolution(inputs, width, kernel * patch, patch)
         self.wide = nn.ModuleList(convolution(width, 2 * width, kernel) for _ in range(blocks))
         self.narrow = nn.ModuleList(convolution(width, width, 1) for _ in range(blocks))
-        self.head = convolution(width, outputs, 1)
+        self.head = (unpatching if patch > 1 else convolution)(width, outputs, patch, patch)
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)
 
     def forward(self, x: Tensor, level: Tensor) -> Tensor:
         """`level` is the noise level of each sample, or one for all."""
         shift = self.embed(level.log()[:, None] / 2 + 1)
+        sizes = x.shape[2:]
+        for dim, n in enumerate(sizes, start=2):
+            if missing := -n % self.patch:
+                x = torch.cat([x, *[x.narrow(dim, n - 1, 1)] * missing], dim)
         x = self.stem(x) + shift.view(*shift.shape, *[1] * (x.ndim - 2))
         for wide, narrow in zip(self.wide, self.narrow, strict=True):
             gate, value = wide(x).chunk(2, dim=1)
             x = trim(x, self.radius) + narrow(functional.silu(gate) * value)
-        return self.head(x)
+        return self.head(x)[:, :, *(slice(n - 2 * self.reach) for n in sizes)]
 
 
 def trim(x: Tensor, cells: int, but: int | None = None) -> Tensor:

@@ -20,6 +20,10 @@ class Stabilizer(ABC):
     def bind(self, problem: Problem, u0: Tensor) -> Update:
         """Return the map, for a run that starts from `u0`. It must not mix samples."""
 
+    def _reach(self) -> int | None:
+        """The cells on each side on which a point's result depends, if it is local."""
+        return None
+
     def at_interval(self, every: int) -> Self:
         other = copy(self)
         object.__setattr__(other, "every", every)  # also where the subclass is frozen

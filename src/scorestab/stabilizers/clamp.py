@@ -22,6 +22,9 @@ class Clamp(Stabilizer):
     upper: float | list[float] | None = None
     every: int = 1
 
+    def _reach(self) -> int | None:
+        return None if self.lower is None or self.upper is None else 0
+
     def bind(self, problem: Problem, u0: Tensor) -> Update:
         if u0.is_complex():
             raise NotApplicableError("Clamp needs a real field.")

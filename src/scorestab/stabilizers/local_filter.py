@@ -31,12 +31,17 @@ class LocalFilter(Stabilizer):
     def __post_init__(self) -> None:
         require_positive(cutoff=self.cutoff, order=self.order)
 
-    def bind(self, problem: Problem, u0: Tensor) -> Update:
-        grid, vectors = problem.grid, problem.equation.vectors
+    def _taps(self) -> Tensor:
         k = torch.linspace(0, math.pi, _MODES + 1, dtype=torch.float64)
         transfer = (-((2 * (k / 2).sin() / (math.pi * self.cutoff)) ** self.order)).exp()
-        taps = torch.fft.irfft(transfer)[:_MODES]
-        reach = max(int((taps.abs() > _NEGLIGIBLE).nonzero().max()), 1)
+        return torch.fft.irfft(transfer)[:_MODES]
+
+    def _reach(self) -> int:
+        return max(int((self._taps().abs() > _NEGLIGIBLE).nonzero().max()), 1)
+
+    def bind(self, problem: Problem, u0: Tensor) -> Update:
+        grid, vectors = problem.grid, problem.equation.vectors
+        taps, reach = self._taps(), self._reach()
         stencils = []
         for n in grid.points:
             wing = taps[1 : 1 + min(reach, max(n - 1, 1))]

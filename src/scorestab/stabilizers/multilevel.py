@@ -18,6 +18,9 @@ class Restart(Stabilizer):
 
     every: int = 1
 
+    def _reach(self) -> int:
+        return 0
+
     def bind(self, problem: Problem, u0: Tensor) -> Update:
         return lambda state: State(state.u, state.previous)
 

@@ -30,6 +30,9 @@ class ScoreStep(Stabilizer):
     def __post_init__(self) -> None:
         require_positive(sigma=self.sigma, eta=self.eta, repeats=self.repeats)
 
+    def _reach(self) -> int | None:
+        return self.denoiser.reach and self.denoiser.reach * self.repeats
+
     def bind(self, problem: Problem, u0: Tensor) -> Update:
         denoiser = self.denoiser
         if denoiser.scale.device != u0.device:  # a copy, since other runs may share the network

@@ -1,0 +1,241 @@
+typedef {{ real }} @real;
+enum { @PARTS = {{ parts }}, @GUARDED = {{ limits | length }}, @LINE = 64 };
+static const int @trained[] = { {{- points | join(", ") -}} };
+
+/* All that a restart needs, ahead of the two states. */
+typedef struct {
+  uint64_t corrector;
+  int64_t steps;
+  int32_t points[^AXES], strides[1 + ^AXES], flags, status;
+} @head;
+
+struct {{ name }} {
+  @head head;
+  ptrdiff_t n[^AXES], cells, values;
+  int in_order;
+  const void *const *constants;
+  @real *initial, *previous, *u, *next, *next_previous;
+  char *work[@SLOTS];
+};
+
+static void @swap(@real **a, @real **b) {
+  @real *old = *a;
+  *a = *b;
+  *b = old;
+}
+
+/* From the caller's array to ours or, with `out`, back. */
+static void @copy(const struct {{ name }} *run, @real *ours, const void *in, void *out) {
+  const int32_t *strides = run->head.strides;
+  const ptrdiff_t last = run->n[^AXES - 1], step = (ptrdiff_t)strides[^AXES] * @PARTS;
+  const int floats = run->head.flags & ^FLOAT;
+  if (run->in_order && (floats ? sizeof(float) : sizeof(double)) == sizeof(@real)) {
+    memcpy(out ? out : (void *)ours, out ? (const void *)ours : in, run->values * sizeof(@real));
+    return;
+  }
+  for (ptrdiff_t row = 0; row < ^CHANNELS * run->cells / last; row++) {
+    ptrdiff_t first = 0, rest = row;
+    for (int axis = ^AXES - 2; axis >= 0; axis--) {
+      first += rest % run->n[axis] * strides[1 + axis];
+      rest /= run->n[axis];
+    }
+    first = (first + rest * strides[0]) * @PARTS;
+    for (ptrdiff_t i = 0; i < last * @PARTS; i++, ours++) {
+      const ptrdiff_t at = first + i / @PARTS * step + i % @PARTS;
+      if (!out) *ours = floats ? (@real)((const float *)in)[at] : (@real)((const double *)in)[at];
+      else if (floats) ((float *)out)[at] = (float)*ours;
+      else ((double *)out)[at] = (double)*ours;
+    }
+  }
+}
+
+/* By its bits, which holds under -ffast-math too. */
+static int @is_finite(const @real *u, ptrdiff_t count) {
+  typedef {{ "uint64_t" if real == "double" else "uint32_t" }} word;
+  const word exponent = {{ "UINT64_C(0x7ff0000000000000)" if real == "double" else "0x7f800000u" }}, one = exponent & (0 - exponent);
+  word carries = 0;
+  for (ptrdiff_t i = 0; i < count; i++) {
+    word bits;
+    memcpy(&bits, u + i, sizeof bits);
+    carries |= (bits & exponent) + one;
+  }
+  return !(carries >> (8 * sizeof carries - 1));
+}
+
+/* A block's mean square says nothing of the whole domain's. */
+static void @check_range(struct {{ name }} *run, const @real *u) {
+  static const double peaks[] = { {{- limits | map(attribute=0) | join(", ") -}} };
+  static const double mean_squares[] = { {{- limits | map(attribute=1) | join(", ") -}} };
+  @real found[2 * @GUARDED];
+  @measure(run->n, run->work, run->constants, u, found);
+  for (int i = 0; i < @GUARDED; i++) {
+    const int strong = !(found[2 * i + 1] <= mean_squares[i] * (double)run->cells);
+    if (!run->head.status && (!(found[2 * i] <= peaks[i]) || (strong && !(run->head.flags & ^BLOCK))))
+      run->head.status = ^OUT_OF_RANGE;
+  }
+}
+
+static struct {{ name }} *@allocate(const @head *head, const void *const *constants) {
+  ptrdiff_t n[^AXES], bytes[@SLOTS + 5], cells = 1, total = sizeof(struct {{ name }}) + @LINE, stride = 1;
+  int in_order = 1;
+  if (head->flags & ~(^FLOAT | (^HALO < 0 ? 0 : ^BLOCK))) return NULL;
+  for (int axis = ^AXES - 1; axis >= 0; axis--) {
+    n[axis] = head->points[axis];
+    if ({{ "n[axis] < %d || n[axis] %% %d" % (least, unit) if any_extent else "n[axis] != @trained[axis]" }} || n[axis] > {{ most }} / cells) return NULL;
+    in_order &= head->strides[1 + axis] == stride;
+    cells = stride *= n[axis];
+  }
+  @sizes(n, bytes);
+  for (int i = 0; i < @SLOTS + 5; i++) {
+    if (i >= @SLOTS) bytes[i] = cells * ^CHANNELS * @PARTS * sizeof(@real);
+    total += bytes[i] = (bytes[i] + @LINE) / @LINE * @LINE;
+  }
+  struct {{ name }} *run = calloc(1, total);
+  if (!run) return NULL;
+  run->head = *head;
+  memcpy(run->n, n, sizeof n);
+  run->cells = cells;
+  run->values = cells * ^CHANNELS * @PARTS;
+  run->in_order = in_order && (^CHANNELS == 1 || head->strides[0] == cells);
+  run->constants = constants;
+  @real **states[] = {&run->initial, &run->previous, &run->u, &run->next, &run->next_previous};
+  char *next = (char *)(run + 1) + @LINE - (uintptr_t)(run + 1) % @LINE;
+  for (int i = 0; i < @SLOTS + 5; next += bytes[i++]) {
+    if (i < @SLOTS) run->work[i] = next;
+    else *states[i - @SLOTS] = (@real *)(void *)next;
+  }
+  return run;
+}
+
+static void @prepare(struct {{ name }} *run) {
+{% for stage in stages %}
+  @stage{{ loop.index0 }}_once(run->n, run->work, run->constants, run->initial);
+{% endfor %}
+}
+
+static struct {{ name }} *@begin(const void *u0, const int *points, const int *strides, int flags,
+    const void *const *constants) {
+  @head head;
+  int64_t stride = 1;
+  memset(&head, 0, sizeof head);
+  head.corrector = UINT64_C({{ digest }});
+  head.flags = flags;
+  for (int axis = ^AXES - 1; axis >= 0; axis--) {
+    head.points[axis] = (points ? points : @trained)[axis];
+    head.strides[1 + axis] = strides ? strides[1 + axis] : (int32_t)stride;
+    if (head.points[axis] < 1 || (stride *= head.points[axis]) > {{ most }}) return NULL;
+  }
+  head.strides[0] = strides ? strides[0] : (int32_t)stride;
+  struct {{ name }} *run = u0 ? @allocate(&head, constants) : NULL;
+  if (!run) return NULL;
+  @copy(run, run->initial, u0, NULL);
+  memcpy(run->previous, run->initial, run->values * sizeof(@real));
+  @prepare(run);
+  @check_range(run, run->initial);
+  return run;
+}
+
+static int @advance(struct {{ name }} *run, void *u, int floats) {
+  if (!run || !u || (run->head.flags & ^FLOAT) != floats) return ^BAD_ARGUMENT;
+  const int64_t steps = ++run->head.steps;
+  if ({% for every in stages | map(attribute="every") | unique %}steps % {{ every }}{{ " && " if not loop.last }}{% endfor %}) {
+    if (!run->in_order || (floats ? sizeof(float) : sizeof(double)) != sizeof(@real)) {
+      @copy(run, run->u, u, NULL);
+      u = run->u;
+    }
+    if (!@is_finite(u, run->values)) run->head.status = ^NOT_FINITE;
+    return run->head.status;
+  }
+  @copy(run, run->u, u, NULL);
+{% for stage in stages %}
+  if (steps % {{ stage.every }} == 0) {
+{% if stage.remembers %}
+    @stage{{ loop.index0 }}(run->n, run->work, run->constants, run->u, run->previous, run->initial, run->next,
+        run->next_previous);
+    @swap(&run->previous, &run->next_previous);
+{% else %}
+    @stage{{ loop.index0 }}(run->n, run->work, run->constants, run->u, run->previous, run->initial, run->next);
+{% endif %}
+    @swap(&run->u, &run->next);
+  }
+{% endfor %}
+  if (!@is_finite(run->u, run->values)) run->head.status = ^NOT_FINITE;
+  if (steps % ^INTERVAL == 0) @check_range(run, run->u);
+  @copy(run, run->u, NULL, u);
+  return run->head.status;
+}
+
+void @free(struct {{ name }} *run) { free(run); }
+
+{% if exported %}
+struct {{ name }} *@start_array(const void *u0, const int *points, const int *strides, int flags) {
+  struct {{ name }} *run = @begin(u0, points, strides, flags, @constants);
+  @real least = 1;
+{% if positive %}
+  if (run) @least(run->n, run->work, run->constants, run->initial, &least);
+{% endif %}
+  if (run && @is_finite(run->initial, run->values) && least > 0) return run;
+  free(run);
+  return NULL;
+}
+
+struct {{ name }} *@start(const double *u0, const int *points) { return @start_array(u0, points, NULL, 0); }
+
+int @correct(struct {{ name }} *run, double *u) { return @advance(run, u, 0); }
+
+int @correct_float(struct {{ name }} *run, float *u) { return @advance(run, u, ^FLOAT); }
+
+int @exchanged(struct {{ name }} *run, const void *u) {
+  if (!run || !u) return ^BAD_ARGUMENT;
+  if (run->head.steps % ^INTERVAL == 0) @copy(run, run->previous, u, NULL);
+  return run->head.status;
+}
+
+size_t @saved_size(const struct {{ name }} *run) {
+  return run ? sizeof(@head) + 2 * run->values * sizeof(@real) : 0;
+}
+
+int @save(const struct {{ name }} *run, void *bytes) {
+  if (!run || !bytes) return ^BAD_ARGUMENT;
+  const size_t state = run->values * sizeof(@real);
+  memcpy(bytes, &run->head, sizeof(@head));
+  memcpy((char *)bytes + sizeof(@head), run->initial, state);
+  memcpy((char *)bytes + sizeof(@head) + state, run->previous, state);
+  return 0;
+}
+
+struct {{ name }} *@restore(const void *bytes, size_t size) {
+  @head head;
+  if (!bytes || size < sizeof head) return NULL;
+  memcpy(&head, bytes, sizeof head);
+  const int ours = head.corrector == UINT64_C({{ digest }}) && head.steps >= 0;
+  struct {{ name }} *run = ours ? @allocate(&head, @constants) : NULL;
+  if (!run || size != @saved_size(run)) {
+    free(run);
+    return NULL;
+  }
+  const size_t state = run->values * sizeof(@real);
+  memcpy(run->initial, (const char *)bytes + sizeof head, state);
+  memcpy(run->previous, (const char *)bytes + sizeof head + state, state);
+  @prepare(run);
+  return run;
+}
+{% else %}
+/* For Python: a batch of runs, whose states lie one after another. */
+enum { @FLAGS = sizeof(@real) == sizeof(float) ? ^FLOAT : 0 };
+
+struct {{ name }} *@resume(const @real *u0, const @real *previous, int64_t steps, const void *const *constants) {
+  struct {{ name }} *run = @begin(u0, NULL, NULL, @FLAGS, constants);
+  if (run) @copy(run, run->previous, previous, NULL);
+  if (run) run->head.steps = steps;
+  return run;
+}
+
+void @previous(const struct {{ name }} *run, @real *out) { @copy(run, run->previous, NULL, out); }
+
+int @correct_all(struct {{ name }} **runs, @real *u) {
+  int status = 0;
+  for (; *runs; u += (*runs++)->values) status |= @advance(*runs, u, @FLAGS);
+  return status;
+}
+{% endif %}

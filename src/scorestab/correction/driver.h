@@ -1,0 +1,59 @@
+/* A scorestab correction. Call @correct after every step of the solver.
+
+   The state is [channel, *space] in C order{{ ", and each value is a pair: real, imaginary" if parts == 2 }}.
+   It was made for {{ points | join(" x ") }} points, the spacing {{ spacing | join(" x ") }} and dt = {{ dt }}.
+   It takes {{ "that spacing, on any multiple of %d points from %d on" % (unit, least) if any_extent else "that extent alone" }}.
+{% if restarts %}
+   Restart a multi-level solver after every {{ restarts | join(" and ") }} calls, as in training.
+{% endif %}
+   Runs share nothing, so each may have its own thread. Only @start… and @restore allocate. */
+#ifndef ^H
+#define ^H
+
+#include <stddef.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+enum {
+  ^AXES = {{ points | length }},
+  ^CHANNELS = {{ channels }},
+  ^INTERVAL = {{ interval }}, /* calls from one use of the network to the next */
+  ^HALO = {{ halo }} /* cells that a block needs of its neighbours; -1 if it cannot work on blocks */
+};
+
+/* What @correct returns. The state is corrected even when it is out of range. Once one of the first
+   two has been returned, it always is. */
+enum { ^OUT_OF_RANGE = 1, ^NOT_FINITE = 2, ^BAD_ARGUMENT = 3 };
+
+typedef struct {{ name }} {{ name }};
+
+/* `points` may be NULL, for the trained grid. NULL comes back for an extent that it does not take,
+   for a state that is not finite{{ " or not positive" if positive }}, and if there is no memory. */
+{{ name }} *@start(const double *u0, const int *points);
+int @correct({{ name }} *run, double *u);
+void @free({{ name }} *run);
+
+/* For other arrays. `strides` are those of the channel and of each axis, counted in values: they
+   give Fortran's order, or skip ghost cells. NULL means C order. `flags` is a sum of these: */
+enum {
+  ^FLOAT = 1, /* the array holds floats, and goes to @correct_float */
+  ^BLOCK = 2 /* one block of a larger domain, with ^HALO cells on each side that has a neighbour */
+};
+{{ name }} *@start_array(const void *u0, const int *points, const int *strides, int flags);
+int @correct_float({{ name }} *run, float *u);
+
+/* For a block: fill its halo, call @correct, fill its halo again, and then call this. */
+int @exchanged({{ name }} *run, const void *u);
+
+/* For a restart, on a machine of the same kind. @save writes @saved_size bytes. @restore returns
+   NULL for bytes that this corrector did not save. */
+size_t @saved_size(const {{ name }} *run);
+int @save(const {{ name }} *run, void *bytes);
+{{ name }} *@restore(const void *bytes, size_t size);
+
+#ifdef __cplusplus
+}
+#endif
+#endif

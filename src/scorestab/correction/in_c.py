@@ -1,0 +1,114 @@
+"""A whole correction as C: its stabilizers and its guard, traced, round `driver.c`."""
+
+from collections.abc import Sequence
+from functools import partial
+from importlib.resources import files
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import jinja2
+import torch
+from torch import Tensor
+
+from scorestab.correction.limits import MARGIN
+from scorestab.correction.rule import Rule
+from scorestab.grid import MAX_POINTS
+from scorestab.native.expressions import DOUBLE, literal
+from scorestab.native.operations import Untraceable, c_type
+from scorestab.native.source import Source
+from scorestab.native.tracer import trace
+from scorestab.problem import Problem, State
+from scorestab.stabilizers import ScoreStep, Stabilizer
+
+
+class Stage(NamedTuple):
+    """Stabilizers that act together."""
+
+    every: int
+    stabilizers: list[Stabilizer]
+
+    @property
+    def remembers(self) -> bool:
+        return any(isinstance(stabilizer, ScoreStep) for stabilizer in self.stabilizers)
+
+    def apply(self, problem: Problem, u: Tensor, previous: Tensor, u0: Tensor) -> Sequence[Tensor]:
+        state = State(u, previous)
+        for stabilizer in self.stabilizers:
+            state = stabilizer.bind(problem, u0)(state)
+        return (state.u, state.previous) if self.remembers else (state.u,)
+
+
+def stages_of(rule: Rule) -> list[Stage]:
+    return [
+        Stage(every, list(group)) for every, group in groupby(rule.stabilizers, lambda s: s.every)
+    ]
+
+
+def traced(rule: Rule, example: Tensor, checks_start: bool = False) -> Source:
+    """For states like `example`, which is one sample."""
+    source, problem = Source(), rule.problem
+    for n, stage in enumerate(stages_of(rule)):
+        try:
+            program = trace(partial(stage.apply, problem), [example] * 3)
+        except Untraceable as error:
+            raise Untraceable(f"{_culprit(stage, problem, example)} uses {error}") from error
+        if program.conditions:
+            raise Untraceable("a stabilizer has a branch that only PyTorch can take")
+        source.add(f"stage{n}", program, steady=program.arguments[2:3])
+
+    def measure(u: Tensor) -> list[Tensor]:
+        sizes = [values.abs() for _, values in rule.guard.measured(u).values()]
+        return [torch.stack([x for size in sizes for x in (size.amax(), size.square().sum())])]
+
+    def least(u: Tensor) -> list[Tensor]:
+        quantities = problem.equation.positive_quantities(u).values()
+        return [torch.stack([values.amin() for values in quantities]).amin()]
+
+    source.add("measure", trace(measure, [example]))
+    if checks_start and problem.equation.positive_quantities(example):
+        source.add("least", trace(least, [example]))
+    return source
+
+
+def _culprit(stage: Stage, problem: Problem, example: Tensor) -> str:
+    for stabilizer in stage.stabilizers:
+        try:
+            trace(partial(Stage(1, [stabilizer]).apply, problem), [example] * 3)
+        except Untraceable:
+            return type(stabilizer).__name__
+    return "the correction"
+
+
+def facts(rule: Rule, example: Tensor) -> dict[str, Any]:
+    """What the templates need. All are numbers, so no text of a corrector's becomes code."""
+    problem, stages = rule.problem, stages_of(rule)
+    limits = [
+        (MARGIN * peak, (MARGIN * rms) ** 2 * values.numel() / example[0, 0].numel())
+        for (peak, rms), values in rule.guard.measured(example).values()
+    ]
+    return {
+        "real": c_type(example.dtype),
+        "parts": 1 + example.is_complex(),
+        "channels": example.shape[1],
+        "points": list(example.shape[2:]),
+        "spacing": [f"{dx:.6g}" for dx in problem.grid.spacing],
+        "dt": f"{problem.dt:.6g}",
+        "stages": [{"every": int(stage.every), "remembers": stage.remembers} for stage in stages],
+        "interval": int(next(stage.every for stage in stages if stage.remembers)),
+        "limits": [[literal(float(x), DOUBLE) for x in pair] for pair in limits],
+        "positive": bool(problem.equation.positive_quantities(example)),
+        "digest": int.from_bytes(rule.digest[:8]),
+        "most": MAX_POINTS,
+        "halo": -1,
+    }
+
+
+def rendered(package: str, template: str, **known: Any) -> str:
+    environment = jinja2.Environment(trim_blocks=True, keep_trailing_newline=True)
+    text = files(f"scorestab.{package}").joinpath(template).read_text(encoding="utf-8")
+    return environment.from_string(text).render(**known)
+
+
+def named(text: str, name: str) -> str:
+    """@ is the prefix of functions, and ^ that of constants."""
+    return text.replace("@", f"{name}_").replace("^", f"{name.upper()}_")

@@ -1,0 +1,136 @@
+"""A corrector as a C file, its header, and a Fortran module."""
+
+import math
+import re
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scorestab import files
+from scorestab.correction import in_c, native
+from scorestab.correction.corrector import Corrector
+from scorestab.errors import InputError
+from scorestab.native import extents
+from scorestab.native.build import NoCompilerError
+from scorestab.native.operations import Untraceable
+from scorestab.native.source import PRELUDE, Source
+from scorestab.problem import Problem
+from scorestab.stabilizers import Restart, RobertAsselinWilliams
+
+_LEAST_EXTENT = 12  # a block of sums spans up to this many points
+_LONGEST_NAME = 24  # for Fortran's lines
+_TAKEN = re.compile(
+    "auto|break|case|char|const|continue|default|do|double|else|enum|extern|float|for|goto|if|inline"
+    "|int|long|register|restrict|return|short|signed|sizeof|static|struct|switch|typedef|union"
+    "|unsigned|void|volatile|while|bool|class|new|delete|template|this|main|math|string|std(def|int|lib|io)"
+    "|(a?(sin|cos|tan)h?|exp|log|pow|sqrt|erf|gamma|[jy][01n]|round|floor|ceil|nan|fabs)[fl]?|abs|div"
+    "|free|exit|index|random|rand|system|time|select|c"
+)
+
+
+def paths(out: Path) -> list[Path]:
+    """The files that `export` writes, if the name will do."""
+    if not re.fullmatch(rf"[A-Za-z][A-Za-z0-9_]{{0,{_LONGEST_NAME - 1}}}", out.stem):
+        raise InputError(
+            f"The functions are named after {out.name}, so its name must be a letter and then "
+            f"letters, digits or _, {_LONGEST_NAME} at most."
+        )
+    if _TAKEN.fullmatch(out.stem.lower()):
+        raise InputError(
+            f"'{out.stem}' already means something in the C code. Choose another name."
+        )
+    return [out, out.with_suffix(".h"), out.with_suffix(".f90")]
+
+
+def export(corrector: Corrector, out: Path) -> str:
+    """Write the files, and return what their user needs to know."""
+    name, rule, example = out.stem, corrector._rule(), _example(corrector.problem)
+    if any(isinstance(s, RobertAsselinWilliams) for s in rule.stabilizers):
+        raise InputError(
+            "RobertAsselinWilliams cannot be exported: it works on the solver's history."
+        )
+    try:
+        source = in_c.traced(rule, example, checks_start=True)
+        native.compiled(rule, example)
+    except Untraceable as error:
+        raise InputError(f"This corrector cannot be exported to C: {error}.") from error
+    except NoCompilerError as error:
+        warnings.warn(f"The C was not checked against PyTorch: {error}.", stacklevel=2)
+    known, code = in_c.facts(rule, example), source.text()
+    known["restarts"] = [int(s.every) for s in rule.stabilizers if isinstance(s, Restart)]
+    reaches = [stabilizer._reach() for stabilizer in rule.stabilizers]
+    if corrector.local:
+        with suppress(Untraceable):
+            source, code = _for_any_extent(corrector)
+            known |= {
+                "any_extent": True,
+                "unit": (unit := _patch(corrector)),
+                "least": max(_LEAST_EXTENT * unit, *(1 + (r or 0) for r in reaches)),
+            }
+            # What follows the network would hide its own result, which is the next `previous`.
+            if None not in reaches and not corrector.after:
+                known["halo"] = math.ceil(sum(r or 0 for r in reaches) / unit) * unit
+    header, driver = (
+        in_c.rendered("correction", f"driver.{x}", name=name, exported=True, **known) for x in "hc"
+    )
+    parts = [f'#include "{name}.h"\n', PRELUDE, source.constants_text(), code, driver]
+    fortran = in_c.rendered("export", "module.f90", name=name, **known)
+    for path, text in zip(paths(out), ("\n".join(parts), header, fortran), strict=True):
+        files.write(path, in_c.named(text, name))
+    return _instructions(name, known)
+
+
+def _for_any_extent(corrector: Corrector) -> tuple[Source, str]:
+    sources: list[Source] = []
+
+    def code(points: tuple[int, ...]) -> str:
+        moved = corrector.on(corrector.problem.grid.with_points(points, same_spacing=True))
+        sources.append(in_c.traced(moved._rule(), _example(moved.problem), checks_start=True))
+        for old, new in zip(sources[0].constants, sources[-1].constants, strict=False):
+            if old.shape != new.shape or not np.allclose(old, new, rtol=1e-6, atol=0):
+                raise Untraceable("constants that depend on the extent")
+        return sources[-1].text()
+
+    text = extents.generalised(code, corrector.problem.grid.ndim, _patch(corrector))
+    return sources[0], text
+
+
+def _patch(corrector: Corrector) -> int:
+    return corrector.score.denoiser.architecture.patch
+
+
+def _example(problem: Problem) -> Tensor:
+    """A smooth state with no symmetry, whose vectors are too small to drain a pressure."""
+    dtype = torch.complex128 if problem.equation.complex else torch.float64
+    turns = sum(
+        (axis + 1) * (x - x.min()) / length
+        for axis, (x, length) in enumerate(
+            zip(problem.grid.coordinates(), problem.grid.length, strict=True)
+        )
+    )
+    channels = torch.arange(problem.shape[0]).view(-1, *[1] * problem.grid.ndim)
+    angle = 2 * torch.pi * turns + channels
+    u = 0.3 + 0.05 * (angle.sin() + (2 * angle + 1).cos())
+    for vector in problem.equation.vectors:
+        u[list(vector)] *= 0.1
+    return (u * (1j * angle).exp() if problem.equation.complex else u)[None].to(dtype)
+
+
+def _instructions(name: str, known: dict) -> str:
+    lines = [f"Call {name}_start once, and {name}_correct after every step of dt = {known['dt']}."]
+    if known.get("any_extent"):
+        lines.append(f"It takes any extent of {known['least']} points or more, at its own spacing.")
+    else:
+        lines.append(f"It takes {' × '.join(map(str, known['points']))} points.")
+    if known.get("unit", 1) > 1:
+        lines.append(
+            f"Extents, and the places where blocks begin, are multiples of {known['unit']}."
+        )
+    if known["halo"] >= 0:
+        lines.append(f"A block of a decomposed domain needs a halo of {known['halo']} cells.")
+    lines += [f"Restart a multi-level solver after every {n} calls." for n in known["restarts"]]
+    return "\n".join([*lines, "For speed, compile with -O3 -march=native -fno-math-errno."])

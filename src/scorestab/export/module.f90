@@ -1,0 +1,127 @@
+! A scorestab correction. Call @correct after every step of the solver; {{ name }}.h has the details.
+! The state is u({{ ["x", "y", "z"][:points | length] | join(", ") }}, channel), in single or double precision.{{ " One channel needs no axis." if channels == 1 }}
+module @module
+  use, intrinsic :: iso_c_binding
+  implicit none
+  private
+  public :: @start, @correct, @exchanged, @save, @restore, @free
+
+  integer, parameter, public :: @axes = {{ points | length }}, @channels = {{ channels }}
+  integer, parameter, public :: @interval = {{ interval }}, @halo = {{ halo }}
+  integer, parameter, public :: @out_of_range = 1, @not_finite = 2
+  integer, parameter, public :: @bad_argument = 3
+
+  ! `started` is false where the C function returns NULL.
+  type, public :: @run
+    logical :: started = .false.
+    type(c_ptr), private :: handle = c_null_ptr
+    integer(c_int), private :: points(@axes) = 0, flags = 0
+  end type
+
+{% for action in ("start", "correct", "exchanged") %}
+  interface @{{ action }}
+    module procedure {{ action }}_double, {{ action }}_float
+  end interface
+{% endfor %}
+
+  interface
+    type(c_ptr) function c_start(u, points, strides, flags) bind(c, name="@start_array")
+      import
+      type(c_ptr), value :: u
+      integer(c_int), intent(in) :: points(*), strides(*)
+      integer(c_int), value :: flags
+    end function
+{% for inner, outer in (("correct_double", "correct"), ("correct_float", "correct_float"), ("exchanged", "exchanged"), ("save", "save")) %}
+    integer(c_int) function c_{{ inner }}(run, array) bind(c, name="@{{ outer }}")
+      import
+      type(c_ptr), value :: run, array
+    end function
+{% endfor %}
+    integer(c_size_t) function c_saved_size(run) bind(c, name="@saved_size")
+      import
+      type(c_ptr), value :: run
+    end function
+    type(c_ptr) function c_restore(bytes, count) bind(c, name="@restore")
+      import
+      type(c_ptr), value :: bytes
+      integer(c_size_t), value :: count
+    end function
+    subroutine c_free(run) bind(c, name="@free")
+      import
+      type(c_ptr), value :: run
+    end subroutine
+  end interface
+
+contains
+
+  ! Whether an array of that shape is a state with those points.
+  logical function fits(extents, points)
+    integer, intent(in) :: extents(:)
+    integer(c_int), intent(in) :: points(@axes)
+    fits = size(extents) == @axes .or. size(extents) == @axes + 1
+    if (fits) fits = all(extents(:@axes) == points) .and. all(points > 0)
+    if (fits) fits = product(extents(@axes + 1:)) == @channels
+  end function
+{% for kind, flag in (("double", 0), ("float", 1)) %}
+{% set declared = ("complex(c_%s_complex)" if parts == 2 else "real(c_%s)") % kind %}
+
+  ! With `block`, u is one block of a larger domain, with its halo.
+  type(@run) function start_{{ kind }}(u, block) result(run)
+    {{ declared }}, intent(in), contiguous, target :: u(..)
+    logical, intent(in), optional :: block
+    integer :: extents(rank(u)), axis
+    integer(c_int) :: strides(1 + @axes)
+    extents = shape(u)
+    if (size(extents) < @axes) return
+    run%points = extents(:@axes)
+    run%flags = {{ flag }}
+    if (present(block)) run%flags = run%flags + merge(2, 0, block)
+    if (.not. fits(extents, run%points)) return
+    strides = [product(run%points), (product(run%points(:axis - 1)), axis = 1, @axes)]
+    run%handle = c_start(c_loc(u), run%points, strides, run%flags)
+    run%started = c_associated(run%handle)
+  end function
+
+  integer function correct_{{ kind }}(run, u) result(status)
+    type(@run), intent(in) :: run
+    {{ declared }}, intent(inout), contiguous, target :: u(..)
+    status = @bad_argument
+    if (fits(shape(u), run%points)) status = c_correct_{{ kind }}(run%handle, c_loc(u))
+  end function
+
+  integer function exchanged_{{ kind }}(run, u) result(status)
+    type(@run), intent(in) :: run
+    {{ declared }}, intent(in), contiguous, target :: u(..)
+    status = @bad_argument
+    if (mod(run%flags, 2) /= {{ flag }}) return
+    if (fits(shape(u), run%points)) status = c_exchanged(run%handle, c_loc(u))
+  end function
+{% endfor %}
+
+  subroutine @save(run, bytes)
+    type(@run), intent(in) :: run
+    integer(c_int8_t), allocatable, target, intent(out) :: bytes(:)
+    allocate (bytes(c_saved_size(run%handle)))
+    if (size(bytes) == 0) return
+    if (c_save(run%handle, c_loc(bytes)) /= 0) deallocate (bytes)
+  end subroutine
+
+  type(@run) function @restore(bytes) result(run)
+    integer(c_int8_t), intent(in), contiguous, target :: bytes(:)
+    integer(c_int32_t) :: head(6 + 2 * @axes)
+    if (size(bytes) == 0) return
+    run%handle = c_restore(c_loc(bytes), size(bytes, kind=c_size_t))
+    run%started = c_associated(run%handle)
+    if (.not. run%started) return
+    head = transfer(bytes(:4 * size(head)), head)
+    run%points = head(5:4 + @axes)
+    run%flags = head(size(head))
+  end function
+
+  subroutine @free(run)
+    type(@run), intent(inout) :: run
+    call c_free(run%handle)
+    run%handle = c_null_ptr
+    run%started = .false.
+  end subroutine
+end module

@@ -1,0 +1,84 @@
+#include <math.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* With GCC's and Clang's vectors; otherwise a vector is one number. */
+#if defined(__GNUC__) && !defined(SCORESTAB_PLAIN)
+typedef float @floats __attribute__((vector_size(32), aligned(4), may_alias));
+typedef double @doubles __attribute__((vector_size(32), aligned(8), may_alias));
+#define @ALIGNED __attribute__((aligned(64)))
+#define @APART __attribute__((noinline))
+#define @INLINE __attribute__((always_inline, unused)) static inline
+#else
+typedef float @floats;
+typedef double @doubles;
+#define @ALIGNED
+#define @APART
+#define @INLINE static inline
+#endif
+#if defined(__clang__) && !defined(SCORESTAB_PLAIN)
+#pragma STDC FP_CONTRACT ON
+#define @UNROLL _Pragma("unroll")
+#define @ROLLED _Pragma("nounroll")
+#elif defined(__GNUC__) && __GNUC__ >= 8 && !defined(SCORESTAB_PLAIN)
+#pragma GCC optimize("fp-contract=fast", "no-trapping-math")
+#define @UNROLL _Pragma("GCC unroll 12")
+#define @ROLLED _Pragma("GCC unroll 1")
+#else
+#define @UNROLL
+#define @ROLLED
+#endif
+
+/* A call of libm would keep a loop from being vectorised. These are as exact, to a few units in
+   the last place. */
+@INLINE float @expf(float x) {
+  const float low = x > -87.0f ? x : -87.0f, bounded = low < 88.0f ? low : 88.0f;
+  const int32_t biased = (int32_t)(bounded * 1.44269504f + 127.5f), bits = biased << 23;
+  const float n = (float)(biased - 127), r = bounded - n * 0.693359375f + n * 2.12194440e-4f;
+  const float series = 1 + r * (1 + r * (1.0f / 2 + r * (1.0f / 6 + r * (1.0f / 24
+      + r * (1.0f / 120 + r * (1.0f / 720 + r * (1.0f / 5040)))))));
+  float power;
+  memcpy(&power, &bits, sizeof power);
+  const float beyond = x < 0 ? 0 : x * (float)INFINITY, within = series * power;
+  return x == bounded ? within : beyond;
+}
+
+/* log(1 + x) where 1 + x rounds to `sum`, as 2 artanh(s) + n log 2. */
+@INLINE float @log_of_sumf(float x, float sum) {
+  uint32_t bits;
+  float m;
+  memcpy(&bits, &sum, sizeof bits);
+  bits += 0x3f800000u - 0x3f3504f3u;
+  const float n = (float)((int32_t)(bits >> 23) - 127);
+  bits = (bits & 0x007fffffu) + 0x3f3504f3u;
+  memcpy(&m, &bits, sizeof m);
+  const float reduced = m - 1, f = n == 0 ? x : reduced, s = f / (2 + f), z = s * s;
+  const float usual = n * 0.693147181f
+      + s * (2 + z * (2.0f / 3 + z * (2.0f / 5 + z * (2.0f / 7 + z * (2.0f / 9)))));
+  const float edge = sum == 0 ? -(float)INFINITY : sum < 0 ? (float)NAN : sum;
+  return ((sum > 0) & (sum < (float)INFINITY)) ? usual : edge;
+}
+
+@INLINE double @log_of_sum(double x, double sum) {
+  uint64_t bits, exponent;
+  double m, n;
+  memcpy(&bits, &sum, sizeof bits);
+  bits += UINT64_C(0x3ff0000000000000) - UINT64_C(0x3fe6a09e667f3bcd);
+  exponent = (bits >> 52) | UINT64_C(0x4330000000000000);
+  bits = (bits & UINT64_C(0x000fffffffffffff)) + UINT64_C(0x3fe6a09e667f3bcd);
+  memcpy(&m, &bits, sizeof m);
+  memcpy(&n, &exponent, sizeof n);
+  n -= 4503599627370496.0 + 1023;
+  const double reduced = m - 1, f = n == 0 ? x : reduced, s = f / (2 + f), z = s * s, y = z * z;
+  const double even = 2 + y * (2.0 / 5 + y * (2.0 / 9 + y * (2.0 / 13 + y * (2.0 / 17))));
+  const double odd = 2.0 / 3 + y * (2.0 / 7 + y * (2.0 / 11 + y * (2.0 / 15 + y * (2.0 / 19))));
+  const double usual = n * 0.69314718055994531 + s * (even + z * odd);
+  const double edge = sum == 0 ? -(double)INFINITY : sum < 0 ? (double)NAN : sum;
+  return ((sum > 0) & (sum < (double)INFINITY)) ? usual : edge;
+}
+
+#define @exp exp
+
+@INLINE void @at_least(ptrdiff_t *size, ptrdiff_t needed) { *size = *size < needed ? needed : *size; }

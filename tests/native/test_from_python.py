@@ -1,0 +1,112 @@
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import torch
+
+import scorestab
+from scorestab import Grid, Problem, Scheme, solve
+from scorestab.equations import Burgers, Euler
+from scorestab.initial import EulerCase, RandomModes
+from scorestab.integrators import FiniteVolume, Function
+from scorestab.native import build
+
+pytestmark = pytest.mark.usefixtures("compiler")
+U0 = RandomModes(highest=2).sample(Grid(256), 3)[:, 0].numpy() / 2
+
+
+def steps(correct, u, count):
+    for _ in range(count):
+        u = correct(0.99 * u + 0.01 * np.roll(u, 1, -1))
+    return u
+
+
+def test_start_gives_pytorchs_answers_and_resumes_exactly():
+    corrector = scorestab.load("burgers")
+    fast, plain = corrector.start(U0), corrector.start(U0, native=False)
+    u = steps(fast, U0, 7)
+    assert fast._runs
+    assert not plain._library
+    np.testing.assert_allclose(u, steps(plain, U0, 7), atol=1e-5)
+    copies = pickle.loads(pickle.dumps(fast)), corrector.resume(fast.state_dict())
+    expected = steps(fast, u, 9)
+    for copy in copies:
+        np.testing.assert_array_equal(steps(copy, u, 9), expected)
+    np.testing.assert_allclose(steps(plain, u, 9), expected, atol=1e-5)
+
+
+def test_a_native_run_takes_any_array_and_hands_over_for_gradients():
+    corrector = scorestab.load("burgers")
+    fast, plain = corrector.start(U0), corrector.start(U0, native=False)
+    kinds = [
+        np.asfortranarray,
+        torch.tensor,
+        np.float32,
+        lambda u: torch.tensor(u).requires_grad_(),
+    ]
+    for given in (kind(U0) for kind in 3 * kinds):
+        ours, theirs = fast(given), plain(given)
+        assert (type(ours), ours.dtype) == (type(given), given.dtype)
+        torch.testing.assert_close(ours, theirs, atol=1e-5, rtol=0)
+    assert ours.requires_grad
+    with pytest.warns(RuntimeWarning, match="outside the corrector's training range"):
+        steps(corrector.start(U0), 30 * U0, 5)
+
+
+@pytest.mark.filterwarnings("error:scorestab.*uncompiled")
+def test_a_compiled_run_gives_the_plain_result():
+    corrector = scorestab.load("kdv")  # its integrator carries a history, and it projects
+    u0 = RandomModes(highest=2).sample(corrector.problem.grid, 2)
+    fast, plain = (
+        solve(corrector.problem, corrector.scheme, u0, [0.05], compile=compile).u
+        for compile in (True, False)
+    )
+    torch.testing.assert_close(fast, plain, atol=2e-5, rtol=0)
+
+
+@pytest.mark.filterwarnings("error:scorestab.*uncompiled")
+def test_compiled_finite_volumes_keep_their_fallback_near_vacuum():
+    grid = Grid(64, boundary="outflow")
+    problem = Problem(equation=Euler(), grid=grid, dt=0.02, precision="float64")
+    u0 = torch.cat([EulerCase(name=name).sample(grid) for name in ("sod", "toro_2", "toro_3")])
+    scheme = Scheme(FiniteVolume(reconstruction="superbee"))
+    fast, plain = (solve(problem, scheme, u0, [0.04], compile=c).u for c in (True, False))
+    torch.testing.assert_close(fast, plain, rtol=1e-7, atol=1e-9)
+
+
+def test_a_step_in_numpy_is_not_frozen_at_its_first_result():
+    problem = Problem(equation=Burgers(), grid=Grid(256), dt=2e-3)
+    with pytest.warns(RuntimeWarning, match="Function runs uncompiled"):
+        u = solve(problem, Scheme(Function(step=lambda u: np.roll(u, 1))), U0, [6e-3], compile=True)
+    np.testing.assert_array_equal(u.u[:, 0, 0], np.roll(U0, 3, -1).astype("f4"))
+
+
+def test_without_a_compiler_all_goes_on_in_pytorch(cli, monkeypatch):
+    monkeypatch.setenv("CC", "no-such-compiler")
+    np.save("u0.npy", U0)
+    command = "simulate --corrector burgers --initial u0.npy --until 0.02 --out"
+    assert "FTCS runs uncompiled" in cli(command, "fast.h5 --compile").err
+    cli(command, "plain.h5 --no_native")
+    with h5py.File("fast.h5") as fast, h5py.File("plain.h5") as plain:
+        np.testing.assert_array_equal(fast["u"], plain["u"])
+    ours, plain = (scorestab.load("burgers").start(U0, native) for native in (True, False))
+    np.testing.assert_array_equal(steps(ours, U0, 5), steps(plain, U0, 5))
+
+
+def test_the_cache_is_shared_safely_and_mends_itself(tmp_path, monkeypatch):
+    Path("cc").write_text('#!/bin/sh\necho >> "$XDG_CACHE_HOME/compiled"\nsleep 0.3\ncc "$@"\n')
+    Path("cc").chmod(0o755)
+    monkeypatch.setenv("CC", str(tmp_path / "cc"))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    source = "int answer(void) { return 42; }"
+    script = f"from scorestab.native import build; exit(build.library({source!r}).answer())"
+    processes = [subprocess.Popen([sys.executable, "-c", script]) for _ in range(3)]
+    assert [process.wait() for process in processes] == [42] * 3
+    assert Path("compiled").read_text() == "\n"
+    (stored,) = Path("scorestab/native").glob("*.so")
+    stored.write_bytes(stored.read_bytes()[:3000])
+    assert build.library(source).answer() == 42
