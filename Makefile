@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PLUGINS := $(wildcard plugins/*)
 INSTALL := $(BIN)/python -m pip install --quiet --no-input --no-compile --constraint constraints.txt
-DEBIAN := slurmctld slurmd slurm-client
+DEBIAN := slurmctld slurmd slurm-client gcc gfortran clang mpich libmpich-dev
 APT := $(if $(filter 0,$(shell id -u)),,sudo) env DEBIAN_FRONTEND=noninteractive apt-get --quiet --yes
 # Compiling only the modules that get imported saves a minute, if their bytecode is kept.
 unexport PYTHONDONTWRITEBYTECODE
@@ -19,10 +19,11 @@ test: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
-# What needs Debian's programs. Installing them takes root.
+# What needs Debian's programs, and PyClaw, which gfortran builds. Installing them takes root.
 test-system: .venv/dev
 	dpkg --status $(DEBIAN) >/dev/null 2>&1 || { $(APT) update && $(APT) install --no-install-recommends $(DEBIAN); }
-	$(BIN)/pytest -m system $(ARGS)
+	$(INSTALL) clawpack
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m system $(ARGS)
 
 paper: .venv/core
 	$(BIN)/python benchmarks/paper.py

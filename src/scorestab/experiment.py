@@ -7,17 +7,19 @@ from typing import Literal
 import torch
 from torchmetrics import Metric
 
+from scorestab.data import vetting
 from scorestab.data.generate import plan_generation
 from scorestab.data.settings import Data
-from scorestab.data.splits import Splits
+from scorestab.data.splits import Splits, Truth
 from scorestab.data.supplied import split_files
 from scorestab.equations import Semilinear, System
 from scorestab.errors import InputError, require_positive
-from scorestab.integrators import ETDRK4, Integrator
+from scorestab.integrators import ETDRK4, Function, Integrator
 from scorestab.integrators.finite_volume import finite_volumes
 from scorestab.networks import Architecture
 from scorestab.problem import Problem
 from scorestab.rollout import Scheme
+from scorestab.solving import solve
 from scorestab.stabilizers import Stabilizer
 
 LEARNED = ("score", "score_finetuned")
@@ -174,6 +176,7 @@ class Comparison:
         long_run: The saved corrector is also run on to this many times the horizon.
         refine: The solver is refined until it is as accurate as the saved corrector, or would cost
             more than this many times as much.
+        native: Let the correction run as C in long rollouts, and when it is timed.
         stationary: The solutions' statistics do not change in time, so compare the long run's
             mean spectrum with the training data's.
         long_reference: Compare it with an equally long run of this scheme instead. For an
@@ -184,6 +187,7 @@ class Comparison:
     metrics: list[Metric] = field(default_factory=list)
     long_run: float = 10.0
     refine: float = 4.0
+    native: bool = True
     stationary: bool = False
     long_reference: Scheme | None = None
 
@@ -201,6 +205,9 @@ class Experiment:
 
     Args:
         integrator: The solver to correct.
+        calls: For a costly solver: the most steps, of one sample each, that training, tuning and
+            validation may take together. Fine-tuning then learns from each many times, and takes no
+            gradients through the solver.
     """
 
     problem: Problem
@@ -209,8 +216,10 @@ class Experiment:
     model: Model = field(default_factory=Model)
     search: Search = field(default_factory=Search)
     compare: Comparison = field(default_factory=Comparison)
+    calls: int | None = None
 
     def __post_init__(self) -> None:
+        require_positive(calls=self.calls)
         if self.data.train_points and (self.data.path or self.model.network.kind != "local"):
             raise InputError(
                 "data.train_points needs generated data, and model.network.kind: local."
@@ -265,11 +274,26 @@ class Experiment:
         """Find all that is wrong with the data now. The result gives the solutions."""
         if self.data.path:
             splits = split_files(self.problem, self.data, self.reference)
+            self._vet(splits.validation.first(2))
             return lambda _: splits
         interval = self.model.finetune.interval
-        return plan_generation(
+        generate = plan_generation(
             self.problem, self.training_problem, self.data, self.reference, interval
         )
+        assert self.reference
+        assert self.data.initial
+        if any(isinstance(part, Function) for part in self.components):
+            problem = self.problem
+            u0 = self.data.initial.sample(problem.grid, 2, self.data.seed).to(problem.dtype)
+            vetting.require_sound(problem, self.reference, u0)
+            true = solve(replace(problem, precision="float64"), self.reference, u0, [0, problem.dt])
+            self._vet(Truth(true.u.to(problem.dtype), [0, 1]))
+        return generate
+
+    def _vet(self, truth: Truth) -> None:
+        vetting.require_sound(self.problem, Scheme(self.integrator), truth.u[:, 0], truth.start)
+        if isinstance(self.integrator, Function) and self.data.check:
+            vetting.require_pace(self.problem, self.integrator, truth)
 
     def splits(self) -> Splits:
         return self.plan_splits()(torch.device("cpu"))

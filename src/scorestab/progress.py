@@ -21,11 +21,11 @@ def say(message: str) -> None:
 
 
 class Progress:
-    """Counts up to `total`, showing the time left."""
+    """Counts up to `total`, showing the time left and any `note`."""
 
     def __init__(self, label: str, total: int, done: int = 0) -> None:
         self.label, self.total, self.done = label, total, done
-        self._done_before = done
+        self.note, self._done_before = "", done
         self._started = self._last_line = time.monotonic()
         self._bar: bars.Progress | None = None
         if rank() == 0 and _console.is_terminal:
@@ -34,10 +34,11 @@ class Progress:
                 bars.BarColumn(),
                 bars.TaskProgressColumn(),
                 bars.TimeRemainingColumn(),
+                bars.TextColumn("{task.fields[note]}", markup=False),
                 console=_console,
                 transient=True,
             )
-            self._task = self._bar.add_task(label, total=total, completed=done)
+            self._task = self._bar.add_task(label, total=total, completed=done, note="")
             self._bar.start()
         else:
             say(f"{label}: started")
@@ -46,18 +47,22 @@ class Progress:
         self.done += amount
         now = time.monotonic()
         if self._bar:
-            self._bar.advance(self._task, amount)
+            self._bar.update(self._task, advance=amount, note=self.note)
         elif amount and now - self._last_line > _SECONDS_BETWEEN_LINES:
             self._last_line = now
             pace = (now - self._started) / (self.done - self._done_before)
             left = timedelta(seconds=round(pace * max(self.total - self.done, 0)))
-            say(f"{self.label}: {min(self.done / self.total, 1):.0%}, {left} left")
+            say(f"{self.label}: {min(self.done / self.total, 1):.0%}, {left} left{self._noted}")
 
     def close(self, finished: bool = True) -> None:
         if self._bar:
             self._bar.stop()
         if finished:
-            say(f"{self.label}: done in {time.monotonic() - self._started:.0f} s")
+            say(f"{self.label}: done in {time.monotonic() - self._started:.0f} s{self._noted}")
+
+    @property
+    def _noted(self) -> str:
+        return self.note and f", {self.note}"
 
     def __enter__(self) -> Self:
         return self

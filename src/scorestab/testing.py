@@ -17,7 +17,7 @@ from torchmetrics import Metric
 
 from scorestab import registry
 from scorestab.equations import ConservationLaw, FiniteDifference, Semilinear, Splitting, System
-from scorestab.equations.base import mirror_axes, mirrored
+from scorestab.equations.base import mirror_axes, mirrored, swapped, swaps_axes
 from scorestab.equations.time import at_time
 from scorestab.integrators import FTCS, ForwardEuler, Integrator
 from scorestab.integrators.base import timed_tendency
@@ -108,7 +108,7 @@ def check_equation(problem: Problem, u0: Tensor, tolerance: float = 0.02) -> Non
 def _symmetries(problem: Problem) -> dict[str, Callable[[Tensor], Tensor]]:
     """The equation's symmetries that its grid has too."""
     equation, grid, name = problem.equation, problem.grid, type(problem.equation).__name__
-    known = ["shift_x", "shift_y", "mirror_x", "mirror_y", "phase"]
+    known = ["shift_x", "shift_y", "mirror_x", "mirror_y", "swap_xy", "phase"]
     for symmetry in equation.symmetries:
         _require(symmetry in known, f"{name}'s symmetry '{symmetry}' is none of {known}.")
     maps: dict[str, Callable[[Tensor], Tensor]] = {}
@@ -116,6 +116,8 @@ def _symmetries(problem: Problem) -> dict[str, Callable[[Tensor], Tensor]]:
         maps[f"shift_{'xy'[grid.ndim + dim]}"] = partial(torch.roll, shifts=3, dims=dim)
     for axis in mirror_axes(equation, grid):
         maps[f"mirror_{'xy'[axis]}"] = partial(mirrored, equation, axis=axis)
+    if swaps_axes(equation, grid):
+        maps["swap_xy"] = partial(swapped, equation)
     if "phase" in equation.symmetries:
         _require(equation.complex, f"{name} is real, so it has no phase.")
         maps["phase"] = lambda u: u * complex(0.6, 0.8)
@@ -142,6 +144,14 @@ def _check_system(problem: Problem, u0: Tensor) -> None:
             image = partial(mirrored, equation, axis=axis)
             gap = relative_l2(-image(flux(u0)), flux(image(u0))).max().item()
             _require(gap < 1e-10, f"{name}'s flux lacks the symmetry 'mirror_{'xy'[axis]}'.")
+    symmetries = _symmetries(problem)
+    if swap := symmetries.pop("swap_xy", None):  # which a step of one axis at a time lacks
+        gap = (
+            relative_l2(swap(equation.flux_along(u0, 0)), equation.flux_along(swap(u0), 1))
+            .max()
+            .item()
+        )
+        _require(gap < 1e-10, f"{name}'s flux lacks the symmetry 'swap_xy'.")
 
     def advance(u: Tensor) -> Tensor:
         return solve(problem, Scheme(finite_volumes(equation)), u, [problem.dt]).u[:, 0]
@@ -152,7 +162,7 @@ def _check_system(problem: Problem, u0: Tensor) -> None:
     for invariant, before in equation.invariants(u0, grid).items():
         drift = ((after[invariant] - before).abs() / size).max().item()
         _require(drift < 1e-10, f"{name} does not keep '{invariant}' within these boundaries.")
-    for symmetry, image_of in _symmetries(problem).items():
+    for symmetry, image_of in symmetries.items():
         gap = relative_l2(advance(image_of(u0)), image_of(u)).max().item()
         _require(gap < 1e-6, f"{name} lacks the symmetry '{symmetry}'.")
 

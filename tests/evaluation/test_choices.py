@@ -84,6 +84,7 @@ def row(error, seconds, diverged=0, own_step=False):
             ["accurate method is score (learned; mean error 0.1, 123 s)", "finite is baseline"],
         ),
         ({"tvd": row(1, 1), "score": row(0.1, 5, 2)}, ["is tvd", "corrector diverged on 2"]),
+        ({"tvd": row(float("nan"), 1), "score": row(0.1, 5)}, ["and the cheapest, is score"]),
         ({"score": row(0.1, 5, 2)}, ["Every method diverged"]),
     ],
 )

@@ -13,8 +13,8 @@ from scorestab.integrators import ETDRK4, ForwardEuler, Richardson, Upwind
 class Counting(Bench):
     """Costs are counted work rather than time, so that no test depends on the machine."""
 
-    def run(self, scheme, u0, steps, progress=None, start=0.0):
-        u, blowup_time, _ = super().run(scheme, u0, steps, progress, start)
+    def run(self, scheme, u0, steps, *others, **named):
+        u, blowup_time, _ = super().run(scheme, u0, steps, *others, **named)
         work = steps[-1] * self.problem.dt / scheme.own_dt(self.problem, steps)
         work *= scheme.own_grid(self.problem).points[0] * (
             1 + 2 * isinstance(scheme.integrator, Richardson)
@@ -41,10 +41,10 @@ def test_a_higher_order_in_time_beats_many_small_steps():
 
 def test_the_grid_is_refined_where_a_shorter_step_does_not_pay():
     found, tried = speedup("advection_gaussian", Scheme(Upwind(), dt=0.5 / 1024, points=1024))
-    # With twice the points the Courant number is 1, at which upwinding is exact.
+    # Upwinding diffuses by dx (1 - CFL): 4.9e-4 for ours, 3.7e-4 on 431 points, 8.1e-4 on 362.
     assert found == {
-        "times": pytest.approx(2 / 16),
-        "rival": "Upwind, [512] points",
+        "times": pytest.approx(431 / 256 / 16),
+        "rival": "Upwind, [431] points",
         "bound": False,
     }
     assert "Richardson" not in {row["family"] for row in tried}

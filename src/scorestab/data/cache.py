@@ -3,26 +3,18 @@
 import hashlib
 import inspect
 import json
-import os
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
-import platformdirs
 import torch
 from torch import Tensor
 
 from scorestab import files, registry
 
 _VERSION = 2
-
-
-def folder() -> Path:
-    root = os.environ.get("XDG_CACHE_HOME")
-    return Path(root) / "scorestab" if root else platformdirs.user_cache_path("scorestab")
 
 
 def fingerprint(component: object) -> list[object]:
@@ -45,7 +37,7 @@ def cached(
     result is used only while `probe` still makes of it what it made when the result was stored.
     """
     key = hashlib.sha256(json.dumps([_VERSION, description, digest(u0)]).encode())
-    path, stored = folder() / f"{key.hexdigest()[:32]}.h5", None
+    path, stored = files.cache_folder() / f"{key.hexdigest()[:32]}.h5", None
     # Whatever is wrong with a stored file, the remedy is to make it again.
     with suppress(Exception), h5py.File(path, locking=False) as file:
         if digest(u := torch.from_numpy(file["u"][()])) == file.attrs["sha256"]:

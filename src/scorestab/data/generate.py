@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from scorestab import registry
+from scorestab.compiling import Compiler
 from scorestab.data import cache
 from scorestab.data.probe import probe
 from scorestab.data.settings import Data
@@ -17,6 +18,7 @@ from scorestab.errors import InputError
 from scorestab.files import require_memory
 from scorestab.grid import in_double
 from scorestab.initial import InitialCondition
+from scorestab.integrators import Function
 from scorestab.metrics.errors import field_error
 from scorestab.parallel import shared_map, world_size
 from scorestab.problem import Problem
@@ -26,6 +28,8 @@ from scorestab.rollout import Scheme, rollout
 _CHUNK_POINTS = 2**16  # fits the processor's cache, and is little to lose when interrupted
 _SAMPLES_OF_A_CASE = 8
 _CHECKED_SAMPLES = 2
+_UPDATES_IN_A_CALL = 30  # of finite volumes
+_WORTH_COMPILING, _SAMPLES_FOR_THREADS = 1e8, 4
 
 
 def plan_generation(
@@ -133,6 +137,16 @@ def _halving_error(
     return error
 
 
+def _updates(problem: Problem, scheme: Scheme, steps: list[int]) -> float:
+    """Roughly, the work for one sample, in explicit steps of one point."""
+    own, count = scheme.own_grid(problem), steps[-1] * problem.dt / scheme.own_dt(problem, steps)
+    if isinstance(scheme.integrator, Function):
+        return 0  # for the compiler, which cannot see into it
+    if scheme.integrator.takes_own_steps:
+        count *= _UPDATES_IN_A_CALL * own.points[0] / problem.grid.points[0]
+    return count * math.prod(own.points)
+
+
 @torch.no_grad()
 def _solve(
     problem: Problem,
@@ -145,6 +159,9 @@ def _solve(
 ) -> Tensor:
     """[sample, frame, channel, *space], solved in float64 and in cached chunks."""
     chunk_size = max(_CHUNK_POINTS // math.prod(scheme.own_grid(problem).points), 1)
+    compiler = None
+    if _updates(problem, scheme, steps) * len(u0) > _WORTH_COMPILING:
+        compiler, chunk_size = Compiler(quiet=True), max(chunk_size, _SAMPLES_FOR_THREADS)
     chunks = u0.tensor_split(math.ceil(len(u0) / chunk_size))
     parts = (problem.equation, scheme.integrator, *scheme.stabilizers)
     description = [registry.describe(problem), registry.describe(scheme), steps, start]
@@ -152,7 +169,7 @@ def _solve(
 
     def solve_chunk(chunk: Tensor) -> Tensor:
         frames = []
-        for frame in rollout(problem, scheme, in_double(chunk.to(device)), steps, start=start):
+        for frame in rollout(problem, scheme, in_double(chunk.to(device)), steps, compiler, start):
             frames.append(frame.u.to("cpu", problem.dtype))
             progress.advance()
         return torch.stack(frames, dim=1)

@@ -17,6 +17,9 @@ _FRAMES = 8
 def probe(problem: Problem, scheme: Scheme, truth: Truth) -> Tensor:
     """The scheme's first steps from frames all along `truth`: enough for every part to act."""
     own = replace(problem, dt=scheme.own_dt(problem, truth.steps))
+    frames = _FRAMES
+    if scheme.integrator.takes_own_steps:  # where a whole dt would cost as much as the run itself
+        own, truth, frames = replace(own, dt=own.dt / 256), truth.first(1), 3
     count = max([1, *(stabilizer.every for stabilizer in scheme.stabilizers)])
 
     def advance(u: Tensor, step: int) -> Tensor:
@@ -25,4 +28,4 @@ def probe(problem: Problem, scheme: Scheme, truth: Truth) -> Tensor:
 
     if scheme.integrator.needs_time(problem.equation):  # a forcing may act at any one time
         return torch.cat(list(map(advance, truth.u.unbind(1), truth.steps)))
-    return advance(truth.u[:, spread(len(truth.steps), _FRAMES)].flatten(0, 1), 0)
+    return advance(truth.u[:, spread(len(truth.steps), frames)].flatten(0, 1), 0)

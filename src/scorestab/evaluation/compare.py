@@ -11,7 +11,7 @@ from torchmetrics import Metric
 from scorestab import metrics, registry
 from scorestab.correction.corrector import Corrector
 from scorestab.data.splits import Splits, Truth
-from scorestab.equations.base import channel_name
+from scorestab.equations.base import by_field, channel_name
 from scorestab.evaluation.long_run import long_run
 from scorestab.evaluation.methods import Method, summary
 from scorestab.evaluation.refine import measure_speedup
@@ -19,7 +19,7 @@ from scorestab.evaluation.trial import Bench, Outcome, signature
 from scorestab.evaluation.verdict import speedup_sentence, verdict
 from scorestab.experiment import Experiment
 from scorestab.metrics.base import measure
-from scorestab.metrics.errors import FieldErrors, by_field
+from scorestab.metrics.errors import FieldErrors
 from scorestab.metrics.stability import drifts
 from scorestab.metrics.structure import spectrum
 from scorestab.progress import Progress
@@ -185,9 +185,10 @@ def correlated_until(bench: Bench, u: Tensor, truth: Truth) -> float:
 
 def _trace(bench: Bench, u: Tensor, truth: Truth, shown: Tensor) -> dict[str, Any]:
     by_frame = [drifts(bench.problem, frame, truth.u[:, 0]) for frame in u.unbind(1)]
+    first_field, *_ = by_field(bench.problem.equation, u[:, -1]).values()
     return {
         "error": bench.errors(u, truth).nanmean(0),
         "drift": {name: torch.stack([d[name].nanmean() for d in by_frame]) for name in by_frame[0]},
-        "spectrum": spectrum(bench.problem.grid, u[:, -1]).nanmean(0),
+        "spectrum": spectrum(bench.problem.grid, first_field).nanmean(0),
         "shown": [bench.problem.equation.observable(sample).clone() for sample in shown],
     }

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from scorestab.equations.base import by_field
 from scorestab.grid import Grid, in_double
-from scorestab.metrics.errors import by_field, field_error, relative_l2
+from scorestab.metrics.errors import field_error, relative_l2
 from scorestab.metrics.stability import NEAR_ZERO
 from scorestab.metrics.structure import spectrum
 from scorestab.problem import Problem

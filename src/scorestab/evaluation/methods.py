@@ -1,5 +1,7 @@
 """The classical rows of the comparison."""
 
+import inspect
+import math
 from dataclasses import fields, is_dataclass, replace
 
 from scorestab.data.splits import Truth
@@ -58,14 +60,19 @@ def _at_own_step(experiment: Experiment, validation: Truth, bench: Bench) -> Met
     integrator = ETDRK4() if experiment.spectral else experiment.integrator
     if not integrator.adjustable:
         return "There is no equation to solve, and the step function has no argument dt to lower."
+    if integrator.takes_own_steps:
+        return "The solver chooses its own steps, so a shorter dt would not help it."
     truth = tuning_set(validation, experiment.search, bench)
+    try_out = bench.search(truth, math.inf if experiment.spectral else None)
     scheme = Scheme(integrator, dt=bench.problem.dt)
-    grade = bench.try_out(scheme, truth)
+    grade = try_out(scheme)
     for halvings in range(1, _MOST_HALVINGS + 1):
         if not grade["diverged"] and grade["error"] < _GOOD_ENOUGH:
             break
         finer = replace(scheme, dt=bench.problem.dt / 2**halvings)
-        finer_grade = bench.try_out(finer, truth)
+        finer_grade = try_out(finer)
+        if finer_grade["cost"] == math.inf:  # the calls have run out
+            break
         if not grade["diverged"] and finer_grade["cost"] > grade["cost"] / 2:
             break
         scheme, grade = finer, finer_grade
@@ -85,6 +92,8 @@ def _with_settings(part: object) -> str:
     for field in fields(part) if is_dataclass(part) else ():
         if isinstance(value := getattr(part, field.name), Integrator):
             settings.append(_with_settings(value))
+        elif inspect.isroutine(value) or inspect.isclass(value):
+            settings.append(f"{value.__module__}.{value.__name__}")
         elif isinstance(value, int | float | str | list | tuple) and value != field.default:
             settings.append(f"{field.name}={format(value, '.3g' * isinstance(value, float))}")
     return type(part).__name__ + (f"({', '.join(settings)})" if settings else "")

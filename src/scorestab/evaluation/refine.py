@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from statistics import median
 from typing import Any, NamedTuple
 
+import torch
+
+from scorestab.compiling import Compiler
 from scorestab.data.splits import Splits, Truth
 from scorestab.errors import NotApplicableError
 from scorestab.evaluation.methods import summary
@@ -16,9 +19,11 @@ from scorestab.experiment import Experiment
 from scorestab.integrators import Integrator, Richardson, TimeFilter
 from scorestab.progress import Progress
 from scorestab.rollout import Scheme, rollout
+from scorestab.workers.staff import failures
 
 _PAYS = 0.75  # a refinement must cut the error to this
 _SLACK = 1.5
+_BISECTIONS = 2
 _MOST_DOUBLINGS = 12
 _SECONDS_OF_TIMING = 1.0
 
@@ -40,20 +45,21 @@ def measure_speedup(
     experiment: Experiment, saved: Scheme, splits: Splits, bench: Bench
 ) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """`speedup`, and the error and cost of each scheme that was tried."""
-    solver = experiment.integrator
-    with Progress("Refining the solver", 3) as progress:
-        search = _Search(experiment, saved, splits.validation, bench)
-        search.walk("refined", solver)
-        # Where a shorter step never helped, neither will a higher order in time.
-        for family, wrapper in (("Richardson", Richardson), ("time filter", TimeFilter)):
-            progress.advance()
-            if search.steps_pay or not solver.adjustable:
-                search.walk(family, wrapper(integrator=solver))
+    solver, validation, test = experiment.integrator, splits.validation, splits.test
+    if solver.takes_own_steps:  # it does best in one call, so all are judged at the horizon alone
+        validation, test = (
+            Truth(t.u[:, [0, -1]], [0, t.steps[-1]], t.start) for t in (validation, test)
+        )
+    if experiment.calls:
+        test = test.first(max(experiment.search.samples, torch.get_num_threads()))
+    with Progress("Refining the solver", 2 * _MOST_DOUBLINGS) as progress:
+        search = _Search(experiment, saved, validation, bench, progress)
+        search.run()
         accurate = [trial for trial in search.trials if trial.accurate]
         # A bound rests on the best that was tried, since a wasteful scheme would inflate it.
         cheapest = min(accurate, key=lambda trial: trial.seconds, default=None)
         rival = (cheapest or min(search.trials, key=_inaccuracy)).scheme
-        times = _cost_ratio(rival, saved, splits.test, bench)
+        times = _cost_ratio(rival, saved, test, bench)
     tried = [
         {
             "family": trial.family,
@@ -73,6 +79,7 @@ class _Search:
     saved: Scheme
     validation: Truth
     bench: Bench
+    progress: Progress
     trials: list[Trial] = field(default_factory=list)
     steps_pay: bool = False
     checked: float = 0.0
@@ -84,8 +91,30 @@ class _Search:
         # Only a scheme with less error than this on the tuning set gets all of validation.
         self.worth_checking = _SLACK**2 * self.ours.error
 
-    def walk(self, family: str, integrator: Integrator) -> None:
-        """Halve the step while that pays, and otherwise the spacing, or both."""
+    def run(self) -> None:
+        """Go on with whichever family promises to be accurate soonest."""
+        solver = self.experiment.integrator
+        walks = {self.walk("refined", solver): 0.0}
+        others = [("Richardson", Richardson), ("time filter", TimeFilter)]
+        while True:
+            # Where a shorter step never helped, neither will a higher order in time.
+            while others and (self.steps_pay or not solver.adjustable):
+                name, kind = others.pop(0)
+                walks[self.walk(name, kind(integrator=solver))] = 0.0
+            if not walks:
+                return
+            walk = min(walks, key=walks.__getitem__)
+            beaten = any(trial.accurate and trial.seconds < walks[walk] for trial in self.trials)
+            if beaten or (promise := next(walk, None)) is None:
+                del walks[walk]
+            else:
+                walks[walk] = promise
+
+    def walk(self, family: str, integrator: Integrator) -> Iterator[float]:
+        """Halve the step while that pays, and otherwise the spacing, or both.
+
+        After each, yield the seconds in which the family might be accurate, at best.
+        """
         try:
             last = self._try(family, integrator, 1, 1)
         except NotApplicableError:
@@ -94,26 +123,48 @@ class _Search:
             if last.accurate or self._spent:
                 return
             for steps, cells in self._moves(last):
-                growth = steps / last.steps * (cells / last.cells) ** self.bench.problem.grid.ndim
-                if last.seconds * growth > self._budget():
+                if last.seconds * self._growth(last, steps, cells) > self._budget():
                     return
                 finer = self._try(family, integrator, steps, cells)
-                if finer.accurate:  # and so may be one in between
-                    between = math.sqrt(steps * last.steps), math.sqrt(cells * last.cells)
-                    self._try(family, integrator, *between)
-                pays = not finer.diverged and finer.error < _PAYS * last.error
-                if last.diverged or finer.accurate or pays:
+                if finer.accurate:
+                    return self._bisect(integrator, last, finer)
+                if last.diverged or (not finer.diverged and finer.error < _PAYS * last.error):
                     self.steps_pay |= cells == last.cells
                     break
             else:
                 return
+            yield self._promise(last, finer)
             last = finer
 
+    def _promise(self, last: Trial, finer: Trial) -> float:
+        """If the error fell half as fast again as it just did, or as at first order."""
+        if last.diverged or finer.diverged or not 0 < self.ours.error < finer.error:
+            return finer.seconds
+        fall = max(last.error / finer.error, 2) ** _SLACK
+        doublings = math.log(finer.error / self.ours.error, fall)
+        return finer.seconds * self._growth(last, finer.steps, finer.cells) ** doublings
+
+    def _growth(self, last: Trial, steps: float, cells: float) -> float:
+        power = self.bench.problem.grid.ndim + self.experiment.integrator.takes_own_steps
+        return steps / last.steps * (cells / last.cells) ** power
+
+    def _bisect(self, integrator: Integrator, short: Trial, enough: Trial) -> None:
+        self.steps_pay |= enough.cells == short.cells
+        for _ in range(_BISECTIONS):
+            between = math.sqrt(short.steps * enough.steps), math.sqrt(short.cells * enough.cells)
+            if self._scheme(integrator, *between) in (short.scheme, enough.scheme):
+                return
+            trial = self._try(short.family, integrator, *between)
+            short, enough = (short, trial) if trial.accurate else (trial, enough)
+
     def _moves(self, last: Trial) -> Iterator[tuple[float, float]]:
-        yield 2 * last.steps, last.cells
+        chooses_steps = self.experiment.integrator.takes_own_steps
+        if not chooses_steps:
+            yield 2 * last.steps, last.cells
         if self._takes_finer_grids:
             yield last.steps, 2 * last.cells
-            yield 2 * last.steps, 2 * last.cells
+            if not chooses_steps:
+                yield 2 * last.steps, 2 * last.cells
 
     @cached_property
     def _takes_finer_grids(self) -> bool:
@@ -122,7 +173,8 @@ class _Search:
             return False
         finer = Scheme(solver, points=list(problem.grid.refined(2).points))
         try:
-            next(rollout(problem, finer, self.short.u[:1, 0], [1]))
+            with failures.uncounted("On a finer grid"):
+                next(rollout(problem, finer, self.short.u[:1, 0], [1]))
         except Exception:  # the user's code may hold arrays of the problem's size
             return False
         return True
@@ -136,10 +188,18 @@ class _Search:
         found = [trial.seconds * 2**0.5 for trial in self.trials if trial.accurate]
         return min([self.experiment.compare.refine * self.ours.seconds, *found])
 
-    def _try(self, family: str, integrator: Integrator, steps: float, cells: float) -> Trial:
+    def _scheme(self, integrator: Integrator, steps: float, cells: float) -> Scheme:
         problem = self.bench.problem
         points = list(problem.grid.refined(cells).points) if cells > 1 else None
-        scheme = Scheme(integrator, dt=problem.dt / steps if steps > 1 else None, points=points)
+        if integrator.takes_own_steps:
+            return Scheme(integrator, dt=problem.dt * self.validation.steps[-1], points=points)
+        scheme = Scheme(integrator, dt=problem.dt / steps, points=points)
+        dt = scheme.own_dt(problem, self.validation.steps)
+        return replace(scheme, dt=dt if dt < problem.dt else None)
+
+    def _try(self, family: str, integrator: Integrator, steps: float, cells: float) -> Trial:
+        scheme = self._scheme(integrator, steps, cells)
+        self.progress.advance()
         error, diverged, seconds = self._run(scheme)
         accurate = diverged <= self.target["diverged"] and not error > self.worth_checking
         if accurate:
@@ -167,9 +227,10 @@ def _inaccuracy(trial: Trial) -> tuple[int, float]:
 
 def _cost_ratio(rival: Scheme, ours: Scheme, test: Truth, bench: Bench) -> float:
     """Both warm, in turn, to the horizon or as far as takes the slower of them about a second."""
+    compiler = Compiler(quiet=True, steps=False)  # the solver is timed as it stands
 
     def seconds(scheme: Scheme, step: int) -> float:
-        return bench.run(scheme, test.u[:, 0], [step], start=test.start).seconds
+        return bench.run(scheme, test.u[:, 0], [step], None, test.start, compiler).seconds
 
     until = test.steps[min(2, len(test.steps) - 1)]
     warm_up = max(seconds(scheme, until) for scheme in (rival, ours))

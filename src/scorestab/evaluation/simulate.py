@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from scorestab import registry
+from scorestab.compiling import Compiler
 from scorestab.correction.corrector import Corrector
 from scorestab.data.restart import Restart
 from scorestab.errors import InputError, require_positive
@@ -67,7 +68,7 @@ def simulate(
     steps: list[int],
     path: Path,
     corrector: Corrector | None = None,
-    compile: bool = False,
+    compiler: Compiler | None = None,
     changes: dict[str, Any] | None = None,
 ) -> Summary:
     """Stream the frames to `path`. With `corrector`, solve again what leaves its range."""
@@ -82,7 +83,7 @@ def simulate(
         tick *= math.ceil(max(_STEPS_A_TICK, steps[-1] / 1000) / tick)
         watched = sorted({*steps, *(n for n in range(0, steps[-1], tick) if n > steps[0])})
         index = {step: n for n, step in enumerate(steps)}
-        frames = rollout(problem, scheme, u0, watched, compile, after=after)
+        frames = rollout(problem, scheme, u0, watched, compiler, after=after)
         for frame in track(frames, "Simulating", len(watched)):
             if (step := frame.step) in index:
                 file["u"][:, index[step]] = frame.u.numpy()

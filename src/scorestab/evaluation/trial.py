@@ -1,13 +1,14 @@
 """Running one scheme against known solutions."""
 
-import time
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from scorestab.compiling import Compiler
 from scorestab.data.splits import Truth
 from scorestab.evaluation.grade import cost
 from scorestab.evaluation.journal import Journal
@@ -18,6 +19,9 @@ from scorestab.problem import Problem
 from scorestab.progress import Progress
 from scorestab.rollout import Scheme, rollout
 from scorestab.stabilizers import ScoreStep
+from scorestab.timing import clock
+
+Grade = dict[str, float]
 
 
 class Outcome(NamedTuple):
@@ -34,11 +38,18 @@ class Outcome(NamedTuple):
 
 @dataclass
 class Bench:
-    """Where trials run: the problem, this rank's device, and the journal of finished work."""
+    """Where trials run: the problem, this rank's device, and the journal of finished work.
+
+    Attributes:
+        allowance: The solver calls that one search may take.
+        native: Let the correction run as C, where a run is long enough to repay compiling it.
+    """
 
     problem: Problem
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     journal: Journal = field(default_factory=Journal)
+    allowance: float = math.inf
+    native: bool = True
 
     @torch.no_grad()
     def run(
@@ -48,16 +59,22 @@ class Bench:
         steps: Sequence[int],
         progress: Progress | None = None,
         start: float = 0.0,
+        compiler: Compiler | None = None,
     ) -> Outcome:
         """Roll out, with the samples shared among the ranks. Every rank gets them all back."""
+        compiler = (
+            (compiler or Compiler(quiet=True, steps=False, always=False)) if self.native else None
+        )
 
         def run_share(share: Tensor) -> Outcome:
-            started, frames = time.perf_counter(), []
-            for frame in rollout(self.problem, scheme, share.to(self.device), steps, start=start):
+            started, frames = clock(), []
+            for frame in rollout(
+                self.problem, scheme, share.to(self.device), steps, compiler, start
+            ):
                 frames.append(frame.u.cpu())
                 if progress:
                     progress.advance()
-            seconds = time.perf_counter() - started
+            seconds = clock() - started
             return Outcome(torch.stack(frames, dim=1), frame.blowup_time.cpu(), seconds)
 
         shares = shared_map(run_share, u0.tensor_split(min(world_size(), len(u0))))
@@ -88,12 +105,30 @@ class Bench:
             ),
         )
 
+    def search(self, truth: Truth, calls: float | None = None) -> Callable[[Scheme], Grade]:
+        """`try_out`, for the allowance or that many calls. What it cannot pay for ranks last."""
+        left, paid = self.allowance if calls is None else calls, set()
+
+        def grade(scheme: Scheme) -> Grade:
+            nonlocal left
+            steps = round(
+                truth.steps[-1] * self.problem.dt / scheme.own_dt(self.problem, truth.steps)
+            )
+            if (key := signature(scheme)) not in paid:
+                if len(truth.u) * steps > left:
+                    return dict.fromkeys(("error", "diverged", "cost"), math.inf)
+                left -= len(truth.u) * steps
+                paid.add(key)
+            return self.try_out(scheme, truth)
+
+        return grade
+
 
 def signature(scheme: Scheme) -> str:
     """Text that differs between any two schemes of one experiment, their weights included."""
 
     def identify(part: object) -> object:
-        settings = {k: v for k, v in vars(part).items() if not callable(v)}
+        settings = {k: _name(v) if callable(v) else v for k, v in vars(part).items()}
         settings |= {k: identify(v) for k, v in settings.items() if isinstance(v, Integrator)}
         if isinstance(part, ScoreStep):
             settings["weights"] = part.denoiser.digest().hex()
@@ -101,3 +136,7 @@ def signature(scheme: Scheme) -> str:
 
     parts = [identify(part) for part in (scheme.integrator, *scheme.stabilizers)]
     return repr((parts, scheme.dt, scheme.points))
+
+
+def _name(function: object) -> str:
+    return f"{getattr(function, '__module__', '')}.{getattr(function, '__qualname__', '')}"

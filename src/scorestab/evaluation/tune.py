@@ -1,9 +1,9 @@
 """Choosing settings on validation rollouts. The rival filter is searched harder than we are."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from itertools import product, starmap
+from itertools import islice, product, starmap
 from operator import add
 from typing import Any
 
@@ -11,10 +11,12 @@ import torch
 
 from scorestab.correction.corrector import Corrector
 from scorestab.data.splits import Truth
+from scorestab.evaluation.budget import rollout_calls
 from scorestab.evaluation.trial import Bench
 from scorestab.experiment import Experiment, Search
 from scorestab.progress import Progress, track
 from scorestab.rollout import Scheme
+from scorestab.sampling import spread
 from scorestab.stabilizers import ExponentialFilter, LocalFilter, Projection, Stabilizer
 
 Point = dict[str, Any]
@@ -66,14 +68,14 @@ def descend(
     return [point(index) for index in sorted(costs, key=costs.__getitem__)]
 
 
-def _first_survivor(ranked: list[Point], grade: Callable[[Point], dict[str, float]]) -> Point:
+def _first_survivor(ranked: Iterable[Scheme], validation: Truth, bench: Bench) -> int:
     """The best of a short search that also survives the whole of every validation rollout."""
-    costs = []
-    for point in ranked[:_FINALISTS]:
-        if not (found := grade(point))["diverged"]:
-            return point
+    grade, costs = bench.search(validation, rollout_calls(validation) + bench.allowance / 4), []
+    for rank, scheme in enumerate(islice(ranked, _FINALISTS)):
+        if not (found := grade(scheme))["diverged"]:
+            return rank
         costs.append(found["cost"])
-    return ranked[costs.index(min(costs))]
+    return costs.index(min(costs))
 
 
 def tuning_set(validation: Truth, search: Search, bench: Bench) -> Truth:
@@ -84,7 +86,7 @@ def tuning_set(validation: Truth, search: Search, bench: Bench) -> Truth:
 
 def tune_score(corrector: Corrector, search: Search, validation: Truth, bench: Bench) -> Corrector:
     """The corrector with the σ, η and K that do best."""
-    truth = tuning_set(validation, search, bench)
+    grade = bench.search(tuning_set(validation, search, bench))
     scale = corrector.score.denoiser.scale.item()
 
     def candidate(point: Point) -> Corrector:
@@ -96,7 +98,7 @@ def tune_score(corrector: Corrector, search: Search, validation: Truth, bench: B
         return replace(corrector, score=score)
 
     def cost(point: Point) -> float:
-        return bench.try_out(candidate(point).scheme, truth)["cost"]
+        return grade(candidate(point).scheme)["cost"]
 
     axes: dict[str, Sequence[Any]] = {
         "every": search.interval,
@@ -106,9 +108,8 @@ def tune_score(corrector: Corrector, search: Search, validation: Truth, bench: B
     }
     tweedie = {} if search.eta else {"step": 1}
     ranked = descend(axes, tweedie, cost, search.trials, "Tuning σ, η and K")
-    return candidate(
-        _first_survivor(ranked, lambda p: bench.try_out(candidate(p).scheme, validation))
-    )
+    schemes = (candidate(point).scheme for point in ranked)
+    return candidate(ranked[_first_survivor(schemes, validation, bench)])
 
 
 def _optional(parts: Sequence[Stabilizer]) -> list[Sequence[Stabilizer]]:
@@ -119,6 +120,7 @@ def tune_filter(experiment: Experiment, validation: Truth, bench: Bench) -> Sche
     """The best exponential filter, with or without what follows our own correction."""
     search, finetune, problem = experiment.search, experiment.model.finetune, bench.problem
     truth = tuning_set(validation, search, bench)
+    grade = bench.search(truth)
     others = [s for s in finetune.after if not isinstance(s, Projection)]
     projections = [s for s in finetune.after if isinstance(s, Projection)]
     state = torch.ones(1, *problem.shape, dtype=problem.dtype)
@@ -139,12 +141,14 @@ def tune_filter(experiment: Experiment, validation: Truth, bench: Bench) -> Sche
         )
 
     def cost(point: Point) -> float:
-        return bench.try_out(candidate(point), truth)["cost"]
+        return grade(candidate(point))["cost"]
 
     # A filter is surest to be stable at every step, unless a restart must follow it.
     usual: Point = {"every": finetune.interval if others else 1, "followers": (others, [])}
     # Its trials are cheap and its valleys narrow, so it gets a full scan ahead of the search.
     shapes = [{"cutoff": c, "order": p} for c, p in product(search.cutoff, search.order)]
+    affordable = min(bench.allowance / 2 / rollout_calls(truth), len(shapes))
+    shapes = [shapes[n] for n in spread(len(shapes), max(int(affordable), 1))]
     best = min(track(shapes, "Scanning filters", len(shapes)), key=lambda s: cost(s | usual))
     axes: dict[str, Sequence[Any]] = {
         "cutoff": [best["cutoff"] * 1.04**n for n in (-7, -4, -2, -1, 0, 1, 2, 4, 7)],
@@ -153,4 +157,4 @@ def tune_filter(experiment: Experiment, validation: Truth, bench: Bench) -> Sche
         "followers": list(product(_optional(others), _optional(projections))),
     }
     ranked = descend(axes, best | usual, cost, search.trials, "Tuning the filter")
-    return candidate(_first_survivor(ranked, lambda p: bench.try_out(candidate(p), validation)))
+    return candidate(ranked[_first_survivor(map(candidate, ranked), validation, bench)])

@@ -1,5 +1,6 @@
 """The comparison in plain words."""
 
+import math
 from typing import Any
 
 from scorestab.experiment import LEARNED
@@ -22,8 +23,9 @@ def speedup_sentence(speedup: dict[str, Any]) -> str:
 def verdict(rows: dict[str, dict[str, Any]], saved: str) -> str:
     """Which method is most accurate and which is cheapest, of those that lost no sample."""
     stable = {name: row for name, row in rows.items() if row["status"] == "ok"}
+    stable = {name: row for name, row in stable.items() if not math.isnan(row["mean_error"])}
     if not stable:
-        return "Every method diverged on at least one test sample."
+        return "Every method diverged on at least one test sample, or has no error to rank."
 
     def figures(name: str) -> str:
         kind = "learned" if name in LEARNED else "classical"
@@ -46,13 +48,16 @@ def verdict(rows: dict[str, dict[str, Any]], saved: str) -> str:
     if same_step and accurate not in same_step:
         best = least("mean_error", same_step)
         sentences.append(f"At the given grid and step, the most accurate is {figures(best)}.")
-    if saved not in stable:
+    if rows[saved]["diverged"]:
         sentences.append(f"The saved corrector diverged on {rows[saved]['diverged']} sample(s).")
-    elif better := [
-        name
-        for name, row in stable.items()
-        if name not in LEARNED and all(row[k] < stable[saved][k] for k in ("mean_error", "seconds"))
-    ]:
+    elif saved in stable and (
+        better := [
+            name
+            for name, row in stable.items()
+            if name not in LEARNED
+            and all(row[k] < stable[saved][k] for k in ("mean_error", "seconds"))
+        ]
+    ):
         sentences.append(
             f"If you can run {least('mean_error', better)}, do: it is both more accurate and "
             "faster than the corrector."

@@ -5,7 +5,7 @@ from scorestab.initial.pulses import Box, Gaussian, TwoBoxes
 from scorestab.initial.regions import EulerRegions, ShallowWaterRegions
 from scorestab.initial.solitons import KdVSolitons, NLSSolitons
 from scorestab.initial.textbook import DamBreak, EulerCase
-from scorestab.initial.waves import Circle, Cosine, PDEBench, RandomModes, Sine
+from scorestab.initial.waves import Circle, Cosine, Noise, PDEBench, RandomModes, Sine
 
 __all__ = [
     "Box",
@@ -19,6 +19,7 @@ __all__ = [
     "KdVSolitons",
     "Mixture",
     "NLSSolitons",
+    "Noise",
     "PDEBench",
     "RandomModes",
     "Range",

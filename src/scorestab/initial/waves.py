@@ -61,6 +61,22 @@ class RandomModes(InitialCondition):
 
 
 @dataclass(kw_only=True)
+class Noise(InitialCondition):
+    """Independent, uniform values at each point.
+
+    Args:
+        amplitude: The most by which a point differs from `mean`.
+    """
+
+    amplitude: Range = 0.1
+    mean: Range = 0.0
+
+    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+        mean, amplitude = uniform(self.mean, rng), uniform(self.amplitude, rng)
+        return torch.from_numpy(mean + amplitude * rng.uniform(-1, 1, grid.points))
+
+
+@dataclass(kw_only=True)
 class PDEBench(InitialCondition):
     """PDEBench's 1D family: two random sines and a constant; at times rectified or windowed.
 

@@ -1,70 +1,127 @@
-import inspect
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from scorestab.arguments import encode
 from scorestab.equations import Equation
-from scorestab.equations.time import takes_time
-from scorestab.errors import InputError
+from scorestab.errors import InputError, require_positive
 from scorestab.integrators.base import Integrator
 from scorestab.problem import Problem, State, Update
+from scorestab.workers import staff
+from scorestab.workers.pool import Pool
+from scorestab.workers.step import Call, Levels, UserStep, parameters
+
+_asked_by_its_step: WeakKeyDictionary[Callable, Collection[str]] = WeakKeyDictionary()
 
 
 @dataclass(kw_only=True)
 class Function(Integrator):
     """The user's own step: a function from one NumPy state to the next. It gives no gradients.
 
+    A sample on which it raises, crashes or hangs has diverged.
+
     Args:
         step: `step(u)`, named as `module.function`. `u` is [*space], or [channel, *space] when
-            there are several channels. Arguments called `t`, `dt`, `dx` or `dy` are filled in.
-        batched: Pass all samples at once, along a new first axis.
+            there are several channels. Arguments called `t`, `dt`, `dx`, `dy` or `grid` are filled
+            in. With one called `history`, a tuple of arrays like `u` that is empty at first, it
+            returns the next state and the next history.
+        batched: Pass several samples at once, along a new first axis.
+        factory: In place of `step`, for a solver that is costly to set up: `factory(grid)` returns
+            the step. It is called once for each grid and process, and for each `dt` if it takes it.
+        arguments: More arguments for the factory, or else for the step.
+        processes: How many workers share the calls; 0 makes them in this process. By default one a
+            core, but 0 for a `step` that your own program passes.
+        timeout: Seconds after which a worker's call has hung. By default 100 times the slowest so
+            far, and at least 30.
     """
 
-    step: Callable[..., Any]
+    step: Callable[..., Any] | None = None
     batched: bool = False
+    factory: Callable[..., Any] | None = None
+    arguments: dict[str, Any] = field(default_factory=dict)
+    processes: int | None = None
+    timeout: float | None = None
 
     def __post_init__(self) -> None:
-        if not callable(self.step):
-            raise InputError(f"The step {self.step!r} is the user's own function.")
+        if (self.step is None) == (self.factory is None):
+            raise InputError("Function takes either `step` or `factory`, as module.function.")
+        if not callable(self.source):
+            raise InputError(f"The step {self.source!r} is the user's own function.")
+        require_positive(timeout=self.timeout)
+        if (self.processes or 0) < 0:
+            raise InputError(f"processes must be 0 or more, not {self.processes}.")
+
+    @property
+    def source(self) -> Any:
+        return self.step if self.factory is None else self.factory
 
     @property
     def adjustable(self) -> bool:
-        return "dt" in inspect.signature(self.step).parameters
+        return self._takes("dt")
 
     @property
     def takes_any_grid(self) -> bool:
-        return "dx" in inspect.signature(self.step).parameters
+        return self.factory is not None or self._takes("dx") or self._takes("grid")
 
     def needs_time(self, equation: Equation) -> bool:
-        return takes_time(self.step) or super().needs_time(equation)
+        return self._takes("t") or super().needs_time(equation)
+
+    def _takes(self, name: str) -> bool:
+        # Until a factory has been called, its step may take anything.
+        by_step = _asked_by_its_step.get(self.factory, [name]) if self.factory else ()
+        return name not in self.arguments and name in (*parameters(self.source), *by_step)
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
-        offered = {"dt": problem.dt, **dict(zip(("dx", "dy"), problem.grid.spacing, strict=False))}
-        wanted = inspect.signature(self.step).parameters
-
-        def call(u: np.ndarray, t: float) -> np.ndarray:
-            arguments = {k: value for k, value in (offered | {"t": t}).items() if k in wanted}
-            result = np.array(self.step(u, **arguments), order="C")  # it may reuse its own buffer
-            if result.shape != u.shape:
-                raise InputError(
-                    f"The step function returned the shape {list(result.shape)} for a state of "
-                    f"shape {list(u.shape)}. It must return the next state."
-                )
-            return result
+        pool = self._pools(problem)
+        if self.factory and self.factory not in _asked_by_its_step:
+            _asked_by_its_step[self.factory] = pool().map([None])[0].value
 
         def step(state: State, t: float = 0.0) -> State:
-            states = state.u.squeeze(1).numpy(force=True).copy()  # the function may work in place
-            with np.errstate(all="ignore"):
-                if self.batched:
-                    states = call(states, t)
-                else:
-                    # A solver may well refuse a state that has already blown up.
-                    states = np.stack([call(s, t) if np.isfinite(s).all() else s for s in states])
-            u = torch.from_numpy(states).to(state.u).reshape(state.u.shape)
-            return State(u, state.previous, state.history)
+            given = [x.squeeze(1).numpy(force=True) for x in (state.u, *state.history)]
+            u, *history = (
+                torch.from_numpy(level).to(state.u).reshape(state.u.shape)
+                for level in self._advance(pool(), given, t, problem.dt)
+            )
+            return State(u, state.previous, tuple(history))
 
         return step
+
+    def _pools(self, problem: Problem) -> Callable[[], Pool]:
+        grid = problem.grid
+        offered = {"grid": grid, **dict(zip(("dx", "dy", "dz"), grid.spacing, strict=False))}
+        if self.factory and "dt" in parameters(self.factory):
+            offered["dt"] = problem.dt
+        build = partial(UserStep, self.source, bool(self.factory), offered, self.arguments)
+        size = self.processes
+        size = staff.default_size(build, plain_step=not self.factory) if size is None else size
+        # The pool keeps `build`, so no other function can get this id.
+        key = id(self.source), repr(offered), repr(encode(self.arguments, repr))
+        return partial(staff.pool_for, key, build, size, self.timeout)
+
+    def _advance(self, pool: Pool, given: list[np.ndarray], t: float, dt: float) -> Levels:
+        """The next levels [sample, …], which are NaN for a sample that is lost."""
+        # A solver may well refuse a state that has already blown up.
+        alive = np.flatnonzero(np.isfinite(given[0].reshape(len(given[0]), -1)).all(1))
+        parts = min(max(pool.size, 1), len(alive))
+        groups: list[Any] = np.array_split(alive, parts) if self.batched and parts else list(alive)
+        new: list[np.ndarray] = [np.full_like(given[0], np.nan)]
+        while groups:
+            answers = pool.map([Call(tuple(x[group] for x in given), t, dt) for group in groups])
+            again: list[np.ndarray] = []
+            for group, answer in zip(groups, answers, strict=True):
+                if answer.failure and group.size > 1:  # one by one, to find which sample it was
+                    again.extend(group[:, None])
+                elif answer.failure:
+                    staff.failures.add(answer.failure)
+                for index, level in enumerate(answer.value or ()):
+                    if index == len(new):
+                        new.append(np.full_like(level, np.nan, shape=given[0].shape))
+                    new[index][group] = level
+            groups = again
+        return tuple(new)

@@ -16,7 +16,7 @@ _CAPTIONS = {
     "channels": ("Each channel", "{shown}, at the last time. In 2D, along the middle."),
     "error": ("Error against time", "The mean over the test samples that have not yet diverged."),
     "invariants": ("Invariants against time", "The mean change since the start, relative to it."),
-    "spectra": ("Spectra", "The mean energy in each mode, at the last time."),
+    "spectra": ("Spectra", "The mean energy in each mode of the first field, at the last time."),
 }
 
 

@@ -65,6 +65,11 @@ def notes(results: dict[str, Any]) -> list[str]:
     if len(results["fields"]) > 1:
         found.append("An error is the mean over the fields, and each field's is at the last time.")
     found += filter(None, [results.get("stopped")])
+    if (failed := results.get("solver_failures")) and failed["count"]:
+        found.append(
+            f"The solver raised, crashed or hung in {failed['count']} call(s), and each ended its "
+            f"sample as diverged. The first: {failed['first'].strip().splitlines()[-1]}"
+        )
     if any(row.get("projected") for row in rows.values()):
         found.append("* Projected, and so no evidence of accuracy.")
     found += [

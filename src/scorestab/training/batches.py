@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from scorestab.data.splits import TrainingSet
-from scorestab.equations.base import mirror_axes, mirrored
+from scorestab.equations.base import mirror_axes, mirrored, swapped, swaps_axes
 from scorestab.problem import Problem
 from scorestab.training.plan import Plan
 
@@ -27,7 +27,7 @@ def span(train: TrainingSet, interval: int) -> tuple[int, int] | None:
     frames, steps = train.alignment
     common = math.lcm(steps, interval)
     frames *= common // steps
-    return (frames, common) if frames < train.frames else None
+    return (frames, common) if train.most_spans(frames) else None
 
 
 @dataclass
@@ -37,6 +37,7 @@ class Batches(Dataset[Batch]):
     A batch has `frames` [sample, frame, channel, *space], `sigma`, `weight` and `noise` for score
     matching, and `start_noise` for fine-tuning. Noise levels are in units of the data's scale.
     Where the step depends on time, all windows begin at one frame, whose `time` the batch has too.
+    With `replayed`, fine-tuning asks for its `rollouts` itself, and steps get no long windows.
     """
 
     train: TrainingSet
@@ -45,18 +46,36 @@ class Batches(Dataset[Batch]):
     seed: int
     rank: int
     timed: bool = False
+    replayed: bool = False
 
     def __getitem__(self, step: int) -> Batch:
-        rng = np.random.default_rng([self.seed, step, self.rank])
-        model, (stage, _) = self.plan.model, self.plan.stage(step)
+        unrolled = self.plan.finetuning(step) and not self.replayed
+        spans = self.spans(step) if unrolled else int(self.plan.model.network.previous)
+        return self._batch([self.seed, step, self.rank], self.plan.stage(step)[0].batch, spans)
+
+    def rollouts(self, step: int, count: int) -> Batch:
+        """That many of the step's windows, the same on every rank."""
+        return self._batch([self.seed, step, 0, 1], count, self.spans(step))
+
+    def spans(self, step: int) -> int:
+        """The frames to reach in a fine-tuning rollout at this step."""
+        interval = self.plan.model.finetune.interval
+        frames, steps = span(self.train, interval) or (1, 1)
+        wanted = math.ceil(self.plan.unroll(step) * interval / steps)
+        return min(wanted, self.train.most_spans(frames))
+
+    def _batch(self, seed: list[int], count: int, spans: int) -> Batch:
+        rng, model = np.random.default_rng(seed), self.plan.model
         frames, steps = span(self.train, model.finetune.interval) or (1, 1)
-        if self.plan.finetuning(step):
-            spans = math.ceil(self.plan.unroll(step) * model.finetune.interval / steps)
-        else:
-            spans = int(model.network.previous)
-        spans = min(spans, (self.train.frames - 1) // frames)
-        common = self._first_frame(rng, frames * spans) if self.timed else None
-        u = torch.stack([self._window(rng, frames, spans, common) for _ in range(stage.batch)])
+        spans = min(spans, self.train.most_spans(frames))
+        starts = self.train.first_frames(frames, spans)
+
+        def first_frame() -> int:
+            return starts[int(len(starts) * rng.uniform() ** model.finetune.early)]
+
+        common = first_frame() if self.timed else None
+        firsts = (first_frame() if common is None else common for _ in range(count))
+        u = torch.stack([self._window(rng, first, frames, spans) for first in firsts])
 
         def levels(bounds: tuple[float, float]) -> Tensor:
             low, high = np.log(sorted(bounds))
@@ -90,18 +109,18 @@ class Batches(Dataset[Batch]):
             exponent = exponent - (((x / length - rng.uniform()) % 1 - 0.5) / width).square()
         return exponent.exp().clamp(min=_BURST_FLOOR).float()
 
-    def _first_frame(self, rng: np.random.Generator, length: int) -> int:
-        return int((self.train.frames - length) * rng.uniform() ** self.plan.model.finetune.early)
-
-    def _window(
-        self, rng: np.random.Generator, stride: int, spans: int, first: int | None
-    ) -> Tensor:
-        train, grid = self.train, self.problem.grid
-        first = self._first_frame(rng, stride * spans) if first is None else first
+    def _window(self, rng: np.random.Generator, first: int, stride: int, spans: int) -> Tensor:
+        train = self.train
         sample = train.samples[int(rng.integers(len(train.samples)))]
         u = train.source.read(sample, range(first, first + stride * spans + 1, stride))
-        for dim in self.problem.equation.shift_dims(grid):
-            u = u.roll(int(rng.integers(grid.points[dim])), dim)
-        for axis in mirror_axes(self.problem.equation, grid):
-            u = mirrored(self.problem.equation, u, axis) if rng.uniform() < 0.5 else u
-        return u
+        return random_image(self.problem, u, rng)
+
+
+def random_image(problem: Problem, u: Tensor, rng: np.random.Generator) -> Tensor:
+    """States [frame, channel, *space] under one of the problem's symmetries."""
+    equation, grid = problem.equation, problem.grid
+    for dim in equation.shift_dims(grid):
+        u = u.roll(int(rng.integers(grid.points[dim])), dim)
+    for axis in mirror_axes(equation, grid):
+        u = mirrored(equation, u, axis) if rng.uniform() < 0.5 else u
+    return swapped(equation, u) if swaps_axes(equation, grid) and rng.uniform() < 0.5 else u

@@ -19,12 +19,14 @@ from scorestab.evaluation.trial import Bench
 from scorestab.evaluation.tune import tune_score
 from scorestab.experiment import Experiment
 from scorestab.metrics.stability import drifts
-from scorestab.progress import Progress, say
+from scorestab.parallel import shared_map, world_size
+from scorestab.progress import Progress, say, track
 from scorestab.report.page import write_report
 from scorestab.report.table import print_verdict
 from scorestab.rollout import Scheme
 from scorestab.training import logs
 from scorestab.training.module import Learner
+from scorestab.workers.staff import failures
 
 
 def logged_keys(experiment: Experiment, validating: bool) -> list[str]:
@@ -35,12 +37,15 @@ def logged_keys(experiment: Experiment, validating: bool) -> list[str]:
     if not validating:
         return keys
     u = torch.ones(1, *problem.shape, dtype=problem.dtype)
-    rows = [
-        "",
-        *(f"/{row}" for row in [*fixed_methods(experiment), "tuned_filter", "classical_best"]),
-    ]
+    rows = ["", *(f"/{row}" for row in _validated_rows(experiment))]
     keys += ["val/cost", *(f"val/drift/{name}" for name in drifts(problem, u, u))]
     return keys + [f"val/{key}{row}" for key in ("error", "diverged") for row in rows]
+
+
+def _validated_rows(experiment: Experiment) -> list[str]:
+    """The classical rows that are logged beside the corrector. A budget pays for two."""
+    others = ["baseline"] if experiment.calls else [*fixed_methods(experiment), "classical_best"]
+    return list(dict.fromkeys([*others, "tuned_filter"]))
 
 
 class Rollouts(Callback):
@@ -82,10 +87,9 @@ class Rollouts(Callback):
         values = {f"val/{key}": float(value) for key, value in grade.items()}
         for name, drift in drifts(bench.problem, outcome.u[:, -1], truth.u[:, 0]).items():
             values[f"val/drift/{name}"] = drift.nanmean().item()
-        for name, method in self._classical_methods(learner).items():
-            if not isinstance(method, str):
-                rival = bench.try_out(method, truth)
-                values |= {f"val/{key}/{name}": float(rival[key]) for key in ("error", "diverged")}
+        for name, method in self._rivals(learner).items():
+            rival = bench.try_out(method, truth)
+            values |= {f"val/{key}/{name}": float(rival[key]) for key in ("error", "diverged")}
         learner.log_dict(values)  # on every rank, where the values are the same
         say(
             f"Step {learner.steps_done}: validation error {grade['error']:.3g}, "
@@ -115,7 +119,9 @@ class Rollouts(Callback):
         bench = self._bench(learner)
         findings = compare(learner.experiment, methods, saved, learner.splits, bench)
         findings.results.update(
-            stopped=learner.why_stopped, score_config=self._score_config(learner)
+            stopped=learner.why_stopped,
+            score_config=self._score_config(learner),
+            solver_failures=_solver_failures(),
         )
         if trainer.is_global_zero:
             pictures = write_report(findings, self._name, self._folder / "report.html")
@@ -156,19 +162,27 @@ class Rollouts(Callback):
             steps = probe(experiment.problem, Scheme(experiment.integrator), truth.first(2))
             subject = cache.digest(truth.u), cache.digest(steps), len(learner.splits.test.u)
             self._journal = Journal(self._folder / "checkpoints" / "journal", subject)
-        return Bench(experiment.problem, learner.device, self._journal)
+        return Bench(
+            experiment.problem,
+            learner.device,
+            self._journal,
+            learner.budget.search,
+            experiment.compare.native,
+        )
 
     def _classical_methods(self, learner: Learner) -> dict[str, Method]:
         if not self._classical:
             bench, truth = self._bench(learner), learner.splits.validation
             self._classical = classical_methods(learner.experiment, truth, bench)
             if not learner.trainer.testing:
-                with Progress("Classical rows on validation", len(self._classical)) as progress:
-                    for method in self._classical.values():
-                        if not isinstance(method, str):
-                            bench.try_out(method, truth)
-                        progress.advance()
+                rivals = self._rivals(learner).values()
+                for method in track(rivals, "Classical rows on validation", len(rivals)):
+                    bench.try_out(method, truth)
         return self._classical
+
+    def _rivals(self, learner: Learner) -> dict[str, Scheme]:
+        methods, wanted = self._classical_methods(learner), _validated_rows(learner.experiment)
+        return {n: m for n, m in methods.items() if n in wanted and not isinstance(m, str)}
 
     def _tune_once(self, learner: Learner) -> None:
         """Fix the row `score` while the weights are still those of score matching."""
@@ -177,6 +191,13 @@ class Rollouts(Callback):
         bench, truth = self._bench(learner), learner.splits.validation
         tuned = tune_score(learner.corrector("score"), learner.experiment.search, truth, bench)
         learner.keep_if_better(tuned, self._cost(learner, tuned))
+
+
+def _solver_failures() -> dict[str, Any]:
+    """The calls of the user's step that failed, on all ranks."""
+    each = shared_map(lambda _: (failures.count, failures.first), range(world_size()))
+    first = next((text for _, text in each if text), None)
+    return {"count": sum(count for count, _ in each), "first": first}
 
 
 class StageProgress(Callback):
@@ -191,8 +212,10 @@ class StageProgress(Callback):
             label = "Fine-tuning" if plan.finetuning(trainer.global_step) else "Score matching"
             self._progress = Progress(label, stage.steps, done)
 
-    def on_train_batch_end(self, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         if self._progress:
+            if calls := (learner := cast(Learner, pl_module)).replay.calls:
+                self._progress.note = f"{calls} of {learner.budget.training} solver calls"
             self._progress.advance()
             if self._progress.done == self._progress.total:
                 self._close(finished=True)

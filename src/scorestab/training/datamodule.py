@@ -8,6 +8,7 @@ from lightning import LightningDataModule, Trainer
 from torch.utils.data import DataLoader
 
 from scorestab.data.splits import Splits
+from scorestab.evaluation.budget import share_out
 from scorestab.experiment import Experiment
 from scorestab.training.batches import Batches
 from scorestab.training.plan import Plan
@@ -23,20 +24,27 @@ class Solutions(LightningDataModule):
         super().__init__()
         self._experiment, self._plan, self._seed = experiment, plan, seed
         self._make_splits = experiment.plan_splits()
+        if (data := experiment.data).times and not (data.path or data.max_frames):
+            # Too few calls should not wait for the data to be made.
+            share_out(experiment, data.validation * experiment.problem.step_at(max(data.times)))
 
     @cached_property
     def splits(self) -> Splits:
         return self._make_splits(cast(Trainer, self.trainer).strategy.root_device)
 
-    def train_dataloader(self) -> DataLoader:
-        trainer, experiment = cast(Trainer, self.trainer), self._experiment
-        problem, train = experiment.training_problem, self.splits.train
+    @cached_property
+    def batches(self) -> Batches:
+        experiment, rank = self._experiment, cast(Trainer, self.trainer).global_rank
+        problem, replayed = experiment.training_problem, experiment.calls is not None
         timed = experiment.integrator.needs_time(problem.equation)
+        return Batches(self.splits.train, problem, self._plan, self._seed, rank, timed, replayed)
+
+    def train_dataloader(self) -> DataLoader:
         return DataLoader(
-            Batches(train, problem, self._plan, self._seed, trainer.global_rank, timed),
-            sampler=self._plan.rest_of_epoch(trainer.global_step),
+            self.batches,
+            sampler=self._plan.rest_of_epoch(cast(Trainer, self.trainer).global_step),
             batch_size=None,
-            num_workers=experiment.data.workers,
+            num_workers=self._experiment.data.workers,
         )
 
     def val_dataloader(self) -> DataLoader:

@@ -4,8 +4,10 @@ from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from lightning import LightningModule
+from lightning.pytorch.utilities import move_data_to_device
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
@@ -14,14 +16,16 @@ from scorestab.correction.corrector import Corrector
 from scorestab.correction.limits import Limits, StoredLimits, limits_of
 from scorestab.data.splits import Splits
 from scorestab.errors import InputError
+from scorestab.evaluation.budget import rollout_calls, share_out
 from scorestab.experiment import LEARNED, Experiment
 from scorestab.networks import NoiseEstimator, build_denoiser
 from scorestab.progress import say
 from scorestab.rollout import Scheme, rollout
 from scorestab.stabilizers import Projection, ScoreStep
-from scorestab.training.batches import Batch, span
+from scorestab.training.batches import Batch, Batches, span
 from scorestab.training.objectives import rollout_loss, score_matching_loss
 from scorestab.training.plan import Plan
+from scorestab.training.replay import Replay
 from scorestab.training.soap import SOAP
 
 CHECKPOINT_FORMAT = 2
@@ -40,6 +44,7 @@ class Learner(LightningModule):
         problem = experiment.problem
         self.denoiser = build_denoiser(problem.equation, problem.grid, experiment.model.network)
         self.kept: dict[str, dict[str, Any]] = {}
+        self.replay = Replay()
         self.steps_done = 0
         self.why_not_finetuned = "Fine-tuning has not been run."
         self.why_stopped: str | None = None
@@ -59,7 +64,12 @@ class Learner(LightningModule):
     def splits(self) -> Splits:
         return self.trainer.datamodule.splits  # type: ignore[attr-defined]
 
+    @property
+    def batches(self) -> Batches:
+        return self.trainer.datamodule.batches  # type: ignore[attr-defined]
+
     def setup(self, stage: str) -> None:
+        self.budget = share_out(self.experiment, rollout_calls(self.splits.validation))
         train, model = self.splits.train, self.experiment.model
         self._scale = self.denoiser.calibrate(train.survey, model.scale)
         self._limits = limits_of(self._in_training().guarded(train.survey))
@@ -105,6 +115,28 @@ class Learner(LightningModule):
         score = ScoreStep(denoiser=denoiser, **self.kept[method]["settings"])
         return replace(self.corrector(method), score=score)
 
+    def on_train_batch_start(self, *_: object) -> None:
+        if self.experiment.calls is not None and self.plan.finetuning(self.global_step):
+            self.spend_calls(self.global_step)
+
+    def spend_calls(self, step: int) -> None:
+        """Add to the replay buffer as many rollouts as are due."""
+        assert self._span is not None
+        stage, done = self.plan.stage(step)
+        calls = self.batches.spans(step) * self._span[1]
+        count = self.replay.calls_due(self.budget.training, done / stage.steps) // calls
+        if not len(self.replay.entries):  # as at first, with a small budget
+            count = max(count, int(self.replay.calls + calls <= self.budget.training))
+        if count > 0:
+            batch = move_data_to_device(self.batches.rollouts(step, count), self.device)
+            whole = replace(self._trained_scheme(), after=self.experiment.model.finetune.after)
+            self.replay.add(whole, *self._windows(batch), batch["time"])
+        if not len(self.replay.entries):
+            raise InputError(
+                "Every training rollout blew up before its first correction. Lower "
+                "model.finetune.interval, or put a filter in model.finetune.before."
+            )
+
     def training_step(self, batch: Batch, index: int) -> Tensor:
         with self.denoiser.confining_autocast():
             return self._loss(batch)
@@ -114,7 +146,8 @@ class Learner(LightningModule):
             loss = self._score_matching_loss(batch)
             self.log("train/dsm_loss", loss)
             return loss
-        loss = self.rollout_loss(batch)
+        replayed = self.experiment.calls is not None
+        loss = self.replay_loss(self.global_step) if replayed else self.rollout_loss(batch)
         self.log("train/rollout_loss", loss)
         weight = self.experiment.model.finetune.dsm_weight
         return loss + weight * self._score_matching_loss(batch) if weight else loss
@@ -131,19 +164,32 @@ class Learner(LightningModule):
         )
 
     def rollout_loss(self, batch: Batch) -> Tensor:
-        assert self._span is not None
-        corrector, finetune = self.corrector("score_finetuned"), self.experiment.model.finetune
-        if not finetune.train_projection:
-            corrector.after = [s for s in corrector.after if not isinstance(s, Projection)]
-        start, targets, scale = batch["frames"][:, 0], batch["frames"][:, 1:], self.denoiser.scale
-        start = (
-            start + scale * self._in_training().shape_noise(start, scale, batch["start_noise"])[0]
-        )
-        steps = [self._span[1] * (n + 1) for n in range(targets.shape[1])]
-        problem = self.experiment.training_problem
-        frames = rollout(problem, corrector.scheme, start, steps, start=batch["time"])
+        corrector, (start, targets, steps) = self._trained_scheme(), self._windows(batch)
+        frames = rollout(corrector.problem, corrector.scheme, start, steps, start=batch["time"])
         u = torch.stack([frame.u for frame in frames], dim=1)
-        return rollout_loss(self.denoiser, u.flatten(0, 1), targets.flatten(0, 1), finetune.norm)
+        norm = self.experiment.model.finetune.norm
+        return rollout_loss(self.denoiser, u.flatten(0, 1), targets.flatten(0, 1), norm)
+
+    def replay_loss(self, step: int) -> Tensor:
+        finetune, batches = self.experiment.model.finetune, self.batches
+        rng = np.random.default_rng([batches.seed, step, batches.rank, 2])
+        u, targets = self.replay.corrected(self._trained_scheme(), finetune.batch, rng)
+        return rollout_loss(self.denoiser, u, targets, finetune.norm)
+
+    def _trained_scheme(self) -> Corrector:
+        """The corrector as fine-tuning runs it."""
+        corrector = self.corrector("score_finetuned")
+        if not self.experiment.model.finetune.train_projection:
+            corrector.after = [s for s in corrector.after if not isinstance(s, Projection)]
+        return replace(corrector, problem=self.experiment.training_problem)
+
+    def _windows(self, batch: Batch) -> tuple[Tensor, Tensor, list[int]]:
+        """Noisy starts, the references that follow, and the steps to those."""
+        assert self._span is not None
+        start, targets, scale = batch["frames"][:, 0], batch["frames"][:, 1:], self.denoiser.scale
+        noise, _ = self._in_training().shape_noise(start, scale, batch["start_noise"])
+        steps = [self._span[1] * (n + 1) for n in range(targets.shape[1])]
+        return start + scale * noise, targets, steps
 
     def validation_step(self, *_: object) -> None:
         """The rollout callback does the work."""
@@ -160,8 +206,12 @@ class Learner(LightningModule):
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["replay"] = self.replay.state_dict()
+
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Go on as from the start of an epoch. The step alone says which batches are left."""
+        self.replay = Replay(**checkpoint.get("replay", {}))
         loop = checkpoint["loops"]["fit_loop"]
         batches, epochs = loop["epoch_loop.batch_progress"], loop["epoch_progress"]
         finished = sum(end <= checkpoint["global_step"] for end in self.plan.epoch_ends)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from scorestab.metrics.errors import by_field
+from scorestab.equations.base import by_field
 from scorestab.networks import NoiseEstimator
 
 _KNEE = 0.01

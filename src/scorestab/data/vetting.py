@@ -1,0 +1,87 @@
+"""Checks of the user's own step, ahead of any long work."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from scorestab.data.splits import Truth
+from scorestab.errors import InputError
+from scorestab.integrators import Function
+from scorestab.problem import Problem
+from scorestab.rollout import Scheme, rollout
+from scorestab.workers import staff
+
+_REPEATABLE = 1e-3  # of a step's change: an iterative solver may start from its last answer
+_PACE_TOLERANCE = 1.3
+_LEFT_UNEXPLAINED = 0.3
+_FINER = 8
+
+
+@torch.no_grad()
+def require_sound(problem: Problem, scheme: Scheme, u0: Tensor, start: float = 0.0) -> None:
+    """From a clean start a step must work, and must depend on its own sample alone."""
+    if not isinstance(scheme.integrator, Function):
+        return
+    one_step = replace(problem, dt=scheme.own_dt(problem, [1]))
+
+    def advance(u: Tensor, clean: bool = True) -> Tensor:
+        with staff.failures.uncounted("The solver fails on a clean start" if clean else None):
+            bare = replace(scheme, stabilizers=[], dt=None)
+            return next(rollout(one_step, bare, u, [1], start=start)).u
+
+    other = u0[-1:] if len(u0) > 1 else u0.flip(-1) * 0.99
+    pair = torch.cat([u0[:1], other])
+    first, _, again, together = (
+        advance(u0[:1]),
+        advance(other, False),
+        advance(u0[:1]),
+        advance(pair, False),
+    )
+    if first.isnan().any():
+        raise InputError(
+            "The solver's first step from a clean start is not finite, or is a thousand times "
+            "larger. Check its units and dt."
+        )
+    change = (first - u0[:1]).norm() * _REPEATABLE + 10 * torch.finfo(u0.dtype).eps * first.norm()
+    if not (gap := (again - first).norm()) <= change:
+        raise InputError(
+            f"The step gave two answers for one state, {gap / first.norm():.2g} apart, so it "
+            "remembers earlier calls or draws random numbers. Set all that it reads from `u` in "
+            "each call. If it is a multi-level method, let it take `history` and return the next "
+            "state and the next history."
+        )
+    if not (gap := (together[:1] - first).norm()) <= change:
+        raise InputError(
+            f"The step's answer for one sample changes by {gap / first.norm():.2g} when another is "
+            "added. It must keep samples apart: work along the last axes, or set batched: false."
+        )
+
+
+@torch.no_grad()
+def require_pace(problem: Problem, solver: Function, truth: Truth) -> None:
+    """The step must move a state as far as the solutions move in problem.dt.
+
+    A crude step may lag by itself, so where it can take shorter ones, those must do no better.
+    """
+    u0, steps = truth.u[:, 0], truth.steps[1:2]
+    true = (truth.u[:, 1] - u0).flatten()
+
+    def change(dt: float | None) -> Tensor:
+        frame = next(rollout(problem, Scheme(solver, dt=dt), u0, steps, start=truth.start))
+        return (frame.u - u0).flatten()
+
+    ours = change(None)
+    ratio, error = (true.vdot(ours).real / true.norm() ** 2).item(), (ours - true).norm()
+    explains = (ours - ratio * true).norm() < _LEFT_UNEXPLAINED * error
+    # A step that does nothing leaves all to the network, which is the user's choice.
+    if not (explains and ours.any()) or 1 / _PACE_TOLERANCE < ratio < _PACE_TOLERANCE:
+        return
+    if solver.adjustable and (change(problem.dt / _FINER) - true).norm() < 0.8 * error:
+        return
+    remedy = "Check that it uses its argument dt" if solver.adjustable else "Set problem.dt to that"
+    raise InputError(
+        f"The step moves a state {ratio:.2g} times as far as the solutions move in problem.dt = "
+        f"{problem.dt:g}, as if it advanced by {ratio * problem.dt:.2g}. {remedy}, and check its "
+        "coefficients. If the step is meant to be that crude, set data.check to false."
+    )
