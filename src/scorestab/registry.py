@@ -49,8 +49,16 @@ def entries(kind: str) -> list[Entry]:
 
 
 def find(kind: str, name: str) -> Entry:
-    """The entry called `name`, or `package:name` where several packages claim the name."""
+    """The entry called `name`, or `package:name` where several packages claim the name.
+
+    Letter case matters only between names that differ in nothing else.
+    """
     claims = [e for e in entries(kind) if name in (e.name, f"{e.package}:{e.name}")]
+    claims = claims or [
+        e
+        for e in entries(kind)
+        if name.lower() in (e.name.lower(), f"{e.package}:{e.name}".lower())
+    ]
     if not claims:
         noun = kind.removesuffix("s").replace("_", " ")
         hint = suggest(name, (entry.name for entry in entries(kind)))

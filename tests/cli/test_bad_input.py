@@ -4,6 +4,8 @@ import pytest
 
 from scorestab.cli.parser import read_experiment
 
+from scorestab.cli.parser import read_experiment
+
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
@@ -46,7 +48,7 @@ LAUGHS = "a: &a [1, 1]\n" + "".join(
         (b"", "is empty"),
         (b"- 1", "not a config"),
         (b"problem: {dt: 1\nx", "line 2"),
-        (b"# caf\xe9\nproblem: {}", "line 1: the text is not UTF-8"),
+        (b"# caf\xe9\ndata: {path: caf\xe9}", "line 2: the text is not UTF-8"),
         (b"problem: !!python/object/apply:os.getcwd []", "not valid YAML"),
         (b"problem: {grid: {point: 4}}", "Did you mean 'points'?"),
         (b"problem: {dt: 1, dt: 2}", "duplicate key"),
@@ -84,3 +86,10 @@ def test_exponents_are_numbers_and_interpolation_works():
 
 def test_an_unknown_command(refusal):
     assert "Did you mean 'simulate'?" in refusal("simulat")
+
+
+def test_comments_in_a_legacy_encoding_and_names_in_any_case_are_no_mistake():
+    text = "problem: {equation: burgers, grid: {points: 8}, dt: 0.1}  # à 20 °C\nintegrator: Ftcs"
+    Path("old.yaml").write_bytes(text.encode("cp1252"))
+    experiment = read_experiment(["--config=old.yaml"])
+    assert [type(part).__name__ for part in experiment.components[:2]] == ["Burgers", "FTCS"]

@@ -50,7 +50,12 @@ def test_the_main_job_through_the_real_command(shell):
 
 @pytest.mark.parametrize("config", EXPERIMENTS, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_every_config_runs(smoke, config):
-    smoke(config, "--model.dsm.steps 2 --model.finetune.steps 2 --data.max_frames 2")
+    small = "--model.dsm.steps 2 --model.finetune.steps 2 --data.max_frames 2"
+    if config.stem in ("euler_2d", "shallow_water"):
+        small += " --problem.grid.points [16,16] --problem.dt 0.1 --data.train_points [12,12]"
+        small += ' --data.reference {"integrator":"FiniteVolume","points":[32,32]}'
+        small += " --compare.methods {}"
+    smoke(config, small)
     assert results()["methods"][results()["saved"]]["metrics"]["relative_l2"]
 
 

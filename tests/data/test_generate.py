@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from scorestab import InputError
+from scorestab import InputError, files
 from scorestab.cli.parser import read_experiment
 from scorestab.data import cache
 
@@ -19,7 +19,7 @@ def splits(*overrides):
 
 
 def stored():
-    return {path: path.stat().st_mtime_ns for path in cache.folder().iterdir()}
+    return {path: path.stat().st_mtime_ns for path in files.cache_folder().glob("*.h5")}
 
 
 def test_the_splits_share_no_initial_condition():

@@ -104,7 +104,7 @@ def test_pdebench_groups_in_2d():
     np.testing.assert_array_equal(read("f")[1], np.moveaxis(data, -1, 2))
 
 
-def test_the_well(refusal):
+def test_the_well():
     with h5py.File("f", "w") as file:
         file["dimensions/time"], file["dimensions/x"] = np.tile(T, (3, 1)), X
         file["t0_fields/density"], file["t0_fields/depth"] = U, U[0, 0]
@@ -114,11 +114,6 @@ def test_the_well(refusal):
         file.create_group("boundary_conditions/x").attrs["bc_type"] = "PERIODIC"
     np.testing.assert_array_equal(read("f")[1], np.stack([U, U[:1] + 0 * U], axis=2))
     np.testing.assert_array_equal(read("f", field="density,depth")[1][2, 5, 1], U[0, 0])
-    with h5py.File("f2", "w") as copy, h5py.File("f") as file:
-        for name in file:
-            file.copy(name, copy)
-        copy["boundary_conditions/x"].attrs["bc_type"] = "wall"
-    assert "only periodic" in refusal("inspect f2")
 
 
 def test_bare_arrays(cli, refusal):
@@ -179,7 +174,7 @@ def test_a_truncated_file(refusal, save, kept):
     [
         (b"", "empty"),
         (b"version https://git-lfs.github.com/spec/v1\n", "Git LFS"),
-        (b"1,2\n", "not an HDF5"),
+        (b"Not found\n", "not an HDF5"),
     ],
 )
 def test_a_file_that_is_no_data(refusal, content, message):

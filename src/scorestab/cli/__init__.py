@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from scorestab.errors import InputError, suggest
+from scorestab.workers import staff
 
 _TRAINING = {
     "fit": "make data, train, tune, compare with classical methods, and write a report",
@@ -48,7 +49,7 @@ def _parser() -> tuple[_Parser, list[str]]:
         return sub
 
     def corrector(sub: argparse.ArgumentParser, required: bool = True) -> None:
-        text = "a corrector file, a run's folder, or advection, burgers, euler, kdv or nls"
+        text = "a corrector file, a run's folder, or a shipped corrector's name, such as burgers"
         sub.add_argument("--corrector", required=required, metavar="FILE", help=text)
 
     def output(sub: argparse.ArgumentParser, text: str, default: str | None = None) -> None:
@@ -63,6 +64,12 @@ def _parser() -> tuple[_Parser, list[str]]:
         group.add_argument(
             "--endpoint", choices=["true", "false"], help="the last point repeats the first"
         )
+        group.add_argument(
+            "--files", choices=["samples", "frames"], help="what several files are to each other"
+        )
+        group.add_argument(
+            "--decimal", choices=".,", metavar="MARK", help="of a text table: . or ,"
+        )
 
     own_config = "the experiment; by default the one that the corrector came from"
     sub = command("simulate", "run a scheme from your own states", "for --method, or your own code")
@@ -73,7 +80,8 @@ def _parser() -> tuple[_Parser, list[str]]:
     start.add_argument("--resume", type=Path, metavar="H5", help="go on from an earlier output")
     sub.add_argument("--until", type=float, required=True, metavar="T", help="the final time")
     sub.add_argument("--every", type=float, metavar="S", help="time between frames (default: T)")
-    sub.add_argument("--compile", action="store_true", help="use torch.compile, for long runs")
+    sub.add_argument("--compile", action="store_true", help="compile the solver's step too")
+    sub.add_argument("--no_native", action="store_true", help="keep the correction in PyTorch")
     output(sub, "the HDF5 file to write")
     reading(sub)
 
@@ -92,9 +100,13 @@ def _parser() -> tuple[_Parser, list[str]]:
     sub.add_argument("--json", action="store_true", help="print JSON")
     reading(sub)
 
-    sub = command("export", "write a corrector's network as ONNX", "if it uses your own code")
+    sub = command(
+        "export",
+        "write a corrector as C and Fortran, or its network as ONNX",
+        "if it uses your own code",
+    )
     corrector(sub)
-    output(sub, "the ONNX file to write (default: %(default)s)", "corrector.onnx")
+    output(sub, "NAME.c, or NAME.onnx (default: %(default)s)", "corrector.onnx")
 
     sub = command("list", "list the registered components")
     sub.add_argument("--json", action="store_true", help="print JSON")
@@ -143,7 +155,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             f"Warning: {message}", file=sys.stderr
         )
         try:
-            return _run(sys.argv[1:] if arguments is None else arguments)
+            with staff.for_a_command():
+                return _run(sys.argv[1:] if arguments is None else arguments)
         except InputError as error:
             message, status = str(error), 2
         except KeyboardInterrupt:

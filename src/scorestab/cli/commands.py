@@ -1,23 +1,26 @@
 """The commands that use a corrector or a data file."""
 
 import sys
+import warnings
 from argparse import Namespace
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 import scorestab
 from scorestab import files
 from scorestab.cli import config
+from scorestab.cli.inspection import inspection, lines
 from scorestab.cli.parser import read_experiment
-from scorestab.cli.retarget import retargeted
+from scorestab.cli.retarget import retargeted, with_overrides
+from scorestab.compiling import Compiler
 from scorestab.correction import file as corrector_file
 from scorestab.correction.corrector import Corrector
-from scorestab.data.consistency import consistency
 from scorestab.data.initial_states import initial_states
 from scorestab.data.restart import Restart
+from scorestab.data.vetting import require_sound
 from scorestab.errors import InputError, suggest
 from scorestab.evaluation import methods
 from scorestab.evaluation.diagnose import DISTANCE, diagnose
@@ -25,8 +28,6 @@ from scorestab.evaluation.simulate import frame_steps, maker, simulate
 from scorestab.evaluation.trial import Bench
 from scorestab.evaluation.tune import tune_score
 from scorestab.experiment import Experiment
-from scorestab.reading import checks
-from scorestab.reading.archive import Archive
 from scorestab.reading.settings import Reading
 from scorestab.rollout import Scheme
 
@@ -35,7 +36,8 @@ def _experiment(options: Namespace) -> Experiment | None:
     if options.overrides and not options.config:
         raise InputError(f"{options.overrides[0]} overrides a config, so it needs --config.")
     arguments = [f"--config={path}" for path in options.config]
-    return read_experiment([*arguments, *options.overrides]) if arguments else None
+    inspected = (options.file, partial(_reading, options)) if "file" in options else None
+    return read_experiment([*arguments, *options.overrides], inspected) if arguments else None
 
 
 def _corrector(options: Namespace, experiment: Experiment | None) -> Corrector:
@@ -66,10 +68,10 @@ def _corrector_with_experiment(options: Namespace) -> tuple[Corrector, Experimen
     return corrector, experiment
 
 
-def _reading(options: Namespace, experiment: Experiment | None) -> Reading:
+def _reading(options: Namespace, defaults: Reading | None = None) -> Reading:
     given = {name: getattr(options, name) for name in asdict(Reading())}
     given["endpoint"] = {"true": True, "false": False}.get(options.endpoint)
-    defaults = experiment.data if experiment else Reading()
+    defaults = defaults or Reading()
     return Reading(**{k: getattr(defaults, k) if v is None else v for k, v in given.items()})
 
 
@@ -84,7 +86,7 @@ def run_simulate(options: Namespace) -> int:
     if options.corrector:
         corrector = _corrector(options, experiment)
         if corrector.local or not options.config:  # or else the overrides are the config's
-            corrector, changes = retargeted(corrector, options, _reading(options, None))
+            corrector, changes = retargeted(corrector, options, _reading(options))
         problem, scheme = corrector.problem, corrector.scheme
     else:
         assert experiment is not None
@@ -93,13 +95,17 @@ def run_simulate(options: Namespace) -> int:
             problem = replace(problem, precision="float64")
     restart = Restart.read(options.resume, maker(problem, scheme)) if options.resume else None
     steps = frame_steps(problem, options.until, options.every, restart.frame.step if restart else 0)
-    start = restart or initial_states(options.initial, _reading(options, None), problem)
+    start = restart or initial_states(options.initial, _reading(options), problem)
     if not isinstance(start, Restart):
         problem.require_admissible(start)
+        require_sound(problem, scheme, start)
 
-    summary = simulate(
-        problem, scheme, start, steps, options.out, corrector, options.compile, changes
-    )
+    compiler = None
+    if options.compile or not options.no_native:
+        compiler = Compiler(
+            quiet=not options.compile, steps=options.compile, always=options.compile
+        )
+    summary = simulate(problem, scheme, start, steps, options.out, corrector, compiler, changes)
     print(
         f"Wrote {options.out}: {len(summary.blowup_time)} sample(s), {len(steps)} frames "
         f"to t = {steps[-1] * problem.dt:g}."
@@ -134,49 +140,12 @@ def _method(name: str, experiment: Experiment) -> Scheme:
 
 def run_inspect(options: Namespace) -> None:
     experiment = _experiment(options)
-    problem = experiment.problem if experiment else None
-    archive = Archive(options.file, _reading(options, experiment), problem)
-    grid, times = archive.grid or (problem.grid if problem else None), archive.times
-    found: dict[str, Any] = {
-        "layout": archive.layout.name,
-        "files": len(archive.paths),
-        "field": [part.array.name for part in archive.layout.groups[0]],
-        "axes": ",".join(archive.layout.groups[0][0].axes),
-        "samples": len(archive),
-        "frames": archive.frames,
-        "channels": archive.channels,
-        "points": list(archive.points),
-        "length": grid and list(grid.length),
-        "origin": grid and list(grid.origin),
-        "dropped_end_point": archive.dropped_end_point,
-        "complex": archive.complex,
-        "t_first": None if times is None else float(times[0]),
-        "t_last": None if times is None else float(times[-1]),
-        "warnings": checks.scan(archive).warnings,
-    }
-    if experiment:
-        checks.require_same_field(archive, experiment.problem)
-        found |= _consistency(archive, experiment)
+    found = inspection(
+        options.file, _reading(options, experiment.data if experiment else None), experiment
+    )
     for warning in found["warnings"]:
         print(f"Warning: {warning}", file=sys.stderr)
-    if options.json:
-        print(files.strict_json(found), end="")
-        return
-    for key, value in found.items():
-        if key != "warnings" and (value is not None or key != "cause"):
-            shown = f"{value:.4g}" if isinstance(value, float) else value
-            print(f"{key.replace('_', ' '):<18} {'unknown' if value is None else shown}")
-
-
-def _consistency(archive: Archive, experiment: Experiment) -> dict[str, Any]:
-    if experiment.reference is None:
-        reason = "there is no equation to check against"
-    elif archive.times is None or archive.frames < 2:
-        reason = "the check needs two frames, and their times or --frame_dt"
-    else:
-        check = consistency(archive, experiment.problem, experiment.reference)
-        return {"consistent": check.cause is None, **check._asdict()}
-    return {"consistent": None, "time_scale": None, "cause": reason}
+    print(files.strict_json(found).rstrip() if options.json else "\n".join(lines(found)))
 
 
 def run_tune(options: Namespace) -> None:
@@ -218,8 +187,31 @@ def run_diagnose(options: Namespace) -> None:
 
 
 def run_export(options: Namespace) -> None:
-    from scorestab.export.onnx import export
+    from scorestab.export import c
 
-    files.require_new(options.out, options.overwrite)
-    instructions = export(_corrector(options, _experiment(options)), options.out)
-    print(f"Wrote {options.out}.", instructions, sep="\n")
+    in_c = options.out.suffix == ".c"
+    if options.out.suffix.lower() in (".h", ".f90", ".f", ".cpp", ".cc"):
+        raise InputError(
+            f"Give --out {options.out.with_suffix('.c')}, which writes .h and .f90 too."
+        )
+    written = c.paths(options.out) if in_c else [options.out]
+    for path in written:
+        files.require_new(path, options.overwrite)
+    experiment = _experiment(options) if options.config or not in_c else None
+    with warnings.catch_warnings():
+        if in_c:
+            warnings.filterwarnings("error", "scorestab: .* is left out", RuntimeWarning)
+        try:
+            corrector = _corrector(options, experiment)
+        except RuntimeWarning as warning:
+            part = str(warning).split()[1]
+            raise InputError(
+                f"{part} needs your own code: name its config with --config."
+            ) from None
+    if in_c:
+        instructions = c.export(with_overrides(corrector, options), options.out)
+    else:
+        from scorestab.export.onnx import export
+
+        instructions = export(corrector, options.out)
+    print(f"Wrote {', '.join(map(str, written))}.", instructions, sep="\n")

@@ -1,6 +1,7 @@
 """Reading configs: any common encoding, bounded size, and components by registered name."""
 
 import json
+import re
 import sys
 from collections.abc import Callable, Iterator
 from importlib import import_module
@@ -36,14 +37,13 @@ def read_yaml(path: Path) -> dict[str, Any]:
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is larger than the {MAX_BYTES >> 20} MB allowed for a config.")
     raw = path.read_bytes()
-    try:
-        text = raw.decode(json.detect_encoding(raw))
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise InputError(
-            f"{path}, line {line}: the text is not UTF-8 or UTF-16. Save it as UTF-8."
-        ) from error
+    # Bytes of a legacy encoding do no harm in a comment.
+    text = raw.decode(json.detect_encoding(raw), errors="replace")
     content = parse_yaml(text, str(path))
+    if "\N{REPLACEMENT CHARACTER}" in repr(content):
+        code = (re.split(r"(?:^|\s)#", line)[0] for line in text.splitlines())
+        line = next((n for n, x in enumerate(code, 1) if "\N{REPLACEMENT CHARACTER}" in x), 1)
+        raise InputError(f"{path}, line {line}: the text is not UTF-8 or UTF-16. Save it as UTF-8.")
     if not isinstance(content, dict):
         raise InputError(f"{path} is not a config: it holds no `key: value` lines.")
     return content

@@ -12,9 +12,8 @@ from scorestab.errors import InputError
 
 
 def run_list(options: Namespace) -> None:
-    listing = {
-        kind: [_examine(entry) for entry in registry.entries(kind)] for kind in registry.KINDS
-    }
+    kinds = (*registry.KINDS, "readers")
+    listing = {kind: [_examine(entry) for entry in registry.entries(kind)] for kind in kinds}
     if options.json:
         print(json.dumps(listing, indent=1))
         return

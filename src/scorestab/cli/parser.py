@@ -4,7 +4,8 @@ import argparse
 import dataclasses
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from enum import Enum
 from pathlib import Path
 from typing import Any, NoReturn
@@ -15,9 +16,14 @@ from jsonargparse import ArgumentParser, Namespace
 from jsonargparse.typing import register_type
 
 from scorestab.cli import config
+from scorestab.cli.completion import completed_from_files, stated_keys
 from scorestab.cli.keys import KeyCheck
 from scorestab.errors import InputError
 from scorestab.experiment import Experiment
+from scorestab.reading.settings import Reading
+
+Inspected = tuple[str, Callable[[Reading], Reading]]
+"""Files to read in place of `data.path`, and the options for them, given the config's."""
 
 SECTIONS = [field.name for field in dataclasses.fields(Experiment)]
 _PYTHONS_NONE = re.compile(r"([\[,:]\s*)None(?=\s*[,\]}])")
@@ -54,8 +60,13 @@ def add_experiment_arguments(parser: ArgumentParser) -> None:
     parser.set_defaults({"problem.equation": {"class_path": "scorestab.equations.Unknown"}})
 
 
-def build_experiment(parser: ArgumentParser, settings: Namespace) -> tuple[Experiment, Namespace]:
-    """The experiment, and everything in `settings` instantiated."""
+def build_experiment(
+    parser: ArgumentParser,
+    settings: Namespace,
+    stated: set[str],
+    inspected: Inspected | None = None,
+) -> tuple[Experiment, Namespace]:
+    """The experiment, and everything in `settings` instantiated. `stated` are the user's keys."""
     try:
         made = parser.instantiate(settings)
     except (ValueError, TypeError, argparse.ArgumentError) as error:
@@ -63,15 +74,22 @@ def build_experiment(parser: ArgumentParser, settings: Namespace) -> tuple[Exper
         while cause and not isinstance(cause, InputError):
             cause = cause.__cause__ or cause.__context__
         raise InputError(str(cause) if cause else _plain(str(error))) from error
+    source, reading = (
+        (inspected[0], inspected[1](made.data)) if inspected else (made.data.path, made.data)
+    )
+    if source:
+        with suppress(InputError):  # a command that needs the files reads them, and says so then
+            made["problem"] = completed_from_files(made.problem, source, reading, stated, settings)
     return Experiment(**{section: made[section] for section in SECTIONS}), made
 
 
-def read_experiment(arguments: Sequence[str]) -> Experiment:
+def read_experiment(arguments: Sequence[str], inspected: Inspected | None = None) -> Experiment:
     """From `--config` files and dotted overrides, ignoring what only training needs."""
     parser = PlainErrors(parser_mode="omegaconf")
     parser.add_argument("--config", action="config")
     add_experiment_arguments(parser)
-    return build_experiment(parser, parser.parse_args(prepare(arguments)))[0]
+    settings = parser.parse_args(prepared := prepare(arguments))
+    return build_experiment(parser, settings, stated_keys(prepared), inspected)[0]
 
 
 def prepare(arguments: Sequence[str], trainer: type | None = None) -> list[str]:

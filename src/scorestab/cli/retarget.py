@@ -2,7 +2,9 @@
 
 import math
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ from scorestab.data.initial_states import initial_states, stored_points
 from scorestab.data.restart import stored_changes
 from scorestab.errors import InputError, suggest
 from scorestab.grid import Grid
+from scorestab.problem import Problem
 from scorestab.reading.settings import Reading
 
 # Waves speed up as jumps break, so a start gets this share of the largest mean Courant number.
@@ -28,7 +31,9 @@ def retargeted(
     if options.resume:
         changes = stored_changes(Path(options.resume))
     else:
-        changes = _from_overrides(corrector, options, reading)
+        changes = _from_overrides(
+            corrector, options, partial(stored_points, options.initial, reading)
+        )
     try:
         moved = _on(corrector, changes)
     except InputError as error:
@@ -45,12 +50,20 @@ def retargeted(
     return moved, changes
 
 
+def with_overrides(corrector: Corrector, options: Namespace) -> Corrector:
+    if not options.overrides or (options.config and not corrector.local):
+        return corrector
+    return _on(corrector, _from_overrides(corrector, options, lambda p: list(p.grid.points)))
+
+
 def _on(corrector: Corrector, changes: dict[str, Any]) -> Corrector:
     grid = Grid(**changes["grid"]) if "grid" in changes else None
     return corrector.on(grid, changes.get("dt"), **changes.get("equation", {}))
 
 
-def _from_overrides(corrector: Corrector, options: Namespace, reading: Reading) -> dict[str, Any]:
+def _from_overrides(
+    corrector: Corrector, options: Namespace, default_points: Callable[[Problem], list[int]]
+) -> dict[str, Any]:
     trained = corrector.problem.grid
     given: dict[str, Any] = {"grid": {}, "equation": {}}
     for option, text in split_options(options.overrides):
@@ -70,9 +83,7 @@ def _from_overrides(corrector: Corrector, options: Namespace, reading: Reading) 
 
     grid = trained
     if corrector.local:
-        points = given["grid"].get("points") or stored_points(
-            options.initial, reading, corrector.problem
-        )
+        points = given["grid"].get("points") or default_points(corrector.problem)
         grid = trained.with_points(points, same_spacing=True)
         if corrector.scale_free:  # keep the domain's length in x, and the shape of the cells
             length = [extent * trained.length[0] / grid.length[0] for extent in grid.length]

@@ -13,6 +13,7 @@ from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from scorestab.cli import run_folder, trainer
+from scorestab.cli.completion import stated_keys
 from scorestab.cli.config import is_registered, with_registered_names
 from scorestab.cli.parser import (
     PlainErrors,
@@ -60,8 +61,9 @@ class _Cli(LightningCLI):
         ):
             raise InputError(f"Name a config, as in `{command} --config conf/nls.yaml`.")
         self._command, self._name = command, _run_name(Path(first_config or "run"))
+        self._stated = stated_keys(prepared := prepare(arguments, Trainer))
         super().__init__(
-            args=[command, *prepare(arguments, Trainer)],
+            args=[command, *prepared],
             parser_class=_Parser,
             parser_kwargs={"parser_mode": "omegaconf", "prog": "scorestab"},
             save_config_callback=None,
@@ -95,7 +97,7 @@ class _Cli(LightningCLI):
 
     def instantiate_classes(self) -> None:
         parser, settings = self._parser(self._command), self.config[self._command]
-        experiment, made = build_experiment(parser, settings)
+        experiment, made = build_experiment(parser, settings, self._stated)
         self.config_init = Namespace({self._command: made})
         given = vars(made.trainer)
         signals.requeue_on_warning(trainer.listed(given["plugins"]), run_folder.is_writer())

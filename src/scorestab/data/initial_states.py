@@ -14,7 +14,8 @@ from scorestab.problem import Problem
 from scorestab.progress import say
 from scorestab.reading import checks
 from scorestab.reading.archive import Archive, is_complex
-from scorestab.reading.formats import Array, open_file
+from scorestab.reading.contents import Array
+from scorestab.reading.formats import open_file
 from scorestab.reading.settings import Reading
 from scorestab.reading.store import RESTART
 
@@ -23,9 +24,11 @@ def initial_states(source: str, reading: Reading, problem: Problem) -> Tensor:
     """The states in a bare .npy, or else the first frames of a data file."""
     if array := _bare_array(source, reading, problem):
         return _bare_states(array, problem)
-    archive = Archive(source, reading, problem)
+    archive = Archive(source, reading, problem, starts=True)
     checks.require_fit(archive, problem)
-    if f"{RESTART}state" in open_file(archive.paths[0]).arrays:
+    for warning in archive.warnings:
+        say(f"Warning: {warning}")
+    if f"{RESTART}state" in open_file(archive.paths[0], reading.decimal).arrays:
         say(f"Starting from the first frame of {source}. To go on from its last, use --resume.")
     if archive.grid is None and archive.points != problem.grid.points:
         raise InputError(
@@ -39,14 +42,16 @@ def stored_points(source: str, reading: Reading, problem: Problem) -> list[int]:
     """The points on each axis of those states, whatever the problem's grid has."""
     array = _bare_array(source, reading, problem)
     return list(
-        array.shape[-problem.grid.ndim :] if array else Archive(source, reading, problem).points
+        array.shape[-problem.grid.ndim :]
+        if array
+        else Archive(source, reading, problem, starts=True).points
     )
 
 
 def _bare_array(source: str, reading: Reading, problem: Problem) -> Array | None:
     if reading.axes or not Path(source).is_file():
         return None
-    arrays = open_file(Path(source)).arrays
+    arrays = open_file(Path(source), reading.decimal).arrays
     bare = list(arrays) == ["array"] and len(arrays["array"].shape) <= 1 + len(problem.shape)
     return arrays["array"] if bare else None
 

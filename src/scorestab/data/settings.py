@@ -14,7 +14,7 @@ class Data(Reading):
 
     Args:
         path: A data file, a folder of them, or a glob.
-        check: Stop if the files do not obey the equation.
+        check: Stop if the files do not obey the equation, or your step does not keep their pace.
         initial: The family of initial conditions to solve from.
         train_initial: A wider family for training and validation. The test set keeps `initial`.
         reference: The scheme that solves from them. By default ETDRK4 at a quarter of dt.

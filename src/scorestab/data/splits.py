@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,6 +38,7 @@ class TrainingSet:
         alignment: (frames, steps) that take equally long; None if no frames are a whole number
             of solver steps apart.
         start: The time of the first frame.
+        missing: The frames that there are not.
     """
 
     source: Source
@@ -44,6 +46,23 @@ class TrainingSet:
     frames: int
     alignment: tuple[int, int] | None
     start: float = 0.0
+    missing: frozenset[int] = frozenset()
+
+    def most_spans(self, stride: int) -> int:
+        """The longest window, in spans of `stride` frames."""
+        return int(self._spans_from(stride).max()) if self.missing else (self.frames - 1) // stride
+
+    def first_frames(self, stride: int, spans: int) -> Sequence[int]:
+        """Where a window of that many spans may begin."""
+        if not self.missing:
+            return range(self.frames - stride * spans)
+        return np.flatnonzero(self._spans_from(stride) >= spans).tolist()
+
+    def _spans_from(self, stride: int) -> np.ndarray:
+        spans = np.full(self.frames + stride, -1)
+        for frame in reversed(range(self.frames)):
+            spans[frame] = -1 if frame in self.missing else spans[frame + stride] + 1
+        return spans
 
     @cached_property
     def survey(self) -> Tensor:
@@ -51,7 +70,8 @@ class TrainingSet:
         room = max(_SURVEYED_VALUES // self.source.read(self.samples[0], [0]).numel(), 4)
         frames = range(0, self.frames, math.ceil(self.frames / max(room // len(self.samples), 4)))
         samples = spread(len(self.samples), min(room // len(frames), 2048))
-        return torch.cat([self.source.read(self.samples[n], frames) for n in samples])
+        kept = [n for n in frames if n not in self.missing] if self.missing else frames
+        return torch.cat([self.source.read(self.samples[n], kept) for n in samples])
 
 
 class Truth(NamedTuple):

@@ -1,14 +1,15 @@
 """The user's files as training, validation and test sets on the solver's grid."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from scorestab.data.consistency import consistency
+from scorestab.data.frames import find_beat
 from scorestab.data.settings import Data
 from scorestab.data.splits import Splits, TrainingSet, Truth, thinned
 from scorestab.errors import InputError
@@ -19,24 +20,29 @@ from scorestab.reading.archive import Archive
 from scorestab.rollout import Scheme
 
 _HELD_OUT_SHARE = 1 / 6
-_OFF_STEP = 0.02
 
 
 @dataclass
 class OnGrid:
-    """An archive's frames, resampled to the problem's grid and precision."""
+    """An archive's frames, resampled to the problem's grid and precision.
+
+    Attributes:
+        numbers: The archive's number for each frame, if they differ.
+    """
 
     archive: Archive
     problem: Problem
+    numbers: Sequence[Any] = ()
 
     def read(self, sample: int, frames: Sequence[int]) -> Tensor:
+        if self.numbers and (theirs := [self.numbers[n] for n in frames]) != list(frames):
+            frames = theirs
         u, grid = torch.from_numpy(self.archive.read(sample, frames)), self.problem.grid
-        theirs = self.archive.grid
-        if theirs:
+        if located := self.archive.grid:
             # Line the two grids up, unless the equation does not care where the origin is.
             free = self.problem.equation.shift_dims(grid)
             for dim, ours, origin, dx in zip(
-                grid.dims, grid.origin, theirs.origin, theirs.spacing, strict=True
+                grid.dims, grid.origin, located.origin, located.spacing, strict=True
             ):
                 fixed = dim in free or not grid.periodic[dim]
                 u = u if fixed else u.roll(round((origin - ours) / dx), dim)
@@ -54,14 +60,20 @@ def _require_times(archive: Archive) -> np.ndarray:
     return archive.times
 
 
-def _sound_samples(archive: Archive, problem: Problem, reference: Scheme | None) -> list[int]:
-    """The samples to use, after checking all of them, and with `reference` the equation too."""
-    health = checks.scan(archive)
-    if not (samples := sorted(set(range(len(archive))) - set(health.zero))):
+def _sound_samples(
+    archive: Archive, problem: Problem, reference: Scheme | None, check: bool
+) -> list[int]:
+    """The samples to use, after checking all of them, and with `check` the problem too."""
+    health = checks.scan(archive, problem)
+    if not (samples := sorted(set(range(len(archive))) - set(health.unfinished))):
         raise InputError(f"{archive.name}: every trajectory is all zero.")
-    for warning in health.warnings:
+    if check and health.contradictions:
+        raise InputError(
+            f"{health.contradictions[0]} If the config is right, set data.check to false."
+        )
+    for warning in (*health.warnings, *health.contradictions):
         say(f"Warning: {warning}")
-    if reference and (cause := consistency(archive, problem, reference).cause):
+    if check and reference and (cause := consistency(archive, problem, reference).cause):
         raise InputError(
             f"{archive.name} does not obey {type(problem.equation).__name__} as configured: "
             f"{cause}. Mend the config, or set data.check to false."
@@ -73,36 +85,37 @@ def split_files(problem: Problem, data: Data, reference: Scheme | None) -> Split
     """Split the files by trajectory or, with fewer than three, by time."""
     archive = Archive(str(data.path), data, problem)
     checks.require_fit(archive, problem)
-    times = _require_times(archive)
-    samples = _sound_samples(archive, problem, reference if data.check else None)
-    source, alignment = OnGrid(archive, problem), _alignment(times, problem.dt)
-    stride = alignment[0] if alignment else 1
+    stored = _require_times(archive)
+    samples = _sound_samples(archive, problem, reference, data.check)
+    present, times, alignment = find_beat(stored, problem.dt)
+    source, stride = OnGrid(archive, problem, present), alignment[0] if alignment else 1
+    missing = frozenset(n for n, frame in enumerate(present) if frame is None)
     if len(samples) >= 3:
         samples = np.random.default_rng(data.seed).permutation(samples).tolist()
         most = max(int(len(samples) * _HELD_OUT_SHARE), 1)
         tested, validated = min(data.test, most), min(data.validation, most)
         test, validation = samples[:tested], samples[tested : tested + validated]
         samples = samples[tested + validated :]
-        train_frames = archive.frames
-        test_frames = validation_frames = range(0, archive.frames, stride)
+        train_frames = len(times)
+        test_frames = validation_frames = range(0, len(times), stride)
     else:
         test = validation = samples
-        share = max(int(archive.frames * _HELD_OUT_SHARE), stride + 1)
-        train_frames = archive.frames - 2 * share
+        share = max(int(len(times) * _HELD_OUT_SHARE), stride + 1)
+        train_frames = len(times) - 2 * share
         if train_frames < 2:
             raise InputError(
                 f"{archive.name} has too few frames ({archive.frames}) to split by time."
             )
         validation_frames = range(train_frames, train_frames + share, stride)
-        test_frames = range(train_frames + share, archive.frames, stride)
+        test_frames = range(train_frames + share, len(times), stride)
     if data.train_until:
         train_frames = min(
             train_frames, max(int((times - times[0] <= data.train_until * (1 + 1e-6)).sum()), 2)
         )
 
-    def truth(chosen: list[int], frames: range) -> tuple[Truth, dict[str, int]]:
-        frames = frames[: (data.max_frames or len(frames)) + 1]
-        elapsed = times[frames] - times[frames[0]]
+    def truth(chosen: list[int], span: range) -> tuple[Truth, dict[str, int]]:
+        frames = [n for n in span if n not in missing][: (data.max_frames or len(span)) + 1]
+        elapsed = times[frames] - times[frames[:1]]
         if len(frames) < 2 or problem.step_at(elapsed[-1]) < 1:
             raise InputError(f"{archive.name} spans less than one step of {problem.dt:g}.")
         nearest = sorted(
@@ -116,23 +129,8 @@ def split_files(problem: Problem, data: Data, reference: Scheme | None) -> Split
 
     test_truth, reported = truth(test, test_frames)
     return Splits(
-        TrainingSet(source, samples, train_frames, alignment, float(times[0])),
+        TrainingSet(source, samples, train_frames, alignment, float(times[0]), missing),
         truth(validation, validation_frames)[0],
         test_truth,
         reported,
     )
-
-
-def _alignment(times: np.ndarray, dt: float) -> tuple[int, int] | None:
-    """The fewest frames that span a whole number of steps, wherever they start, and that number."""
-    for frames in range(1, math.ceil(len(times) / 4) + 1):
-        steps = (times[frames:] - times[:-frames]) / dt
-        whole = round(steps.mean())
-        drift = abs(steps.mean() - whole) * len(times) / frames
-        if whole and np.abs(steps - whole).max() < _OFF_STEP and drift < 0.25:
-            return frames, whole
-    say(
-        f"Warning: no frames are a whole multiple of dt = {dt:g} apart, so errors are measured at "
-        "the nearest step."
-    )
-    return None

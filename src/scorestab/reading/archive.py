@@ -5,154 +5,154 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
 
 from scorestab.errors import InputError
-from scorestab.grid import MAX_POINTS, Grid
+from scorestab.grid import MAX_POINTS
 from scorestab.problem import Problem
-from scorestab.reading.formats import open_file
-from scorestab.reading.layout import Layout, Part, find_layout
+from scorestab.reading.datasets import reader_for
+from scorestab.reading.fields import find_layouts
+from scorestab.reading.formats import BINARY_SUFFIXES, TEXT_SUFFIXES, open_file
+from scorestab.reading.geometry import find_geometry
+from scorestab.reading.layout import Layout
+from scorestab.reading.series import Series, find_series
 from scorestab.reading.settings import Reading
+from scorestab.reading.store import FORMAT, RESTART
+from scorestab.reading.well import is_of_the_well, well_layout
 from scorestab.sampling import spread
 
 MAX_SAMPLES = MAX_FRAMES = 10**7
-_SUFFIXES = (".h5", ".hdf5", ".hdf", ".mat", ".npy", ".npz")
 _ROUNDING = 1e-5
 
 
 class Archive:
     """One file, or a folder or glob of files that agree in grid and times. Read when asked.
 
+    Args:
+        starts: Only first frames are wanted, so files of one frame and no time are samples.
+
     Attributes:
+        layout: That of the first file.
         points: The points on each axis, after a duplicated end point is dropped.
         grid: The grid, if the files have coordinates.
         times: The time of each frame, if known.
         complex: Whether the values have an imaginary part beyond rounding.
+        warnings: What was assumed, or left out.
     """
 
-    def __init__(self, source: str, reading: Reading, problem: Problem | None = None) -> None:
+    def __init__(
+        self, source: str, reading: Reading, problem: Problem | None = None, starts: bool = False
+    ) -> None:
         self.name, self.paths = source, _expand(source)
-        self._samples: list[tuple[list[Part], int]] = []
-        for path in self.paths:
-            contents = open_file(path)
-            with _about(path):
-                layout = find_layout(contents, reading, problem)
-                if not self._samples:
-                    self.layout = layout
-                    self.frames, self.channels, *self._stored = _sizes(layout.groups[0])
-                self._add(layout)
-        ends = [0, self.frames - 1]
-        probe = np.concatenate([self._read(n, ends) for n in spread(len(self), 8)])
+        layouts = [layout for path in self.paths for layout in _layouts(path, reading, problem)]
+        self.layout, self.channels = layouts[0], layouts[0].channels
+        self.warnings = [f"{self.layout.label}: {warning}" for warning in self.layout.warnings]
+        for layout in layouts:
+            with _about(layout.label):
+                _require_alike(layout, self.layout)
+        self._series = find_series(layouts, reading.files, starts)
+        self._samples = [(s, n) for s in self._series for n in range(s.layouts[0].samples)]
+        self.frames, self.joined = sum(self._series[0].counts), len(self._series) < len(layouts)
+        for series in self._series:
+            with _about(series.layouts[-1].label):
+                self._require_same_frames(series, timed=not reading.frame_dt)
+        self._drop_unwritten_frames()
+        frames = spread(self.frames, 3)
+        probe = np.concatenate([self._read(n, frames) for n in spread(len(self), 8)])
         probe = np.nan_to_num(probe, posinf=0, neginf=0)
         self.complex = is_complex(probe)
-        with _about(self.paths[0]):
+        with _about(self.layout.label):
             self.times = self._times(reading)
-            self._settle_grid(probe, reading, problem)
+            geometry = find_geometry(
+                self.layout, probe, reading.endpoint, problem.grid if problem else None
+            )
+        self.points, self.periodic, self._descending, self.grid = geometry
+        self.dropped_end_point = list(self.points) != self.layout.points
 
     def __len__(self) -> int:
         return len(self._samples)
+
+    @property
+    def channel_names(self) -> list[str]:
+        return [name for part in self.layout.parts for name in part.channel_names]
+
+    @property
+    def vectors(self) -> list[list[int]]:
+        names, axes = self.channel_names, "xyz"[: len(self.points)]
+        stems = [name.removesuffix("_x") for name in names if name.endswith("_x")]
+        wanted = [[f"{stem}_{axis}" for axis in axes] for stem in stems]
+        return [list(map(names.index, vector)) for vector in wanted if set(vector) <= set(names)]
 
     def read(self, sample: int, frames: Sequence[int]) -> np.ndarray:
         """[frame, channel, *space] in double precision. NaN and Inf are an error."""
         values = self._read(sample, frames)
         if not (finite := np.isfinite(values)).all():
             frame, channel, *point = where = np.argwhere(~finite)[0].tolist()
-            parts, local = self._samples[sample]
+            series, local = self._samples[sample]
+            layout, own = next(_pieces(series, range(frames[frame], frames[frame] + 1)))
+            array = [p.array for p in layout.parts for _ in p.channel_names][channel]
+            gaps = {"_FillValue", "missing_value", "valid_range"} & array.attributes.keys()
+            nan = "a missing value" if gaps or array.attributes.get("netcdf") else "NaN"
             raise InputError(
-                f"{parts[0].array.path}: '{parts[0].array.name}' holds "
-                f"{'NaN' if np.isnan(values[tuple(where)]) else 'Inf'} at sample {local}, frame "
-                f"{frames[frame]}, channel {channel}, point {point} (counting from 0)."
+                f"{array.path}: '{array.name}' holds "
+                f"{nan if np.isnan(values[tuple(where)]) else 'Inf'} at sample {local}, frame "
+                f"{own.start}, channel {channel}, point {point} (counting from 0)."
             )
-        values = np.flip(values[:, :, *map(slice, self.points)], tuple(self._descending))
+        values = np.flip(values[:, :, *map(slice, self.points)], self._descending)
         return np.ascontiguousarray(values if self.complex else values.real)
 
     def _read(self, sample: int, frames: Sequence[int]) -> np.ndarray:
-        parts, local = self._samples[sample]
-        if isinstance(frames, range):
-            pieces = [slice(frames.start, frames.stop, frames.step)]
-        else:
-            pieces = [slice(frame, frame + 1) for frame in frames]
-        channels = [np.concatenate([part.read(local, piece) for piece in pieces]) for part in parts]
-        return np.concatenate(
-            [np.broadcast_to(c[: len(frames)], (len(frames), *c.shape[1:])) for c in channels],
-            axis=1,
-        )
+        series, local = self._samples[sample]
+        spans = [frames] if isinstance(frames, range) else [range(n, n + 1) for n in frames]
+        pieces = (piece for span in spans for piece in _pieces(series, span))
+        return np.concatenate([layout.read(local, own) for layout, own in pieces])
 
-    def _add(self, layout: Layout) -> None:
-        for parts in layout.groups:
-            frames, channels, *points = sizes = _sizes(parts)
-            samples, array = max(part.size("sample") for part in parts), parts[0].array
-            declared = f"'{array.name}' has the shape {list(array.shape)}"
-            if 0 in array.shape:
-                raise InputError(f"{declared}, and so is empty.")
-            if (
-                channels * math.prod(points) > MAX_POINTS
-                or samples > MAX_SAMPLES
-                or frames > MAX_FRAMES
-            ):
-                raise InputError(
-                    f"{declared}, which cannot fit: the limits are {MAX_POINTS:,} values in a "
-                    f"frame, {MAX_FRAMES:,} frames and {MAX_SAMPLES:,} samples."
-                )
-            if array.attributes.get("unwritten"):
-                raise InputError(f"{declared}, but its values were never written.")
-            if sizes != (first := [self.frames, self.channels, *self._stored]):
-                raise InputError(
-                    f"it has [frames, channels, *points] = {sizes}, but "
-                    f"{self.paths[0]} starts with {first}."
-                )
-            self._samples += [(parts, n) for n in range(samples)]
-        for axis, values in layout.coordinates.items():
-            first_values = self.layout.coordinates.get(axis, values)
-            if values.shape != first_values.shape or not np.allclose(
-                values - values[0], first_values - first_values[0], atol=1e-4 * np.ptp(values)
-            ):
-                raise InputError(f"its {axis} coordinates differ from those of {self.paths[0]}.")
+    def _require_same_frames(self, series: Series, timed: bool) -> None:
+        first = self._series[0]
+        if any(layout.samples != series.layouts[0].samples for layout in series.layouts):
+            raise InputError(f"it goes on from {series.layouts[0].label}, but with other samples.")
+        if (frames := sum(series.counts)) != self.frames:
+            raise InputError(
+                f"it has {frames} frames, but {first.layouts[0].label} has {self.frames}. If the "
+                "files are parts of one run, give --files frames (data.files)."
+            )
+        if not timed or series.times is None or first.times is None:
+            return
+        if not _alike(series.times, first.times):
+            raise InputError(f"its t coordinates differ from those of {first.layouts[0].label}.")
+
+    def _drop_unwritten_frames(self) -> None:
+        """A run that was cut short leaves frames of zeros or missing values in every sample."""
+
+        def blank(frame: int) -> bool:
+            return not any(np.nan_to_num(self._read(n, [frame])).any() for n in range(len(self)))
+
+        if self.frames > 1 and blank(self.frames - 1) and not blank(0):
+            written, unwritten = 0, self.frames - 1
+            while unwritten - written > 1:
+                middle = (written + unwritten) // 2
+                written, unwritten = (written, middle) if blank(middle) else (middle, unwritten)
+            self.warnings.append(
+                f"{self.name}: the last {self.frames - unwritten} of {self.frames} frames hold "
+                "nothing, as when a run is cut short, and are left out."
+            )
+            self.frames = unwritten
 
     def _times(self, reading: Reading) -> np.ndarray | None:
         if reading.frame_dt:
             return reading.frame_dt * np.arange(self.frames)
-        if (times := self.layout.coordinates.get("t")) is None:
+        if (times := self._series[0].times) is None:
             return None
-        if len(times) < self.frames or not (np.diff(times) > 0).all():
+        if len(times) < self.frames or not (np.diff(times[: self.frames]) > 0).all():
             raise InputError(
                 f"its {len(times)} times do not increase over its {self.frames} frames. If the "
                 "frames are evenly spaced, give --frame_dt (data.frame_dt)."
             )
         return times[: self.frames]
-
-    def _settle_grid(self, probe: np.ndarray, reading: Reading, problem: Problem | None) -> None:
-        points, lengths, origins, self._descending = [], [], [], []
-        # A file says nothing of its boundaries that is read here, so they are the problem's.
-        declared = problem.grid if problem and problem.grid.ndim == len(self._stored) else None
-        self.periodic = declared.periodic if declared else (True,) * len(self._stored)
-        boundary, centring = (
-            (declared.boundary, declared.centring) if declared else ("periodic", None)
-        )
-        for axis, (name, stored) in enumerate(zip("xy", self._stored, strict=False)):
-            x = self.layout.coordinates.get(name, self.layout.coordinates.get("x"))
-            if x is not None and len(x) != stored:
-                raise InputError(
-                    f"{name} has {len(x)} values, but the field has {stored} points there."
-                )
-            dx = None if x is None or stored == 1 else _spacing(name, x)
-            repeated = reading.endpoint if self.periodic[axis] else False
-            if repeated is None:
-                length = problem.grid.length[axis] if problem and axis < problem.grid.ndim else None
-                repeated = _repeats_end_point(np.moveaxis(probe, 2 + axis, -1), dx, length)
-            points.append(stored - repeated)
-            if x is not None and dx is not None:
-                gaps = points[-1] - (centring == "node" and not self.periodic[axis])
-                first = x[: points[-1]].min() - abs(dx) / 2 * (centring == "cell")
-                lengths.append(float(f"{abs(dx) * gaps:.7g}"))
-                origins.append(float(f"{first:.7g}"))
-                self._descending += [2 + axis] * (dx < 0)
-        self.points = tuple(points)
-        self.dropped_end_point = points != self._stored
-        located = len(lengths) == len(points)
-        self.grid = Grid(points, lengths, origins, boundary, centring) if located else None
 
 
 def is_complex(values: np.ndarray) -> bool:
@@ -160,80 +160,93 @@ def is_complex(values: np.ndarray) -> bool:
     return bool(np.abs(values.imag).max(initial=0) > _ROUNDING * np.abs(values).max(initial=0))
 
 
-def _sizes(parts: list[Part]) -> list[int]:
-    """[frames, channels, *points]."""
-    space = [[part.size(axis) for axis in "xy" if axis in part.axes] for part in parts]
-    frames = max(part.size("t") for part in parts)
-    if any(s != space[0] for s in space) or any(
-        part.size("t") not in (1, frames) for part in parts
+def _pieces(series: Series, frames: range) -> Iterator[tuple[Layout, slice]]:
+    """Where those frames are."""
+    for layout, count, end in zip(
+        series.layouts, series.counts, accumulate(series.counts), strict=True
     ):
-        raise InputError("the chosen fields differ in shape.")
-    return [frames, sum(part.size("channel") for part in parts), *space[0]]
+        start = end - count
+        if end > frames.start and start < frames.stop:
+            first = (
+                frames.start + max(math.ceil((start - frames.start) / frames.step), 0) * frames.step
+            )
+            if own := range(first - start, min(frames.stop, end) - start, frames.step):
+                yield layout, slice(own.start, own.stop, own.step)
 
 
-def _spacing(name: str, x: np.ndarray) -> float:
-    dx = (x[-1] - x[0]) / (len(x) - 1)
-    # Coordinates are often stored in a narrower type, or to a few digits.
-    half_precision = (x.astype(np.float16) == x).all() if np.abs(x).max() < 6e4 else False
-    slack = 0.02 * abs(dx) + np.abs(x).max() * (1e-3 if half_precision and len(x) > 64 else 2e-7)
-    if dx == 0 or np.abs(x - np.linspace(x[0], x[-1], len(x))).max() > slack:
-        gaps = np.diff(x)
+def _layouts(path: Path, reading: Reading, problem: Problem | None) -> list[Layout]:
+    contents = open_file(path, reading.decimal)
+    with _about(str(path)):
+        if (version := contents.attributes.get("", {}).get("scorestab_format", 0)) > FORMAT:
+            raise InputError(f"it has format {version}, from a newer scorestab. Upgrade scorestab.")
+        if version:
+            arrays = {n: a for n, a in contents.arrays.items() if not n.startswith(RESTART)}
+            contents = replace(contents, arrays=arrays)
+        if is_of_the_well(contents):
+            return [well_layout(contents, reading)]
+        return find_layouts(contents, reading, problem)
+
+
+def _require_alike(layout: Layout, first: Layout) -> None:
+    array = layout.parts[0].array
+    declared = f"'{array.name}' has the shape {list(array.shape)}"
+    if 0 in array.shape:
+        raise InputError(f"{declared}, and so is empty.")
+    values = layout.channels * math.prod(layout.points)
+    if values > MAX_POINTS or layout.samples > MAX_SAMPLES or layout.frames > MAX_FRAMES:
         raise InputError(
-            f"the grid is uneven: the spacing of {name} runs from {gaps.min():.4g} to "
-            f"{gaps.max():.4g}. Interpolate the data to a uniform grid."
+            f"{declared}, which cannot fit: the limits are {MAX_POINTS:,} values in a frame, "
+            f"{MAX_FRAMES:,} frames and {MAX_SAMPLES:,} samples."
         )
-    return float(dx)
+    if array.attributes.get("unwritten"):
+        raise InputError(f"{declared}, but its values were never written.")
+    if (sizes := [layout.channels, *layout.points]) != (theirs := [first.channels, *first.points]):
+        raise InputError(f"it has [channels, *points] = {sizes}, but {first.label} has {theirs}.")
+    names = [[part.channel_names for part in x.parts] for x in (layout, first)]
+    if len(layout.parts) > 1 and names[0] != names[1]:
+        raise InputError(f"its fields differ from those of {first.label}. List them in --field.")
+    for axis in (layout.coordinates.keys() & first.coordinates.keys()) - {"t"}:
+        if not _alike(layout.coordinates[axis], first.coordinates[axis]):
+            raise InputError(f"its {axis} coordinates differ from those of {first.label}.")
+    if layout.boundary != first.boundary:
+        raise InputError(f"its boundaries differ from those of {first.label}.")
 
 
-def _repeats_end_point(u: np.ndarray, dx: float | None, length: float | None) -> bool:
-    """Whether the last point of the last axis is the first one again."""
-    n = u.shape[-1]
-    if n < 4:
-        return False
-    if dx and length:
-        for points in (n, n - 1):
-            if abs(abs(dx) * points - length) < abs(dx) / 4:
-                return points < n
-    seam = np.abs(u[..., -1] - u[..., 0]).max()
-    beside = min(np.abs(u[..., 1] - u[..., 0]).max(), np.abs(u[..., -1] - u[..., -2]).max())
-    if dx is None:
-        return bool(seam < 1e-3 * beside)
-    # Values can mislead where the field is flat or symmetric at the seam. People choose round
-    # periods, so the coordinates have a say too.
-    with_last, without_last = _digits(abs(dx) * n), _digits(abs(dx) * (n - 1))
-    if seam == 0 and beside <= 1e-9 * np.abs(u).max():
-        return without_last < with_last
-    return bool(seam < 1e-3 * beside) and not with_last < min(without_last, 4)
-
-
-def _digits(length: float) -> int:
-    """The significant digits that `length` needs, as it is or as a multiple of π."""
-    return min(
-        next(d for d in range(1, 18) if math.isclose(float(f"{v:.{d}g}"), v, rel_tol=1e-6))
-        for v in (length, length / math.pi)
+def _alike(a: np.ndarray, b: np.ndarray) -> bool:
+    """But for where they start."""
+    return a.shape == b.shape and np.allclose(
+        a - a[0], b - b[0], atol=1e-4 * np.ptp(np.nan_to_num(a)), equal_nan=True
     )
 
 
 def _expand(source: str) -> list[Path]:
     path = Path(source).expanduser()
-    if path.is_file():
+    if path.is_file() or (path.is_dir() and reader_for(path)):
         return [path]
-    if path.is_dir():
-        found = [p for p in path.iterdir() if p.suffix.lower() in _SUFFIXES]
-    else:
-        found = [Path(p) for p in glob.glob(str(path), recursive=True)]  # noqa: PTH207
-    found = [p for p in found if p.is_file() and not p.name.startswith(".")]
+    listed = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path), recursive=True))  # noqa: PTH207
+    found = [p for p in listed if not p.name.startswith(".") and (p.is_file() or reader_for(p))]
+    if path.is_dir():  # beside binary data, text is notes and logs
+        binary = [p for p in found if p.suffix.lower() in BINARY_SUFFIXES or reader_for(p)]
+        tables = ([p for p in found if p.suffix.lower() == suffix] for suffix in TEXT_SUFFIXES)
+        found = binary or max(tables, key=len)
+        found = [p for p in found if not p.stem.lower().startswith(("readme", "licen"))]
     if not found:
-        within = f"{source} holds no file ending in {', '.join(_SUFFIXES)}."
+        within = f"{source} holds no file ending in {', '.join(BINARY_SUFFIXES + TEXT_SUFFIXES)}."
         raise InputError(within if path.is_dir() else f"There is no file {source}.")
-    return sorted(found, key=lambda p: re.sub(r"\d+", lambda digits: digits[0].zfill(12), str(p)))
+    return sorted(found, key=_natural)
+
+
+def _natural(path: Path) -> list[object]:
+    """u_9 before u_10, and u_0.25 before u_0.5."""
+    pieces = re.split(r"(\d+(?:\.\d+)?)", str(path))
+    return [float(piece) if n % 2 else piece for n, piece in enumerate(pieces)]
 
 
 @contextmanager
-def _about(path: Path) -> Iterator[None]:
+def _about(label: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if str(error).startswith(str(path)):
+        if str(error).startswith(label):
             raise
-        raise InputError(f"{path}: {error}") from error
+        raise InputError(f"{label}: {error}") from error

@@ -5,14 +5,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import permutations
 
-import numpy as np
-
 from scorestab.errors import InputError, suggest
 from scorestab.problem import Problem
-from scorestab.reading.formats import Array, text
+from scorestab.reading.contents import Array
+from scorestab.reading.coordinates import Clues
+from scorestab.reading.names import AXES
 from scorestab.reading.settings import Reading
 
-AXES = ("sample", "t", "channel", "x", "y")
 _MOST_LIKELY_CHANNELS = 8
 
 
@@ -40,30 +39,34 @@ class _Guess:
 
 def find_axes(
     array: Array,
-    coordinates: dict[str, np.ndarray],
+    clues: Clues,
     reading: Reading,
     problem: Problem | None,
     allowed: Sequence[str] = AXES,
-) -> tuple[str, ...]:
-    """The name of each axis of `array`, or "_" for one of size 1."""
-    if given := reading.axes or text(array.attributes.get("axes", "")):
-        return _given_axes(given, array)
-    known = {axis: len(values) for axis, values in coordinates.items()}
-    long = [n for n, size in enumerate(array.shape) if size > 1]
+) -> tuple[tuple[str, ...], str]:
+    """The name of each axis of `array`, or "_" for one of size 1, and how that is known."""
+    if reading.axes:
+        return _given_axes(reading.axes, array), "--axes"
+    known = {axis: len(values) for axis, values in clues.values.items()}
+    long = [n for n, size in enumerate(array.shape) if size > 1 and n not in clues.named.values()]
+    free = [axis for axis in allowed if axis not in clues.named]
     guesses = [
-        _Guess(array.shape, dict(zip(order, long, strict=True)))
-        for order in permutations(allowed, len(long))
+        _Guess(array.shape, clues.named | dict(zip(order, long, strict=True)))
+        for order in permutations(free, len(long))
     ]
+    if not long and "x" in clues.named:
+        return guesses[0].names, "the file's own names for them"
     guesses = [guess for guess in guesses if _possible(guess, known, problem)]
-    for preferred in _customs(array, known, problem):
+    how = "the coordinates' sizes" if len(guesses) == 1 and known else "the usual order"
+    for preferred in _customs(array, clues, known, problem):
         guesses = list(filter(preferred, guesses)) or guesses
     if len(guesses) == 1:
-        return guesses[0].names
+        return guesses[0].names, "the meshgrids" if clues.order else how
 
     found = f"'{array.name}' has the shape {list(array.shape)}"
     found += "".join(f", {axis} has {count} values" for axis, count in known.items())
     if guesses:
-        choices = " or ".join(",".join(guess.names) for guess in guesses[:3])
+        choices = " or ".join(",".join(guess.names) for guess in guesses)
         raise InputError(
             f"{found}: its axes could be {choices}. Say which with --axes (data.axes)."
         )
@@ -85,16 +88,19 @@ def _possible(guess: _Guess, known: dict[str, int], problem: Problem | None) -> 
     channels = problem.equation.channels if problem else 0
     if guess.size("channel") > max(_MOST_LIKELY_CHANNELS, channels):
         return False
-    if "t" in known:
-        return known["t"] - guess.size("t") in (0, 1)  # PDEBench lists one time too many
-    return "t" in guess.at or len(guess.at) == 1 or len(guess.at) < len(guess.shape)
+    return known.get("t", guess.size("t")) - guess.size("t") in (0, 1)  # PDEBench has one too many
 
 
 def _customs(
-    array: Array, known: dict[str, int], problem: Problem | None
+    array: Array, clues: Clues, known: dict[str, int], problem: Problem | None
 ) -> list[Callable[[_Guess], bool]]:
     """What settles a tie, strongest first. Nothing settles [t, x] against [x, t] but sizes."""
-    customs: list[Callable[[_Guess], bool]] = []
+    customs: list[Callable[[_Guess], bool]] = [
+        lambda g: all(g.at[a] < g.at[b] for a, b in clues.order if a in g.at and b in g.at),
+        lambda g: "t" in g.at or "t" in known or len(g.at) < len(g.shape),
+    ]
+    if known.get("t") == 1:  # one frame of a run
+        customs.append(lambda g: "sample" not in g.at)
     if "t" in known and array.name != "tensor":
         customs.append(lambda g: g.size("t") == known["t"])
     if problem:

@@ -1,57 +1,95 @@
 """Whether the user's data is sound, and has the problem's shape."""
 
 import math
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from scorestab.errors import InputError
+from scorestab.grid.boundaries import read_sides
 from scorestab.problem import Problem
 from scorestab.progress import track
+from scorestab.reading import seams
 from scorestab.reading.archive import Archive
+from scorestab.reading.names import SPACE
 from scorestab.sampling import spread
 
 _VALUES_AT_ONCE = 2**22
 
 
 class Health(NamedTuple):
-    """The samples that are all zero, and warnings for the user."""
+    """The samples that were not written to their end, and what the user should know."""
 
-    zero: list[int]
+    unfinished: list[int]
     warnings: list[str]
+    contradictions: list[str]
 
 
-def scan(archive: Archive) -> Health:
+def scan(archive: Archive, problem: Problem | None) -> Health:
     """Read everything once, a little at a time. NaN or Inf is an error."""
     chunk = max(_VALUES_AT_ONCE // (archive.channels * math.prod(archive.points)), 1)
-    zero = []
+    zero, cut = list[int](), list[int]()
     samples = range(len(archive))
     large = len(archive) * archive.frames > 16 * chunk
     for sample in track(samples, "Checking the data", len(archive)) if large else samples:
-        starts = range(0, archive.frames, chunk)
-        used = [
-            archive.read(sample, range(n, min(n + chunk, archive.frames))).any() for n in starts
-        ]
-        zero += [] if any(used) else [sample]
-    warnings = []
-    if zero:
-        warnings.append(
-            f"{archive.name}: {len(zero)} of {len(archive)} trajectories are all zero (the first "
-            f"is number {zero[0]}), as when a run that wrote them was cut short."
-        )
+        used = False
+        for start in range(0, archive.frames, chunk):
+            u = archive.read(sample, range(start, min(start + chunk, archive.frames)))
+            used |= bool(u.any())
+        if not u[-1].any():
+            (cut if used else zero).append(sample)
+    warnings = list(archive.warnings)
+    for found, state in ((zero, "are all zero"), (cut, "end in zeros")):
+        if found:
+            warnings.append(
+                f"{archive.name}: {len(found)} of {len(archive)} trajectories {state} (the first "
+                f"is number {found[0]}), as when a run that wrote them was cut short."
+            )
+    sound = sorted(set(samples) - {*zero, *cut}) or [0]
     frames = spread(archive.frames, 8)
-    u = np.concatenate([archive.read(sample, frames) for sample in spread(len(archive), 8)])
-    for axis, name in enumerate("xy"[: len(archive.points)], start=2):
-        if not archive.periodic[axis - 2]:
-            continue
+    u = np.concatenate([archive.read(sound[n], frames) for n in spread(len(sound), 8)])
+    contradictions = _contradictions(archive, u, problem)
+    for axis, name in enumerate(SPACE[: len(archive.points)], start=2):
         jumps = np.abs(u - np.roll(u, 1, axis)).swapaxes(axis, -1)
-        # Shocks may sit anywhere, but a jump that is always at the seam is no shock.
-        if jumps.shape[-1] > 3 and (jumps[..., 0] > 3 * jumps[..., 1:].max(-1)).mean() > 0.25:
+        if contradictions or not archive.periodic[axis - 2] or jumps.shape[-1] <= 3:
+            continue
+        if (jumps[..., 0] > 3 * jumps[..., 1:].max(-1)).mean() > 0.25:
             warnings.append(
                 f"{archive.name} does not look periodic in {name}: the jump from the last point "
-                "to the first is over three times any other. Set problem.grid.boundary."
+                "to the first is often over three times any other. Check problem.grid.boundary."
             )
-    return Health(zero, warnings)
+    return Health(zero + cut, warnings, contradictions)
+
+
+def _contradictions(archive: Archive, u: np.ndarray, problem: Problem | None) -> list[str]:
+    """Between the frames `u` and their boundaries."""
+    if problem and problem.grid.ndim != len(archive.points):
+        problem = None
+    if stated := archive.layout.boundary:
+        theirs = chain(*read_sides(stated, len(archive.points)))
+        pairs = zip(theirs, chain(*problem.grid.sides), strict=True) if problem else ()
+        # Its walls may hold a value, and its open sides any condition that has numbers.
+        if any(a.kind != b.kind and (a.kind == "periodic" or not b.amount) for a, b in pairs):
+            return [
+                f"{archive.name} has the boundaries {stated}. Set problem.grid.boundary to that."
+            ]
+        return []
+    found = []
+    for axis, name in enumerate(SPACE[: len(archive.points)]):
+        if archive.periodic[axis]:
+            if sign := seams.not_periodic(np.moveaxis(u, 2 + axis, -1)):
+                found.append(f"{archive.name} does not look periodic in {name}: {sign}.")
+        elif problem and problem.equation.channels == archive.channels:
+            for end in (0, 1):
+                if sign := seams.against_the_side(u, problem, axis, end):
+                    found.append(
+                        f"{archive.name} does not fit the boundary at {name}{'-+'[end]}: {sign}."
+                    )
+    remedy = (
+        " Set problem.grid.boundary, and problem.grid.centring to node if it has both end points."
+    )
+    return [text + remedy for text in found]
 
 
 def require_fit(archive: Archive, problem: Problem) -> None:

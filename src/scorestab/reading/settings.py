@@ -1,6 +1,7 @@
 """What a user may say of a data file."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from scorestab.errors import require_positive
 
@@ -14,12 +15,16 @@ class Reading:
         axes: Its axes in order, with commas, from sample, t, channel, x and y.
         frame_dt: The time between frames.
         endpoint: Whether the last point in space repeats the first.
+        files: Whether several files are `samples`, or the `frames` of one run.
+        decimal: A text table's decimal mark.
     """
 
     field: str | None = None
     axes: str | None = None
     frame_dt: float | None = None
     endpoint: bool | None = None
+    files: Literal["samples", "frames"] | None = None
+    decimal: Literal[".", ","] | None = None
 
     def __post_init__(self) -> None:
         require_positive(frame_dt=self.frame_dt)

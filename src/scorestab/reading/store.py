@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from scorestab import files
+from scorestab.equations.base import channel_name
 from scorestab.problem import Problem
 
 FORMAT = 1
@@ -29,5 +30,13 @@ def new_file(
             file[name] = values.flatten().numpy()
         dtype = torch.empty(0, dtype=problem.dtype).numpy().dtype
         u = file.create_dataset("u", (samples, len(steps), *problem.shape), dtype)
-        u.attrs["axes"] = ",".join(["sample", "t", "channel", *space])
+        u.attrs["axes"] = ",".join(axes := ["sample", "t", "channel", *space])
+        file["sample"] = np.arange(samples)
+        file["channel"] = [channel_name(problem.equation, c) for c in range(problem.shape[0])]
         yield file
+        # With dimension scales it is netCDF-4 too, and opens in xarray.
+        for name, dimension in zip(axes, u.dims, strict=True):
+            file[name].make_scale(name)
+            dimension.attach_scale(file[name])
+        for name in {"blowup_time", "fallback_dt"} & set(file):
+            file[name].dims[0].attach_scale(file["sample"])
