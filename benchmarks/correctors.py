@@ -5,7 +5,8 @@ import runs
 from scorestab import files
 from scorestab.correction.file import SHIPPED
 
-REPORTED_TIME = {"advection": "2", "burgers": "0.5", "euler": "0.375", "kdv": "2", "nls": "20"}
+REPORTED_TIME = {"advection": "2", "burgers": "0.5", "kdv": "2", "nls": "20"}
+REPORTED_TIME |= dict.fromkeys(("euler", "euler_2d", "shallow_water"), "0.375")
 
 if __name__ == "__main__":
     runs.finish(REPORTED_TIME)

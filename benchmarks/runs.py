@@ -11,7 +11,11 @@ from pathlib import Path
 from typing import Any
 
 FOLDER = Path("runs/paper")
-_OTHERS = [Path("conf/euler.yaml"), *Path("plugins").glob("*/src/*/conf/*.yaml")]
+_OTHERS = [
+    *(Path("conf", f"{name}.yaml") for name in ("euler", "euler_2d", "shallow_water")),
+    *Path("plugins").glob("*/src/*/conf/*.yaml"),
+    Path("examples/fipy/cahn_hilliard.yaml"),
+]
 OTHER_CONFIGS = {path.stem: str(path) for path in _OTHERS}
 _ONE_THREAD = {"OMP_NUM_THREADS": "1"}
 _MOST_AT_ONCE = 8  # each takes about 1 GB

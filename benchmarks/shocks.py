@@ -29,7 +29,8 @@ def errors(corrector: Corrector, u0: Tensor, steps: int, refinement: int) -> dic
     whole = replace(problem, dt=steps * problem.dt)
 
     def end(on: scorestab.Problem, scheme: Scheme) -> Tensor:
-        return torch.cat([solve(on, scheme, part, [whole.dt]).u[:, 0, 0] for part in u0.split(16)])
+        large = scheme.points is not None and (problem.grid.ndim > 1 or len(u0) > 1)
+        return solve(on, scheme, u0, [whole.dt], compile=large).u[:, 0, 0]
 
     true = end(whole, Scheme(FiniteVolume(), points=list(problem.grid.refined(refinement).points)))
     ends = {
@@ -64,7 +65,8 @@ def textbook(corrector: Corrector, refinement: int) -> None:
 def main(config: str, source: str, sections: list[str]) -> None:
     experiment, corrector = read_experiment([f"--config={config}"]), scorestab.load(source)
     data, grid, problem = experiment.data, experiment.problem.grid, experiment.problem
-    steps, refinement = problem.step_at(max(data.times)), 8 if grid.ndim == 1 else 4
+    steps = problem.step_at(max(data.times))
+    refinement = experiment.reference.own_grid(problem).points[0] // grid.points[0]
     print("| starts | gain | WENO-5's gain | diverged |\n|---|---|---|---|")
     if "held_out" in sections:
         for boundary in ("wall", "outflow"):
@@ -72,11 +74,11 @@ def main(config: str, source: str, sections: list[str]) -> None:
             u0 = data.initial.sample(grid, data.test, data.seed, TEST_STREAM)
             report(f"held out, {boundary}", errors(moved, u0, steps, refinement))
     if "textbook" in sections:
-        textbook(corrector, refinement)
+        textbook(corrector, refinement if grid.ndim == 1 else 4)
     if "long" in sections:
         u0 = data.initial.sample(grid, 1000 if grid.ndim == 1 else 50, data.seed, LONG_STREAM)
         double = replace(problem, precision="float64")
-        u = solve(double, corrector.scheme, u0, [10 * steps * problem.dt]).u[:, 0]
+        u = solve(double, corrector.scheme, u0, [10 * steps * problem.dt], compile=True).u[:, 0]
         quantities = torch.stack([*problem.equation.positive_quantities(u).values()], 1)
         lost = int((~(quantities > 0).flatten(1).all(1)).sum())
         before, after = (problem.equation.invariants(v, grid) for v in (u0, u))

@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from frontier import frontier, kolmogorov
+from native import calls, loop, networks, pyclaw
 from timing import medians, ratio, stepping, stepping_compiled
 
 import scorestab
@@ -134,30 +135,6 @@ def _beside_peers(problem: Problem, batch: int, steps: int = 1000) -> Rows:
         )
 
 
-def overhead() -> Rows:
-    for name in ("burgers", "kdv", "nls"):
-        yield (
-            f"`correct(u)` where the {name} network acts, beside its forward pass",
-            f"{_overhead(name):.2f}× the time",
-        )
-
-
-@torch.no_grad()
-def _overhead(name: str) -> float:
-    corrector = scorestab.load(name)
-    u = states(corrector.problem, 1)
-    array, network = u.numpy()[0, 0], corrector.score.denoiser.at(corrector.score.sigma)
-    correct, ours, bare = corrector.start(array), [], []
-    for _ in range(200):
-        for _ in range(corrector.score.every - 1):
-            correct(array)
-        for work, seconds in ((lambda: correct(array), ours), (lambda: network(u, u), bare)):
-            started = time.perf_counter()
-            work()
-            seconds.append(time.perf_counter() - started)
-    return float(np.median(ours) / np.median(bare))
-
-
 def training() -> Rows:
     """A callback takes a bare step between Lightning's, on the same batch, with its own model."""
     from lightning import Callback, Trainer
@@ -243,11 +220,14 @@ SECTIONS = [
     step,
     burgers,
     compiled,
-    overhead,
+    loop,
+    calls,
+    networks,
     training,
     scaling,
     start,
     peers,
+    pyclaw,
     kolmogorov,
     frontier,
 ]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from scorestab import Problem, Scheme
+from scorestab.compiling import Compiler
 from scorestab.rollout import rollout
 
 Work = Callable[[], object]
@@ -37,7 +38,7 @@ def stepping(problem: Problem, scheme: Scheme, u0: Tensor, steps: int) -> Work:
 
 def stepping_compiled(problem: Problem, scheme: Scheme, u0: Tensor, steps: int) -> Work:
     """Each call takes `steps` more of one run, so that only the first call compiles."""
-    frames = rollout(problem, scheme, u0, range(steps, 100 * steps, steps), compile=True)
+    frames = rollout(problem, scheme, u0, range(steps, 100 * steps, steps), Compiler())
 
     @torch.no_grad()
     def work() -> None:

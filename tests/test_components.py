@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from scorestab import Grid, Problem, Scheme, registry, solve, testing
-from scorestab.equations import NLS, Advection, Burgers, KdV, Oscillator
+from scorestab.equations import NLS, Advection, Burgers, CahnHilliard, KdV, Oscillator
 from scorestab.initial import Circle, KdVSolitons, NLSSolitons, PDEBench, RandomModes, TwoBoxes
 from scorestab.integrators import ETDRK4, WENO5, LeapFrog, Superbee
 from scorestab.metrics import relative_l2
@@ -37,6 +37,7 @@ WAVES = RandomModes(highest=2, mean=(0.1, 0.5))
 CASES = {
     "Advection": case(Advection(speed=-0.7), Grid(128), 1e-3, WAVES),
     "Burgers": case(Burgers(viscosity=0.01, convection=0.8), Grid(128), 1e-3, WAVES),
+    "CahnHilliard": case(CahnHilliard(diffusivity=2, width=0.9), Grid(128, 30), 0.01, WAVES),
     "KdV": case(KdV(convection=0.9, dispersion=1e-3), Grid(128, 2), 1e-3, WAVES),
     "NLS": case(
         NLS(dispersion=0.9, nonlinearity=1.2),

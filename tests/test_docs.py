@@ -30,13 +30,16 @@ def test_the_python_examples_stay_finite(page):
     assert abs(run_python(ROOT / page)["u"]).max() < (3 if "boundaries" in page else 1)
 
 
-def test_the_solver_pages_commands(cli):
+def test_the_solver_and_export_pages_commands(cli):
     import numpy as np
 
     np.save("u0.npy", np.sin(np.arange(256) * np.pi / 128))
-    for line in "".join(blocks(ROOT / "docs/solver.md", "sh")).splitlines():
+    pages = [ROOT / "docs/solver.md", ROOT / "docs/native.md"]
+    for line in "".join(block for page in pages for block in blocks(page, "sh")).splitlines():
         cli(line.removeprefix("scorestab"))
-    assert {"out.h5", "true.h5", "burgers.onnx"} <= {path.name for path in Path().iterdir()}
+    assert {"out.h5", "true.h5", "burgers.onnx", "burgers.c"} <= {
+        path.name for path in Path().iterdir()
+    }
 
 
 @pytest.fixture
