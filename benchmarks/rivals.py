@@ -24,9 +24,13 @@ from scorestab.registry import find
 
 
 def fipy() -> dict[str, Iterable[Scheme]]:
-    rewritten = Function(factory=import_class("rewritten.make_step"))
+    def rewritten(counts: range, **arguments: bool) -> list[Scheme]:
+        script = Function(factory=import_class("rewritten.make_step"), arguments=arguments)
+        return [Scheme(script, dt=80 / n) for n in counts]
+
     return {
-        "the rewritten script": (Scheme(rewritten, dt=80 / n) for n in range(30, 400, 5)),
+        "the rewritten script": rewritten(range(30, 131, 5)),
+        "that behind the time filter": rewritten(range(50, 131, 10), filtered=True),
         "forward Euler": (Scheme(ForwardEuler(), dt=80 / n) for n in range(2400, 4001, 200)),
     }
 

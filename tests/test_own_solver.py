@@ -16,7 +16,8 @@ import torch
 
 import scorestab
 from scorestab import Grid, Problem, Scheme, solve
-from scorestab.integrators import Function
+from scorestab.cli.parser import read_experiment
+from scorestab.integrators import ExactShift, Function
 from scorestab.workers import staff
 
 SOLVER = """
@@ -235,3 +236,23 @@ def test_the_fipy_example_at_a_small_size(cli, root):
     assert rows["score_finetuned"]["mean_error"] < rows["baseline"]["mean_error"]
     assert rows["score_finetuned"]["metrics"]["drift_concentration"]["16"] < 1e-10
     assert rows["classical_best"]["mean_error"] < 1e-9
+
+
+def test_the_same_solver_refined_makes_the_reference():
+    text = Path(config("factory: mine.factory, arguments: {speed: 1}, processes: 0")).read_text()
+    finer = (
+        'tolerance: 1, reference: {integrator: "${integrator}", dt: 0.0025, points: 384}, train:'
+    )
+    Path("c.yaml").write_text(text.replace("train:", finer))
+    experiment = read_experiment(["--config=c.yaml"])
+    test = experiment.splits().test
+    exact = solve(experiment.problem, Scheme(ExactShift()), test.u[:, 0], [0.05]).u[:, 0]
+    assert 0 < (test.u[:, -1] - exact).abs().max() < 1e-3
+    assert len(logged("built384")) == 1
+
+
+def test_a_grid_and_a_history_of_the_users_own_are_left_alone():
+    def step(u, grid=2.0, history=3.0):
+        return u * grid * history
+
+    np.testing.assert_allclose(end(U0, 0.01, step=step).u[:, 0, 0], 6 * U0)

@@ -1,4 +1,4 @@
-# The FiPy script in spinodal.py, at a step where it is stable but 45% wrong. It needs FiPy.
+# The FiPy script in spinodal.py, at a step where it is stable but 44% wrong. It needs FiPy.
 problem:
   equation: CahnHilliard
   grid: {points: [48, 48], length: 48, boundary: wall}

@@ -3,14 +3,14 @@
 from spinodal import make_step as make_plain_step
 
 
-def make_step(grid, **coefficients):
-    """Linearised about 2cⁿ - cⁿ⁻¹ and behind the time filter, it is second order."""
+def make_step(grid, filtered=False, **coefficients):
+    """Linearised about 2cⁿ - cⁿ⁻¹. Behind the time filter it is second order."""
     plain = make_plain_step(grid, **coefficients)
 
     def step(u, dt, history):
         if not history:  # Richardson's extrapolation keeps the first step as accurate
             return 2 * plain(plain(u, dt / 2), dt / 2) - plain(u, dt), (u,)
         new = plain(u, dt, guess=2 * u - history[0])
-        return new - (new - 2 * u + history[0]) / 3, (u,)
+        return new - filtered * (new - 2 * u + history[0]) / 3, (u,)
 
     return step

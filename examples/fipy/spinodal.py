@@ -20,17 +20,17 @@ def make_step(grid, diffusivity=1.0, width=1.0):
     (nx, ny), (dx, dy) = grid.points, grid.spacing
     mesh = Grid2D(nx=nx, ny=ny, dx=dx, dy=dy)
     c, mu = CellVariable(mesh=mesh, hasOld=True), CellVariable(mesh=mesh)
-    about = CellVariable(mesh=mesh)
     transport = TransientTerm(var=c) == DiffusionTerm(diffusivity, var=mu)
     potential = ImplicitSourceTerm(1.0, var=mu) == (
-        ImplicitSourceTerm(3 * about**2 - 1, var=c) - 2 * about**3 - DiffusionTerm(width**2, var=c)
+        ImplicitSourceTerm(3 * c**2 - 1, var=c) - 2 * c**3 - DiffusionTerm(width**2, var=c)
     )
     system, solver = transport & potential, LinearLUSolver(tolerance=1e-12)
 
     def step(u, dt, guess=None):
         c.value, mu.value = u.T.ravel(), 0.0  # x runs fastest in FiPy's cells
-        about.value = (u if guess is None else guess).T.ravel()
         c.updateOld()
+        if guess is not None:  # linearise about that instead
+            c.value = guess.T.ravel()
         system.solve(dt=dt, solver=solver)
         return c.value.reshape(ny, nx).T.copy()
 

@@ -4,8 +4,6 @@ import pytest
 
 from scorestab.cli.parser import read_experiment
 
-from scorestab.cli.parser import read_experiment
-
 
 @pytest.mark.parametrize(
     ("arguments", "message"),

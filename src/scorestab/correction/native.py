@@ -30,7 +30,7 @@ def library_for(rule: Rule, u0: Tensor) -> Library | None:
         parts = (rule.problem.equation, *rule.stabilizers)
         settings = [{k: v for k, v in vars(part).items() if k != "denoiser"} for part in parts]
         described = encode(settings, registry.describe), rule.guard.limits, build.compiler()
-        key = rule.digest, type(parts[0]), repr(described), u0.dtype
+        key = rule.digest, repr(rule.problem.grid), type(parts[0]), repr(described), u0.dtype
         if key not in _libraries:
             _libraries[key] = None
             _libraries[key] = compiled(rule, u0[:1].detach())

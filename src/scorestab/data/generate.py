@@ -18,7 +18,7 @@ from scorestab.errors import InputError
 from scorestab.files import require_memory
 from scorestab.grid import in_double
 from scorestab.initial import InitialCondition
-from scorestab.integrators import Function
+from scorestab.integrators import FTCS, WENO5, FiniteVolume, ForwardEuler
 from scorestab.metrics.errors import field_error
 from scorestab.parallel import shared_map, world_size
 from scorestab.problem import Problem
@@ -28,6 +28,7 @@ from scorestab.rollout import Scheme, rollout
 _CHUNK_POINTS = 2**16  # fits the processor's cache, and is little to lose when interrupted
 _SAMPLES_OF_A_CASE = 8
 _CHECKED_SAMPLES = 2
+_PURE = (FiniteVolume, ForwardEuler, FTCS, WENO5)
 _UPDATES_IN_A_CALL = 30  # of finite volumes
 _WORTH_COMPILING, _SAMPLES_FOR_THREADS = 1e8, 4
 
@@ -138,10 +139,10 @@ def _halving_error(
 
 
 def _updates(problem: Problem, scheme: Scheme, steps: list[int]) -> float:
-    """Roughly, the work for one sample, in explicit steps of one point."""
+    """Roughly, the work for one sample that may be compiled, in steps of one point."""
     own, count = scheme.own_grid(problem), steps[-1] * problem.dt / scheme.own_dt(problem, steps)
-    if isinstance(scheme.integrator, Function):
-        return 0  # for the compiler, which cannot see into it
+    if not isinstance(scheme.integrator, _PURE):
+        return 0  # other people's steps may remember their calls, which compiled code would not
     if scheme.integrator.takes_own_steps:
         count *= _UPDATES_IN_A_CALL * own.points[0] / problem.grid.points[0]
     return count * math.prod(own.points)

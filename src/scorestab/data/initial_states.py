@@ -26,7 +26,7 @@ def initial_states(source: str, reading: Reading, problem: Problem) -> Tensor:
         return _bare_states(array, problem)
     archive = Archive(source, reading, problem, starts=True)
     checks.require_fit(archive, problem)
-    for warning in archive.warnings:
+    for warning in (*archive.warnings, *checks.stated_contradictions(archive, problem)):
         say(f"Warning: {warning}")
     if f"{RESTART}state" in open_file(archive.paths[0], reading.decimal).arrays:
         say(f"Starting from the first frame of {source}. To go on from its last, use --resume.")

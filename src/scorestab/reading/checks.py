@@ -62,19 +62,25 @@ def scan(archive: Archive, problem: Problem | None) -> Health:
     return Health(zero + cut, warnings, contradictions)
 
 
+def stated_contradictions(archive: Archive, problem: Problem) -> list[str]:
+    """Between the boundaries that the files state and the problem's."""
+    if not (stated := archive.layout.boundary):
+        return []
+    pairs = zip(
+        chain(*read_sides(stated, problem.grid.ndim)), chain(*problem.grid.sides), strict=True
+    )
+    # Its walls may hold a value, and its open sides any condition that has numbers.
+    if any(a.kind != b.kind and (a.kind == "periodic" or not b.amount) for a, b in pairs):
+        return [f"{archive.name} has the boundaries {stated}. Set problem.grid.boundary to that."]
+    return []
+
+
 def _contradictions(archive: Archive, u: np.ndarray, problem: Problem | None) -> list[str]:
     """Between the frames `u` and their boundaries."""
     if problem and problem.grid.ndim != len(archive.points):
         problem = None
-    if stated := archive.layout.boundary:
-        theirs = chain(*read_sides(stated, len(archive.points)))
-        pairs = zip(theirs, chain(*problem.grid.sides), strict=True) if problem else ()
-        # Its walls may hold a value, and its open sides any condition that has numbers.
-        if any(a.kind != b.kind and (a.kind == "periodic" or not b.amount) for a, b in pairs):
-            return [
-                f"{archive.name} has the boundaries {stated}. Set problem.grid.boundary to that."
-            ]
-        return []
+    if archive.layout.boundary:
+        return stated_contradictions(archive, problem) if problem else []
     found = []
     for axis, name in enumerate(SPACE[: len(archive.points)]):
         if archive.periodic[axis]:

@@ -58,9 +58,11 @@ class UserStep:
 def parameters(function: Callable[..., Any]) -> Collection[str]:
     """The names after the first. Compiled code may show none."""
     try:
-        return list(inspect.signature(function).parameters)[1:]
+        _, *others = inspect.signature(function).parameters.values()
     except ValueError:
         return ()
+    # With a default, these two may be objects of the user's own.
+    return [p.name for p in others if p.default is p.empty or p.name not in ("grid", "history")]
 
 
 def _asked(function: Callable, role: str, offered: dict[str, Any], own: dict) -> dict[str, Any]:
