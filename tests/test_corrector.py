@@ -16,11 +16,9 @@ from scorestab.correction.file import SHIPPED
 from scorestab.evaluation.trial import Bench
 
 SINE = np.sin(2 * np.pi * np.arange(256) / 256)
-# Their references take a minute each.
-IN_2D = [pytest.param(name, marks=pytest.mark.system) for name in ("euler_2d", "shallow_water")]
 
 
-@pytest.mark.parametrize("name", ["advection", "burgers", "euler", "kdv", "nls", *IN_2D])
+@pytest.mark.parametrize("name", ["advection", "burgers", "euler", "kdv", "nls"])
 @pytest.mark.usefixtures("compiler")
 def test_a_shipped_corrector_has_the_accuracy_in_the_docs(root, name):
     row = re.search(

@@ -227,8 +227,8 @@ def test_the_fipy_example_at_a_small_size(cli, root):
     shutil.copytree(root / "examples/fipy", "example")
     small = (
         "--problem.grid.points [12,12] --problem.grid.length 12 --data.train_points [10,10] "
-        "--data.warmup 8 --data.times [16] --data.train_until 24 --data.train 4 --data.test 1 "
-        "--data.validation 1 --calls 100 --model.dsm.steps 0 --model.finetune.steps 40 "
+        "--data.warmup 30 --data.times [16] --data.train_until 24 --data.train 12 --data.test 2 "
+        "--data.validation 1 --calls 150 --model.dsm.steps 0 --model.finetune.steps 150 "
         "--compare.refine 1 --compare.long_run 1 --integrator.init_args.processes 0"
     )
     cli("fit --config example/cahn_hilliard.yaml --wandb off --run_dir run", small)

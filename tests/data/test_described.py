@@ -302,3 +302,24 @@ def test_memory_stays_flat_at_ten_times_the_size(kind, monkeypatch):
 
     peak(20)  # imports
     assert peak(2000) < 1.5 * peak(200)
+
+
+@pytest.mark.system
+@pytest.mark.parametrize(("kind", "source"), [("ascii", "out"), ("hdf5", "out/*.hdf")])
+def test_pyclaws_own_output_is_one_run(kind, source):
+    script = f"""
+import numpy as np
+from scorestab_pyclaw.solver import import_clawpack
+pyclaw, _ = import_clawpack()
+domain = pyclaw.Domain([pyclaw.Dimension(-1, 1, 8, name="x"), pyclaw.Dimension(0, 3, 8, name="y")])
+solution = pyclaw.Solution(pyclaw.State(domain, 3), domain)
+for n, q in enumerate(np.load("q.npy")):
+    solution.state.q[...], solution.t = q, 0.25 * n
+    solution.write(n, "out", "{kind}")
+"""
+    np.save("q.npy", q := np.random.default_rng(0).normal(size=(4, 3, 8, 8)))
+    subprocess.run([sys.executable, "-c", script], check=True)
+    archive = Archive(source, Reading())
+    np.testing.assert_allclose(archive.read(0, range(4)), q, rtol=1e-7)
+    np.testing.assert_allclose(archive.times, 0.25 * np.arange(4))
+    assert (len(archive), archive.grid.length, archive.grid.origin) == (1, (2, 3), (-1, 0))

@@ -4,7 +4,6 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 
@@ -12,9 +11,6 @@ from scorestab import Grid, Problem, Scheme, solve
 from scorestab.equations import Euler, ShallowWater
 from scorestab.initial import DamBreak, EulerCase, EulerRegions, ShallowWaterRegions
 from scorestab.integrators import FiniteVolume
-from scorestab.reading.archive import Archive
-from scorestab.reading.settings import Reading
-from scorestab.workers import staff
 
 pytestmark = pytest.mark.system
 
@@ -23,8 +19,7 @@ pytestmark = pytest.mark.system
 def claw():
     import scorestab_pyclaw
 
-    with staff.for_a_command():
-        yield scorestab_pyclaw
+    return scorestab_pyclaw
 
 
 @pytest.fixture(autouse=True)
@@ -86,26 +81,6 @@ def test_importing_it_leaves_logging_alone(claw):
     claw.solver.import_clawpack()
     assert (logging.root.handlers, logging.root.level) == before
     assert not Path("pyclaw.log").exists()
-
-
-@pytest.mark.parametrize(("kind", "source"), [("ascii", "out"), ("hdf5", "out/*.hdf")])
-def test_pyclaws_own_output_is_one_run(kind, source):
-    script = f"""
-import numpy as np
-from scorestab_pyclaw.solver import import_clawpack
-pyclaw, _ = import_clawpack()
-domain = pyclaw.Domain([pyclaw.Dimension(-1, 1, 8, name="x"), pyclaw.Dimension(0, 3, 8, name="y")])
-solution = pyclaw.Solution(pyclaw.State(domain, 3), domain)
-for n, q in enumerate(np.load("q.npy")):
-    solution.state.q[...], solution.t = q, 0.25 * n
-    solution.write(n, "out", "{kind}")
-"""
-    np.save("q.npy", q := np.random.default_rng(0).normal(size=(4, 3, 8, 8)))
-    subprocess.run([sys.executable, "-c", script], check=True)
-    archive = Archive(source, Reading())
-    np.testing.assert_allclose(archive.read(0, range(4)), q, rtol=1e-7)
-    np.testing.assert_allclose(archive.times, 0.25 * np.arange(4))
-    assert (len(archive), archive.grid.length, archive.grid.origin) == (1, (2, 3), (-1, 0))
 
 
 def test_its_config_runs():

@@ -1,5 +1,6 @@
 """Time steppers."""
 
+from scorestab.errors import NotApplicableError
 from scorestab.integrators.base import Integrator, MethodOfLines, euler, midpoint, ssp_rk2, ssp_rk3
 from scorestab.integrators.etdrk4 import ETDRK4
 from scorestab.integrators.exact_shift import ExactShift
@@ -28,6 +29,7 @@ __all__ = [
     "LeapFrog",
     "MethodOfLines",
     "Midpoint",
+    "NotApplicableError",
     "Richardson",
     "SplitStep",
     "Superbee",

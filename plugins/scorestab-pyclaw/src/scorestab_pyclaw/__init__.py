@@ -8,8 +8,7 @@ from torch import Tensor
 
 from scorestab import InputError, Problem, Update
 from scorestab.equations import Equation, Euler, ShallowWater
-from scorestab.errors import NotApplicableError
-from scorestab.integrators import Function, Integrator
+from scorestab.integrators import Function, Integrator, NotApplicableError
 from scorestab_pyclaw.solver import BOUNDARIES, make_step
 
 __all__ = ["ClawClassic", "SharpClaw"]
