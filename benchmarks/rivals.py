@@ -31,7 +31,7 @@ def fipy() -> dict[str, Iterable[Scheme]]:
     return {
         "the rewritten script": rewritten(range(30, 131, 5)),
         "that behind the time filter": rewritten(range(50, 131, 10), filtered=True),
-        "forward Euler": (Scheme(ForwardEuler(), dt=80 / n) for n in range(2400, 4001, 200)),
+        "forward Euler": (Scheme(ForwardEuler(), dt=80 / n) for n in range(3200, 4001, 200)),
     }
 
 
