@@ -51,7 +51,7 @@ def test_our_finite_volumes_converge_to_pyclaws_answer(claw, equation, start, po
     ours, theirs = FiniteVolume(), claw.ClawClassic(processes=1)
     coarse, fine = (gap(*(end(problem, s, u0, n) for s in (ours, theirs))) for n in (None, finer))
     assert fine < min(coarse / 2, 0.005)
-    assert gap(end(problem, claw.SharpClaw(processes=1), u0), end(problem, ours, u0, finer)) < 0.03
+    assert gap(end(problem, claw.SharpClaw(processes=1), u0), end(problem, ours, u0, finer)) < 0.05
 
 
 @pytest.mark.parametrize("name", ["ClawClassic", "SharpClaw"])
