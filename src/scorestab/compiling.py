@@ -9,12 +9,11 @@ from torch import Tensor
 
 from scorestab.integrators.base import Integrator, OwnSteps
 from scorestab.integrators.spectral import SpectralStep
-from scorestab.native.function import NativeFunction
+from scorestab.native.function import Function, NativeFunction
 from scorestab.problem import Problem, State, Update
 from scorestab.stabilizers import Projection, ScoreStep, Stabilizer
 from scorestab.timing import uncounted_time
 
-Function = Callable[..., Sequence[Tensor]]
 _WORTH_IT = 6.0  # seconds in PyTorch, by these two rates
 _SECONDS_A_CALL, _SECONDS_A_POINT = 5e-4, 5e-7
 

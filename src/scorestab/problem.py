@@ -106,3 +106,11 @@ Update = Callable[[State], State]
 def on_field(function: Callable[[Tensor], Tensor]) -> Update:
     """Turn a map of the field into a map of the state."""
     return lambda state: State(function(state.u), state.previous, state.history)
+
+
+def applied(updates: list[tuple[int, Update]], state: State, step: int) -> State:
+    """The state after those of (every, update) that are due at that step."""
+    for every, update in updates:
+        if step % every == 0:
+            state = update(state)
+    return state

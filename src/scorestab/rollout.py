@@ -15,7 +15,7 @@ from scorestab.grid import Grid
 from scorestab.integrators import Integrator
 from scorestab.integrators.base import TimedUpdate, with_time
 from scorestab.integrators.spectral import SpectralStep
-from scorestab.problem import Problem, State
+from scorestab.problem import Problem, State, applied
 from scorestab.stabilizers import Stabilizer
 from scorestab.survival import Survival
 
@@ -137,9 +137,7 @@ def rollout(
             else:  # also after a leap that lost a sample, to find the step at which it did
                 for number in range(done + 1, done + count + 1):
                     state = advance(state, t=start + (number - 1) * own.dt)
-                    for every, stabilize in stabilizers:
-                        if number % every == 0:
-                            state = stabilize(state)
+                    state = applied(stabilizers, state, number)
                     survival.record(state.u)
                     if torch.is_grad_enabled():
                         # Samples share weights, so one that overflowed would spoil every gradient.

@@ -12,11 +12,11 @@ from torch import Tensor
 from scorestab import registry
 from scorestab.arguments import encode
 from scorestab.correction import in_c
-from scorestab.correction.rule import Rule, applied
+from scorestab.correction.rule import Rule
 from scorestab.native import build
 from scorestab.native.function import Library, agrees
 from scorestab.native.operations import Untraceable
-from scorestab.problem import State
+from scorestab.problem import State, applied
 
 _MOST_KEPT = 16
 _libraries: dict[object, Library | None] = {}

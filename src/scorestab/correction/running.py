@@ -10,10 +10,10 @@ from torch import Tensor
 
 from scorestab import arrays
 from scorestab.correction.native import Runs, library_for
-from scorestab.correction.rule import Rule, applied
+from scorestab.correction.rule import Rule
 from scorestab.errors import InputError
 from scorestab.precision import keep_in_backward, own_settings
-from scorestab.problem import State, Update
+from scorestab.problem import State, Update, applied
 
 Array = TypeVar("Array")
 _SAVED = ("corrector", "steps", "initial", "previous")

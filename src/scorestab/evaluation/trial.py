@@ -131,6 +131,7 @@ def signature(scheme: Scheme) -> str:
         settings = {k: _name(v) if callable(v) else v for k, v in vars(part).items()}
         settings |= {k: identify(v) for k, v in settings.items() if isinstance(v, Integrator)}
         if isinstance(part, ScoreStep):
+            del settings["denoiser"]  # its module's name, which may change while its weights do not
             settings["weights"] = part.denoiser.digest().hex()
         return type(part).__name__, settings
 
