@@ -8,15 +8,18 @@ from pathlib import Path
 import runs
 import torch
 from matplotlib.figure import Figure
+from native import on_one_thread
 from timing import medians, stepping, stepping_compiled
 
 import scorestab
 from scorestab import Scheme, files
 from scorestab.cli.parser import read_experiment
+from scorestab.data.cache import digest
 from scorestab.data.splits import Truth
 from scorestab.evaluation.compare import correlated_until
+from scorestab.evaluation.journal import Journal
 from scorestab.evaluation.methods import classical_methods
-from scorestab.evaluation.trial import Bench
+from scorestab.evaluation.trial import Bench, signature
 from scorestab.experiment import LEARNED, Experiment
 from scorestab.integrators import ETDRK4
 from scorestab.report.plots import palette, png
@@ -32,6 +35,7 @@ def _experiment(name: str) -> Experiment:
     return read_experiment([f"--config={runs.FOLDER / name / 'config.yaml'}"])
 
 
+@on_one_thread
 def kolmogorov() -> Iterator[tuple[str, str]]:
     """Beside the cheapest ETDRK4 grid and step that stay correlated as long as we do."""
     experiment, corrector = _experiment("kolmogorov"), scorestab.load(runs.FOLDER / "kolmogorov")
@@ -41,8 +45,11 @@ def kolmogorov() -> Iterator[tuple[str, str]]:
     u0, frame = test.u[:, 0], test.steps[1] * bench.problem.dt
 
     def lasts(scheme: Scheme) -> float:
-        outcome = bench.run(scheme, u0, test.steps)
-        return 0 if outcome.diverged else correlated_until(bench, outcome.u, test)
+        def run() -> float:
+            outcome = bench.run(scheme, u0, test.steps)
+            return 0 if outcome.diverged else correlated_until(bench, outcome.u, test)
+
+        return Journal(PLOT.with_name("journal"), digest(test.u)).remember(signature(scheme), run)
 
     def longest_stable_step(points: int) -> tuple[Scheme, float]:
         schemes = (Scheme(ETDRK4(), dt=frame / n, points=points, truncate=True) for n in count(6))
@@ -56,11 +63,14 @@ def kolmogorov() -> Iterator[tuple[str, str]]:
         for scheme, until in islice(enough, 3)
     }
     works = {name: stepping(bench.problem, scheme, u0, 50) for name, scheme in rivals.items()}
-    works["eager"] = stepping(bench.problem, corrector.scheme, u0, 50)
-    works["compiled"] = stepping_compiled(bench.problem, corrector.scheme, u0, 50)
-    seconds = medians(works, 15)
+    ways = {
+        "in PyTorch": stepping(bench.problem, corrector.scheme, u0, 50),
+        "the network in C": stepping_compiled(bench.problem, corrector.scheme, u0, 50, False),
+        "all in C": stepping_compiled(bench.problem, corrector.scheme, u0, 50),
+    }
+    seconds = medians(works | ways, 9)
     cheapest = min(rivals, key=seconds.__getitem__)
-    for how in ("eager", "compiled"):
+    for how in ways:
         yield (
             f"Kolmogorov flow, {how}, correlated to t = {ours:.1f}, beside {cheapest}",
             f"{seconds[cheapest] / seconds[how]:.1f}× as fast",

@@ -158,7 +158,7 @@ def ablation() -> Table:
     """The KdV ablation at t = 10: err(I₂) / relative L2"""
     yield ["configuration", "paper", "ours"]
     metrics = ("drift_energy", "relative_l2")
-    experiment = read_experiment(["--config=conf/kdv.yaml"])
+    experiment = read_experiment(["--config=conf/kdv.yaml"], choose=True)
     problem, truth = experiment.problem, experiment.splits().cases["paper"].u
     scheme = Scheme(LeapFrog(start="copy"), [Projection(iterations=1)])
     u = solve(problem, scheme, truth[:, 0], [10]).u[:, 0]

@@ -36,9 +36,11 @@ def stepping(problem: Problem, scheme: Scheme, u0: Tensor, steps: int) -> Work:
     return torch.no_grad()(lambda: deque(rollout(problem, scheme, u0, [steps]), maxlen=0))
 
 
-def stepping_compiled(problem: Problem, scheme: Scheme, u0: Tensor, steps: int) -> Work:
+def stepping_compiled(
+    problem: Problem, scheme: Scheme, u0: Tensor, steps: int, solver: bool = True
+) -> Work:
     """Each call takes `steps` more of one run, so that only the first call compiles."""
-    frames = rollout(problem, scheme, u0, range(steps, 100 * steps, steps), Compiler())
+    frames = rollout(problem, scheme, u0, range(steps, 100 * steps, steps), Compiler(steps=solver))
 
     @torch.no_grad()
     def work() -> None:

@@ -27,7 +27,7 @@ def test_a_shipped_corrector_has_the_accuracy_in_the_docs(root, name):
     time, documented = map(float, row.groups())
     assert (SHIPPED / f"{name}.safetensors").stat().st_size < 1e6
     small = ["--data.train=1", "--data.validation=2", f"--data.times=[{time}]", "--data.cases={}"]
-    test = read_experiment([f"--config=conf/{name}.yaml", *small]).splits().test
+    test = read_experiment([f"--config=conf/{name}.yaml", *small], choose=True).splits().test
     corrector = scorestab.load(name)
     bench = Bench(corrector.problem)
     u = bench.run(corrector.scheme, test.u[:, 0], test.steps).u

@@ -8,7 +8,7 @@ import torch
 from torchmetrics import Metric
 
 from scorestab.data import vetting
-from scorestab.data.generate import plan_generation
+from scorestab.data.generate import Generator
 from scorestab.data.settings import Data
 from scorestab.data.splits import Splits, Truth
 from scorestab.data.supplied import split_files
@@ -220,10 +220,6 @@ class Experiment:
 
     def __post_init__(self) -> None:
         require_positive(calls=self.calls)
-        if self.data.train_points and (self.data.path or self.model.network.kind != "local"):
-            raise InputError(
-                "data.train_points needs generated data, and model.network.kind: local."
-            )
         if isinstance(self.problem.equation, System) and self.problem.grid.centring == "node":
             raise InputError(
                 "A system's shocks need cell averages: set problem.grid.centring to cell."
@@ -272,25 +268,41 @@ class Experiment:
 
     def plan_splits(self) -> Callable[[torch.device], Splits]:
         """Find all that is wrong with the data now. The result gives the solutions."""
+        if self.data.train_points and (self.data.path or self.model.network.kind != "local"):
+            raise InputError(
+                "data.train_points needs generated data, and model.network.kind: local."
+            )
         if self.data.path:
             splits = split_files(self.problem, self.data, self.reference)
-            self._vet(splits.validation.first(2))
+            self.vet(splits.validation.first(2))
             return lambda _: splits
-        interval = self.model.finetune.interval
-        generate = plan_generation(
-            self.problem, self.training_problem, self.data, self.reference, interval
-        )
-        assert self.reference
-        assert self.data.initial
-        if any(isinstance(part, Function) for part in self.components):
-            problem = self.problem
-            u0 = self.data.initial.sample(problem.grid, 2, self.data.seed).to(problem.dtype)
-            vetting.require_sound(problem, self.reference, u0)
-            true = solve(replace(problem, precision="float64"), self.reference, u0, [0, problem.dt])
-            self._vet(Truth(true.u.to(problem.dtype), [0, 1]))
+        generate = self.generator().plan(self.training_problem)
+        self.vet_own_steps()
         return generate
 
-    def _vet(self, truth: Truth) -> None:
+    def generator(self) -> Generator:
+        if self.data.initial is None or self.data.times is None:
+            raise InputError("Set data.path to your files, or data.initial and data.times.")
+        if self.reference is None:
+            raise InputError(
+                f"ETDRK4 cannot solve {type(self.problem.equation).__name__} here: it needs the "
+                "form Semilinear, and a periodic grid. "
+                "Set data.reference to a scheme that can, or data.path to your own solutions."
+            )
+        finetune = self.model.finetune
+        solver = Scheme(self.integrator, finetune.before)
+        return Generator(self.problem, self.data, self.reference, solver, finetune.interval)
+
+    def vet_own_steps(self) -> None:
+        """Try the user's step functions on generated starts."""
+        if any(isinstance(part, Function) for part in self.components):
+            problem, generator = self.problem, self.generator()
+            u0, reference = generator.draw(2, 0, self.data.initial), generator.reference
+            vetting.require_sound(problem, reference, u0)
+            true = solve(replace(problem, precision="float64"), reference, u0, [0, problem.dt])
+            self.vet(Truth(true.u.to(problem.dtype), [0, 1]))
+
+    def vet(self, truth: Truth) -> None:
         vetting.require_sound(self.problem, Scheme(self.integrator), truth.u[:, 0], truth.start)
         if isinstance(self.integrator, Function) and self.data.check:
             vetting.require_pace(self.problem, self.integrator, truth)

@@ -82,6 +82,7 @@ def _parser() -> tuple[_Parser, list[str]]:
     sub.add_argument("--every", type=float, metavar="S", help="time between frames (default: T)")
     sub.add_argument("--compile", action="store_true", help="compile the solver's step too")
     sub.add_argument("--no_native", action="store_true", help="keep the correction in PyTorch")
+    sub.add_argument("--no_audit", action="store_true", help="never compare with the reference")
     output(sub, "the HDF5 file to write")
     reading(sub)
 

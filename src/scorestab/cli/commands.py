@@ -23,21 +23,26 @@ from scorestab.data.restart import Restart
 from scorestab.data.vetting import require_sound
 from scorestab.errors import InputError, suggest
 from scorestab.evaluation import methods
+from scorestab.evaluation.calibrate import calibrated
 from scorestab.evaluation.diagnose import DISTANCE, diagnose
 from scorestab.evaluation.simulate import frame_steps, maker, simulate
 from scorestab.evaluation.trial import Bench
 from scorestab.evaluation.tune import tune_score
+from scorestab.evaluation.watch import Watch
 from scorestab.experiment import Experiment
 from scorestab.reading.settings import Reading
 from scorestab.rollout import Scheme
 
+_TUNED = ("tuned_filter", "classical_best")
 
-def _experiment(options: Namespace) -> Experiment | None:
+
+def _experiment(options: Namespace, choose: bool = False) -> Experiment | None:
     if options.overrides and not options.config:
         raise InputError(f"{options.overrides[0]} overrides a config, so it needs --config.")
     arguments = [f"--config={path}" for path in options.config]
     inspected = (options.file, partial(_reading, options)) if "file" in options else None
-    return read_experiment([*arguments, *options.overrides], inspected) if arguments else None
+    arguments += options.overrides
+    return read_experiment(arguments, inspected, choose) if arguments else None
 
 
 def _corrector(options: Namespace, experiment: Experiment | None) -> Corrector:
@@ -56,7 +61,7 @@ def _corrector_with_experiment(options: Namespace) -> tuple[Corrector, Experimen
             raise InputError(
                 f"{options.command} needs validation data: name a config with --config."
             )
-    experiment = _experiment(options)
+    experiment = _experiment(options, choose=True)
     assert experiment is not None
     corrector = _corrector(options, experiment)
     ours, theirs = corrector.problem, experiment.problem
@@ -81,7 +86,7 @@ def run_simulate(options: Namespace) -> int:
         raise InputError(f"Writing to {options.out} would lose its frames. Choose another --out.")
     if bool(options.corrector) == bool(options.method) or (options.method and not options.config):
         raise InputError("Give either --corrector, or --config with --method.")
-    experiment = _experiment(options) if options.config else None
+    experiment = _experiment(options, options.method in _TUNED) if options.config else None
     corrector, changes = None, None
     if options.corrector:
         corrector = _corrector(options, experiment)
@@ -105,7 +110,8 @@ def run_simulate(options: Namespace) -> int:
         compiler = Compiler(
             quiet=not options.compile, steps=options.compile, always=options.compile
         )
-    summary = simulate(problem, scheme, start, steps, options.out, corrector, compiler, changes)
+    watch = Watch(corrector, audit=not options.no_audit) if corrector else None
+    summary = simulate(problem, scheme, start, steps, options.out, watch, compiler, changes)
     print(
         f"Wrote {options.out}: {len(summary.blowup_time)} sample(s), {len(steps)} frames "
         f"to t = {steps[-1] * problem.dt:g}."
@@ -116,7 +122,7 @@ def run_simulate(options: Namespace) -> int:
             f"of t = {corrector.score.every * problem.dt:g}."
         )
     if fell_back := int(np.isfinite(summary.fallback_dt).sum()):
-        print(f"{fell_back} sample(s) fell back to smaller steps; see `fallback_dt` there.")
+        print(f"{fell_back} sample(s) fell back to smaller steps; see `flagged_cause` there.")
     if diverged := int(np.isfinite(summary.blowup_time).sum()):
         first = np.nanmin(summary.blowup_time)
         print(f"{diverged} sample(s) diverged, the first at t = {first:g}.", file=sys.stderr)
@@ -126,13 +132,14 @@ def run_simulate(options: Namespace) -> int:
 def _method(name: str, experiment: Experiment) -> Scheme:
     known = methods.fixed_methods(experiment)
     known["reference"] = experiment.reference or "There is no data.reference in the config."
-    tuned = ("tuned_filter", "classical_best")
-    if name in tuned and name not in known:
+    if name in _TUNED and name not in known:
         validation = experiment.splits().validation
         known = methods.classical_methods(experiment, validation, Bench(experiment.problem))
     if name not in known:
         learned = "For a learned row, use --corrector. " * name.startswith("score")
-        raise InputError(f"There is no method '{name}'. {learned}{suggest(name, {*known, *tuned})}")
+        raise InputError(
+            f"There is no method '{name}'. {learned}{suggest(name, {*known, *_TUNED})}"
+        )
     if isinstance(method := known[name], str):
         raise InputError(method)
     return method
@@ -154,7 +161,8 @@ def run_tune(options: Namespace) -> None:
     if options.dt is not None:
         experiment.problem = replace(experiment.problem, dt=options.dt)
     corrector.problem, corrector.integrator = experiment.problem, experiment.integrator
-    validation, bench = experiment.splits().validation, Bench(experiment.problem)
+    splits, bench = experiment.splits(), Bench(experiment.problem)
+    validation = splits.validation
     candidates = {
         "as it was": corrector,
         "searched": tune_score(corrector, experiment.search, validation, bench),
@@ -167,7 +175,7 @@ def run_tune(options: Namespace) -> None:
             f"{grade['error']:.3g}, {grade['diverged']} of {len(validation.u)} diverged"
         )
     best = min(grades, key=lambda name: grades[name]["cost"])
-    corrector_file.write(candidates[best], options.out)
+    corrector_file.write(calibrated(candidates[best], experiment, splits, bench), options.out)
     print(f"Wrote {options.out}, for dt = {experiment.problem.dt:g}, with the settings “{best}”.")
 
 

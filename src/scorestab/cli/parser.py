@@ -15,6 +15,8 @@ import torch
 from jsonargparse import ArgumentParser, Namespace
 from jsonargparse.typing import register_type
 
+from scorestab.choosing.choice import with_values
+from scorestab.choosing.rules import choices
 from scorestab.cli import config
 from scorestab.cli.completion import completed_from_files, stated_keys
 from scorestab.cli.keys import KeyCheck
@@ -83,13 +85,21 @@ def build_experiment(
     return Experiment(**{section: made[section] for section in SECTIONS}), made
 
 
-def read_experiment(arguments: Sequence[str], inspected: Inspected | None = None) -> Experiment:
-    """From `--config` files and dotted overrides, ignoring what only training needs."""
+def read_experiment(
+    arguments: Sequence[str], inspected: Inspected | None = None, choose: bool = False
+) -> Experiment:
+    """From `--config` files and dotted overrides, ignoring what only training needs.
+
+    With `choose`, it has the choices that `fit` would make, in place of defaults.
+    """
     parser = PlainErrors(parser_mode="omegaconf")
     parser.add_argument("--config", action="config")
     add_experiment_arguments(parser)
-    settings = parser.parse_args(prepared := prepare(arguments))
-    return build_experiment(parser, settings, stated_keys(prepared), inspected)[0]
+    settings, stated = parser.parse_args(prepared := prepare(arguments)), stated_keys(prepared)
+    experiment = build_experiment(parser, settings, stated, inspected)[0]
+    for choice in list(choices(experiment, stated)) if choose else ():
+        experiment = with_values(experiment, choice.values)
+    return experiment
 
 
 def prepare(arguments: Sequence[str], trainer: type | None = None) -> list[str]:

@@ -55,23 +55,30 @@ def locate(
     return folder, checkpoint if checkpoint and checkpoint.exists() else None
 
 
-def open_for_fit(folder: Path | None, runs: Path, resuming: bool, settings: dict[str, Any]) -> Path:
-    """Claim the folder and store the config there. Nothing of another run is written over."""
-    if not is_writer():
-        return folder or runs
-    folder = folder or claim_next(runs)
+def require_free(folder: Path, resuming: bool) -> bool:
+    """Nothing of another run is written over. Returns whether the folder has one to carry on."""
     stored = folder / "config.yaml"
     if folder.exists() and not folder.is_dir():
         raise InputError(f"--run_dir {folder} is a file, not a folder.")
     trained = any((folder / name).exists() for name in _OUTPUTS)
-    foreign = stored.exists() and not stored.read_bytes().startswith(_HEADER.encode())
     if resuming and trained and stored.exists():
-        _require_same(read_yaml(stored), settings, folder)
-    elif trained or foreign:
+        return True
+    if trained or (stored.exists() and not stored.read_bytes().startswith(_HEADER.encode())):
         raise InputError(
             f"{folder} already holds a run. Add --ckpt_path last to carry it on, or choose "
             "another --run_dir."
         )
+    return False
+
+
+def open_for_fit(folder: Path | None, runs: Path, resuming: bool, settings: dict[str, Any]) -> Path:
+    """Claim the folder and store the config there."""
+    if not is_writer():
+        return folder or runs
+    folder = folder or claim_next(runs)
+    stored = folder / "config.yaml"
+    if require_free(folder, resuming):
+        _require_same(read_yaml(stored), settings, folder)
     files.write(stored, _HEADER + yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
     os.environ[_INHERITED] = str(folder)  # for the ranks that Lightning starts from this one
     return folder

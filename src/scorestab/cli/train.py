@@ -4,6 +4,8 @@ import logging
 import os
 import warnings
 from collections.abc import Sequence
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ from jsonargparse import Namespace
 from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from scorestab.cli import run_folder, trainer
+from scorestab.cli import choices, run_folder, trainer
 from scorestab.cli.completion import stated_keys
 from scorestab.cli.config import is_registered, with_registered_names
 from scorestab.cli.parser import (
@@ -101,20 +103,37 @@ class _Cli(LightningCLI):
         self.config_init = Namespace({self._command: made})
         given = vars(made.trainer)
         signals.requeue_on_warning(trainer.listed(given["plugins"]), run_folder.is_writer())
-        experiment = trainer.limited(experiment, given)
-        trainer.check(given, experiment)
+        trainer.check(given, trainer.limited(experiment, given))
         if made.wandb == "online":
             logs.require_wandb_login()
         fixed_methods(experiment)  # a mistake in a classical row should not wait for the data
         require_measurable(experiment.compare.metrics, experiment.problem)
-        self.model = Learner(experiment)
+        runs = Path(made.trainer.default_root_dir or "runs", self._name)
+        resuming = made.ckpt_path is not None
+        folder, checkpoint = self._locate(runs, made.run_dir, resuming and str(made.ckpt_path))
+        made.ckpt_path, made.weights_only = checkpoint, True
+
+        experiment, chosen = choices.completed(experiment, self._stated, checkpoint)
+        to_recall, experiment = choices.to_recall(experiment), trainer.limited(experiment, given)
+        self.model = Learner(experiment, to_recall)
+        trainer.check_length(given, self.model.plan)
         self.model.require_storable()
         self.datamodule = Solutions(experiment, self.model.plan, int(settings.seed_everything))
+        if checkpoint:
+            require_loadable(checkpoint, self.model, fitting=self._command == "fit")
 
         resolved = with_registered_names(yaml.safe_load(parser.dump(settings, skip_none=False)))
         for key in ("ckpt_path", "run_dir", "wandb", "weights_only", "verbose"):
             resolved.pop(key, None)
-        folder = self._open_folder(made, resolved)
+        for key, value in chosen.items():
+            *sections, name = key.split(".")
+            reduce(getitem, sections, resolved)[name] = value
+        if self._command == "fit":
+            folder = run_folder.open_for_fit(folder, runs, resuming, resolved)
+        else:
+            assert checkpoint
+            folder = (folder or _run_of(checkpoint) or runs) / self._command
+            folder = run_folder.claim_next(folder) if run_folder.is_writer() else folder
         if given["logger"] in (None, True):
             loggers = logs.default_loggers(folder, self._name, made.wandb, run_folder.is_writer())
             given = given | {"logger": loggers}
@@ -122,24 +141,21 @@ class _Cli(LightningCLI):
         for logger in self.trainer.loggers if given["enable_autolog_hparams"] else ():
             logger.log_hyperparams(resolved)
 
-    def _open_folder(self, made: Namespace, resolved: dict[str, Any]) -> Path:
-        asked = made.ckpt_path and str(made.ckpt_path)
-        runs = Path(made.trainer.default_root_dir or "runs", self._name)
-        folder, checkpoint = run_folder.locate(runs, made.run_dir, asked)
-        made.ckpt_path, made.weights_only = checkpoint, True
-        if checkpoint:
-            require_loadable(checkpoint, self.model, fitting=self.subcommand == "fit")
-        if self.subcommand == "fit":
-            if asked == "best" and not checkpoint:
-                raise InputError("This run has no best.ckpt yet. Use --ckpt_path last.")
-            return run_folder.open_for_fit(folder, runs, asked is not None, resolved)
-        if checkpoint is None:
+    def _locate(
+        self, runs: Path, run_dir: str | None, asked: Any
+    ) -> tuple[Path | None, Path | None]:
+        """The run's folder and its checkpoint, if the command can go on with those."""
+        folder, checkpoint = run_folder.locate(runs, run_dir, asked or None)
+        if self._command != "fit" and checkpoint is None:
             raise InputError(
-                f"`{self.subcommand}` needs a trained model: give --ckpt_path a checkpoint file, "
+                f"`{self._command}` needs a trained model: give --ckpt_path a checkpoint file, "
                 "or `best` or `last` with the --run_dir of a run that has one."
             )
-        parent = (folder or _run_of(checkpoint) or runs) / str(self.subcommand)
-        return run_folder.claim_next(parent) if run_folder.is_writer() else parent
+        if asked == "best" and not checkpoint:
+            raise InputError("This run has no best.ckpt yet. Use --ckpt_path last.")
+        if self._command == "fit" and folder and run_folder.is_writer():
+            run_folder.require_free(folder, resuming=bool(asked))
+        return folder, checkpoint
 
     def after_fit(self) -> None:
         self.model.why_stopped = why_stopped(self.trainer, self.model)

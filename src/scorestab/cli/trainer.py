@@ -83,12 +83,11 @@ def limited(experiment: Experiment, given: dict[str, Any]) -> Experiment:
 
 
 def check(given: dict[str, Any], experiment: Experiment) -> None:
-    """Find all that is wrong with the settings, before the run's folder is made."""
+    """Find what is wrong with the settings, before any probes. `check_length` has the rest."""
     for key, (value, instead) in _FIXED.items():
         if given[key] != value:
             raise InputError(f"trainer.{key} must stay {value}. {instead}")
     _check_hardware(given)
-    _check_length(given, Plan(experiment.model))
     _check_callbacks(given, experiment)
     quiet: dict[str, Any] = {"profiler": None, "logger": False}
     try:
@@ -162,7 +161,7 @@ def _check_hardware(given: dict[str, Any]) -> None:
         raise InputError(f"trainer.strategy {strategy} is not supported. Use ddp.")
 
 
-def _check_length(given: dict[str, Any], plan: Plan) -> None:
+def check_length(given: dict[str, Any], plan: Plan) -> None:
     ends = plan.epoch_ends
     for key, most in (("min_steps", plan.steps), ("min_epochs", len(ends))):
         if (given[key] or 0) > most:

@@ -17,13 +17,7 @@ model:
   dsm:
     steps: 2000
     after: [Clamp, {class_path: Projection, init_args: {invariants: [mass], iterations: 1}}]
-  finetune:
-    steps: 2000
-    epochs: 4
-    interval: 16
-    unroll: [1, 8]
-    start_noise: [1e-4, 5e-2]
-    after: [Clamp]
+  finetune: {steps: 2000, epochs: 4, unroll: [1, 8], start_noise: [1e-4, 5e-2]}
 
 search: {interval: [4, 8, 16, 32], samples: 8, trials: 25}
 

@@ -15,18 +15,7 @@ data:
   test: 100
   tolerance: 0.05  # the reference chooses its own steps, so a shorter dt only moves its shocks
 
-model:
-  network: {kind: local, channels: [32, 32, 32], kernel: 3, previous: true}
-  dsm: {steps: 200, noise: [0.003, 0.05]}
-  finetune:
-    steps: 3000
-    epochs: 4
-    batch: 16
-    lr: 6e-3
-    interval: 1
-    sigma: 0.01
-    unroll: [1, 10]
-    norm: 1
+model: {finetune: {epochs: 4}}
 
 search: {sigma: [0.003, 0.01, 0.03], gain: [0.3, 1], interval: [1], cutoff: [0.5, 1, 1.5], trials: 8}
 

@@ -19,17 +19,9 @@ data:
   check_until: 0.1
 
 model:
-  network: {kind: local, channels: [32, 32], kernel: 3, previous: true}
+  network: {kind: local, channels: [32, 32], kernel: 3, previous: true, keeps_still: true}
   dsm: {steps: 50, batch: 8, noise: [0.003, 0.05]}
-  finetune:
-    steps: 14000
-    epochs: 3
-    batch: 4
-    lr: 6e-3
-    interval: 1
-    sigma: 0.01
-    unroll: [2, 8]
-    norm: 1
+  finetune: {steps: 14000, epochs: 3, batch: 4, lr: 6e-3, sigma: 0.01, unroll: [2, 8], norm: 1}
 
 search: {sigma: [0.003, 0.03], gain: [0.3, 1], interval: [1], cutoff: [0.5, 1, 1.5], trials: 4, samples: 4}
 

@@ -23,20 +23,8 @@ data:
   test: 32
 
 model:
-  network: {channels: [16, 24, 32], points: 256}
-  dsm:
-    steps: 1000
-    noise: [0.03, 0.3]
-    # Four invariants fix both amplitudes and both speeds, so errors of position grow only linearly.
-    after: &projection
-      - class_path: Projection
-        init_args: {invariants: [mass, momentum, hamiltonian, hirota], iterations: 1}
-  finetune:
-    steps: 2200
-    epochs: 3
-    interval: 1
-    unroll: [1, 6]
-    after: *projection
+  dsm: {steps: 1000, noise: [0.03, 0.3]}
+  finetune: {steps: 2200, epochs: 3, unroll: [1, 6]}
 
 search: {until: 50, samples: 6, sigma: [0.05, 0.1, 0.2], interval: [1, 2, 5]}
 

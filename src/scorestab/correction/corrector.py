@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from scorestab.correction.limits import Guard, StoredLimits
+from scorestab.correction.audit import Auditor, Calibration
+from scorestab.correction.guard import Guard
+from scorestab.correction.limits import StoredLimits
 from scorestab.correction.rule import Rule
 from scorestab.correction.running import Correction
 from scorestab.correction.transfer import is_scale_free, transferred
@@ -31,6 +33,7 @@ class Corrector:
         limits: The range of the training data.
         fallback: The scheme that `simulate` turns to outside that range, if there is one.
         method: The row of the comparison that this is.
+        calibration: What its shape check and its audit allow. Without it, it has neither.
     """
 
     problem: Problem
@@ -41,6 +44,7 @@ class Corrector:
     limits: StoredLimits
     fallback: Scheme | None
     method: str
+    calibration: Calibration | None = None
 
     @property
     def stabilizers(self) -> list[Stabilizer]:
@@ -58,7 +62,22 @@ class Corrector:
 
     @property
     def guard(self) -> Guard:
-        return Guard(self.limits, self.score.denoiser.on(self.problem, self.score.every).guarded)
+        denoiser = self.score.denoiser.on(self.problem, self.score.every)
+        roughest = self.calibration.roughest if self.calibration else {}
+        return Guard(self.limits, denoiser.guarded, roughest, denoiser.roughness)
+
+    def _auditor(self, asked: bool = False) -> Auditor | None:
+        tolerances = self.calibration and self.calibration.tolerances
+        if tolerances and self.fallback:
+            return Auditor(self.problem, self.fallback, self.score.every, tolerances, asked)
+        if asked:
+            raise InputError(
+                "An audit needs a reference scheme, and this corrector has none, or one of your "
+                "own that was not passed to load() in `own`."
+                if self.calibration
+                else "This corrector has no calibration for an audit. `scorestab tune` adds one."
+            )
+        return None
 
     @property
     def scale_free(self) -> bool:
@@ -83,18 +102,21 @@ class Corrector:
             other.scheme.check(problem)
         return other
 
-    def start(self, u0: Any, native: bool = True) -> Correction:
+    def start(self, u0: Any, native: bool = True, audit: bool = False) -> Correction:
         """Begin a run from `u0`, one state or a batch. Call the result after every solver step.
 
         With `native` it runs as C where it can, which takes a few seconds to compile, once.
+        With `audit` it now and then compares an interval with the reference scheme, and warns.
         """
-        return Correction(self._rule(), u0, native)
+        return Correction(self._rule(audit), u0, native)
 
-    def resume(self, saved: Mapping[str, Any], native: bool = True) -> Correction:
+    def resume(
+        self, saved: Mapping[str, Any], native: bool = True, audit: bool = False
+    ) -> Correction:
         """Go on with the run whose `state_dict()` was `saved`."""
-        return Correction.resumed(self._rule(), saved, native)
+        return Correction.resumed(self._rule(audit), saved, native)
 
-    def _rule(self) -> Rule:
+    def _rule(self, audit: bool = False) -> Rule:
         grid, score, stabilizers = self.problem.grid, self.score, self.stabilizers
         settings: list[object] = [
             grid.points,
@@ -106,4 +128,5 @@ class Corrector:
         settings += [score.sigma, score.eta, score.repeats]
         settings += [(type(s).__name__, s.every) for s in stabilizers]
         digest = hashlib.sha256(json.dumps(settings).encode() + score.denoiser.digest()).digest()
-        return Rule(self.problem, stabilizers, self.guard, digest)
+        auditor = self._auditor(asked=True) if audit else None
+        return Rule(self.problem, stabilizers, self.guard, digest, score.every, auditor)

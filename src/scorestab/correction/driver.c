@@ -1,5 +1,5 @@
 typedef {{ real }} @real;
-enum { @PARTS = {{ parts }}, @GUARDED = {{ limits | length }}, @LINE = 64 };
+enum { @PARTS = {{ parts }}, @GUARDED = {{ limits | length }}, @SHAPED = {{ shaped }}, @LINE = 64 };
 static const int @trained[] = { {{- points | join(", ") -}} };
 
 /* All that a restart needs, ahead of the two states. */
@@ -62,17 +62,19 @@ static int @is_finite(const @real *u, ptrdiff_t count) {
   return !(carries >> (8 * sizeof carries - 1));
 }
 
-/* A block's mean square says nothing of the whole domain's. */
+/* A block's mean square, or its shape, says nothing of the whole domain's. */
 static void @check_range(struct {{ name }} *run, const @real *u) {
   static const double peaks[] = { {{- limits | map(attribute=0) | join(", ") -}} };
   static const double mean_squares[] = { {{- limits | map(attribute=1) | join(", ") -}} };
-  @real found[2 * @GUARDED];
+  @real found[2 * @GUARDED + @SHAPED];
   @measure(run->n, run->work, run->constants, u, found);
   for (int i = 0; i < @GUARDED; i++) {
     const int strong = !(found[2 * i + 1] <= mean_squares[i] * (double)run->cells);
     if (!run->head.status && (!(found[2 * i] <= peaks[i]) || (strong && !(run->head.flags & ^BLOCK))))
       run->head.status = ^OUT_OF_RANGE;
   }
+  for (int i = 2 * @GUARDED; i < 2 * @GUARDED + @SHAPED; i++)
+    if (!run->head.status && found[i] > 1 && !(run->head.flags & ^BLOCK)) run->head.status = ^OUT_OF_RANGE;
 }
 
 static struct {{ name }} *@allocate(const @head *head, const void *const *constants) {
@@ -230,6 +232,8 @@ struct {{ name }} *@resume(const @real *u0, const @real *previous, int64_t steps
   if (run) run->head.steps = steps;
   return run;
 }
+
+int @status(const struct {{ name }} *run) { return run->head.status; }
 
 void @previous(const struct {{ name }} *run, @real *out) { @copy(run, run->previous, NULL, out); }
 

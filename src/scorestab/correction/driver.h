@@ -23,8 +23,8 @@ enum {
   ^HALO = {{ halo }} /* cells that a block needs of its neighbours; -1 if it cannot work on blocks */
 };
 
-/* What @correct returns. The state is corrected even when it is out of range. Once one of the first
-   two has been returned, it always is. */
+/* What @correct returns. The state is corrected even when it is out of range, in size or in
+   shape. Once one of the first two has been returned, it always is. */
 enum { ^OUT_OF_RANGE = 1, ^NOT_FINITE = 2, ^BAD_ARGUMENT = 3 };
 
 typedef struct {{ name }} {{ name }};

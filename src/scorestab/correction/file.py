@@ -16,6 +16,7 @@ from safetensors import SafetensorError, safe_open
 
 from scorestab import files, registry
 from scorestab.arguments import holds_code
+from scorestab.correction.audit import Calibration
 from scorestab.correction.corrector import Corrector
 from scorestab.correction.limits import Limits, StoredLimits
 from scorestab.equations import Unknown
@@ -61,6 +62,7 @@ def write(corrector: Corrector, path: Path) -> None:
         "after": [registry.describe(stabilizer) for stabilizer in corrector.after],
         "limits": limits._asdict() if isinstance(limits, Limits) else {"each": limits},
         "fallback": fallback and registry.describe(fallback)["init_args"],
+        "calibration": corrector.calibration and corrector.calibration._asdict(),
     }
     weights = {name: w.cpu().contiguous() for name, w in score.denoiser.state_dict().items()}
     encoded = {key: json.dumps(value) for key, value in metadata.items()}
@@ -166,6 +168,13 @@ def _limits(stored: dict[str, Any]) -> StoredLimits:
     return Limits(**stored)
 
 
+def _calibration(stored: dict[str, Any] | None) -> Calibration | None:
+    if stored is None:
+        return None
+    roughest = {name: list(map(float, most)) for name, most in stored["roughest"].items()}
+    return Calibration(roughest, list(map(float, stored["tolerances"])))
+
+
 def _assemble(
     metadata: dict[str, Any], weights: dict[str, torch.Tensor], components: _Components
 ) -> Corrector:
@@ -233,4 +242,5 @@ def _assemble(
         limits=_limits(metadata["limits"]),
         fallback=fallback,
         method=metadata["method"],
+        calibration=_calibration(metadata.get("calibration")),
     )

@@ -58,7 +58,9 @@ def traced(rule: Rule, example: Tensor, checks_start: bool = False) -> Source:
 
     def measure(u: Tensor) -> list[Tensor]:
         sizes = [values.abs() for _, values in rule.guard.measured(u).values()]
-        return [torch.stack([x for size in sizes for x in (size.amax(), size.square().sum())])]
+        ranges = [x for size in sizes for x in (size.amax(), size.square().sum())]
+        excesses = [excess.amax() for excess in rule.guard.excess_roughness(u).values()]
+        return [torch.stack([*ranges, *excesses])]
 
     def least(u: Tensor) -> list[Tensor]:
         quantities = problem.equation.positive_quantities(u).values()
@@ -94,8 +96,9 @@ def facts(rule: Rule, example: Tensor) -> dict[str, Any]:
         "spacing": [f"{dx:.6g}" for dx in problem.grid.spacing],
         "dt": f"{problem.dt:.6g}",
         "stages": [{"every": int(stage.every), "remembers": stage.remembers} for stage in stages],
-        "interval": int(next(stage.every for stage in stages if stage.remembers)),
+        "interval": int(rule.interval),
         "limits": [[literal(float(x), DOUBLE) for x in pair] for pair in limits],
+        "shaped": len(rule.guard.roughest),
         "positive": bool(problem.equation.positive_quantities(example)),
         "digest": int.from_bytes(rule.digest[:8]),
         "most": MAX_POINTS,

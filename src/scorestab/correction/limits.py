@@ -1,10 +1,8 @@
 """The range of states on which a corrector was trained."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
-import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
@@ -51,24 +49,3 @@ StoredLimits = Limits | dict[str, Limits]
 def limits_of(quantities: dict[str, Tensor]) -> StoredLimits:
     limits = {name: Limits.of(values) for name, values in quantities.items()}
     return limits.get("state", limits)
-
-
-class Guard(NamedTuple):
-    """Holds states to their limits. `quantities` gives the named parts of a state."""
-
-    limits: StoredLimits
-    quantities: Callable[[Tensor], dict[str, Tensor]]
-
-    def measured(self, u: Tensor) -> dict[str, tuple[Limits, Tensor]]:
-        if isinstance(self.limits, Limits):
-            return {"state's amplitude": (self.limits, u)}
-        return {name: (self.limits[name], values) for name, values in self.quantities(u).items()}
-
-    def exceeded(self, u: Tensor) -> Tensor:
-        """Which samples are well outside the range, or not finite."""
-        return torch.stack([limits.exceeded(x) for limits, x in self.measured(u).values()]).any(0)
-
-    def complaint(self, u: Tensor) -> str | None:
-        """What is wrong with the worst sample, if any is `exceeded`."""
-        found = (limits.complaint(x, name) for name, (limits, x) in self.measured(u).items())
-        return next(filter(None, found), None)

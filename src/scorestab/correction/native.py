@@ -29,7 +29,8 @@ def library_for(rule: Rule, u0: Tensor) -> Library | None:
     with suppress(Exception):  # no compiler, or code that has no form in C
         parts = (rule.problem.equation, *rule.stabilizers)
         settings = [{k: v for k, v in vars(part).items() if k != "denoiser"} for part in parts]
-        described = encode(settings, registry.describe), rule.guard.limits, build.compiler()
+        bounds = rule.guard.limits, rule.guard.roughest
+        described = encode(settings, registry.describe), bounds, build.compiler()
         key = rule.digest, repr(rule.problem.grid), type(parts[0]), repr(described), u0.dtype
         if key not in _libraries:
             _libraries[key] = None
@@ -86,6 +87,9 @@ class Runs:
             raise MemoryError("There is no memory for the correction.")
         listed = (pointer * (len(handles) + 1))(*handles)
         self.correct = partial(code.s_correct_all, listed, pointer(self.u.ctypes.data))
+
+    def flagged(self) -> bool:
+        return any(map(self._library.code.s_status, self._handles))
 
     def previous(self) -> Tensor:
         found = np.empty_like(self.u)

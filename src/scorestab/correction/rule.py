@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from scorestab.correction.limits import Guard
+from scorestab.correction.audit import Auditor
+from scorestab.correction.guard import Guard
 from scorestab.problem import Problem
 from scorestab.stabilizers import Stabilizer
 
@@ -14,3 +15,5 @@ class Rule(NamedTuple):
     stabilizers: list[Stabilizer]
     guard: Guard
     digest: bytes
+    interval: int
+    auditor: Auditor | None = None

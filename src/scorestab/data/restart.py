@@ -17,37 +17,44 @@ from scorestab.problem import State
 from scorestab.reading.store import RESTART
 from scorestab.rollout import Frame
 
-_PARTS = ("initial", "outside", "blowup_time", "state")
+_PARTS = ("initial", "blowup_time", "state")
+
+Flags = dict[int, tuple[float, str]]
+"""For each sample that has failed a check, when it first did, and why."""
 
 
 class Restart(NamedTuple):
-    """A run's first state, its latest frame, and the samples that left the corrector's range."""
+    """A run's first state, its latest frame, and the samples that have failed a check."""
 
     initial: Tensor
     frame: Frame
-    outside: Tensor
+    flags: Flags
 
     def write(self, file: h5py.File, maker: str, changes: dict[str, Any]) -> None:
         """`maker` identifies the problem and the scheme. `changes` are arguments of `on`."""
         u, previous, history = self.frame.state
         state = torch.stack([u, previous, *history])
-        parts = self.initial, self.outside, self.frame.blowup_time, state
+        parts = self.initial, self.frame.blowup_time, state
         file.update({RESTART + name: x.numpy() for name, x in zip(_PARTS, parts, strict=True)})
         about = {"maker": maker, "step": self.frame.step, "changes": json.dumps(changes)}
         file[f"{RESTART}state"].attrs.update(about)
+        flags = [self.flags.get(n, (np.nan, "")) for n in range(len(u))]
+        file["flagged_time"], file["flagged_cause"] = map(list, zip(*flags, strict=True))
 
     @classmethod
     def read(cls, path: Path, maker: str) -> Self:
         with _opened(path) as file:
             about = file[f"{RESTART}state"].attrs
             made_by, step = about["maker"], int(about["step"])
-            initial, outside, blowup_time, (u, previous, *history) = (
+            initial, blowup_time, (u, previous, *history) = (
                 torch.from_numpy(np.asarray(file[RESTART + name])) for name in _PARTS
             )
+            found = enumerate(zip(file["flagged_time"], file["flagged_cause"].asstr(), strict=True))
+            flags = {n: (float(time), cause) for n, (time, cause) in found if cause}
         if made_by != maker:
             raise InputError(f"{path} was made by another corrector or method. Name that one.")
         state = State(u, previous, tuple(history))
-        return cls(initial, Frame(u, blowup_time, step, state), outside)
+        return cls(initial, Frame(u, blowup_time, step, state), flags)
 
 
 def stored_changes(path: Path) -> dict[str, Any]:

@@ -28,6 +28,8 @@ class Data(Reading):
         train: The number of training trajectories to generate. Of files, all the rest are used.
         validation: The number of validation trajectories; of files, at most a sixth.
         test: The number of test trajectories; of files, at most a sixth.
+        pool: Above 1, draw this many times as many training and validation starts, and give a
+            quarter of each set to those on which the solver errs most in one interval.
         cases: Named initial conditions, reported beside the test set and never trained on.
         seed: Chooses the initial conditions, or the split of the files.
         tolerance: The relative change allowed when the reference's step is halved.
@@ -50,6 +52,7 @@ class Data(Reading):
     train: int = 64
     validation: int = 16
     test: int = 32
+    pool: int = 1
     cases: dict[str, InitialCondition] = field(default_factory=dict)
     seed: int = 0
     tolerance: float = 1e-3
@@ -63,6 +66,7 @@ class Data(Reading):
         require_positive(train=self.train, validation=self.validation, test=self.test)
         require_positive(frame_steps=self.frame_steps, max_frames=self.max_frames)
         require_positive(check_until=self.check_until, train_points=self.train_points)
+        require_positive(pool=self.pool)
         for name in ("warmup", "seed", "workers"):
             if not getattr(self, name) >= 0:
                 raise InputError(f"{name} must be 0 or more, not {getattr(self, name)}.")

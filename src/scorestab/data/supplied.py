@@ -61,7 +61,7 @@ def _require_times(archive: Archive) -> np.ndarray:
 
 
 def _sound_samples(
-    archive: Archive, problem: Problem, reference: Scheme | None, check: bool
+    archive: Archive, problem: Problem, reference: Scheme | None, check: bool, quiet: bool
 ) -> list[int]:
     """The samples to use, after checking all of them, and with `check` the problem too."""
     health = checks.scan(archive, problem)
@@ -71,7 +71,7 @@ def _sound_samples(
         raise InputError(
             f"{health.contradictions[0]} If the config is right, set data.check to false."
         )
-    for warning in (*health.warnings, *health.contradictions):
+    for warning in () if quiet else (*health.warnings, *health.contradictions):
         say(f"Warning: {warning}")
     if check and reference and (cause := consistency(archive, problem, reference).cause):
         raise InputError(
@@ -81,12 +81,14 @@ def _sound_samples(
     return samples
 
 
-def split_files(problem: Problem, data: Data, reference: Scheme | None) -> Splits:
+def split_files(
+    problem: Problem, data: Data, reference: Scheme | None, quiet: bool = False
+) -> Splits:
     """Split the files by trajectory or, with fewer than three, by time."""
     archive = Archive(str(data.path), data, problem)
     checks.require_fit(archive, problem)
     stored = _require_times(archive)
-    samples = _sound_samples(archive, problem, reference, data.check)
+    samples = _sound_samples(archive, problem, reference, data.check, quiet)
     present, times, alignment = find_beat(stored, problem.dt)
     source, stride = OnGrid(archive, problem, present), alignment[0] if alignment else 1
     missing = frozenset(n for n, frame in enumerate(present) if frame is None)

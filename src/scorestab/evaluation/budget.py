@@ -10,7 +10,9 @@ from scorestab.experiment import Experiment
 _SEARCHES = 3  # the score step, the filter, and the solver's own step
 _SHARE_OF_A_SEARCH = 0.05
 _FOR_FINALISTS = 1.25  # a search's share, with what it may spend on further finalists
-_OTHER_VALIDATIONS = 5  # the bare solver, two searches' winners, and two for a run that stops early
+# The bare solver, two searches' winners, the calibration, and two for a run that stops early.
+_OTHER_VALIDATIONS = 6
+SHARE_OF_PROBES = 0.02
 _CHECKS = 32  # of the step itself
 
 
@@ -32,7 +34,7 @@ def share_out(experiment: Experiment, validation_calls: int) -> Budget:
     dsm, finetune = experiment.model.dsm, experiment.model.finetune
     epochs = sum(min(stage.epochs, stage.steps) for stage in (dsm, finetune))
     fixed = validation_calls * (epochs + _OTHER_VALIDATIONS) + _CHECKS * finetune.interval
-    left = 1 - _SEARCHES * _FOR_FINALISTS * _SHARE_OF_A_SEARCH
+    left = 1 - _SEARCHES * _FOR_FINALISTS * _SHARE_OF_A_SEARCH - SHARE_OF_PROBES
     if calls < (least := math.ceil((fixed + max(finetune.unroll) * finetune.interval) / left)):
         raise InputError(
             f"calls is {calls}, which leaves none for training: validation alone takes {fixed}. "

@@ -16,7 +16,7 @@ from scorestab.evaluation.long_run import long_run
 from scorestab.evaluation.methods import Method, summary
 from scorestab.evaluation.refine import measure_speedup
 from scorestab.evaluation.trial import Bench, Outcome, signature
-from scorestab.evaluation.verdict import speedup_sentence, verdict
+from scorestab.evaluation.verdict import failure, speedup_sentence, verdict
 from scorestab.experiment import Experiment
 from scorestab.metrics.base import measure
 from scorestab.metrics.errors import FieldErrors
@@ -88,6 +88,11 @@ def compare(
         ("speedup", signature(saved.scheme)),
         lambda: measure_speedup(experiment, saved.scheme, splits, bench),
     )
+    sentences = (
+        failure(tables[0], saved.method),
+        speedup_sentence(speedup),
+        verdict(tables[0], saved.method),
+    )
     results = {
         "format": FORMAT,
         "equation": registry.describe(problem.equation),
@@ -100,7 +105,7 @@ def compare(
         "samples": sizes[0],
         "reference_error": splits.reference_error,
         "saved": saved.method,
-        "verdict": f"{speedup_sentence(speedup)} {verdict(tables[0], saved.method)}",
+        "verdict": " ".join(filter(None, sentences)),
         "speedup": speedup,
         "refinement": tried,
         "methods": tables[0],

@@ -81,17 +81,17 @@ def _at_own_step(experiment: Experiment, validation: Truth, bench: Bench) -> Met
 
 def summary(scheme: Scheme) -> str:
     """The scheme in a line, such as "FTCS + ExponentialFilter(cutoff=0.4, order=2)"."""
-    text = " + ".join(_with_settings(part) for part in (scheme.integrator, *scheme.stabilizers))
+    text = " + ".join(with_settings(part) for part in (scheme.integrator, *scheme.stabilizers))
     text += f", dt ≤ {scheme.dt:.3g}" if scheme.dt else ""
     return text + (f", {scheme.points} points" if scheme.points else "")
 
 
-def _with_settings(part: object) -> str:
+def with_settings(part: object) -> str:
     """A component's name, and those of its arguments that are not the default."""
     settings = []
     for field in fields(part) if is_dataclass(part) else ():
         if isinstance(value := getattr(part, field.name), Integrator):
-            settings.append(_with_settings(value))
+            settings.append(with_settings(value))
         elif inspect.isroutine(value) or inspect.isclass(value):
             settings.append(f"{value.__module__}.{value.__name__}")
         elif isinstance(value, int | float | str | list | tuple) and value != field.default:

@@ -1,4 +1,4 @@
-"""Running a scheme from the user's states into a file, with a fallback out of range."""
+"""Running a scheme from the user's states into a file, with a fallback for those flagged."""
 
 import hashlib
 import json
@@ -15,14 +15,14 @@ from torch import Tensor
 
 from scorestab import registry
 from scorestab.compiling import Compiler
-from scorestab.correction.corrector import Corrector
 from scorestab.data.restart import Restart
 from scorestab.errors import InputError, require_positive
 from scorestab.evaluation.trial import signature
+from scorestab.evaluation.watch import Watch
 from scorestab.grid import in_double
 from scorestab.metrics import relative_l2
 from scorestab.problem import Problem
-from scorestab.progress import say, track
+from scorestab.progress import track
 from scorestab.reading import store
 from scorestab.reading.archive import MAX_FRAMES
 from scorestab.rollout import Frame, Scheme, rollout
@@ -67,36 +67,33 @@ def simulate(
     start: Tensor | Restart,
     steps: list[int],
     path: Path,
-    corrector: Corrector | None = None,
+    watch: Watch | None = None,
     compiler: Compiler | None = None,
     changes: dict[str, Any] | None = None,
 ) -> Summary:
-    """Stream the frames to `path`. With `corrector`, solve again what leaves its range."""
+    """Stream the frames to `path`, and solve again the samples that `watch` flags."""
     if isinstance(start, Restart):
-        u0, after, outside = start
+        u0, after, flags = start
     else:
-        u0, after, outside = start, None, torch.zeros(len(start), dtype=torch.bool)
+        u0, after, flags = start, None, {}
     with store.new_file(path, problem, len(u0), steps) as file:
         summary = Summary(np.full(len(u0), np.nan), np.full(len(u0), np.nan))
-        # The range is watched, and progress shown, between the stored frames too.
-        tick = math.lcm(_STEPS_A_TICK, corrector.score.every) if corrector else math.gcd(*steps)
+        # The run is watched, and progress shown, between the stored frames too.
+        tick = math.lcm(_STEPS_A_TICK, watch.interval) if watch else math.gcd(*steps)
         tick *= math.ceil(max(_STEPS_A_TICK, steps[-1] / 1000) / tick)
-        watched = sorted({*steps, *(n for n in range(0, steps[-1], tick) if n > steps[0])})
+        between = [*range(0, steps[-1], tick), *(watch.steps(steps[-1]) if watch else ())]
+        watched = sorted({*steps, *(n for n in between if n > steps[0])})
         index = {step: n for n, step in enumerate(steps)}
         frames = rollout(problem, scheme, u0, watched, compiler, after=after)
         for frame in track(frames, "Simulating", len(watched)):
-            if (step := frame.step) in index:
-                file["u"][:, index[step]] = frame.u.numpy()
-            if corrector and (now := corrector.guard.exceeded(frame.u)).any():
-                if not outside.any():
-                    cause = corrector.guard.complaint(frame.u[now])
-                    say(f"Warning: at t = {step * problem.dt:g}, {cause}.")
-                outside |= now
+            if frame.step in index:
+                file["u"][:, index[frame.step]] = frame.u.numpy()
+            if watch:
+                flags = watch.flagged(frame, flags)
         summary.blowup_time[:] = frame.blowup_time.numpy()
-        Restart(u0, frame, outside).write(file, maker(problem, scheme), changes or {})
-        if corrector and corrector.fallback and outside.any():
-            samples = outside.nonzero()[:, 0].numpy()
-            _fall_back(problem, corrector.fallback, u0, samples, steps, file["u"], summary)
+        Restart(u0, frame, flags).write(file, maker(problem, scheme), changes or {})
+        if watch and (fallback := watch.corrector.fallback) and flags:
+            _fall_back(problem, fallback, u0, np.array(sorted(flags)), steps, file["u"], summary)
         file["blowup_time"], file["fallback_dt"] = summary
     return summary
 

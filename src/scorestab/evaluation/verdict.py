@@ -6,6 +6,41 @@ from typing import Any
 from scorestab.experiment import LEARNED
 
 
+def failure(rows: dict[str, dict[str, Any]], saved: str) -> str | None:
+    """That the corrector is no better than the bare solver or the filter, and what to try."""
+
+    def badness(name: str) -> tuple[int, float]:
+        error = rows[name]["mean_error"]
+        return rows[name]["diverged"], math.inf if math.isnan(error) else error
+
+    rivals = {"baseline": "the bare solver", "tuned_filter": "the tuned filter"}
+    ran = [name for name in rivals if rows[name]["status"] != "not_applicable"]
+    if not ran or badness(rival := min(ran, key=badness)) > badness(saved):
+        return None
+    if rows[saved]["diverged"]:
+        remedy = (
+            "Put a stronger filter in model.finetune.before, lower model.finetune.interval, or "
+            "raise data.pool to train on more of the starts that fail."
+        )
+    elif rows["score_finetuned"]["status"] == "not_applicable":
+        remedy = "Fine-tune it: score matching alone keeps a solution's shape at best."
+    else:
+        remedy = (
+            "Raise model.finetune.steps and data.train, lower model.finetune.interval, or leave "
+            "`model` out of the config, so that `fit` chooses."
+        )
+
+    def figures(name: str) -> str:
+        lost, error = badness(name)
+        mean = [f"mean error {error:.2g}"] * math.isfinite(error)
+        return ", ".join([*mean, *[f"{lost} diverged"] * bool(lost)])
+
+    return (
+        f"The saved corrector ({figures(saved)}) is no better than {rivals[rival]} "
+        f"({figures(rival)}). {remedy}"
+    )
+
+
 def speedup_sentence(speedup: dict[str, Any]) -> str:
     times, rival = float(f"{speedup['times']:.2g}"), speedup["rival"]
     if speedup["bound"]:

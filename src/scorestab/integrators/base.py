@@ -38,6 +38,7 @@ class Integrator(ABC):
     form: type = Equation
     order: int | None = None
     takes_own_steps = False
+    _pure = False  # other people's steps may remember their calls, which compiled code would not
 
     @abstractmethod
     def bind(self, problem: Problem, u0: Tensor) -> Update:

@@ -12,6 +12,7 @@ class ForwardEuler(MethodOfLines):
 
     form = FiniteDifference
     order = 1
+    _pure = True
     step = staticmethod(euler)
 
     def tendency(self, equation: FiniteDifference, u: Tensor, grid: Grid) -> Tensor:

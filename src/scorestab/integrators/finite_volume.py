@@ -42,7 +42,7 @@ class FiniteVolume(Integrator):
     cfl: float = 0.9
 
     form = System
-    takes_own_steps = True
+    takes_own_steps = _pure = True
 
     def __post_init__(self) -> None:
         if not 0 < self.cfl <= 1:

@@ -10,6 +10,7 @@ class FTCS(MethodOfLines):
 
     form = ConservationLaw
     order = 1
+    _pure = True
     step = staticmethod(euler)
 
     def tendency(self, equation: ConservationLaw, u: Tensor, grid: Grid) -> Tensor:

@@ -13,6 +13,7 @@ class WENO5(MethodOfLines):
 
     form = ConservationLaw
     order = 3
+    _pure = True
     step = staticmethod(ssp_rk3)
 
     def tendency(self, equation: ConservationLaw, u: Tensor, grid: Grid) -> Tensor:

@@ -26,8 +26,13 @@ class NoCompilerError(InputError):
 
 
 def compiler() -> list[str]:
-    command = shlex.split(os.environ.get("CC") or "cc")
-    if not (found := shutil.which(command[0])):
+    return _compiler(os.environ.get("CC") or "cc", os.environ.get("PATH"))
+
+
+@cache
+def _compiler(name: str, path: str | None) -> list[str]:
+    command = shlex.split(name)
+    if not (found := shutil.which(command[0], path=path)):
         raise NoCompilerError(f"there is no C compiler called {command[0]}")
     return [found, *command[1:]]
 

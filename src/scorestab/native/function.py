@@ -80,7 +80,11 @@ class NativeFunction:
         ]
         self._library = Library(source, _ENTRY.format(", ".join(arrays)))
         with torch.no_grad():
-            self._outputs = function(*(x.clone() for x in given))
+            found = function(*(x.clone() for x in given))
+        self._outputs = [
+            x.resolve_conj().clone(memory_format=torch.contiguous_format) for x in found
+        ]
+        self._pointers = ctypes.c_void_p * len(arrays)
         if any(len(x) != 1 for x in self._outputs):
             raise Untraceable("it holds something of each sample")
         for ours, theirs in zip(self(*given), self._outputs, strict=True):
@@ -88,27 +92,18 @@ class NativeFunction:
                 raise Untraceable("code that reads the state behind PyTorch's back, as NumPy does")
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
-        count, library = len(inputs[0]), self._library
-        given = [x.resolve_conj().resolve_neg().contiguous() for x in inputs]
-        outputs = [x.new_empty((count, *x.shape[1:])) for x in self._outputs]
-        arrays = (ctypes.c_void_p * (len(given) + len(outputs)))(
-            *(x.data_ptr() for x in given + outputs)
-        )
-        held = ctypes.create_string_buffer(count)
-
-        def run(first: int, last: int) -> None:
-            library.code.run(library.work, library.constants, arrays, first, last, held)
-
-        threads = min(
-            torch.get_num_threads(), count, count * sum(library.sizes) // _BYTES_WORTH_A_THREAD
-        )
-        cuts = [count * n // max(threads, 1) for n in range(max(threads, 1) + 1)]
-        others = [_helpers().submit(run, *pair) for pair in pairwise(cuts[1:])]
-        try:
-            run(*cuts[:2])
-        finally:
-            for other in others:
-                other.result()
+        count, library = inputs[0].shape[0], self._library
+        given = [x if _is_plain(x) else x.resolve_conj().resolve_neg().contiguous() for x in inputs]
+        outputs = [
+            torch.empty_like(x) if count == 1 else x.new_empty((count, *x.shape[1:]))
+            for x in self._outputs
+        ]
+        arrays = self._pointers(*map(Tensor.data_ptr, given + outputs))
+        held = (ctypes.c_char * count)()
+        if count == 1:
+            library.code.run(library.work, library.constants, arrays, 0, 1, held)
+        else:
+            self._share_out(arrays, held)
         if 0 in held.raw:
             unusual = [n for n, flag in enumerate(held.raw) if not flag]
             for output, plain in zip(
@@ -116,6 +111,26 @@ class NativeFunction:
             ):
                 output[unusual] = plain
         return outputs
+
+    def _share_out(self, arrays: ctypes.Array, held: ctypes.Array) -> None:
+        count, library = len(held), self._library
+
+        def run(first: int, last: int) -> None:
+            library.code.run(library.work, library.constants, arrays, first, last, held)
+
+        worth = count * sum(library.sizes) // _BYTES_WORTH_A_THREAD
+        threads = max(min(torch.get_num_threads(), count, worth), 1)
+        cuts = [count * n // threads for n in range(threads + 1)]
+        others = [_helpers().submit(run, *pair) for pair in pairwise(cuts[1:])]
+        try:
+            run(*cuts[:2])
+        finally:
+            for other in others:
+                other.result()
+
+
+def _is_plain(x: Tensor) -> bool:
+    return x.is_contiguous() and not (x.is_conj() or x.is_neg())
 
 
 def _helpers() -> ThreadPoolExecutor:

@@ -18,6 +18,8 @@ class Architecture:
         points: Run it on a grid of this many points an axis, for fields that the solver's grid
             over-resolves. Modes beyond that grid count as noise.
         previous: Also show it the state after the previous correction.
+        keeps_still: For a local network with `previous`: correct nothing where the solver has
+            changed nothing, as at a contact at rest.
         zero_mean: Leave the mean of each channel as it is.
         predicts: `state` makes it a denoising autoencoder, which gives the clean state directly.
     """
@@ -28,6 +30,7 @@ class Architecture:
     patch: int = 1
     points: int | None = None
     previous: bool = False
+    keeps_still: bool = False
     zero_mean: bool = False
     predicts: Literal["noise", "state"] = "noise"
 
@@ -36,6 +39,8 @@ class Architecture:
         require_positive(points=self.points)
         if self.kernel % 2 == 0:
             raise InputError(f"kernel must be odd, not {self.kernel}.")
+        if self.keeps_still and not (self.kind == "local" and self.previous):
+            raise InputError("keeps_still needs kind: local and previous: true.")
         plain = not (self.points or self.zero_mean) and self.predicts == "noise"
         if self.kind == "local" and not (plain and len(set(self.channels)) == 1):
             raise InputError(

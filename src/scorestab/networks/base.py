@@ -4,7 +4,7 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import torch
@@ -14,6 +14,9 @@ from scorestab.equations.base import Equation, by_field, fields
 from scorestab.grid import Grid
 from scorestab.networks.architecture import Architecture
 from scorestab.problem import Problem
+
+ORDERS = (1, 2, 4)
+_FAINT = 0.01  # of a field's size in training
 
 
 class NoiseEstimator(nn.Module, ABC):
@@ -62,6 +65,29 @@ class NoiseEstimator(nn.Module, ABC):
         """What must stay in the training data's range."""
         return by_field(self.equation, u)
 
+    def roughness(self, u: Tensor) -> dict[str, Tensor]:
+        """[sample, order] by field: the norm of its differences over its own. It has no unit."""
+        found = {}
+        for name, (field, faint) in self._shaped(u).items():
+            parts = torch.view_as_real(field).movedim(-1, 2) if field.is_complex() else field
+            squares = [parts.new_zeros(len(u))] * len(ORDERS)
+            for dim in self.grid.dims:
+                differences = parts
+                for order in range(1, min(max(ORDERS) + 1, parts.shape[dim])):
+                    differences = differences.diff(dim=dim)
+                    if order in ORDERS:
+                        n = ORDERS.index(order)
+                        squares[n] = squares[n] + differences.square().flatten(1).sum(1)
+            size = (parts.square() + faint**2).flatten(1).sum(1, keepdim=True)
+            found[name] = (torch.stack(squares, 1) / size).sqrt()
+        return found
+
+    def _shaped(self, u: Tensor) -> dict[str, tuple[Tensor, Tensor | float]]:
+        """Each field whose shape counts, and the size below which it is mere noise."""
+        sizes = by_field(self.equation, _FAINT * self.scale * self.relative[None]).values()
+        parts = by_field(self.equation, u).items()
+        return {n: (x, s.amax().to(u.device)) for (n, x), s in zip(parts, sizes, strict=True)}
+
     def calibrate(self, frames: Tensor, scale: float | None) -> float:
         """Take each field's unit from these frames, or `scale` for all. Return the first's."""
         groups = list(fields(self.equation).values())
@@ -76,8 +102,14 @@ class NoiseEstimator(nn.Module, ABC):
 
     def digest(self) -> bytes:
         """A hash of the weights."""
-        weights = torch.cat([w.detach().flatten() for w in self.parameters()])
-        return hashlib.sha256(weights.cpu().numpy().data).digest()
+        return hashlib.sha256(
+            b"".join(w.numpy(force=True).tobytes() for w in self._weights)
+        ).digest()
+
+    @cached_property
+    def _weights(self) -> list[nn.Parameter]:
+        """Walking the modules takes longer than hashing them."""
+        return list(self.parameters())
 
     @contextmanager
     def confining_autocast(self) -> Iterator[None]:

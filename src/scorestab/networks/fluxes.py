@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from scorestab.equations import Equation
+from scorestab.equations.base import fields
 from scorestab.equations.fluid import Fluid
 from scorestab.equations.positivity import limited_change
 from scorestab.errors import InputError
@@ -20,6 +21,7 @@ from scorestab.problem import Problem
 
 _TYPICAL_JUMP = 0.1
 _FLAT = 0.01  # of a typical jump
+_AT_REST = 0.3  # of the nearby jumps
 _PASSES = 7
 
 
@@ -64,6 +66,13 @@ class FluxDenoiser(NoiseEstimator):
         speed = fluid.velocity(u).abs() + fluid.sound_speed(u)
         return {"Courant number": speed * (self.dt / self.grid.spacing[0])}
 
+    def _shaped(self, u: Tensor) -> dict[str, tuple[Tensor, Tensor | float]]:
+        if not isinstance(self.equation, Fluid):
+            return super()._shaped(u)
+        # It holds in any units, so no momentum is known to be faint.
+        momentum = list(self.equation.vectors[0])
+        return {name: (u[:, c], 0.0) for name, c in fields(self.equation).items() if c != momentum}
+
     def at(self, sigma: Tensor | float) -> Callable[[Tensor, Tensor], Tensor]:
         level = (sigma / self.scale).reshape(-1).float()
         size = sigma if isinstance(sigma, Tensor) else level.new_tensor(sigma, dtype=torch.float64)
@@ -96,7 +105,8 @@ class FluxDenoiser(NoiseEstimator):
             inputs.append(trim(jump, 1, but=dim).narrow(dim, 1, jump.shape[dim] - 1))
         if self.architecture.previous:
             before = self._features(self._pad(previous, reach + 2)).variables
-            inputs.append(trim(_squashed((now.variables - before) / now.units), 1))
+            change = _squashed((now.variables - before) / now.units)
+            inputs.append(trim(change, 1))
         x = torch.cat(inputs, dim=1)
         with self.network_precision():
             outputs = self.network(x.float(), level).to(u.dtype)
@@ -104,12 +114,16 @@ class FluxDenoiser(NoiseEstimator):
         near, sizes, fluxes = trim(padded, reach + 1), trim(now.sizes, reach + 1), []
         for axis, (dim, jump) in enumerate(zip(grid.dims, jumps, strict=True)):
             a, b = _on_faces(outputs.narrow(1, 2 * channels * axis, 2 * channels), dim).chunk(2, 1)
-            activity = trim(jump.abs().mean(1, keepdim=True).unfold(dim, 3, 1).mean(-1), reach)
+            activity = jumpiness = _nearby(jump, dim, reach)
             if not isinstance(self.equation, Fluid):
                 # A smooth field needs smooth fluxes, so this only has to vanish where it is flat.
                 activity = activity.square() / (activity.square() + _FLAT**2)
             push = trim(a * _on_faces(sizes, dim), 1, but=dim) * trim(activity, 2, but=dim)
-            fluxes.append(_TYPICAL_JUMP * push + trim(b * near.diff(dim=dim), 1, but=dim))
+            flux = _TYPICAL_JUMP * push + trim(b * near.diff(dim=dim), 1, but=dim)
+            if self.architecture.keeps_still:
+                moved = _nearby(_on_faces(change.abs(), dim), dim, reach)
+                flux = flux * trim(moved / (moved + _AT_REST * jumpiness + 1e-12), 2, but=dim)
+            fluxes.append(flux)
         source = torch.zeros_like(u)
         if self.free:
             activity = trim(x[:, now.levels.shape[1] :].abs().mean(1, keepdim=True), reach)
@@ -128,22 +142,33 @@ class FluxDenoiser(NoiseEstimator):
         return limited_change(self.equation, self.grid, u, allowed, source, _PASSES)
 
     def _at_the_ends(self, flux: Tensor, axis: int) -> Tensor:
-        """A period's two end faces are one, and a wall passes only a vector's normal component."""
+        """A period's two end faces are one, and a wall passes only a vector's normal component.
+
+        At an open end, what reaches the last cell passes on.
+        """
         dim, n = self.grid.dims[axis], self.grid.points[axis]
         if self.grid.periodic[axis]:
             return torch.cat([flux.narrow(dim, 0, n), flux.narrow(dim, 0, 1)], dim)
         normal = [vector[axis] for vector in self.equation.vectors]
         passed = flux.new_tensor([channel in normal for channel in range(flux.shape[1])])
         first, inner, last = flux.split([1, n - 1, 1], dim)
-        ends = [
-            face * passed.view(-1, *[1] * self.grid.ndim) if side.kind == "wall" else face
-            for face, side in zip((first, last), self.grid.sides[axis], strict=True)
-        ]
+        ends = []
+        for face, next_in, side in zip(
+            (first, last), (1, n - 1), self.grid.sides[axis], strict=True
+        ):
+            if side.kind == "wall":
+                face = face * passed.view(-1, *[1] * self.grid.ndim)
+            ends.append(flux.narrow(dim, next_in, 1) if side.kind == "outflow" else face)
         return torch.cat([ends[0], inner, ends[1]], dim)
 
 
 def _on_faces(x: Tensor, dim: int) -> Tensor:
     return (x.narrow(dim, 0, x.shape[dim] - 1) + x.narrow(dim, 1, x.shape[dim] - 1)) / 2
+
+
+def _nearby(on_faces: Tensor, dim: int, cells: int) -> Tensor:
+    """The mean size over channels and three faces, less that many cells at each end."""
+    return trim(on_faces.abs().mean(1, keepdim=True).unfold(dim, 3, 1).mean(-1), cells)
 
 
 def _squashed(jump: Tensor) -> Tensor:

@@ -38,5 +38,5 @@ def new_file(
         for name, dimension in zip(axes, u.dims, strict=True):
             file[name].make_scale(name)
             dimension.attach_scale(file[name])
-        for name in {"blowup_time", "fallback_dt"} & set(file):
+        for name in {"blowup_time", "fallback_dt", "flagged_time", "flagged_cause"} & set(file):
             file[name].dims[0].attach_scale(file["sample"])

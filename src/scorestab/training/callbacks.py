@@ -12,6 +12,7 @@ from scorestab.correction import file as corrector_file
 from scorestab.correction.corrector import Corrector
 from scorestab.data import cache
 from scorestab.data.probe import probe
+from scorestab.evaluation.calibrate import calibrated
 from scorestab.evaluation.compare import compare
 from scorestab.evaluation.journal import Journal
 from scorestab.evaluation.methods import Method, classical_methods, fixed_methods
@@ -100,7 +101,8 @@ class Rollouts(Callback):
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         learner = cast(Learner, pl_module)
-        saved = self._choose(learner)
+        bench = self._bench(learner)
+        saved = calibrated(self._choose(learner), learner.experiment, learner.splits, bench)
         corrector_path = self._folder / "corrector.safetensors"
         if trainer.is_global_zero:
             corrector_file.write(saved, corrector_path)
@@ -116,7 +118,6 @@ class Rollouts(Callback):
         methods |= {name: learner.best(name).scheme for name in learner.kept}
         own_step = [n for n, m in methods.items() if not isinstance(m, str) and (m.dt or m.points)]
         methods = dict(sorted(methods.items(), key=lambda item: item[0] in own_step))
-        bench = self._bench(learner)
         findings = compare(learner.experiment, methods, saved, learner.splits, bench)
         findings.results.update(
             stopped=learner.why_stopped,

@@ -48,8 +48,7 @@ def checkpoint_callbacks(folder: Path) -> list[ModelCheckpoint]:
     ]
 
 
-def require_loadable(path: Path, learner: Learner, fitting: bool) -> None:
-    """Check a checkpoint against the config now, rather than after the data has been made."""
+def read_state(path: Path) -> dict[str, Any]:
     files.require_content(path)
     try:
         state = torch.load(path, map_location="cpu", weights_only=True)["state_dict"]
@@ -58,6 +57,12 @@ def require_loadable(path: Path, learner: Learner, fitting: bool) -> None:
         raise InputError(f"{path} is damaged, or is not a scorestab checkpoint.") from error
     if version > CHECKPOINT_FORMAT:
         raise InputError(f"{path} has format {version}, from a newer scorestab. Upgrade scorestab.")
+    return state
+
+
+def require_loadable(path: Path, learner: Learner, fitting: bool) -> None:
+    """Check a checkpoint against the config now, rather than after the data has been made."""
+    state = read_state(path)
     try:
         learner.load_state_dict(state)
     except RuntimeError as error:

@@ -36,12 +36,13 @@ class Learner(LightningModule):
 
     Attributes:
         kept: For each learned row, the weights and settings that have done best on validation.
+        settings: Those that a config may leave open, which checkpoints keep.
     """
 
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: Experiment, settings: dict[str, Any] | None = None) -> None:
         super().__init__()
         self.experiment, self.plan = experiment, Plan(experiment.model)
-        problem = experiment.problem
+        self.settings, problem = settings or {}, experiment.problem
         self.denoiser = build_denoiser(problem.equation, problem.grid, experiment.model.network)
         self.kept: dict[str, dict[str, Any]] = {}
         self.replay = Replay()
@@ -250,6 +251,7 @@ class Learner(LightningModule):
             "kept": self.kept,
             "steps_done": self.steps_done,
             "dsm_steps": self.plan.model.dsm.steps,
+            "settings": self.settings,
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:

@@ -16,7 +16,7 @@ data:
   test: 8
 
 model:
-  network: {patch: 2}
+  network: {patch: 2, points: 256}
   scale: 1
   dsm: {steps: 8000, epochs: 2, batch: 8, noise: [0.05, 0.2], after: []}
   finetune: {steps: 0, after: []}

@@ -16,7 +16,7 @@ data:
   test: 256  # a few starts in a hundred settle into a steady pattern, which sways the spectrum
 
 model:
-  network: {channels: [16, 24]}
+  network: {channels: [16, 24], previous: false}
   dsm: {steps: 500}
   finetune:
     steps: 3000

@@ -20,15 +20,7 @@ data:
 model:
   network: {kind: local, channels: [32, 32], kernel: 3, previous: true}
   dsm: {steps: 50, batch: 8, noise: [0.003, 0.05]}
-  finetune:
-    steps: 14000
-    epochs: 3
-    batch: 4
-    lr: 6e-3
-    interval: 1
-    sigma: 0.01
-    unroll: [2, 8]
-    norm: 1
+  finetune: {steps: 14000, epochs: 3, batch: 4, lr: 6e-3, sigma: 0.01, unroll: [2, 8], norm: 1}
 
 search: {sigma: [0.003, 0.03], gain: [0.3, 1], interval: [1], cutoff: [0.5, 1, 1.5], trials: 4, samples: 4}
 

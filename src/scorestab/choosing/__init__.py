@@ -1,0 +1,1 @@
+"""Settings for which a config is silent, chosen from short probes on validation."""

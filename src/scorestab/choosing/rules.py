@@ -1,0 +1,288 @@
+"""The rules. Each may rest on the choices of those before it."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+from scorestab.choosing.choice import Choice, with_values
+from scorestab.choosing.probes import LONGEST_INTERVAL, OutOfCallsError, Probes
+from scorestab.data.solutions import updates
+from scorestab.equations import System
+from scorestab.experiment import Experiment
+from scorestab.integrators import Function
+from scorestab.networks import Architecture
+from scorestab.stabilizers import Clamp, ExponentialFilter, LocalFilter, Projection, Restart
+
+_CUTOFFS = [round(0.1 * 1.1**n, 3) for n in range(29)]
+_ERROR_OF_AN_INTERVAL, _ERROR_WITH_A_FILTER, _SLOW_GROWTH = 0.02, 0.05, 1.4
+_RARE = 0.01
+_LEAST_INTERVALS, _MANY_INTERVALS = 8, 50
+_KEPT = 1e-3
+_POOL = 16
+_DATA_UPDATES, _DATA_VALUES = 5e8, 2**26
+_SEARCH_STEPS, _SEARCH_VALUES = 1500, 2e6
+
+
+def _keys(section: str, names: str) -> tuple[str, ...]:
+    return tuple(f"{section}.{name}" for name in names.split())
+
+
+KIND, PREVIOUS = _keys("model.network", "kind previous")
+SIZE = _keys("model.network", "channels kernel patch points")
+INTERVAL, BEFORE, AFTER = _keys("model.finetune", "interval before after")
+TRAINING = _keys("model.finetune", "steps batch lr unroll sigma norm start_noise")
+SEARCH = _keys("search", "until samples interval trials")
+TRAIN, VALIDATED, POOL = _keys("data", "train validation pool")
+DSM_AFTER, DSM_STEPS, DSM_NOISE = _keys("model.dsm", "after steps noise")
+KEYS = (
+    *(KIND, PREVIOUS, *SIZE, INTERVAL, BEFORE, AFTER, *TRAINING, *SEARCH),
+    *(TRAIN, VALIDATED, POOL, DSM_AFTER, DSM_STEPS, DSM_NOISE),
+)
+
+
+def choices(experiment: Experiment, stated: Collection[str]) -> Iterator[Choice]:
+    """Values for those of KEYS that are not `stated`, with the reasons."""
+    rules = _Rules(experiment, stated)
+    for rule in rules.in_order():
+        with suppress(OutOfCallsError):  # the default stands
+            if choice := rule():
+                values = {key: x for key, x in choice.values.items() if key not in stated}
+                rules.experiment = with_values(rules.experiment, values)
+                yield from [Choice(values, choice.reason)] * bool(values)
+
+
+class _Rules:
+    def __init__(self, experiment: Experiment, stated: Collection[str]) -> None:
+        self.experiment, self.stated, self.probes = experiment, stated, Probes(experiment)
+        self.problem, self.points = experiment.problem, math.prod(experiment.problem.grid.points)
+        self.rare_losses: tuple[int, int] | None = None
+
+    def in_order(self) -> list[Callable[[], Choice | None]]:
+        """Each rule whose keys are all open. The last few are for fine-tuning."""
+        rules: list[tuple[Callable[[], Choice | None], tuple[str, ...]]] = [
+            (self.kind, (KIND,)),
+            (self.size, SIZE),
+            (self.filter, (BEFORE,)),
+            (self.interval, (INTERVAL,)),
+            (self.followers, (AFTER,)),
+        ]
+        if self.finetune.steps:
+            rules += [
+                (self.previous, (PREVIOUS,)),
+                (self.training, TRAINING[:1]),
+                (self.amounts, (TRAIN,)),
+                (self.hard_starts, (POOL, "data.train_initial")),
+                (self.search, ("search",)),
+            ]
+        return [rule for rule, keys in rules if not any(key in self.stated for key in keys)]
+
+    @property
+    def finetune(self) -> Any:
+        return self.experiment.model.finetune
+
+    @property
+    def local(self) -> bool:
+        return self.experiment.model.network.kind == "local"
+
+    @property
+    def own_steps(self) -> bool:
+        return self.experiment.integrator.takes_own_steps
+
+    def kind(self) -> Choice:
+        equation, grid, network = (
+            self.problem.equation,
+            self.problem.grid,
+            self.experiment.model.network,
+        )
+        reasons = {
+            "data.train_points needs it": self.experiment.data.train_points,
+            "it keeps a system's totals, and what must stay positive": isinstance(equation, System),
+            "it keeps the totals between boundaries": equation.conserved and not all(grid.periodic),
+        }
+        possible = not equation.complex and (grid.centring == "cell" or all(grid.periodic))
+        possible &= not (network.points or network.zero_mean or network.predicts == "state")
+        sized = SIZE[0] in self.stated
+        if (reason := next((text for text, holds in reasons.items() if holds), None)) is None:
+            return Choice({KIND: "unet"}, "nothing here needs a local network")
+        if not possible or (sized and len(set(network.channels)) > 1):
+            return Choice(
+                {KIND: "unet"}, "a local network does not take this field or these settings"
+            )
+        return Choice({KIND: "local", SIZE[0]: network.channels if sized else [32] * 3}, reason)
+
+    def size(self) -> Choice | None:
+        grid = self.problem.grid
+        values = dict(zip(SIZE, (Architecture().channels, 5, 1, None), strict=True))
+        if self.local:
+            smooth = grid.ndim > 1 and not isinstance(self.problem.equation, System)
+            return Choice({SIZE[1]: 3, SIZE[2]: 1 + smooth}, "the usual size of a local network")
+        if self.points == 1:
+            return Choice({SIZE[0]: [32], SIZE[1]: 1}, "the grid is one point")
+        if grid.ndim > 1:
+            values |= {SIZE[0]: [24, 32], SIZE[1]: 3}
+        if all(grid.periodic) and grid.ndim == 1:
+            for points in (128, 256, 512):
+                if (
+                    3 * points <= self.points <= 8192
+                    and self.probes.lost_by_coarsening(points) < _KEPT
+                ):
+                    return Choice({SIZE[3]: points}, "that many hold the solutions to 0.1%")
+        if self.points >= 128 and not any(n % 2 for n in grid.points):
+            values[SIZE[2]] = 2
+            return Choice(
+                {key: values[key] for key in SIZE[:3]},
+                "patches reach twice as far in half the time",
+            )
+        return Choice({key: values[key] for key in SIZE[:2]}, "the usual size of a U-Net")
+
+    def filter(self) -> Choice:
+        if self.own_steps:
+            return Choice({BEFORE: []}, "the solver takes stable steps of its own")
+        lost, count = self.probes.losses([])
+        if not lost:
+            return Choice({BEFORE: []}, f"the solver keeps all of {count} starts")
+        kind = ExponentialFilter if all(self.problem.grid.periodic) else LocalFilter
+        losses = cache(
+            lambda cutoff, order: self.probes.losses([kind(cutoff=cutoff, order=order)])[0]
+        )
+        # The network can rescue a few, once it has been trained on enough like them.
+        best, least, rare = None, math.inf, _RARE * count
+        for order in (2, 4, 8):
+            if losses(_CUTOFFS[0], order) > rare:
+                continue
+            first_loss = bisect_left(_CUTOFFS, True, key=lambda c: losses(c, order) > rare)
+            found = kind(cutoff=_CUTOFFS[max(first_loss - 2, 0)], order=order)
+            # A gentle filter leaves the network more to restore from, so it wins a near tie.
+            if (error := self.probes.error([found], 4)) < least / 2:
+                best, least = found, error
+                weaker = losses(_CUTOFFS[min(first_loss + 1, len(_CUTOFFS) - 1)], order)
+                self.rare_losses = (weaker, count) if 0 < weaker < count / 4 else None
+        lost_text = f"the solver loses {lost} of {count} starts"
+        if best is None:
+            return Choice({BEFORE: []}, f"{lost_text}, and no filter keeps them")
+        return Choice({BEFORE: [best]}, f"{lost_text}; a filter a tenth weaker keeps 99% or more")
+
+    def interval(self) -> Choice:
+        if self.own_steps:
+            return Choice({INTERVAL: 1}, "the solver takes several steps of its own in each dt")
+        probes, before = self.probes, self.finetune.before
+        longest = min(LONGEST_INTERVAL, max(probes.reported[-1] // _LEAST_INTERVALS, 1))
+        error = cache(lambda steps: probes.error(before, steps))
+        # What a gentle filter damps is easy to restore.
+        gentle = any(getattr(stabilizer, "order", None) == 2 for stabilizer in before)
+        allowed, good = _ERROR_WITH_A_FILTER if gentle else _ERROR_OF_AN_INTERVAL, 1
+        while good < longest:
+            steps = min(2 * good, longest)
+            # An edge smears at once and then slowly, so a longer interval costs it little.
+            if not error(steps) <= max(allowed, _SLOW_GROWTH * error(good) * (steps <= 16)):
+                break
+            good = steps
+        aim = min(good * max(min(allowed / (error(good) + 1e-30), 2), 1), longest)
+
+        def distance(steps: int) -> float:
+            return max(steps / aim, aim / steps)
+
+        fitting = [k for k in range(1, longest + 1) if k % probes.beat == 0 or probes.beat % k == 0]
+        for landed in (probes.reported, probes.reported[-1:], []):
+            best = min((k for k in fitting if not any(n % k for n in landed)), key=distance)
+            if distance(best) <= (2.5 if best > aim else 4):
+                break
+        reason = f"the solver errs by {error(best):.1%} in that many steps"
+        return Choice({INTERVAL: best}, reason + ", which divide the horizon" * bool(landed))
+
+    def followers(self) -> Choice:
+        after, reasons = list[Any](), []
+        if not self.own_steps and self.probes.keeps_history():
+            after.append(Restart())
+            reasons.append("the solver's earlier levels do not fit a corrected state")
+        if self.local:
+            reasons.append("a local network needs no projection")
+        elif (share := self.probes.share_at_bounds(self.finetune.interval)) > 0.05:
+            after.append(Clamp())
+            reasons.append(f"the solutions keep their start's range, with {share:.0%} at each end")
+        elif projection := self._projection():
+            after.append(projection)
+            reasons.append("the solutions keep these, and errors in them add up over a long run")
+        else:
+            reasons.append("the run is short, or has no invariant to project on")
+        return Choice({AFTER: after, DSM_AFTER: after}, "; ".join(reasons))
+
+    def _projection(self) -> Projection | None:
+        if self.probes.reported[-1] < _MANY_INTERVALS * self.finetune.interval:
+            return None
+        invariants, diagnostics = self.probes.drifts()
+        kept = {name: drift for name, drift in invariants.items() if drift < _KEPT}
+        # A diagnostic may be an invariant too, or only nearly one.
+        alike = min(10 * max(kept.values(), default=0), _KEPT)
+        names = [*kept, *(name for name, drift in diagnostics.items() if drift < alike)]
+        listed = None if names == list(invariants) else names
+        return Projection(invariants=listed, iterations=1) if names else None
+
+    def previous(self) -> Choice:
+        if self.local:
+            return Choice(
+                {PREVIOUS: True}, "a local network sees little else of the solver's error"
+            )
+        gain = self.probes.help_of_previous(self.finetune.before, self.finetune.interval)
+        reason = f"with it, a linear stencil finds the solver's error {gain:.1f} times as well"
+        return Choice({PREVIOUS: gain > 2}, reason)
+
+    def training(self) -> Choice:
+        network = self.experiment.model.network
+        points = network.points or math.prod(self.experiment.training_problem.grid.points)
+        batch = min(max(4096 * network.patch // points, 2), 16)
+        values: dict[str, Any] = {"steps": 3000, "batch": batch, "lr": 5e-3, "unroll": (1, 5)}
+        others: dict[str, Any] = {DSM_STEPS: 500}
+        if self.local:
+            values |= {"lr": 6e-3, "unroll": (1, 10), "sigma": 0.01}
+            values["norm"] = 1 if isinstance(self.problem.equation, System) else 2
+            others = {DSM_STEPS: 200, DSM_NOISE: (0.003, 0.05)}
+        if any(isinstance(stabilizer, Clamp) for stabilizer in self.finetune.after):
+            values["start_noise"] = (1e-4, 5e-2)  # to learn to drive values into the clamp
+        values = {f"model.finetune.{name}": value for name, value in values.items()}
+        return Choice(values | others, "a few minutes of training, at this size")
+
+    def amounts(self) -> Choice | None:
+        experiment = self.experiment
+        if experiment.data.path or isinstance(
+            (generator := experiment.generator()).reference.integrator, Function
+        ):
+            return None
+        steps = generator.steps_until(experiment.data.warmup) + generator.training_steps
+        small = experiment.training_problem
+        reference = generator.reference.rescaled(self.problem, small)
+        frames = generator.training_steps // generator.stride + 1
+        work = updates(small, reference, [generator.stride, max(steps, generator.stride)])
+        most = min(_DATA_UPDATES / work, _DATA_VALUES / frames / math.prod(small.shape), 1024)
+        train = max(int(most) // 64 * 64, 64)
+        short = generator.horizon * self.points < 2e5 and not experiment.calls
+        values = {TRAIN: train} | ({VALIDATED: 64} if short and train >= 256 else {})
+        return Choice(values, "the reference solves that many in a minute or less")
+
+    def hard_starts(self) -> Choice | None:
+        data = self.experiment.data
+        if not self.rare_losses or data.path or data.warmup:
+            return None
+        lost, count = self.rare_losses
+        reason = f"a few starts are much harder: {lost} of {count} fail under a weaker filter"
+        return Choice({POOL: _POOL}, reason)
+
+    def search(self) -> Choice | None:
+        interval, samples = self.finetune.interval, 8
+        steps = min(_SEARCH_STEPS, max(int(_SEARCH_VALUES / samples / self.points), 8 * interval))
+        if not self.local and self.probes.reported[-1] <= 2 * steps:
+            return None
+        values = {
+            "until": min(max(steps // interval, 1) * interval, self.probes.reported[-1])
+            * self.problem.dt,
+            "samples": samples,
+            "interval": [1]
+            if self.own_steps
+            else sorted({max(interval // 2, 1), interval, 2 * interval}),
+            "trials": 20,
+        }
+        reason = "whole rollouts would make the search slow"
+        return Choice({f"search.{name}": value for name, value in values.items()}, reason)

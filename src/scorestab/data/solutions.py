@@ -1,0 +1,77 @@
+"""The reference solver's runs, in cached chunks that the ranks share."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from scorestab import registry
+from scorestab.compiling import Compiler
+from scorestab.data import cache
+from scorestab.data.probe import probe
+from scorestab.data.splits import Truth
+from scorestab.errors import InputError
+from scorestab.grid import in_double
+from scorestab.parallel import shared_map, world_size
+from scorestab.problem import Problem
+from scorestab.progress import Progress
+from scorestab.rollout import Scheme, rollout
+
+_CHUNK_POINTS = 2**16  # fits the processor's cache, and is little to lose when interrupted
+_UPDATES_IN_A_CALL = 30  # of finite volumes
+_WORTH_COMPILING, _SAMPLES_FOR_THREADS = 1e8, 4
+
+
+def updates(problem: Problem, scheme: Scheme, steps: list[int]) -> float:
+    """Roughly, the work for one sample, in steps of one point."""
+    own, count = scheme.own_grid(problem), steps[-1] * problem.dt / scheme.own_dt(problem, steps)
+    if scheme.integrator.takes_own_steps:
+        count *= _UPDATES_IN_A_CALL * own.points[0] / problem.grid.points[0]
+    return count * math.prod(own.points)
+
+
+@torch.no_grad()
+def solutions(
+    problem: Problem,
+    scheme: Scheme,
+    device: torch.device,
+    u0: Tensor,
+    steps: list[int],
+    label: str,
+    start: float = 0.0,
+) -> Tensor:
+    """[sample, frame, channel, *space], solved in float64 and in cached chunks."""
+    chunk_size = max(_CHUNK_POINTS // math.prod(scheme.own_grid(problem).points), 1)
+    compiler = None
+    if scheme.integrator._pure and updates(problem, scheme, steps) * len(u0) > _WORTH_COMPILING:
+        compiler, chunk_size = Compiler(quiet=True), max(chunk_size, _SAMPLES_FOR_THREADS)
+    chunks = u0.tensor_split(math.ceil(len(u0) / chunk_size))
+    parts = (problem.equation, scheme.integrator, *scheme.stabilizers)
+    description = [registry.describe(problem), registry.describe(scheme), steps, start]
+    description += [cache.fingerprint(part) for part in parts]
+
+    def solve_chunk(chunk: Tensor) -> Tensor:
+        frames = []
+        for frame in rollout(problem, scheme, in_double(chunk.to(device)), steps, compiler, start):
+            frames.append(frame.u.to("cpu", problem.dtype))
+            progress.advance()
+        return torch.stack(frames, dim=1)
+
+    def cached_chunk(chunk: Tensor) -> Tensor:
+        def behaviour(u: Tensor) -> Tensor:
+            u = torch.cat([chunk[:, None], u], 1) if steps[0] else u
+            frames = Truth(in_double(u.to(device)), sorted({0, *steps}), start)
+            return probe(problem, scheme, frames)
+
+        return cache.cached(description, chunk, partial(solve_chunk, chunk), behaviour)
+
+    with Progress(label, math.ceil(len(chunks) / world_size()) * len(steps)) as progress:
+        solved = shared_map(cached_chunk, chunks)
+    u = torch.cat(solved)
+    if lost := int(u[:, -1].isnan().flatten(1).any(1).sum()):
+        raise InputError(
+            f"The reference solver blew up on {lost} of {len(u)} initial conditions. "
+            "Lower data.reference.dt, or raise data.reference.points."
+        )
+    return u
