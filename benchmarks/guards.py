@@ -13,7 +13,7 @@ from unfamiliar import families
 import scorestab
 from scorestab import Corrector
 from scorestab.cli.parser import read_experiment
-from scorestab.data.generate import VALIDATION
+from scorestab.data.drawing import VALIDATION
 from scorestab.data.solutions import solutions
 from scorestab.metrics.errors import field_error
 from scorestab.rollout import rollout
@@ -55,7 +55,7 @@ def counts(name: str, seed: int, every: int) -> Counter:
         observed = map(problem.equation.observable, (u, true))
         return field_error(problem.equation, *observed), flags
 
-    worst = errors(experiment.generator().draw(data.validation, VALIDATION))[0].max()
+    worst = errors(experiment.generator().draw(data.validation, VALIDATION)[0])[0].max()
     chosen = [*enumerate(families(name, data.initial))][::every]
     odd = torch.cat([f.sample(problem.grid, 8 if flat else 2, seed, n) for n, f in chosen])
     error, flags = errors(odd.to(problem.dtype))

@@ -57,15 +57,13 @@ def main(name: str, folder: str | None) -> None:
         runs.results(run)
     ours = scorestab.load(folder or runs.FOLDER / run, experiment.components).scheme
     bench, splits = Bench(experiment.problem), experiment.splits()
-    validation, test = (
-        Truth(t.u[:, [0, -1]], [0, t.steps[-1]], t.start) for t in (splits.validation, splits.test)
-    )
+    validation, test = (t.ends() for t in (splits.validation, splits.test))
     compilers: dict[str, Compiler] = {}
 
     def measured(scheme: Scheme, truth: Truth) -> tuple[float, float]:
         own = isinstance(scheme.integrator, FiniteVolume | ForwardEuler)
         compiler = compilers.setdefault(summary(scheme), Compiler(steps=own))
-        outcome = bench.run(scheme, truth.u[:, 0], truth.steps, None, truth.start, compiler)
+        outcome = bench.run(scheme, truth.u[:, 0], truth.steps, None, truth.given, compiler)
         return bench.errors(outcome.u, truth)[:, -1].mean().item(), outcome.seconds
 
     def cheapest(schemes: list[Scheme], target: float) -> Scheme:

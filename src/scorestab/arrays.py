@@ -10,25 +10,29 @@ from torch import Tensor
 from scorestab.errors import InputError
 
 
-def to_tensor(u: Any) -> Tensor:
-    """A copy of the values of `u`, with its gradients, on a device that has float64."""
+def to_tensor(u: Any, copy: bool = True) -> Tensor:
+    """The values of `u`, with its gradients, on a device that has float64."""
     if isinstance(u, Tensor):
         device = "cpu" if u.device.type == "mps" else u.device
-        return u.to(device, copy=True, memory_format=torch.contiguous_format).resolve_conj()
+        return u.to(device, copy=copy, memory_format=torch.contiguous_format).resolve_conj()
     if np.ma.is_masked(u):
         raise InputError("The state has masked values, and a correction needs every point.")
     values = np.asarray(u)
     if values.dtype.kind not in "biufc" or values.dtype.char in "gG":
         raise _refusal(u) if values.dtype == object else InputError(f"{values.dtype} is no state.")
-    return torch.from_numpy(values.astype(values.dtype.newbyteorder("="), order="C"))
+    copy = copy or not values.flags.writeable or min(values.strides, default=0) < 0
+    order: Any = "C" if copy else "K"
+    return torch.from_numpy(values.astype(values.dtype.newbyteorder("="), order, copy=copy))
 
 
-def like(u: Any, result: Tensor) -> Any:
+def like(u: Any, result: Tensor, copy: bool = True) -> Any:
     """`result` with the type, shape, dtype, device and labels of `u`."""
     if isinstance(u, Tensor):
-        return result.reshape(u.shape).to(u.device, u.dtype, copy=True)
+        return result.reshape(u.shape).to(u.device, u.dtype, copy=copy)
     if not isinstance(u, np.ndarray):
-        return u.copy(data=like(u.values, result))
+        return u.copy(data=like(u.values, result, copy))
+    if not copy and type(u) is np.ndarray:
+        return result.numpy().reshape(u.shape).astype(u.dtype, copy=False)
     new = u.copy(order="K")
     np.asarray(new)[...] = result.numpy(force=True).reshape(u.shape)
     return new

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 
 from torch import Tensor
 
@@ -11,6 +10,7 @@ from scorestab.integrators.base import Integrator, OwnSteps
 from scorestab.integrators.spectral import SpectralStep
 from scorestab.native.function import Function, NativeFunction
 from scorestab.problem import Problem, State, Update
+from scorestab.ranges import Values
 from scorestab.stabilizers import Projection, ScoreStep, Stabilizer
 from scorestab.timing import uncounted_time
 
@@ -32,6 +32,12 @@ class Compiler:
     steps: bool = True
     always: bool = True
     _versions: dict[Hashable, Function | None] = field(default_factory=dict)
+    _others: dict[Hashable, "Compiler"] = field(default_factory=dict)
+
+    def at(self, values: Values) -> "Compiler":
+        """For the problem at other values, which are constants of the code."""
+        fresh = Compiler(self.quiet, self.steps, self.always)
+        return self._others.setdefault(tuple(values.items()), fresh) if values else self
 
     def step(self, integrator: Integrator, problem: Problem, u0: Tensor) -> Update:
         update, name = integrator.bind(problem, u0), type(integrator).__name__
@@ -42,10 +48,12 @@ class Compiler:
             or integrator.needs_time(problem.equation)
         ):
             return update
+        if problem._fixed:
+            return self._update(integrator.bind, problem, u0, update, name, "step")
         if isinstance(update, OwnSteps):
             steps = [self._function(step, name, n) for n, step in enumerate(update.steps)]
             return OwnSteps(steps, update.dt)
-        return self._update(lambda _: update, u0, name, "step")
+        return self._update(lambda *_: update, problem, u0, update, name, "step")
 
     def stabilizer(
         self, part: Stabilizer, place: int, problem: Problem, u0: Tensor, steps: int
@@ -56,26 +64,30 @@ class Compiler:
         # PyTorch's transforms are as fast as ours, so a filter gains nothing.
         if type(part) not in (ScoreStep, Projection) or not (self.always or seconds > _WORTH_IT):
             return update
-        return self._update(
-            partial(part.bind, problem), u0, type(part).__name__, ("stabilizer", place), update
-        )
+        name = type(part).__name__
+        return self._update(part.bind, problem, u0, update, name, ("stabilizer", place))
 
     def _update(
         self,
-        bind: Callable[[Tensor], Update],
+        bind: Callable[[Problem, Tensor], Update],
+        problem: Problem,
         u0: Tensor,
+        plain: Update,
         name: str,
         key: Hashable,
-        plain: Update | None = None,
     ) -> Update:
+        """`plain` is already bound. The C binds again, so that it takes any sample's start."""
+        packed = problem.packed(u0)
+
         def flat(start: Tensor, u: Tensor, previous: Tensor, *history: Tensor) -> Sequence[Tensor]:
-            new = (plain if plain and start is u0 else bind(start))(State(u, previous, history))
+            update = plain if start is packed else bind(*problem.unpacked(start))
+            new = update(State(u, previous, history))
             return new.u, new.previous, *new.history
 
         function = self._function(flat, name, key)
 
         def apply(state: State) -> State:
-            u, previous, *history = function(u0, state.u, state.previous, *state.history)
+            u, previous, *history = function(packed, state.u, state.previous, *state.history)
             return State(u, previous, tuple(history))
 
         return apply

@@ -13,13 +13,14 @@ from scorestab.data.settings import Data
 from scorestab.data.splits import Splits, Truth
 from scorestab.data.supplied import split_files
 from scorestab.equations import Semilinear, System
-from scorestab.errors import InputError, require_positive
+from scorestab.errors import InputError, require_positive, suggest
+from scorestab.grid import in_double
 from scorestab.integrators import ETDRK4, Function, Integrator
 from scorestab.integrators.finite_volume import finite_volumes
 from scorestab.networks import Architecture
 from scorestab.problem import Problem
-from scorestab.rollout import Scheme
-from scorestab.solving import solve
+from scorestab.ranges import Span, arguments_of
+from scorestab.rollout import Scheme, rollout
 from scorestab.stabilizers import Stabilizer
 
 LEARNED = ("score", "score_finetuned")
@@ -208,6 +209,8 @@ class Experiment:
         calls: For a costly solver: the most steps, of one sample each, that training, tuning and
             validation may take together. Fine-tuning then learns from each many times, and takes no
             gradients through the solver.
+        ranges: For dt, the equation's coefficients or the solver's arguments, by name. Samples draw
+            their own values, and the corrector holds for all. It is saved at those of `problem`.
     """
 
     problem: Problem
@@ -217,9 +220,11 @@ class Experiment:
     search: Search = field(default_factory=Search)
     compare: Comparison = field(default_factory=Comparison)
     calls: int | None = None
+    ranges: dict[str, Span] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         require_positive(calls=self.calls)
+        self.problem = self.problem.at({name: self._own_value(name) for name in self.ranges})
         if isinstance(self.problem.equation, System) and self.problem.grid.centring == "node":
             raise InputError(
                 "A system's shocks need cell averages: set problem.grid.centring to cell."
@@ -231,6 +236,32 @@ class Experiment:
             reference.check(self.problem)
         state = torch.ones(1, *self.problem.shape, dtype=self.problem.dtype)
         self.problem.equation.invariants(state, self.problem.grid)  # some need a periodic grid
+
+    def _own_value(self, name: str) -> float:
+        """That of `problem` or `integrator`, for a name in `ranges`."""
+        span, coefficients = self.ranges[name], arguments_of(self.problem.equation)
+        value = coefficients.get(name, self.integrator._argument(name))
+        if name == "dt":
+            value = self.problem.dt
+            if self.data.path or not self.integrator.adjustable:
+                raise InputError("A range of dt needs generated data, and a solver that takes dt.")
+            require_positive(**{"ranges.dt.low": span.low})
+        value = (span.low + span.high) / 2 if value is ... else value
+        if isinstance(value, bool) or not isinstance(value, int | float):
+            numbers = ["dt", *(n for n, x in coefficients.items() if isinstance(x, float))]
+            raise InputError(
+                f"ranges has '{name}', but that is no number of the equation or the solver. "
+                + suggest(name, numbers)
+            )
+        span.require(value, f"The config's own {name}")
+        for end in (span.low, span.high):  # the equation checks its own coefficients
+            self.problem.at({name: end})
+        return value
+
+    @property
+    def varies(self) -> bool:
+        """Whether samples differ in more than their first state."""
+        return bool(self.ranges or self.problem.equation.fixed)
 
     @property
     def reference(self) -> Scheme | None:
@@ -273,7 +304,7 @@ class Experiment:
                 "data.train_points needs generated data, and model.network.kind: local."
             )
         if self.data.path:
-            splits = split_files(self.problem, self.data, self.reference)
+            splits = split_files(self.problem, self.data, self.reference, self.ranges)
             self.vet(splits.validation.first(2))
             return lambda _: splits
         generate = self.generator().plan(self.training_problem)
@@ -289,21 +320,32 @@ class Experiment:
                 "form Semilinear, and a periodic grid. "
                 "Set data.reference to a scheme that can, or data.path to your own solutions."
             )
+        if set(self.data.fixed) != set(names := self.problem.equation.fixed):
+            raise InputError(
+                f"data.fixed needs one family for each fixed field of the equation, {list(names)}, "
+                f"and has {list(self.data.fixed)}."
+            )
         finetune = self.model.finetune
         solver = Scheme(self.integrator, finetune.before)
-        return Generator(self.problem, self.data, self.reference, solver, finetune.interval)
+        return Generator(
+            self.problem, self.data, self.reference, solver, finetune.interval, self.ranges
+        )
 
     def vet_own_steps(self) -> None:
         """Try the user's step functions on generated starts."""
         if any(isinstance(part, Function) for part in self.components):
             problem, generator = self.problem, self.generator()
-            u0, reference = generator.draw(2, 0, self.data.initial), generator.reference
-            vetting.require_sound(problem, reference, u0)
-            true = solve(replace(problem, precision="float64"), reference, u0, [0, problem.dt])
-            self.vet(Truth(true.u.to(problem.dtype), [0, 1]))
+            u0, given = generator.draw(2, 0, self.data.initial)
+            given = replace(given, start=0.0)
+            vetting.require_sound(problem, generator.reference, u0, given)
+            with torch.no_grad():
+                true = next(
+                    rollout(problem, generator.reference, in_double(u0), [1], given=given)
+                ).u
+            self.vet(Truth(torch.stack([u0, true.to(u0.dtype)], 1), [0, 1], given))
 
     def vet(self, truth: Truth) -> None:
-        vetting.require_sound(self.problem, Scheme(self.integrator), truth.u[:, 0], truth.start)
+        vetting.require_sound(self.problem, Scheme(self.integrator), truth.u[:, 0], truth.given)
         if isinstance(self.integrator, Function) and self.data.check:
             vetting.require_pace(self.problem, self.integrator, truth)
 

@@ -98,8 +98,11 @@ def describe(component: object) -> Spec:
     from scorestab.arguments import encode  # which imports torch, as `--help` should not
 
     cls, arguments = type(component), {}
+    fields = getattr(cls, "__dataclass_fields__", {})
     for name, parameter in inspect.signature(cls).parameters.items():
         if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+            continue
+        if (declared := fields.get(name)) and not declared.metadata.get("stored", True):
             continue
         if not hasattr(component, name):
             raise InputError(

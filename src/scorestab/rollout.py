@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from scorestab.compiling import Compiler
+from scorestab.equations.fixed import MASK, resampled
 from scorestab.equations.positivity import is_positive
 from scorestab.errors import NotApplicableError, require_positive
+from scorestab.given import NOTHING, Given, merged
 from scorestab.grid import Grid
 from scorestab.integrators import Integrator
 from scorestab.integrators.base import TimedUpdate, with_time
@@ -71,6 +73,7 @@ class Scheme:
         """Raise NotApplicableError unless the scheme can run on `problem`."""
         self.integrator.check(problem.equation)
         state = torch.ones(1, *problem.shape, dtype=problem.dtype)
+        problem = problem.with_plain_fields(state)
         if self.integrator.needs_time(problem.equation) or not all(problem.grid.periodic):
             _bind_step(self.integrator, problem, state, None)
         if self.dt is not None and not self.integrator.adjustable:
@@ -101,17 +104,40 @@ def rollout(
     u0: Tensor,
     steps: Sequence[int],
     compiler: Compiler | None = None,
-    start: float = 0.0,
+    given: Given = NOTHING,
     after: Frame | None = None,
 ) -> Iterator[Frame]:
     """Yield a frame at each of `steps`, which ascend and count in units of `problem.dt`.
 
-    `u0` is the state at the time `start`. With `after`, a frame of that run, go on from there.
-    The frames are differentiable where gradients are on.
+    With `after`, a frame of that run, go on from there. The frames are differentiable where
+    gradients are on. Samples that share their values run together.
     """
+    groups, runs = given.groups(), []
+    for index, values in groups:
+        own = problem.at(values)
+        own_steps = given.own_steps(steps, problem.dt, own.dt)
+        compiled = compiler and compiler.at(values)
+        runs.append(_run(own, scheme, u0[index], own_steps, compiled, given[index], after))
+    for step, frames in zip(steps, zip(*runs, strict=True), strict=True):
+        u, blowup_time = (merged([frame[n] for frame in frames], groups) for n in (0, 1))
+        yield Frame(u, blowup_time, step, frames[0].state)
+
+
+def _run(
+    problem: Problem,
+    scheme: Scheme,
+    u0: Tensor,
+    steps: Sequence[int],
+    compiler: Compiler | None,
+    given: Given,
+    after: Frame | None,
+) -> Iterator[Frame]:
     scheme.integrator.check(problem.equation)
     own = replace(problem, grid=scheme.own_grid(problem), dt=scheme.own_dt(problem, steps))
-    u0 = _start_on(own.grid, problem, u0, scheme.truncate)
+    fixed = {name: x.to(u0.device, u0.dtype.to_real()) for name, x in given.fixed.items()}
+    own = own.with_fixed(resampled(fixed, problem.grid, own.grid.points))
+    problem, start = problem.with_fixed(fixed), given.start + given.skipped * problem.dt
+    u0 = own.cleaned(_start_on(own.grid, problem, problem.cleaned(u0), scheme.truncate))
     compiler = compiler if u0.is_cpu and not torch.is_grad_enabled() else None
     advance = _bind_step(scheme.integrator, own, u0, compiler)
     length = round((max(steps, default=0) - (after.step if after else 0)) * problem.dt / own.dt)
@@ -144,7 +170,7 @@ def rollout(
                         state = state._replace(u=torch.where(survival.alive, state.u, 0))
             done += count
             all_lost = not (torch.is_grad_enabled() or u0.is_meta or survival.alive.any())
-        u = own.grid.resample(state.u, problem.grid.points, scheme.truncate)
+        u = problem.cleaned(own.grid.resample(state.u, problem.grid.points, scheme.truncate))
         yield Frame(u.where(survival.alive, math.nan), survival.blowup_time(own.dt), step, state)
 
 
@@ -160,5 +186,14 @@ def _start_on(grid: Grid, problem: Problem, u0: Tensor, truncate: bool) -> Tenso
 def _bind_step(
     integrator: Integrator, problem: Problem, u0: Tensor, compiler: Compiler | None
 ) -> TimedUpdate:
-    step = compiler.step(integrator, problem, u0) if compiler else integrator.bind(problem, u0)
-    return with_time(step, integrator, problem.equation)
+    integrator = integrator._at(problem._arguments)
+    bound = compiler.step(integrator, problem, u0) if compiler else integrator.bind(problem, u0)
+    step = with_time(bound, integrator, problem.equation)
+    if MASK not in problem._fixed:
+        return step
+
+    def round_obstacles(state: State, t: float = 0.0) -> State:
+        new = step(state, t=t)
+        return new._replace(u=problem.cleaned(new.u))
+
+    return round_obstacles

@@ -1,6 +1,6 @@
 """`solve`: a whole run in one call."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
@@ -10,6 +10,7 @@ from torch import Tensor
 from scorestab import arrays
 from scorestab.compiling import Compiler
 from scorestab.errors import InputError
+from scorestab.given import Given
 from scorestab.precision import keep_in_backward, own_settings
 from scorestab.problem import Problem
 from scorestab.rollout import Scheme, rollout
@@ -31,12 +32,13 @@ def solve(
     times: Iterable[SupportsFloat],
     *,
     compile: bool = False,
+    fixed: Mapping[str, Any] | None = None,
 ) -> Solution:
     """Run `scheme` from `u0`, keeping the frame at the step nearest to each of `times`.
 
     The result holds tensors or NumPy arrays, as `u0` does, and is differentiable if `u0` requires
     gradients. Otherwise, `compile` turns the step, the network and any projection into C, which
-    takes a few seconds.
+    takes a few seconds. `fixed` gives the equation's fields that do not evolve.
     """
     arrays.require_array(u0, labelled=False)
     wanted = [float(time) for time in times]
@@ -45,10 +47,12 @@ def solve(
         raise InputError(f"The times must ascend from 0 or later, not {wanted}.")
     with torch.set_grad_enabled(isinstance(u0, Tensor) and u0.requires_grad):
         first = problem.as_batch(arrays.to_tensor(u0)).to(problem.dtype)
-        problem.require_admissible(first)
+        given = Given(fixed=problem.as_fixed(fixed, first))
+        cleaned, compiler = problem.with_fixed(given.fixed).cleaned, Compiler() if compile else None
+        problem.require_admissible(cleaned(first))
         frames = [
-            frame[:2]
-            for frame in rollout(problem, scheme, first, steps, Compiler() if compile else None)
+            (cleaned(frame.u, first), frame.blowup_time)
+            for frame in rollout(problem, scheme, first, steps, compiler, given)
         ]
         u = keep_in_backward(torch.stack([u for u, _ in frames], dim=1), [first])
         t, blowup_time = torch.tensor(steps, dtype=torch.float64) * problem.dt, frames[-1][1]

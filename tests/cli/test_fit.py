@@ -55,6 +55,11 @@ def test_every_config_runs(smoke, config):
         small += " --problem.grid.points [16,16] --problem.dt 0.1 --data.train_points [12,12]"
         small += ' --data.reference {"integrator":"FiniteVolume","points":[32,32]}'
         small += " --compare.methods {}"
+    if config.stem.startswith("cahn_hilliard"):
+        ndim = 3 if config.stem.endswith("3d") else 2
+        points = str([6] * ndim).replace(" ", "")
+        small += f" --problem.grid.points {points} --problem.grid.length 6 --problem.dt 0.5"
+        small += f" --data.train_points {points} --model.network.channels [4]"
     smoke(config, small)
     assert results()["methods"][results()["saved"]]["metrics"]["relative_l2"]
 

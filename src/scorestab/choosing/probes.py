@@ -8,17 +8,18 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from scorestab.data.generate import VALIDATION
-from scorestab.data.solutions import solutions
+from scorestab.data.drawing import VALIDATION
 from scorestab.data.splits import Splits, Truth
 from scorestab.data.supplied import split_files
 from scorestab.evaluation.budget import SHARE_OF_PROBES
 from scorestab.experiment import Experiment
+from scorestab.given import Given
 from scorestab.grid import in_double
 from scorestab.integrators import Function
 from scorestab.metrics.errors import field_error
 from scorestab.metrics.stability import NEAR_ZERO
 from scorestab.networks.denoiser import real_channels
+from scorestab.problem import Problem
 from scorestab.rollout import Frame, Scheme, rollout
 from scorestab.sampling import spread
 from scorestab.stabilizers import Stabilizer
@@ -29,6 +30,7 @@ _SURVIVAL_STEPS, _SURVIVAL_STARTS, _SURVIVAL_UPDATES = 400, 1024, 3e7
 _STARTS_OF_OWN_STEPS = 32
 _RUNS_ON_A_BUDGET = 4
 _STENCIL = 3
+_CPU = torch.device("cpu")
 
 
 class OutOfCallsError(Exception):
@@ -47,7 +49,9 @@ class Probes:
         experiment = self.experiment
         if not experiment.data.path:
             return None
-        return split_files(self.problem, experiment.data, experiment.reference, quiet=True)
+        return split_files(
+            self.problem, experiment.data, experiment.reference, experiment.ranges, quiet=True
+        )
 
     @cached_property
     def reported(self) -> list[int]:
@@ -77,27 +81,26 @@ class Probes:
         lags = [0, *(2**n for n in range(LONGEST_INTERVAL.bit_length()) if 2**n <= last)]
         firsts = {last * n // _WINDOWS // lags[-1] * lags[-1] for n in range(_WINDOWS)}
         steps = sorted({last, *(min(a + b, last) for a, b in product(firsts, lags))})
-        u0 = generator.draw(min(_SAMPLES, experiment.data.validation), VALIDATION)
-        u = generator.solve(self.problem, u0, steps, "Solutions to probe", torch.device("cpu"))
-        return Truth(u, steps, generator.start)
+        u0, given = generator.draw(min(_SAMPLES, experiment.data.validation), VALIDATION)
+        u0, given = generator.warmed(u0, given, _CPU), given.later(0)
+        return Truth(generator.solved(u0, steps, given, "Solutions to probe", _CPU), steps, given)
 
     @torch.no_grad()
-    def _run(self, before: Sequence[Stabilizer], u0: Tensor, steps: int, first: int = 0) -> Frame:
+    def _run(self, before: Sequence[Stabilizer], u0: Tensor, steps: int, given: Given) -> Frame:
         self._calls_left -= len(u0) * steps
         if self._calls_left < 0:
             raise OutOfCallsError
         scheme = Scheme(self.experiment.integrator, list(before))
-        start = self.truth.start + first * self.problem.dt
-        return next(rollout(self.problem, scheme, u0, [steps], start=start))
+        return next(rollout(self.problem, scheme, u0, [steps], given=given))
 
     def keeps_history(self) -> bool:
         if isinstance(solver := self.experiment.integrator, Function):
             self.truth  # noqa: B018  # which vets it, and so calls any factory
             return solver._takes("history")
-        return bool(self._run([], self.truth.u[:1, 0], 2).state.history)
+        return bool(self._run([], self.truth.u[:1, 0], 2, self.truth.given[:1]).state.history)
 
     @cached_property
-    def _starts(self) -> tuple[Tensor, int]:
+    def _starts(self) -> tuple[Tensor, Given, int]:
         """As many as can be run for long enough to blow up, and that number of steps."""
         experiment, truth = self.experiment, self.truth
         calls = self._allowance / _RUNS_ON_A_BUDGET
@@ -106,27 +109,30 @@ class Probes:
         own = isinstance(experiment.integrator, Function) and not experiment.integrator.batched
         count = max(int(min(count, _STARTS_OF_OWN_STEPS if own else _SURVIVAL_STARTS)), 1)
         if experiment.data.path or experiment.data.warmup:
-            return truth.u[:, 0][:count], steps
-        return experiment.generator().draw(count, VALIDATION), steps
+            return truth.u[:count, 0], truth.given[:count], steps
+        return *experiment.generator().draw(count, VALIDATION), steps
 
     def losses(self, before: Sequence[Stabilizer]) -> tuple[int, int]:
         """How many starts blow up under these stabilizers, and of how many."""
-        starts, steps = self._starts
-        return int(self._run(before, starts, steps).blowup_time.isfinite().sum()), len(starts)
+        starts, given, steps = self._starts
+        frame = self._run(before, starts, steps, given.later(0))
+        return int(frame.blowup_time.isfinite().sum()), len(starts)
 
     def windows(self, before: Sequence[Stabilizer], lag: int) -> tuple[Tensor, Tensor, Tensor, int]:
         """Good states, the solver's results and the true ones, and the steps between.
 
         Those are the fewest from `lag` on that part two frames.
         """
-        u, steps, _ = self.truth
+        u, steps, given = self.truth.first(
+            2 if (budgeted := math.isfinite(self._allowance)) else None
+        )
         lag = next((step for step in steps if step >= lag), steps[-1])
         firsts = [step for step in steps if step + lag in steps]
-        budgeted = math.isfinite(self._allowance)
         firsts = [firsts[n] for n in spread(len(firsts), 1 if budgeted else _WINDOWS)]
-        u = u[: 2 if budgeted else None]
         starts, ends = ([u[:, steps.index(n + ahead)] for n in firsts] for ahead in (0, lag))
-        ours = [self._run(before, x, lag, n).u for x, n in zip(starts, firsts, strict=True)]
+        ours = [
+            self._run(before, x, lag, given.later(n)).u for x, n in zip(starts, firsts, strict=True)
+        ]
         return torch.cat(starts), torch.cat(ours), torch.cat(ends), lag
 
     def error(self, before: Sequence[Stabilizer], interval: int) -> float:
@@ -155,24 +161,28 @@ class Probes:
 
     def drifts(self) -> tuple[dict[str, float], dict[str, float]]:
         """How much the true solutions change each invariant, and each diagnostic."""
-        equation, grid, u = self.problem.equation, self.problem.grid, in_double(self.truth.u)
+        u, given = in_double(self.truth.u), self.truth.given.repeated(len(self.truth.steps))
 
         def drift(values: Tensor) -> float:
             values = values.view(u.shape[:2])
             size = values.square().mean().sqrt().clamp(min=NEAR_ZERO**0.5)
             return ((values - values[:, :1]).abs().max() / size).item()
 
-        found = (f(u.flatten(0, 1), grid) for f in (equation.invariants, equation.diagnostics))
-        invariants, diagnostics = ({n: drift(x) for n, x in each.items()} for each in found)
-        return invariants, diagnostics
+        def drifts_of(kind: str) -> dict[str, float]:
+            def quantities(problem: Problem, v: Tensor) -> dict[str, Tensor]:
+                return getattr(problem.equation, kind)(v, problem.grid)
+
+            found = given.each(quantities, self.problem, u.flatten(0, 1))
+            return {name: drift(values) for name, values in found.items()}
+
+        return drifts_of("invariants"), drifts_of("diagnostics")
 
     def share_at_bounds(self, interval: int) -> float:
         """The lesser share of true values at an end of their start's range; 0 if any pass it."""
         u = self.truth.u[:, [step % interval == 0 for step in self.truth.steps]]
         if not self._files:  # a step that ends between corrections may have smeared an edge
             generator, steps = self.experiment.generator(), [0, interval, 2 * interval]
-            given = self.problem, generator.reference, torch.device("cpu"), u[:, 0], steps
-            u = solutions(*given, "Solutions to probe", self.truth.start)
+            u = generator.solved(u[:, 0], steps, self.truth.given, "Solutions to probe", _CPU)
         u = u.flatten(3)
         if u.is_complex() or u.shape[1] < 2:
             return 0.0

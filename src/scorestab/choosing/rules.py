@@ -11,10 +11,12 @@ from scorestab.choosing.choice import Choice, with_values
 from scorestab.choosing.probes import LONGEST_INTERVAL, OutOfCallsError, Probes
 from scorestab.data.solutions import updates
 from scorestab.equations import System
+from scorestab.equations.fixed import MASK
+from scorestab.evaluation.tune import filter_for
 from scorestab.experiment import Experiment
 from scorestab.integrators import Function
 from scorestab.networks import Architecture
-from scorestab.stabilizers import Clamp, ExponentialFilter, LocalFilter, Projection, Restart
+from scorestab.stabilizers import Clamp, Projection, Restart
 
 _CUTOFFS = [round(0.1 * 1.1**n, 3) for n in range(29)]
 _ERROR_OF_AN_INTERVAL, _ERROR_WITH_A_FILTER, _SLOW_GROWTH = 0.02, 0.05, 1.4
@@ -88,6 +90,10 @@ class _Rules:
         return self.experiment.model.network.kind == "local"
 
     @property
+    def masked(self) -> bool:
+        return MASK in self.problem.equation.fixed
+
+    @property
     def own_steps(self) -> bool:
         return self.experiment.integrator.takes_own_steps
 
@@ -100,7 +106,8 @@ class _Rules:
         reasons = {
             "data.train_points needs it": self.experiment.data.train_points,
             "it keeps a system's totals, and what must stay positive": isinstance(equation, System),
-            "it keeps the totals between boundaries": equation.conserved and not all(grid.periodic),
+            "it keeps the totals between boundaries": equation.conserved
+            and (self.masked or not all(grid.periodic)),
         }
         possible = not equation.complex and (grid.centring == "cell" or all(grid.periodic))
         possible &= not (network.points or network.zero_mean or network.predicts == "state")
@@ -144,7 +151,7 @@ class _Rules:
         lost, count = self.probes.losses([])
         if not lost:
             return Choice({BEFORE: []}, f"the solver keeps all of {count} starts")
-        kind = ExponentialFilter if all(self.problem.grid.periodic) else LocalFilter
+        kind = filter_for(self.problem)
         losses = cache(
             lambda cutoff, order: self.probes.losses([kind(cutoff=cutoff, order=order)])[0]
         )
@@ -211,7 +218,7 @@ class _Rules:
         return Choice({AFTER: after, DSM_AFTER: after}, "; ".join(reasons))
 
     def _projection(self) -> Projection | None:
-        if self.probes.reported[-1] < _MANY_INTERVALS * self.finetune.interval:
+        if self.masked or self.probes.reported[-1] < _MANY_INTERVALS * self.finetune.interval:
             return None
         invariants, diagnostics = self.probes.drifts()
         kept = {name: drift for name, drift in invariants.items() if drift < _KEPT}

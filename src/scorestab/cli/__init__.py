@@ -78,6 +78,13 @@ def _parser() -> tuple[_Parser, list[str]]:
     start = sub.add_mutually_exclusive_group(required=True)
     start.add_argument("--initial", metavar="U0", help="a .npy, or a data file's first frames")
     start.add_argument("--resume", type=Path, metavar="H5", help="go on from an earlier output")
+    sub.add_argument(
+        "--fixed",
+        action="append",
+        default=[],
+        metavar="NAME=FILE",
+        help="a field that does not evolve",
+    )
     sub.add_argument("--until", type=float, required=True, metavar="T", help="the final time")
     sub.add_argument("--every", type=float, metavar="S", help="time between frames (default: T)")
     sub.add_argument("--compile", action="store_true", help="compile the solver's step too")

@@ -14,7 +14,7 @@ from scorestab import files
 from scorestab.cli import config
 from scorestab.cli.inspection import inspection, lines
 from scorestab.cli.parser import read_experiment
-from scorestab.cli.retarget import retargeted, with_overrides
+from scorestab.cli.retarget import is_movable, retargeted, with_overrides
 from scorestab.compiling import Compiler
 from scorestab.correction import file as corrector_file
 from scorestab.correction.corrector import Corrector
@@ -30,6 +30,7 @@ from scorestab.evaluation.trial import Bench
 from scorestab.evaluation.tune import tune_score
 from scorestab.evaluation.watch import Watch
 from scorestab.experiment import Experiment
+from scorestab.given import Given
 from scorestab.reading.settings import Reading
 from scorestab.rollout import Scheme
 
@@ -82,6 +83,8 @@ def _reading(options: Namespace, defaults: Reading | None = None) -> Reading:
 
 def run_simulate(options: Namespace) -> int:
     files.require_new(options.out, options.overwrite)
+    if options.resume and options.fixed:
+        raise InputError("--resume takes the fixed fields from that file. Leave --fixed out.")
     if options.resume and options.resume.resolve() == options.out.resolve():
         raise InputError(f"Writing to {options.out} would lose its frames. Choose another --out.")
     if bool(options.corrector) == bool(options.method) or (options.method and not options.config):
@@ -90,7 +93,7 @@ def run_simulate(options: Namespace) -> int:
     corrector, changes = None, None
     if options.corrector:
         corrector = _corrector(options, experiment)
-        if corrector.local or not options.config:  # or else the overrides are the config's
+        if is_movable(corrector) or not options.config:  # or else the overrides are the config's
             corrector, changes = retargeted(corrector, options, _reading(options))
         problem, scheme = corrector.problem, corrector.scheme
     else:
@@ -98,12 +101,17 @@ def run_simulate(options: Namespace) -> int:
         problem, scheme = experiment.problem, _method(options.method, experiment)
         if options.method == "reference":
             problem = replace(problem, precision="float64")
-    restart = Restart.read(options.resume, maker(problem, scheme)) if options.resume else None
-    steps = frame_steps(problem, options.until, options.every, restart.frame.step if restart else 0)
-    start = restart or initial_states(options.initial, _reading(options), problem)
-    if not isinstance(start, Restart):
-        problem.require_admissible(start)
-        require_sound(problem, scheme, start)
+    if options.resume:
+        start = Restart.read(options.resume, maker(problem, scheme), problem.equation.fixed)
+    else:
+        start = Restart(*initial_states(options.initial, _reading(options), problem, options.fixed))
+    steps = frame_steps(
+        problem, options.until, options.every, start.frame.step if start.frame else 0
+    )
+    if not start.frame:
+        u0 = problem.with_fixed(start.fixed).cleaned(start.initial)
+        problem.require_admissible(u0)
+        require_sound(problem, scheme, u0, Given(fixed=start.fixed))
 
     compiler = None
     if options.compile or not options.no_native:
@@ -184,7 +192,9 @@ def run_diagnose(options: Namespace) -> None:
 
     files.require_new(options.out, options.overwrite)
     corrector, experiment = _corrector_with_experiment(options)
-    experiment.problem = corrector.problem
+    if corrector.problem.equation.fixed or (experiment.ranges and experiment.data.path):
+        raise InputError("diagnose does not take fixed fields, nor ranges with data files.")
+    experiment.problem, experiment.ranges = corrector.problem, {}
     found = diagnose(corrector, experiment.splits().validation, experiment.reference)
     files.write(options.out, plot(found))
     if options.json:

@@ -86,7 +86,7 @@ def _kind(keys: tuple[str, ...]) -> str | None:
     keys = keys[:-1] if keys[-1:] == ("class_path",) else keys
     if not keys or keys[0] == "trainer":
         return None
-    if keys[:2] == ("data", "cases") and len(keys) <= 3:
+    if keys[:2] in (("data", "cases"), ("data", "fixed")) and len(keys) <= 3:
         return _KIND_AT_KEY["cases"] if len(keys) == 3 else None
     return _KIND_AT_KEY.get(keys[-1].rstrip("+"))
 

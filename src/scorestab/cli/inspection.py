@@ -67,6 +67,8 @@ def _sources(archive: Archive, reading: Reading) -> dict[str, str]:
 def _consistency(archive: Archive, experiment: Experiment) -> dict[str, Any]:
     if experiment.reference is None:
         reason = "there is no equation to check against"
+    elif experiment.varies:
+        reason = "the check does not take ranges or fixed fields"
     elif archive.times is None or archive.frames < 2:
         reason = "the check needs two frames, and their times or --frame_dt"
     else:

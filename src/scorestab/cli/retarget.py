@@ -41,17 +41,22 @@ def retargeted(
             raise
         raise InputError(f"{options.resume} was made by another corrector. {error}") from error
     if not options.resume and moved.scale_free:
-        u0 = initial_states(options.initial, reading, moved.problem)
+        u0, fixed = initial_states(options.initial, reading, moved.problem, options.fixed)
+        u0 = moved.problem.with_fixed(fixed).cleaned(u0)
         moved.problem.require_admissible(u0)
         changes["dt"] = changes.get("dt") or _step_for(moved, u0, options.every or options.until)
         moved = _on(corrector, changes)
-        if complaint := moved.guard.complaint(u0):
+        if complaint := moved.guard.without_shape().complaint(u0):
             raise InputError(f"At dt = {moved.problem.dt:g}, {complaint}. Leave --problem.dt out.")
     return moved, changes
 
 
+def is_movable(corrector: Corrector) -> bool:
+    return corrector.local or bool(corrector.score.denoiser.ranges)
+
+
 def with_overrides(corrector: Corrector, options: Namespace) -> Corrector:
-    if not options.overrides or (options.config and not corrector.local):
+    if not options.overrides or (options.config and not is_movable(corrector)):
         return corrector
     return _on(corrector, _from_overrides(corrector, options, lambda p: list(p.grid.points)))
 
@@ -68,6 +73,9 @@ def _from_overrides(
     given: dict[str, Any] = {"grid": {}, "equation": {}}
     for option, text in split_options(options.overrides):
         key = option.lstrip("-").replace(".init_args", "")
+        argument = key.removeprefix("integrator.").removeprefix("arguments.")
+        if key.startswith("integrator.") and argument in corrector.score.denoiser.ranges:
+            key = f"problem.equation.{argument}"  # `on` takes both alike
         section, _, name = key.removeprefix("problem.").partition(".")
         known = key == "problem.dt" or (section in given and name and key.startswith("problem."))
         if not known or text is None:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from scorestab.compiling import Compiler
+from scorestab.given import NOTHING, Given
 from scorestab.grid import in_double
 from scorestab.metrics.errors import field_error
 from scorestab.problem import Problem
@@ -92,22 +93,29 @@ class Auditor:
         return [*early, *range(self._spacing, last + 1, self._spacing)]
 
     @torch.no_grad()
-    def errors(self, before: Tensor, after: Tensor, number: int, start: float = 0.0) -> Tensor:
+    def errors(self, before: Tensor, after: Tensor, number: int, given: Given = NOTHING) -> Tensor:
         """[sample]: how far `after` is from where the reference takes `before`."""
-        time = start + (number - 1) * self.interval * self.problem.dt
+        given, steps = given.later((number - 1) * self.interval), [self.interval]
         runs = (
             rollout(
-                self.problem, self.reference, in_double(u), [self.interval], self._compiler, time
+                self.problem,
+                self.reference,
+                in_double(before[part]),
+                steps,
+                self._compiler,
+                given[part],
             )
-            for u in before.split(max(2**18 // self._points, 1))
+            for part in torch.arange(len(before)).split(max(2**18 // self._points, 1))
         )
         true = torch.cat([next(frames).u for frames in runs])
         return field_error(self.problem.equation, in_double(after), true)
 
-    def causes(self, before: Tensor, after: Tensor, number: int) -> dict[int, str]:
+    def causes(
+        self, before: Tensor, after: Tensor, number: int, given: Given = NOTHING
+    ) -> dict[int, str]:
         """What is wrong with each sample that fails. A state that is not finite is the guard's."""
         stage = sum(GROWTH**n <= number for n in range(1, len(self.tolerances)))
-        tolerance, errors = self.tolerances[stage], self.errors(before, after, number)
+        tolerance, errors = self.tolerances[stage], self.errors(before, after, number, given)
         failed = ~(errors <= tolerance) & after.isfinite().flatten(1).all(1)
         return {
             n: f"the audit finds an error of {errors[n]:.2g} over one interval, and allows "

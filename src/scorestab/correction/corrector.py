@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -64,7 +65,8 @@ class Corrector:
     def guard(self) -> Guard:
         denoiser = self.score.denoiser.on(self.problem, self.score.every)
         roughest = self.calibration.roughest if self.calibration else {}
-        return Guard(self.limits, denoiser.guarded, roughest, denoiser.roughness)
+        peaks = dict(zip(self.problem.equation.fixed, denoiser.fixed_peaks.tolist(), strict=True))
+        return Guard(self.limits, denoiser.guarded, roughest, denoiser.roughness, peaks)
 
     def _auditor(self, asked: bool = False) -> Auditor | None:
         tolerances = self.calibration and self.calibration.tolerances
@@ -92,23 +94,40 @@ class Corrector:
     def on(self, grid: Grid | None = None, dt: float | None = None, **coefficients: Any) -> Self:
         """This corrector for another grid, step or coefficients, if it holds there.
 
-        A local one holds for any extent and boundaries at its own spacing. For a fluid it holds
+        It holds for any value in the ranges that it was trained with, of the solver's arguments
+        too. A local one holds for any extent and boundaries at its own spacing, and for a fluid
         at any spacing and in any units, and by default dt then scales with the spacing.
         """
-        problem = transferred(self.problem, self.local, grid, dt, coefficients)
+        asked, ranges = (
+            coefficients | ({} if dt is None else {"dt": dt}),
+            self.score.denoiser.ranges,
+        )
+        values = {name: asked.pop(name) for name in ranges if name in asked}
+        for name, value in values.items():
+            ranges[name].require(value, f"For this corrector, {name}")
+        problem = transferred(
+            self.problem.at(values), self.local, grid, asked.pop("dt", None), asked
+        )
         fallback = self.fallback and self.fallback.rescaled(self.problem, problem)
         other = replace(self, problem=problem, fallback=fallback)
         if self.integrator:
             other.scheme.check(problem)
         return other
 
-    def start(self, u0: Any, native: bool = True, audit: bool = False) -> Correction:
+    def start(
+        self,
+        u0: Any,
+        native: bool = True,
+        audit: bool = False,
+        fixed: Mapping[str, Any] | None = None,
+    ) -> Correction:
         """Begin a run from `u0`, one state or a batch. Call the result after every solver step.
 
         With `native` it runs as C where it can, which takes a few seconds to compile, once.
         With `audit` it now and then compares an interval with the reference scheme, and warns.
+        `fixed` gives the fields that do not evolve, each for all samples or for each.
         """
-        return Correction(self._rule(audit), u0, native)
+        return Correction(self._rule(audit), u0, native, fixed)
 
     def resume(
         self, saved: Mapping[str, Any], native: bool = True, audit: bool = False
@@ -126,7 +145,16 @@ class Corrector:
             self.problem.dt,
         ]
         settings += [score.sigma, score.eta, score.repeats]
+        settings += [self.problem.value(name) for name in score.denoiser.ranges]
         settings += [(type(s).__name__, s.every) for s in stabilizers]
         digest = hashlib.sha256(json.dumps(settings).encode() + score.denoiser.digest()).digest()
         auditor = self._auditor(asked=True) if audit else None
-        return Rule(self.problem, stabilizers, self.guard, digest, score.every, auditor)
+        unit, halo = score.denoiser.architecture.patch, None
+        # What follows the network would hide its own result, which is the next `previous`.
+        if (
+            self.local
+            and not self.after
+            and None not in (reaches := [s._reach() for s in stabilizers])
+        ):
+            halo = math.ceil(sum(reach or 0 for reach in reaches) / unit) * unit
+        return Rule(self.problem, stabilizers, self.guard, digest, score.every, halo, unit, auditor)

@@ -14,7 +14,7 @@ struct {{ name }} {
   ptrdiff_t n[^AXES], cells, values;
   int in_order;
   const void *const *constants;
-  @real *initial, *previous, *u, *next, *next_previous;
+  @real *initial, *previous, *u, *next, *next_previous, *raw;
   char *work[@SLOTS];
 };
 
@@ -24,16 +24,16 @@ static void @swap(@real **a, @real **b) {
   *b = old;
 }
 
-/* From the caller's array to ours or, with `out`, back. */
-static void @copy(const struct {{ name }} *run, @real *ours, const void *in, void *out) {
+/* That many channels from the caller's array to ours or, with `out`, back. */
+static void @copy_some(const struct {{ name }} *run, int channels, @real *ours, const void *in, void *out) {
   const int32_t *strides = run->head.strides;
   const ptrdiff_t last = run->n[^AXES - 1], step = (ptrdiff_t)strides[^AXES] * @PARTS;
   const int floats = run->head.flags & ^FLOAT;
   if (run->in_order && (floats ? sizeof(float) : sizeof(double)) == sizeof(@real)) {
-    memcpy(out ? out : (void *)ours, out ? (const void *)ours : in, run->values * sizeof(@real));
+    memcpy(out ? out : (void *)ours, out ? (const void *)ours : in, channels * run->cells * @PARTS * sizeof(@real));
     return;
   }
-  for (ptrdiff_t row = 0; row < ^CHANNELS * run->cells / last; row++) {
+  for (ptrdiff_t row = 0; row < channels * run->cells / last; row++) {
     ptrdiff_t first = 0, rest = row;
     for (int axis = ^AXES - 2; axis >= 0; axis--) {
       first += rest % run->n[axis] * strides[1 + axis];
@@ -47,6 +47,23 @@ static void @copy(const struct {{ name }} *run, @real *ours, const void *in, voi
       else ((double *)out)[at] = (double)*ours;
     }
   }
+}
+
+static void @copy(const struct {{ name }} *run, @real *ours, const void *in, void *out) {
+  @copy_some(run, ^CHANNELS, ours, in, out);
+}
+
+/* Inside obstacles, the values of `inside` or, without that, harmless ones. */
+static void @fill(const struct {{ name }} *run, @real *u, const @real *inside) {
+{% if mask >= 0 %}
+  static const @real fillers[] = { {{- fillers | join(", ") -}} };
+  const @real *fluid = run->initial + run->values + {{ mask }} * run->cells;
+  for (int channel = 0; channel < ^CHANNELS; channel++)
+    for (ptrdiff_t i = 0, at = channel * run->cells; i < run->cells; i++, at++)
+      if (fluid[i] == 0) u[at] = inside ? inside[at] : fillers[channel];
+{% else %}
+  (void)run, (void)u, (void)inside;
+{% endif %}
 }
 
 /* By its bits, which holds under -ffast-math too. */
@@ -78,7 +95,7 @@ static void @check_range(struct {{ name }} *run, const @real *u) {
 }
 
 static struct {{ name }} *@allocate(const @head *head, const void *const *constants) {
-  ptrdiff_t n[^AXES], bytes[@SLOTS + 5], cells = 1, total = sizeof(struct {{ name }}) + @LINE, stride = 1;
+  ptrdiff_t n[^AXES], bytes[@SLOTS + 6], cells = 1, total = sizeof(struct {{ name }}) + @LINE, stride = 1;
   int in_order = 1;
   if (head->flags & ~(^FLOAT | (^HALO < 0 ? 0 : ^BLOCK))) return NULL;
   for (int axis = ^AXES - 1; axis >= 0; axis--) {
@@ -88,8 +105,8 @@ static struct {{ name }} *@allocate(const @head *head, const void *const *consta
     cells = stride *= n[axis];
   }
   @sizes(n, bytes);
-  for (int i = 0; i < @SLOTS + 5; i++) {
-    if (i >= @SLOTS) bytes[i] = cells * ^CHANNELS * @PARTS * sizeof(@real);
+  for (int i = 0; i < @SLOTS + 6; i++) {
+    if (i >= @SLOTS) bytes[i] = cells * (^CHANNELS + (i == @SLOTS) * ^FIXED) * @PARTS * sizeof(@real);
     total += bytes[i] = (bytes[i] + @LINE) / @LINE * @LINE;
   }
   struct {{ name }} *run = calloc(1, total);
@@ -98,11 +115,11 @@ static struct {{ name }} *@allocate(const @head *head, const void *const *consta
   memcpy(run->n, n, sizeof n);
   run->cells = cells;
   run->values = cells * ^CHANNELS * @PARTS;
-  run->in_order = in_order && (^CHANNELS == 1 || head->strides[0] == cells);
+  run->in_order = in_order && ((^CHANNELS == 1 && ^FIXED < 2) || head->strides[0] == cells);
   run->constants = constants;
-  @real **states[] = {&run->initial, &run->previous, &run->u, &run->next, &run->next_previous};
+  @real **states[] = {&run->initial, &run->previous, &run->u, &run->next, &run->next_previous, &run->raw};
   char *next = (char *)(run + 1) + @LINE - (uintptr_t)(run + 1) % @LINE;
-  for (int i = 0; i < @SLOTS + 5; next += bytes[i++]) {
+  for (int i = 0; i < @SLOTS + 6; next += bytes[i++]) {
     if (i < @SLOTS) run->work[i] = next;
     else *states[i - @SLOTS] = (@real *)(void *)next;
   }
@@ -115,8 +132,8 @@ static void @prepare(struct {{ name }} *run) {
 {% endfor %}
 }
 
-static struct {{ name }} *@begin(const void *u0, const int *points, const int *strides, int flags,
-    const void *const *constants) {
+static struct {{ name }} *@begin(const void *u0, const void *fixed, const int *points, const int *strides,
+    int flags, const void *const *constants) {
   @head head;
   int64_t stride = 1;
   memset(&head, 0, sizeof head);
@@ -128,9 +145,18 @@ static struct {{ name }} *@begin(const void *u0, const int *points, const int *s
     if (head.points[axis] < 1 || (stride *= head.points[axis]) > {{ most }}) return NULL;
   }
   head.strides[0] = strides ? strides[0] : (int32_t)stride;
-  struct {{ name }} *run = u0 ? @allocate(&head, constants) : NULL;
+  struct {{ name }} *run = u0 && (fixed || ^FIXED == 0) ? @allocate(&head, constants) : NULL;
   if (!run) return NULL;
   @copy(run, run->initial, u0, NULL);
+{% if fixed %}
+  @real *fields = run->initial + run->values;
+  @copy_some(run, ^FIXED, fields, fixed, NULL);
+{% if mask >= 0 %}
+  for (ptrdiff_t i = 0; i < ^FIXED * run->cells; i++)
+    if (fields[{{ mask }} * run->cells + i % run->cells] == 0) fields[i] = 0;
+{% endif %}
+{% endif %}
+  @fill(run, run->initial, NULL);
   memcpy(run->previous, run->initial, run->values * sizeof(@real));
   @prepare(run);
   @check_range(run, run->initial);
@@ -140,6 +166,7 @@ static struct {{ name }} *@begin(const void *u0, const int *points, const int *s
 static int @advance(struct {{ name }} *run, void *u, int floats) {
   if (!run || !u || (run->head.flags & ^FLOAT) != floats) return ^BAD_ARGUMENT;
   const int64_t steps = ++run->head.steps;
+{% if mask < 0 %}
   if ({% for every in stages | map(attribute="every") | unique %}steps % {{ every }}{{ " && " if not loop.last }}{% endfor %}) {
     if (!run->in_order || (floats ? sizeof(float) : sizeof(double)) != sizeof(@real)) {
       @copy(run, run->u, u, NULL);
@@ -149,6 +176,11 @@ static int @advance(struct {{ name }} *run, void *u, int floats) {
     return run->head.status;
   }
   @copy(run, run->u, u, NULL);
+{% else %}
+  @copy(run, run->raw, u, NULL);
+  memcpy(run->u, run->raw, run->values * sizeof(@real));
+  @fill(run, run->u, NULL);
+{% endif %}
 {% for stage in stages %}
   if (steps % {{ stage.every }} == 0) {
 {% if stage.remembers %}
@@ -163,6 +195,7 @@ static int @advance(struct {{ name }} *run, void *u, int floats) {
 {% endfor %}
   if (!@is_finite(run->u, run->values)) run->head.status = ^NOT_FINITE;
   if (steps % ^INTERVAL == 0) @check_range(run, run->u);
+  @fill(run, run->u, run->raw);
   @copy(run, run->u, NULL, u);
   return run->head.status;
 }
@@ -170,15 +203,20 @@ static int @advance(struct {{ name }} *run, void *u, int floats) {
 void @free(struct {{ name }} *run) { free(run); }
 
 {% if exported %}
-struct {{ name }} *@start_array(const void *u0, const int *points, const int *strides, int flags) {
-  struct {{ name }} *run = @begin(u0, points, strides, flags, @constants);
+struct {{ name }} *@start_fixed(const void *u0, const void *fixed, const int *points, const int *strides,
+    int flags) {
+  struct {{ name }} *run = @begin(u0, fixed, points, strides, flags, @constants);
   @real least = 1;
 {% if positive %}
   if (run) @least(run->n, run->work, run->constants, run->initial, &least);
 {% endif %}
-  if (run && @is_finite(run->initial, run->values) && least > 0) return run;
+  if (run && @is_finite(run->initial, run->values + ^FIXED * run->cells) && least > 0) return run;
   free(run);
   return NULL;
+}
+
+struct {{ name }} *@start_array(const void *u0, const int *points, const int *strides, int flags) {
+  return @start_fixed(u0, NULL, points, strides, flags);
 }
 
 struct {{ name }} *@start(const double *u0, const int *points) { return @start_array(u0, points, NULL, 0); }
@@ -190,19 +228,20 @@ int @correct_float(struct {{ name }} *run, float *u) { return @advance(run, u, ^
 int @exchanged(struct {{ name }} *run, const void *u) {
   if (!run || !u) return ^BAD_ARGUMENT;
   if (run->head.steps % ^INTERVAL == 0) @copy(run, run->previous, u, NULL);
+  @fill(run, run->previous, NULL);
   return run->head.status;
 }
 
 size_t @saved_size(const struct {{ name }} *run) {
-  return run ? sizeof(@head) + 2 * run->values * sizeof(@real) : 0;
+  return run ? sizeof(@head) + (2 * run->values + ^FIXED * run->cells) * sizeof(@real) : 0;
 }
 
 int @save(const struct {{ name }} *run, void *bytes) {
   if (!run || !bytes) return ^BAD_ARGUMENT;
-  const size_t state = run->values * sizeof(@real);
+  const size_t state = run->values * sizeof(@real), first = state + ^FIXED * run->cells * sizeof(@real);
   memcpy(bytes, &run->head, sizeof(@head));
-  memcpy((char *)bytes + sizeof(@head), run->initial, state);
-  memcpy((char *)bytes + sizeof(@head) + state, run->previous, state);
+  memcpy((char *)bytes + sizeof(@head), run->initial, first);
+  memcpy((char *)bytes + sizeof(@head) + first, run->previous, state);
   return 0;
 }
 
@@ -216,9 +255,9 @@ struct {{ name }} *@restore(const void *bytes, size_t size) {
     free(run);
     return NULL;
   }
-  const size_t state = run->values * sizeof(@real);
-  memcpy(run->initial, (const char *)bytes + sizeof head, state);
-  memcpy(run->previous, (const char *)bytes + sizeof head + state, state);
+  const size_t state = run->values * sizeof(@real), first = state + ^FIXED * run->cells * sizeof(@real);
+  memcpy(run->initial, (const char *)bytes + sizeof head, first);
+  memcpy(run->previous, (const char *)bytes + sizeof head + first, state);
   @prepare(run);
   return run;
 }
@@ -227,7 +266,7 @@ struct {{ name }} *@restore(const void *bytes, size_t size) {
 enum { @FLAGS = sizeof(@real) == sizeof(float) ? ^FLOAT : 0 };
 
 struct {{ name }} *@resume(const @real *u0, const @real *previous, int64_t steps, const void *const *constants) {
-  struct {{ name }} *run = @begin(u0, NULL, NULL, @FLAGS, constants);
+  struct {{ name }} *run = @begin(u0, u0 + ^CHANNELS * {{ points | join(" * ") }}, NULL, NULL, @FLAGS, constants);
   if (run) @copy(run, run->previous, previous, NULL);
   if (run) run->head.steps = steps;
   return run;

@@ -19,6 +19,7 @@ extern "C" {
 enum {
   ^AXES = {{ points | length }},
   ^CHANNELS = {{ channels }},
+  ^FIXED = {{ fixed }}, /* fields that do not evolve, in the order that `export` printed */
   ^INTERVAL = {{ interval }}, /* calls from one use of the network to the next */
   ^HALO = {{ halo }} /* cells that a block needs of its neighbours; -1 if it cannot work on blocks */
 };
@@ -42,6 +43,9 @@ enum {
   ^BLOCK = 2 /* one block of a larger domain, with ^HALO cells on each side that has a neighbour */
 };
 {{ name }} *@start_array(const void *u0, const int *points, const int *strides, int flags);
+/* The same, and the only way to start if there are fixed fields. `fixed` has the type and strides of
+   u0, with the fields in place of its channels. */
+{{ name }} *@start_fixed(const void *u0, const void *fixed, const int *points, const int *strides, int flags);
 int @correct_float({{ name }} *run, float *u);
 
 /* For a block: fill its halo, call @correct, fill its halo again, and then call this. */

@@ -25,6 +25,7 @@ from scorestab.grid import Grid
 from scorestab.networks import Architecture, build_denoiser
 from scorestab.precision import own_settings
 from scorestab.problem import Problem
+from scorestab.ranges import Span
 from scorestab.rollout import Scheme
 from scorestab.stabilizers import Projection, ScoreStep, Stabilizer
 
@@ -47,11 +48,14 @@ def write(corrector: Corrector, path: Path) -> None:
             "vectors": [list(vector) for vector in equation.vectors],
             "conserved": list(equation.conserved),
             "positive": list(equation.positive),
+            "fixed": list(equation.fixed),
         },
         "derived_channels": score.denoiser.derived_channels,
         "grid": asdict(problem.grid),
         "dt": problem.dt,
         "precision": problem.precision,
+        "ranges": {name: asdict(span) for name, span in score.denoiser.ranges.items()},
+        "values": {name: problem.value(name) for name in score.denoiser.ranges},
         "integrator": registry.describe(corrector.scheme.integrator),
         "network": asdict(score.denoiser.architecture),
         "sigma": score.sigma,
@@ -192,7 +196,7 @@ def _assemble(
         grid=Grid(**metadata["grid"]),
         dt=metadata["dt"],
         precision=metadata["precision"],
-    )
+    ).at(metadata.get("values", {}))
 
     def stabilizers(specs: list[registry.Spec]) -> list[Stabilizer]:
         nonlocal complete
@@ -225,7 +229,8 @@ def _assemble(
     if size > sum(weight.numel() for weight in weights.values()):
         raise ValueError("it declares a larger network than it holds")
     with torch.random.fork_rng(devices=[]):  # leave the caller's random numbers as they were
-        denoiser = build_denoiser(problem.equation, problem.grid, architecture)
+        ranges = {name: Span(**span) for name, span in metadata.get("ranges", {}).items()}
+        denoiser = build_denoiser(problem.equation, problem.grid, architecture, ranges)
     denoiser.load_state_dict(weights)
     return Corrector(
         problem=problem,

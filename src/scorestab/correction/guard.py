@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from scorestab.correction.limits import Limits, StoredLimits
+from scorestab.correction.limits import MARGIN, Limits, StoredLimits
+from scorestab.equations.fixed import MASK, Fixed
 from scorestab.networks.base import ORDERS
 
 _SHAPE_MARGINS = (1.25, 1.4, 2.0)  # one for each order
@@ -25,6 +26,7 @@ class Guard(NamedTuple):
     quantities: Callable[[Tensor], dict[str, Tensor]]
     roughest: dict[str, list[float]]
     roughness: Callable[[Tensor], dict[str, Tensor]]
+    fixed_peaks: dict[str, float]
 
     def without_shape(self) -> "Guard":
         """For a state between corrections, which carries the solver's own noise."""
@@ -55,6 +57,21 @@ class Guard(NamedTuple):
         """What is wrong with each sample that is `exceeded`."""
         samples = self.exceeded(u).nonzero()[:, 0].tolist()
         return {n: cause for n in samples if (cause := self.complaint(u[n, None]))}
+
+    def fixed_causes(self, fixed: Fixed) -> dict[int, str]:
+        """The samples whose fields that do not evolve are well outside the range."""
+        found = {}
+        for name, field in fixed.items():
+            peaks, most = (
+                (field * fixed.get(MASK, 1)).abs().flatten(1).amax(1),
+                self.fixed_peaks[name],
+            )
+            for n in (peaks > MARGIN * most).nonzero()[:, 0].tolist():
+                found[n] = (
+                    f"the fixed field {name} is outside the corrector's training range: its peak "
+                    f"is {peaks[n]:.3g}, and the training data's was at most {most:.3g}"
+                )
+        return found
 
     def complaint(self, u: Tensor) -> str | None:
         """What is wrong with the worst sample, if any is `exceeded`."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from scorestab.correction.limits import MARGIN
 from scorestab.correction.rule import Rule
+from scorestab.equations.fixed import MASK, fillers
 from scorestab.grid import MAX_POINTS
 from scorestab.native.expressions import DOUBLE, literal
 from scorestab.native.operations import Untraceable, c_type
@@ -31,8 +32,10 @@ class Stage(NamedTuple):
     def remembers(self) -> bool:
         return any(isinstance(stabilizer, ScoreStep) for stabilizer in self.stabilizers)
 
-    def apply(self, problem: Problem, u: Tensor, previous: Tensor, u0: Tensor) -> Sequence[Tensor]:
-        state = State(u, previous)
+    def apply(
+        self, problem: Problem, u: Tensor, previous: Tensor, start: Tensor
+    ) -> Sequence[Tensor]:
+        state, (problem, u0) = State(u, previous), problem.unpacked(start)
         for stabilizer in self.stabilizers:
             state = stabilizer.bind(problem, u0)(state)
         return (state.u, state.previous) if self.remembers else (state.u,)
@@ -44,14 +47,19 @@ def stages_of(rule: Rule) -> list[Stage]:
     ]
 
 
-def traced(rule: Rule, example: Tensor, checks_start: bool = False) -> Source:
-    """For states like `example`, which is one sample."""
+def traced(rule: Rule, start: Tensor, checks_start: bool = False) -> Source:
+    """For runs like that from `start`, which is one sample with its fixed fields packed."""
     source, problem = Source(), rule.problem
+    example = problem.unpacked(start)[1].clone()
+    if example.is_complex() and problem.equation.fixed:
+        raise Untraceable("a complex state with fixed fields")
     for n, stage in enumerate(stages_of(rule)):
         try:
-            program = trace(partial(stage.apply, problem), [example] * 3)
+            program = trace(partial(stage.apply, problem), [example, example, start])
         except Untraceable as error:
-            raise Untraceable(f"{_culprit(stage, problem, example)} uses {error}") from error
+            raise Untraceable(
+                f"{_culprit(stage, problem, [example, example, start])} uses {error}"
+            ) from error
         if program.conditions:
             raise Untraceable("a stabilizer has a branch that only PyTorch can take")
         source.add(f"stage{n}", program, steady=program.arguments[2:3])
@@ -72,18 +80,19 @@ def traced(rule: Rule, example: Tensor, checks_start: bool = False) -> Source:
     return source
 
 
-def _culprit(stage: Stage, problem: Problem, example: Tensor) -> str:
+def _culprit(stage: Stage, problem: Problem, inputs: list[Tensor]) -> str:
     for stabilizer in stage.stabilizers:
         try:
-            trace(partial(Stage(1, [stabilizer]).apply, problem), [example] * 3)
+            trace(partial(Stage(1, [stabilizer]).apply, problem), inputs)
         except Untraceable:
             return type(stabilizer).__name__
     return "the correction"
 
 
-def facts(rule: Rule, example: Tensor) -> dict[str, Any]:
+def facts(rule: Rule, start: Tensor) -> dict[str, Any]:
     """What the templates need. All are numbers, so no text of a corrector's becomes code."""
     problem, stages = rule.problem, stages_of(rule)
+    example, fixed = problem.unpacked(start)[1], list(problem.equation.fixed)
     limits = [
         (MARGIN * peak, (MARGIN * rms) ** 2 * values.numel() / example[0, 0].numel())
         for (peak, rms), values in rule.guard.measured(example).values()
@@ -92,6 +101,9 @@ def facts(rule: Rule, example: Tensor) -> dict[str, Any]:
         "real": c_type(example.dtype),
         "parts": 1 + example.is_complex(),
         "channels": example.shape[1],
+        "fixed": len(fixed),
+        "mask": fixed.index(MASK) if MASK in fixed else -1,
+        "fillers": fillers(problem.equation),
         "points": list(example.shape[2:]),
         "spacing": [f"{dx:.6g}" for dx in problem.grid.spacing],
         "dt": f"{problem.dt:.6g}",

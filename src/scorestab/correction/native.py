@@ -42,19 +42,22 @@ def library_for(rule: Rule, u0: Tensor) -> Library | None:
 
 
 @torch.no_grad()
-def compiled(rule: Rule, example: Tensor) -> Library:
+def compiled(rule: Rule, start: Tensor) -> Library:
     """Held to PyTorch, on other values than those that were traced, and for two intervals."""
-    source, facts = in_c.traced(rule, 0.9 * example.roll(1, -1)), in_c.facts(rule, example)
+    source, facts = in_c.traced(rule, 0.9 * start.roll(1, -1)), in_c.facts(rule, start)
     driver = (in_c.rendered("correction", f"driver.{x}", name="s", **facts) for x in "hc")
     library = Library(source, "".join(driver).replace("^", "S_"))
-    updates = [(s.every, s.bind(rule.problem, example)) for s in rule.stabilizers]
+    problem, example = rule.problem.unpacked(start)
+    updates = [(s.every, s.bind(problem, example)) for s in rule.stabilizers]
     state, due = (
         State(example, example),
         sorted({s.every * n for s in rule.stabilizers for n in (1, 2)}),
     )
     for step in due:
-        given = state._replace(u=example.lerp(example.roll(1, -1), 0.3 / step) * 1.01)
-        runs = Runs(library, example, state.previous, step - 1)
+        given = state._replace(
+            u=problem.cleaned(example.lerp(example.roll(1, -1), 0.3 / step) * 1.01)
+        )
+        runs = Runs(library, start, state.previous, step - 1)
         runs.u[...] = given.u.numpy()
         runs.correct()
         state = applied(updates, given, step)

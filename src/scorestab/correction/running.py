@@ -10,16 +10,18 @@ import torch
 from torch import Tensor
 
 from scorestab import arrays
+from scorestab.correction import tiles
 from scorestab.correction.audit import Auditor
 from scorestab.correction.guard import located
 from scorestab.correction.native import Runs, library_for
 from scorestab.correction.rule import Rule
 from scorestab.errors import InputError
+from scorestab.given import Given
 from scorestab.precision import keep_in_backward, own_settings
 from scorestab.problem import State, Update, applied
 
 Array = TypeVar("Array")
-_SAVED = ("corrector", "steps", "initial", "previous")
+_SAVED, _FIXED = ("corrector", "steps", "initial", "previous"), "fixed_"
 _NO_VIEW = np.empty(0, object)
 _OUR_FRAMES = ("scorestab.", "contextlib")
 
@@ -29,19 +31,37 @@ class Correction:
 
     @own_settings()
     def __init__(
-        self, rule: Rule, u0: object, native: bool = True, previous: object = None, steps: int = 0
+        self,
+        rule: Rule,
+        u0: object,
+        native: bool = True,
+        fixed: Mapping[str, Any] | None = None,
+        previous: object = None,
+        steps: int = 0,
     ) -> None:
         self._rule, self._native, self._steps = rule, native, steps
-        self._initial = self._previous = self._as_batch(u0)
+        self._warned, self._tiled = False, tiles.is_tiled(rule)
+        self._initial = self._as_batch(u0)
+        self._fixed = rule.problem.as_fixed(fixed, self._initial)
+        self._problem = rule.problem.with_fixed(self._fixed)
+        self._previous = self._initial = self._problem.cleaned(self._initial)
         if previous is not None:
             self._previous = self._as_batch(previous).to(self._initial.dtype)
-        rule.problem.require_admissible(self._initial)
-        self._warned = False
-        self._audited = None if steps else self._initial  # the state at the start of an audit
+        self._audited = None  # the state at the start of an audit
+        if rule.auditor and not steps:
+            self._audited = self._initial.detach().clone()
         self._updates: list[tuple[int, Update]] = []
-        self._library = library_for(rule, self._initial) if native else None
         self._runs: Runs | None = None
         self._view = _NO_VIEW  # of the runs' states, shaped as the last array was
+        self._library = None
+        self._warn(rule.guard.fixed_causes(self._fixed), 0)
+        if self._tiled:
+            self._warn(tiles.causes(rule, self._initial, self._fixed, admissible=True), 0)
+            self._initial = self._previous  # a local correction has no use for it
+            return
+        rule.problem.require_admissible(self._initial)
+        if native:
+            self._library = library_for(rule, self._problem.packed(self._initial))
         if self._library:
             self._begin_in_c(getattr(u0, "shape", self._initial.shape))
         else:
@@ -65,12 +85,14 @@ class Correction:
     @own_settings()
     def _corrected(self, u: Any) -> Any:
         arrays.require_array(u)
-        batch = self._as_batch(u)
+        tracked = getattr(u, "requires_grad", False) or self._initial.requires_grad
+        batch = self._as_batch(u, copy=tracked or not self._tiled)
         if batch.shape != self._previous.shape:
             raise InputError(
                 f"This run started with {len(self._previous)} sample(s), and now has {len(batch)}."
             )
-        tracked = batch.requires_grad or self._initial.requires_grad
+        if self._tiled and not tracked:
+            return self._in_tiles(u, batch)
         if tracked or not (self._library and batch.is_cpu and self._previous.is_cpu):
             return arrays.like(u, self._in_pytorch(batch))
         runs = self._begin_in_c(u.shape)
@@ -80,15 +102,17 @@ class Correction:
 
     def _begin_in_c(self, shape: tuple[int, ...]) -> Runs:
         assert self._library
-        self._runs = self._runs or Runs(self._library, self._initial, self._previous, self._steps)
+        if not self._runs:
+            start = self._problem.packed(self._initial)
+            self._runs = Runs(self._library, start, self._previous, self._steps)
         self._view = _NO_VIEW if self._initial.requires_grad else self._runs.u.reshape(shape)
         return self._runs
 
     def _in_c(self) -> None:
         assert self._runs
         self._steps += 1
-        if self._runs.correct():
-            self._guard(torch.from_numpy(self._runs.u))
+        if self._runs.correct() and not self._warned:
+            self._guard(self._problem.cleaned(torch.from_numpy(self._runs.u)))
 
     def _in_pytorch(self, batch: Tensor) -> Tensor:
         if self._runs:
@@ -97,14 +121,26 @@ class Correction:
         if batch.device != self._initial.device or not self._updates:
             self._bind(batch.device)
         self._steps += 1
-        inputs = [batch, self._previous, self._initial]
+        inputs, cleaned = [batch, self._previous, self._initial], self._problem.cleaned
         with torch.set_grad_enabled(batch.requires_grad):
-            state = State(batch.to(self._previous.dtype), self._previous)
-            state = applied(self._updates, state, self._steps)
+            given = batch.to(self._previous.dtype)
+            state = applied(self._updates, State(cleaned(given), self._previous), self._steps)
+            new = cleaned(state.u, given)
         if state.previous is not self._previous:
             self._previous = state.previous.clone()
             self._guard(state.u)
-        return keep_in_backward(state.u, inputs)
+        return keep_in_backward(new, inputs)
+
+    def _in_tiles(self, u: Any, batch: Tensor) -> Any:
+        self._steps += 1
+        self._move(batch.device)
+        new = torch.empty_like(batch, memory_format=torch.contiguous_format)
+        tiles.corrected(self._rule, batch, self._previous, self._fixed, self._steps, new)
+        if self._steps % self._rule.interval == 0:
+            self._previous.copy_(new)
+            if not self._warned:
+                self._warn(tiles.causes(self._rule, new, self._fixed), self._steps)
+        return arrays.like(u, new, copy=False)
 
     def _guard(self, u: Tensor) -> None:
         if not self._warned:
@@ -113,14 +149,19 @@ class Correction:
 
     @own_settings()
     def _audit(self, auditor: Auditor, state: object) -> None:
-        number, before = self._steps // self._rule.interval, self._audited
-        if before is not None and auditor.due(number):
-            self._warn(auditor.causes(before, self._as_batch(state), number), self._steps)
-        self._audited = self._as_batch(state).detach() if auditor.due(number + 1) else None
+        number, before, self._audited = self._steps // self._rule.interval, self._audited, None
+        due = before is not None and auditor.due(number)
+        if due or auditor.due(number + 1):
+            now = self._problem.cleaned(self._as_batch(state).detach())
+            self._audited = now if auditor.due(number + 1) else None
+            if due and before is not None:
+                self._warn(
+                    auditor.causes(before, now, number, Given(fixed=self._fixed)), self._steps
+                )
 
     def _warn(self, causes: dict[int, str], step: int) -> None:
         """Once for each run, and at the caller's own line."""
-        if causes:
+        if causes and not self._warned:
             self._warned, level = True, 1
             while sys._getframe(level - 1).f_globals["__name__"].startswith(_OUR_FRAMES):
                 level += 1
@@ -130,11 +171,12 @@ class Correction:
     def state_dict(self) -> dict[str, np.ndarray]:
         """All that `Corrector.resume` needs in order to go on from here."""
         previous = self._runs.previous() if self._runs else self._previous
+        states = {"initial": self._initial, "previous": previous}
+        states |= {_FIXED + name: field for name, field in self._fixed.items()}
         return {
             "corrector": np.frombuffer(self._rule.digest, np.uint8).copy(),
             "steps": np.array(self._steps),
-            "initial": self._initial.numpy(force=True).copy(),
-            "previous": previous.numpy(force=True).copy(),
+            **{name: u.numpy(force=True).copy() for name, u in states.items()},
         }
 
     @classmethod
@@ -144,20 +186,28 @@ class Correction:
         digest, steps, initial, previous = (np.asarray(saved[key]) for key in _SAVED)
         if digest.astype(np.uint8).tobytes() != rule.digest:
             raise InputError("This run was saved by another corrector. Load that one to go on.")
-        return cls(rule, initial, native, previous, int(steps.item()))
+        fixed = {
+            k.removeprefix(_FIXED): np.asarray(saved[k]) for k in saved if k.startswith(_FIXED)
+        }
+        return cls(rule, initial, native, fixed, previous, int(steps.item()))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.resumed, (self._rule, self.state_dict(), self._native)
 
-    def _bind(self, device: torch.device) -> None:
+    def _move(self, device: torch.device) -> None:
         self._initial, self._previous = self._initial.to(device), self._previous.to(device)
+        self._fixed = {name: field.to(device) for name, field in self._fixed.items()}
+        self._problem = self._rule.problem.with_fixed(self._fixed)
+
+    def _bind(self, device: torch.device) -> None:
+        self._move(device)
         with torch.set_grad_enabled(self._initial.requires_grad):
             self._updates = [
-                (s.every, s.bind(self._rule.problem, self._initial)) for s in self._rule.stabilizers
+                (s.every, s.bind(self._problem, self._initial)) for s in self._rule.stabilizers
             ]
 
-    def _as_batch(self, u: object) -> Tensor:
-        problem, values = self._rule.problem, arrays.to_tensor(u)
+    def _as_batch(self, u: object, copy: bool = True) -> Tensor:
+        problem, values = self._rule.problem, arrays.to_tensor(u, copy)
         if values.is_complex() != problem.equation.complex or not (
             values.is_complex() or values.is_floating_point()
         ):

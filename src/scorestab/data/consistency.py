@@ -12,6 +12,7 @@ import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
+from scorestab.given import Given
 from scorestab.grid import Grid
 from scorestab.problem import Problem
 from scorestab.reading.archive import Archive
@@ -134,7 +135,7 @@ class _Pairs:
 
     @torch.no_grad()
     def _advance(self, problem: Problem, scheme: Scheme, u: Tensor) -> Tensor:
-        return next(rollout(problem, scheme, u, [1], start=float(self.start))).u
+        return next(rollout(problem, scheme, u, [1], given=Given(float(self.start)))).u
 
 
 def _size_of_long_waves(grid: Grid, u: Tensor) -> Tensor:

@@ -7,19 +7,20 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from scorestab.data.drawing import CASES, TEST, TRAINING, VALIDATION, drawn_values
 from scorestab.data.settings import Data
 from scorestab.data.solutions import solutions
 from scorestab.data.splits import InMemory, Splits, TrainingSet, Truth, reported_steps, thinned
 from scorestab.errors import InputError
 from scorestab.files import require_memory
+from scorestab.given import Given
 from scorestab.initial import InitialCondition
 from scorestab.metrics.errors import field_error
 from scorestab.problem import Problem
+from scorestab.ranges import Ranges
 from scorestab.rollout import Scheme, rollout
 
-TRAINING, VALIDATION, TEST, CASES = range(4)
-"""The random streams."""
-
+_STREAMS_OF_A_FIELD = 100
 _SAMPLES_OF_A_CASE = 8
 _CHECKED_SAMPLES = 2
 _HARD_SHARE = 0.25
@@ -38,6 +39,7 @@ class Generator:
     reference: Scheme
     solver: Scheme
     interval: int
+    ranges: Ranges
 
     @property
     def stride(self) -> int:
@@ -65,25 +67,49 @@ class Generator:
         stream: int,
         family: InitialCondition | None = None,
         on: Problem | None = None,
-    ) -> Tensor:
+    ) -> tuple[Tensor, Given]:
         """By default from the family that training and validation share."""
         family, on = family or self.data.train_initial or self.data.initial, on or self.problem
         assert family
         u0 = family.sample(on.grid, count, self.data.seed, stream)
         # Rounded now, so that the reference starts from exactly what the solver is given.
         u0 = on.as_batch(u0).to(on.dtype)
-        on.require_admissible(u0)
-        return u0
+        fields = {
+            name: kind.sample(on.grid, count, self.data.seed, stream + n * _STREAMS_OF_A_FIELD)
+            for n, (name, kind) in enumerate(sorted(self.data.fixed.items()), start=1)
+        }
+        values = drawn_values(self.ranges, count, self.data.seed, stream)
+        if stream == CASES:
+            values = {name: torch.full_like(x, on.value(name)) for name, x in values.items()}
+        beat = 0 if stream == TRAINING else self.interval
+        given = Given(self.start, values, on.as_fixed(fields, u0), beat)
+        on.require_admissible(u0 := on.with_fixed(given.fixed).cleaned(u0))
+        return u0, given
 
-    def solve(
-        self, on: Problem, u0: Tensor, steps: list[int], label: str, device: torch.device
+    def warmed(
+        self, u0: Tensor, given: Given, device: torch.device, on: Problem | None = None
     ) -> Tensor:
-        """[sample, frame, channel, *space], with `steps` counted from the end of the warm-up."""
-        if warmup := self.steps_until(self.data.warmup):
-            scheme = (self.data.warmup_scheme or self.reference).rescaled(self.problem, on)
-            u0 = solutions(on, scheme, device, u0, [warmup], "Warm-up")[:, 0]
-        reference = self.reference.rescaled(self.problem, on)
-        return solutions(on, reference, device, u0, steps, label, self.start)
+        if not (steps := self.steps_until(self.data.warmup)):
+            return u0
+        on = on or self.problem
+        scheme = (self.data.warmup_scheme or self.reference).rescaled(self.problem, on)
+        from_zero = replace(given, start=0.0, beat=1)
+        return solutions(on, scheme, device, u0, [steps], "Warm-up", from_zero)[:, 0]
+
+    def solved(
+        self,
+        u0: Tensor,
+        steps: list[int],
+        given: Given,
+        label: str,
+        device: torch.device,
+        on: Problem | None = None,
+    ) -> Tensor:
+        """[sample, frame, channel, *space], from states that have had any warm-up."""
+        on = on or self.problem
+        return solutions(
+            on, self.reference.rescaled(self.problem, on), device, u0, steps, label, given
+        )
 
     def plan(self, training: Problem) -> Callable[[torch.device], Splits]:
         """Check the settings and draw the initial conditions. The result does the long work.
@@ -106,58 +132,70 @@ class Generator:
 
         train = self.draw(data.pool * data.train, TRAINING, on=training)
         validation = self.draw(data.pool * data.validation, VALIDATION)
-        if (self.draw(2, TRAINING)[:, None] == validation).all():
+        if (
+            not (data.fixed or self.ranges)
+            and (self.draw(2, TRAINING)[0][:, None] == validation[0]).all()
+        ):
             raise InputError(
                 "data.initial gives one and the same state every time, so there is nothing to hold "
                 "out. Give one of its arguments a range, such as [0.8, 1.2]."
             )
         tests = [self.draw(data.test, TEST, data.initial)]
         for family in data.cases.values():
-            u0 = self.draw(_SAMPLES_OF_A_CASE, CASES, family)
-            tests.append(u0[:1] if (u0 == u0[0]).all() else u0)
+            u0, given = self.draw(_SAMPLES_OF_A_CASE, CASES, family)
+            tests.append((u0[:1], given[:1]) if (u0 == u0[0]).all() else (u0, given))
 
         def generate(device: torch.device) -> Splits:
-            held_out, start = [self._picked(problem, validation, device), *tests], self.start
-            label = "Validation and test data"
-            evaluation = self.solve(problem, torch.cat(held_out), steps, label, device)
-            error = self._halving_error(Truth(evaluation, steps, start), device)
-            u0, train_steps = self._picked(training, train, device), range(train_frames)
-            u = self.solve(training, u0, [n * stride for n in train_steps], "Training data", device)
-            parts = evaluation.split([len(u0) for u0 in held_out])
-            validated, test, *cases = (Truth(part, steps, start) for part in parts)
-            frames = TrainingSet(InMemory(u), range(len(u)), train_frames, (1, stride), start)
+            starts, givens = zip(self._picked(problem, *validation, device), *tests, strict=True)
+            given = Given.joined(*givens)
+            u0 = self.warmed(torch.cat(starts), given, device)
+            u = self.solved(u0, steps, given, "Validation and test data", device)
+            error = self._halving_error(Truth(u, steps, given), device)
+            parts = zip(u.split([len(u0) for u0 in starts]), givens, strict=True)
+            validated, test, *cases = (Truth(part, steps, given) for part, given in parts)
+
+            u0, given = self._picked(training, *train, device)
+            u0, train_steps = self.warmed(u0, given, device, training), range(train_frames)
+            u = self.solved(
+                u0, [n * stride for n in train_steps], given, "Training data", device, training
+            )
+            frames = TrainingSet(InMemory(u), range(len(u)), train_frames, (1, stride), given)
             named = dict(zip(data.cases, cases, strict=True))
             return Splits(frames, validated, test, reported, named, error)
 
         return generate
 
     @torch.no_grad()
-    def _picked(self, on: Problem, pool: Tensor, device: torch.device) -> Tensor:
+    def _picked(
+        self, on: Problem, pool: Tensor, given: Given, device: torch.device
+    ) -> tuple[Tensor, Given]:
         """The first of the pool, and those of the rest on which the solver errs most."""
         if (count := len(pool) // self.data.pool) == len(pool):
-            return pool
-        hard = math.ceil(_HARD_SHARE * count)
-        usual, rest = pool[: count - hard], pool[count - hard :]
-        reference, steps = self.reference.rescaled(self.problem, on), [self.interval]
-        true = solutions(on, reference, device, rest, steps, "Finding hard starts")[:, 0]
-        miss = next(rollout(on, self.solver, rest, steps)).u - true
+            return pool, given
+        usual, steps = count - math.ceil(_HARD_SHARE * count), [self.interval]
+        rest, theirs = pool[usual:], given[usual:].later(0)
+        true = self.solved(rest, steps, theirs, "Finding hard starts", device, on)[:, 0]
+        miss = next(rollout(on, self.solver, rest, steps, given=theirs)).u - true
         errors = miss.abs().flatten(1).amax(1).nan_to_num(math.inf)
-        return torch.cat([usual, rest[errors.argsort(descending=True, stable=True)[:hard]]])
+        hardest = usual + errors.argsort(descending=True, stable=True)[: count - usual]
+        chosen = torch.cat([torch.arange(usual), hardest])
+        return pool[chosen], given[chosen]
 
     def _halving_error(self, truth: Truth, device: torch.device) -> float | None:
         """The largest change that half the step makes, on the roughest of the samples."""
         problem, data, reference = self.problem, self.data, self.reference
         if not reference.integrator.adjustable:
             return None
-        u, steps, start = truth.first(
+        u, steps, given = truth.first(
             until_step=problem.step_at(data.check_until) if data.check_until else None
         )
         behind = problem.grid.neighbour(u.flatten(0, 1), -1, problem.grid.ndim - 1).view_as(u)
         roughness = (u - behind).abs().flatten(1).amax(1)
-        u = u[roughness.argsort(descending=True, stable=True)[:_CHECKED_SAMPLES]]
+        roughest = roughness.argsort(descending=True, stable=True)[:_CHECKED_SAMPLES]
+        u = u[roughest]
         halved = replace(reference, dt=reference.own_dt(problem, truth.steps) / 2)
         label = "Checking at half the step"
-        finer = solutions(problem, halved, device, u[:, 0], steps, label, start)
+        finer = solutions(problem, halved, device, u[:, 0], steps, label, given[roughest])
         observed = (problem.equation.observable(v.flatten(0, 1)) for v in (u, finer))
         if (error := field_error(problem.equation, *observed).max().item()) > data.tolerance:
             raise InputError(

@@ -1,6 +1,7 @@
 """The states that `simulate` starts from."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,22 +10,33 @@ from torch import Tensor
 
 from scorestab import files
 from scorestab.data.supplied import OnGrid
+from scorestab.equations.fixed import MASK, Fixed
 from scorestab.errors import InputError
 from scorestab.problem import Problem
 from scorestab.progress import say
 from scorestab.reading import checks
 from scorestab.reading.archive import Archive, is_complex
 from scorestab.reading.contents import Array
+from scorestab.reading.fields import named
 from scorestab.reading.formats import open_file
 from scorestab.reading.settings import Reading
 from scorestab.reading.store import RESTART
 
 
-def initial_states(source: str, reading: Reading, problem: Problem) -> Tensor:
-    """The states in a bare .npy, or else the first frames of a data file."""
+def initial_states(
+    source: str, reading: Reading, problem: Problem, fields: Sequence[str] = ()
+) -> tuple[Tensor, dict[str, Tensor]]:
+    """The states in a bare .npy, or else the first frames of a data file, and their fixed fields.
+
+    `fields` are NAME=FILE, for those that the data file does not hold.
+    """
+    supplied = dict(map(_fixed_field, fields))
     if array := _bare_array(source, reading, problem):
-        return _bare_states(array, problem)
+        return _bare_states(array, problem, supplied)
     archive = Archive(source, reading, problem, starts=True)
+    if MASK in supplied and archive.layout.points == list(problem.grid.points):
+        masks = supplied[MASK].reshape(-1, 1, *supplied[MASK].shape[-problem.grid.ndim :]).numpy()
+        archive.mask = lambda sample: masks[sample % len(masks)]
     checks.require_fit(archive, problem)
     for warning in (*archive.warnings, *checks.stated_contradictions(archive, problem)):
         say(f"Warning: {warning}")
@@ -35,7 +47,19 @@ def initial_states(source: str, reading: Reading, problem: Problem) -> Tensor:
             f"{source} has {list(archive.points)} points and no coordinates to resample by, but "
             f"the grid has {list(problem.grid.points)}."
         )
-    return torch.cat([OnGrid(archive, problem).read(sample, [0]) for sample in range(len(archive))])
+    on_grid, samples = OnGrid(archive, problem), range(len(archive))
+    fixed = on_grid.fixed(samples, supplied)
+    return torch.cat([on_grid.read(sample, [0]) for sample in samples]), fixed
+
+
+def _fixed_field(given: str) -> tuple[str, Tensor]:
+    name, _, path = given.partition("=")
+    if not path:
+        raise InputError(f"--fixed takes NAME=FILE, not '{given}'.")
+    arrays = open_file(Path(path), None).arrays
+    array = arrays[named(arrays, name)] if len(arrays) != 1 else next(iter(arrays.values()))
+    files.require_memory(8 * math.prod(array.shape), path)
+    return name, torch.from_numpy(array.read())
 
 
 def stored_points(source: str, reading: Reading, problem: Problem) -> list[int]:
@@ -56,16 +80,22 @@ def _bare_array(source: str, reading: Reading, problem: Problem) -> Array | None
     return arrays["array"] if bare else None
 
 
-def _bare_states(array: Array, problem: Problem) -> Tensor:
+def _bare_states(
+    array: Array, problem: Problem, supplied: Fixed
+) -> tuple[Tensor, dict[str, Tensor]]:
     files.require_memory(16 * math.prod(array.shape), str(array.path))
     u = np.atleast_1d(array.read())
-    if not (finite := np.isfinite(u)).all():
+    if MASK not in problem.equation.fixed and not (finite := np.isfinite(u)).all():
         raise InputError(f"{array.path} holds NaN or Inf at {np.argwhere(~finite)[0].tolist()}.")
     if not problem.equation.complex and not is_complex(u):
         u = u.real
     if u.shape == (*problem.grid.points, 1):  # a column
         u = u[..., 0]
     try:
-        return problem.as_batch(torch.from_numpy(u.copy())).to(problem.dtype)
+        u0 = problem.as_batch(torch.from_numpy(u.copy())).to(problem.dtype)
     except InputError as error:
         raise InputError(f"{array.path}: {error} For another order, give --axes.") from error
+    fixed = problem.as_fixed(supplied, u0)
+    if len(wrong := (~problem.with_fixed(fixed).cleaned(u0).isfinite()).nonzero()):
+        raise InputError(f"{array.path} holds NaN or Inf in the fluid, at {wrong[0].tolist()}.")
+    return u0, fixed

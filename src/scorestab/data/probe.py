@@ -22,9 +22,13 @@ def probe(problem: Problem, scheme: Scheme, truth: Truth) -> Tensor:
         own, truth, frames = replace(own, dt=own.dt / 256), truth.first(1), 3
     count = max([1, *(stabilizer.every for stabilizer in scheme.stabilizers)])
 
+    given = replace(truth.given, values={n: x for n, x in truth.given.values.items() if n != "dt"})
+
     def advance(u: Tensor, step: int) -> Tensor:
-        start = truth.start + step * problem.dt
-        return next(rollout(own, replace(scheme, dt=None), u, [count], start=start)).u
+        theirs = replace(
+            given.repeated(len(u) // len(truth.u)), start=given.start + step * problem.dt
+        )
+        return next(rollout(own, replace(scheme, dt=None), u, [count], given=theirs)).u
 
     if scheme.integrator.needs_time(problem.equation):  # a forcing may act at any one time
         return torch.cat(list(map(advance, truth.u.unbind(1), truth.steps)))

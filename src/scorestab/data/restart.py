@@ -1,7 +1,7 @@
 """What `simulate` keeps in its output, so that another call can go on from the last frame."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -24,25 +24,28 @@ Flags = dict[int, tuple[float, str]]
 
 
 class Restart(NamedTuple):
-    """A run's first state, its latest frame, and the samples that have failed a check."""
+    """A run's first state and fixed fields, its latest frame, and the samples that are flagged."""
 
     initial: Tensor
-    frame: Frame
-    flags: Flags
+    fixed: dict[str, Tensor]
+    frame: Frame | None = None
+    flags: Flags | None = None
 
     def write(self, file: h5py.File, maker: str, changes: dict[str, Any]) -> None:
         """`maker` identifies the problem and the scheme. `changes` are arguments of `on`."""
+        assert self.frame
         u, previous, history = self.frame.state
         state = torch.stack([u, previous, *history])
         parts = self.initial, self.frame.blowup_time, state
         file.update({RESTART + name: x.numpy() for name, x in zip(_PARTS, parts, strict=True)})
         about = {"maker": maker, "step": self.frame.step, "changes": json.dumps(changes)}
         file[f"{RESTART}state"].attrs.update(about)
-        flags = [self.flags.get(n, (np.nan, "")) for n in range(len(u))]
+        flags = [(self.flags or {}).get(n, (np.nan, "")) for n in range(len(u))]
         file["flagged_time"], file["flagged_cause"] = map(list, zip(*flags, strict=True))
+        file.update({name: field[:, 0].numpy() for name, field in self.fixed.items()})
 
     @classmethod
-    def read(cls, path: Path, maker: str) -> Self:
+    def read(cls, path: Path, maker: str, names: Sequence[str]) -> Self:
         with _opened(path) as file:
             about = file[f"{RESTART}state"].attrs
             made_by, step = about["maker"], int(about["step"])
@@ -51,10 +54,11 @@ class Restart(NamedTuple):
             )
             found = enumerate(zip(file["flagged_time"], file["flagged_cause"].asstr(), strict=True))
             flags = {n: (float(time), cause) for n, (time, cause) in found if cause}
+            fixed = {n: torch.from_numpy(file[n][()])[:, None] for n in names if made_by == maker}
         if made_by != maker:
             raise InputError(f"{path} was made by another corrector or method. Name that one.")
         state = State(u, previous, tuple(history))
-        return cls(initial, Frame(u, blowup_time, step, state), flags)
+        return cls(initial, fixed, Frame(u, blowup_time, step, state), flags)
 
 
 def stored_changes(path: Path) -> dict[str, Any]:

@@ -17,6 +17,7 @@ class Data(Reading):
         check: Stop if the files do not obey the equation, or your step does not keep their pace.
         initial: The family of initial conditions to solve from.
         train_initial: A wider family for training and validation. The test set keeps `initial`.
+        fixed: The family of each of the equation's fields that do not evolve.
         reference: The scheme that solves from them. By default ETDRK4 at a quarter of dt.
         times: When errors are reported. The last is the horizon. For files, by default their end.
         train_until: The length of the training trajectories. By default the horizon.
@@ -42,6 +43,7 @@ class Data(Reading):
     check: bool = True
     initial: InitialCondition | None = None
     train_initial: InitialCondition | None = None
+    fixed: dict[str, InitialCondition] = field(default_factory=dict)
     reference: Scheme | None = None
     times: list[float] | None = None
     train_until: float | None = None

@@ -12,10 +12,12 @@ from scorestab.data import cache
 from scorestab.data.probe import probe
 from scorestab.data.splits import Truth
 from scorestab.errors import InputError
+from scorestab.given import NOTHING, Given, merged
 from scorestab.grid import in_double
 from scorestab.parallel import shared_map, world_size
 from scorestab.problem import Problem
 from scorestab.progress import Progress
+from scorestab.ranges import Values
 from scorestab.rollout import Scheme, rollout
 
 _CHUNK_POINTS = 2**16  # fits the processor's cache, and is little to lose when interrupted
@@ -39,36 +41,47 @@ def solutions(
     u0: Tensor,
     steps: list[int],
     label: str,
-    start: float = 0.0,
+    given: Given = NOTHING,
 ) -> Tensor:
     """[sample, frame, channel, *space], solved in float64 and in cached chunks."""
     chunk_size = max(_CHUNK_POINTS // math.prod(scheme.own_grid(problem).points), 1)
     compiler = None
-    if scheme.integrator._pure and updates(problem, scheme, steps) * len(u0) > _WORTH_COMPILING:
+    together = len(u0) / len(given.groups())
+    if scheme.integrator._pure and updates(problem, scheme, steps) * together > _WORTH_COMPILING:
         compiler, chunk_size = Compiler(quiet=True), max(chunk_size, _SAMPLES_FOR_THREADS)
-    chunks = u0.tensor_split(math.ceil(len(u0) / chunk_size))
+    chunks = []
+    for index, values in given.groups():
+        samples = torch.arange(len(u0))[index]
+        chunks += [
+            (x.tolist(), values) for x in samples.tensor_split(math.ceil(len(samples) / chunk_size))
+        ]
     parts = (problem.equation, scheme.integrator, *scheme.stabilizers)
-    description = [registry.describe(problem), registry.describe(scheme), steps, start]
+    description = [registry.describe(problem), registry.describe(scheme), steps, given.start]
     description += [cache.fingerprint(part) for part in parts]
 
-    def solve_chunk(chunk: Tensor) -> Tensor:
+    def solve_chunk(chunk: Tensor, theirs: Given) -> Tensor:
         frames = []
-        for frame in rollout(problem, scheme, in_double(chunk.to(device)), steps, compiler, start):
+        for frame in rollout(problem, scheme, in_double(chunk.to(device)), steps, compiler, theirs):
             frames.append(frame.u.to("cpu", problem.dtype))
             progress.advance()
         return torch.stack(frames, dim=1)
 
-    def cached_chunk(chunk: Tensor) -> Tensor:
+    def cached_chunk(job: tuple[list[int], Values]) -> Tensor:
+        samples, values = job
+        chunk, theirs = u0[samples], given[samples]
+
         def behaviour(u: Tensor) -> Tensor:
             u = torch.cat([chunk[:, None], u], 1) if steps[0] else u
-            frames = Truth(in_double(u.to(device)), sorted({0, *steps}), start)
+            frames = Truth(in_double(u.to(device)), sorted({0, *steps}), theirs)
             return probe(problem, scheme, frames)
 
-        return cache.cached(description, chunk, partial(solve_chunk, chunk), behaviour)
+        own = [values, given.beat] * bool(values) + [*map(cache.digest, theirs.fixed.values())]
+        return cache.cached(
+            description + own, chunk, partial(solve_chunk, chunk, theirs), behaviour
+        )
 
     with Progress(label, math.ceil(len(chunks) / world_size()) * len(steps)) as progress:
-        solved = shared_map(cached_chunk, chunks)
-    u = torch.cat(solved)
+        u = merged(shared_map(cached_chunk, chunks), chunks)
     if lost := int(u[:, -1].isnan().flatten(1).any(1).sum()):
         raise InputError(
             f"The reference solver blew up on {lost} of {len(u)} initial conditions. "

@@ -4,12 +4,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from scorestab.given import NOTHING, Given
+from scorestab.ranges import Values
 from scorestab.sampling import spread
 
 _EVALUATION_FRAMES = 128
@@ -37,7 +39,7 @@ class TrainingSet:
         frames: How many frames of each sample may be used.
         alignment: (frames, steps) that take equally long; None if no frames are a whole number
             of solver steps apart.
-        start: The time of the first frame.
+        given: For each of `samples`, in their order.
         missing: The frames that there are not.
     """
 
@@ -45,7 +47,7 @@ class TrainingSet:
     samples: Sequence[int]
     frames: int
     alignment: tuple[int, int] | None
-    start: float = 0.0
+    given: Given = NOTHING
     missing: frozenset[int] = frozenset()
 
     def most_spans(self, stride: int) -> int:
@@ -65,6 +67,12 @@ class TrainingSet:
         return spans
 
     @cached_property
+    def groups(self) -> list[tuple[Sequence[int], Values]]:
+        """The places in `samples` of those that share their values, and those values."""
+        places = range(len(self.samples))
+        return [(index if values else places, values) for index, values in self.given.groups()]
+
+    @cached_property
     def survey(self) -> Tensor:
         """[frame, channel, *space]: as many frames as statistics need, evenly spread."""
         room = max(_SURVEYED_VALUES // self.source.read(self.samples[0], [0]).numel(), 4)
@@ -77,16 +85,22 @@ class TrainingSet:
 class Truth(NamedTuple):
     """Reference solutions `u` [sample, frame, channel, *space] at `steps`.
 
-    The first step is 0, and its time is `start`.
+    The first step is 0.
     """
 
     u: Tensor
     steps: list[int]
-    start: float = 0.0
+    given: Given = NOTHING
 
     def first(self, samples: int | None = None, until_step: int | None = None) -> "Truth":
         frames = max(sum(until_step is None or step <= until_step for step in self.steps), 2)
-        return Truth(self.u[:samples, :frames], self.steps[:frames], self.start)
+        return Truth(self.u[:samples, :frames], self.steps[:frames], self.given[:samples])
+
+    def take(self, samples: Any) -> "Truth":
+        return Truth(self.u[samples], self.steps, self.given[samples])
+
+    def ends(self) -> "Truth":
+        return Truth(self.u[:, [0, -1]], [0, self.steps[-1]], self.given)
 
 
 @dataclass

@@ -12,9 +12,13 @@ from scorestab.data.consistency import consistency
 from scorestab.data.frames import find_beat
 from scorestab.data.settings import Data
 from scorestab.data.splits import Splits, TrainingSet, Truth, thinned
+from scorestab.equations.fixed import Fixed, resampled
 from scorestab.errors import InputError
+from scorestab.given import Given
+from scorestab.grid import Grid
 from scorestab.problem import Problem
 from scorestab.progress import say
+from scorestab.ranges import Ranges
 from scorestab.reading import checks
 from scorestab.reading.archive import Archive
 from scorestab.rollout import Scheme
@@ -37,7 +41,39 @@ class OnGrid:
     def read(self, sample: int, frames: Sequence[int]) -> Tensor:
         if self.numbers and (theirs := [self.numbers[n] for n in frames]) != list(frames):
             frames = theirs
-        u, grid = torch.from_numpy(self.archive.read(sample, frames)), self.problem.grid
+        u = self._aligned(self.archive.read(sample, frames))
+        return self._theirs.resample(u, self.problem.grid.points).to(self.problem.dtype)
+
+    def given(self, samples: Sequence[int], ranges: Ranges, start: float = 0.0) -> Given:
+        values = {}
+        for name, span in ranges.items():
+            found = [self.archive.value(sample, name) for sample in samples]
+            for sample, value in zip(samples, found, strict=True):
+                span.require(value, f"{self.archive.name}: in sample {sample}, {name}")
+            values[name] = torch.tensor(found, dtype=torch.float64)
+        return Given(start, values, self.fixed(samples))
+
+    def fixed(self, samples: Sequence[int], supplied: Fixed | None = None) -> dict[str, Tensor]:
+        """Each of the problem's fixed fields, from the files unless it is `supplied`."""
+        problem, supplied = self.problem, supplied or {}
+        stored = {
+            name: torch.cat([self._aligned(self.archive.fixed(n, name)) for n in samples])
+            for name in problem.equation.fixed
+            if name not in supplied
+        }
+        if self.archive.points != problem.grid.points:
+            stored = resampled(
+                {n: x.nan_to_num(0) for n, x in stored.items()}, self._theirs, problem.grid.points
+            )
+        like = torch.empty(len(samples), dtype=problem.dtype)
+        return problem.as_fixed({**stored, **supplied}, like)
+
+    @property
+    def _theirs(self) -> Grid:
+        return self.problem.grid.with_points(self.archive.points)
+
+    def _aligned(self, values: np.ndarray) -> Tensor:
+        u, grid = torch.from_numpy(values), self.problem.grid
         if located := self.archive.grid:
             # Line the two grids up, unless the equation does not care where the origin is.
             free = self.problem.equation.shift_dims(grid)
@@ -46,7 +82,7 @@ class OnGrid:
             ):
                 fixed = dim in free or not grid.periodic[dim]
                 u = u if fixed else u.roll(round((origin - ours) / dx), dim)
-        return grid.with_points(self.archive.points).resample(u, grid.points).to(self.problem.dtype)
+        return u
 
 
 def _require_times(archive: Archive) -> np.ndarray:
@@ -82,12 +118,13 @@ def _sound_samples(
 
 
 def split_files(
-    problem: Problem, data: Data, reference: Scheme | None, quiet: bool = False
+    problem: Problem, data: Data, reference: Scheme | None, ranges: Ranges, quiet: bool = False
 ) -> Splits:
     """Split the files by trajectory or, with fewer than three, by time."""
     archive = Archive(str(data.path), data, problem)
     checks.require_fit(archive, problem)
     stored = _require_times(archive)
+    reference = None if ranges or problem.equation.fixed else reference  # too many to check
     samples = _sound_samples(archive, problem, reference, data.check, quiet)
     present, times, alignment = find_beat(stored, problem.dt)
     source, stride = OnGrid(archive, problem, present), alignment[0] if alignment else 1
@@ -127,11 +164,18 @@ def split_files(
         u = torch.stack([source.read(sample, [frames[n] for n in kept]) for sample in chosen])
         reported = {f"{elapsed[n]:.5g}": problem.step_at(elapsed[n]) for n in nearest}
         steps = [problem.step_at(elapsed[n]) for n in kept]
-        return Truth(u, steps, float(times[frames[0]])), reported
+        return Truth(u, steps, source.given(chosen, ranges, float(times[frames[0]]))), reported
 
     test_truth, reported = truth(test, test_frames)
     return Splits(
-        TrainingSet(source, samples, train_frames, alignment, float(times[0]), missing),
+        TrainingSet(
+            source,
+            samples,
+            train_frames,
+            alignment,
+            source.given(samples, ranges, float(times[0])),
+            missing,
+        ),
         truth(validation, validation_frames)[0],
         test_truth,
         reported,

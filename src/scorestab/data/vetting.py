@@ -7,6 +7,7 @@ from torch import Tensor
 
 from scorestab.data.splits import Truth
 from scorestab.errors import InputError
+from scorestab.given import NOTHING, Given
 from scorestab.integrators import Function
 from scorestab.problem import Problem
 from scorestab.rollout import Scheme, rollout
@@ -19,7 +20,7 @@ _FINER = 8
 
 
 @torch.no_grad()
-def require_sound(problem: Problem, scheme: Scheme, u0: Tensor, start: float = 0.0) -> None:
+def require_sound(problem: Problem, scheme: Scheme, u0: Tensor, given: Given = NOTHING) -> None:
     """From a clean start a step must work, and must depend on its own sample alone."""
     if not isinstance(scheme.integrator, Function):
         return
@@ -28,7 +29,9 @@ def require_sound(problem: Problem, scheme: Scheme, u0: Tensor, start: float = 0
     def advance(u: Tensor, clean: bool = True) -> Tensor:
         with staff.failures.uncounted("The solver fails on a clean start" if clean else None):
             bare = replace(scheme, stabilizers=[], dt=None)
-            return next(rollout(one_step, bare, u, [1], start=start)).u
+            return next(
+                rollout(one_step, bare, u, [1], given=given[:1].later(0).repeated(len(u)))
+            ).u
 
     other = u0[-1:] if len(u0) > 1 else u0.flip(-1) * 0.99
     pair = torch.cat([u0[:1], other])
@@ -68,7 +71,7 @@ def require_pace(problem: Problem, solver: Function, truth: Truth) -> None:
     true = (truth.u[:, 1] - u0).flatten()
 
     def change(dt: float | None) -> Tensor:
-        frame = next(rollout(problem, Scheme(solver, dt=dt), u0, steps, start=truth.start))
+        frame = next(rollout(problem, Scheme(solver, dt=dt), u0, steps, given=truth.given))
         return (frame.u - u0).flatten()
 
     ours = change(None)

@@ -3,7 +3,7 @@
 from scorestab.equations.advection import Advection
 from scorestab.equations.base import Equation, Unknown
 from scorestab.equations.burgers import Burgers
-from scorestab.equations.cahn_hilliard import CahnHilliard
+from scorestab.equations.cahn_hilliard import CahnHilliard, ObstructedCahnHilliard
 from scorestab.equations.euler import Euler
 from scorestab.equations.forms import (
     ConservationLaw,
@@ -27,6 +27,7 @@ __all__ = [
     "Euler",
     "FiniteDifference",
     "KdV",
+    "ObstructedCahnHilliard",
     "Oscillator",
     "Semilinear",
     "ShallowWater",

@@ -17,11 +17,12 @@ class Equation:
         ndim: The number of space dimensions, or None for any.
         channels: The number of fields.
         complex: Whether the fields are complex.
-        symmetries: Any of "shift_x", "shift_y", "mirror_x", "mirror_y", "swap_xy" and "phase".
+        symmetries: Any of "shift_x", "mirror_x", the same for y and z, "swap_xy" and "phase".
         channel_names: What the report calls each channel.
         vectors: The channels of each vector, along x and then y.
         conserved: The channels whose totals only a boundary can change.
         positive: The channels that stay above zero.
+        fixed: The names of fields that it reads and never changes. `fluid` is a mask.
         observable_name: What the report calls the result of `observable`.
     """
 
@@ -33,6 +34,7 @@ class Equation:
     vectors: Sequence[Sequence[int]] = ()
     conserved: Sequence[int] = ()
     positive: Sequence[int] = ()
+    fixed: Sequence[str] = ()
     observable_name: str = "u"
 
     def in_dimensions(self, ndim: int) -> Self:
@@ -76,7 +78,7 @@ class Equation:
 
     def shift_dims(self, grid: Grid) -> list[int]:
         """The axes of a state along which a shifted solution is again a solution."""
-        axes = zip(grid.dims, "xy", grid.periodic, strict=False)
+        axes = zip(grid.dims, "xyz", grid.periodic, strict=False)
         return [dim for dim, x, periodic in axes if periodic and f"shift_{x}" in self.symmetries]
 
 
@@ -144,12 +146,13 @@ class Unknown(Equation):
     Args:
         channels: The number of fields.
         complex: Whether the fields are complex.
-        symmetries: Any of "shift_x", "shift_y", "mirror_x", "mirror_y", "swap_xy" and "phase" that
+        symmetries: Any of "shift_x", "mirror_x", the same for y and z, "swap_xy" and "phase" that
             the solver and the data obey.
         channel_names: What the report calls each channel.
         vectors: The channels of each vector, along x and then y. A wall reverses one of them.
         conserved: The channels whose totals only a boundary can change.
         positive: The channels that stay above zero.
+        fixed: The names of fields that the solver reads and never changes. `fluid` is a mask.
     """
 
     channels: int = 1
@@ -159,6 +162,7 @@ class Unknown(Equation):
     vectors: tuple[tuple[int, ...], ...] = ()
     conserved: tuple[int, ...] = ()
     positive: tuple[int, ...] = ()
+    fixed: tuple[str, ...] = ()
 
     ndim = None
 

@@ -8,7 +8,22 @@ from scorestab.grid import Fourier, Grid
 
 
 @dataclass(kw_only=True)
-class CahnHilliard(Equation):
+class BinaryMixture(Equation):
+    diffusivity: float = 1.0
+    width: float = 1.0
+
+    ndim = None
+    symmetries = (*(f"{how}_{x}" for how in ("shift", "mirror") for x in "xyz"), "swap_xy")
+    channel_names = ("concentration",)
+    conserved = (0,)
+    observable_name = "c"
+
+    def __post_init__(self) -> None:
+        require_positive(diffusivity=self.diffusivity, width=self.width)
+
+
+@dataclass(kw_only=True)
+class CahnHilliard(BinaryMixture):
     """The Cahn–Hilliard equation, c_t = diffusivity ∇²μ, with μ = c³ - c - width² ∇²c.
 
     A mixture separates into domains of c = ±1, which then coarsen ever more slowly.
@@ -17,18 +32,6 @@ class CahnHilliard(Equation):
         diffusivity: The mobility of the mixture.
         width: That of an interface, whose profile is tanh(x / (√2 width)).
     """
-
-    diffusivity: float = 1.0
-    width: float = 1.0
-
-    ndim = None
-    symmetries = ("shift_x", "shift_y", "mirror_x", "mirror_y", "swap_xy")
-    channel_names = ("concentration",)
-    conserved = (0,)
-    observable_name = "c"
-
-    def __post_init__(self) -> None:
-        require_positive(diffusivity=self.diffusivity, width=self.width)
 
     def tendency(self, u: Tensor, grid: Grid) -> Tensor:
         potential = u * (u * u - 1) - self.width**2 * _laplacian(u, grid)
@@ -42,6 +45,38 @@ class CahnHilliard(Equation):
         return -self.diffusivity * fourier.k_squared * cubed
 
 
+@dataclass(kw_only=True)
+class ObstructedCahnHilliard(BinaryMixture):
+    """Cahn–Hilliard round obstacles, c_t = diffusivity ∇·(mobility ∇μ).
+
+    Its fixed fields are `mobility` and the mask `fluid`. A face takes the mean mobility of its two
+    cells, and is a wall if either is an obstacle.
+
+    Args:
+        diffusivity: A factor on the mobility.
+        width: That of an interface, whose profile is tanh(x / (√2 width)).
+    """
+
+    fixed = ("fluid", "mobility")
+
+    def tendency(self, u: Tensor, grid: Grid, fluid: Tensor, mobility: Tensor) -> Tensor:
+        axes = range(grid.ndim)
+        passable = [fluid * grid.neighbour(fluid, 1, axis) for axis in axes]
+        potential = u * (u * u - 1) - self.width**2 * _diffusion(u, grid, passable)
+        means = [(mobility + grid.neighbour(mobility, 1, axis)) / 2 for axis in axes]
+        conducting = [a * b for a, b in zip(passable, means, strict=True)]
+        return self.diffusivity * _diffusion(potential, grid, conducting)
+
+
 def _laplacian(u: Tensor, grid: Grid) -> Tensor:
     first, *others = (grid.second_difference(u, axis) for axis in range(grid.ndim))
     return sum(others, first)
+
+
+def _diffusion(u: Tensor, grid: Grid, weights: list[Tensor]) -> Tensor:
+    """∇·(w ∇u), with w on the face ahead of each cell, by axis."""
+    terms = []
+    for axis, (weight, dx) in enumerate(zip(weights, grid.spacing, strict=True)):
+        flux = weight * (grid.neighbour(u, 1, axis) - u)
+        terms.append((flux - grid.neighbour(flux, -1, axis)) / dx**2)
+    return sum(terms[1:], terms[0])

@@ -22,7 +22,7 @@ class Fluid(Equation, ABC):
 
     ndim: int | None = None
 
-    symmetries = ("shift_x", "shift_y", "mirror_x", "mirror_y", "swap_xy")
+    symmetries = (*(f"{how}_{x}" for how in ("shift", "mirror") for x in "xyz"), "swap_xy")
     scalars: ClassVar[tuple[str, ...]] = ("density",)
     unit_coefficients: ClassVar[tuple[str, ...]] = ()  # those that only choose the units
     positive = (0,)

@@ -12,7 +12,7 @@ from torch import Tensor
 from scorestab.equations.base import Equation
 from scorestab.errors import InputError
 
-_TIMED = ("tendency", "nonlinear", "flux", "wave_speed", "source", "pointwise_flow")
+OF_FORMS = ("tendency", "nonlinear", "flux", "wave_speed", "source", "pointwise_flow")
 _TIMELESS = ("symbol", "laplacian_coefficient", *(n for n in vars(Equation) if n[0] != "_"))
 
 
@@ -21,7 +21,7 @@ def takes_time(function: object) -> bool:
 
 
 def timed_methods(equation: Equation) -> list[str]:
-    return [name for name in _TIMED if takes_time(getattr(equation, name, None))]
+    return [name for name in OF_FORMS if takes_time(getattr(equation, name, None))]
 
 
 def check_time(equation: Equation) -> None:
@@ -31,7 +31,7 @@ def check_time(equation: Equation) -> None:
             if t.default is t.empty or name in ("symbol", "laplacian_coefficient"):
                 raise InputError(
                     f"{type(equation).__name__}.{name} cannot depend on t. Move what does into "
-                    f"one of: {', '.join(_TIMED)}."
+                    f"one of: {', '.join(OF_FORMS)}."
                 )
 
 

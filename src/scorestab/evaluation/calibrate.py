@@ -7,7 +7,7 @@ from torch import Tensor
 
 from scorestab.correction.audit import GROWTH, Auditor, Calibration
 from scorestab.correction.corrector import Corrector
-from scorestab.data.generate import VALIDATION
+from scorestab.data.drawing import VALIDATION
 from scorestab.data.solutions import updates
 from scorestab.data.splits import Splits
 from scorestab.evaluation.trial import Bench, signature
@@ -39,27 +39,29 @@ def _calibration(
     last, reference = max(truth.steps[-1] // interval, 1), experiment.reference
     auditor = reference and Auditor(problem, reference, interval, [])
     work = updates(problem, reference, [interval]) if reference else 1
-    runs = [(truth.u[:, 0], last)]
+    runs = [(truth.u[:, 0], truth.given, last)]
     more = min(_MORE_STARTS * len(truth.u), int(_UPDATES / work / 3))
     if more > len(truth.u) and _can_draw(experiment):
-        runs.append((experiment.generator().draw(more, VALIDATION), min(last, _THEIR_INTERVALS)))
+        runs.append((*experiment.generator().draw(more, VALIDATION), min(last, _THEIR_INTERVALS)))
 
     on_training_grid = corrector.score.denoiser.on(experiment.training_problem, interval)
     roughness = [on_training_grid.roughness(splits.train.survey)]
     errors: dict[int, list[Tensor]] = {}
-    for u0, length in track(runs, "Calibrating the checks", len(runs)):
+    for u0, given, length in track(runs, "Calibrating the checks", len(runs)):
         audited = _audited(length, int(_UPDATES / work / len(u0))) if auditor else []
         numbers = sorted({*spread(length + 1, _FRAMES), *audited, *(n - 1 for n in audited)})
         outcome = bench.run(
-            corrector.scheme, u0, [n * interval for n in numbers], None, truth.start
+            corrector.scheme, u0, [n * interval for n in numbers], None, given.later(0)
         )
-        if not len(u := outcome.u[outcome.blowup_time.isnan()]):
+        if not len(u := outcome.u[alive := outcome.blowup_time.isnan()]):
             continue
         roughness.append(corrector.guard.roughness(u.flatten(0, 1)))
         for number in audited:
             assert auditor
             before, after = u[:, numbers.index(number - 1)], u[:, numbers.index(number)]
-            errors.setdefault(number, []).append(auditor.errors(before, after, number, truth.start))
+            errors.setdefault(number, []).append(
+                auditor.errors(before, after, number, given[alive])
+            )
     roughest = {
         name: torch.cat([each[name] for each in roughness]).nan_to_num(0).amax(0).tolist()
         for name in roughness[0]

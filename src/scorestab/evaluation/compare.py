@@ -1,5 +1,6 @@
 """Every method on the test set, as the content of results.json."""
 
+import math
 from dataclasses import asdict
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -15,13 +16,16 @@ from scorestab.equations.base import by_field, channel_name
 from scorestab.evaluation.long_run import long_run
 from scorestab.evaluation.methods import Method, summary
 from scorestab.evaluation.refine import measure_speedup
+from scorestab.evaluation.sweep import sweep
 from scorestab.evaluation.trial import Bench, Outcome, signature
 from scorestab.evaluation.verdict import failure, speedup_sentence, verdict
 from scorestab.experiment import Experiment
+from scorestab.given import Given
 from scorestab.metrics.base import measure
 from scorestab.metrics.errors import FieldErrors
 from scorestab.metrics.stability import drifts
 from scorestab.metrics.structure import spectrum
+from scorestab.problem import Problem
 from scorestab.progress import Progress
 from scorestab.rollout import Scheme
 from scorestab.stabilizers import Projection
@@ -53,28 +57,33 @@ def compare(
     saved: Corrector,
     splits: Splits,
     bench: Bench,
+    fit_seconds: float | None = None,
 ) -> Findings:
     problem, steps = bench.problem, splits.test.steps
     groups = [splits.test, *splits.cases.values()]
     # One batch, since a step costs little more with the cases than without.
-    everything = Truth(torch.cat([group.u for group in groups]), steps, splits.test.start)
+    given = Given.joined(*(group.given for group in groups))
+    everything = Truth(torch.cat([group.u for group in groups]), steps, given)
     sizes = [len(group.u) for group in groups]
     shown = list(accumulate(sizes[:-1])) or [0]
     measures = [*_built_in_metrics(), *experiment.compare.metrics]
 
     def evaluate(name: str, scheme: Scheme) -> tuple[list[Row], dict[str, Any]]:
         with Progress(f"Testing {name}", len(steps)) as progress:
-            outcome = bench.run(scheme, everything.u[:, 0], steps, progress, everything.start)
+            outcome = bench.run(scheme, everything.u[:, 0], steps, progress, given)
         parts = zip(outcome.u.split(sizes), outcome.blowup_time.split(sizes), strict=True)
         outcomes = [Outcome(u, blowup_time, outcome.seconds) for u, blowup_time in parts]
         rows = [
             _row(bench, scheme, part, group, splits.reported, measures)
             for part, group in zip(outcomes, groups, strict=True)
         ]
-        return rows, _trace(bench, outcomes[0].u, splits.test, outcome.u[shown])
+        return rows, _trace(bench, outcomes[0].u, splits.test, outcome.u[shown], given[shown])
 
     tables: list[dict[str, Row]] = [{} for _ in groups]
-    traces = {"reference": _trace(bench, splits.test.u, splits.test, everything.u[shown])}
+    traces = {
+        "reference": _trace(bench, splits.test.u, splits.test, everything.u[shown], given[shown])
+    }
+    traces["reference"]["fixed"] = {n: _slice(problem, x[shown[0]]) for n, x in given.fixed.items()}
     for name, method in methods.items():
         if isinstance(method, str):
             rows = [_not_applicable(method)] * len(groups)
@@ -84,7 +93,7 @@ def compare(
         for table, row in zip(tables, rows, strict=True):
             table[name] = row
 
-    speedup, tried = bench.journal.remember(
+    speedup, tried, saving = bench.journal.remember(
         ("speedup", signature(saved.scheme)),
         lambda: measure_speedup(experiment, saved.scheme, splits, bench),
     )
@@ -108,6 +117,16 @@ def compare(
         "verdict": " ".join(filter(None, sentences)),
         "speedup": speedup,
         "refinement": tried,
+        "payback": {
+            "fit_seconds": fit_seconds,
+            "seconds_saved": saving,
+            "runs": math.ceil(fit_seconds / saving) if fit_seconds and saving > 0 else None,
+        },
+        "ranges": {name: asdict(span) for name, span in experiment.ranges.items()},
+        "sweep": bench.journal.remember(
+            ("sweep", signature(saved.scheme)),
+            lambda: sweep(experiment, saved.scheme, splits, bench),
+        ),
         "methods": tables[0],
         "cases": {
             name: {"samples": size, "methods": table}
@@ -150,15 +169,27 @@ def _row(
 ) -> Row:
     problem, initial = bench.problem, truth.u[:, 0]
 
-    def context(frame: int) -> metrics.Context:
-        state, reference = outcome.u[:, frame], truth.u[:, frame]
-        return metrics.Context(problem, initial, state, reference, outcome.blowup_time)
+    def measured(metric: Metric, frame: int) -> dict[str, float]:
+        """The mean over the groups that share their values, by the samples that each has left."""
+        found, weights = [], []
+        for index, own in truth.given.groups():
+            states = initial[index], outcome.u[index, frame], truth.u[index, frame]
+            context = metrics.Context(problem.at(own), *states, outcome.blowup_time[index])
+            found.append(measure(metric, context))
+            weights.append(int(context.state.isfinite().flatten(1).all(1).sum()))
+        if len(found) == 1 or not any(weights):
+            return found[0]
+        kept = [(part, weight) for part, weight in zip(found, weights, strict=True) if weight]
+        return {
+            n: sum(part[n] * weight for part, weight in kept) / sum(weights) for n in kept[0][0]
+        }
 
     values: dict[str, dict[str, float]] = {}
     for label, step in reported.items():
         for metric in measures:
-            for name, value in measure(metric, context(truth.steps.index(step))).items():
+            for name, value in measured(metric, truth.steps.index(step)).items():
                 values.setdefault(name, {})[label] = value
+    last = metrics.Context(problem, initial, outcome.u[:, -1], truth.u[:, -1], outcome.blowup_time)
     conserved = list(problem.equation.invariants(initial, problem.grid))
     projections = [s for s in scheme.stabilizers if isinstance(s, Projection)]
     return {
@@ -167,7 +198,7 @@ def _row(
         "own_step": scheme.dt is not None or scheme.points is not None,
         "projected": [name for s in projections for name in s.invariants or conserved],
         "diverged": outcome.diverged,
-        **measure(metrics.BlowupTime(), context(-1)),
+        **measure(metrics.BlowupTime(), last),
         "seconds": outcome.seconds,
         "mean_error": bench.grade(outcome, truth)["error"],
         "correlated_until": correlated_until(bench, outcome.u, truth),
@@ -188,12 +219,26 @@ def correlated_until(bench: Bench, u: Tensor, truth: Truth) -> float:
     return times[-1] if mean[-1] >= CORRELATED else 0.0
 
 
-def _trace(bench: Bench, u: Tensor, truth: Truth, shown: Tensor) -> dict[str, Any]:
-    by_frame = [drifts(bench.problem, frame, truth.u[:, 0]) for frame in u.unbind(1)]
+def _trace(bench: Bench, u: Tensor, truth: Truth, shown: Tensor, given: Given) -> dict[str, Any]:
+    by_frame = [
+        truth.given.each(drifts, bench.problem, frame, truth.u[:, 0]) for frame in u.unbind(1)
+    ]
     first_field, *_ = by_field(bench.problem.equation, u[:, -1]).values()
     return {
         "error": bench.errors(u, truth).nanmean(0),
         "drift": {name: torch.stack([d[name].nanmean() for d in by_frame]) for name in by_frame[0]},
         "spectrum": spectrum(bench.problem.grid, first_field).nanmean(0),
-        "shown": [bench.problem.equation.observable(sample).clone() for sample in shown],
+        "shown": [
+            _pictured(bench.problem, sample, given[n, None]) for n, sample in enumerate(shown)
+        ],
     }
+
+
+def _pictured(problem: Problem, frames: Tensor, given: Given) -> Tensor:
+    u = problem.equation.observable(frames)
+    return _slice(problem, problem.with_fixed(given.fixed).cleaned(u, u.new_tensor(math.nan)))
+
+
+def _slice(problem: Problem, u: Tensor) -> Tensor:
+    """In 3D, the middle plane in z."""
+    return (u[..., u.shape[-1] // 2] if problem.grid.ndim == 3 else u).clone()

@@ -61,13 +61,13 @@ def diagnose(corrector: Corrector, validation: Truth, reference: Scheme | None) 
     problem, interval = corrector.problem, corrector.score.every
     if corrector.scheme.integrator.needs_time(problem.equation):  # one batch has one time
         frames = 1 + (interval in validation.steps[:2])
-        validation = Truth(validation.u[:, :frames], validation.steps[:frames], validation.start)
+        validation = Truth(validation.u[:, :frames], validation.steps[:frames], validation.given)
     clean, later = _pairs(corrector, validation, reference)
     uncorrected = Scheme(corrector.scheme.integrator, corrector.before)
     generator = torch.Generator().manual_seed(0)
 
     def step(u: Tensor) -> Tensor:
-        return next(rollout(problem, uncorrected, u, [interval], start=validation.start)).u
+        return next(rollout(problem, uncorrected, u, [interval], given=validation.given)).u
 
     def correct(u: Tensor) -> Tensor:
         state = State(u, clean)
@@ -129,5 +129,5 @@ def _pairs(
         ends = [steps.index(steps[n] + interval) for n in starts]
         return clean[chosen], validation.u[:, ends].flatten(0, 1)[chosen]
     assert reference is not None
-    frames = rollout(problem, reference, clean[chosen], [interval], start=validation.start)
+    frames = rollout(problem, reference, clean[chosen], [interval], given=validation.given)
     return clean[chosen], next(frames).u

@@ -29,7 +29,7 @@ def long_run(
 
     def run(label: str, scheme: Scheme) -> Outcome:
         with Progress(label, len(steps)) as progress:
-            return bench.run(scheme, truth.u[:, 0], steps, progress, truth.start)
+            return bench.run(scheme, truth.u[:, 0], steps, progress, truth.given)
 
     ours = run("Long run", saved.scheme)
     outside = saved.guard.exceeded(ours.u.flatten(0, 1)).view(ours.u.shape[:2])

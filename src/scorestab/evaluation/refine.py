@@ -43,13 +43,11 @@ class Trial(NamedTuple):
 
 def measure_speedup(
     experiment: Experiment, saved: Scheme, splits: Splits, bench: Bench
-) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    """`speedup`, and the error and cost of each scheme that was tried."""
+) -> tuple[dict[str, Any], list[dict[str, Any]], float]:
+    """`speedup`, each scheme that was tried, and the seconds that a corrected sample saves."""
     solver, validation, test = experiment.integrator, splits.validation, splits.test
     if solver.takes_own_steps:  # it does best in one call, so all are judged at the horizon alone
-        validation, test = (
-            Truth(t.u[:, [0, -1]], [0, t.steps[-1]], t.start) for t in (validation, test)
-        )
+        validation, test = validation.ends(), test.ends()
     if experiment.calls:
         test = test.first(max(experiment.search.samples, torch.get_num_threads()))
     with Progress("Refining the solver", 2 * _MOST_DOUBLINGS) as progress:
@@ -59,7 +57,7 @@ def measure_speedup(
         # A bound rests on the best that was tried, since a wasteful scheme would inflate it.
         cheapest = min(accurate, key=lambda trial: trial.seconds, default=None)
         rival = (cheapest or min(search.trials, key=_inaccuracy)).scheme
-        times = _cost_ratio(rival, saved, test, bench)
+        times, seconds = _cost_ratio(rival, saved, test, bench)
     tried = [
         {
             "family": trial.family,
@@ -70,7 +68,11 @@ def measure_speedup(
         }
         for trial in (search.ours, *search.trials)
     ]
-    return {"times": times, "rival": summary(rival), "bound": not accurate}, tried
+    return (
+        {"times": times, "rival": summary(rival), "bound": not accurate},
+        tried,
+        (times - 1) * seconds,
+    )
 
 
 @dataclass
@@ -174,7 +176,7 @@ class _Search:
         finer = Scheme(solver, points=list(problem.grid.refined(2).points))
         try:
             with failures.uncounted("On a finer grid"):
-                next(rollout(problem, finer, self.short.u[:1, 0], [1]))
+                next(rollout(problem, finer, self.short.u[:1, 0], [1], given=self.short.given[:1]))
         except Exception:  # the user's code may hold arrays of the problem's size
             return False
         return True
@@ -213,7 +215,7 @@ class _Search:
 
     def _run(self, scheme: Scheme) -> tuple[float, int, float]:
         truth = self.short
-        outcome = self.bench.run(scheme, truth.u[:, 0], truth.steps, start=truth.start)
+        outcome = self.bench.run(scheme, truth.u[:, 0], truth.steps, given=truth.given)
         error = self.bench.errors(outcome.u, truth)[outcome.blowup_time.isnan(), 1:].mean().item()
         # A run ends once every sample is lost, and the next one may not be.
         horizon = truth.steps[-1] * self.bench.problem.dt
@@ -225,14 +227,19 @@ def _inaccuracy(trial: Trial) -> tuple[int, float]:
     return trial.diverged, -trial.steps if math.isnan(trial.error) else trial.error
 
 
-def _cost_ratio(rival: Scheme, ours: Scheme, test: Truth, bench: Bench) -> float:
-    """Both warm, in turn, to the horizon or as far as takes the slower of them about a second."""
+def _cost_ratio(rival: Scheme, ours: Scheme, test: Truth, bench: Bench) -> tuple[float, float]:
+    """The ratio, and our seconds for one sample up to the horizon.
+
+    Both are timed warm and in turn, as far as takes the slower of them about a second.
+    """
     compiler = Compiler(quiet=True, steps=False)  # the solver is timed as it stands
 
     def seconds(scheme: Scheme, step: int) -> float:
-        return bench.run(scheme, test.u[:, 0], [step], None, test.start, compiler).seconds
+        return bench.run(scheme, test.u[:, 0], [step], None, test.given, compiler).seconds
 
     until = test.steps[min(2, len(test.steps) - 1)]
     warm_up = max(seconds(scheme, until) for scheme in (rival, ours))
     until = max(s for s in test.steps if s <= until * max(_SECONDS_OF_TIMING / warm_up, 1))
-    return median(seconds(rival, until) / seconds(ours, until) for _ in range(3))
+    pairs = [(seconds(rival, until), seconds(ours, until)) for _ in range(3)]
+    each = median(own for _, own in pairs) * test.steps[-1] / until / len(test.u)
+    return median(theirs / own for theirs, own in pairs), each

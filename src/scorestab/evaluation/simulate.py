@@ -19,6 +19,7 @@ from scorestab.data.restart import Restart
 from scorestab.errors import InputError, require_positive
 from scorestab.evaluation.trial import signature
 from scorestab.evaluation.watch import Watch
+from scorestab.given import Given
 from scorestab.grid import in_double
 from scorestab.metrics import relative_l2
 from scorestab.problem import Problem
@@ -42,7 +43,7 @@ class Summary(NamedTuple):
 
 def maker(problem: Problem, scheme: Scheme) -> str:
     """What a run has to share with the one that it goes on from."""
-    parts = [registry.describe(problem), signature(scheme)]
+    parts = [registry.describe(problem), signature(scheme), *problem._arguments.values()]
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
 
 
@@ -64,7 +65,7 @@ def frame_steps(problem: Problem, until: float, every: float | None, first: int 
 def simulate(
     problem: Problem,
     scheme: Scheme,
-    start: Tensor | Restart,
+    start: Restart,
     steps: list[int],
     path: Path,
     watch: Watch | None = None,
@@ -72,10 +73,8 @@ def simulate(
     changes: dict[str, Any] | None = None,
 ) -> Summary:
     """Stream the frames to `path`, and solve again the samples that `watch` flags."""
-    if isinstance(start, Restart):
-        u0, after, flags = start
-    else:
-        u0, after, flags = start, None, {}
+    (u0, fixed, after, flags), given = start, Given(fixed=start.fixed)
+    flags, cleaned = flags or {}, problem.with_fixed(fixed).cleaned
     with store.new_file(path, problem, len(u0), steps) as file:
         summary = Summary(np.full(len(u0), np.nan), np.full(len(u0), np.nan))
         # The run is watched, and progress shown, between the stored frames too.
@@ -84,16 +83,18 @@ def simulate(
         between = [*range(0, steps[-1], tick), *(watch.steps(steps[-1]) if watch else ())]
         watched = sorted({*steps, *(n for n in between if n > steps[0])})
         index = {step: n for n, step in enumerate(steps)}
-        frames = rollout(problem, scheme, u0, watched, compiler, after=after)
+        frames = rollout(problem, scheme, u0, watched, compiler, given, after)
         for frame in track(frames, "Simulating", len(watched)):
             if frame.step in index:
-                file["u"][:, index[frame.step]] = frame.u.numpy()
+                file["u"][:, index[frame.step]] = cleaned(frame.u, u0).numpy()
             if watch:
-                flags = watch.flagged(frame, flags)
+                flags = watch.flagged(frame, flags, given)
         summary.blowup_time[:] = frame.blowup_time.numpy()
-        Restart(u0, frame, flags).write(file, maker(problem, scheme), changes or {})
+        Restart(u0, fixed, frame, flags).write(file, maker(problem, scheme), changes or {})
         if watch and (fallback := watch.corrector.fallback) and flags:
-            _fall_back(problem, fallback, u0, np.array(sorted(flags)), steps, file["u"], summary)
+            _fall_back(
+                problem, fallback, u0, given, np.array(sorted(flags)), steps, file["u"], summary
+            )
         file["blowup_time"], file["fallback_dt"] = summary
     return summary
 
@@ -102,6 +103,7 @@ def _fall_back(
     problem: Problem,
     scheme: Scheme,
     u0: Tensor,
+    given: Given,
     samples: np.ndarray,
     steps: Sequence[int],
     out: h5py.Dataset,
@@ -113,14 +115,17 @@ def _fall_back(
     dt = min(scheme.dt or problem.dt, problem.dt)
 
     def probed(dt: float) -> Frame:
-        return next(rollout(problem, replace(scheme, dt=dt), u0[samples], probe))
+        return next(
+            rollout(problem, replace(scheme, dt=dt), u0[samples], probe, given=given[samples])
+        )
 
     for halvings in range(_MOST_HALVINGS + 1):
         settled = (relative_l2(probed(dt).u, probed(dt / 2).u) < _PROBE_TOLERANCE).numpy()
         if len(ready := samples[settled | (halvings == _MOST_HALVINGS)]):
-            frames = rollout(problem, replace(scheme, dt=dt), u0[ready], steps)
+            frames = rollout(problem, replace(scheme, dt=dt), u0[ready], steps, given=given[ready])
+            cleaned = problem.with_fixed(given[ready].fixed).cleaned
             for n, frame in enumerate(track(frames, f"Falling back to dt = {dt:.3g}", len(steps))):
-                out[ready, n] = frame.u.to(problem.dtype).numpy()
+                out[ready, n] = cleaned(frame.u, u0[ready]).to(problem.dtype).numpy()
             summary.blowup_time[ready], summary.fallback_dt[ready] = frame.blowup_time.numpy(), dt
             samples = np.setdiff1d(samples, ready[frame.blowup_time.isnan().numpy()])
         if not len(samples):

@@ -12,6 +12,7 @@ from scorestab.compiling import Compiler
 from scorestab.data.splits import Truth
 from scorestab.evaluation.grade import cost
 from scorestab.evaluation.journal import Journal
+from scorestab.given import NOTHING, Given
 from scorestab.integrators import Integrator
 from scorestab.metrics.errors import field_error
 from scorestab.parallel import shared_map, world_size
@@ -58,7 +59,7 @@ class Bench:
         u0: Tensor,
         steps: Sequence[int],
         progress: Progress | None = None,
-        start: float = 0.0,
+        given: Given = NOTHING,
         compiler: Compiler | None = None,
     ) -> Outcome:
         """Roll out, with the samples shared among the ranks. Every rank gets them all back."""
@@ -69,7 +70,7 @@ class Bench:
         def run_share(share: Tensor) -> Outcome:
             started, frames = clock(), []
             for frame in rollout(
-                self.problem, scheme, share.to(self.device), steps, compiler, start
+                self.problem, scheme, u0[share].to(self.device), steps, compiler, given[share]
             ):
                 frames.append(frame.u.cpu())
                 if progress:
@@ -77,7 +78,9 @@ class Bench:
             seconds = clock() - started
             return Outcome(torch.stack(frames, dim=1), frame.blowup_time.cpu(), seconds)
 
-        shares = shared_map(run_share, u0.tensor_split(min(world_size(), len(u0))))
+        shares = shared_map(
+            run_share, torch.arange(len(u0)).tensor_split(min(world_size(), len(u0)))
+        )
         u, blowup_times, seconds = zip(*shares, strict=True)
         return Outcome(torch.cat(u), torch.cat(blowup_times), sum(seconds))
 
@@ -99,9 +102,9 @@ class Bench:
     def try_out(self, scheme: Scheme, truth: Truth) -> dict[str, float]:
         """`grade`, remembered."""
         return self.journal.remember(
-            ("grade", signature(scheme), truth.u.shape),
+            ("grade", signature(scheme), truth.u.shape, truth.given.groups()),
             lambda: self.grade(
-                self.run(scheme, truth.u[:, 0], truth.steps, start=truth.start), truth
+                self.run(scheme, truth.u[:, 0], truth.steps, given=truth.given), truth
             ),
         )
 

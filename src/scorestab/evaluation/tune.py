@@ -11,9 +11,11 @@ import torch
 
 from scorestab.correction.corrector import Corrector
 from scorestab.data.splits import Truth
+from scorestab.equations.fixed import MASK
 from scorestab.evaluation.budget import rollout_calls
 from scorestab.evaluation.trial import Bench
 from scorestab.experiment import Experiment, Search
+from scorestab.problem import Problem
 from scorestab.progress import Progress, track
 from scorestab.rollout import Scheme
 from scorestab.sampling import spread
@@ -116,6 +118,11 @@ def _optional(parts: Sequence[Stabilizer]) -> list[Sequence[Stabilizer]]:
     return [[], parts] if parts else [[]]
 
 
+def filter_for(problem: Problem) -> type[ExponentialFilter | LocalFilter]:
+    spectral = all(problem.grid.periodic) and MASK not in problem.equation.fixed
+    return ExponentialFilter if spectral else LocalFilter
+
+
 def tune_filter(experiment: Experiment, validation: Truth, bench: Bench) -> Scheme:
     """The best exponential filter, with or without what follows our own correction."""
     search, finetune, problem = experiment.search, experiment.model.finetune, bench.problem
@@ -124,10 +131,11 @@ def tune_filter(experiment: Experiment, validation: Truth, bench: Bench) -> Sche
     others = [s for s in finetune.after if not isinstance(s, Projection)]
     projections = [s for s in finetune.after if isinstance(s, Projection)]
     state = torch.ones(1, *problem.shape, dtype=problem.dtype)
-    if not projections and problem.equation.invariants(state, problem.grid):
+    masked = MASK in problem.equation.fixed
+    if not (projections or masked) and problem.equation.invariants(state, problem.grid):
         projections = [Projection(iterations=1)]
 
-    smoother = ExponentialFilter if all(problem.grid.periodic) else LocalFilter
+    smoother = filter_for(problem)
 
     def candidate(point: Point) -> Scheme:
         every, (plain, projecting) = point["every"], point["followers"]

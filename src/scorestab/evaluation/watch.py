@@ -3,6 +3,7 @@
 from scorestab.correction.corrector import Corrector
 from scorestab.correction.guard import located
 from scorestab.data.restart import Flags
+from scorestab.given import Given
 from scorestab.progress import say
 from scorestab.rollout import Frame
 
@@ -22,15 +23,16 @@ class Watch:
         ends = [*numbers, *(n - 1 for n in numbers), last // self.interval]
         return [n * self.interval for n in ends]
 
-    def flagged(self, frame: Frame, flags: Flags) -> Flags:
+    def flagged(self, frame: Frame, flags: Flags, given: Given) -> Flags:
         """`flags`, with the samples that fail now for the first time, of which it warns."""
         number, between = divmod(frame.step, self.interval)
         causes = (self._guard.without_shape() if between else self._guard).causes(frame.u)
+        causes = causes | self._guard.fixed_causes(given.fixed) if frame.step == 0 else causes
         if not between:
             before, self._before = self._before, frame
             whole = before and before.step == frame.step - self.interval
             if self._auditor and before and whole and self._auditor.due(number):
-                causes = self._auditor.causes(before.u, frame.u, number) | causes
+                causes = self._auditor.causes(before.u, frame.u, number, given) | causes
         time = frame.step * self.corrector.problem.dt
         if new := {n: cause for n, cause in causes.items() if n not in flags}:
             say(f"Warning: {located(new, time)}")

@@ -1,6 +1,5 @@
 """A corrector as a C file, its header, and a Fortran module."""
 
-import math
 import re
 import warnings
 from contextlib import suppress
@@ -13,6 +12,7 @@ from torch import Tensor
 from scorestab import files
 from scorestab.correction import in_c, native
 from scorestab.correction.corrector import Corrector
+from scorestab.equations.fixed import MASK
 from scorestab.errors import InputError
 from scorestab.native import extents
 from scorestab.native.build import NoCompilerError
@@ -71,9 +71,7 @@ def export(corrector: Corrector, out: Path) -> str:
                 "unit": (unit := _patch(corrector)),
                 "least": max(_LEAST_EXTENT * unit, *(1 + (r or 0) for r in reaches)),
             }
-            # What follows the network would hide its own result, which is the next `previous`.
-            if None not in reaches and not corrector.after:
-                known["halo"] = math.ceil(sum(r or 0 for r in reaches) / unit) * unit
+            known["halo"] = -1 if rule.halo is None else rule.halo
     header, driver = (
         in_c.rendered("correction", f"driver.{x}", name=name, exported=True, **known) for x in "hc"
     )
@@ -81,7 +79,7 @@ def export(corrector: Corrector, out: Path) -> str:
     fortran = in_c.rendered("export", "module.f90", name=name, **known)
     for path, text in zip(paths(out), ("\n".join(parts), header, fortran), strict=True):
         files.write(path, in_c.named(text, name))
-    return _instructions(name, known)
+    return _instructions(name, known, corrector.problem)
 
 
 def _for_any_extent(corrector: Corrector) -> tuple[Source, str]:
@@ -104,7 +102,7 @@ def _patch(corrector: Corrector) -> int:
 
 
 def _example(problem: Problem) -> Tensor:
-    """A smooth state with no symmetry, whose vectors are too small to drain a pressure."""
+    """A smooth start with no symmetry, whose vectors are too small to drain a pressure."""
     dtype = torch.complex128 if problem.equation.complex else torch.float64
     turns = sum(
         (axis + 1) * (x - x.min()) / length
@@ -117,11 +115,21 @@ def _example(problem: Problem) -> Tensor:
     u = 0.3 + 0.05 * (angle.sin() + (2 * angle + 1).cos())
     for vector in problem.equation.vectors:
         u[list(vector)] *= 0.1
-    return (u * (1j * angle).exp() if problem.equation.complex else u)[None].to(dtype)
+    u = (u * (1j * angle).exp() if problem.equation.complex else u)[None].to(dtype)
+    wave = (angle[None, :1] + 2).sin()
+    fixed = {
+        n: (wave < 0.9).double() if n == MASK else 0.8 + 0.2 * wave for n in problem.equation.fixed
+    }
+    problem = problem.with_fixed(fixed)
+    return problem.packed(problem.cleaned(u))
 
 
-def _instructions(name: str, known: dict) -> str:
+def _instructions(name: str, known: dict, problem: Problem) -> str:
     lines = [f"Call {name}_start once, and {name}_correct after every step of dt = {known['dt']}."]
+    if fixed := problem.equation.fixed:
+        lines.append(
+            f"Start with {name}_start_fixed, and the fields in this order: {', '.join(fixed)}."
+        )
     if known.get("any_extent"):
         lines.append(f"It takes any extent of {known['least']} points or more, at its own spacing.")
     else:

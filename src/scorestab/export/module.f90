@@ -7,6 +7,7 @@ module @module
   public :: @start, @correct, @exchanged, @save, @restore, @free
 
   integer, parameter, public :: @axes = {{ points | length }}, @channels = {{ channels }}
+  integer, parameter, public :: @fixed = {{ fixed }}
   integer, parameter, public :: @interval = {{ interval }}, @halo = {{ halo }}
   integer, parameter, public :: @out_of_range = 1, @not_finite = 2
   integer, parameter, public :: @bad_argument = 3
@@ -25,9 +26,10 @@ module @module
 {% endfor %}
 
   interface
-    type(c_ptr) function c_start(u, points, strides, flags) bind(c, name="@start_array")
+    type(c_ptr) function c_start(u, fixed, points, strides, flags) &
+        bind(c, name="@start_fixed")
       import
-      type(c_ptr), value :: u
+      type(c_ptr), value :: u, fixed
       integer(c_int), intent(in) :: points(*), strides(*)
       integer(c_int), value :: flags
     end function
@@ -65,10 +67,13 @@ contains
 {% for kind, flag in (("double", 0), ("float", 1)) %}
 {% set declared = ("complex(c_%s_complex)" if parts == 2 else "real(c_%s)") % kind %}
 
-  ! With `block`, u is one block of a larger domain, with its halo.
-  type(@run) function start_{{ kind }}(u, block) result(run)
+  ! With `block`, u is one block of a larger domain, with its halo. `fixed` has the
+  ! fields that do not evolve, as u has its channels.
+  type(@run) function start_{{ kind }}(u, block, fixed) result(run)
     {{ declared }}, intent(in), contiguous, target :: u(..)
     logical, intent(in), optional :: block
+    real(c_{{ kind }}), intent(in), contiguous, target, optional :: fixed(..)
+    type(c_ptr) :: fields
     integer :: extents(rank(u)), axis
     integer(c_int) :: strides(1 + @axes)
     extents = shape(u)
@@ -78,7 +83,12 @@ contains
     if (present(block)) run%flags = run%flags + merge(2, 0, block)
     if (.not. fits(extents, run%points)) return
     strides = [product(run%points), (product(run%points(:axis - 1)), axis = 1, @axes)]
-    run%handle = c_start(c_loc(u), run%points, strides, run%flags)
+    fields = c_null_ptr
+    if (present(fixed)) then
+      if (size(fixed) /= @fixed * product(run%points) .or. size(fixed) == 0) return
+      fields = c_loc(fixed)
+    end if
+    run%handle = c_start(c_loc(u), fields, run%points, strides, run%flags)
     run%started = c_associated(run%handle)
   end function
 

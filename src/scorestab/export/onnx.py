@@ -22,7 +22,7 @@ class _ScoreGraph(nn.Module):
         super().__init__()
         self.score, self.denoiser, self.names = (
             corrector.score,
-            cast(Denoiser, corrector.score.denoiser),
+            cast(Denoiser, corrector.score.denoiser.on(corrector.problem, corrector.score.every)),
             names,
         )
 
@@ -41,9 +41,13 @@ def export(corrector: Corrector, path: Path) -> str:
     if not (find_spec("onnx") and find_spec("onnxscript")):
         raise InputError("Export needs the `onnx` extra. Run: pip install onnx onnxscript")
     denoiser, problem = corrector.score.denoiser, corrector.problem
-    if not (isinstance(denoiser, Denoiser) and all(problem.grid.periodic)):
+    if (
+        not (isinstance(denoiser, Denoiser) and all(problem.grid.periodic))
+        or problem.equation.fixed
+    ):
         raise InputError(
-            "ONNX export is for a U-Net on a periodic grid. Give --out NAME.c instead."
+            "ONNX export is for a U-Net on a periodic grid, with no fixed field. "
+            "Give --out NAME.c instead."
         )
     if denoiser.derived_channels and corrector.score.repeats > 1:
         raise InputError("Repeated score steps need derived fields in between, which ONNX lacks.")

@@ -24,6 +24,12 @@ class Side(NamedTuple):
     amount: tuple[float, ...] = ()
     transfer: tuple[float, ...] = ()
 
+    def as_given(self) -> Boundary:
+        if self.kind in _NAMED:
+            return self.kind
+        name = "gradient" if self.kind == "gradient" else "value"
+        return {name: self.amount} | ({"transfer": self.transfer} if self.transfer else {})
+
 
 def read_sides(boundary: Boundary, ndim: int) -> tuple[tuple[Side, Side], ...]:
     """The lower and the upper side of each axis. The most specific key wins."""

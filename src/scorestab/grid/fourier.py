@@ -1,6 +1,7 @@
 """The Fourier transform."""
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING
 
 import torch
@@ -25,9 +26,13 @@ class Fourier:
 
     def __init__(self, grid: "Grid", dtype: torch.dtype, device: torch.device) -> None:
         self.grid, real = grid, not dtype.is_complex
-        name = ("rfft" if real else "fft") + ("2" if grid.ndim == 2 else "")
+        name = ("rfft" if real else "fft") + ("", "2", "n")[grid.ndim - 1]
         self._forward, self._inverse = getattr(torch.fft, name), getattr(torch.fft, f"i{name}")
-        self._size = grid.points if grid.ndim == 2 else grid.points[0]
+        self._size = grid.points if grid.ndim > 1 else grid.points[0]
+        if grid.ndim == 3:
+            self._forward, self._inverse = (
+                partial(transform, dim=grid.dims) for transform in (self._forward, self._inverse)
+            )
         self.k: list[Tensor] = []
         self.ik: list[Tensor] = []
         fractions = []

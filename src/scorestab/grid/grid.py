@@ -23,14 +23,14 @@ Vectors = Sequence[Sequence[int]]
 
 @dataclass(frozen=True, init=False, eq=False)
 class Grid:
-    """A uniform grid in one or two dimensions. A periodic axis leaves out its end point.
+    """A uniform grid in one to three dimensions. A periodic axis leaves out its end point.
 
     Args:
         points: The number of points or cells, or a list with one for each axis.
         length: The extent, for all axes or for each.
         origin: Where each axis starts: at its first point or, for cells, at its first face.
         boundary: `periodic`, `wall`, `outflow`, {value: v}, {gradient: g} or
-            {value: v, transfer: h}. Or a mapping to those from x, x-, x+, y, y-, y+ and *.
+            {value: v, transfer: h}. Or a mapping to those from x, x-, x+, y … z+ and *.
         centring: `cell` for cell averages, `node` for point values. By default `cell`, unless
             every axis is periodic.
     """
@@ -50,11 +50,15 @@ class Grid:
         centring: Literal["cell", "node"] | None = None,
     ) -> None:
         shape = tuple(points) if isinstance(points, Sequence) else (points,)
-        if len(shape) not in (1, 2):
-            raise InputError(f"A grid has one or two axes, not {len(shape)}.")
+        if len(shape) not in (1, 2, 3):
+            raise InputError(f"A grid has one to three axes, not {len(shape)}.")
         require_positive(points=points, length=length)
         if math.prod(shape) > MAX_POINTS:
-            raise InputError(f"A grid of {points} points is past the limit of {MAX_POINTS}.")
+            size = 8 * math.prod(shape) / 2**30
+            raise InputError(
+                f"A grid of {points} points is past the limit of {MAX_POINTS:,}. Each channel "
+                f"would take {size:.3g} GB in float64, and correcting it {3 * size:.3g} GB."
+            )
         vars(self).update(points=shape, boundary=deepcopy(boundary))
         for name, value in (("length", length), ("origin", origin)):
             values = value if isinstance(value, Sequence) else [value] * len(shape)
@@ -109,7 +113,15 @@ class Grid:
     @cached_property
     def open(self) -> "Grid":
         """With outflow at every boundary, to pad a field that is no state."""
-        kinds = ["periodic" if periodic else "outflow" for periodic in self.periodic]
+        return self._bounded_by("outflow")
+
+    @cached_property
+    def mirrored(self) -> "Grid":
+        """With a wall at every boundary, to pad a field that does not evolve."""
+        return self._bounded_by("wall")
+
+    def _bounded_by(self, kind: str) -> "Grid":
+        kinds = ["periodic" if periodic else kind for periodic in self.periodic]
         boundary = dict(zip(AXES, kinds, strict=False))
         return Grid(self.points, self.length, self.origin, boundary, self.centring)
 
@@ -128,7 +140,7 @@ class Grid:
         return self.with_points([n - gaps + round(factor * gaps) for n, gaps, factor in axes])
 
     def coordinates(self, like: Tensor | None = None) -> tuple[Tensor, ...]:
-        """x (and y), shaped to broadcast against a state; float64 unless `like` says otherwise."""
+        """x, y and z, shaped to broadcast against a state; float64 unless `like` says otherwise."""
         dtype = torch.float64 if like is None else like.dtype.to_real()
         device, first = None if like is None else like.device, 0.5 * (self.centring == "cell")
         return tuple(

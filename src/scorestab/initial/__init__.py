@@ -1,6 +1,7 @@
 """Initial conditions: single profiles, and seeded random families."""
 
 from scorestab.initial.base import InitialCondition, Mixture, Range, uniform
+from scorestab.initial.layouts import Obstacles, SmoothField
 from scorestab.initial.pulses import Box, Gaussian, TwoBoxes
 from scorestab.initial.regions import EulerRegions, ShallowWaterRegions
 from scorestab.initial.solitons import KdVSolitons, NLSSolitons
@@ -20,11 +21,13 @@ __all__ = [
     "Mixture",
     "NLSSolitons",
     "Noise",
+    "Obstacles",
     "PDEBench",
     "RandomModes",
     "Range",
     "ShallowWaterRegions",
     "Sine",
+    "SmoothField",
     "TwoBoxes",
     "uniform",
 ]

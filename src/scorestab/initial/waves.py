@@ -36,7 +36,7 @@ class Sine(InitialCondition):
 
 @dataclass(kw_only=True)
 class RandomModes(InitialCondition):
-    """Gaussian random Fourier modes up to `highest`, in one or two dimensions.
+    """Gaussian random Fourier modes up to `highest`.
 
     Args:
         highest: The largest mode number.

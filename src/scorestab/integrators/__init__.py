@@ -2,6 +2,7 @@
 
 from scorestab.errors import NotApplicableError
 from scorestab.integrators.base import Integrator, MethodOfLines, euler, midpoint, ssp_rk2, ssp_rk3
+from scorestab.integrators.convex_splitting import ConvexSplitting, StabilisedSplitting
 from scorestab.integrators.etdrk4 import ETDRK4
 from scorestab.integrators.exact_shift import ExactShift
 from scorestab.integrators.explicit import ForwardEuler, Midpoint
@@ -21,6 +22,7 @@ __all__ = [
     "FTCS",
     "IFRK4",
     "WENO5",
+    "ConvexSplitting",
     "ExactShift",
     "FiniteVolume",
     "ForwardEuler",
@@ -32,6 +34,7 @@ __all__ = [
     "NotApplicableError",
     "Richardson",
     "SplitStep",
+    "StabilisedSplitting",
     "Superbee",
     "TimeFilter",
     "Upwind",

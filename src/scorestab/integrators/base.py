@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from scorestab.equations import Equation
+from scorestab.equations.fixed import with_fields
 from scorestab.equations.time import at_time, takes_time, timed_methods
 from scorestab.errors import NotApplicableError
 from scorestab.grid import Grid, Halo
 from scorestab.problem import Problem, State, Update
+from scorestab.ranges import Values, arguments_of, remade
 
 _WIDEST_STENCIL = 4
 Tendency = Callable[[Tensor], Tensor]
@@ -53,6 +55,13 @@ class Integrator(ABC):
     def takes_any_grid(self) -> bool:
         """Whether it can run on a finer grid than the problem's own."""
         return True
+
+    def _argument(self, name: str) -> object:
+        """The value of an argument of that name; None if it has none, and ... if that is open."""
+        return arguments_of(self).get(name)
+
+    def _at(self, values: Values) -> "Integrator":
+        return remade(self, values)
 
     def needs_time(self, equation: Equation) -> bool:
         """Whether its steps differ from one time to another."""
@@ -125,10 +134,13 @@ def timed_tendency(
     tendency: Callable[[Any, Tensor, Grid], Tensor], problem: Problem, u0: Tensor
 ) -> Callable[[Tensor, float], Tensor]:
     """u_t from the state and the time, under the grid's boundary conditions."""
-    equation, grid = at_time(problem.equation, u0), problem.grid
-    if all(grid.periodic):
+    if all((grid := problem.grid).periodic):
+        equation = at_time(problem.equation, u0)
         return lambda u, t: tendency(equation(t), u, grid)
     halo, vectors = Halo(grid, _WIDEST_STENCIL), problem.equation.vectors
+    mirrors = Halo(grid.mirrored, _WIDEST_STENCIL)
+    fixed = {name: mirrors.extend(field) for name, field in problem._fixed.items()}
+    equation = at_time(with_fields(problem.equation, fixed), u0)
     return lambda u, t: halo.crop(tendency(equation(t), halo.extend(u, vectors), halo))
 
 

@@ -1,3 +1,4 @@
+import inspect
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,6 +14,7 @@ from scorestab.equations import Equation
 from scorestab.errors import InputError, require_positive
 from scorestab.integrators.base import Integrator
 from scorestab.problem import Problem, State, Update
+from scorestab.ranges import Values
 from scorestab.workers import staff
 from scorestab.workers.pool import Pool
 from scorestab.workers.step import Call, Levels, UserStep, parameters
@@ -28,8 +30,9 @@ class Function(Integrator):
 
     Args:
         step: `step(u)`, named as `module.function`. `u` is [*space], or [channel, *space] when
-            there are several channels. Arguments called `t`, `dt`, `dx`, `dy` or `grid` are filled
-            in. With one called `history`, a tuple of arrays like `u` that is empty at first, it
+            there are several channels. Arguments called `t`, `dt`, `dx`, `dy`, `dz` or `grid` are
+            filled in, and so are those named after a fixed field.
+            With one called `history`, a tuple of arrays like `u` that is empty at first, it
             returns the next state and the next history.
         batched: Pass several samples at once, along a new first axis.
         factory: In place of `step`, for a solver that is costly to set up: `factory(grid)` returns
@@ -72,6 +75,15 @@ class Function(Integrator):
     def needs_time(self, equation: Equation) -> bool:
         return self._takes("t") or super().needs_time(equation)
 
+    def _argument(self, name: str) -> object:
+        if name in self.arguments or name not in parameters(self.source):
+            return self.arguments.get(name)
+        default = inspect.signature(self.source).parameters[name].default
+        return ... if default is inspect.Parameter.empty else default
+
+    def _at(self, values: Values) -> Integrator:
+        return self  # they travel with each call, so that the workers stay
+
     def _takes(self, name: str) -> bool:
         # Until a factory has been called, its step may take anything.
         by_step = _asked_by_its_step.get(self.factory, [name]) if self.factory else ()
@@ -82,11 +94,14 @@ class Function(Integrator):
         if self.factory and self.factory not in _asked_by_its_step:
             _asked_by_its_step[self.factory] = pool().map([None])[0].value
 
+        fixed = {name: x.squeeze(1).numpy(force=True) for name, x in problem._fixed.items()}
+
         def step(state: State, t: float = 0.0) -> State:
             given = [x.squeeze(1).numpy(force=True) for x in (state.u, *state.history)]
+            call = Call(tuple(given), t, problem.dt, dict(problem._arguments), fixed)
             u, *history = (
                 torch.from_numpy(level).to(state.u).reshape(state.u.shape)
-                for level in self._advance(pool(), given, t, problem.dt)
+                for level in self._advance(pool(), call)
             )
             return State(u, state.previous, tuple(history))
 
@@ -97,22 +112,31 @@ class Function(Integrator):
         offered = {"grid": grid, **dict(zip(("dx", "dy", "dz"), grid.spacing, strict=False))}
         if self.factory and "dt" in parameters(self.factory):
             offered["dt"] = problem.dt
-        build = partial(UserStep, self.source, bool(self.factory), offered, self.arguments)
+        by_call = dict(problem._arguments), tuple(problem.equation.fixed)
+        build = partial(
+            UserStep, self.source, bool(self.factory), offered, self.arguments, *by_call
+        )
         size = self.processes
         size = staff.default_size(build, plain_step=not self.factory) if size is None else size
         # The pool keeps `build`, so no other function can get this id.
-        key = id(self.source), repr(offered), repr(encode(self.arguments, repr))
+        key = (
+            id(self.source),
+            repr(offered),
+            repr(encode(self.arguments, repr)),
+            *map(tuple, by_call),
+        )
         return partial(staff.pool_for, key, build, size, self.timeout)
 
-    def _advance(self, pool: Pool, given: list[np.ndarray], t: float, dt: float) -> Levels:
+    def _advance(self, pool: Pool, call: Call) -> Levels:
         """The next levels [sample, …], which are NaN for a sample that is lost."""
+        given = call.levels
         # A solver may well refuse a state that has already blown up.
         alive = np.flatnonzero(np.isfinite(given[0].reshape(len(given[0]), -1)).all(1))
         parts = min(max(pool.size, 1), len(alive))
         groups: list[Any] = np.array_split(alive, parts) if self.batched and parts else list(alive)
         new: list[np.ndarray] = [np.full_like(given[0], np.nan)]
         while groups:
-            answers = pool.map([Call(tuple(x[group] for x in given), t, dt) for group in groups])
+            answers = pool.map([call.of(group) for group in groups])
             again: list[np.ndarray] = []
             for group, answer in zip(groups, answers, strict=True):
                 if answer.failure and group.size > 1:  # one by one, to find which sample it was

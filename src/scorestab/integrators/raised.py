@@ -8,6 +8,7 @@ from scorestab.equations import Equation
 from scorestab.errors import NotApplicableError
 from scorestab.integrators.base import Integrator, TimedUpdate, with_time
 from scorestab.problem import Problem, State, Update
+from scorestab.ranges import Values
 
 
 @dataclass(kw_only=True)
@@ -24,6 +25,12 @@ class _Wrapper(Integrator):
     @property
     def takes_any_grid(self) -> bool:
         return self.integrator.takes_any_grid
+
+    def _argument(self, name: str) -> object:
+        return self.integrator._argument(name)
+
+    def _at(self, values: Values) -> Integrator:
+        return replace(self, integrator=self.integrator._at(values))
 
     def needs_time(self, equation: Equation) -> bool:
         return self.integrator.needs_time(equation)

@@ -6,10 +6,13 @@ from scorestab.networks.architecture import Architecture
 from scorestab.networks.base import NoiseEstimator
 from scorestab.networks.denoiser import Denoiser
 from scorestab.networks.fluxes import FluxDenoiser
+from scorestab.ranges import Ranges
 
 __all__ = ["Architecture", "Denoiser", "NoiseEstimator", "build_denoiser"]
 
 
-def build_denoiser(equation: Equation, grid: Grid, architecture: Architecture) -> NoiseEstimator:
+def build_denoiser(
+    equation: Equation, grid: Grid, architecture: Architecture, ranges: Ranges | None = None
+) -> NoiseEstimator:
     kind = FluxDenoiser if architecture.kind == "local" else Denoiser
-    return kind(equation, grid, architecture)
+    return kind(equation, grid, architecture, ranges)

@@ -4,6 +4,7 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from copy import copy
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -11,9 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from scorestab.equations.base import Equation, by_field, fields
+from scorestab.equations.fixed import MASK, Fixed
 from scorestab.grid import Grid
 from scorestab.networks.architecture import Architecture
 from scorestab.problem import Problem
+from scorestab.ranges import Ranges
 
 ORDERS = (1, 2, 4)
 _FAINT = 0.01  # of a field's size in training
@@ -25,13 +28,22 @@ class NoiseEstimator(nn.Module, ABC):
     Attributes:
         scale: The size of the training data's first field. σ is in that field's units.
         relative: [channel, 1, …], each channel's size over `scale`.
+        fixed_peaks: The largest magnitude in training of each field that does not evolve.
+        shares: Where in its range each varied value lies, from -1 to 1.
     """
 
     scale: Tensor
     relative: Tensor
+    fixed_peaks: Tensor
     derived_channels = 0
 
-    def __init__(self, equation: Equation, grid: Grid, architecture: Architecture) -> None:
+    def __init__(
+        self,
+        equation: Equation,
+        grid: Grid,
+        architecture: Architecture,
+        ranges: Ranges | None = None,
+    ) -> None:
         super().__init__()
         self.equation, self.grid, self.architecture = equation, grid, architecture
         self.several_fields = len(fields(equation)) > 1
@@ -39,6 +51,11 @@ class NoiseEstimator(nn.Module, ABC):
         self.register_buffer("scale", torch.ones(()))
         ones = torch.ones(equation.channels, *[1] * grid.ndim)
         self.register_buffer("relative", ones, persistent=self.several_fields)
+        self.ranges = ranges or {}
+        self.shares: list[float] = [0.0] * len(self.ranges)
+        self.fixed: Fixed = {}
+        peaks = torch.ones(len(equation.fixed))
+        self.register_buffer("fixed_peaks", peaks, persistent=bool(equation.fixed))
 
     @abstractmethod
     def at(self, sigma: Tensor | float) -> Callable[[Tensor, Tensor], Tensor]:
@@ -55,11 +72,29 @@ class NoiseEstimator(nn.Module, ABC):
 
     def on(self, problem: Problem, interval: int) -> Self:
         """The same weights, for corrections of `problem` every `interval` steps."""
-        return self
+        other = copy(self)
+        other.equation, other.fixed, other.shares = problem.equation, problem._fixed, []
+        for name, span in self.ranges.items():
+            span.require(problem.value(name), f"For this corrector, {name}")
+            other.shares.append(2 * span.share(problem.value(name)) - 1)
+        return other
+
+    def _conditions(self, level: Tensor) -> Tensor:
+        """[sample, number]: what the network is told, at the noise levels [sample]."""
+        told = level.log()[:, None] / 2 + 1
+        if not self.shares:
+            return told
+        return torch.cat([told, told.new_tensor(self.shares).expand(len(told), -1)], 1)
+
+    def _fixed_inputs(self) -> list[Tensor]:
+        names = self.equation.fixed
+        # A coefficient inside an obstacle has no effect, so it must have none on the network.
+        seen = (self.fixed[name] * self.fixed.get(MASK, 1) for name in names)
+        return [x / peak for x, peak in zip(seen, self.fixed_peaks, strict=True)]
 
     def shape_noise(self, u: Tensor, sigma: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
         """The noise z that it learns to find in u + σ z, and the size of z at each point."""
-        return self.relative * white, self.relative
+        return self.relative * white * self.fixed.get(MASK, 1), self.relative
 
     def guarded(self, u: Tensor) -> dict[str, Tensor]:
         """What must stay in the training data's range."""
@@ -88,7 +123,7 @@ class NoiseEstimator(nn.Module, ABC):
         parts = by_field(self.equation, u).items()
         return {n: (x, s.amax().to(u.device)) for (n, x), s in zip(parts, sizes, strict=True)}
 
-    def calibrate(self, frames: Tensor, scale: float | None) -> float:
+    def calibrate(self, frames: Tensor, scale: float | None, fixed: Fixed | None = None) -> float:
         """Take each field's unit from these frames, or `scale` for all. Return the first's."""
         groups = list(fields(self.equation).values())
         sizes = [
@@ -98,6 +133,9 @@ class NoiseEstimator(nn.Module, ABC):
         self.scale.fill_(sizes[0])
         for group, size in zip(groups, sizes, strict=True):
             self.relative[group] = size / sizes[0]
+        for n, name in enumerate(self.equation.fixed):
+            assert fixed
+            self.fixed_peaks[n] = fixed[name].abs().max().item() or 1.0
         return sizes[0]
 
     def digest(self) -> bytes:

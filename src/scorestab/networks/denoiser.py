@@ -6,12 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from scorestab.equations import Equation
+from scorestab.equations.fixed import MASK
 from scorestab.errors import InputError
 from scorestab.grid import Grid, Halo, resample
 from scorestab.networks.architecture import Architecture
 from scorestab.networks.base import NoiseEstimator
 from scorestab.networks.phase import FIELDS, PhaseFrame
 from scorestab.networks.unet import UNet
+from scorestab.ranges import Ranges
 
 _MAX_COARSENED_POINTS = 8192
 _REACH_OF_INPUTS = 10  # the phase frame's kernels, and derived fields
@@ -20,8 +22,14 @@ _REACH_OF_INPUTS = 10  # the phase frame's kernels, and derived fields
 class Denoiser(NoiseEstimator):
     """A U-Net's estimate of the noise, on one grid."""
 
-    def __init__(self, equation: Equation, grid: Grid, architecture: Architecture) -> None:
-        super().__init__(equation, grid, architecture)
+    def __init__(
+        self,
+        equation: Equation,
+        grid: Grid,
+        architecture: Architecture,
+        ranges: Ranges | None = None,
+    ) -> None:
+        super().__init__(equation, grid, architecture, ranges)
         self.phase = PhaseFrame(grid.ndim) if "phase" in equation.symmetries else None
         if self.phase and not equation.complex:
             raise InputError("The symmetry 'phase' needs a complex field.")
@@ -33,6 +41,7 @@ class Denoiser(NoiseEstimator):
         self.derived_channels = 0 if derived is None else derived.shape[1]
         outputs = equation.channels * (2 if equation.complex else 1) * (FIELDS if self.phase else 1)
         inputs = outputs * (2 if architecture.previous else 1) + self.derived_channels
+        inputs += len(equation.fixed)
         points = [architecture.points] if architecture.points else list(grid.points)
         if any(n % architecture.patch for n in points):
             raise InputError(f"network.patch ({architecture.patch}) must divide {points} points.")
@@ -43,6 +52,7 @@ class Denoiser(NoiseEstimator):
             architecture.kernel,
             architecture.patch,
             grid.ndim,
+            1 + len(self.ranges),
         )
         self.coarsening = Coarsening(grid, architecture.points) if architecture.points else None
         reach = self.unet.reach + _REACH_OF_INPUTS // architecture.patch + 1
@@ -50,6 +60,11 @@ class Denoiser(NoiseEstimator):
 
     def at(self, sigma: Tensor | float) -> Callable[[Tensor, Tensor], Tensor]:
         real_noise, halo = self.on_real_channels(sigma), self.halo
+        fixed = [
+            self.scale * x.float() for x in self._fixed_inputs()
+        ]  # in the unit of derived fields
+        if fixed and halo:
+            fixed = list(map(Halo(self.grid.mirrored, max(halo.widths)).extend, fixed))
 
         def noise(u: Tensor, previous: Tensor) -> Tensor:
             derived = (
@@ -57,6 +72,8 @@ class Denoiser(NoiseEstimator):
                 if self.derived_channels
                 else None
             )
+            if fixed:
+                derived = torch.cat(fixed if derived is None else [derived.float(), *fixed], 1)
             result = real_noise(
                 real_channels(u).float(),
                 real_channels(previous).float() if self.architecture.previous else None,
@@ -64,14 +81,13 @@ class Denoiser(NoiseEstimator):
             ).to(u.dtype.to_real())
             return torch.complex(*result.chunk(2, dim=1)) if u.is_complex() else result
 
-        if halo is None:
-            return noise
-
         def within_boundaries(u: Tensor, previous: Tensor) -> Tensor:
+            assert halo
             x = halo.crop(noise(*(halo.extend(v, self.equation.vectors) for v in (u, previous))))
             return x - x.mean(self.grid.dims, keepdim=True) if self.architecture.zero_mean else x
 
-        return within_boundaries
+        whole, fluid = noise if halo is None else within_boundaries, self.fixed.get(MASK)
+        return whole if fluid is None else lambda u, previous: fluid * whole(u, previous)
 
     def on_real_channels(
         self, sigma: Tensor | float
@@ -89,7 +105,7 @@ class Denoiser(NoiseEstimator):
         self, sigma: Tensor | float
     ) -> Callable[[Tensor, Tensor | None, Tensor | None], Tensor]:
         level = (sigma / self.scale).reshape(-1).float()
-        condition = self.unet.condition(level)
+        condition = self.unet.condition(self._conditions(level))
         size = (level * self.scale).view(-1, *[1] * (1 + self.grid.ndim))
 
         def estimate(u: Tensor, previous: Tensor | None, derived: Tensor | None) -> Tensor:

@@ -1,7 +1,6 @@
 """A denoiser that moves each channel through the cells' faces, and so keeps its total."""
 
 from collections.abc import Callable
-from copy import copy
 from typing import Self
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from scorestab.equations import Equation
 from scorestab.equations.base import fields
+from scorestab.equations.fixed import MASK, on_faces
 from scorestab.equations.fluid import Fluid
 from scorestab.equations.positivity import limited_change
 from scorestab.errors import InputError
@@ -18,6 +18,7 @@ from scorestab.networks.base import NoiseEstimator
 from scorestab.networks.features import Features, features
 from scorestab.networks.local import LocalNetwork, trim
 from scorestab.problem import Problem
+from scorestab.ranges import Ranges
 
 _TYPICAL_JUMP = 0.1
 _FLAT = 0.01  # of a typical jump
@@ -32,27 +33,33 @@ class FluxDenoiser(NoiseEstimator):
     where the state is uniform and at rest.
     """
 
-    def __init__(self, equation: Equation, grid: Grid, architecture: Architecture) -> None:
-        super().__init__(equation, grid, architecture)
+    def __init__(
+        self,
+        equation: Equation,
+        grid: Grid,
+        architecture: Architecture,
+        ranges: Ranges | None = None,
+    ) -> None:
+        super().__init__(equation, grid, architecture, ranges)
         if equation.complex or (grid.centring == "node" and not all(grid.periodic)):
             raise InputError("A local network needs a real field, on cells or on a periodic grid.")
         self.dt, self.interval, channels = 1.0, 1, equation.channels
         self.free = [c for c in range(channels) if c not in equation.conserved]
         levels = self._features(torch.ones(1, channels, *[1] * grid.ndim)).levels.shape[1]
         self.network = LocalNetwork(
-            inputs=levels + channels * (grid.ndim + architecture.previous),
+            inputs=levels + channels * (grid.ndim + architecture.previous) + len(equation.fixed),
             outputs=2 * channels * grid.ndim + len(self.free),
             width=architecture.channels[0],
             blocks=len(architecture.channels),
             kernel=architecture.kernel,
             patch=architecture.patch,
             ndim=grid.ndim,
+            conditions=1 + len(self.ranges),
         )
 
     def on(self, problem: Problem, interval: int) -> Self:
-        other = copy(self)
-        other.equation, other.grid = problem.equation, problem.grid
-        other.dt, other.interval = problem.dt, interval
+        other = super().on(problem, interval)
+        other.grid, other.dt, other.interval = problem.grid, problem.dt, interval
         return other
 
     @property
@@ -74,7 +81,7 @@ class FluxDenoiser(NoiseEstimator):
         return {name: (u[:, c], 0.0) for name, c in fields(self.equation).items() if c != momentum}
 
     def at(self, sigma: Tensor | float) -> Callable[[Tensor, Tensor], Tensor]:
-        level = (sigma / self.scale).reshape(-1).float()
+        level = self._conditions((sigma / self.scale).reshape(-1).float())
         size = sigma if isinstance(sigma, Tensor) else level.new_tensor(sigma, dtype=torch.float64)
         size = size.view(-1, *[1] * (1 + self.grid.ndim))
         return lambda u, previous: -self._change(u, previous, level) / size.to(u.dtype)
@@ -100,6 +107,11 @@ class FluxDenoiser(NoiseEstimator):
         jumps = [
             _squashed(now.variables.diff(dim=dim) / _on_faces(now.units, dim)) for dim in grid.dims
         ]
+        if MASK in self.fixed:  # there is no jump across a wall
+            fluid = self._mirrored(self.fixed[MASK], reach + 2)
+            jumps = [
+                x * (_on_faces(fluid, dim) == 1) for x, dim in zip(jumps, grid.dims, strict=True)
+            ]
         inputs = [trim(now.levels, 1)]
         for dim, jump in zip(grid.dims, jumps, strict=True):
             inputs.append(trim(jump, 1, but=dim).narrow(dim, 1, jump.shape[dim] - 1))
@@ -107,7 +119,8 @@ class FluxDenoiser(NoiseEstimator):
             before = self._features(self._pad(previous, reach + 2)).variables
             change = _squashed((now.variables - before) / now.units)
             inputs.append(trim(change, 1))
-        x = torch.cat(inputs, dim=1)
+        changing = slice(now.levels.shape[1], sum(part.shape[1] for part in inputs))
+        x = torch.cat([*inputs, *(self._mirrored(f, reach + 1) for f in self._fixed_inputs())], 1)
         with self.network_precision():
             outputs = self.network(x.float(), level).to(u.dtype)
 
@@ -126,7 +139,7 @@ class FluxDenoiser(NoiseEstimator):
             fluxes.append(flux)
         source = torch.zeros_like(u)
         if self.free:
-            activity = trim(x[:, now.levels.shape[1] :].abs().mean(1, keepdim=True), reach)
+            activity = trim(x[:, changing].abs().mean(1, keepdim=True), reach)
             gains = outputs[:, -len(self.free) :] * activity * sizes[:, self.free]
             source[:, self.free] = _TYPICAL_JUMP * trim(gains, 1)
         return self._limited(u, fluxes, source)
@@ -137,8 +150,17 @@ class FluxDenoiser(NoiseEstimator):
             u = self.grid.pad(u, width, axis, self.equation.vectors, filled)
         return u
 
+    def _mirrored(self, field: Tensor, width: int) -> Tensor:
+        for axis in range(self.grid.ndim):
+            field = self.grid.mirrored.pad(field, width, axis)
+        return field
+
     def _limited(self, u: Tensor, fluxes: list[Tensor], source: Tensor) -> Tensor:
         allowed = {axis: self._at_the_ends(flux, axis) for axis, flux in enumerate(fluxes)}
+        if (fluid := self.fixed.get(MASK)) is not None:
+            source = source * fluid
+            for axis in allowed:
+                allowed[axis] = allowed[axis] * torch.mul(*on_faces(fluid, self.grid, axis))
         return limited_change(self.equation, self.grid, u, allowed, source, _PASSES)
 
     def _at_the_ends(self, flux: Tensor, axis: int) -> Tensor:

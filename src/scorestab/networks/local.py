@@ -13,14 +13,22 @@ class LocalNetwork(nn.Module):
     """
 
     def __init__(
-        self, inputs: int, outputs: int, width: int, blocks: int, kernel: int, patch: int, ndim: int
+        self,
+        inputs: int,
+        outputs: int,
+        width: int,
+        blocks: int,
+        kernel: int,
+        patch: int,
+        ndim: int,
+        conditions: int = 1,
     ) -> None:
         super().__init__()
-        convolution = {1: nn.Conv1d, 2: nn.Conv2d}[ndim]
-        unpatching = {1: nn.ConvTranspose1d, 2: nn.ConvTranspose2d}[ndim]
+        convolution = (nn.Conv1d, nn.Conv2d, nn.Conv3d)[ndim - 1]
+        unpatching = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)[ndim - 1]
         self.patch, self.radius = patch, kernel // 2
         self.reach = patch * self.radius * (1 + blocks)
-        self.embed = nn.Linear(1, width, bias=False)
+        self.embed = nn.Linear(conditions, width, bias=False)
         self.stem = convolution(inputs, width, kernel * patch, patch)
         self.wide = nn.ModuleList(convolution(width, 2 * width, kernel) for _ in range(blocks))
         self.narrow = nn.ModuleList(convolution(width, width, 1) for _ in range(blocks))
@@ -28,9 +36,9 @@ class LocalNetwork(nn.Module):
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)
 
-    def forward(self, x: Tensor, level: Tensor) -> Tensor:
-        """`level` is the noise level of each sample, or one for all."""
-        shift = self.embed(level.log()[:, None] / 2 + 1)
+    def forward(self, x: Tensor, conditions: Tensor) -> Tensor:
+        """`conditions` has a row for each sample, or one for all."""
+        shift = self.embed(conditions)
         sizes = x.shape[2:]
         for dim, n in enumerate(sizes, start=2):
             if missing := -n % self.patch:

@@ -27,15 +27,19 @@ class PhaseFrame(nn.Module):
         hermite = [torch.special.hermite_polynomial_he(z / 1.2, n) for n in range(FIELDS - 1)]
         kernels = torch.stack([*(h * (-((z / 1.2) ** 2) / 2).exp() for h in hermite), z == 0])
         kernels = kernels / kernels.abs().sum(1, keepdim=True)
-        rows = kernels[:, :, None] if ndim == 2 else 1
-        self.kernels = nn.Parameter((rows * kernels[:, None, :])[:, None])
+        product = kernels[:, None, :] if ndim == 1 else kernels
+        for _ in range(ndim - 1):
+            product = product[..., None] * kernels.view(FIELDS, *[1] * (product.ndim - 1), -1)
+        self.kernels = nn.Parameter(product[:, None])
 
     def split(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """The fields [sample, 2, channel × field, *space], and what the network may see of them."""
         space = u.shape[2:]
-        x = wrap(u.reshape(-1, 1, *[1] * (2 - self.ndim), *space), _TAPS // 2, 3)
-        x = wrap(x, _TAPS // 2, 2) if self.ndim == 2 else x
-        fields = functional.conv2d(x, self.kernels).reshape(u.shape[0], 2, -1, *space)
+        x = u.reshape(-1, 1, *[1] * (2 - self.ndim), *space)
+        for dim in range(-self.ndim, 0):
+            x = wrap(x, _TAPS // 2, dim)
+        convolve = functional.conv3d if self.ndim == 3 else functional.conv2d
+        fields = convolve(x, self.kernels).reshape(u.shape[0], 2, -1, *space)
         real, imaginary = fields.unbind(1)
         a, b = real[:, :1], imaginary[:, :1]
         norm = (a * a + b * b + 0.01).rsqrt()

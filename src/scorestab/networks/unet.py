@@ -1,8 +1,8 @@
-"""A periodic, noise-conditioned U-Net in one or two dimensions."""
+"""A periodic, noise-conditioned U-Net in one to three dimensions."""
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import cast
+from typing import Any, cast
 
 from torch import Tensor, nn
 from torch.nn import functional
@@ -13,20 +13,33 @@ Layer = Callable[[Tensor], Tensor]
 _EMBEDDING_WIDTH = 16
 
 
-def _pad(x: Tensor, rows: int, columns: int) -> Tensor:
+def _pad(x: Tensor, widths: Sequence[int]) -> Tensor:
     # With the channels last in name as well as in memory, the gradient keeps that layout too.
-    return wrap(wrap(x.permute(0, 2, 3, 1), rows, 1), columns, 2).permute(0, 3, 1, 2)
+    x = x.movedim(1, -1)
+    for dim, width in enumerate(widths, start=1):
+        x = wrap(x, width, dim)
+    return x.movedim(-1, 1)
 
 
-class PeriodicConv(nn.Conv2d):
-    """A convolution on [sample, channel, x, y]. One dimension is the case where x has one point."""
-
-    def __init__(self, inputs: int, outputs: int, kernel: int, ndim: int, stride: int = 1) -> None:
-        super().__init__(inputs, outputs, _per_axis(kernel, ndim), _per_axis(stride, ndim))
+class _Periodic:
+    kernel_size: tuple[int, ...]
 
     def forward(self, input: Tensor) -> Tensor:
-        rows, columns = self.kernel_size
-        return super().forward(_pad(input, rows // 2, columns // 2))
+        return super().forward(_pad(input, [n // 2 for n in self.kernel_size]))  # type: ignore[misc]
+
+
+class _PeriodicConv2d(_Periodic, nn.Conv2d):
+    pass
+
+
+class _PeriodicConv3d(_Periodic, nn.Conv3d):
+    pass
+
+
+def periodic_convolution(inputs: int, outputs: int, kernel: int, ndim: int, stride: int = 1) -> Any:
+    """One dimension is the case of two, where the first has one point."""
+    kind: Any = _PeriodicConv3d if ndim == 3 else _PeriodicConv2d
+    return kind(inputs, outputs, _per_axis(kernel, ndim), _per_axis(stride, ndim))
 
 
 class Block(nn.Module):
@@ -34,27 +47,27 @@ class Block(nn.Module):
 
     def __init__(self, width: int, kernel: int, ndim: int) -> None:
         super().__init__()
-        self.first = PeriodicConv(width, width, kernel, ndim)
-        self.second = PeriodicConv(width, width, kernel, ndim)
+        self.first = periodic_convolution(width, width, kernel, ndim)
+        self.second = periodic_convolution(width, width, kernel, ndim)
         self.film = nn.Linear(_EMBEDDING_WIDTH, 2 * width)
 
     def at(self, embedding: Tensor) -> Layer:
         """The block at the embedded noise levels [sample, width], or at one level for all."""
         gain, shift = self.film(embedding).chunk(2, dim=1)
-        gain = 1 + gain
+        gain, ones = 1 + gain, [1] * len(self.first.kernel_size)
         if len(embedding) == 1:  # one level folds into the weights, and then costs nothing
-            weight = self.first.weight * gain.view(-1, 1, 1, 1)
+            weight = self.first.weight * gain.view(-1, 1, *ones)
             bias = (self.first.bias * gain + shift)[0]
             return lambda x: self._folded(x, weight, bias)
-        gain, shift = gain[..., None, None], shift[..., None, None]
+        gain, shift = gain.view(*gain.shape, *ones), shift.view(*shift.shape, *ones)
         return lambda x: x + self.second(functional.silu(self.first(x) * gain + shift))
 
     def _folded(self, x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
         # With so few channels, copies cost as much as arithmetic: pad once, and work in place.
-        rows, columns = self.first.kernel_size
-        hidden = functional.conv2d(_pad(x, rows - 1, columns - 1), weight, bias)
+        convolve = functional.conv3d if x.ndim == 5 else functional.conv2d
+        hidden = convolve(_pad(x, [n - 1 for n in self.first.kernel_size]), weight, bias)
         hidden = functional.silu(hidden, inplace=not hidden.requires_grad)
-        return functional.conv2d(hidden, self.second.weight, self.second.bias).add_(x)
+        return convolve(hidden, self.second.weight, self.second.bias).add_(x)
 
 
 class UNet(nn.Module):
@@ -64,35 +77,43 @@ class UNet(nn.Module):
     """
 
     def __init__(
-        self, inputs: int, outputs: int, widths: Sequence[int], kernel: int, patch: int, ndim: int
+        self,
+        inputs: int,
+        outputs: int,
+        widths: Sequence[int],
+        kernel: int,
+        patch: int,
+        ndim: int,
+        conditions: int = 1,
     ) -> None:
         super().__init__()
         self.ndim, self.patch = ndim, _per_axis(patch, ndim)
         bottom = 2 ** (len(widths) - 1)
         self.reach = 2 * kernel * (bottom - 1) + (kernel - 1) * (bottom + 1)  # in patches
-        self.embed = nn.Sequential(nn.Linear(1, _EMBEDDING_WIDTH), nn.SiLU())
-        self.stem = PeriodicConv(inputs * patch**ndim, widths[0], kernel, ndim)
+        self.embed = nn.Sequential(nn.Linear(conditions, _EMBEDDING_WIDTH), nn.SiLU())
+        self.stem = periodic_convolution(inputs * patch**ndim, widths[0], kernel, ndim)
         self.blocks = nn.ModuleList(
             Block(width, kernel, ndim) for width in [*widths, *reversed(widths[:-1])]
         )
         self.down = nn.ModuleList(
-            PeriodicConv(fine, coarse, 3, ndim, stride=2) for fine, coarse in pairwise(widths)
+            periodic_convolution(fine, coarse, 3, ndim, stride=2)
+            for fine, coarse in pairwise(widths)
         )
-        two = _per_axis(2, ndim)
+        two, spreading = _per_axis(2, ndim), getattr(nn, f"ConvTranspose{max(ndim, 2)}d")
         self.up = nn.ModuleList(
-            nn.ConvTranspose2d(coarse, fine, two, two) for coarse, fine in pairwise(widths[::-1])
+            spreading(coarse, fine, two, two) for coarse, fine in pairwise(widths[::-1])
         )
-        self.head = PeriodicConv(widths[0], outputs * patch**ndim, kernel, ndim)
+        self.head = periodic_convolution(widths[0], outputs * patch**ndim, kernel, ndim)
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)
 
-    def condition(self, sigma: Tensor) -> list[Layer]:
-        """The blocks at the noise levels [sample], or at one level for all."""
-        embedding = self.embed(sigma.log()[:, None] / 2 + 1)
+    def condition(self, conditions: Tensor) -> list[Layer]:
+        """The blocks for a row of numbers for each sample, or for one row for all."""
+        embedding = self.embed(conditions)
         return [cast(Block, block).at(embedding) for block in self.blocks]
 
     def forward(self, x: Tensor, condition: list[Layer]) -> Tensor:
-        x = self.stem(_to_patches(x.unsqueeze(2) if self.ndim == 1 else x, *self.patch))
+        x = self.stem(_to_patches(x.unsqueeze(2) if self.ndim == 1 else x, self.patch))
         blocks, skips = iter(condition), []
         for down in self.down:
             skips.append(next(blocks)(x))
@@ -101,21 +122,27 @@ class UNet(nn.Module):
         for up, skip in zip(self.up, reversed(skips), strict=True):
             x = up(x)
             if x.shape != skip.shape:  # an odd size was rounded up on the way down
-                x = x[:, :, : skip.shape[2], : skip.shape[3]]
+                x = x[:, :, *map(slice, skip.shape[2:])]
             x = next(blocks)(skip + x)
-        x = _from_patches(self.head(x), *self.patch)
+        x = _from_patches(self.head(x), self.patch)
         return x.squeeze(2) if self.ndim == 1 else x
 
 
-def _to_patches(x: Tensor, rows: int, columns: int) -> Tensor:
+def _to_patches(x: Tensor, patch: Sequence[int]) -> Tensor:
     """Each patch's points become channels, last in memory, which is faster when there are few."""
-    x = x.unflatten(3, (-1, columns)).unflatten(2, (-1, rows))
-    return x.permute(0, 2, 4, 1, 3, 5).flatten(3).contiguous().permute(0, 3, 1, 2)
+    for dim, size in reversed([*enumerate(patch, start=2)]):
+        x = x.unflatten(dim, (-1, size))
+    x = x.permute(0, *range(2, x.ndim, 2), 1, *range(3, x.ndim, 2))
+    return x.flatten(1 + len(patch)).contiguous().movedim(-1, 1)
 
 
-def _from_patches(x: Tensor, rows: int, columns: int) -> Tensor:
-    return x.unflatten(1, (-1, rows, columns)).permute(0, 1, 4, 2, 5, 3).flatten(4).flatten(2, 3)
+def _from_patches(x: Tensor, patch: Sequence[int]) -> Tensor:
+    axes = range(2, 2 + len(patch))
+    x = x.unflatten(1, (-1, *patch)).permute(0, 1, *(d for a in axes for d in (a + len(patch), a)))
+    for dim in axes:
+        x = x.flatten(dim, dim + 1)
+    return x
 
 
-def _per_axis(size: int, ndim: int) -> tuple[int, int]:
-    return (size if ndim == 2 else 1, size)
+def _per_axis(size: int, ndim: int) -> tuple[int, ...]:
+    return (1, size) if ndim == 1 else (size,) * ndim

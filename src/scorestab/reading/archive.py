@@ -3,17 +3,20 @@
 import glob
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
 
+from scorestab.equations.fixed import MASK, fillers
 from scorestab.errors import InputError
 from scorestab.grid import MAX_POINTS
 from scorestab.problem import Problem
+from scorestab.reading import extras
 from scorestab.reading.datasets import reader_for
 from scorestab.reading.fields import find_layouts
 from scorestab.reading.formats import BINARY_SUFFIXES, TEXT_SUFFIXES, open_file
@@ -41,13 +44,16 @@ class Archive:
         grid: The grid, if the files have coordinates.
         times: The time of each frame, if known.
         complex: Whether the values have an imaginary part beyond rounding.
+        mask: Gives a sample's `fluid`, as the file holds it.
         warnings: What was assumed, or left out.
     """
 
     def __init__(
         self, source: str, reading: Reading, problem: Problem | None = None, starts: bool = False
     ) -> None:
-        self.name, self.paths = source, _expand(source)
+        self.name, self.paths, self._problem = source, _expand(source), problem
+        self._masked = bool(problem and MASK in problem.equation.fixed)
+        self.mask: Callable[[int], np.ndarray] = partial(self._field, MASK)
         layouts = [layout for path in self.paths for layout in _layouts(path, reading, problem)]
         self.layout, self.channels = layouts[0], layouts[0].channels
         self.warnings = [f"{self.layout.label}: {warning}" for warning in self.layout.warnings]
@@ -90,6 +96,9 @@ class Archive:
     def read(self, sample: int, frames: Sequence[int]) -> np.ndarray:
         """[frame, channel, *space] in double precision. NaN and Inf are an error."""
         values = self._read(sample, frames)
+        if self._problem and self._masked:  # anything may be kept inside an obstacle
+            inside = np.reshape(fillers(self._problem.equation), (-1, *[1] * len(self.points)))
+            values = np.where(self.mask(sample) != 0, values, inside)
         if not (finite := np.isfinite(values)).all():
             frame, channel, *point = where = np.argwhere(~finite)[0].tolist()
             series, local = self._samples[sample]
@@ -102,8 +111,26 @@ class Archive:
                 f"{nan if np.isnan(values[tuple(where)]) else 'Inf'} at sample {local}, frame "
                 f"{own.start}, channel {channel}, point {point} (counting from 0)."
             )
-        values = np.flip(values[:, :, *map(slice, self.points)], self._descending)
-        return np.ascontiguousarray(values if self.complex else values.real)
+        return self._oriented(values if self.complex else values.real)
+
+    def fixed(self, sample: int, name: str) -> np.ndarray:
+        """[1, 1, *space]."""
+        return self._oriented(self._field(name, sample))
+
+    def value(self, sample: int, name: str) -> float:
+        series, local = self._samples[sample]
+        with _about(series.layouts[0].label):
+            return extras.value(series.layouts[0], local, name)
+
+    def _field(self, name: str, sample: int) -> np.ndarray:
+        series, local = self._samples[sample]
+        with _about(series.layouts[0].label):
+            return extras.field(series.layouts[0], local, name)
+
+    def _oriented(self, values: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(
+            np.flip(values[:, :, *map(slice, self.points)], self._descending)
+        )
 
     def _read(self, sample: int, frames: Sequence[int]) -> np.ndarray:
         series, local = self._samples[sample]
@@ -183,8 +210,10 @@ def _layouts(path: Path, reading: Reading, problem: Problem | None) -> list[Layo
             arrays = {n: a for n, a in contents.arrays.items() if not n.startswith(RESTART)}
             contents = replace(contents, arrays=arrays)
         if is_of_the_well(contents):
-            return [well_layout(contents, reading)]
-        return find_layouts(contents, reading, problem)
+            return [replace(well_layout(contents, reading), contents=contents)]
+        others = [*problem.equation.fixed, *problem._arguments] if problem else []
+        layouts = find_layouts(extras.without(contents, others), reading, problem)
+        return [replace(layout, contents=contents) for layout in layouts]
 
 
 def _require_alike(layout: Layout, first: Layout) -> None:

@@ -49,7 +49,9 @@ def find_axes(
         return _given_axes(reading.axes, array), "--axes"
     known = {axis: len(values) for axis, values in clues.values.items()}
     long = [n for n, size in enumerate(array.shape) if size > 1 and n not in clues.named.values()]
-    free = [axis for axis in allowed if axis not in clues.named]
+    # Sizes alone cannot tell a third axis of space from one of time or of samples.
+    deep = "z" in known or (problem and problem.grid.ndim == 3)
+    free = [axis for axis in allowed if axis not in clues.named and (axis != "z" or deep)]
     guesses = [
         _Guess(array.shape, clues.named | dict(zip(order, long, strict=True)))
         for order in permutations(free, len(long))
@@ -78,12 +80,16 @@ def find_axes(
 
 def _possible(guess: _Guess, known: dict[str, int], problem: Problem | None) -> bool:
     if "x" not in guess.at or any(
-        guess.size(axis) != known[axis] for axis in "xy" if axis in known
+        guess.size(axis) != known[axis] for axis in "xyz" if axis in known
     ):
         return False
-    if problem and problem.grid.ndim != 1 + ("y" in guess.at):
+    if problem and problem.grid.ndim != 1 + ("y" in guess.at) + ("z" in guess.at):
         return False
-    if "y" in guess.at and "x" in known and guess.size("y") != known.get("y", known["x"]):
+    if "z" in guess.at and "y" not in guess.at:
+        return False
+    if "x" in known and any(
+        guess.size(a) != known.get(a, known["x"]) for a in "yz" if a in guess.at
+    ):
         return False
     channels = problem.equation.channels if problem else 0
     if guess.size("channel") > max(_MOST_LIKELY_CHANNELS, channels):
@@ -106,6 +112,7 @@ def _customs(
     if problem:
         customs.append(lambda g: g.size("x") - problem.grid.points[0] in (0, 1))
     customs.append(lambda g: "y" not in g.at or g.at["y"] == g.at["x"] + 1)
+    customs.append(lambda g: "z" not in g.at or g.at["z"] == g.at["y"] + 1)
     if len(array.shape) > 2:
         customs += [lambda g: g.starts_with("sample", "t"), lambda g: g.starts_with("t")]
     if problem:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -61,8 +62,10 @@ class Clues:
         return along
 
 
-def find_clues(contents: Contents, array: Array, fields: list[str], timed: bool) -> Clues:
-    """With `timed`, the user has given the frames' times."""
+def find_clues(
+    contents: Contents, array: Array, fields: list[str], timed: bool, ndim: int | None
+) -> Clues:
+    """With `timed`, the user has given the frames' times. `ndim` is any problem's."""
     clues = Clues(_named_axes(contents, array))
     for axis, position in clues.named.items():
         if axis in COORDINATES and (scale := scale_of(contents, array, position)):
@@ -70,6 +73,8 @@ def find_clues(contents: Contents, array: Array, fields: list[str], timed: bool)
     grids = {}
     for axis in [axis for axis in COORDINATES if axis not in clues.values]:
         found = _nearest(contents, array, axis, fields)
+        if axis == "z" and not _has_depth(array, found, clues, ndim):
+            continue
         if found and (along := clues.take(axis, found, timed and axis == "t")) is not None:
             grids[axis] = found.shape, along
     clues.order = [
@@ -79,13 +84,24 @@ def find_clues(contents: Contents, array: Array, fields: list[str], timed: bool)
         if shape == other and i < j
     ]
     for key in COORDINATES["t"]:
-        time = _inherited(contents, array, key)
+        time = inherited(contents, array, key)
         if "t" not in clues.values and isinstance(time, int | float | np.number):
             if "t" in clues.named or not (clues.named or clues.values or len(array.shape) == 1):
                 break  # it may as well be the end of a whole run
             clues.take("t", Held.of(array.path, key, time))
             clues.sources["t"] = f"the attribute '{key}'"
     return clues
+
+
+def _has_depth(array: Array, z: Array | None, clues: Clues, ndim: int | None) -> bool:
+    """Whether `z` is a third axis of the field, and not the place of a slice, or another field."""
+    if ndim or "x" in clues.named:
+        return ndim == 3 or "z" in clues.named
+    sizes = [len(values) for values in clues.values.values()]
+    spare = Counter(array.shape) - Counter(sizes)
+    return bool(
+        z and "y" in clues.values and len(z.shape) == 1 and z.shape[0] > 1 and spare[z.shape[0]]
+    )
 
 
 def scale_of(contents: Contents, array: Array, position: int) -> Array | None:
@@ -103,22 +119,18 @@ def _named_axes(contents: Contents, array: Array) -> dict[str, int]:
         roles.append(next(filter(None, (*by_attributes, role(name), timelike)), None))
     if not any(roles):
         labels = next(
-            (x for key in _LABELS if (x := _inherited(contents, array, key)) is not None), ""
+            (x for key in _LABELS if (x := inherited(contents, array, key)) is not None), ""
         )
         words = re.findall(r"\w+", " ".join(map(text, np.atleast_1d(labels))))
         roles = [role(word) for word in [""] * (len(array.shape) - len(words)) + words]
         if len(roles) > len(array.shape):
             return {}
-        if words and not roles[0] and _inherited(contents, array, "num_eqn") == array.shape[0]:
+        if words and not roles[0] and inherited(contents, array, "num_eqn") == array.shape[0]:
             roles[0] = "channel"
     named = {axis: n for n, axis in enumerate(roles) if axis and roles.count(axis) == 1}
     # A slice has an axis of one point, and a plane may be that of x and z.
     space = [axis for axis in "xyz" if axis in named]
     long = [axis for axis in space if array.shape[named[axis]] > 1] or space[:1]
-    if len(long) > len(SPACE):
-        raise InputError(
-            f"'{array.name}' has {len(long)} space axes, and at most {len(SPACE)} are handled."
-        )
     if "x" not in space and any(
         not axis and n > 1 for axis, n in zip(roles, array.shape, strict=True)
     ):
@@ -127,15 +139,15 @@ def _named_axes(contents: Contents, array: Array) -> dict[str, int]:
     return others | {new: named[old] for new, old in zip(SPACE, long, strict=False)}
 
 
-def _inherited(contents: Contents, array: Array, key: str) -> Any:
+def inherited(contents: Contents, array: Array, key: str) -> Any:
     """The array's attribute, or else that of the nearest group that holds it."""
-    holders = [array.attributes, *(contents.attributes.get(g, {}) for g in _groups(array.name))]
+    holders = [array.attributes, *(contents.attributes.get(g, {}) for g in groups_of(array.name))]
     return next(
         (v for holder in holders for k, v in holder.items() if k.lower() == key.lower()), None
     )
 
 
-def _groups(name: str) -> list[str]:
+def groups_of(name: str) -> list[str]:
     """Those that hold it, the nearest first."""
     parts = name.split("/")
     return ["/".join(parts[:n]) for n in reversed(range(len(parts)))]
@@ -143,13 +155,13 @@ def _groups(name: str) -> list[str]:
 
 def _nearest(contents: Contents, array: Array, axis: str, fields: list[str]) -> Array | None:
     """By name, in the field's group or above it, or in a group that has no solution of its own."""
-    ours, longest = _groups(array.name), max(array.shape, default=0) + 1
+    ours, longest = groups_of(array.name), max(array.shape, default=0) + 1
     occupied = {
         group
         for name, other in contents.arrays.items()
         if not is_coordinate(name)
         and (len(other.shape) >= max(len(array.shape), 2) or plain(name) == plain(array.name))
-        for group in _groups(name)
+        for group in groups_of(name)
     }
     ranked = []
     for name, other in contents.arrays.items():
@@ -161,13 +173,13 @@ def _nearest(contents: Contents, array: Array, axis: str, fields: list[str]) -> 
             or len(other.shape) > 3
         ):
             continue
-        apart = [group for group in _groups(name) if group not in ours]
+        apart = [group for group in groups_of(name) if group not in ours]
         if not occupied & set(apart):
-            shared = _groups(name)[len(apart)]
+            shared = groups_of(name)[len(apart)]
             ranked.append(((ours.index(shared), len(apart), plain(name) == "grid"), other))
     nearest = [other for rank, other in ranked if rank == min(rank for rank, _ in ranked)]
     for other in nearest[1:]:
-        elsewhere = _groups(other.name) != _groups(nearest[0].name)
+        elsewhere = groups_of(other.name) != groups_of(nearest[0].name)
         if elsewhere and not np.array_equal(other.read(), nearest[0].read()):
             raise InputError(
                 f"both '{nearest[0].name}' and '{other.name}' could be {axis} of '{array.name}', "

@@ -54,7 +54,13 @@ def _layout(
 ) -> Layout:
     parts, found = [], []
     for array in (contents.arrays[name] for name in names):
-        clues = find_clues(contents, array, names, timed=reading.frame_dt is not None)
+        clues = find_clues(
+            contents,
+            array,
+            names,
+            reading.frame_dt is not None,
+            problem.grid.ndim if problem else None,
+        )
         axes, clues.sources["axes"] = find_axes(array, clues, reading, problem, allowed)
         for position, axis in enumerate(axes):  # a scale whose name said nothing
             if axis in COORDINATES and (scale := scale_of(contents, array, position)):

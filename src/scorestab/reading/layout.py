@@ -8,7 +8,7 @@ import numpy as np
 
 from scorestab.errors import InputError
 from scorestab.grid.boundaries import Boundary
-from scorestab.reading.contents import Array
+from scorestab.reading.contents import Array, Contents
 from scorestab.reading.names import AXES, SPACE
 
 
@@ -51,9 +51,10 @@ class Layout:
 
     Attributes:
         label: Its file, and its group if the file has many.
-        coordinates: `t`, `x` and `y`, where the file has them.
+        coordinates: `t`, `x`, `y` and `z`, where the file has them.
         sources: Where those and the order of the axes came from, in words.
         epoch: The date from which `t` counts.
+        contents: All that its file holds.
         stored_points: The grid's shape, where a part may lack an axis.
     """
 
@@ -67,6 +68,7 @@ class Layout:
     boundary: Boundary | None = None
     stored_points: list[int] | None = None
     warnings: list[str] = field(default_factory=list)
+    contents: Contents | None = None
 
     def __post_init__(self) -> None:
         space = [[part.size(axis) for axis in SPACE if axis in part.axes] for part in self.parts]

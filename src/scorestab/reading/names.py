@@ -2,13 +2,14 @@
 
 import re
 
-SPACE = "xy"
+SPACE = "xyz"
 AXES = ("sample", "t", "channel", *SPACE)
 COORDINATES = {
     "t": ("t", "tt", "ts", "time", "times", "tcoordinate", "tgrid", "tspan", "tvec", "tstar",
           "simtime"),
     "x": ("x", "xx", "xs", "xcoordinate", "xgrid", "xspan", "xvec", "xstar", "grid", "space"),
     "y": ("y", "yy", "ys", "ycoordinate", "ygrid"),
+    "z": ("z", "zz", "zs", "zcoordinate", "zgrid"),
 }  # fmt: skip
 _OF_AXES_ALONE = {
     "sample": ("sample", "samples", "batch", "run", "member", "ensemble", "realization",
@@ -17,7 +18,7 @@ _OF_AXES_ALONE = {
     "t": ("nt", "frame"),
     "x": ("nx", "xc", "lon", "longitude", "position"),
     "y": ("ny", "yc", "lat", "latitude"),
-    "z": ("z", "nz", "zc"),
+    "z": ("nz", "zc"),
 }  # fmt: skip
 
 
@@ -36,4 +37,9 @@ def role(name: str | None) -> str | None:
 
 
 def is_coordinate(name: str) -> bool:
-    return any(plain(name) in names for names in COORDINATES.values())
+    """A bare z may as well be the solution."""
+    return any(plain(name) in names for names in COORDINATES.values()) and plain(name) not in (
+        "z",
+        "zz",
+        "zs",
+    )

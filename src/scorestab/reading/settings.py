@@ -12,7 +12,7 @@ class Reading:
 
     Args:
         field: The dataset that holds the solution. Several, with commas, become channels.
-        axes: Its axes in order, with commas, from sample, t, channel, x and y.
+        axes: Its axes in order, with commas, from sample, t, channel, x, y and z.
         frame_dt: The time between frames.
         endpoint: Whether the last point in space repeats the first.
         files: Whether several files are `samples`, or the `frames` of one run.

@@ -21,7 +21,7 @@ def new_file(
     path: Path, problem: Problem, samples: int, steps: Sequence[int]
 ) -> Iterator[h5py.File]:
     """A file with its coordinates, and `u` to fill in."""
-    space = "xy"[: problem.grid.ndim]
+    space = "xyz"[: problem.grid.ndim]
     # Through a Python file, a full disk is an OSError rather than a crash inside HDF5.
     with files.atomic(path) as partial, partial.open("wb+") as raw, h5py.File(raw, "w") as file:
         file.attrs["scorestab_format"] = FORMAT
@@ -38,5 +38,8 @@ def new_file(
         for name, dimension in zip(axes, u.dims, strict=True):
             file[name].make_scale(name)
             dimension.attach_scale(file[name])
+        for name in set(problem.equation.fixed) & set(file):
+            for axis, dimension in zip(["sample", *space], file[name].dims, strict=True):
+                dimension.attach_scale(file[axis])
         for name in {"blowup_time", "fallback_dt", "flagged_time", "flagged_cause"} & set(file):
             file[name].dims[0].attach_scale(file["sample"])

@@ -11,9 +11,17 @@ from scorestab.report import plots
 from scorestab.report.table import notes, number, table
 
 _CAPTIONS = {
-    "fields": ("The solution", "{shown}, on one colour scale. Grey is after a blow-up."),
+    "sweep": (
+        "Error against each varied value",
+        "At the last time. The filter is tuned for each value.",
+    ),
+    "fixed": ("The fields that do not evolve", "{shown}."),
+    "fields": (
+        "The solution",
+        "{shown}, on one colour scale. Grey is an obstacle, or after a blow-up.",
+    ),
     "snapshots": ("Snapshots", "{shown}. The vertical range is the reference's."),
-    "channels": ("Each channel", "{shown}, at the last time. In 2D, along the middle."),
+    "channels": ("Each channel", "{shown}, at the last time. In 2D and 3D, along the middle."),
     "error": ("Error against time", "The mean over the test samples that have not yet diverged."),
     "invariants": ("Invariants against time", "The mean change since the start, relative to it."),
     "spectra": ("Spectra", "The mean energy in each mode of the first field, at the last time."),
@@ -25,6 +33,7 @@ def write_report(findings: Findings, name: str, path: Path) -> dict[str, bytes]:
     results, pictures = findings.results, dict(plots.pictures(findings))
     case = next(iter(results["cases"]), None)
     shown = f"The case “{case}”" if case else "The first test sample"
+    shown += ", in the middle plane of z" * (len(results["grid"]["points"]) == 3)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("scorestab.report", ""), autoescape=True, trim_blocks=True
     )

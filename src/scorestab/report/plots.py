@@ -41,8 +41,12 @@ def palette(methods: Iterable[str]) -> dict[str, str]:
 
 def pictures(findings: Findings) -> Iterator[tuple[str, bytes]]:
     points = findings.results["grid"]["points"]
-    draw = _fields if len(points) == 2 else _orbits if points == (1,) else _space_time
+    draw = _fields if len(points) > 1 else _orbits if points == (1,) else _space_time
     yield "cost", png(_cost(findings))
+    if findings.results["sweep"]:
+        yield "sweep", png(_sweep(findings))
+    if findings.traces["reference"]["fixed"]:
+        yield "fixed", png(_fixed(findings))
     yield "fields", png(draw(findings, _shown(findings, 0)))
     if len(findings.results["fields"]) > 1:
         yield "channels", png(_channels(findings, _shown(findings, 0)))
@@ -74,7 +78,7 @@ def _coordinate(findings: Findings, axis: int) -> np.ndarray:
 
 
 def _colour_scale(reference: np.ndarray) -> dict[str, Any]:
-    low, high = np.quantile(reference, [0.001, 0.999])
+    low, high = np.nanquantile(reference, [0.001, 0.999])
     if low < -0.1 * high < 0:
         low, high, name = -max(-low, high), max(-low, high), "RdBu_r"
     else:
@@ -121,6 +125,39 @@ def _fields(findings: Findings, shown: Shown) -> Figure:
     return figure
 
 
+def _fixed(findings: Findings) -> Figure:
+    fields = findings.traces["reference"]["fixed"]
+    figure, (axes,) = _panels(1, len(fields), 3.2)
+    for ax, (name, (field,)) in zip(axes, fields.items(), strict=True):
+        place = [_coordinate(findings, axis) for axis in range(field.ndim)]
+        if field.ndim == 1:
+            ax.plot(*place, field, color="black")
+        else:
+            figure.colorbar(ax.pcolormesh(*place, field.T), ax=ax)
+            ax.set_aspect("equal")
+        ax.set(title=name, xlabel="x")
+    return figure
+
+
+def _sweep(findings: Findings) -> Figure:
+    results = findings.results
+    figure, (axes,) = _panels(1, len(results["sweep"]), 3.4, sharey=True)
+    for ax, (name, rows) in zip(axes, results["sweep"].items(), strict=True):
+        for key, method in (("corrector", results["saved"]), ("tuned_filter", "tuned_filter")):
+            points = [(row["value"], row[key]["error"]) for row in rows]
+            ax.semilogy(*np.transpose(points), "o-", color=_COLOURS[method], label=method)
+            for point, row in zip(points, rows, strict=True):
+                if lost := row[key]["diverged"]:
+                    ax.annotate(f"{lost} diverged", point, color=_COLOURS[method])
+        ax.set(
+            xlabel=name.replace("$", r"\$"),
+            xscale="log" if results["ranges"][name]["log"] else "linear",
+        )
+        ax.grid(alpha=0.3)
+    axes[0].set_ylabel("relative L2 error")
+    return _with_legend(figure, ax)
+
+
 def _orbits(findings: Findings, shown: Shown) -> Figure:
     figure, (axes,) = _panels(1, len(shown), 3)
     for ax, (name, u) in zip(axes, shown.items(), strict=True):
@@ -157,8 +194,8 @@ def _profiles(ax: Axes, findings: Findings, lines: Shown, label: str) -> None:
         wide = {"linewidth": 4, "alpha": 0.25} if name == "reference" else {"linewidth": 1}
         ax.plot(_coordinate(findings, 0), u, color=_COLOURS[name], label=name, **wide)
     true = lines["reference"]
-    margin = 0.25 * np.ptp(true) or 1
-    ax.set(ylim=(true.min() - margin, true.max() + margin), ylabel=label)
+    margin = 0.25 * (np.nanmax(true) - np.nanmin(true)) or 1
+    ax.set(ylim=(np.nanmin(true) - margin, np.nanmax(true) + margin), ylabel=label)
 
 
 def _cost(findings: Findings) -> Figure:

@@ -75,6 +75,7 @@ def notes(results: dict[str, Any]) -> list[str]:
     found += [
         f"{name} does not apply: {row['reason']}" for name, row in rows.items() if "reason" in row
     ]
+    found += _of_a_study(results)
     if config := results.get("score_config"):
         found.append(
             "Here the row score is only the start of fine-tuning. A denoiser can restore no more "
@@ -93,6 +94,30 @@ def notes(results: dict[str, Any]) -> list[str]:
             f"first {long_run['spectrum_modes']} modes, which hold 99.9% of it. The reference here "
             f"is {long_run['compared_with']}."
         )
+    return found
+
+
+def _of_a_study(results: dict[str, Any]) -> list[str]:
+    """Errors by value, and when training has paid for itself."""
+
+    def figure(found: dict[str, Any]) -> str:
+        return number(found["error"]) + f" ({found['diverged']} diverged)" * bool(found["diverged"])
+
+    found = [
+        f"At {name} = {', '.join(format(row['value'], '.3g') for row in rows)}, the last error is "
+        f"{', '.join(figure(row['corrector']) for row in rows)}. With a filter that is tuned for "
+        f"each value, it is {', '.join(figure(row['tuned_filter']) for row in rows)}."
+        for name, rows in results["sweep"].items()
+    ]
+    payback = results["payback"]
+    if payback["runs"]:
+        found.append(
+            f"Training took {payback['fit_seconds']:.0f} s, and each run saves "
+            f"{number(payback['seconds_saved'])} s over the refined solver, so it has paid for "
+            f"itself after {'at most ' * results['speedup']['bound']}{payback['runs']:,} runs."
+        )
+    elif payback["seconds_saved"] <= 0 and not results["speedup"]["bound"]:
+        found.append("Training never pays for itself here, since refining the solver is cheaper.")
     return found
 
 

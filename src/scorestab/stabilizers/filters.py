@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from scorestab.errors import require_positive
+from scorestab.equations.fixed import MASK
+from scorestab.errors import NotApplicableError, require_positive
 from scorestab.problem import Problem, State, Update
 from scorestab.stabilizers.base import Stabilizer
 
@@ -18,6 +19,10 @@ class SpectralFilter(Stabilizer):
         """The factor, given |k| as a fraction of the Nyquist wavenumber."""
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
+        if MASK in problem.equation.fixed:
+            raise NotApplicableError(
+                "A spectral filter would reach into obstacles. Use LocalFilter."
+            )
         fourier = problem.grid.fourier(u0)
         transfer = self.transfer(fourier.relative)
         # Subnormal numbers are many times slower to multiply.

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from scorestab.equations.fixed import MASK
 from scorestab.errors import require_positive
+from scorestab.grid.grid import Grid, Vectors
 from scorestab.problem import Problem, Update, on_field
 from scorestab.stabilizers.base import Stabilizer
 
@@ -47,10 +49,14 @@ class LocalFilter(Stabilizer):
             wing = taps[1 : 1 + min(reach, max(n - 1, 1))]
             stencils.append(torch.cat([wing.flip(0), 1 - 2 * wing.sum(0, True), wing]).to(u0))
 
-        def smooth(u: Tensor) -> Tensor:
+        def smooth(u: Tensor, on: Grid = grid, vectors: Vectors = vectors) -> Tensor:
             for axis, (dim, stencil) in enumerate(zip(grid.dims, stencils, strict=True)):
-                padded = grid.pad(u, len(stencil) // 2, axis, vectors)
+                padded = on.pad(u, len(stencil) // 2, axis, vectors)
                 u = padded.unfold(dim, len(stencil), 1) @ stencil
             return u
 
-        return on_field(smooth)
+        if (fluid := problem._fixed.get(MASK)) is None:
+            return on_field(smooth)
+        # What the stencil would take from an obstacle, it takes from its own centre.
+        missing = 1 - smooth(fluid.to(u0.dtype), grid.mirrored, ())
+        return on_field(lambda u: problem.cleaned(smooth(fluid * u) + missing * u, u))

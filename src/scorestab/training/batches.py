@@ -1,6 +1,7 @@
 """Training batches. Each depends only on the seed, the step and the rank."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,7 +37,8 @@ class Batches(Dataset[Batch]):
 
     A batch has `frames` [sample, frame, channel, *space], `sigma`, `weight` and `noise` for score
     matching, and `start_noise` for fine-tuning. Noise levels are in units of the data's scale.
-    Where the step depends on time, all windows begin at one frame, whose `time` the batch has too.
+    Where the step depends on time, all windows begin at one frame, whose number the batch has as
+    `skipped` steps. All have the batch's `values`, and their fixed fields as further channels.
     With `replayed`, fine-tuning asks for its `rollouts` itself, and steps get no long windows.
     """
 
@@ -75,7 +77,10 @@ class Batches(Dataset[Batch]):
 
         common = first_frame() if self.timed else None
         firsts = (first_frame() if common is None else common for _ in range(count))
-        u = torch.stack([self._window(rng, first, frames, spans) for first in firsts])
+        groups = self.train.groups
+        places, values = groups[int(rng.integers(len(groups)))] if len(groups) > 1 else groups[0]
+        packed = torch.stack([self._window(rng, places, first, frames, spans) for first in firsts])
+        u = packed[:, :, : self.problem.equation.channels]
 
         def levels(bounds: tuple[float, float]) -> Tensor:
             low, high = np.log(sorted(bounds))
@@ -91,12 +96,13 @@ class Batches(Dataset[Batch]):
             noise *= torch.stack([size * self._envelope(rng) for size in sizes])[:, None]
             weight = noise.abs().square().flatten(1).mean(1).float() ** _EVENING_OUT
         return {
-            "frames": u,
+            "frames": packed,
+            "values": values,
             "sigma": sigma,
             "noise": noise,
             "weight": weight,
             "start_noise": start_noise,
-            "time": self.train.start + (common or 0) * steps / frames * self.problem.dt,
+            "skipped": (common or 0) * steps / frames,
         }
 
     def _envelope(self, rng: np.random.Generator) -> Tensor:
@@ -109,10 +115,16 @@ class Batches(Dataset[Batch]):
             exponent = exponent - (((x / length - rng.uniform()) % 1 - 0.5) / width).square()
         return exponent.exp().clamp(min=_BURST_FLOOR).float()
 
-    def _window(self, rng: np.random.Generator, first: int, stride: int, spans: int) -> Tensor:
+    def _window(
+        self, rng: np.random.Generator, places: Sequence[int], first: int, stride: int, spans: int
+    ) -> Tensor:
         train = self.train
-        sample = train.samples[int(rng.integers(len(train.samples)))]
-        u = train.source.read(sample, range(first, first + stride * spans + 1, stride))
+        place = places[int(rng.integers(len(places)))]
+        u = train.source.read(
+            train.samples[place], range(first, first + stride * spans + 1, stride)
+        )
+        if train.given.fixed:
+            u = self.problem.with_fixed(train.given[[place] * len(u)].fixed).packed(u)
         return random_image(self.problem, u, rng)
 
 

@@ -79,14 +79,16 @@ class Rollouts(Callback):
         bench, truth = self._bench(learner), learner.splits.validation
         finetuned = learner.plan.finetuning(learner.steps_done - 1)
         corrector = learner.corrector("score_finetuned" if finetuned else "score")
-        outcome = bench.run(corrector.scheme, truth.u[:, 0], truth.steps, start=truth.start)
+        outcome = bench.run(corrector.scheme, truth.u[:, 0], truth.steps, given=truth.given)
         grade = bench.grade(outcome, truth)
         if finetuned:
             learner.keep_if_better(corrector, grade["cost"])
         self._validated_step = learner.steps_done
 
         values = {f"val/{key}": float(value) for key, value in grade.items()}
-        for name, drift in drifts(bench.problem, outcome.u[:, -1], truth.u[:, 0]).items():
+        for name, drift in truth.given.each(
+            drifts, bench.problem, outcome.u[:, -1], truth.u[:, 0]
+        ).items():
             values[f"val/drift/{name}"] = drift.nanmean().item()
         for name, method in self._rivals(learner).items():
             rival = bench.try_out(method, truth)
@@ -118,7 +120,9 @@ class Rollouts(Callback):
         methods |= {name: learner.best(name).scheme for name in learner.kept}
         own_step = [n for n, m in methods.items() if not isinstance(m, str) and (m.dt or m.points)]
         methods = dict(sorted(methods.items(), key=lambda item: item[0] in own_step))
-        findings = compare(learner.experiment, methods, saved, learner.splits, bench)
+        findings = compare(
+            learner.experiment, methods, saved, learner.splits, bench, learner.seconds
+        )
         findings.results.update(
             stopped=learner.why_stopped,
             score_config=self._score_config(learner),

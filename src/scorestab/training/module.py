@@ -1,5 +1,6 @@
 """The LightningModule."""
 
+import time
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any
@@ -18,6 +19,7 @@ from scorestab.data.splits import Splits
 from scorestab.errors import InputError
 from scorestab.evaluation.budget import rollout_calls, share_out
 from scorestab.experiment import LEARNED, Experiment
+from scorestab.given import Given
 from scorestab.networks import NoiseEstimator, build_denoiser
 from scorestab.progress import say
 from scorestab.rollout import Scheme, rollout
@@ -43,14 +45,22 @@ class Learner(LightningModule):
         super().__init__()
         self.experiment, self.plan = experiment, Plan(experiment.model)
         self.settings, problem = settings or {}, experiment.problem
-        self.denoiser = build_denoiser(problem.equation, problem.grid, experiment.model.network)
+        self.denoiser = build_denoiser(
+            problem.equation, problem.grid, experiment.model.network, experiment.ranges
+        )
         self.kept: dict[str, dict[str, Any]] = {}
         self.replay = Replay()
         self.steps_done = 0
+        self._began: float | None = time.monotonic()
         self.why_not_finetuned = "Fine-tuning has not been run."
         self.why_stopped: str | None = None
         self._limits: StoredLimits = Limits(1.0, 1.0)  # until there is data
         self._scale = 1.0
+
+    @property
+    def seconds(self) -> float | None:
+        """Of the whole run so far, its data included. Format 1 did not keep them."""
+        return self._began and time.monotonic() - self._began
 
     @property
     def in_last_stage(self) -> bool:
@@ -72,7 +82,7 @@ class Learner(LightningModule):
     def setup(self, stage: str) -> None:
         self.budget = share_out(self.experiment, rollout_calls(self.splits.validation))
         train, model = self.splits.train, self.experiment.model
-        self._scale = self.denoiser.calibrate(train.survey, model.scale)
+        self._scale = self.denoiser.calibrate(train.survey, model.scale, train.given.fixed)
         self._limits = limits_of(self._in_training().guarded(train.survey))
         self._span = span(train, model.finetune.interval)
         if self._span is None and model.finetune.steps:
@@ -130,8 +140,8 @@ class Learner(LightningModule):
             count = max(count, int(self.replay.calls + calls <= self.budget.training))
         if count > 0:
             batch = move_data_to_device(self.batches.rollouts(step, count), self.device)
-            whole = replace(self._trained_scheme(), after=self.experiment.model.finetune.after)
-            self.replay.add(whole, *self._windows(batch), batch["time"])
+            whole = replace(self._trained_scheme(batch), after=self.experiment.model.finetune.after)
+            self.replay.add(whole, *self._windows(batch), batch["values"])
         if not len(self.replay.entries):
             raise InputError(
                 "Every training rollout blew up before its first correction. Lower "
@@ -153,20 +163,28 @@ class Learner(LightningModule):
         weight = self.experiment.model.finetune.dsm_weight
         return loss + weight * self._score_matching_loss(batch) if weight else loss
 
-    def _in_training(self) -> NoiseEstimator:
-        experiment = self.experiment
-        return self.denoiser.on(experiment.training_problem, experiment.model.finetune.interval)
+    def _in_training(self, batch: Batch | None = None) -> NoiseEstimator:
+        problem = self.experiment.training_problem
+        if batch:
+            problem = problem.at(batch["values"]).unpacked(batch["frames"][:, 0])[0]
+        return self.denoiser.on(problem, self.experiment.model.finetune.interval)
+
+    def _frames(self, batch: Batch) -> Tensor:
+        return batch["frames"][:, :, : self.experiment.problem.equation.channels]
 
     def _score_matching_loss(self, batch: Batch) -> Tensor:
-        previous, clean = batch["frames"][:, 0], batch["frames"][:, :2][:, -1]
-        sigma, noise = batch["sigma"] * self._scale, batch["noise"]
+        frames, sigma = self._frames(batch), batch["sigma"] * self._scale
+        previous, clean = frames[:, 0], frames[:, :2][:, -1]
         return score_matching_loss(
-            self._in_training(), clean, sigma, noise, previous, batch["weight"]
+            self._in_training(batch), clean, sigma, batch["noise"], previous, batch["weight"]
         )
 
     def rollout_loss(self, batch: Batch) -> Tensor:
-        corrector, (start, targets, steps) = self._trained_scheme(), self._windows(batch)
-        frames = rollout(corrector.problem, corrector.scheme, start, steps, start=batch["time"])
+        corrector, (start, targets, steps, given) = (
+            self._trained_scheme(batch),
+            self._windows(batch),
+        )
+        frames = rollout(corrector.problem, corrector.scheme, start, steps, given=given)
         u = torch.stack([frame.u for frame in frames], dim=1)
         norm = self.experiment.model.finetune.norm
         return rollout_loss(self.denoiser, u.flatten(0, 1), targets.flatten(0, 1), norm)
@@ -177,20 +195,22 @@ class Learner(LightningModule):
         u, targets = self.replay.corrected(self._trained_scheme(), finetune.batch, rng)
         return rollout_loss(self.denoiser, u, targets, finetune.norm)
 
-    def _trained_scheme(self) -> Corrector:
-        """The corrector as fine-tuning runs it."""
-        corrector = self.corrector("score_finetuned")
+    def _trained_scheme(self, batch: Batch | None = None) -> Corrector:
+        """The corrector as fine-tuning runs it, at a batch's values."""
+        corrector, problem = self.corrector("score_finetuned"), self.experiment.training_problem
         if not self.experiment.model.finetune.train_projection:
             corrector.after = [s for s in corrector.after if not isinstance(s, Projection)]
-        return replace(corrector, problem=self.experiment.training_problem)
+        return replace(corrector, problem=problem.at(batch["values"] if batch else {}))
 
-    def _windows(self, batch: Batch) -> tuple[Tensor, Tensor, list[int]]:
-        """Noisy starts, the references that follow, and the steps to those."""
+    def _windows(self, batch: Batch) -> tuple[Tensor, Tensor, list[int], Given]:
+        """Noisy starts, the references that follow, the steps to those, and what else they need."""
         assert self._span is not None
-        start, targets, scale = batch["frames"][:, 0], batch["frames"][:, 1:], self.denoiser.scale
-        noise, _ = self._in_training().shape_noise(start, scale, batch["start_noise"])
+        frames, denoiser = self._frames(batch), self._in_training(batch)
+        start, targets = frames[:, 0], frames[:, 1:]
+        noise, _ = denoiser.shape_noise(start, denoiser.scale, batch["start_noise"])
         steps = [self._span[1] * (n + 1) for n in range(targets.shape[1])]
-        return start + scale * noise, targets, steps
+        given = Given(self.splits.train.given.start, {}, dict(denoiser.fixed), 0, batch["skipped"])
+        return start + denoiser.scale * noise, targets, steps, given
 
     def validation_step(self, *_: object) -> None:
         """The rollout callback does the work."""
@@ -252,7 +272,9 @@ class Learner(LightningModule):
             "steps_done": self.steps_done,
             "dsm_steps": self.plan.model.dsm.steps,
             "settings": self.settings,
+            "seconds": self.seconds,
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.kept, self.steps_done = state["kept"], state["steps_done"]
+        self._began = state.get("seconds") and time.monotonic() - state["seconds"]

@@ -1,5 +1,7 @@
 """Fine-tuning from stored solver calls, each of which then serves many optimiser steps."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,8 +10,10 @@ import torch
 from torch import Tensor
 
 from scorestab.correction.corrector import Corrector
+from scorestab.given import Given
 from scorestab.parallel import shared_map, world_size
 from scorestab.problem import Problem, State, Update
+from scorestab.ranges import Values
 from scorestab.rollout import rollout
 from scorestab.stabilizers import Stabilizer
 from scorestab.training.batches import random_image
@@ -25,12 +29,15 @@ class Replay:
 
     Attributes:
         entries: [entry, 4, channel, *space]: the solver's result, the state after the previous
-            correction, the rollout's start, and the reference. The oldest make room for new ones.
+            correction, the rollout's start, and the reference, each with its fixed fields packed.
+            The oldest make room for new ones.
         calls: The solver calls so far.
+        values: Those of each entry's problem, if there are ranges.
     """
 
     entries: Tensor = field(default_factory=lambda: torch.empty(0))
     calls: int = 0
+    values: list[dict[str, float]] = field(default_factory=list)
 
     def calls_due(self, budget: float, progress: float) -> int:
         """What is left to spend once that share of the stage is done."""
@@ -39,16 +46,23 @@ class Replay:
 
     @torch.no_grad()
     def add(
-        self, corrector: Corrector, starts: Tensor, targets: Tensor, steps: list[int], time: float
+        self,
+        corrector: Corrector,
+        starts: Tensor,
+        targets: Tensor,
+        steps: list[int],
+        given: Given,
+        values: Values,
     ) -> None:
         """Roll out from `starts`, whose reference solutions at `steps` are `targets`."""
 
         def run(samples: Tensor) -> Tensor:
             tap, start = _Tap(corrector.score.every), starts[samples]
             scheme = replace(corrector, before=[*corrector.before, tap]).scheme
-            frames = rollout(corrector.problem, scheme, start, steps, start=time)
+            frames = rollout(corrector.problem, scheme, start, steps, given=given[samples])
+            packed = corrector.problem.with_fixed(given[samples].fixed).packed
             found = [
-                torch.stack([tap.seen.u, tap.seen.previous, start, target], 1)[
+                torch.stack([*map(packed, (tap.seen.u, tap.seen.previous, start, target))], 1)[
                     frame.blowup_time.isnan()
                 ]
                 for frame, target in zip(frames, targets[samples].unbind(1), strict=True)
@@ -57,9 +71,11 @@ class Replay:
 
         shares = torch.arange(len(starts)).tensor_split(min(world_size(), len(starts)))
         new = torch.cat(shared_map(run, shares))
-        room = max(_MOST_VALUES // (4 * starts[0].numel()), 1)
+        room = max(_MOST_VALUES // math.prod(new.shape[1:]), 1)
         kept = self.entries[max(len(self.entries) + len(new) - room, 0) :]
         self.entries = torch.cat([kept, new[-room:]])
+        if values:
+            self.values = [*self.values, *[dict(values)] * len(new)][-len(self.entries) :]
         self.calls += len(starts) * steps[-1]
 
     def corrected(
@@ -67,9 +83,15 @@ class Replay:
     ) -> tuple[Tensor, Tensor]:
         """Some entries after the correction, and their references."""
         problem, device = corrector.problem, corrector.score.denoiser.scale.device
-        chosen = self.entries[rng.integers(len(self.entries), size=count)]
+        places: Sequence[int] = range(len(self.entries))
+        if self.values:
+            values = self.values[rng.integers(len(self.values))]
+            problem, places = problem.at(values), [n for n in places if self.values[n] == values]
+        chosen = self.entries[[places[n] for n in rng.integers(len(places), size=count)]]
         images = torch.stack([random_image(problem, entry, rng) for entry in chosen])
-        u, previous, start, target = images.to(device).unbind(1)
+        images = images.to(device)
+        u, previous, start, target = images[:, :, : problem.equation.channels].unbind(1)
+        problem = problem.unpacked(images[:, 0])[0]
         state = State(u, previous)
         for stabilizer in (corrector.score, *corrector.after):
             state = stabilizer.bind(problem, start)(state)

@@ -1,0 +1,104 @@
+"""A local correction of a large state, a tile at a time, in little more memory than the result."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from scorestab.correction.rule import Rule
+from scorestab.grid import Grid
+from scorestab.grid.boundaries import AXES
+from scorestab.problem import Problem, State, applied
+
+LEAST_POINTS = 2**22
+POINTS_OF_A_TILE = 2**17  # with its halo
+
+
+class _Cut(NamedTuple):
+    """Along one axis: the cells that are read, the core among those, and its place in the whole."""
+
+    cells: Tensor
+    core: slice
+    place: slice
+    sides: dict[str, object]
+
+
+class Tile(NamedTuple):
+    problem: Problem
+    cuts: Sequence[_Cut]
+
+    def of(self, u: Tensor) -> Tensor:
+        index = torch.meshgrid(*(cut.cells.to(u.device) for cut in self.cuts), indexing="ij")
+        return u[:, :, *index]  # type: ignore[index]
+
+    def core(self, part: Tensor) -> Tensor:
+        return part[:, :, *(cut.core for cut in self.cuts)]
+
+    def place(self, u: Tensor) -> Tensor:
+        return u[:, :, *(cut.place for cut in self.cuts)]
+
+
+def is_tiled(rule: Rule) -> bool:
+    grid = rule.problem.grid
+    if rule.halo is None or math.prod(grid.points) < LEAST_POINTS:
+        return False
+    return not any(
+        periodic and n % rule.unit for n, periodic in zip(grid.points, grid.periodic, strict=True)
+    )
+
+
+def tiles(rule: Rule) -> Iterator[Tile]:
+    grid, halo = rule.problem.grid, rule.halo or 0
+    core = max(round(POINTS_OF_A_TILE ** (1 / grid.ndim)) - 2 * halo, 2 * halo, 1)
+    core = math.ceil(core / rule.unit) * rule.unit
+    for cuts in product(*(_cuts(grid, axis, core, halo) for axis in range(grid.ndim))):
+        points = [len(cut.cells) for cut in cuts]
+        length = [n * dx for n, dx in zip(points, grid.spacing, strict=True)]
+        sides = {name: side for cut in cuts for name, side in cut.sides.items()}
+        yield Tile(replace(rule.problem, grid=Grid(points, length, boundary=sides)), cuts)
+
+
+def _cuts(grid: Grid, axis: int, core: int, halo: int) -> Iterator[_Cut]:
+    n, periodic = grid.points[axis], grid.periodic[axis]
+    for first in range(0, n, core):
+        last = min(first + core, n)
+        low, high = first - halo, last + halo
+        low, high = (low, high) if periodic else (max(low, 0), min(high, n))
+        # What a cut side does reaches no further in than the halo.
+        sides: dict[str, object] = {
+            AXES[axis] + sign: side.as_given() if end and not periodic else "outflow"
+            for sign, side, end in zip("-+", grid.sides[axis], (low == 0, high == n), strict=True)
+        }
+        cells = torch.arange(low, high) % n
+        yield _Cut(cells, slice(first - low, last - low), slice(first, last), sides)
+
+
+@torch.no_grad()
+def corrected(
+    rule: Rule, u: Tensor, previous: Tensor, fixed: dict[str, Tensor], step: int, out: Tensor
+) -> None:
+    """Write into `out` what the whole state would become at that step."""
+    for tile in tiles(rule):
+        problem = tile.problem.with_fixed({name: tile.of(x) for name, x in fixed.items()})
+        given = tile.of(u).to(previous.dtype)
+        state = State(problem.cleaned(given), problem.cleaned(tile.of(previous)))
+        updates = [(s.every, s.bind(problem, state.u)) for s in rule.stabilizers]
+        tile.place(out).copy_(tile.core(problem.cleaned(applied(updates, state, step).u, given)))
+
+
+def causes(
+    rule: Rule, u: Tensor, fixed: dict[str, Tensor], admissible: bool = False
+) -> dict[int, str]:
+    """The guard's, of the first tile that has any. A tile is about as large as a training grid."""
+    for tile in tiles(rule):
+        problem = tile.problem.with_fixed({name: tile.of(x) for name, x in fixed.items()})
+        part = problem.cleaned(tile.of(u))
+        if admissible:
+            problem.require_admissible(part)
+        if found := rule.guard.causes(part):
+            return found
+    return {}

@@ -1,0 +1,115 @@
+"""Stable and crude steps for Cahn–Hilliard, which take the convex part of its energy implicitly."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import cast
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from scorestab.equations.cahn_hilliard import BinaryMixture, CahnHilliard
+from scorestab.errors import NotApplicableError
+from scorestab.grid import Grid
+from scorestab.grid.tensors import along
+from scorestab.integrators.base import Integrator, timed_tendency
+from scorestab.problem import Problem, Update, on_field
+
+_CURVATURE = 2.0  # of the double well, at its minima
+
+
+class ConvexSplitting(Integrator):
+    """Backward Euler, linearised about the old state where the double well is convex.
+
+    It is one sparse LU solve for each sample and step, as in FiPy, and gives no gradients.
+    """
+
+    form = BinaryMixture
+    order = 1
+
+    def bind(self, problem: Problem, u0: Tensor) -> Update:
+        from scipy.sparse.linalg import splu
+
+        equation, rate = cast(BinaryMixture, problem.equation), _rate(problem, u0)
+        ones = torch.ones_like(u0)
+        fields = (
+            problem._fixed.get(name, ones).numpy(force=True) for name in ("fluid", "mobility")
+        )
+        operators = [_operators(problem.grid, *pair) for pair in zip(*fields, strict=True)]
+        factor = problem.dt * equation.diffusivity
+
+        def step(u: Tensor) -> Tensor:
+            states, rates = (x.flatten(1).numpy(force=True).astype(float) for x in (u, rate(u)))
+            changes = np.full_like(states, np.nan)
+            for n, (stiffness, transport) in enumerate(operators):
+                if np.abs(states[n]).max() < 1e6:
+                    convex = sparse.diags_array(np.maximum(3 * states[n] ** 2 - 1, 0))
+                    hessian = convex + equation.width**2 * stiffness
+                    matrix = sparse.eye_array(len(states[n])) + factor * transport @ hessian
+                    lu = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
+                    changes[n] = lu.solve(problem.dt * rates[n])
+            return u + torch.from_numpy(changes).to(u).view(u.shape)
+
+        return on_field(step)
+
+
+class StabilisedSplitting(Integrator):
+    """Eyre's linear convex splitting. Its matrix is constant, and diagonal in each axis's modes."""
+
+    form = CahnHilliard
+    order = 1
+
+    def bind(self, problem: Problem, u0: Tensor) -> Update:
+        equation, grid, rate = (
+            cast(CahnHilliard, problem.equation),
+            problem.grid,
+            _rate(problem, u0),
+        )
+        bases, k_squared = [], torch.zeros((), dtype=torch.float64)
+        for axis, dim in enumerate(grid.dims):
+            difference = _difference(grid, axis).toarray()
+            values, vectors = map(torch.from_numpy, np.linalg.eigh(difference.T @ difference))
+            bases.append(vectors.to(u0))
+            k_squared = k_squared + along(values, dim)
+        stiffness = equation.diffusivity * k_squared * (_CURVATURE + equation.width**2 * k_squared)
+        gain = (problem.dt / (1 + problem.dt * stiffness)).to(u0)
+
+        def transformed(u: Tensor, matrices: list[Tensor]) -> Tensor:
+            for dim, matrix in zip(grid.dims, matrices, strict=True):
+                u = (u.transpose(dim, -1) @ matrix).transpose(dim, -1)
+            return u
+
+        back = [basis.T for basis in bases]
+        return on_field(lambda u: u + transformed(gain * transformed(rate(u), bases), back))
+
+
+def _rate(problem: Problem, u0: Tensor) -> Callable[[Tensor], Tensor]:
+    grid = problem.grid
+    kinds = {side.kind for pair in grid.sides for side in pair} - {"periodic"}
+    if kinds - {"wall"} or (kinds and grid.centring == "node"):
+        raise NotApplicableError("Convex splitting needs periodic axes, or cells between walls.")
+    rate = timed_tendency(lambda equation, u, on: equation.tendency(u, on), problem, u0)
+    return lambda u: rate(u, 0.0)
+
+
+def _difference(grid: Grid, axis: int) -> sparse.csr_array:
+    """From the cells of one axis to the slopes on its faces, but for walls."""
+    n = grid.points[axis]
+    ahead = sparse.eye_array(n, k=1) + sparse.eye_array(n, k=1 - n) - sparse.eye_array(n)
+    return ahead.tocsr()[: n if grid.periodic[axis] else n - 1] / grid.spacing[axis]
+
+
+def _operators(grid: Grid, fluid: np.ndarray, mobility: np.ndarray) -> tuple[sparse.sparray, ...]:
+    """-∇² and -∇·(mobility ∇), with no flux through a face beside an obstacle."""
+    blocks = []
+    for axis in range(grid.ndim):
+        factors = [sparse.eye_array(n) for n in grid.points]
+        factors[axis] = _difference(grid, axis)
+        blocks.append(reduce(sparse.kron, factors))
+    gradient = sparse.vstack(blocks).tocsr()
+    sides = (gradient != 0).astype(float)
+    passable, mean = sides @ fluid.ravel() == 2, sides @ mobility.ravel() / 2
+    return tuple(
+        gradient.T @ sparse.diags_array(w) @ gradient for w in (1.0 * passable, passable * mean)
+    )
