@@ -5,13 +5,15 @@ A run is wrong if its error at the end passes both 0.02 and three times the wors
 
 import argparse
 from collections import Counter
+from contextlib import suppress
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 from unfamiliar import families
 
 import scorestab
-from scorestab import Corrector
+from scorestab import Corrector, InputError
 from scorestab.cli.parser import read_experiment
 from scorestab.data.drawing import VALIDATION
 from scorestab.data.solutions import solutions
@@ -43,15 +45,25 @@ def run(corrector: Corrector, u0: Tensor, intervals: int) -> tuple[Tensor, dict[
     return before, flags | {"any": torch.stack([*flags.values()]).any(0)}
 
 
+def reference(corrector: Corrector, u0: Tensor, steps: list[int]) -> Tensor:
+    """The last true states. Some starts are too wild for the reference's usual step."""
+    problem, scheme = corrector.problem, corrector.fallback
+    for _ in range(3):
+        with suppress(InputError):
+            return solutions(problem, scheme, torch.device("cpu"), u0, steps, "Reference")[:, 0]
+        scheme = replace(scheme, dt=scheme.own_dt(problem, steps) / 2)
+    raise SystemExit("The reference blows up at a quarter of its step too.")
+
+
 def counts(name: str, seed: int, every: int) -> Counter:
     experiment, corrector = read_experiment([f"--config=conf/{name}.yaml"]), scorestab.load(name)
     problem, data, flat = corrector.problem, experiment.data, corrector.problem.grid.ndim == 1
     intervals = problem.step_at(UNTIL[name]) // corrector.score.every
-    steps, cpu = [intervals * corrector.score.every], torch.device("cpu")
+    steps = [intervals * corrector.score.every]
 
     def errors(u0: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         u, flags = run(corrector, u0, intervals)
-        true = solutions(problem, corrector.fallback, cpu, u0, steps, "Reference")[:, 0]
+        true = reference(corrector, u0, steps)
         observed = map(problem.equation.observable, (u, true))
         return field_error(problem.equation, *observed), flags
 

@@ -25,5 +25,7 @@ if __name__ == "__main__":
     before, began = peak_bytes(), time.perf_counter()
     new = large.start(u)(u)
     seconds, memory = time.perf_counter() - began, (peak_bytes() - before) / u.nbytes
-    print(f"{n}³ points: {memory:.2f} times the state's memory, result included, in {seconds:.0f} s")
+    print(
+        f"{n}³ points: {memory:.2f} times the state's memory, result included, in {seconds:.0f} s"
+    )
     print(f"The total changed by {abs(new.sum() - u.sum()) / np.abs(u).sum():.1e} of its size.")

@@ -31,8 +31,10 @@ def case(equation, grid, dt, family):
     return problem, family.sample(grid, 3)
 
 
-# test_systems.py has the rest.
-PLAIN = built_in("integrators", but=["Function", "FiniteVolume", "Richardson", "TimeFilter"])
+# test_systems.py and test_fixed_fields.py have the rest.
+OTHERS = ["Function", "FiniteVolume", "Richardson", "TimeFilter", "ConvexSplitting"]
+OTHERS += ["Unknown", "Euler", "ShallowWater", "ObstructedCahnHilliard"]
+PLAIN = built_in("integrators", but=OTHERS)
 WAVES = RandomModes(highest=2, mean=(0.1, 0.5))
 CASES = {
     "Advection": case(Advection(speed=-0.7), Grid(128), 1e-3, WAVES),
@@ -49,7 +51,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", built_in("equations", but=["Unknown", "Euler", "ShallowWater"]))
+@pytest.mark.parametrize("name", built_in("equations", but=OTHERS))
 def test_equation(name):
     problem, u0 = CASES[name]
     testing.check_equation(problem, u0)
@@ -63,7 +65,7 @@ def test_equation(name):
 def test_integrator(name):
     integrator = make("integrators", name)
     # Dispersive equations come first: they are the ones that expose a wrong ETDRK4.
-    order = ("KdV", "NLS", "Advection")
+    order = ("KdV", "NLS", "Advection", "CahnHilliard")
     problem, u0 = next(CASES[n] for n in order if isinstance(CASES[n][0].equation, integrator.form))
     if name in ("Superbee", "Upwind"):  # their switches make the error rough in time
         problem, u0 = replace(CASES["Burgers"][0], dt=2e-5), CASES["Burgers"][1]

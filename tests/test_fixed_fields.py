@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scorestab
-from scorestab import Grid, InputError, Problem, Scheme, solve
+from scorestab import Grid, InputError, Problem, Scheme, solve, testing
 from scorestab.cli.parser import read_experiment
 from scorestab.equations import CahnHilliard, ObstructedCahnHilliard, Unknown
 from scorestab.initial import Noise, Obstacles, RandomModes, SmoothField
@@ -73,6 +73,11 @@ def test_convex_splitting_is_first_order_round_obstacles():
     true = end(ForwardEuler(), 2e-4)
     coarse, fine = ((end(ConvexSplitting(), dt) - true).norm() for dt in (0.02, 0.01))
     assert coarse / fine == pytest.approx(2, rel=0.1)
+
+
+def test_the_equation_and_its_step_meet_the_checks_for_plugins():
+    testing.check_equation(PROBLEM, start())
+    testing.check_integrator(ForwardEuler(), PROBLEM, start())
 
 
 def test_compiled_steps_take_each_samples_own_fields(compiler):

@@ -42,7 +42,7 @@ def test_the_spectral_derivative_is_exact(n, length):
     torch.testing.assert_close(grid.derivative((k * x).sin()), k * (k * x).cos())
 
 
-@pytest.mark.parametrize("arguments", [(0,), (8, -1), ([4, 4, 4],), ([4, 4], [1]), (2**30,)])
+@pytest.mark.parametrize("arguments", [(0,), (8, -1), ([4] * 4,), ([4, 4], [1]), (2**30,)])
 def test_impossible_grids_are_refused(arguments):
     with pytest.raises(InputError):
         Grid(*arguments)

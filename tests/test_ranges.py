@@ -96,7 +96,7 @@ def test_training_covers_the_range_and_takes_no_held_out_value(log, count, seed)
         drawn_values(ranges, count, seed, s)["a"] for s in (TRAINING, VALIDATION, TEST)
     )
     shares = sorted(map(ranges["a"].share, train.tolist()))
-    assert np.diff([0, *shares, 1]).max() < 2 / 8
+    assert np.diff([0, *shares, 1]).max() < np.pi / 8
     for values in held_out:
         assert (values.min(), values.max()) == pytest.approx((1, 100))
         assert not torch.isin(train, values).any()

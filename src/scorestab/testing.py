@@ -1,6 +1,7 @@
 """Checks for components, one line each in a plugin's own tests. Each raises AssertionError.
 
-`u0` is a small batch of smooth, well-resolved states that differ from each other.
+`u0` is a small batch of smooth, well-resolved states that differ from each other. Any fixed fields
+are taken to be 1.
 """
 
 import math
@@ -42,8 +43,7 @@ def check_integrator(integrator: Integrator, problem: Problem, u0: Tensor, steps
     name = type(integrator).__name__
     problem, u0 = _in_double(problem, u0)
     coarse, middle, fine = (
-        solve(problem, Scheme(integrator, dt=problem.dt / n), u0, [steps * problem.dt]).u[:, 0]
-        for n in (1, 2, 4)
+        _solved(problem, Scheme(integrator, dt=problem.dt / n), u0, steps) for n in (1, 2, 4)
     )
     first, second = (relative_l2(a, b).max().item() for a, b in ((coarse, middle), (middle, fine)))
     _require(math.isfinite(first + second), f"{name} blew up. Lower problem.dt.")
@@ -69,6 +69,7 @@ def check_equation(problem: Problem, u0: Tensor, tolerance: float = 0.02) -> Non
     """
     problem, u0 = _in_double(problem, u0)
     registry.describe(problem.equation)
+    problem = problem.with_plain_fields(u0)
     problem = replace(problem, equation=at_time(problem.equation, u0)(0.0))
     equation, grid, name = problem.equation, problem.grid, type(problem.equation).__name__
     if isinstance(equation, System):
@@ -108,14 +109,14 @@ def check_equation(problem: Problem, u0: Tensor, tolerance: float = 0.02) -> Non
 def _symmetries(problem: Problem) -> dict[str, Callable[[Tensor], Tensor]]:
     """The equation's symmetries that its grid has too."""
     equation, grid, name = problem.equation, problem.grid, type(problem.equation).__name__
-    known = ["shift_x", "shift_y", "mirror_x", "mirror_y", "swap_xy", "phase"]
+    known = [*(f"{how}_{x}" for how in ("shift", "mirror") for x in "xyz"), "swap_xy", "phase"]
     for symmetry in equation.symmetries:
         _require(symmetry in known, f"{name}'s symmetry '{symmetry}' is none of {known}.")
     maps: dict[str, Callable[[Tensor], Tensor]] = {}
     for dim in equation.shift_dims(grid):
-        maps[f"shift_{'xy'[grid.ndim + dim]}"] = partial(torch.roll, shifts=3, dims=dim)
+        maps[f"shift_{'xyz'[grid.ndim + dim]}"] = partial(torch.roll, shifts=3, dims=dim)
     for axis in mirror_axes(equation, grid):
-        maps[f"mirror_{'xy'[axis]}"] = partial(mirrored, equation, axis=axis)
+        maps[f"mirror_{'xyz'[axis]}"] = partial(mirrored, equation, axis=axis)
     if swaps_axes(equation, grid):
         maps["swap_xy"] = partial(swapped, equation)
     if "phase" in equation.symmetries:
@@ -140,10 +141,10 @@ def _check_system(problem: Problem, u0: Tensor) -> None:
         true = torch.stack([speeds.amin(-1), speeds.amax(-1)], dim=1)
         gap = relative_l2(torch.cat(equation.wave_speeds(u0, axis), dim=1), true).max().item()
         _require(gap < 1e-6, f"{name}'s wave_speeds are not the extreme eigenvalues of its flux.")
-        if f"mirror_{'xy'[axis]}" in equation.symmetries:
+        if f"mirror_{'xyz'[axis]}" in equation.symmetries:
             image = partial(mirrored, equation, axis=axis)
             gap = relative_l2(-image(flux(u0)), flux(image(u0))).max().item()
-            _require(gap < 1e-10, f"{name}'s flux lacks the symmetry 'mirror_{'xy'[axis]}'.")
+            _require(gap < 1e-10, f"{name}'s flux lacks the symmetry 'mirror_{'xyz'[axis]}'.")
     symmetries = _symmetries(problem)
     if swap := symmetries.pop("swap_xy", None):  # which a step of one axis at a time lacks
         gap = (
@@ -154,7 +155,7 @@ def _check_system(problem: Problem, u0: Tensor) -> None:
         _require(gap < 1e-10, f"{name}'s flux lacks the symmetry 'swap_xy'.")
 
     def advance(u: Tensor) -> Tensor:
-        return solve(problem, Scheme(finite_volumes(equation)), u, [problem.dt]).u[:, 0]
+        return _solved(problem, Scheme(finite_volumes(equation)), u, 1)
 
     u = advance(u0)
     _require(bool(u.isfinite().all()), f"{name} blew up under its finite volumes.")
@@ -204,7 +205,8 @@ def _check_update(component: Integrator | Stabilizer, problem: Problem, u0: Tens
             u[0] = math.nan
         given = u.clone()
         with torch.no_grad():
-            result = component.bind(problem, start)(State(u, start, (start, 0.99 * start))).u
+            update = component.bind(problem.with_plain_fields(start), start)
+            result = update(State(u, start, (start, 0.99 * start))).u
         same = u.is_meta or torch.allclose(u, given, rtol=0, atol=0, equal_nan=True)
         _require(same, f"{name} changes its input in place.")
         _require(result.shape == u.shape, f"{name} changes the shape to {list(result.shape)}.")
@@ -260,6 +262,11 @@ def _tendencies(problem: Problem, u0: Tensor) -> dict[str, Callable[[Tensor], Te
             FiniteDifference: lambda u: differences(u, 0),
         }
     return {form.__name__: f for form, f in forms.items() if isinstance(equation, form)}
+
+
+def _solved(problem: Problem, scheme: Scheme, u0: Tensor, steps: int) -> Tensor:
+    fixed = dict.fromkeys(problem.equation.fixed, torch.ones(problem.grid.points))
+    return solve(problem, scheme, u0, [steps * problem.dt], fixed=fixed).u[:, 0]
 
 
 def _in_double(problem: Problem, u0: Tensor) -> tuple[Problem, Tensor]:

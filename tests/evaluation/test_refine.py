@@ -29,7 +29,7 @@ def speedup(config, ours, *overrides):
 
 
 def test_a_higher_order_in_time_beats_many_small_steps():
-    found, tried = speedup("oscillator", Scheme(ForwardEuler(), dt=0.2 / 12))
+    found, tried, _ = speedup("oscillator", Scheme(ForwardEuler(), dt=0.2 / 12))
     assert found == {
         "times": pytest.approx(3 / 12),
         "rival": "Richardson(ForwardEuler)",
@@ -40,7 +40,7 @@ def test_a_higher_order_in_time_beats_many_small_steps():
 
 
 def test_the_grid_is_refined_where_a_shorter_step_does_not_pay():
-    found, tried = speedup("advection_gaussian", Scheme(Upwind(), dt=0.5 / 1024, points=1024))
+    found, tried, _ = speedup("advection_gaussian", Scheme(Upwind(), dt=0.5 / 1024, points=1024))
     # Upwinding diffuses by dx (1 - CFL): 4.9e-4 for ours, 3.7e-4 on 431 points, 8.1e-4 on 362.
     assert found == {
         "times": pytest.approx(431 / 256 / 16),
@@ -51,7 +51,7 @@ def test_the_grid_is_refined_where_a_shorter_step_does_not_pay():
 
 
 def test_a_search_that_runs_out_of_budget_gives_a_bound():
-    found, tried = speedup("oscillator", Scheme(ETDRK4()))
+    found, tried, _ = speedup("oscillator", Scheme(ETDRK4()))
     assert found == {"times": pytest.approx(3), "rival": "Richardson(ForwardEuler)", "bound": True}
     assert max(row["cost"] for row in tried) <= 4 + 1e-9
     assert "at least 3" in speedup_sentence(found)

@@ -13,7 +13,7 @@ import torch
 import scorestab
 from scorestab import Corrector, Grid, Problem, Scheme, on_field, solve
 from scorestab.correction.limits import limits_of
-from scorestab.equations import NLS, Burgers, Euler, KdV, Unknown
+from scorestab.equations import NLS, Burgers, Euler, KdV, ObstructedCahnHilliard, Unknown
 from scorestab.export import c
 from scorestab.integrators import FiniteVolume
 from scorestab.networks import Architecture, build_denoiser
@@ -83,7 +83,8 @@ def made(equation, grid, before=(), after=(), repeats=1, **network):
     for weight in denoiser.parameters():
         weight.normal_(0, 0.15)
     score = ScoreStep(denoiser=denoiser, sigma=0.1, eta=0.005, every=2, repeats=repeats)
-    limits = limits_of(denoiser.on(problem, 2).guarded(c._example(problem)))
+    u = c._example(problem)
+    limits = limits_of(denoiser.on(problem.with_plain_fields(u), 2).guarded(u))
     parts = {"before": list(before), "after": list(after), "limits": limits, "fallback": None}
     return Corrector(problem=problem, integrator=None, score=score, method="score", **parts)
 
@@ -105,6 +106,9 @@ KINDS = {
     "gas": lambda: made(Euler(), Grid([17, 17], boundary={"x": "wall", "y": "outflow"}), **LOCAL),
     "patches": lambda: made(
         Unknown(conserved=(0,)), Grid([14, 9], boundary="wall"), patch=2, **LOCAL
+    ),
+    "three axes": lambda: made(
+        Unknown(conserved=(0,)), Grid([13, 12, 14], boundary={"z": "wall"}), **LOCAL
     ),
     "local": lambda: made(
         Unknown(channels=2, conserved=(0,), positive=(1,)),
@@ -130,7 +134,7 @@ def check_against_pytorch(corrector, *compilers):
     Path("main.c").write_text(MAIN)
     if corrector.local:  # at an extent that it was not written for
         patch = corrector.score.denoiser.architecture.patch
-        points = [31 * patch, 19 * patch][: corrector.problem.grid.ndim]
+        points = [31 * patch, 19 * patch, 13][: corrector.problem.grid.ndim]
         corrector = corrector.on(corrector.problem.grid.with_points(points, same_spacing=True))
     problem = corrector.problem
     u0, *given = states(problem, 1 + 2 * corrector.score.every)
@@ -280,6 +284,37 @@ def test_fortran_in_2d_and_single_precision_with_a_restart():
     correct = corrector.start(u, native=False)
     found = np.array(done.stdout.split(), float).reshape(2, 22, 15).transpose(0, 2, 1)
     np.testing.assert_allclose(found, correct(correct(u)), atol=1e-5)
+
+
+@pytest.mark.system
+def test_fortran_with_fixed_fields():
+    corrector = made(ObstructedCahnHilliard(), Grid([15, 14], [15, 14], boundary="wall"), **LOCAL)
+    c.export(corrector, Path("ours.c"))
+    Path("main.f90").write_text("""
+        use ours_module
+        double precision :: u(15, 14), fields(15, 14, 2)
+        type(ours_run) :: run
+        read *, u, fields
+        run = ours_start(u, fixed=fields(:, :, 1))
+        if (run%started) error stop
+        run = ours_start(u, fixed=fields)
+        if (ours_correct(run, u) /= 0) error stop
+        if (ours_correct(run, u) > ours_out_of_range) error stop
+        call ours_free(run)
+        print *, u
+        end""")
+    build("gfortran -fcheck=all", SANITIZED, "ours.c ours.f90 main.f90 -o main")
+    u, mobility = states(corrector.problem, 2)[:, 0]
+    fixed = {
+        "fluid": 1.0 * (np.arange(u.size).reshape(u.shape) % 11 > 0),
+        "mobility": abs(mobility),
+    }
+    sent = " ".join(str(x) for array in (u, *fixed.values()) for x in array.T.ravel())
+    done = subprocess.run(["./main"], input=sent, capture_output=True, text=True, check=True)
+    correct = corrector.start(u, native=False, fixed=fixed)
+    found = np.array(done.stdout.split(), float).reshape(14, 15).T
+    np.testing.assert_allclose(found, correct(correct(u)), atol=1e-5)
+    assert abs(found - u).max() > 1e-3
 
 
 @pytest.mark.system

@@ -6,7 +6,7 @@ from scorestab.training.plan import Plan
 
 
 def batch(spread):
-    configs = ["--config=conf/advection_box.yaml", "--config=conf/smoke.yaml"]
+    configs = ["--config=conf/advection.yaml", "--config=conf/smoke.yaml"]
     experiment = read_experiment(
         [*configs, "--model.dsm.batch=400", f"--model.dsm.spread={spread}"]
     )

@@ -95,8 +95,9 @@ def test_two_nodes_with_a_cache_each(cli, port):
         for node in nodes:
             node.terminate()
     made = [{path.name for path in Path(f"cache{n}/scorestab").iterdir()} for n in (0, 1)]
-    assert all(made)
-    assert not made[0] & made[1]
+    # Each node probes for itself, and they share out the rest.
+    assert made[0] - made[1]
+    assert made[1] - made[0]
     check_against_one_process(cli)
 
 

@@ -92,8 +92,8 @@ def _require_same(stored: dict[str, Any], settings: dict[str, Any], folder: Path
         same = old == new or place == "data.workers"
         return [] if same else [f"{place} was {old}, and is now {new}"]
 
-    for section in [*SECTIONS, "seed_everything"]:
-        if found := differences(stored.get(section), settings.get(section), section):
+    for section in filter(stored.__contains__, [*SECTIONS, "seed_everything"]):
+        if found := differences(stored[section], settings.get(section), section):
             raise InputError(
                 f"{folder} was started with other settings: {found[0]}. Resume with "
                 f"--config {folder / 'config.yaml'}, or choose another --run_dir. To train on from "

@@ -31,6 +31,7 @@ model:
     epochs: 8
     batch: 16
     lr: 5e-3
+    interval: 5
     unroll: [1, 5]
     early: 2
     before: [{class_path: ExponentialFilter, init_args: {cutoff: 0.3, order: 2}}]

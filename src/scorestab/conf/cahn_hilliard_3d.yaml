@@ -4,7 +4,7 @@ problem:
   grid: {points: [48, 48, 48], length: 48, boundary: wall}
   dt: 4
 integrator: StabilisedSplitting
-calls: 3000
+calls: 2400
 
 data:
   initial: {class_path: Noise, init_args: {amplitude: 0.1, mean: [-0.3, 0.3]}}
@@ -21,9 +21,9 @@ data:
   check_until: 8
 
 model:
-  network: {channels: [32, 32], kernel: 3, patch: 2}
+  network: {channels: [32, 32], kernel: 3, patch: 2, previous: true}
   dsm: {steps: 20, batch: 2, noise: [0.003, 0.05]}
-  finetune: {steps: 5000, epochs: 2, batch: 2, lr: 6e-3, interval: 1, sigma: 0.01, unroll: [2, 10], early: 2}
+  finetune: {steps: 4000, epochs: 1, batch: 2, lr: 6e-3, interval: 1, sigma: 0.01, unroll: [2, 10], early: 2, before: [], after: []}
 
 search: {sigma: [0.003, 0.03], gain: [0.3, 1], interval: [1], cutoff: [0.5, 1, 1.5], order: [4], trials: 4, samples: 1}
 

@@ -28,7 +28,7 @@ data:
 model:
   network: {channels: [16, 24, 32]}
   dsm: {steps: 500}
-  finetune: {steps: 3000, unroll: [1, 3]}
+  finetune: {steps: 3000, interval: 40, unroll: [1, 3]}
 
 search: {until: 2, samples: 4, interval: [20, 40, 100], trials: 20, order: [2, 8]}
 

@@ -24,7 +24,7 @@ data:
 
 model:
   dsm: {steps: 1000, noise: [0.03, 0.3]}
-  finetune: {steps: 2200, epochs: 3, unroll: [1, 6]}
+  finetune: {steps: 2200, epochs: 3, interval: 1, unroll: [1, 6]}
 
 search: {until: 50, samples: 6, sigma: [0.05, 0.1, 0.2], interval: [1, 2, 5]}
 

@@ -16,14 +16,16 @@ _VALIDATED = 6  # but for the ends, these fall between the test set's five
 def drawn_values(ranges: Ranges, count: int, seed: int, stream: int) -> dict[str, Tensor]:
     """[sample] by name. A few samples share each set of values, and so can be solved together.
 
-    Training has one random value in each equal part of a range, and so none of the held-out ones.
+    Training has one random value in each part of a range, and so none of the held-out ones. The
+    parts crowd towards the ends, as Chebyshev's points do, since a fit is worst there.
     """
     rng = np.random.default_rng([seed, stream, len(ranges), 1])
 
     def values(span: Span) -> np.ndarray:
         if stream == TRAINING:
             parts = min(max(count // _SHARING_A_VALUE, min(count, _VALIDATED)), _MOST_VALUES)
-            return span.at((np.arange(parts) + rng.uniform(size=parts)) / parts)
+            angles = np.pi * (np.arange(parts) + rng.uniform(size=parts)) / parts
+            return span.at((1 - np.cos(angles)) / 2)
         return (
             span.test_values
             if stream == TEST

@@ -1,7 +1,6 @@
 """Fine-tuning from stored solver calls, each of which then serves many optimiser steps."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -32,12 +31,12 @@ class Replay:
             correction, the rollout's start, and the reference, each with its fixed fields packed.
             The oldest make room for new ones.
         calls: The solver calls so far.
-        values: Those of each entry's problem, if there are ranges.
+        values: [entry], for each number that has a range.
     """
 
     entries: Tensor = field(default_factory=lambda: torch.empty(0))
     calls: int = 0
-    values: list[dict[str, float]] = field(default_factory=list)
+    values: dict[str, Tensor] = field(default_factory=dict)
 
     def calls_due(self, budget: float, progress: float) -> int:
         """What is left to spend once that share of the stage is done."""
@@ -74,8 +73,10 @@ class Replay:
         room = max(_MOST_VALUES // math.prod(new.shape[1:]), 1)
         kept = self.entries[max(len(self.entries) + len(new) - room, 0) :]
         self.entries = torch.cat([kept, new[-room:]])
-        if values:
-            self.values = [*self.values, *[dict(values)] * len(new)][-len(self.entries) :]
+        for name, value in values.items():
+            theirs = torch.full((len(new),), value, dtype=torch.float64)
+            known = self.values.get(name, theirs[:0])
+            self.values[name] = torch.cat([known, theirs])[-len(self.entries) :]
         self.calls += len(starts) * steps[-1]
 
     def corrected(
@@ -83,11 +84,12 @@ class Replay:
     ) -> tuple[Tensor, Tensor]:
         """Some entries after the correction, and their references."""
         problem, device = corrector.problem, corrector.score.denoiser.scale.device
-        places: Sequence[int] = range(len(self.entries))
+        places = torch.arange(len(self.entries))
         if self.values:
-            values = self.values[rng.integers(len(self.values))]
-            problem, places = problem.at(values), [n for n in places if self.values[n] == values]
-        chosen = self.entries[[places[n] for n in rng.integers(len(places), size=count)]]
+            table, one = torch.stack([*self.values.values()], 1), rng.integers(len(places))
+            problem = problem.at(dict(zip(self.values, table[one].tolist(), strict=True)))
+            places = places[(table == table[one]).all(1)]
+        chosen = self.entries[places[rng.integers(len(places), size=count)]]
         images = torch.stack([random_image(problem, entry, rng) for entry in chosen])
         images = images.to(device)
         u, previous, start, target = images[:, :, : problem.equation.channels].unbind(1)
