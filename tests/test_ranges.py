@@ -21,8 +21,10 @@ from scorestab.equations import Advection, Burgers
 from scorestab.given import Given
 from scorestab.initial import Sine
 from scorestab.integrators import ETDRK4, ExactShift
+from scorestab.problem import State
 from scorestab.ranges import Span
 from scorestab.rollout import rollout
+from scorestab.stabilizers import ExponentialFilter
 
 GRID = Grid(32)
 HEAT = Problem(equation=Burgers(convection=0, viscosity=0.01), grid=GRID, dt=0.02)
@@ -215,3 +217,11 @@ def test_a_bad_range_is_refused(refusal, ranges, message):
         CONFIG.replace("{viscosity: {low: 0.005, high: 0.02, log: true}}", ranges)
     )
     assert message in refusal("fit --wandb off --config c.yaml")
+
+
+@pytest.mark.parametrize(("cfl", "exponent"), [(0.5, 0), (1, 0), (1.5, 0.75), (2, 2)])
+def test_a_filter_with_an_onset_damps_as_much_as_the_step_grows(cfl, exponent):
+    problem = Problem(equation=Advection(), grid=Grid(16), dt=cfl / 16, precision="float64")
+    u = (2 * math.pi * problem.grid.coordinates()[0]).sin()[None, None]
+    damped = ExponentialFilter(cutoff=1 / 8, onset_dt=1 / 16).bind(problem, u)(State(u, u)).u
+    assert torch.allclose(damped, np.exp(-exponent) * u)

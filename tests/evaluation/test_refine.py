@@ -7,7 +7,7 @@ from scorestab.cli.parser import read_experiment
 from scorestab.evaluation.refine import measure_speedup
 from scorestab.evaluation.trial import Bench, Outcome
 from scorestab.evaluation.verdict import speedup_sentence
-from scorestab.integrators import ETDRK4, ForwardEuler, Richardson, Upwind
+from scorestab.integrators import ETDRK4, ForwardEuler, Richardson, StabilisedSplitting, Upwind
 
 
 class Counting(Bench):
@@ -55,3 +55,16 @@ def test_a_search_that_runs_out_of_budget_gives_a_bound():
     assert found == {"times": pytest.approx(3), "rival": "Richardson(ForwardEuler)", "bound": True}
     assert max(row["cost"] for row in tried) <= 4 + 1e-9
     assert "at least 3" in speedup_sentence(found)
+
+
+def test_a_solver_so_crude_that_half_its_step_gains_little_is_refined_further():
+    found, tried, _ = speedup(
+        "cahn_hilliard_3d",
+        Scheme(StabilisedSplitting(), dt=0.25),
+        "--problem.grid={points: [24, 24], length: 24, boundary: wall}",
+        "--data={train_points: null, max_frames: 10, train: 1}",
+    )
+    first, second = (row["error"] for row in tried[1:3])
+    assert 0.75 < second / first < 0.9
+    assert not found["bound"]
+    assert found["times"] <= 1

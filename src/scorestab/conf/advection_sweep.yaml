@@ -8,32 +8,38 @@ ranges:
   dt:
     low: 0.00078125
     high: 0.005859375
+    log: true
     tested: [0.00078125, 0.001953125, 0.003125, 0.004296875, 0.005859375]
 
 data:
   initial: PDEBench
   reference: {integrator: ExactShift, dt: 1}
   times: [2]
-  train_until: 0.375
+  train_until: 0.5
   train: 2048
-  validation: 24
+  validation: 48
   test: 100
   pool: 1
 
 model:
-  network: {channels: [12, 16], kernel: 5, patch: 2, previous: false}
-  dsm: {steps: 200}
+  network: {channels: [16, 24], kernel: 5, patch: 2, previous: false}
+  dsm: {steps: 100}
   finetune:
-    steps: 5000
-    epochs: 3
-    batch: 8
-    lr: 5e-3
-    interval: 8
-    unroll: [1, 6]
-    before: [{class_path: ExponentialFilter, init_args: {cutoff: 0.58, order: 2}}]
-    after: []
+    steps: 9000
+    epochs: 2
+    batch: 12
+    lr: 4e-3
+    interval: 16
+    unroll: [1, 5]
+    start_noise: [5e-5, 8e-3]
+    before:
+      # With this, every step is a little diffusive, and none much more so than the others.
+      - class_path: ExponentialFilter
+        init_args: {cutoff: 1.22, order: 2, every: 16, strength: 16, onset_dt: 0.001953125}
+      - {class_path: ExponentialFilter, init_args: {cutoff: 0.6, order: 4, every: 16}}
+    after: [{class_path: Projection, init_args: {iterations: 1}}]
 
-search: {samples: 6, trials: 12, interval: [4, 8], order: [2, 4]}
+search: {samples: 6, trials: 12, interval: [16], order: [2, 4]}
 compare:
   refine: 2
   methods:

@@ -19,3 +19,7 @@ model:
   finetune: {steps: 5000, batch: 16, lr: 5e-3, interval: 5, unroll: [1, 5], early: 2}
 
 search: {samples: 12, trials: 20}
+
+compare:
+  methods:
+    classical_best: {integrator: ETDRK4, dt: 1e-3}

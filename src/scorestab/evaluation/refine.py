@@ -21,7 +21,7 @@ from scorestab.progress import Progress
 from scorestab.rollout import Scheme, rollout
 from scorestab.workers.staff import failures
 
-_PAYS = 0.75  # a refinement must cut the error to this
+_PAYS, _HELPS = 0.75, 0.9  # the shares of the error that a refinement leaves
 _SLACK = 1.5
 _BISECTIONS = 2
 _MOST_DOUBLINGS = 12
@@ -39,6 +39,9 @@ class Trial(NamedTuple):
     diverged: int
     seconds: float
     accurate: bool
+
+    def cuts(self, last: "Trial", share: float) -> bool:
+        return bool(last.diverged) or (not self.diverged and self.error < share * last.error)
 
 
 def measure_speedup(
@@ -124,17 +127,21 @@ class _Search:
         for _ in range(_MOST_DOUBLINGS * integrator.adjustable):
             if last.accurate or self._spent:
                 return
+            tried = []
             for steps, cells in self._moves(last):
                 if last.seconds * self._growth(last, steps, cells) > self._budget():
-                    return
-                finer = self._try(family, integrator, steps, cells)
+                    break
+                tried.append(finer := self._try(family, integrator, steps, cells))
                 if finer.accurate:
                     return self._bisect(integrator, last, finer)
-                if last.diverged or (not finer.diverged and finer.error < _PAYS * last.error):
-                    self.steps_pay |= cells == last.cells
+                if finer.cuts(last, _PAYS):
                     break
-            else:
+            # A very crude solver gains little at first, so a small gain is followed up too.
+            better = [t for share in (_PAYS, _HELPS) for t in tried if t.cuts(last, share)]
+            if not better:
                 return
+            finer = better[0]
+            self.steps_pay |= finer.cells == last.cells
             yield self._promise(last, finer)
             last = finer
 

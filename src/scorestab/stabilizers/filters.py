@@ -1,6 +1,7 @@
 """Low-pass filters in Fourier space."""
 
 from abc import abstractmethod
+from copy import copy
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -44,15 +45,27 @@ class ExponentialFilter(SpectralFilter):
         order: Higher is sharper.
         strength: The exponent at the cut-off.
         every: Steps between applications.
+        onset_dt: For a range of dt, the step up to which the filter does nothing. Beyond it, the
+            strength is multiplied by r (r - 1), with r = dt / onset_dt, as forward Euler grows.
     """
 
     cutoff: float = 1.0
     order: float = 16
     strength: float = 1.0
     every: int = 1
+    onset_dt: float | None = None
 
     def __post_init__(self) -> None:
         require_positive(cutoff=self.cutoff, order=self.order, strength=self.strength)
+        if self.onset_dt is not None:
+            require_positive(onset_dt=self.onset_dt)
+
+    def bind(self, problem: Problem, u0: Tensor) -> Update:
+        weighted = copy(self)
+        if self.onset_dt is not None:
+            ratio = problem.dt / self.onset_dt
+            weighted.strength *= max(ratio * (ratio - 1), 0)
+        return SpectralFilter.bind(weighted, problem, u0)
 
     def transfer(self, relative: Tensor) -> Tensor:
         return (-self.strength * (relative / self.cutoff) ** self.order).exp()
