@@ -6,6 +6,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import wraps
 from importlib.util import find_spec
 from pathlib import Path
@@ -97,6 +98,17 @@ def calls() -> Rows:
 
     for name in ("burgers", "nls", "euler_2d"):
         yield f"the first `start` of {name}, with an empty cache", f"{_cold_start(name):.1f} s more"
+
+
+@on_one_thread
+def checks() -> Rows:
+    for name in ("burgers", "advection", "kdv", "nls", "shallow_water"):
+        corrector = scorestab.load(name)
+        u, interval = _start(name, corrector.problem.grid), corrector.score.every
+        runs_of = (c.start(u) for c in (corrector, replace(corrector, calibration=None)))
+        works = (_times(4 * interval, lambda c=c, u=u: c(u)) for c in runs_of)
+        more = ratio(*works, 5 * _REPEATS) - 1
+        yield f"`correct(u)`, {name}, beside the same with no check of shape", f"{more:+.0%}"
 
 
 def _cold_start(name: str) -> float:

@@ -1,6 +1,7 @@
 """Speed and memory as ratios: python benchmarks/speed.py [SECTION ...], on an idle machine."""
 
 import gc
+import io
 import itertools
 import logging
 import os
@@ -10,18 +11,21 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator
+from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import replace
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import torch
 from frontier import frontier, kolmogorov
-from native import calls, loop, networks, pyclaw
+from native import calls, checks, loop, networks, pyclaw
 from timing import medians, ratio, stepping, stepping_compiled
 
 import scorestab
 from scorestab import Grid, Problem, Scheme, solve
+from scorestab.cli import main
 from scorestab.cli.parser import read_experiment
 from scorestab.equations import KdV
 from scorestab.initial import PDEBench, RandomModes
@@ -200,6 +204,20 @@ def scaling() -> Rows:
     yield "`simulate` with ten times the steps and frames", f"{longer / short:.2f}× the memory"
 
 
+def audit() -> Rows:
+    for name, until in (("burgers", 100), ("nls", 2000)):
+        family = read_experiment([f"--config=conf/{name}.yaml"]).data.initial
+        with tempfile.TemporaryDirectory() as folder:
+            u0 = family.sample(scorestab.load(name).problem.grid, 8)
+            np.save(initial := Path(folder, "u0.npy"), u0.numpy())
+            command = f"simulate --corrector {name} --initial {initial} --until {until}"
+            command += f" --overwrite --out {folder}/out.h5"
+            runs = (partial(main, (command + flag).split()) for flag in ("", " --no_audit"))
+            with redirect_stdout(None), redirect_stderr(io.StringIO()):
+                more = ratio(*runs, 3) - 1
+        yield f"`simulate` of {name} to t = {until}, beside `--no_audit`", f"{more:+.0%}"
+
+
 def _peak_memory(command: str) -> int:
     job = subprocess.Popen(
         [sys.executable, "-m", "scorestab", *command.split()], stdout=subprocess.DEVNULL
@@ -223,6 +241,8 @@ SECTIONS = [
     loop,
     calls,
     networks,
+    checks,
+    audit,
     training,
     scaling,
     start,

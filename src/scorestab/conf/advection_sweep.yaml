@@ -19,7 +19,7 @@ data:
   train: 2048
   validation: 48
   test: 100
-  pool: 1
+  pool: 4
 
 model:
   network: {channels: [16, 24], kernel: 5, patch: 2, previous: false}
@@ -31,15 +31,15 @@ model:
     lr: 4e-3
     interval: 16
     unroll: [1, 5]
-    start_noise: [5e-5, 8e-3]
+    start_noise: [5e-5, 1e-2]
     before:
       # With this, every step is a little diffusive, and none much more so than the others.
       - class_path: ExponentialFilter
-        init_args: {cutoff: 1.22, order: 2, every: 16, strength: 16, onset_dt: 0.001953125}
+        init_args: {cutoff: 1.18, order: 2, every: 8, strength: 8, onset_dt: 0.001953125}
       - {class_path: ExponentialFilter, init_args: {cutoff: 0.6, order: 4, every: 16}}
     after: [{class_path: Projection, init_args: {iterations: 1}}]
 
-search: {samples: 6, trials: 12, interval: [16], order: [2, 4]}
+search: {samples: 6, trials: 4, interval: [16], order: [2], cutoff: [0.4, 0.5, 0.6, 0.8]}
 compare:
   refine: 2
   methods:

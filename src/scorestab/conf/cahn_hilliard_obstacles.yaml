@@ -14,16 +14,16 @@ data:
   warmup: 72
   times: [80]
   train_points: [32, 32]
-  train_until: 120
-  train: 256
+  train_until: 80
+  train: 512
   validation: 6
   test: 16
   tolerance: 0.01
 
 model:
-  network: {channels: [32, 32, 32], kernel: 3, patch: 2}
+  network: {channels: [32, 32, 32, 32], kernel: 3, patch: 2}
   dsm: {steps: 50, batch: 4, noise: [0.003, 0.05]}
-  finetune: {steps: 12000, epochs: 2, batch: 6, lr: 6e-3, interval: 1, sigma: 0.01, unroll: [2, 10], early: 2}
+  finetune: {steps: 16000, epochs: 1, batch: 4, lr: 4e-3, interval: 1, sigma: 0.01, unroll: [1, 5], early: 1.5}
 
 search: {sigma: [0.003, 0.03], gain: [0.3, 1], interval: [1], cutoff: [0.5, 1, 1.5], trials: 4, samples: 2}
 

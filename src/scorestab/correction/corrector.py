@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from scorestab.correction import tiles
 from scorestab.correction.audit import Auditor, Calibration
 from scorestab.correction.guard import Guard
 from scorestab.correction.limits import StoredLimits
@@ -111,7 +112,7 @@ class Corrector:
         fallback = self.fallback and self.fallback.rescaled(self.problem, problem)
         other = replace(self, problem=problem, fallback=fallback)
         if self.integrator:
-            other.scheme.check(problem)
+            other.scheme.check(tiles.stand_in(problem) if self.local else problem)
         return other
 
     def start(

@@ -15,7 +15,8 @@ from scorestab.grid.boundaries import AXES
 from scorestab.problem import Problem, State, applied
 
 LEAST_POINTS = 2**22
-POINTS_OF_A_TILE = 2**17  # with its halo
+POINTS_OF_A_TILE = 80_000  # with its halo
+_SIDE_OF_A_STAND_IN = 48
 
 
 class _Cut(NamedTuple):
@@ -102,3 +103,11 @@ def causes(
         if found := rule.guard.causes(part):
             return found
     return {}
+
+
+def stand_in(problem: Problem) -> Problem:
+    """To try a scheme out on: the problem or, if that is large, a part of it."""
+    if math.prod(points := problem.grid.points) < LEAST_POINTS:
+        return problem
+    part = [min(n, _SIDE_OF_A_STAND_IN) for n in points]
+    return replace(problem, grid=problem.grid.with_points(part, same_spacing=True))
