@@ -11,8 +11,10 @@ from types import SimpleNamespace
 import pytest
 import torch
 from hypothesis import settings
+from matplotlib.figure import Figure
 
 from scorestab.cli import main
+from scorestab.report import plots
 
 ROOT = Path(__file__).parents[1]
 
@@ -43,6 +45,15 @@ def compiler(monkeypatch):
     if not shutil.which("cc"):
         pytest.skip("needs a C compiler")
     monkeypatch.setenv("CC", "cc")
+
+
+@pytest.fixture(scope="module")
+def blank_pictures():
+    """Drawing is half of a small fit's time, which tests of other things need not spend."""
+    blank = plots.png(Figure((0.1, 0.1)))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(plots, "png", lambda _: blank)
+        yield
 
 
 @pytest.fixture(scope="session")

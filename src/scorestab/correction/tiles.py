@@ -15,7 +15,7 @@ from scorestab.grid.boundaries import AXES
 from scorestab.problem import Problem, State, applied
 
 LEAST_POINTS = 2**22
-POINTS_OF_A_TILE = 80_000  # with its halo
+POINTS_OF_A_TILE = 2**16  # with its halo
 _SIDE_OF_A_STAND_IN = 48
 
 
