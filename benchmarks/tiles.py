@@ -29,4 +29,5 @@ if __name__ == "__main__":
     new = corrector.on(large).start(u)(u)
     seconds, times = time.perf_counter() - began, (memory("VmHWM") - before) / u.nbytes
     print(f"{n}³ points: {times:.2f} times the state's memory, result included, in {seconds:.0f} s")
-    print(f"The total changed by {abs(new.sum() - u.sum()) / np.abs(u).sum():.1e} of its size.")
+    moved, total = (x / np.abs(u).sum() for x in (np.abs(new - u).sum(), abs((new - u).sum())))
+    print(f"The state changed by {moved:.1e} of its size, and its total by {total:.1e}.")

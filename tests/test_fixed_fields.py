@@ -142,7 +142,9 @@ def test_c_gives_pytorchs_answer_from_python_and_exported(cli, compiler, run):
     second = plain(u0)
     assert np.allclose(pickle.loads(pickle.dumps(fast))(u0), second, atol=1e-6, equal_nan=True)
 
-    assert "fluid, mobility" in cli("export --out mix.c --corrector", run).out
+    printed = cli("export --out mix.c --corrector", run).out
+    assert "fluid, mobility" in printed
+    assert "any extent" in printed
     strict = "cc -std=c99 -O1 -Wall -Wextra -Werror -shared -fPIC mix.c -o mix.so -lm"
     subprocess.run(strict.split(), check=True)
     code, pointer = ctypes.CDLL("./mix.so"), ctypes.c_void_p

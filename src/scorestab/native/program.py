@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from scorestab.native.kernels import Kernel, Pointwise, Product
 from scorestab.native.values import Region, Shape, Value, View, lanes_of, loops_of
 
 _PARTIAL_SUMS = 16
+FOR_ANY_EXTENT = ContextVar("FOR_ANY_EXTENT", default=False)
+"""Whether loops must not depend on what their lengths are divisible by."""
 NUMPY_TYPES = {BOOL: np.intc, FLOAT: np.float32, DOUBLE: np.float64}
 
 
@@ -116,7 +119,7 @@ class Program:
         # The innermost axis goes last, so that the others' sums are taken in vectors.
         for dim in (dim for dim in value.loop_order() if dim in dims):
             parts, rest = divmod(value.shape[dim], _PARTIAL_SUMS)
-            if dim == value.loop_order()[-1] and parts > 5 and not rest:
+            if dim == value.loop_order()[-1] and parts > 5 and not (rest or FOR_ANY_EXTENT.get()):
                 value = self._partial_sums(value, dim, join, neutral)
             value = self._accumulate(value, dim, join, neutral)
         return value
