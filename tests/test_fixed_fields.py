@@ -144,7 +144,9 @@ def test_c_gives_pytorchs_answer_from_python_and_exported(cli, compiler, run):
 
     printed = cli("export --out mix.c --corrector", run).out
     assert "fluid, mobility" in printed
-    assert "any extent" in printed
+    assert "16 × 12 points" in printed
+    larger = "--problem.grid.points [24,26] --problem.grid.length [24,26]"
+    assert "any extent" in cli("export --out wide.c", larger, "--corrector", run).out
     strict = "cc -std=c99 -O1 -Wall -Wextra -Werror -shared -fPIC mix.c -o mix.so -lm"
     subprocess.run(strict.split(), check=True)
     code, pointer = ctypes.CDLL("./mix.so"), ctypes.c_void_p

@@ -105,7 +105,7 @@ KINDS = {
     ),
     "gas": lambda: made(Euler(), Grid([17, 17], boundary={"x": "wall", "y": "outflow"}), **LOCAL),
     "patches": lambda: made(
-        Unknown(conserved=(0,)), Grid([14, 9], boundary="wall"), patch=2, **LOCAL
+        Unknown(conserved=(0,)), Grid([26, 24], boundary="wall"), patch=2, **LOCAL
     ),
     "three axes": lambda: made(
         Unknown(conserved=(0,)), Grid([13, 12, 14], boundary={"z": "wall"}), **LOCAL

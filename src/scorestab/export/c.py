@@ -63,14 +63,13 @@ def export(corrector: Corrector, out: Path) -> str:
     known, code = in_c.facts(rule, example), source.text()
     known["restarts"] = [int(s.every) for s in rule.stabilizers if isinstance(s, Restart)]
     reaches = [stabilizer._reach() for stabilizer in rule.stabilizers]
-    if corrector.local:
+    unit, points = _patch(corrector), corrector.problem.grid.points
+    least = max(_LEAST_EXTENT * unit, *(1 + (r or 0) for r in reaches))
+    # Code for any extent would refuse a grid that is small or uneven, even the corrector's own.
+    if corrector.local and all(n >= least and n % unit == 0 for n in points):
         with suppress(Untraceable):
             source, code = _for_any_extent(corrector)
-            known |= {
-                "any_extent": True,
-                "unit": (unit := _patch(corrector)),
-                "least": max(_LEAST_EXTENT * unit, *(1 + (r or 0) for r in reaches)),
-            }
+            known |= {"any_extent": True, "unit": unit, "least": least}
             known["halo"] = -1 if rule.halo is None else rule.halo
     header, driver = (
         in_c.rendered("correction", f"driver.{x}", name=name, exported=True, **known) for x in "hc"
