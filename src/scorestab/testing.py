@@ -18,7 +18,7 @@ from torchmetrics import Metric
 
 from scorestab import registry
 from scorestab.equations import ConservationLaw, FiniteDifference, Semilinear, Splitting, System
-from scorestab.equations.base import mirror_axes, mirrored, swapped, swaps_axes
+from scorestab.equations.base import ISOTROPIC, mirror_axes, mirrored, swapped, swaps_axes
 from scorestab.equations.time import at_time
 from scorestab.integrators import FTCS, ForwardEuler, Integrator
 from scorestab.integrators.base import timed_tendency
@@ -109,7 +109,7 @@ def check_equation(problem: Problem, u0: Tensor, tolerance: float = 0.02) -> Non
 def _symmetries(problem: Problem) -> dict[str, Callable[[Tensor], Tensor]]:
     """The equation's symmetries that its grid has too."""
     equation, grid, name = problem.equation, problem.grid, type(problem.equation).__name__
-    known = [*(f"{how}_{x}" for how in ("shift", "mirror") for x in "xyz"), "swap_xy", "phase"]
+    known = [*ISOTROPIC, "phase"]
     for symmetry in equation.symmetries:
         _require(symmetry in known, f"{name}'s symmetry '{symmetry}' is none of {known}.")
     maps: dict[str, Callable[[Tensor], Tensor]] = {}

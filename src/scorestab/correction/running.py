@@ -149,15 +149,13 @@ class Correction:
 
     @own_settings()
     def _audit(self, auditor: Auditor, state: object) -> None:
-        number, before, self._audited = self._steps // self._rule.interval, self._audited, None
-        due = before is not None and auditor.due(number)
-        if due or auditor.due(number + 1):
-            now = self._problem.cleaned(self._as_batch(state).detach())
-            self._audited = now if auditor.due(number + 1) else None
-            if due and before is not None:
-                self._warn(
-                    auditor.causes(before, now, number, Given(fixed=self._fixed)), self._steps
-                )
+        def now() -> Tensor:
+            return self._problem.cleaned(self._as_batch(state).detach())
+
+        number, before = self._steps // self._rule.interval, self._audited
+        if before is not None and auditor.due(number):
+            self._warn(auditor.causes(before, now(), number, Given(fixed=self._fixed)), self._steps)
+        self._audited = now() if auditor.due(number + 1) else None
 
     def _warn(self, causes: dict[int, str], step: int) -> None:
         """Once for each run, and at the caller's own line."""

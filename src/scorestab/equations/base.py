@@ -8,6 +8,10 @@ from torch import Tensor
 
 from scorestab.errors import InputError, require_positive
 from scorestab.grid import Grid
+from scorestab.grid.boundaries import AXES
+
+ISOTROPIC = (*(f"{how}_{x}" for how in ("shift", "mirror") for x in AXES), "swap_xy")
+"""The symmetries of an equation that prefers no place and no direction."""
 
 
 class Equation:
@@ -78,7 +82,7 @@ class Equation:
 
     def shift_dims(self, grid: Grid) -> list[int]:
         """The axes of a state along which a shifted solution is again a solution."""
-        axes = zip(grid.dims, "xyz", grid.periodic, strict=False)
+        axes = zip(grid.dims, AXES, grid.periodic, strict=False)
         return [dim for dim, x, periodic in axes if periodic and f"shift_{x}" in self.symmetries]
 
 

@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from scorestab.equations.base import Equation
+from scorestab.equations.base import ISOTROPIC, Equation
 from scorestab.errors import require_positive
 from scorestab.grid import Fourier, Grid
 
@@ -13,7 +13,7 @@ class BinaryMixture(Equation):
     width: float = 1.0
 
     ndim = None
-    symmetries = (*(f"{how}_{x}" for how in ("shift", "mirror") for x in "xyz"), "swap_xy")
+    symmetries = ISOTROPIC
     channel_names = ("concentration",)
     conserved = (0,)
     observable_name = "c"

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from scorestab.equations.base import Equation
+from scorestab.equations.base import ISOTROPIC, Equation
 
 
 @dataclass(kw_only=True)
@@ -22,7 +22,7 @@ class Fluid(Equation, ABC):
 
     ndim: int | None = None
 
-    symmetries = (*(f"{how}_{x}" for how in ("shift", "mirror") for x in "xyz"), "swap_xy")
+    symmetries = ISOTROPIC
     scalars: ClassVar[tuple[str, ...]] = ("density",)
     unit_coefficients: ClassVar[tuple[str, ...]] = ()  # those that only choose the units
     positive = (0,)

@@ -27,7 +27,8 @@ class Watch:
         """`flags`, with the samples that fail now for the first time, of which it warns."""
         number, between = divmod(frame.step, self.interval)
         causes = (self._guard.without_shape() if between else self._guard).causes(frame.u)
-        causes = causes | self._guard.fixed_causes(given.fixed) if frame.step == 0 else causes
+        if frame.step == 0:
+            causes |= self._guard.fixed_causes(given.fixed)
         if not between:
             before, self._before = self._before, frame
             whole = before and before.step == frame.step - self.interval

@@ -63,12 +63,12 @@ def export(corrector: Corrector, out: Path) -> str:
     known, code = in_c.facts(rule, example), source.text()
     known["restarts"] = [int(s.every) for s in rule.stabilizers if isinstance(s, Restart)]
     reaches = [stabilizer._reach() for stabilizer in rule.stabilizers]
-    unit, points = _patch(corrector), corrector.problem.grid.points
+    unit, points = rule.unit, corrector.problem.grid.points
     least = max(_LEAST_EXTENT * unit, *(1 + (r or 0) for r in reaches))
     # Code for any extent would refuse a grid that is small or uneven, even the corrector's own.
     if corrector.local and all(n >= least and n % unit == 0 for n in points):
         with suppress(Untraceable):
-            source, code = _for_any_extent(corrector)
+            source, code = _for_any_extent(corrector, unit)
             known |= {"any_extent": True, "unit": unit, "least": least}
             known["halo"] = -1 if rule.halo is None else rule.halo
     header, driver = (
@@ -81,7 +81,7 @@ def export(corrector: Corrector, out: Path) -> str:
     return _instructions(name, known, corrector.problem)
 
 
-def _for_any_extent(corrector: Corrector) -> tuple[Source, str]:
+def _for_any_extent(corrector: Corrector, unit: int) -> tuple[Source, str]:
     sources: list[Source] = []
 
     def code(points: tuple[int, ...]) -> str:
@@ -92,12 +92,8 @@ def _for_any_extent(corrector: Corrector) -> tuple[Source, str]:
                 raise Untraceable("constants that depend on the extent")
         return sources[-1].text()
 
-    text = extents.generalised(code, corrector.problem.grid.ndim, _patch(corrector))
+    text = extents.generalised(code, corrector.problem.grid.ndim, unit)
     return sources[0], text
-
-
-def _patch(corrector: Corrector) -> int:
-    return corrector.score.denoiser.architecture.patch
 
 
 def _example(problem: Problem) -> Tensor:

@@ -1,5 +1,7 @@
 """Small helpers on states."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -22,3 +24,10 @@ def wrap(x: Tensor, width: int, dim: int) -> Tensor:
     if width > n:
         return x.index_select(dim, torch.arange(-width, n + width, device=x.device) % n)
     return torch.cat([x.narrow(dim, n - width, width), x, x.narrow(dim, 0, width)], dim)
+
+
+def times_each_axis(u: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """`u` times a matrix along each of its last axes."""
+    for dim, matrix in enumerate(matrices, start=-len(matrices)):
+        u = (u.transpose(dim, -1) @ matrix).transpose(dim, -1)
+    return u

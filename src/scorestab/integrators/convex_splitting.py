@@ -12,7 +12,7 @@ from torch import Tensor
 from scorestab.equations.cahn_hilliard import BinaryMixture, CahnHilliard
 from scorestab.errors import NotApplicableError
 from scorestab.grid import Grid
-from scorestab.grid.tensors import along
+from scorestab.grid.tensors import along, times_each_axis
 from scorestab.integrators.base import Integrator, timed_tendency
 from scorestab.problem import Problem, Update, on_field
 
@@ -75,13 +75,8 @@ class StabilisedSplitting(Integrator):
         stiffness = equation.diffusivity * k_squared * (_CURVATURE + equation.width**2 * k_squared)
         gain = (problem.dt / (1 + problem.dt * stiffness)).to(u0)
 
-        def transformed(u: Tensor, matrices: list[Tensor]) -> Tensor:
-            for dim, matrix in zip(grid.dims, matrices, strict=True):
-                u = (u.transpose(dim, -1) @ matrix).transpose(dim, -1)
-            return u
-
         back = [basis.T for basis in bases]
-        return on_field(lambda u: u + transformed(gain * transformed(rate(u), bases), back))
+        return on_field(lambda u: u + times_each_axis(gain * times_each_axis(rate(u), bases), back))
 
 
 def _rate(problem: Problem, u0: Tensor) -> Callable[[Tensor], Tensor]:

@@ -9,6 +9,7 @@ from scorestab.equations import Equation
 from scorestab.equations.fixed import MASK
 from scorestab.errors import InputError
 from scorestab.grid import Grid, Halo, resample
+from scorestab.grid.tensors import times_each_axis
 from scorestab.networks.architecture import Architecture
 from scorestab.networks.base import NoiseEstimator
 from scorestab.networks.phase import FIELDS, PhaseFrame
@@ -162,9 +163,7 @@ class Coarsening(nn.Module):
         return self._multiply("up", x)
 
     def _multiply(self, name: str, x: Tensor) -> Tensor:
-        for dim in self.dims:
-            x = (x.transpose(dim, -1) @ self.get_buffer(f"{name}{dim}")).transpose(dim, -1)
-        return x
+        return times_each_axis(x, [self.get_buffer(f"{name}{dim}") for dim in self.dims])
 
 
 def real_channels(u: Tensor) -> Tensor:
