@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 
 from scorestab import Grid, InputError, Problem, Scheme, solve, testing
 from scorestab.equations import Euler, Oscillator, ShallowWater
-from scorestab.equations.base import mirrored
+from scorestab.equations.symmetries import mirrored
 from scorestab.initial import DamBreak, EulerCase, EulerRegions, ShallowWaterRegions
 from scorestab.initial.textbook import CASES
 from scorestab.integrators import FiniteVolume, ForwardEuler, Function, Richardson, TimeFilter

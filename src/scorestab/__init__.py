@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from scorestab.errors import InputError
     from scorestab.grid import Fourier, Grid
     from scorestab.problem import Problem, State, Update, on_field
-    from scorestab.rollout import Scheme
+    from scorestab.scheme import Scheme
     from scorestab.solving import solve
 
 __all__ = [

@@ -10,17 +10,16 @@ from torchmetrics import Metric
 from scorestab.data import vetting
 from scorestab.data.generate import Generator
 from scorestab.data.settings import Data
-from scorestab.data.splits import Splits, Truth
+from scorestab.data.splits import Splits
 from scorestab.data.supplied import split_files
 from scorestab.equations import Semilinear, System
 from scorestab.errors import InputError, require_positive, suggest
-from scorestab.grid import in_double
-from scorestab.integrators import ETDRK4, Function, Integrator
+from scorestab.integrators import ETDRK4, Integrator
 from scorestab.integrators.finite_volume import finite_volumes
 from scorestab.networks import Architecture
 from scorestab.problem import Problem
 from scorestab.ranges import Span, arguments_of
-from scorestab.rollout import Scheme, rollout
+from scorestab.scheme import Scheme
 from scorestab.stabilizers import Stabilizer
 
 LEARNED = ("score", "score_finetuned")
@@ -305,10 +304,10 @@ class Experiment:
             )
         if self.data.path:
             splits = split_files(self.problem, self.data, self.reference, self.ranges)
-            self.vet(splits.validation.first(2))
+            vetting.vet_solver(self.problem, self.integrator, splits.validation.first(2), self.data)
             return lambda _: splits
         generate = self.generator().plan(self.training_problem)
-        self.vet_own_steps()
+        vetting.vet_on_drawn_starts(self.generator())
         return generate
 
     def generator(self) -> Generator:
@@ -330,24 +329,6 @@ class Experiment:
         return Generator(
             self.problem, self.data, self.reference, solver, finetune.interval, self.ranges
         )
-
-    def vet_own_steps(self) -> None:
-        """Try the user's step functions on generated starts."""
-        if any(isinstance(part, Function) for part in self.components):
-            problem, generator = self.problem, self.generator()
-            u0, given = generator.draw(2, 0, self.data.initial)
-            given = replace(given, start=0.0)
-            vetting.require_sound(problem, generator.reference, u0, given)
-            with torch.no_grad():
-                true = next(
-                    rollout(problem, generator.reference, in_double(u0), [1], given=given)
-                ).u
-            self.vet(Truth(torch.stack([u0, true.to(u0.dtype)], 1), [0, 1], given))
-
-    def vet(self, truth: Truth) -> None:
-        vetting.require_sound(self.problem, Scheme(self.integrator), truth.u[:, 0], truth.given)
-        if isinstance(self.integrator, Function) and self.data.check:
-            vetting.require_pace(self.problem, self.integrator, truth)
 
     def splits(self) -> Splits:
         return self.plan_splits()(torch.device("cpu"))

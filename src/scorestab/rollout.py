@@ -2,23 +2,20 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from scorestab.compiling import Compiler
-from scorestab.equations.fixed import MASK, resampled
+from scorestab.equations.fixed import resampled
 from scorestab.equations.positivity import is_positive
-from scorestab.errors import NotApplicableError, require_positive
 from scorestab.given import NOTHING, Given, merged
 from scorestab.grid import Grid
-from scorestab.integrators import Integrator
-from scorestab.integrators.base import TimedUpdate, with_time
 from scorestab.integrators.spectral import SpectralStep
 from scorestab.problem import Problem, State, applied
-from scorestab.stabilizers import Stabilizer
+from scorestab.scheme import Scheme, bound_step
 from scorestab.survival import Survival
 
 _STEPS_BETWEEN_WAITS = 64
@@ -26,60 +23,6 @@ _STEPS_BETWEEN_WAITS = 64
 # glibc returns each step's arrays to the system, and faults their pages back in at the next step,
 # until it has once seen a larger block freed. This is that block. Its pages are never touched.
 torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
-
-
-@dataclass(frozen=True)
-class Scheme:
-    """An integrator, and the stabilizers that follow its steps.
-
-    Args:
-        integrator: How to take a step.
-        stabilizers: Applied in this order, each after every `every`-th step.
-        dt: The scheme's own step, shortened where the frames need that. By default the problem's.
-        points: The scheme's own grid. Frames come back on the problem's.
-        truncate: Bring frames back by dropping modes, rather than by taking point values.
-    """
-
-    integrator: Integrator
-    stabilizers: list[Stabilizer] = field(default_factory=list)
-    dt: float | None = None
-    points: int | list[int] | None = None
-    truncate: bool = False
-
-    def __post_init__(self) -> None:
-        require_positive(dt=self.dt, points=self.points)
-        require_positive(every=[1, *(stabilizer.every for stabilizer in self.stabilizers)])
-
-    def own_dt(self, problem: Problem, steps: Sequence[int]) -> float:
-        """The longest step up to `dt` that lands on every one of the problem's `steps`."""
-        if self.dt is None or not (span := math.gcd(*steps) * problem.dt):
-            return problem.dt
-        return span / math.ceil(span / self.dt * (1 - 1e-9))
-
-    def own_grid(self, problem: Problem) -> Grid:
-        return problem.grid if self.points is None else problem.grid.with_points(self.points)
-
-    def rescaled(self, old: Problem, new: Problem) -> "Scheme":
-        """The scheme that refines the problem `new` as much as this one refines `old`."""
-        if old == new:
-            return self
-        ratios = [
-            dx / own for dx, own in zip(old.grid.spacing, self.own_grid(old).spacing, strict=True)
-        ]
-        points = list(new.grid.refined(*ratios).points) if self.points else None
-        return replace(self, points=points, dt=self.dt and self.dt * new.dt / old.dt)
-
-    def check(self, problem: Problem) -> None:
-        """Raise NotApplicableError unless the scheme can run on `problem`."""
-        self.integrator.check(problem.equation)
-        state = torch.ones(1, *problem.shape, dtype=problem.dtype)
-        problem = problem.with_plain_fields(state)
-        if self.integrator.needs_time(problem.equation) or not all(problem.grid.periodic):
-            _bind_step(self.integrator, problem, state, None)
-        if self.dt is not None and not self.integrator.adjustable:
-            raise NotApplicableError("The step function has no argument dt to take smaller steps.")
-        for stabilizer in self.stabilizers:
-            stabilizer.bind(problem, state)
 
 
 class Frame(NamedTuple):
@@ -139,7 +82,7 @@ def _run(
     problem, start = problem.with_fixed(fixed), given.start + given.skipped * problem.dt
     u0 = own.cleaned(_start_on(own.grid, problem, problem.cleaned(u0), scheme.truncate))
     compiler = compiler if u0.is_cpu and not torch.is_grad_enabled() else None
-    advance = _bind_step(scheme.integrator, own, u0, compiler)
+    advance = bound_step(scheme.integrator, own, u0, compiler)
     length = round((max(steps, default=0) - (after.step if after else 0)) * problem.dt / own.dt)
     stabilizers = [
         (s.every, compiler.stabilizer(s, n, own, u0, length) if compiler else s.bind(own, u0))
@@ -181,19 +124,3 @@ def _start_on(grid: Grid, problem: Problem, u0: Tensor, truncate: bool) -> Tenso
     # Slopes that are safe channel by channel may still make a pressure negative.
     sound = is_positive(problem.equation, u).all(grid.dims, keepdim=True)
     return u.where(sound, problem.grid.resample(u0, grid.points, truncate, flat=True))
-
-
-def _bind_step(
-    integrator: Integrator, problem: Problem, u0: Tensor, compiler: Compiler | None
-) -> TimedUpdate:
-    integrator = integrator._at(problem._arguments)
-    bound = compiler.step(integrator, problem, u0) if compiler else integrator.bind(problem, u0)
-    step = with_time(bound, integrator, problem.equation)
-    if MASK not in problem._fixed:
-        return step
-
-    def round_obstacles(state: State, t: float = 0.0) -> State:
-        new = step(state, t=t)
-        return new._replace(u=problem.cleaned(new.u))
-
-    return round_obstacles

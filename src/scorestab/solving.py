@@ -13,7 +13,8 @@ from scorestab.errors import InputError
 from scorestab.given import Given
 from scorestab.precision import keep_in_backward, own_settings
 from scorestab.problem import Problem
-from scorestab.rollout import Scheme, rollout
+from scorestab.rollout import rollout
+from scorestab.scheme import Scheme
 
 
 class Solution(NamedTuple):

@@ -18,15 +18,16 @@ from torchmetrics import Metric
 
 from scorestab import registry
 from scorestab.equations import ConservationLaw, FiniteDifference, Semilinear, Splitting, System
-from scorestab.equations.base import ISOTROPIC, mirror_axes, mirrored, swapped, swaps_axes
+from scorestab.equations.symmetries import ISOTROPIC, mirror_axes, mirrored, swapped, swaps_axes
 from scorestab.equations.time import at_time
+from scorestab.grid.boundaries import AXES
 from scorestab.integrators import FTCS, ForwardEuler, Integrator
-from scorestab.integrators.base import timed_tendency
 from scorestab.integrators.finite_volume import finite_volumes
+from scorestab.integrators.lines import timed_tendency
 from scorestab.metrics import Context, relative_l2
 from scorestab.metrics.base import feed
 from scorestab.problem import Problem, State
-from scorestab.rollout import Scheme
+from scorestab.scheme import Scheme
 from scorestab.solving import solve
 from scorestab.stabilizers import Stabilizer
 
@@ -114,9 +115,9 @@ def _symmetries(problem: Problem) -> dict[str, Callable[[Tensor], Tensor]]:
         _require(symmetry in known, f"{name}'s symmetry '{symmetry}' is none of {known}.")
     maps: dict[str, Callable[[Tensor], Tensor]] = {}
     for dim in equation.shift_dims(grid):
-        maps[f"shift_{'xyz'[grid.ndim + dim]}"] = partial(torch.roll, shifts=3, dims=dim)
+        maps[f"shift_{AXES[grid.ndim + dim]}"] = partial(torch.roll, shifts=3, dims=dim)
     for axis in mirror_axes(equation, grid):
-        maps[f"mirror_{'xyz'[axis]}"] = partial(mirrored, equation, axis=axis)
+        maps[f"mirror_{AXES[axis]}"] = partial(mirrored, equation, axis=axis)
     if swaps_axes(equation, grid):
         maps["swap_xy"] = partial(swapped, equation)
     if "phase" in equation.symmetries:
@@ -141,10 +142,10 @@ def _check_system(problem: Problem, u0: Tensor) -> None:
         true = torch.stack([speeds.amin(-1), speeds.amax(-1)], dim=1)
         gap = relative_l2(torch.cat(equation.wave_speeds(u0, axis), dim=1), true).max().item()
         _require(gap < 1e-6, f"{name}'s wave_speeds are not the extreme eigenvalues of its flux.")
-        if f"mirror_{'xyz'[axis]}" in equation.symmetries:
+        if f"mirror_{AXES[axis]}" in equation.symmetries:
             image = partial(mirrored, equation, axis=axis)
             gap = relative_l2(-image(flux(u0)), flux(image(u0))).max().item()
-            _require(gap < 1e-10, f"{name}'s flux lacks the symmetry 'mirror_{'xyz'[axis]}'.")
+            _require(gap < 1e-10, f"{name}'s flux lacks the symmetry 'mirror_{AXES[axis]}'.")
     symmetries = _symmetries(problem)
     if swap := symmetries.pop("swap_xy", None):  # which a step of one axis at a time lacks
         gap = (

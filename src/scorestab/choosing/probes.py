@@ -8,6 +8,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
+from scorestab.data import vetting
 from scorestab.data.drawing import VALIDATION
 from scorestab.data.splits import Splits, Truth
 from scorestab.data.supplied import split_files
@@ -20,8 +21,9 @@ from scorestab.metrics.errors import field_error
 from scorestab.metrics.stability import NEAR_ZERO
 from scorestab.networks.denoiser import real_channels
 from scorestab.problem import Problem
-from scorestab.rollout import Frame, Scheme, rollout
+from scorestab.rollout import Frame, rollout
 from scorestab.sampling import spread
+from scorestab.scheme import Scheme
 from scorestab.stabilizers import Stabilizer
 
 LONGEST_INTERVAL = 40
@@ -73,10 +75,10 @@ class Probes:
         """A few trajectories, with frames at several distances after each of a few times."""
         experiment = self.experiment
         if self._files:
-            experiment.vet((truth := self._files.validation.first(_SAMPLES)).first(2))
+            truth = self._files.validation.first(_SAMPLES)
+            vetting.vet_solver(self.problem, experiment.integrator, truth.first(2), experiment.data)
             return truth
-        experiment.vet_own_steps()
-        generator = experiment.generator()
+        vetting.vet_on_drawn_starts(generator := experiment.generator())
         last = max(min(generator.training_steps, generator.horizon), 1)
         lags = [0, *(2**n for n in range(LONGEST_INTERVAL.bit_length()) if 2**n <= last)]
         firsts = {last * n // _WINDOWS // lags[-1] * lags[-1] for n in range(_WINDOWS)}

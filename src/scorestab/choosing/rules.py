@@ -11,7 +11,7 @@ from scorestab.choosing.choice import Choice, with_values
 from scorestab.choosing.probes import LONGEST_INTERVAL, OutOfCallsError, Probes
 from scorestab.data.solutions import updates
 from scorestab.equations import System
-from scorestab.equations.fixed import MASK
+from scorestab.equations.fixed import has_obstacles
 from scorestab.evaluation.tune import filter_for
 from scorestab.experiment import Experiment
 from scorestab.integrators import Function
@@ -91,7 +91,7 @@ class _Rules:
 
     @property
     def masked(self) -> bool:
-        return MASK in self.problem.equation.fixed
+        return has_obstacles(self.problem.equation)
 
     @property
     def own_steps(self) -> bool:

@@ -6,6 +6,7 @@ from scorestab.data.consistency import consistency
 from scorestab.experiment import Experiment
 from scorestab.reading import checks
 from scorestab.reading.archive import Archive
+from scorestab.reading.names import SPACE
 from scorestab.reading.settings import Reading
 
 
@@ -46,7 +47,7 @@ def inspection(source: str, reading: Reading, experiment: Experiment | None) -> 
 
 
 def _sources(archive: Archive, reading: Reading) -> dict[str, str]:
-    given, axes = archive.layout.sources, "xyz"[: len(archive.points)]
+    given, axes = archive.layout.sources, SPACE[: len(archive.points)]
     place = "the config, since the file has no coordinates"
     if archive.grid:
         place = " and ".join(given.get(axis, f"x again, for {axis}") for axis in axes)

@@ -14,9 +14,10 @@ from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from scorestab.errors import InputError, suggest
 from scorestab.experiment import Experiment
 from scorestab.progress import say
-from scorestab.training.callbacks import Rollouts, StageProgress, logged_keys
+from scorestab.training.callbacks import Rollouts, logged_keys
 from scorestab.training.checkpoints import OWN_CHECKPOINTS, AtomicCheckpointIO, checkpoint_callbacks
 from scorestab.training.plan import Plan, with_shorter_epochs
+from scorestab.training.progress import StageProgress
 from scorestab.training.signals import ExitOnSigterm
 from scorestab.training.stopping import InLastStage
 

@@ -14,7 +14,8 @@ from scorestab.given import NOTHING, Given
 from scorestab.grid import in_double
 from scorestab.metrics.errors import field_error
 from scorestab.problem import Problem
-from scorestab.rollout import Scheme, rollout
+from scorestab.rollout import rollout
+from scorestab.scheme import Scheme
 
 GROWTH = 4
 _PAID_BY = 64  # steps of the run, for each of the reference's

@@ -18,7 +18,7 @@ from scorestab.errors import InputError
 from scorestab.grid import Grid
 from scorestab.integrators import Integrator
 from scorestab.problem import Problem
-from scorestab.rollout import Scheme
+from scorestab.scheme import Scheme
 from scorestab.stabilizers import ScoreStep, Stabilizer
 
 
@@ -99,13 +99,9 @@ class Corrector:
         too. A local one holds for any extent and boundaries at its own spacing, and for a fluid
         at any spacing and in any units, and by default dt then scales with the spacing.
         """
-        asked, ranges = (
-            coefficients | ({} if dt is None else {"dt": dt}),
-            self.score.denoiser.ranges,
-        )
-        values = {name: asked.pop(name) for name in ranges if name in asked}
-        for name, value in values.items():
-            ranges[name].require(value, f"For this corrector, {name}")
+        asked, denoiser = coefficients | ({} if dt is None else {"dt": dt}), self.score.denoiser
+        values = {name: asked.pop(name) for name in denoiser.ranges if name in asked}
+        denoiser.require_within_ranges(values)
         problem = transferred(
             self.problem.at(values), self.local, grid, asked.pop("dt", None), asked
         )
@@ -138,14 +134,8 @@ class Corrector:
 
     def _rule(self, audit: bool = False) -> Rule:
         grid, score, stabilizers = self.problem.grid, self.score, self.stabilizers
-        settings: list[object] = [
-            grid.points,
-            grid.length,
-            grid.origin,
-            grid.sides,
-            self.problem.dt,
-        ]
-        settings += [score.sigma, score.eta, score.repeats]
+        settings: list[object] = [grid.points, grid.length, grid.origin, grid.sides]
+        settings += [self.problem.dt, score.sigma, score.eta, score.repeats]
         settings += [self.problem.value(name) for name in score.denoiser.ranges]
         settings += [(type(s).__name__, s.every) for s in stabilizers]
         digest = hashlib.sha256(json.dumps(settings).encode() + score.denoiser.digest()).digest()

@@ -26,7 +26,7 @@ from scorestab.networks import Architecture, build_denoiser
 from scorestab.precision import own_settings
 from scorestab.problem import Problem
 from scorestab.ranges import Span
-from scorestab.rollout import Scheme
+from scorestab.scheme import Scheme
 from scorestab.stabilizers import Projection, ScoreStep, Stabilizer
 
 FORMAT = 2

@@ -41,21 +41,23 @@ class Stage(NamedTuple):
         return (state.u, state.previous) if self.remembers else (state.u,)
 
 
-def stages_of(rule: Rule) -> list[Stage]:
+def _stages_of(rule: Rule) -> list[Stage]:
     return [
         Stage(every, list(group)) for every, group in groupby(rule.stabilizers, lambda s: s.every)
     ]
 
 
-def traced(rule: Rule, start: Tensor, checks_start: bool = False) -> Source:
+def traced(
+    rule: Rule, start: Tensor, checks_start: bool = False, any_extent: bool = False
+) -> Source:
     """For runs like that from `start`, which is one sample with its fixed fields packed."""
-    source, problem = Source(), rule.problem
+    source, problem, program_of = Source(), rule.problem, partial(trace, any_extent=any_extent)
     example = problem.unpacked(start)[1].clone()
     if example.is_complex() and problem.equation.fixed:
         raise Untraceable("a complex state with fixed fields")
-    for n, stage in enumerate(stages_of(rule)):
+    for n, stage in enumerate(_stages_of(rule)):
         try:
-            program = trace(partial(stage.apply, problem), [example, example, start])
+            program = program_of(partial(stage.apply, problem), [example, example, start])
         except Untraceable as error:
             raise Untraceable(
                 f"{_culprit(stage, problem, [example, example, start])} uses {error}"
@@ -74,9 +76,9 @@ def traced(rule: Rule, start: Tensor, checks_start: bool = False) -> Source:
         quantities = problem.equation.positive_quantities(u).values()
         return [torch.stack([values.amin() for values in quantities]).amin()]
 
-    source.add("measure", trace(measure, [example]))
+    source.add("measure", program_of(measure, [example]))
     if checks_start and problem.equation.positive_quantities(example):
-        source.add("least", trace(least, [example]))
+        source.add("least", program_of(least, [example]))
     return source
 
 
@@ -91,7 +93,7 @@ def _culprit(stage: Stage, problem: Problem, inputs: list[Tensor]) -> str:
 
 def facts(rule: Rule, start: Tensor) -> dict[str, Any]:
     """What the templates need. All are numbers, so no text of a corrector's becomes code."""
-    problem, stages = rule.problem, stages_of(rule)
+    problem, stages = rule.problem, _stages_of(rule)
     example, fixed = problem.unpacked(start)[1], list(problem.equation.fixed)
     limits = [
         (MARGIN * peak, (MARGIN * rms) ** 2 * values.numel() / example[0, 0].numel())

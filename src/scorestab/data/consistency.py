@@ -17,8 +17,9 @@ from scorestab.grid import Grid
 from scorestab.problem import Problem
 from scorestab.reading.archive import Archive
 from scorestab.reading.checks import period_mismatch
-from scorestab.rollout import Scheme, rollout
+from scorestab.rollout import rollout
 from scorestab.sampling import spread
+from scorestab.scheme import Scheme
 
 _TOLERANCE = 0.1
 _SPEEDS = (0.125, 0.25, 1 / math.pi, 0.5, 0.7, 1, 1.4, 2, math.pi, 4, 8)

@@ -18,7 +18,8 @@ from scorestab.initial import InitialCondition
 from scorestab.metrics.errors import field_error
 from scorestab.problem import Problem
 from scorestab.ranges import Ranges
-from scorestab.rollout import Scheme, rollout
+from scorestab.rollout import rollout
+from scorestab.scheme import Scheme
 
 _STREAMS_OF_A_FIELD = 100
 _SAMPLES_OF_A_CASE = 8

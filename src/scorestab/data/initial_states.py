@@ -10,7 +10,7 @@ from torch import Tensor
 
 from scorestab import files
 from scorestab.data.supplied import OnGrid
-from scorestab.equations.fixed import MASK, Fixed
+from scorestab.equations.fixed import MASK, Fixed, has_obstacles
 from scorestab.errors import InputError
 from scorestab.problem import Problem
 from scorestab.progress import say
@@ -85,7 +85,7 @@ def _bare_states(
 ) -> tuple[Tensor, dict[str, Tensor]]:
     files.require_memory(16 * math.prod(array.shape), str(array.path))
     u = np.atleast_1d(array.read())
-    if MASK not in problem.equation.fixed and not (finite := np.isfinite(u)).all():
+    if not has_obstacles(problem.equation) and not (finite := np.isfinite(u)).all():
         raise InputError(f"{array.path} holds NaN or Inf at {np.argwhere(~finite)[0].tolist()}.")
     if not problem.equation.complex and not is_complex(u):
         u = u.real

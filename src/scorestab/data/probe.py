@@ -7,8 +7,9 @@ from torch import Tensor
 
 from scorestab.data.splits import Truth
 from scorestab.problem import Problem
-from scorestab.rollout import Scheme, rollout
+from scorestab.rollout import rollout
 from scorestab.sampling import spread
+from scorestab.scheme import Scheme
 
 _FRAMES = 8
 

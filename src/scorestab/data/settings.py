@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from scorestab.errors import InputError, require_positive
 from scorestab.initial import InitialCondition
 from scorestab.reading.settings import Reading
-from scorestab.rollout import Scheme
+from scorestab.scheme import Scheme
 
 
 @dataclass(kw_only=True)

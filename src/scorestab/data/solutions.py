@@ -18,7 +18,8 @@ from scorestab.parallel import shared_map, world_size
 from scorestab.problem import Problem
 from scorestab.progress import Progress
 from scorestab.ranges import Values
-from scorestab.rollout import Scheme, rollout
+from scorestab.rollout import rollout
+from scorestab.scheme import Scheme
 
 _CHUNK_POINTS = 2**16  # fits the processor's cache, and is little to lose when interrupted
 _UPDATES_IN_A_CALL = 30  # of finite volumes

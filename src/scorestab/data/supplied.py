@@ -21,7 +21,7 @@ from scorestab.progress import say
 from scorestab.ranges import Ranges
 from scorestab.reading import checks
 from scorestab.reading.archive import Archive
-from scorestab.rollout import Scheme
+from scorestab.scheme import Scheme
 
 _HELD_OUT_SHARE = 1 / 6
 

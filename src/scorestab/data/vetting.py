@@ -5,18 +5,43 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from scorestab.data.drawing import TRAINING
+from scorestab.data.generate import Generator
+from scorestab.data.settings import Data
 from scorestab.data.splits import Truth
 from scorestab.errors import InputError
 from scorestab.given import NOTHING, Given
-from scorestab.integrators import Function
+from scorestab.grid import in_double
+from scorestab.integrators import Function, Integrator
 from scorestab.problem import Problem
-from scorestab.rollout import Scheme, rollout
+from scorestab.rollout import rollout
+from scorestab.scheme import Scheme
 from scorestab.workers import staff
 
 _REPEATABLE = 1e-3  # of a step's change: an iterative solver may start from its last answer
 _PACE_TOLERANCE = 1.3
 _LEFT_UNEXPLAINED = 0.3
 _FINER = 8
+
+
+@torch.no_grad()
+def vet_on_drawn_starts(generator: Generator) -> None:
+    """Try the solver and the reference, where either is the user's function."""
+    problem, reference, solver = generator.problem, generator.reference, generator.solver.integrator
+    if not any(isinstance(part, Function) for part in (solver, reference.integrator)):
+        return
+    u0, given = generator.draw(2, TRAINING, generator.data.initial)
+    given = replace(given, start=0.0)
+    require_sound(problem, reference, u0, given)
+    true = next(rollout(problem, reference, in_double(u0), [1], given=given)).u
+    truth = Truth(torch.stack([u0, true.to(u0.dtype)], 1), [0, 1], given)
+    vet_solver(problem, solver, truth, generator.data)
+
+
+def vet_solver(problem: Problem, solver: Integrator, truth: Truth, data: Data) -> None:
+    require_sound(problem, Scheme(solver), truth.u[:, 0], truth.given)
+    if isinstance(solver, Function) and data.check:
+        _require_pace(problem, solver, truth)
 
 
 @torch.no_grad()
@@ -35,12 +60,9 @@ def require_sound(problem: Problem, scheme: Scheme, u0: Tensor, given: Given = N
 
     other = u0[-1:] if len(u0) > 1 else u0.flip(-1) * 0.99
     pair = torch.cat([u0[:1], other])
-    first, _, again, together = (
-        advance(u0[:1]),
-        advance(other, False),
-        advance(u0[:1]),
-        advance(pair, False),
-    )
+    first = advance(u0[:1])
+    advance(other, clean=False)  # which a step with a memory would not forget
+    again, together = advance(u0[:1]), advance(pair, clean=False)
     if first.isnan().any():
         raise InputError(
             "The solver's first step from a clean start is not finite, or is a thousand times "
@@ -62,7 +84,7 @@ def require_sound(problem: Problem, scheme: Scheme, u0: Tensor, given: Given = N
 
 
 @torch.no_grad()
-def require_pace(problem: Problem, solver: Function, truth: Truth) -> None:
+def _require_pace(problem: Problem, solver: Function, truth: Truth) -> None:
     """The step must move a state as far as the solutions move in problem.dt.
 
     A crude step may lag by itself, so where it can take shorter ones, those must do no better.

@@ -2,7 +2,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from scorestab.equations.base import ISOTROPIC, Equation
+from scorestab.equations.base import Equation
+from scorestab.equations.symmetries import ISOTROPIC
 from scorestab.errors import require_positive
 from scorestab.grid import Fourier, Grid
 

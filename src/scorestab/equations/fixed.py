@@ -17,6 +17,10 @@ Fixed = Mapping[str, Tensor]
 """[sample, 1, *space] by name."""
 
 
+def has_obstacles(equation: Equation) -> bool:
+    return MASK in equation.fixed
+
+
 def with_fields(equation: Equation, fixed: Fixed) -> Equation:
     """A copy whose methods have those arguments filled in."""
     if not fixed:

@@ -7,7 +7,9 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from scorestab.equations.base import ISOTROPIC, Equation
+from scorestab.equations.base import Equation
+from scorestab.equations.symmetries import ISOTROPIC
+from scorestab.grid.boundaries import AXES
 
 
 @dataclass(kw_only=True)
@@ -28,7 +30,7 @@ class Fluid(Equation, ABC):
     positive = (0,)
 
     def __post_init__(self) -> None:
-        axes = "xyz"[: self.ndim or 1]
+        axes = AXES[: self.ndim or 1]
         self.channel_names = [self.scalars[0], *(f"momentum_{x}" for x in axes), *self.scalars[1:]]
         self.channels = len(self.channel_names)
         self.vectors, self.conserved = [range(1, 1 + len(axes))], range(self.channels)

@@ -27,7 +27,7 @@ from scorestab.metrics.stability import drifts
 from scorestab.metrics.structure import spectrum
 from scorestab.problem import Problem
 from scorestab.progress import Progress
-from scorestab.rollout import Scheme
+from scorestab.scheme import Scheme
 from scorestab.stabilizers import Projection
 
 FORMAT = 1

@@ -15,8 +15,9 @@ from scorestab.errors import InputError
 from scorestab.metrics import relative_l2
 from scorestab.problem import State
 from scorestab.progress import track
-from scorestab.rollout import Scheme, rollout
+from scorestab.rollout import rollout
 from scorestab.sampling import spread
+from scorestab.scheme import Scheme
 
 DISTANCE = (
     "The distance to the manifold is taken as the relative L2 distance to the reference state "

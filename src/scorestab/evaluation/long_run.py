@@ -14,7 +14,7 @@ from scorestab.experiment import Comparison
 from scorestab.grid import Grid
 from scorestab.metrics.structure import spectrum
 from scorestab.progress import Progress
-from scorestab.rollout import Scheme
+from scorestab.scheme import Scheme
 
 _FRAMES = 200
 _ENERGY_COMPARED = 0.999

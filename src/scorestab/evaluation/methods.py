@@ -12,7 +12,7 @@ from scorestab.evaluation.tune import tune_filter, tuning_set
 from scorestab.experiment import Experiment
 from scorestab.integrators import ETDRK4, WENO5, Integrator, Superbee
 from scorestab.integrators.finite_volume import finite_volumes
-from scorestab.rollout import Scheme
+from scorestab.scheme import Scheme
 from scorestab.stabilizers import TwoThirdsFilter
 
 Method = Scheme | str

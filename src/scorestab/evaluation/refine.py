@@ -18,7 +18,8 @@ from scorestab.evaluation.tune import tuning_set
 from scorestab.experiment import Experiment
 from scorestab.integrators import Integrator, Richardson, TimeFilter
 from scorestab.progress import Progress
-from scorestab.rollout import Scheme, rollout
+from scorestab.rollout import rollout
+from scorestab.scheme import Scheme
 from scorestab.workers.staff import failures
 
 _PAYS, _HELPS = 0.75, 0.9  # the shares of the error that a refinement leaves

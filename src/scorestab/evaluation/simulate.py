@@ -26,7 +26,8 @@ from scorestab.problem import Problem
 from scorestab.progress import track
 from scorestab.reading import store
 from scorestab.reading.archive import MAX_FRAMES
-from scorestab.rollout import Frame, Scheme, rollout
+from scorestab.rollout import Frame, rollout
+from scorestab.scheme import Scheme
 
 _MOST_HALVINGS = 10
 _PROBE_STEPS = 20

@@ -10,7 +10,7 @@ from scorestab.data.splits import Splits, Truth
 from scorestab.evaluation.trial import Bench
 from scorestab.evaluation.tune import tune_filter
 from scorestab.experiment import Experiment
-from scorestab.rollout import Scheme
+from scorestab.scheme import Scheme
 
 _MOST_POINTS = 8
 

@@ -18,7 +18,8 @@ from scorestab.metrics.errors import field_error
 from scorestab.parallel import shared_map, world_size
 from scorestab.problem import Problem
 from scorestab.progress import Progress
-from scorestab.rollout import Scheme, rollout
+from scorestab.rollout import rollout
+from scorestab.scheme import Scheme
 from scorestab.stabilizers import ScoreStep
 from scorestab.timing import clock
 

@@ -11,14 +11,14 @@ import torch
 
 from scorestab.correction.corrector import Corrector
 from scorestab.data.splits import Truth
-from scorestab.equations.fixed import MASK
+from scorestab.equations.fixed import has_obstacles
 from scorestab.evaluation.budget import rollout_calls
 from scorestab.evaluation.trial import Bench
 from scorestab.experiment import Experiment, Search
 from scorestab.problem import Problem
 from scorestab.progress import Progress, track
-from scorestab.rollout import Scheme
 from scorestab.sampling import spread
+from scorestab.scheme import Scheme
 from scorestab.stabilizers import ExponentialFilter, LocalFilter, Projection, Stabilizer
 
 Point = dict[str, Any]
@@ -119,7 +119,7 @@ def _optional(parts: Sequence[Stabilizer]) -> list[Sequence[Stabilizer]]:
 
 
 def filter_for(problem: Problem) -> type[ExponentialFilter | LocalFilter]:
-    spectral = all(problem.grid.periodic) and MASK not in problem.equation.fixed
+    spectral = all(problem.grid.periodic) and not has_obstacles(problem.equation)
     return ExponentialFilter if spectral else LocalFilter
 
 
@@ -131,7 +131,7 @@ def tune_filter(experiment: Experiment, validation: Truth, bench: Bench) -> Sche
     others = [s for s in finetune.after if not isinstance(s, Projection)]
     projections = [s for s in finetune.after if isinstance(s, Projection)]
     state = torch.ones(1, *problem.shape, dtype=problem.dtype)
-    masked = MASK in problem.equation.fixed
+    masked = has_obstacles(problem.equation)
     if not (projections or masked) and problem.equation.invariants(state, problem.grid):
         projections = [Projection(iterations=1)]
 

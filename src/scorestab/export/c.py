@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +11,7 @@ from torch import Tensor
 from scorestab import files
 from scorestab.correction import in_c, native
 from scorestab.correction.corrector import Corrector
+from scorestab.correction.rule import Rule
 from scorestab.equations.fixed import MASK
 from scorestab.errors import InputError
 from scorestab.native import extents
@@ -20,6 +20,9 @@ from scorestab.native.operations import Untraceable
 from scorestab.native.source import PRELUDE, Source
 from scorestab.problem import Problem
 from scorestab.stabilizers import Restart, RobertAsselinWilliams
+
+Code = tuple[Source, str, dict[str, int]]
+"""The functions, their text, and what the templates need to know of their extent."""
 
 _LEAST_EXTENT = 12  # a block of sums spans up to this many points
 _LONGEST_NAME = 24  # for Fortran's lines
@@ -54,23 +57,12 @@ def export(corrector: Corrector, out: Path) -> str:
             "RobertAsselinWilliams cannot be exported: it works on the solver's history."
         )
     try:
-        source = in_c.traced(rule, example, checks_start=True)
-        native.compiled(rule, example)
+        _check_against_pytorch(rule, example)
+        source, code, extent = _for_any_extent(corrector) or _for_its_grid(rule, example)
     except Untraceable as error:
         raise InputError(f"This corrector cannot be exported to C: {error}.") from error
-    except NoCompilerError as error:
-        warnings.warn(f"The C was not checked against PyTorch: {error}.", stacklevel=2)
-    known, code = in_c.facts(rule, example), source.text()
+    known = in_c.facts(rule, example) | extent
     known["restarts"] = [int(s.every) for s in rule.stabilizers if isinstance(s, Restart)]
-    reaches = [stabilizer._reach() for stabilizer in rule.stabilizers]
-    unit, points = rule.unit, corrector.problem.grid.points
-    least = max(_LEAST_EXTENT * unit, *(1 + (r or 0) for r in reaches))
-    # Code for any extent would refuse a grid that is small or uneven, even the corrector's own.
-    if corrector.local and all(n >= least and n % unit == 0 for n in points):
-        with suppress(Untraceable):
-            source, code = _for_any_extent(corrector, unit)
-            known |= {"any_extent": True, "unit": unit, "least": least}
-            known["halo"] = -1 if rule.halo is None else rule.halo
     header, driver = (
         in_c.rendered("correction", f"driver.{x}", name=name, exported=True, **known) for x in "hc"
     )
@@ -81,19 +73,41 @@ def export(corrector: Corrector, out: Path) -> str:
     return _instructions(name, known, corrector.problem)
 
 
-def _for_any_extent(corrector: Corrector, unit: int) -> tuple[Source, str]:
+def _check_against_pytorch(rule: Rule, example: Tensor) -> None:
+    try:
+        native.compiled(rule, example)
+    except NoCompilerError as error:
+        warnings.warn(f"The C was not checked against PyTorch: {error}.", stacklevel=3)
+
+
+def _for_its_grid(rule: Rule, example: Tensor) -> Code:
+    source = in_c.traced(rule, example, checks_start=True)
+    return source, source.text(), {}
+
+
+def _for_any_extent(corrector: Corrector) -> Code | None:
+    rule, grid = corrector._rule(), corrector.problem.grid
+    least = max(_LEAST_EXTENT * rule.unit, *(1 + (s._reach() or 0) for s in rule.stabilizers))
+    # Code for any extent would refuse a grid that is small or uneven, even the corrector's own.
+    if not corrector.local or any(n < least or n % rule.unit for n in grid.points):
+        return None
     sources: list[Source] = []
 
     def code(points: tuple[int, ...]) -> str:
-        moved = corrector.on(corrector.problem.grid.with_points(points, same_spacing=True))
-        sources.append(in_c.traced(moved._rule(), _example(moved.problem), checks_start=True))
+        moved = corrector.on(grid.with_points(points, same_spacing=True))
+        example = _example(moved.problem)
+        sources.append(in_c.traced(moved._rule(), example, checks_start=True, any_extent=True))
         for old, new in zip(sources[0].constants, sources[-1].constants, strict=False):
             if old.shape != new.shape or not np.allclose(old, new, rtol=1e-6, atol=0):
                 raise Untraceable("constants that depend on the extent")
         return sources[-1].text()
 
-    text = extents.generalised(code, corrector.problem.grid.ndim, unit)
-    return sources[0], text
+    try:
+        text = extents.generalised(code, grid.ndim, rule.unit)
+    except Untraceable:
+        return None
+    halo = -1 if rule.halo is None else rule.halo
+    return sources[0], text, {"any_extent": True, "unit": rule.unit, "least": least, "halo": halo}
 
 
 def _example(problem: Problem) -> Tensor:

@@ -2,21 +2,19 @@
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from scorestab.grid.tensors import along
 
-if TYPE_CHECKING:
-    from scorestab.grid.grid import Grid
-
 
 class Fourier:
     """The Fourier transform on a grid. Real states keep half of the last axis's modes.
 
     Attributes:
+        grid: The `Grid` that made it.
         k: The wavenumbers of each axis, shaped to broadcast against a spectrum.
         ik: The symbol of the first derivative along each axis. It is zero at the Nyquist mode,
             whose odd derivatives are not defined.
@@ -24,7 +22,7 @@ class Fourier:
         relative: |k| as a fraction of the Nyquist wavenumber.
     """
 
-    def __init__(self, grid: "Grid", dtype: torch.dtype, device: torch.device) -> None:
+    def __init__(self, grid: Any, dtype: torch.dtype, device: torch.device) -> None:
         self.grid, real = grid, not dtype.is_complex
         name = ("rfft" if real else "fft") + ("", "2", "n")[grid.ndim - 1]
         self._forward, self._inverse = getattr(torch.fft, name), getattr(torch.fft, f"i{name}")

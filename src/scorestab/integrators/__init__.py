@@ -1,7 +1,7 @@
 """Time steppers."""
 
 from scorestab.errors import NotApplicableError
-from scorestab.integrators.base import Integrator, MethodOfLines, euler, midpoint, ssp_rk2, ssp_rk3
+from scorestab.integrators.base import Integrator
 from scorestab.integrators.convex_splitting import ConvexSplitting, StabilisedSplitting
 from scorestab.integrators.etdrk4 import ETDRK4
 from scorestab.integrators.exact_shift import ExactShift
@@ -11,6 +11,7 @@ from scorestab.integrators.ftcs import FTCS
 from scorestab.integrators.function import Function
 from scorestab.integrators.ifrk4 import IFRK4
 from scorestab.integrators.leapfrog import LeapFrog
+from scorestab.integrators.lines import MethodOfLines, euler, midpoint, ssp_rk2, ssp_rk3
 from scorestab.integrators.raised import Richardson, TimeFilter
 from scorestab.integrators.split_step import SplitStep
 from scorestab.integrators.superbee import Superbee

@@ -1,19 +1,17 @@
 """Stable and crude steps for Cahn–Hilliard, which take the convex part of its energy implicitly."""
 
 from collections.abc import Callable
-from functools import reduce
 from typing import cast
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from scorestab.equations.cahn_hilliard import BinaryMixture, CahnHilliard
 from scorestab.errors import NotApplicableError
-from scorestab.grid import Grid
 from scorestab.grid.tensors import along, times_each_axis
-from scorestab.integrators.base import Integrator, timed_tendency
+from scorestab.integrators.base import Integrator
+from scorestab.integrators.lines import timed_tendency
 from scorestab.problem import Problem, Update, on_field
 
 _CURVATURE = 2.0  # of the double well, at its minima
@@ -29,14 +27,17 @@ class ConvexSplitting(Integrator):
     order = 1
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
+        from scipy import sparse  # slow to import, which loading a corrector should not wait for
         from scipy.sparse.linalg import splu
+
+        from scorestab.integrators.sparse_matrices import laplacians
 
         equation, rate = cast(BinaryMixture, problem.equation), _rate(problem, u0)
         ones = torch.ones_like(u0)
         fields = (
             problem._fixed.get(name, ones).numpy(force=True) for name in ("fluid", "mobility")
         )
-        operators = [_operators(problem.grid, *pair) for pair in zip(*fields, strict=True)]
+        operators = [laplacians(problem.grid, *pair) for pair in zip(*fields, strict=True)]
         factor = problem.dt * equation.diffusivity
 
         def step(u: Tensor) -> Tensor:
@@ -61,14 +62,13 @@ class StabilisedSplitting(Integrator):
     order = 1
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
-        equation, grid, rate = (
-            cast(CahnHilliard, problem.equation),
-            problem.grid,
-            _rate(problem, u0),
-        )
+        from scorestab.integrators.sparse_matrices import face_slopes
+
+        equation, grid = cast(CahnHilliard, problem.equation), problem.grid
+        rate = _rate(problem, u0)
         bases, k_squared = [], torch.zeros((), dtype=torch.float64)
         for axis, dim in enumerate(grid.dims):
-            difference = _difference(grid, axis).toarray()
+            difference = face_slopes(grid, axis).toarray()
             values, vectors = map(torch.from_numpy, np.linalg.eigh(difference.T @ difference))
             bases.append(vectors.to(u0))
             k_squared = k_squared + along(values, dim)
@@ -86,25 +86,3 @@ def _rate(problem: Problem, u0: Tensor) -> Callable[[Tensor], Tensor]:
         raise NotApplicableError("Convex splitting needs periodic axes, or cells between walls.")
     rate = timed_tendency(lambda equation, u, on: equation.tendency(u, on), problem, u0)
     return lambda u: rate(u, 0.0)
-
-
-def _difference(grid: Grid, axis: int) -> sparse.csr_array:
-    """From the cells of one axis to the slopes on its faces, but for walls."""
-    n = grid.points[axis]
-    ahead = sparse.eye_array(n, k=1) + sparse.eye_array(n, k=1 - n) - sparse.eye_array(n)
-    return ahead.tocsr()[: n if grid.periodic[axis] else n - 1] / grid.spacing[axis]
-
-
-def _operators(grid: Grid, fluid: np.ndarray, mobility: np.ndarray) -> tuple[sparse.sparray, ...]:
-    """-∇² and -∇·(mobility ∇), with no flux through a face beside an obstacle."""
-    blocks = []
-    for axis in range(grid.ndim):
-        factors = [sparse.eye_array(n) for n in grid.points]
-        factors[axis] = _difference(grid, axis)
-        blocks.append(reduce(sparse.kron, factors))
-    gradient = sparse.vstack(blocks).tocsr()
-    sides = (gradient != 0).astype(float)
-    passable, mean = sides @ fluid.ravel() == 2, sides @ mobility.ravel() / 2
-    return tuple(
-        gradient.T @ sparse.diags_array(w) @ gradient for w in (1.0 * passable, passable * mean)
-    )

@@ -15,7 +15,8 @@ from scorestab.errors import InputError, NotApplicableError
 from scorestab.grid import Grid
 from scorestab.grid.resampling import monotonised_central
 from scorestab.integrators import riemann
-from scorestab.integrators.base import Integrator, OwnSteps, ssp_rk3
+from scorestab.integrators.base import Integrator, OwnSteps
+from scorestab.integrators.lines import ssp_rk3
 from scorestab.integrators.superbee import superbee
 from scorestab.integrators.weno5 import reconstruct
 from scorestab.problem import Problem, Update
@@ -62,7 +63,9 @@ class FiniteVolume(Integrator):
             raise NotApplicableError("Finite volumes need a grid of cells: set centring: cell.")
 
         def step(axes: range, u: Tensor, left: Tensor) -> tuple[Tensor, Tensor]:
-            steps = (left * courant_rate(equation, u.detach(), grid) / self.cfl).ceil().clamp(min=1)
+            steps = (
+                (left * _courant_rate(equation, u.detach(), grid) / self.cfl).ceil().clamp(min=1)
+            )
             # A sample that has blown up, or all but, is given up without holding back the rest.
             hopeless = ~(steps < _MOST_STEPS)
             dt = torch.where(hopeless, left, left / steps)
@@ -140,7 +143,7 @@ def finite_volumes(equation: object, reconstruction: Reconstruction = "mc") -> F
     return FiniteVolume(reconstruction=reconstruction, flux=flux)
 
 
-def courant_rate(equation: System | Fluid, u: Tensor, grid: Grid) -> Tensor:
+def _courant_rate(equation: System | Fluid, u: Tensor, grid: Grid) -> Tensor:
     """The most cells that a wave crosses in a unit of time, for each sample."""
     rates = []
     for axis, dx in enumerate(grid.spacing):

@@ -4,16 +4,9 @@ from typing import Literal
 from torch import Tensor
 
 from scorestab.equations import FiniteDifference
-from scorestab.integrators.base import (
-    Integrator,
-    Step,
-    euler,
-    midpoint,
-    runge_kutta,
-    ssp_rk3,
-    timed_tendency,
-)
+from scorestab.integrators.base import Integrator
 from scorestab.integrators.explicit import ForwardEuler
+from scorestab.integrators.lines import Step, euler, midpoint, runge_kutta, ssp_rk3, timed_tendency
 from scorestab.problem import Problem, State, Update
 
 _STARTS: dict[str, Step] = {

@@ -7,12 +7,10 @@ for the corners of a box of extents, and each whole number in it is interpolated
 import math
 import re
 from collections.abc import Callable, Sequence
-from contextvars import copy_context
 from fractions import Fraction
 from itertools import product
 
 from scorestab.native.operations import Untraceable
-from scorestab.native.program import FOR_ANY_EXTENT
 
 # Far apart, and no multiple of a vector's length, so that no two sizes agree by chance.
 _CORNERS = ((67, 71), (101, 107), (37, 39))
@@ -23,8 +21,7 @@ _NUMBER = re.compile(r"(?<![\w.])(\d+(?:\.\d*)?(?:e[-+]?\d+)?f?)(?![\w.])")
 def generalised(code: Callable[[tuple[int, ...]], str], ndim: int, unit: int) -> str:
     """`code(points)`, with the extents read from `n`. They are multiples of `unit`."""
     extents = [*product(*_CORNERS[:ndim]), _ELSEWHERE[:ndim]]
-    (context := copy_context()).run(FOR_ANY_EXTENT.set, True)
-    texts = [_NUMBER.split(context.run(code, tuple(unit * n for n in size))) for size in extents]
+    texts = [_NUMBER.split(code(tuple(unit * n for n in size))) for size in extents]
     if any(text[::2] != texts[0][::2] for text in texts):
         raise Untraceable("loops that differ from one extent to another")
     pieces = texts[0].copy()

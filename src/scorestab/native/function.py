@@ -32,7 +32,7 @@ def agrees(ours: Tensor, theirs: Tensor) -> bool:
     return torch.allclose(ours, theirs, rtol=0, atol=1e-4 * size, equal_nan=True)
 
 
-def aligned(size: int) -> np.ndarray:
+def _aligned(size: int) -> np.ndarray:
     """Bytes that begin on a cache line."""
     raw = np.zeros(size + 64, np.uint8)
     return raw[-raw.ctypes.data % 64 :][:size]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextvars import ContextVar
 
 import numpy as np
 
@@ -11,8 +10,6 @@ from scorestab.native.kernels import Kernel, Pointwise, Product
 from scorestab.native.values import Region, Shape, Value, View, lanes_of, loops_of
 
 _PARTIAL_SUMS = 16
-FOR_ANY_EXTENT = ContextVar("FOR_ANY_EXTENT", default=False)
-"""Whether loops must not depend on what their lengths are divisible by."""
 NUMPY_TYPES = {BOOL: np.intc, FLOAT: np.float32, DOUBLE: np.float64}
 
 
@@ -20,11 +17,13 @@ class Program:
     """Arithmetic is put off until its result must be in memory, so that loops fuse.
 
     Attributes:
+        any_extent: Whether loops must not depend on what their lengths are divisible by.
         arguments: The caller's arrays: inputs, and then outputs.
         conditions: Each must be true, or else the outputs mean nothing.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, any_extent: bool = False) -> None:
+        self.any_extent = any_extent
         self.kernels: list[Kernel] = []
         self.arguments: list[Buffer] = []
         self.conditions: list[Place] = []
@@ -119,7 +118,7 @@ class Program:
         # The innermost axis goes last, so that the others' sums are taken in vectors.
         for dim in (dim for dim in value.loop_order() if dim in dims):
             parts, rest = divmod(value.shape[dim], _PARTIAL_SUMS)
-            if dim == value.loop_order()[-1] and parts > 5 and not (rest or FOR_ANY_EXTENT.get()):
+            if dim == value.loop_order()[-1] and parts > 5 and not (rest or self.any_extent):
                 value = self._partial_sums(value, dim, join, neutral)
             value = self._accumulate(value, dim, join, neutral)
         return value

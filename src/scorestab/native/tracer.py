@@ -23,10 +23,12 @@ from scorestab.native.values import Region, Shape, Value, View
 _OF_SHAPE_ALONE = ("_like", "new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full")
 
 
-def trace(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> Program:
+def trace(
+    function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor], any_extent: bool = False
+) -> Program:
     """What `function` does to tensors like `inputs`. All else that it reads becomes a constant."""
     inputs = [x.detach().clone(memory_format=torch.contiguous_format) for x in inputs]
-    tracer = Tracer(program := Program())
+    tracer = Tracer(program := Program(any_extent))
     for x in inputs:
         tracer.note(x, program.argument(c_type(x.dtype), shape_of(x)))
     with torch.no_grad(), tracing.active(), tracer:

@@ -16,7 +16,7 @@ from scorestab.equations.fixed import MASK, Fixed
 from scorestab.grid import Grid
 from scorestab.networks.architecture import Architecture
 from scorestab.problem import Problem
-from scorestab.ranges import Ranges
+from scorestab.ranges import Ranges, Values
 
 ORDERS = (1, 2, 4)
 _FAINT = 0.01  # of a field's size in training
@@ -56,6 +56,11 @@ class NoiseEstimator(nn.Module, ABC):
         self.fixed: Fixed = {}
         peaks = torch.ones(len(equation.fixed))
         self.register_buffer("fixed_peaks", peaks, persistent=bool(equation.fixed))
+        self._build(equation, grid, architecture)
+
+    @abstractmethod
+    def _build(self, equation: Equation, grid: Grid, architecture: Architecture) -> None:
+        """Make the layers."""
 
     @abstractmethod
     def at(self, sigma: Tensor | float) -> Callable[[Tensor, Tensor], Tensor]:
@@ -72,12 +77,15 @@ class NoiseEstimator(nn.Module, ABC):
 
     def on(self, problem: Problem, interval: int) -> Self:
         """The same weights, for corrections of `problem` every `interval` steps."""
-        other = copy(self)
-        other.equation, other.fixed, other.shares = problem.equation, problem._fixed, []
-        for name, span in self.ranges.items():
-            span.require(problem.value(name), f"For this corrector, {name}")
-            other.shares.append(2 * span.share(problem.value(name)) - 1)
+        other, values = copy(self), {name: problem.value(name) for name in self.ranges}
+        self.require_within_ranges(values)
+        other.equation, other.fixed = problem.equation, problem._fixed
+        other.shares = [2 * self.ranges[name].share(x) - 1 for name, x in values.items()]
         return other
+
+    def require_within_ranges(self, values: Values) -> None:
+        for name, value in values.items():
+            self.ranges[name].require(value, f"For this corrector, {name}")
 
     def _conditions(self, level: Tensor) -> Tensor:
         """[sample, number]: what the network is told, at the noise levels [sample]."""

@@ -14,7 +14,6 @@ from scorestab.networks.architecture import Architecture
 from scorestab.networks.base import NoiseEstimator
 from scorestab.networks.phase import FIELDS, PhaseFrame
 from scorestab.networks.unet import UNet
-from scorestab.ranges import Ranges
 
 _MAX_COARSENED_POINTS = 8192
 _REACH_OF_INPUTS = 10  # the phase frame's kernels, and derived fields
@@ -23,14 +22,7 @@ _REACH_OF_INPUTS = 10  # the phase frame's kernels, and derived fields
 class Denoiser(NoiseEstimator):
     """A U-Net's estimate of the noise, on one grid."""
 
-    def __init__(
-        self,
-        equation: Equation,
-        grid: Grid,
-        architecture: Architecture,
-        ranges: Ranges | None = None,
-    ) -> None:
-        super().__init__(equation, grid, architecture, ranges)
+    def _build(self, equation: Equation, grid: Grid, architecture: Architecture) -> None:
         self.phase = PhaseFrame(grid.ndim) if "phase" in equation.symmetries else None
         if self.phase and not equation.complex:
             raise InputError("The symmetry 'phase' needs a complex field.")
@@ -61,9 +53,7 @@ class Denoiser(NoiseEstimator):
 
     def at(self, sigma: Tensor | float) -> Callable[[Tensor, Tensor], Tensor]:
         real_noise, halo = self.on_real_channels(sigma), self.halo
-        fixed = [
-            self.scale * x.float() for x in self._fixed_inputs()
-        ]  # in the unit of derived fields
+        fixed = [self.scale * x.float() for x in self._fixed_inputs()]  # as derived fields are
         if fixed and halo:
             fixed = list(map(Halo(self.grid.mirrored, max(halo.widths)).extend, fixed))
 

@@ -18,7 +18,6 @@ from scorestab.networks.base import NoiseEstimator
 from scorestab.networks.features import Features, features
 from scorestab.networks.local import LocalNetwork, trim
 from scorestab.problem import Problem
-from scorestab.ranges import Ranges
 
 _TYPICAL_JUMP = 0.1
 _FLAT = 0.01  # of a typical jump
@@ -33,14 +32,7 @@ class FluxDenoiser(NoiseEstimator):
     where the state is uniform and at rest.
     """
 
-    def __init__(
-        self,
-        equation: Equation,
-        grid: Grid,
-        architecture: Architecture,
-        ranges: Ranges | None = None,
-    ) -> None:
-        super().__init__(equation, grid, architecture, ranges)
+    def _build(self, equation: Equation, grid: Grid, architecture: Architecture) -> None:
         if equation.complex or (grid.centring == "node" and not all(grid.periodic)):
             raise InputError("A local network needs a real field, on cells or on a periodic grid.")
         self.dt, self.interval, channels = 1.0, 1, equation.channels

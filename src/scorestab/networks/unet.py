@@ -36,7 +36,9 @@ class _PeriodicConv3d(_Periodic, nn.Conv3d):
     pass
 
 
-def periodic_convolution(inputs: int, outputs: int, kernel: int, ndim: int, stride: int = 1) -> Any:
+def _periodic_convolution(
+    inputs: int, outputs: int, kernel: int, ndim: int, stride: int = 1
+) -> Any:
     """One dimension is the case of two, where the first has one point."""
     kind: Any = _PeriodicConv3d if ndim == 3 else _PeriodicConv2d
     return kind(inputs, outputs, _per_axis(kernel, ndim), _per_axis(stride, ndim))
@@ -47,8 +49,8 @@ class Block(nn.Module):
 
     def __init__(self, width: int, kernel: int, ndim: int) -> None:
         super().__init__()
-        self.first = periodic_convolution(width, width, kernel, ndim)
-        self.second = periodic_convolution(width, width, kernel, ndim)
+        self.first = _periodic_convolution(width, width, kernel, ndim)
+        self.second = _periodic_convolution(width, width, kernel, ndim)
         self.film = nn.Linear(_EMBEDDING_WIDTH, 2 * width)
 
     def at(self, embedding: Tensor) -> Layer:
@@ -91,19 +93,19 @@ class UNet(nn.Module):
         bottom = 2 ** (len(widths) - 1)
         self.reach = 2 * kernel * (bottom - 1) + (kernel - 1) * (bottom + 1)  # in patches
         self.embed = nn.Sequential(nn.Linear(conditions, _EMBEDDING_WIDTH), nn.SiLU())
-        self.stem = periodic_convolution(inputs * patch**ndim, widths[0], kernel, ndim)
+        self.stem = _periodic_convolution(inputs * patch**ndim, widths[0], kernel, ndim)
         self.blocks = nn.ModuleList(
             Block(width, kernel, ndim) for width in [*widths, *reversed(widths[:-1])]
         )
         self.down = nn.ModuleList(
-            periodic_convolution(fine, coarse, 3, ndim, stride=2)
+            _periodic_convolution(fine, coarse, 3, ndim, stride=2)
             for fine, coarse in pairwise(widths)
         )
         two, spreading = _per_axis(2, ndim), getattr(nn, f"ConvTranspose{max(ndim, 2)}d")
         self.up = nn.ModuleList(
             spreading(coarse, fine, two, two) for coarse, fine in pairwise(widths[::-1])
         )
-        self.head = periodic_convolution(widths[0], outputs * patch**ndim, kernel, ndim)
+        self.head = _periodic_convolution(widths[0], outputs * patch**ndim, kernel, ndim)
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)
 

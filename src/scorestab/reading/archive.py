@@ -1,8 +1,6 @@
 """The user's data files, as one set of trajectories on a uniform grid."""
 
-import glob
 import math
-import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,16 +10,17 @@ from pathlib import Path
 
 import numpy as np
 
-from scorestab.equations.fixed import MASK, fillers
+from scorestab.equations.fixed import MASK, fillers, has_obstacles
 from scorestab.errors import InputError
 from scorestab.grid import MAX_POINTS
 from scorestab.problem import Problem
 from scorestab.reading import extras
-from scorestab.reading.datasets import reader_for
 from scorestab.reading.fields import find_layouts
-from scorestab.reading.formats import BINARY_SUFFIXES, TEXT_SUFFIXES, open_file
+from scorestab.reading.formats import open_file
 from scorestab.reading.geometry import find_geometry
 from scorestab.reading.layout import Layout
+from scorestab.reading.names import SPACE
+from scorestab.reading.paths import data_files
 from scorestab.reading.series import Series, find_series
 from scorestab.reading.settings import Reading
 from scorestab.reading.store import FORMAT, RESTART
@@ -51,8 +50,8 @@ class Archive:
     def __init__(
         self, source: str, reading: Reading, problem: Problem | None = None, starts: bool = False
     ) -> None:
-        self.name, self.paths, self._problem = source, _expand(source), problem
-        self._masked = bool(problem and MASK in problem.equation.fixed)
+        self.name, self.paths, self._problem = source, data_files(source), problem
+        self._masked = bool(problem and has_obstacles(problem.equation))
         self.mask: Callable[[int], np.ndarray] = partial(self._field, MASK)
         layouts = [layout for path in self.paths for layout in _layouts(path, reading, problem)]
         self.layout, self.channels = layouts[0], layouts[0].channels
@@ -88,7 +87,7 @@ class Archive:
 
     @property
     def vectors(self) -> list[list[int]]:
-        names, axes = self.channel_names, "xyz"[: len(self.points)]
+        names, axes = self.channel_names, SPACE[: len(self.points)]
         stems = [name.removesuffix("_x") for name in names if name.endswith("_x")]
         wanted = [[f"{stem}_{axis}" for axis in axes] for stem in stems]
         return [list(map(names.index, vector)) for vector in wanted if set(vector) <= set(names)]
@@ -246,29 +245,6 @@ def _alike(a: np.ndarray, b: np.ndarray) -> bool:
     return a.shape == b.shape and np.allclose(
         a - a[0], b - b[0], atol=1e-4 * np.ptp(np.nan_to_num(a)), equal_nan=True
     )
-
-
-def _expand(source: str) -> list[Path]:
-    path = Path(source).expanduser()
-    if path.is_file() or (path.is_dir() and reader_for(path)):
-        return [path]
-    listed = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path), recursive=True))  # noqa: PTH207
-    found = [p for p in listed if not p.name.startswith(".") and (p.is_file() or reader_for(p))]
-    if path.is_dir():  # beside binary data, text is notes and logs
-        binary = [p for p in found if p.suffix.lower() in BINARY_SUFFIXES or reader_for(p)]
-        tables = ([p for p in found if p.suffix.lower() == suffix] for suffix in TEXT_SUFFIXES)
-        found = binary or max(tables, key=len)
-        found = [p for p in found if not p.stem.lower().startswith(("readme", "licen"))]
-    if not found:
-        within = f"{source} holds no file ending in {', '.join(BINARY_SUFFIXES + TEXT_SUFFIXES)}."
-        raise InputError(within if path.is_dir() else f"There is no file {source}.")
-    return sorted(found, key=_natural)
-
-
-def _natural(path: Path) -> list[object]:
-    """u_9 before u_10, and u_0.25 before u_0.5."""
-    pieces = re.split(r"(\d+(?:\.\d+)?)", str(path))
-    return [float(piece) if n % 2 else piece for n, piece in enumerate(pieces)]
 
 
 @contextmanager

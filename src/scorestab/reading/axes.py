@@ -9,7 +9,7 @@ from scorestab.errors import InputError, suggest
 from scorestab.problem import Problem
 from scorestab.reading.contents import Array
 from scorestab.reading.coordinates import Clues
-from scorestab.reading.names import AXES
+from scorestab.reading.names import AXES, SPACE
 from scorestab.reading.settings import Reading
 
 _MOST_LIKELY_CHANNELS = 8
@@ -80,7 +80,7 @@ def find_axes(
 
 def _possible(guess: _Guess, known: dict[str, int], problem: Problem | None) -> bool:
     if "x" not in guess.at or any(
-        guess.size(axis) != known[axis] for axis in "xyz" if axis in known
+        guess.size(axis) != known[axis] for axis in SPACE if axis in known
     ):
         return False
     if problem and problem.grid.ndim != 1 + ("y" in guess.at) + ("z" in guess.at):

@@ -129,7 +129,7 @@ def _named_axes(contents: Contents, array: Array) -> dict[str, int]:
             roles[0] = "channel"
     named = {axis: n for n, axis in enumerate(roles) if axis and roles.count(axis) == 1}
     # A slice has an axis of one point, and a plane may be that of x and z.
-    space = [axis for axis in "xyz" if axis in named]
+    space = [axis for axis in SPACE if axis in named]
     long = [axis for axis in space if array.shape[named[axis]] > 1] or space[:1]
     if "x" not in space and any(
         not axis and n > 1 for axis, n in zip(roles, array.shape, strict=True)

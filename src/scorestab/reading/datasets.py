@@ -13,6 +13,7 @@ import numpy as np
 from scorestab import registry
 from scorestab.errors import InputError
 from scorestab.reading.contents import Array, Contents, Held, Index
+from scorestab.reading.names import SPACE
 
 ZARR_METADATA = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 
@@ -99,7 +100,7 @@ def open_vtk(path: Path) -> Any:
     if not isinstance(image, pyvista.ImageData):
         raise InputError(f"{path} holds a {type(image).__name__}, and only image data is read.")
     on_cells = bool(image.cell_data.keys())
-    axes = zip("xyz", image.dimensions, image.bounds[::2], image.spacing, strict=True)
+    axes = zip(SPACE, image.dimensions, image.bounds[::2], image.spacing, strict=True)
     coordinates = {
         name: (
             name,
@@ -113,8 +114,8 @@ def open_vtk(path: Path) -> Any:
     for name, values in (image.cell_data if on_cells else image.point_data).items():
         parts = np.asarray(values).reshape(*shape, -1)
         for n in range(count := parts.shape[-1]):
-            if count != 3 or "xyz"[n] in coordinates or parts[..., n].any():
-                label = name if count == 1 else f"{name}_{'xyz'[n] if count <= 3 else n}"
+            if count != 3 or SPACE[n] in coordinates or parts[..., n].any():
+                label = name if count == 1 else f"{name}_{SPACE[n] if count <= 3 else n}"
                 fields[label] = list(coordinates), parts[..., n]
     times = [image.field_data[key][0] for key in ("TimeValue", "TIME") if key in image.field_data]
     return xarray.Dataset(fields, coordinates, {"time": times[0]} if times else {})

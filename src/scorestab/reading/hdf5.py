@@ -9,14 +9,14 @@ import numpy as np
 
 from scorestab.errors import InputError
 from scorestab.reading.contents import Array, Contents, Held, Index, text
-from scorestab.reading.names import role
+from scorestab.reading.names import SPACE, role
 
 NUMERIC_MATLAB_CLASSES = ("double", "single", "int", "uint")
 _LINKS = ("DIMENSION_LIST", "REFERENCE_LIST")
 _ONLY_A_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
-def opened(path: Path) -> h5py.File:
+def _opened(path: Path) -> h5py.File:
     """For reading, also while another program has it open."""
     errors = []
     for options in ({}, {"locking": False}, {"locking": False, "swmr": True}):
@@ -38,7 +38,7 @@ class _Dataset(Array):
 
     def _read(self, index: Index) -> np.ndarray:
         # Opened for each read: a worker that inherited an open handle would read wrongly.
-        with opened(self.path) as file:
+        with _opened(self.path) as file:
             if not self.reversed_axes:
                 return file[self.name][index]
             index += (slice(None),) * (len(self.shape) - len(index))
@@ -58,7 +58,7 @@ def open_hdf5(path: Path, matlab: bool) -> Contents:
             dims, scales = zip(*map(_axis, item.dims), strict=True) if item.ndim else ((), ())
             contents.arrays[name] = _Dataset(path, name, shape, attributes, dims, scales, matlab)
 
-    with opened(path) as file:
+    with _opened(path) as file:
         groups, netcdf = {"": _attributes(file)}, "_NCProperties" in file.attrs
         contents = Contents("MAT" if matlab else "netCDF" if netcdf else "HDF5", {}, groups)
         file.visititems(visit)
@@ -102,7 +102,7 @@ def _axis(dimension: Any) -> tuple[str | None, str | None]:
 
 def _pyclaw_coordinates(path: Path, group: str, attributes: dict[str, Any]) -> dict[str, Array]:
     found: dict[str, Array] = {}
-    for axis in "xyz":
+    for axis in SPACE:
         keys = [f"{axis}.{key}" for key in ("lower", "delta", "num_cells")]
         if all(key in attributes for key in keys):
             lower, delta, cells = (attributes[key] for key in keys)

@@ -2,7 +2,9 @@
 
 import re
 
-SPACE = "xyz"
+from scorestab.grid import boundaries
+
+SPACE = boundaries.AXES
 AXES = ("sample", "t", "channel", *SPACE)
 COORDINATES = {
     "t": ("t", "tt", "ts", "time", "times", "tcoordinate", "tgrid", "tspan", "tvec", "tstar",

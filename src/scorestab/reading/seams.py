@@ -25,7 +25,7 @@ def _stands_out(differences: np.ndarray, at: list[int], beside: list[int], times
     return _always((there > times * near) & (there > _NOTICEABLE * largest))
 
 
-def has_jump(u: np.ndarray) -> bool:
+def _has_jump(u: np.ndarray) -> bool:
     """Between the last point and the first."""
     return u.shape[-1] > 7 and _stands_out(u - np.roll(u, 1, -1), [0], [-2, -1, 1, 2], 3)
 
@@ -36,7 +36,7 @@ def has_kink(u: np.ndarray) -> bool:
 
 
 def not_periodic(u: np.ndarray) -> str | None:
-    if has_jump(u):
+    if _has_jump(u):
         return "it jumps from the last point to the first in every frame"
     return "its slope jumps between the last point and the first" if has_kink(u) else None
 

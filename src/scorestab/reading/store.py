@@ -11,6 +11,7 @@ import torch
 from scorestab import files
 from scorestab.equations.base import channel_name
 from scorestab.problem import Problem
+from scorestab.reading.names import SPACE
 
 FORMAT = 1
 RESTART = "restart_"
@@ -21,7 +22,7 @@ def new_file(
     path: Path, problem: Problem, samples: int, steps: Sequence[int]
 ) -> Iterator[h5py.File]:
     """A file with its coordinates, and `u` to fill in."""
-    space = "xyz"[: problem.grid.ndim]
+    space = SPACE[: problem.grid.ndim]
     # Through a Python file, a full disk is an OSError rather than a crash inside HDF5.
     with files.atomic(path) as partial, partial.open("wb+") as raw, h5py.File(raw, "w") as file:
         file.attrs["scorestab_format"] = FORMAT

@@ -8,7 +8,8 @@ import jinja2
 from scorestab import files
 from scorestab.evaluation.compare import Findings
 from scorestab.report import plots
-from scorestab.report.table import notes, number, table
+from scorestab.report.notes import notes
+from scorestab.report.table import number, table
 
 _CAPTIONS = {
     "sweep": (

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from scorestab.equations.fixed import MASK
+from scorestab.equations.fixed import has_obstacles
 from scorestab.errors import NotApplicableError, require_positive
 from scorestab.problem import Problem, State, Update
 from scorestab.stabilizers.base import Stabilizer
@@ -20,7 +20,7 @@ class SpectralFilter(Stabilizer):
         """The factor, given |k| as a fraction of the Nyquist wavenumber."""
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
-        if MASK in problem.equation.fixed:
+        if has_obstacles(problem.equation):
             raise NotApplicableError(
                 "A spectral filter would reach into obstacles. Use LocalFilter."
             )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from scorestab.equations.fixed import MASK
+from scorestab.equations.fixed import has_obstacles
 from scorestab.errors import InputError, NotApplicableError, require_positive, suggest
 from scorestab.grid import in_double
 from scorestab.problem import Problem, Update, on_field
@@ -32,7 +32,7 @@ class Projection(Stabilizer):
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
         equation, grid = problem.equation, problem.grid
-        if MASK in equation.fixed:
+        if has_obstacles(equation):
             raise NotApplicableError("A projection would reach into obstacles.")
         u0 = in_double(u0)
         conserved = equation.invariants(u0, grid)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from scorestab.data.splits import TrainingSet
-from scorestab.equations.base import mirror_axes, mirrored, swapped, swaps_axes
+from scorestab.equations.symmetries import mirror_axes, mirrored, swapped, swaps_axes
 from scorestab.problem import Problem
 from scorestab.training.plan import Plan
 

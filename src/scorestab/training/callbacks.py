@@ -1,4 +1,4 @@
-"""Rollouts during training, the final comparison, and progress."""
+"""Rollouts during training, and the final comparison."""
 
 from pathlib import Path
 from typing import Any, cast
@@ -21,10 +21,10 @@ from scorestab.evaluation.tune import tune_score
 from scorestab.experiment import Experiment
 from scorestab.metrics.stability import drifts
 from scorestab.parallel import shared_map, world_size
-from scorestab.progress import Progress, say, track
+from scorestab.progress import say, track
 from scorestab.report.page import write_report
-from scorestab.report.table import print_verdict
-from scorestab.rollout import Scheme
+from scorestab.report.terminal import print_verdict
+from scorestab.scheme import Scheme
 from scorestab.training import logs
 from scorestab.training.module import Learner
 from scorestab.workers.staff import failures
@@ -203,35 +203,3 @@ def _solver_failures() -> dict[str, Any]:
     each = shared_map(lambda _: (failures.count, failures.first), range(world_size()))
     first = next((text for _, text in each if text), None)
     return {"count": sum(count for count, _ in each), "first": first}
-
-
-class StageProgress(Callback):
-    """Shows each training stage's progress, in place of Lightning's bar for each epoch."""
-
-    _progress: Progress | None = None
-
-    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        if self._progress is None:
-            plan = cast(Learner, pl_module).plan
-            stage, done = plan.stage(trainer.global_step)
-            label = "Fine-tuning" if plan.finetuning(trainer.global_step) else "Score matching"
-            self._progress = Progress(label, stage.steps, done)
-
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        if self._progress:
-            if calls := (learner := cast(Learner, pl_module)).replay.calls:
-                self._progress.note = f"{calls} of {learner.budget.training} solver calls"
-            self._progress.advance()
-            if self._progress.done == self._progress.total:
-                self._close(finished=True)
-
-    def on_train_end(self, *_: Any) -> None:
-        self._close(finished=False)
-
-    def on_exception(self, *_: Any) -> None:
-        self._close(finished=False)
-
-    def _close(self, finished: bool) -> None:
-        if self._progress:
-            self._progress.close(finished)
-        self._progress = None

@@ -22,7 +22,8 @@ from scorestab.experiment import LEARNED, Experiment
 from scorestab.given import Given
 from scorestab.networks import NoiseEstimator, build_denoiser
 from scorestab.progress import say
-from scorestab.rollout import Scheme, rollout
+from scorestab.rollout import rollout
+from scorestab.scheme import Scheme
 from scorestab.stabilizers import Projection, ScoreStep
 from scorestab.training.batches import Batch, Batches, span
 from scorestab.training.objectives import rollout_loss, score_matching_loss

@@ -66,13 +66,13 @@ def default_size(build: Build, plain_step: bool) -> int:
     """One worker a core, but none for a program's plain step, which may read its variables."""
     import torch
 
-    return 0 if (plain_step and not _in_command) or why_stuck(build) else torch.get_num_threads()
+    return 0 if (plain_step and not _in_command) or _why_stuck(build) else torch.get_num_threads()
 
 
 def pool_for(key: Hashable, build: Build, size: int, timeout: float | None) -> Pool:
     """The same pool for the same key. Workers of those that were used longest ago are let go."""
     if (pool := _pools.pop(key := (key, size, timeout), None)) is None:
-        if size and (reason := why_stuck(build)):
+        if size and (reason := _why_stuck(build)):
             raise InputError(f"The solver cannot run in workers: {reason}. Set processes to 0.")
         pool = Pool(build, size, timeout)
     _pools[key] = pool
@@ -81,7 +81,7 @@ def pool_for(key: Hashable, build: Build, size: int, timeout: float | None) -> P
     return pool
 
 
-def why_stuck(build: Build) -> str | None:
+def _why_stuck(build: Build) -> str | None:
     """Why a worker could not be given `build`."""
 
     class Pickler(pickle.Pickler):

@@ -1,0 +1,103 @@
+"""`simulate`."""
+
+import sys
+from argparse import Namespace
+from dataclasses import replace
+
+import numpy as np
+
+from scorestab import files
+from scorestab.cli.loading import (
+    named_corrector,
+    named_experiment,
+    reading_options,
+)
+from scorestab.cli.retarget import is_movable, retargeted
+from scorestab.compiling import Compiler
+from scorestab.data.initial_states import initial_states
+from scorestab.data.restart import Restart
+from scorestab.data.vetting import require_sound
+from scorestab.errors import InputError, suggest
+from scorestab.evaluation import methods
+from scorestab.evaluation.simulate import frame_steps, maker, simulate
+from scorestab.evaluation.trial import Bench
+from scorestab.evaluation.watch import Watch
+from scorestab.experiment import Experiment
+from scorestab.given import Given
+from scorestab.scheme import Scheme
+
+_TUNED = ("tuned_filter", "classical_best")
+
+
+def run_simulate(options: Namespace) -> int:
+    files.require_new(options.out, options.overwrite)
+    if options.resume and options.fixed:
+        raise InputError("--resume takes the fixed fields from that file. Leave --fixed out.")
+    if options.resume and options.resume.resolve() == options.out.resolve():
+        raise InputError(f"Writing to {options.out} would lose its frames. Choose another --out.")
+    if bool(options.corrector) == bool(options.method) or (options.method and not options.config):
+        raise InputError("Give either --corrector, or --config with --method.")
+    experiment = named_experiment(options, options.method in _TUNED) if options.config else None
+    corrector, changes = None, None
+    if options.corrector:
+        corrector = named_corrector(options, experiment)
+        if is_movable(corrector) or not options.config:  # or else the overrides are the config's
+            corrector, changes = retargeted(corrector, options, reading_options(options))
+        problem, scheme = corrector.problem, corrector.scheme
+    else:
+        assert experiment is not None
+        problem, scheme = experiment.problem, _method(options.method, experiment)
+        if options.method == "reference":
+            problem = replace(problem, precision="float64")
+    if options.resume:
+        start = Restart.read(options.resume, maker(problem, scheme), problem.equation.fixed)
+    else:
+        start = Restart(
+            *initial_states(options.initial, reading_options(options), problem, options.fixed)
+        )
+    steps = frame_steps(
+        problem, options.until, options.every, start.frame.step if start.frame else 0
+    )
+    if not start.frame:
+        u0 = problem.with_fixed(start.fixed).cleaned(start.initial)
+        problem.require_admissible(u0)
+        require_sound(problem, scheme, u0, Given(fixed=start.fixed))
+
+    compiler = None
+    if options.compile or not options.no_native:
+        compiler = Compiler(
+            quiet=not options.compile, steps=options.compile, always=options.compile
+        )
+    watch = Watch(corrector, audit=not options.no_audit) if corrector else None
+    summary = simulate(problem, scheme, start, steps, options.out, watch, compiler, changes)
+    print(
+        f"Wrote {options.out}: {len(summary.blowup_time)} sample(s), {len(steps)} frames "
+        f"to t = {steps[-1] * problem.dt:g}."
+    )
+    if corrector and any(step % corrector.score.every for step in steps):
+        print(
+            "Some frames fall between corrections, and are less accurate than those at multiples "
+            f"of t = {corrector.score.every * problem.dt:g}."
+        )
+    if fell_back := int(np.isfinite(summary.fallback_dt).sum()):
+        print(f"{fell_back} sample(s) fell back to smaller steps; see `flagged_cause` there.")
+    if diverged := int(np.isfinite(summary.blowup_time).sum()):
+        first = np.nanmin(summary.blowup_time)
+        print(f"{diverged} sample(s) diverged, the first at t = {first:g}.", file=sys.stderr)
+    return 3 if diverged else 0
+
+
+def _method(name: str, experiment: Experiment) -> Scheme:
+    known = methods.fixed_methods(experiment)
+    known["reference"] = experiment.reference or "There is no data.reference in the config."
+    if name in _TUNED and name not in known:
+        validation = experiment.splits().validation
+        known = methods.classical_methods(experiment, validation, Bench(experiment.problem))
+    if name not in known:
+        learned = "For a learned row, use --corrector. " * name.startswith("score")
+        raise InputError(
+            f"There is no method '{name}'. {learned}{suggest(name, {*known, *_TUNED})}"
+        )
+    if isinstance(method := known[name], str):
+        raise InputError(method)
+    return method

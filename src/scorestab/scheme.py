@@ -1,0 +1,87 @@
+"""An integrator with its stabilizers, on a grid and step of its own."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from scorestab.compiling import Compiler
+from scorestab.equations.fixed import MASK
+from scorestab.errors import NotApplicableError, require_positive
+from scorestab.grid import Grid
+from scorestab.integrators import Integrator
+from scorestab.integrators.base import TimedUpdate, with_time
+from scorestab.problem import Problem, State
+from scorestab.stabilizers import Stabilizer
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """An integrator, and the stabilizers that follow its steps.
+
+    Args:
+        integrator: How to take a step.
+        stabilizers: Applied in this order, each after every `every`-th step.
+        dt: The scheme's own step, shortened where the frames need that. By default the problem's.
+        points: The scheme's own grid. Frames come back on the problem's.
+        truncate: Bring frames back by dropping modes, rather than by taking point values.
+    """
+
+    integrator: Integrator
+    stabilizers: list[Stabilizer] = field(default_factory=list)
+    dt: float | None = None
+    points: int | list[int] | None = None
+    truncate: bool = False
+
+    def __post_init__(self) -> None:
+        require_positive(dt=self.dt, points=self.points)
+        require_positive(every=[1, *(stabilizer.every for stabilizer in self.stabilizers)])
+
+    def own_dt(self, problem: Problem, steps: Sequence[int]) -> float:
+        """The longest step up to `dt` that lands on every one of the problem's `steps`."""
+        if self.dt is None or not (span := math.gcd(*steps) * problem.dt):
+            return problem.dt
+        return span / math.ceil(span / self.dt * (1 - 1e-9))
+
+    def own_grid(self, problem: Problem) -> Grid:
+        return problem.grid if self.points is None else problem.grid.with_points(self.points)
+
+    def rescaled(self, old: Problem, new: Problem) -> "Scheme":
+        """The scheme that refines the problem `new` as much as this one refines `old`."""
+        if old == new:
+            return self
+        ratios = [
+            dx / own for dx, own in zip(old.grid.spacing, self.own_grid(old).spacing, strict=True)
+        ]
+        points = list(new.grid.refined(*ratios).points) if self.points else None
+        return replace(self, points=points, dt=self.dt and self.dt * new.dt / old.dt)
+
+    def check(self, problem: Problem) -> None:
+        """Raise NotApplicableError unless the scheme can run on `problem`."""
+        self.integrator.check(problem.equation)
+        state = torch.ones(1, *problem.shape, dtype=problem.dtype)
+        problem = problem.with_plain_fields(state)
+        if self.integrator.needs_time(problem.equation) or not all(problem.grid.periodic):
+            bound_step(self.integrator, problem, state, None)
+        if self.dt is not None and not self.integrator.adjustable:
+            raise NotApplicableError("The step function has no argument dt to take smaller steps.")
+        for stabilizer in self.stabilizers:
+            stabilizer.bind(problem, state)
+
+
+def bound_step(
+    integrator: Integrator, problem: Problem, u0: Tensor, compiler: Compiler | None
+) -> TimedUpdate:
+    integrator = integrator._at(problem._arguments)
+    bound = compiler.step(integrator, problem, u0) if compiler else integrator.bind(problem, u0)
+    step = with_time(bound, integrator, problem.equation)
+    if MASK not in problem._fixed:
+        return step
+
+    def round_obstacles(state: State, t: float = 0.0) -> State:
+        new = step(state, t=t)
+        return new._replace(u=problem.cleaned(new.u))
+
+    return round_obstacles
