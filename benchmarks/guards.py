@@ -29,7 +29,7 @@ CHECKS = ("range", "shape", "audit", "any")
 def run(corrector: Corrector, u0: Tensor, intervals: int) -> tuple[Tensor, dict[str, Tensor]]:
     """The last state, and the samples that each check flags, as in `start(u0, audit=True)`."""
     guard, auditor, interval = (
-        corrector.guard,
+        corrector._guard,
         corrector._auditor(asked=True),
         corrector.score.every,
     )

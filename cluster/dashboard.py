@@ -13,12 +13,26 @@ def _lines(title: str, *keys: str, log: bool = True) -> reports.LinePlot:
     return reports.LinePlot(title=title, x="trainer/global_step", y=list(keys), log_y=log)
 
 
+def _matching(title: str, pattern: str) -> reports.LinePlot:
+    """For keys that each equation names in its own way."""
+    return reports.LinePlot(title=title, x="trainer/global_step", metric_regex=pattern, log_y=True)
+
+
 def _bars(title: str, key: str) -> reports.BarPlot:
     return reports.BarPlot(title=title, metrics=[f"test/{key}/{name}" for name in METHODS])
 
 
 def workspace(entity: str, project: str) -> workspaces.Workspace:
     panels: dict[str, list] = {
+        "Speed-up over refining the solver": [
+            reports.BarPlot(title="Times as fast", metrics=["test/speedup"]),
+            reports.BarPlot(title="1 if that is a lower bound", metrics=["test/speedup_is_bound"]),
+            reports.MediaBrowser(media_keys=["test/cost"]),
+        ],
+        "Error by field": [
+            reports.WeavePanelSummaryTable(table_name="test/error_by_field"),
+            _matching("On validation", "^val/error_of/"),
+        ],
         "Training": [
             _lines("Score matching", "train/dsm_loss"),
             _lines("Fine-tuning", "train/rollout_loss"),
@@ -26,7 +40,7 @@ def workspace(entity: str, project: str) -> workspaces.Workspace:
         "Validation rollouts": [
             _lines("Error", "val/error", *(f"val/error/{name}" for name in RIVALS)),
             _lines("Diverged", "val/diverged", *(f"val/diverged/{n}" for n in RIVALS), log=False),
-            _lines("Drift of mass", "val/drift/mass"),
+            _matching("Drift of each invariant", "^val/drift/"),
         ],
         "Test": [
             _bars("Mean error", "mean_error"),

@@ -34,7 +34,7 @@ def test_a_shipped_corrector_has_the_accuracy_in_the_docs(root, name):
     bench = Bench(corrector.problem)
     u = bench.run(corrector.scheme, test.u[:, 0], test.steps).u
     assert bench.errors(u, test)[:, -1].mean().item() == pytest.approx(documented, rel=0.1)
-    assert not corrector.guard.exceeded(u.flatten(0, 1)).any()
+    assert not corrector._guard.exceeded(u.flatten(0, 1)).any()
 
 
 @pytest.mark.parametrize("name", ["burgers", "nls"])

@@ -18,6 +18,7 @@ import scorestab
 from scorestab import Grid, InputError, Problem, Scheme, solve, testing
 from scorestab.cli.parser import read_experiment
 from scorestab.equations import CahnHilliard, ObstructedCahnHilliard, Unknown
+from scorestab.fixed_fields import with_fixed
 from scorestab.initial import Noise, Obstacles, RandomModes, SmoothField
 from scorestab.integrators import ConvexSplitting, ForwardEuler, Function
 from scorestab.networks import Architecture, build_denoiser
@@ -127,7 +128,7 @@ def test_a_unet_sees_the_fields_and_leaves_obstacles_alone(boundary):
     torch.nn.init.normal_(denoiser.unet.head.weight)
     fixed = layout()
     slower = fixed | {"mobility": fixed["mobility"] / 2}
-    one, other = (denoiser.on(PROBLEM.with_fixed(f), 1).at(0.1)(u, u) for f in (fixed, slower))
+    one, other = (denoiser.on(with_fixed(PROBLEM, f), 1).at(0.1)(u, u) for f in (fixed, slower))
     assert not one[fixed["fluid"] == 0].any()
     assert not torch.allclose(one, other)
 

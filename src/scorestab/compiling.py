@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from scorestab.fixed_fields import packed, unpacked
 from scorestab.integrators.base import Integrator, OwnSteps
 from scorestab.integrators.spectral import SpectralStep
 from scorestab.native.function import Function, NativeFunction
@@ -77,17 +78,17 @@ class Compiler:
         key: Hashable,
     ) -> Update:
         """`plain` is already bound. The C binds again, so that it takes any sample's start."""
-        packed = problem.packed(u0)
+        first = packed(problem, u0)
 
         def flat(start: Tensor, u: Tensor, previous: Tensor, *history: Tensor) -> Sequence[Tensor]:
-            update = plain if start is packed else bind(*problem.unpacked(start))
+            update = plain if start is first else bind(*unpacked(problem, start))
             new = update(State(u, previous, history))
             return new.u, new.previous, *new.history
 
         function = self._function(flat, name, key)
 
         def apply(state: State) -> State:
-            u, previous, *history = function(packed, state.u, state.previous, *state.history)
+            u, previous, *history = function(first, state.u, state.previous, *state.history)
             return State(u, previous, tuple(history))
 
         return apply

@@ -223,7 +223,7 @@ class Experiment:
 
     def __post_init__(self) -> None:
         require_positive(calls=self.calls)
-        self.problem = self.problem.at({name: self._own_value(name) for name in self.ranges})
+        self.problem = self.problem._at({name: self._own_value(name) for name in self.ranges})
         if isinstance(self.problem.equation, System) and self.problem.grid.centring == "node":
             raise InputError(
                 "A system's shocks need cell averages: set problem.grid.centring to cell."
@@ -254,7 +254,7 @@ class Experiment:
             )
         span.require(value, f"The config's own {name}")
         for end in (span.low, span.high):  # the equation checks its own coefficients
-            self.problem.at({name: end})
+            self.problem._at({name: end})
         return value
 
     @property

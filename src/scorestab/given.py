@@ -70,7 +70,7 @@ class Given:
         """`function(problem, *states)`, with each sample's own problem."""
         groups = self.groups()
         found = [
-            function(problem.at(values), *(u[index] for u in states)) for index, values in groups
+            function(problem._at(values), *(u[index] for u in states)) for index, values in groups
         ]
         return {name: merged([part[name] for part in found], groups) for name in found[0]}
 

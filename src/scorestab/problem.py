@@ -1,18 +1,16 @@
 """What is being solved, and what the time loop carries."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from scorestab.arrays import to_tensor
 from scorestab.equations import Equation, Unknown
-from scorestab.equations.fixed import MASK, Fixed, outside_obstacles, with_fields
+from scorestab.equations.fixed import Fixed
 from scorestab.equations.time import check_time
-from scorestab.errors import InputError, require_positive, suggest
+from scorestab.errors import InputError, require_positive
 from scorestab.grid import Grid
 from scorestab.ranges import Values, remade
 
@@ -35,7 +33,7 @@ class Problem:
     grid: Grid
     dt: float
     precision: Literal["float32", "float64"] = "float32"
-    # What `at` and `with_fixed` add. These are no settings, and are never stored.
+    # What `_at` and `with_fixed` add. These are no settings, and are never stored.
     _arguments: Values = field(default_factory=dict, compare=False, metadata=_NOT_STORED)
     _fixed: Fixed = field(default_factory=dict, compare=False, metadata=_NOT_STORED)
 
@@ -76,7 +74,7 @@ class Problem:
     def step_at(self, time: float) -> int:
         return round(time / self.dt)
 
-    def at(self, values: Values) -> "Problem":
+    def _at(self, values: Values) -> "Problem":
         """With other values of dt, of the equation's coefficients, or of the solver's arguments."""
         if not values:
             return self
@@ -88,74 +86,8 @@ class Problem:
             _arguments={**self._arguments, **others},
         )
 
-    def value(self, name: str) -> float:
+    def _value(self, name: str) -> float:
         return self.dt if name == "dt" else getattr(self.equation, name, self._arguments.get(name))  # type: ignore[return-value]
-
-    def with_fixed(self, fixed: Fixed) -> "Problem":
-        """For samples with these fields, which the equation's methods then get."""
-        if not fixed:
-            return self
-        return replace(self, equation=with_fields(self.equation, fixed), _fixed=fixed)
-
-    def with_plain_fields(self, like: Tensor) -> "Problem":
-        """With ones for any fixed fields, to try something out."""
-        ones = torch.ones_like(like[:, :1].real)
-        return self.with_fixed(dict.fromkeys(self.equation.fixed, ones))
-
-    def packed(self, u: Tensor) -> Tensor:
-        """The fixed fields as further channels, for code that takes one tensor a sample."""
-        fields = [self._fixed[name].to(u.dtype) for name in self.equation.fixed]
-        return torch.cat([u, *fields], 1) if fields else u
-
-    def unpacked(self, packed: Tensor) -> tuple["Problem", Tensor]:
-        if not (names := self.equation.fixed):
-            return self, packed
-        u, *fields = packed.split([self.equation.channels, *[1] * len(names)], 1)
-        return self.with_fixed({n: x.real for n, x in zip(names, fields, strict=True)}), u
-
-    def cleaned(self, u: Tensor, inside: Tensor | None = None) -> Tensor:
-        """With `inside`, or else harmless values, in any obstacles."""
-        return outside_obstacles(self.equation, u, self._fixed, inside)
-
-    def as_fixed(self, given: Mapping[str, Any] | None, like: Tensor) -> dict[str, Tensor]:
-        """The user's fields, each [*space] or one for each sample, for the states `like`."""
-        given, names, found = given or {}, self.equation.fixed, {}
-        for name in given.keys() - set(names):
-            hint = suggest(name, names) if names else "It has none."
-            raise InputError(f"The problem has no fixed field '{name}'. {hint}")
-        if missing := [name for name in names if name not in given]:
-            raise InputError(
-                f"The problem needs the fixed field '{missing[0]}'. Give it in `fixed`, or to "
-                f"`simulate` as --fixed {missing[0]}=FILE."
-            )
-        for name in names:
-            x, ndim = to_tensor(given[name]).to(like.device), self.grid.ndim
-            count = math.prod(x.shape[:-ndim])
-            if x.shape[-ndim:] != self.grid.points or count not in (1, len(like)) or x.is_complex():
-                raise InputError(
-                    f"The fixed field '{name}' must be real, on {list(self.grid.points)} points, "
-                    f"for all samples or for each of {len(like)}, but has the shape {[*x.shape]}."
-                )
-            x = x.reshape(count, 1, *self.grid.points).to(like.dtype.to_real())
-            found[name] = x.expand(len(like), *x.shape[1:])
-        if MASK in found and not ((found[MASK] == 0) | (found[MASK] == 1)).all():
-            raise InputError(f"'{MASK}' is a mask, and must be 1 in the fluid and 0 in obstacles.")
-        for name, x in found.items():
-            if not (finite := x.isfinite()).all():
-                if MASK not in found or found[MASK][~finite].any():
-                    raise InputError(f"The fixed field '{name}' holds NaN or Inf.")
-                found[name] = x.where(finite, 0)
-        return found
-
-    def require_admissible(self, u0: Tensor) -> None:
-        """Check that what must stay positive starts so."""
-        for name, values in self.equation.positive_quantities(u0).items():
-            if not u0.is_meta and len(wrong := (values <= 0).nonzero()):
-                sample, *point = wrong[0].tolist()
-                raise InputError(
-                    f"The start's {name} must be positive, but is {values[*wrong[0]].item():.3g} "
-                    f"in sample {sample} at point {point} (counting from 0)."
-                )
 
     def as_batch(self, u: Tensor) -> Tensor:
         """View `u` as [sample, channel, *space]. The first two axes may be missing."""

@@ -1,5 +1,6 @@
-"""Progress of long stages: a bar on a terminal, plain lines anywhere else."""
+"""Progress of long stages: a bar on a terminal, and elsewhere lines, if they last a second."""
 
+import threading
 import time
 from collections.abc import Iterable, Iterator
 from datetime import timedelta
@@ -12,6 +13,7 @@ from scorestab.parallel import rank
 
 Item = TypeVar("Item")
 _SECONDS_BETWEEN_LINES = 15
+_SECONDS_WORTH_A_LINE = 1.0
 _console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
@@ -28,6 +30,7 @@ class Progress:
         self.note, self._done_before = "", done
         self._started = self._last_line = time.monotonic()
         self._bar: bars.Progress | None = None
+        self._announcement: threading.Timer | None = None
         if rank() == 0 and _console.is_terminal:
             self._bar = bars.Progress(
                 bars.TextColumn("{task.description}", markup=False),
@@ -40,8 +43,10 @@ class Progress:
             )
             self._task = self._bar.add_task(label, total=total, completed=done, note="")
             self._bar.start()
-        else:
-            say(f"{label}: started")
+        else:  # by a timer, since the first item alone may take minutes
+            self._announcement = threading.Timer(_SECONDS_WORTH_A_LINE, say, [f"{label}: started"])
+            self._announcement.daemon = True
+            self._announcement.start()
 
     def advance(self, amount: int = 1) -> None:
         self.done += amount
@@ -57,8 +62,12 @@ class Progress:
     def close(self, finished: bool = True) -> None:
         if self._bar:
             self._bar.stop()
-        if finished:
-            say(f"{self.label}: done in {time.monotonic() - self._started:.0f} s{self._noted}")
+        if self._announcement:
+            self._announcement.cancel()
+            self._announcement.join()
+        seconds = time.monotonic() - self._started
+        if finished and (self._bar or seconds >= _SECONDS_WORTH_A_LINE):
+            say(f"{self.label}: done in {seconds:.0f} s{self._noted}")
 
     @property
     def _noted(self) -> str:

@@ -11,6 +11,7 @@ from torch import Tensor
 from scorestab.compiling import Compiler
 from scorestab.equations.fixed import resampled
 from scorestab.equations.positivity import is_positive
+from scorestab.fixed_fields import cleaned, with_fixed
 from scorestab.given import NOTHING, Given, merged
 from scorestab.grid import Grid
 from scorestab.integrators.spectral import SpectralStep
@@ -57,7 +58,7 @@ def rollout(
     """
     groups, runs = given.groups(), []
     for index, values in groups:
-        own = problem.at(values)
+        own = problem._at(values)
         own_steps = given.own_steps(steps, problem.dt, own.dt)
         compiled = compiler and compiler.at(values)
         runs.append(_run(own, scheme, u0[index], own_steps, compiled, given[index], after))
@@ -78,9 +79,9 @@ def _run(
     scheme.integrator.check(problem.equation)
     own = replace(problem, grid=scheme.own_grid(problem), dt=scheme.own_dt(problem, steps))
     fixed = {name: x.to(u0.device, u0.dtype.to_real()) for name, x in given.fixed.items()}
-    own = own.with_fixed(resampled(fixed, problem.grid, own.grid.points))
-    problem, start = problem.with_fixed(fixed), given.start + given.skipped * problem.dt
-    u0 = own.cleaned(_start_on(own.grid, problem, problem.cleaned(u0), scheme.truncate))
+    own = with_fixed(own, resampled(fixed, problem.grid, own.grid.points))
+    problem, start = with_fixed(problem, fixed), given.start + given.skipped * problem.dt
+    u0 = cleaned(own, _start_on(own.grid, problem, cleaned(problem, u0), scheme.truncate))
     compiler = compiler if u0.is_cpu and not torch.is_grad_enabled() else None
     advance = bound_step(scheme.integrator, own, u0, compiler)
     length = round((max(steps, default=0) - (after.step if after else 0)) * problem.dt / own.dt)
@@ -113,7 +114,7 @@ def _run(
                         state = state._replace(u=torch.where(survival.alive, state.u, 0))
             done += count
             all_lost = not (torch.is_grad_enabled() or u0.is_meta or survival.alive.any())
-        u = problem.cleaned(own.grid.resample(state.u, problem.grid.points, scheme.truncate))
+        u = cleaned(problem, own.grid.resample(state.u, problem.grid.points, scheme.truncate))
         yield Frame(u.where(survival.alive, math.nan), survival.blowup_time(own.dt), step, state)
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from scorestab.compiling import Compiler
 from scorestab.equations.fixed import MASK
 from scorestab.errors import NotApplicableError, require_positive
+from scorestab.fixed_fields import cleaned, with_plain_fields
 from scorestab.grid import Grid
 from scorestab.integrators import Integrator
 from scorestab.integrators.base import TimedUpdate, with_time
@@ -48,7 +49,7 @@ class Scheme:
     def own_grid(self, problem: Problem) -> Grid:
         return problem.grid if self.points is None else problem.grid.with_points(self.points)
 
-    def rescaled(self, old: Problem, new: Problem) -> "Scheme":
+    def _rescaled(self, old: Problem, new: Problem) -> "Scheme":
         """The scheme that refines the problem `new` as much as this one refines `old`."""
         if old == new:
             return self
@@ -62,7 +63,7 @@ class Scheme:
         """Raise NotApplicableError unless the scheme can run on `problem`."""
         self.integrator.check(problem.equation)
         state = torch.ones(1, *problem.shape, dtype=problem.dtype)
-        problem = problem.with_plain_fields(state)
+        problem = with_plain_fields(problem, state)
         if self.integrator.needs_time(problem.equation) or not all(problem.grid.periodic):
             bound_step(self.integrator, problem, state, None)
         if self.dt is not None and not self.integrator.adjustable:
@@ -82,6 +83,6 @@ def bound_step(
 
     def round_obstacles(state: State, t: float = 0.0) -> State:
         new = step(state, t=t)
-        return new._replace(u=problem.cleaned(new.u))
+        return new._replace(u=cleaned(problem, new.u))
 
     return round_obstacles

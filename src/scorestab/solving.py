@@ -9,7 +9,9 @@ from torch import Tensor
 
 from scorestab import arrays
 from scorestab.compiling import Compiler
+from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError
+from scorestab.fixed_fields import as_fixed, cleaned, with_fixed
 from scorestab.given import Given
 from scorestab.precision import keep_in_backward, own_settings
 from scorestab.problem import Problem
@@ -48,11 +50,11 @@ def solve(
         raise InputError(f"The times must ascend from 0 or later, not {wanted}.")
     with torch.set_grad_enabled(isinstance(u0, Tensor) and u0.requires_grad):
         first = problem.as_batch(arrays.to_tensor(u0)).to(problem.dtype)
-        given = Given(fixed=problem.as_fixed(fixed, first))
-        cleaned, compiler = problem.with_fixed(given.fixed).cleaned, Compiler() if compile else None
-        problem.require_admissible(cleaned(first))
+        given = Given(fixed=as_fixed(problem, fixed, first))
+        with_fields, compiler = with_fixed(problem, given.fixed), Compiler() if compile else None
+        require_admissible(problem.equation, cleaned(with_fields, first))
         frames = [
-            (cleaned(frame.u, first), frame.blowup_time)
+            (cleaned(with_fields, frame.u, first), frame.blowup_time)
             for frame in rollout(problem, scheme, first, steps, compiler, given)
         ]
         u = keep_in_backward(torch.stack([u for u, _ in frames], dim=1), [first])

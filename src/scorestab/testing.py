@@ -20,6 +20,7 @@ from scorestab import registry
 from scorestab.equations import ConservationLaw, FiniteDifference, Semilinear, Splitting, System
 from scorestab.equations.symmetries import ISOTROPIC, mirror_axes, mirrored, swapped, swaps_axes
 from scorestab.equations.time import at_time
+from scorestab.fixed_fields import with_plain_fields
 from scorestab.grid.boundaries import AXES
 from scorestab.integrators import FTCS, ForwardEuler, Integrator
 from scorestab.integrators.finite_volume import finite_volumes
@@ -70,7 +71,7 @@ def check_equation(problem: Problem, u0: Tensor, tolerance: float = 0.02) -> Non
     """
     problem, u0 = _in_double(problem, u0)
     registry.describe(problem.equation)
-    problem = problem.with_plain_fields(u0)
+    problem = with_plain_fields(problem, u0)
     problem = replace(problem, equation=at_time(problem.equation, u0)(0.0))
     equation, grid, name = problem.equation, problem.grid, type(problem.equation).__name__
     if isinstance(equation, System):
@@ -206,7 +207,7 @@ def _check_update(component: Integrator | Stabilizer, problem: Problem, u0: Tens
             u[0] = math.nan
         given = u.clone()
         with torch.no_grad():
-            update = component.bind(problem.with_plain_fields(start), start)
+            update = component.bind(with_plain_fields(problem, start), start)
             result = update(State(u, start, (start, 0.99 * start))).u
         same = u.is_meta or torch.allclose(u, given, rtol=0, atol=0, equal_nan=True)
         _require(same, f"{name} changes its input in place.")

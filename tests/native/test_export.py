@@ -15,6 +15,7 @@ from scorestab import Corrector, Grid, Problem, Scheme, on_field, solve
 from scorestab.correction.limits import limits_of
 from scorestab.equations import NLS, Burgers, Euler, KdV, ObstructedCahnHilliard, Unknown
 from scorestab.export import c
+from scorestab.fixed_fields import with_plain_fields
 from scorestab.integrators import FiniteVolume
 from scorestab.networks import Architecture, build_denoiser
 from scorestab.stabilizers import (
@@ -84,7 +85,7 @@ def made(equation, grid, before=(), after=(), repeats=1, **network):
         weight.normal_(0, 0.15)
     score = ScoreStep(denoiser=denoiser, sigma=0.1, eta=0.005, every=2, repeats=repeats)
     u = c._example(problem)
-    limits = limits_of(denoiser.on(problem.with_plain_fields(u), 2).guarded(u))
+    limits = limits_of(denoiser.on(with_plain_fields(problem, u), 2).guarded(u))
     parts = {"before": list(before), "after": list(after), "limits": limits, "fallback": None}
     return Corrector(problem=problem, integrator=None, score=score, method="score", **parts)
 

@@ -260,7 +260,7 @@ class _Rules:
             return None
         steps = generator.steps_until(experiment.data.warmup) + generator.training_steps
         small = experiment.training_problem
-        reference = generator.reference.rescaled(self.problem, small)
+        reference = generator.reference._rescaled(self.problem, small)
         frames = generator.training_steps // generator.stride + 1
         work = updates(small, reference, [generator.stride, max(steps, generator.stride)])
         most = min(_DATA_UPDATES / work, _DATA_VALUES / frames / math.prod(small.shape), 1024)

@@ -1,6 +1,5 @@
 """The command line. Heavy modules are imported by the command that needs them."""
 
-import argparse
 import codecs
 import errno
 import io
@@ -9,11 +8,8 @@ import unicodedata
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.metadata import version
-from pathlib import Path
-from typing import NoReturn
 
-from scorestab.cli.usage import _OVERRIDES, TRAINING, _Parser, command_parser
+from scorestab.cli.usage import TRAINING, command_parser
 from scorestab.errors import InputError, suggest
 from scorestab.workers import staff
 

@@ -15,7 +15,9 @@ from scorestab.cli.parser import options as split_options
 from scorestab.correction.corrector import Corrector
 from scorestab.data.initial_states import initial_states, stored_points
 from scorestab.data.restart import stored_changes
+from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError, suggest
+from scorestab.fixed_fields import cleaned, with_fixed
 from scorestab.grid import Grid
 from scorestab.problem import Problem
 from scorestab.reading.settings import Reading
@@ -42,11 +44,11 @@ def retargeted(
         raise InputError(f"{options.resume} was made by another corrector. {error}") from error
     if not options.resume and moved.scale_free:
         u0, fixed = initial_states(options.initial, reading, moved.problem, options.fixed)
-        u0 = moved.problem.with_fixed(fixed).cleaned(u0)
-        moved.problem.require_admissible(u0)
+        u0 = cleaned(with_fixed(moved.problem, fixed), u0)
+        require_admissible(moved.problem.equation, u0)
         changes["dt"] = changes.get("dt") or _step_for(moved, u0, options.every or options.until)
         moved = _on(corrector, changes)
-        if complaint := moved.guard.without_shape().complaint(u0):
+        if complaint := moved._guard.without_shape().complaint(u0):
             raise InputError(f"At dt = {moved.problem.dt:g}, {complaint}. Leave --problem.dt out.")
     return moved, changes
 
@@ -102,7 +104,7 @@ def _from_overrides(
 
 def _step_for(corrector: Corrector, u0: Tensor, frame: float) -> float:
     """The longest step, at the trained Courant numbers, that puts a correction on each frame."""
-    guard, every = corrector.guard, corrector.score.every
+    guard, every = corrector._guard, corrector.score.every
     assert isinstance(guard.limits, dict)
     ((name, courant),) = guard.quantities(u0).items()
     dt = corrector.problem.dt * _SHARE_AT_THE_START * guard.limits[name].rms / courant.max().item()

@@ -17,12 +17,14 @@ from scorestab.compiling import Compiler
 from scorestab.data.initial_states import initial_states
 from scorestab.data.restart import Restart
 from scorestab.data.vetting import require_sound
+from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError, suggest
 from scorestab.evaluation import methods
 from scorestab.evaluation.simulate import frame_steps, maker, simulate
 from scorestab.evaluation.trial import Bench
 from scorestab.evaluation.watch import Watch
 from scorestab.experiment import Experiment
+from scorestab.fixed_fields import cleaned, with_fixed
 from scorestab.given import Given
 from scorestab.scheme import Scheme
 
@@ -59,8 +61,8 @@ def run_simulate(options: Namespace) -> int:
         problem, options.until, options.every, start.frame.step if start.frame else 0
     )
     if not start.frame:
-        u0 = problem.with_fixed(start.fixed).cleaned(start.initial)
-        problem.require_admissible(u0)
+        u0 = cleaned(with_fixed(problem, start.fixed), start.initial)
+        require_admissible(problem.equation, u0)
         require_sound(problem, scheme, u0, Given(fixed=start.fixed))
 
     compiler = None

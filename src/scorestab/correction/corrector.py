@@ -63,7 +63,7 @@ class Corrector:
         return Scheme(self.integrator, self.stabilizers)
 
     @property
-    def guard(self) -> Guard:
+    def _guard(self) -> Guard:
         denoiser = self.score.denoiser.on(self.problem, self.score.every)
         roughest = self.calibration.roughest if self.calibration else {}
         peaks = dict(zip(self.problem.equation.fixed, denoiser.fixed_peaks.tolist(), strict=True))
@@ -103,9 +103,9 @@ class Corrector:
         values = {name: asked.pop(name) for name in denoiser.ranges if name in asked}
         denoiser.require_within_ranges(values)
         problem = transferred(
-            self.problem.at(values), self.local, grid, asked.pop("dt", None), asked
+            self.problem._at(values), self.local, grid, asked.pop("dt", None), asked
         )
-        fallback = self.fallback and self.fallback.rescaled(self.problem, problem)
+        fallback = self.fallback and self.fallback._rescaled(self.problem, problem)
         other = replace(self, problem=problem, fallback=fallback)
         if self.integrator:
             other.scheme.check(tiles.stand_in(problem) if self.local else problem)
@@ -136,7 +136,7 @@ class Corrector:
         grid, score, stabilizers = self.problem.grid, self.score, self.stabilizers
         settings: list[object] = [grid.points, grid.length, grid.origin, grid.sides]
         settings += [self.problem.dt, score.sigma, score.eta, score.repeats]
-        settings += [self.problem.value(name) for name in score.denoiser.ranges]
+        settings += [self.problem._value(name) for name in score.denoiser.ranges]
         settings += [(type(s).__name__, s.every) for s in stabilizers]
         digest = hashlib.sha256(json.dumps(settings).encode() + score.denoiser.digest()).digest()
         auditor = self._auditor(asked=True) if audit else None
@@ -148,4 +148,6 @@ class Corrector:
             and None not in (reaches := [s._reach() for s in stabilizers])
         ):
             halo = math.ceil(sum(reach or 0 for reach in reaches) / unit) * unit
-        return Rule(self.problem, stabilizers, self.guard, digest, score.every, halo, unit, auditor)
+        return Rule(
+            self.problem, stabilizers, self._guard, digest, score.every, halo, unit, auditor
+        )

@@ -55,7 +55,7 @@ def write(corrector: Corrector, path: Path) -> None:
         "dt": problem.dt,
         "precision": problem.precision,
         "ranges": {name: asdict(span) for name, span in score.denoiser.ranges.items()},
-        "values": {name: problem.value(name) for name in score.denoiser.ranges},
+        "values": {name: problem._value(name) for name in score.denoiser.ranges},
         "integrator": registry.describe(corrector.scheme.integrator),
         "network": asdict(score.denoiser.architecture),
         "sigma": score.sigma,
@@ -196,7 +196,7 @@ def _assemble(
         grid=Grid(**metadata["grid"]),
         dt=metadata["dt"],
         precision=metadata["precision"],
-    ).at(metadata.get("values", {}))
+    )._at(metadata.get("values", {}))
 
     def stabilizers(specs: list[registry.Spec]) -> list[Stabilizer]:
         nonlocal complete

@@ -13,6 +13,7 @@ from torch import Tensor
 from scorestab.correction.limits import MARGIN
 from scorestab.correction.rule import Rule
 from scorestab.equations.fixed import MASK, fillers
+from scorestab.fixed_fields import unpacked
 from scorestab.grid import MAX_POINTS
 from scorestab.native.expressions import DOUBLE, literal
 from scorestab.native.operations import Untraceable, c_type
@@ -35,7 +36,7 @@ class Stage(NamedTuple):
     def apply(
         self, problem: Problem, u: Tensor, previous: Tensor, start: Tensor
     ) -> Sequence[Tensor]:
-        state, (problem, u0) = State(u, previous), problem.unpacked(start)
+        state, (problem, u0) = State(u, previous), unpacked(problem, start)
         for stabilizer in self.stabilizers:
             state = stabilizer.bind(problem, u0)(state)
         return (state.u, state.previous) if self.remembers else (state.u,)
@@ -52,7 +53,7 @@ def traced(
 ) -> Source:
     """For runs like that from `start`, which is one sample with its fixed fields packed."""
     source, problem, program_of = Source(), rule.problem, partial(trace, any_extent=any_extent)
-    example = problem.unpacked(start)[1].clone()
+    example = unpacked(problem, start)[1].clone()
     if example.is_complex() and problem.equation.fixed:
         raise Untraceable("a complex state with fixed fields")
     for n, stage in enumerate(_stages_of(rule)):
@@ -94,7 +95,7 @@ def _culprit(stage: Stage, problem: Problem, inputs: list[Tensor]) -> str:
 def facts(rule: Rule, start: Tensor) -> dict[str, Any]:
     """What the templates need. All are numbers, so no text of a corrector's becomes code."""
     problem, stages = rule.problem, _stages_of(rule)
-    example, fixed = problem.unpacked(start)[1], list(problem.equation.fixed)
+    example, fixed = unpacked(problem, start)[1], list(problem.equation.fixed)
     limits = [
         (MARGIN * peak, (MARGIN * rms) ** 2 * values.numel() / example[0, 0].numel())
         for (peak, rms), values in rule.guard.measured(example).values()

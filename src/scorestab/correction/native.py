@@ -13,6 +13,7 @@ from scorestab import registry
 from scorestab.arguments import encode
 from scorestab.correction import in_c
 from scorestab.correction.rule import Rule
+from scorestab.fixed_fields import cleaned, unpacked
 from scorestab.native import build
 from scorestab.native.function import Library, agrees
 from scorestab.native.operations import Untraceable
@@ -46,16 +47,13 @@ def compiled(rule: Rule, start: Tensor) -> Library:
     """Held to PyTorch, on other values than those that were traced, and for two intervals."""
     source, facts = in_c.traced(rule, 0.9 * start.roll(1, -1)), in_c.facts(rule, start)
     driver = (in_c.rendered("correction", f"driver.{x}", name="s", **facts) for x in "hc")
-    library = Library(source, "".join(driver).replace("^", "S_"))
-    problem, example = rule.problem.unpacked(start)
-    updates = [(s.every, s.bind(problem, example)) for s in rule.stabilizers]
-    state, due = (
-        State(example, example),
-        sorted({s.every * n for s in rule.stabilizers for n in (1, 2)}),
-    )
-    for step in due:
+    library = Library(source, in_c.named("".join(driver), "s"))
+    problem, example = unpacked(rule.problem, start)
+    updates = rule.bound(problem, example)
+    state = State(example, example)
+    for step in sorted({s.every * n for s in rule.stabilizers for n in (1, 2)}):
         given = state._replace(
-            u=problem.cleaned(example.lerp(example.roll(1, -1), 0.3 / step) * 1.01)
+            u=cleaned(problem, example.lerp(example.roll(1, -1), 0.3 / step) * 1.01)
         )
         runs = Runs(library, start, state.previous, step - 1)
         runs.u[...] = given.u.numpy()

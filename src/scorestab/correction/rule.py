@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+from torch import Tensor
+
 from scorestab.correction.audit import Auditor
 from scorestab.correction.guard import Guard
-from scorestab.problem import Problem
+from scorestab.problem import Problem, Update
 from scorestab.stabilizers import Stabilizer
 
 
@@ -24,3 +26,7 @@ class Rule(NamedTuple):
     halo: int | None
     unit: int
     auditor: Auditor | None = None
+
+    def bound(self, problem: Problem, u0: Tensor) -> list[tuple[int, Update]]:
+        """For `applied`. `problem` has the run's fixed fields, and may be a tile."""
+        return [(s.every, s.bind(problem, u0)) for s in self.stabilizers]

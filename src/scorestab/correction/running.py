@@ -15,7 +15,9 @@ from scorestab.correction.audit import Auditor
 from scorestab.correction.guard import located
 from scorestab.correction.native import Runs, library_for
 from scorestab.correction.rule import Rule
+from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError
+from scorestab.fixed_fields import as_fixed, cleaned, packed, with_fixed
 from scorestab.given import Given
 from scorestab.precision import keep_in_backward, own_settings
 from scorestab.problem import State, Update, applied
@@ -42,9 +44,9 @@ class Correction:
         self._rule, self._native, self._steps = rule, native, steps
         self._warned, self._tiled = False, tiles.is_tiled(rule)
         self._initial = self._as_batch(u0)
-        self._fixed = rule.problem.as_fixed(fixed, self._initial)
-        self._problem = rule.problem.with_fixed(self._fixed)
-        self._previous = self._initial = self._problem.cleaned(self._initial)
+        self._fixed = as_fixed(rule.problem, fixed, self._initial)
+        self._problem = with_fixed(rule.problem, self._fixed)
+        self._previous = self._initial = cleaned(self._problem, self._initial)
         if previous is not None:
             self._previous = self._as_batch(previous).to(self._initial.dtype)
         self._audited = None  # the state at the start of an audit
@@ -59,9 +61,9 @@ class Correction:
             self._warn(tiles.causes(rule, self._initial, self._fixed, admissible=True), 0)
             self._initial = self._previous  # a local correction has no use for it
             return
-        rule.problem.require_admissible(self._initial)
+        require_admissible(rule.problem.equation, self._initial)
         if native:
-            self._library = library_for(rule, self._problem.packed(self._initial))
+            self._library = library_for(rule, packed(self._problem, self._initial))
         if self._library:
             self._begin_in_c(getattr(u0, "shape", self._initial.shape))
         else:
@@ -103,7 +105,7 @@ class Correction:
     def _begin_in_c(self, shape: tuple[int, ...]) -> Runs:
         assert self._library
         if not self._runs:
-            start = self._problem.packed(self._initial)
+            start = packed(self._problem, self._initial)
             self._runs = Runs(self._library, start, self._previous, self._steps)
         self._view = _NO_VIEW if self._initial.requires_grad else self._runs.u.reshape(shape)
         return self._runs
@@ -112,7 +114,7 @@ class Correction:
         assert self._runs
         self._steps += 1
         if self._runs.correct() and not self._warned:
-            self._guard(self._problem.cleaned(torch.from_numpy(self._runs.u)))
+            self._guard(cleaned(self._problem, torch.from_numpy(self._runs.u)))
 
     def _in_pytorch(self, batch: Tensor) -> Tensor:
         if self._runs:
@@ -121,11 +123,13 @@ class Correction:
         if batch.device != self._initial.device or not self._updates:
             self._bind(batch.device)
         self._steps += 1
-        inputs, cleaned = [batch, self._previous, self._initial], self._problem.cleaned
+        inputs, problem = [batch, self._previous, self._initial], self._problem
         with torch.set_grad_enabled(batch.requires_grad):
             given = batch.to(self._previous.dtype)
-            state = applied(self._updates, State(cleaned(given), self._previous), self._steps)
-            new = cleaned(state.u, given)
+            state = applied(
+                self._updates, State(cleaned(problem, given), self._previous), self._steps
+            )
+            new = cleaned(problem, state.u, given)
         if state.previous is not self._previous:
             self._previous = state.previous.clone()
             self._guard(state.u)
@@ -150,7 +154,7 @@ class Correction:
     @own_settings()
     def _audit(self, auditor: Auditor, state: object) -> None:
         def now() -> Tensor:
-            return self._problem.cleaned(self._as_batch(state).detach())
+            return cleaned(self._problem, self._as_batch(state).detach())
 
         number, before = self._steps // self._rule.interval, self._audited
         if before is not None and auditor.due(number):
@@ -195,14 +199,12 @@ class Correction:
     def _move(self, device: torch.device) -> None:
         self._initial, self._previous = self._initial.to(device), self._previous.to(device)
         self._fixed = {name: field.to(device) for name, field in self._fixed.items()}
-        self._problem = self._rule.problem.with_fixed(self._fixed)
+        self._problem = with_fixed(self._rule.problem, self._fixed)
 
     def _bind(self, device: torch.device) -> None:
         self._move(device)
         with torch.set_grad_enabled(self._initial.requires_grad):
-            self._updates = [
-                (s.every, s.bind(self._problem, self._initial)) for s in self._rule.stabilizers
-            ]
+            self._updates = self._rule.bound(self._problem, self._initial)
 
     def _as_batch(self, u: object, copy: bool = True) -> Tensor:
         problem, values = self._rule.problem, arrays.to_tensor(u, copy)

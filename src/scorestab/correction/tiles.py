@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from scorestab.correction.rule import Rule
+from scorestab.equations.positivity import require_admissible
+from scorestab.fixed_fields import cleaned, with_fixed
 from scorestab.grid import Grid
 from scorestab.grid.boundaries import AXES
 from scorestab.problem import Problem, State, applied
@@ -84,11 +86,11 @@ def corrected(
 ) -> None:
     """Write into `out` what the whole state would become at that step."""
     for tile in tiles(rule):
-        problem = tile.problem.with_fixed({name: tile.of(x) for name, x in fixed.items()})
+        problem = with_fixed(tile.problem, {name: tile.of(x) for name, x in fixed.items()})
         given = tile.of(u).to(previous.dtype)
-        state = State(problem.cleaned(given), problem.cleaned(tile.of(previous)))
-        updates = [(s.every, s.bind(problem, state.u)) for s in rule.stabilizers]
-        tile.place(out).copy_(tile.core(problem.cleaned(applied(updates, state, step).u, given)))
+        state = State(cleaned(problem, given), cleaned(problem, tile.of(previous)))
+        updates = rule.bound(problem, state.u)
+        tile.place(out).copy_(tile.core(cleaned(problem, applied(updates, state, step).u, given)))
 
 
 def causes(
@@ -96,10 +98,10 @@ def causes(
 ) -> dict[int, str]:
     """The guard's, of the first tile that has any. A tile is about as large as a training grid."""
     for tile in tiles(rule):
-        problem = tile.problem.with_fixed({name: tile.of(x) for name, x in fixed.items()})
-        part = problem.cleaned(tile.of(u))
+        problem = with_fixed(tile.problem, {name: tile.of(x) for name, x in fixed.items()})
+        part = cleaned(problem, tile.of(u))
         if admissible:
-            problem.require_admissible(part)
+            require_admissible(problem.equation, part)
         if found := rule.guard.causes(part):
             return found
     return {}

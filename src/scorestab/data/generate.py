@@ -11,8 +11,10 @@ from scorestab.data.drawing import CASES, TEST, TRAINING, VALIDATION, drawn_valu
 from scorestab.data.settings import Data
 from scorestab.data.solutions import solutions
 from scorestab.data.splits import InMemory, Splits, TrainingSet, Truth, reported_steps, thinned
+from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError
 from scorestab.files import require_memory
+from scorestab.fixed_fields import as_fixed, cleaned, with_fixed
 from scorestab.given import Given
 from scorestab.initial import InitialCondition
 from scorestab.metrics.errors import field_error
@@ -81,10 +83,10 @@ class Generator:
         }
         values = drawn_values(self.ranges, count, self.data.seed, stream)
         if stream == CASES:
-            values = {name: torch.full_like(x, on.value(name)) for name, x in values.items()}
+            values = {name: torch.full_like(x, on._value(name)) for name, x in values.items()}
         beat = 0 if stream == TRAINING else self.interval
-        given = Given(self.start, values, on.as_fixed(fields, u0), beat)
-        on.require_admissible(u0 := on.with_fixed(given.fixed).cleaned(u0))
+        given = Given(self.start, values, as_fixed(on, fields, u0), beat)
+        require_admissible(on.equation, u0 := cleaned(with_fixed(on, given.fixed), u0))
         return u0, given
 
     def warmed(
@@ -93,7 +95,7 @@ class Generator:
         if not (steps := self.steps_until(self.data.warmup)):
             return u0
         on = on or self.problem
-        scheme = (self.data.warmup_scheme or self.reference).rescaled(self.problem, on)
+        scheme = (self.data.warmup_scheme or self.reference)._rescaled(self.problem, on)
         from_zero = replace(given, start=0.0, beat=1)
         return solutions(on, scheme, device, u0, [steps], "Warm-up", from_zero)[:, 0]
 
@@ -109,7 +111,7 @@ class Generator:
         """[sample, frame, channel, *space], from states that have had any warm-up."""
         on = on or self.problem
         return solutions(
-            on, self.reference.rescaled(self.problem, on), device, u0, steps, label, given
+            on, self.reference._rescaled(self.problem, on), device, u0, steps, label, given
         )
 
     def plan(self, training: Problem) -> Callable[[torch.device], Splits]:

@@ -12,6 +12,7 @@ from scorestab import files
 from scorestab.data.supplied import OnGrid
 from scorestab.equations.fixed import MASK, Fixed, has_obstacles
 from scorestab.errors import InputError
+from scorestab.fixed_fields import as_fixed, cleaned, with_fixed
 from scorestab.problem import Problem
 from scorestab.progress import say
 from scorestab.reading import checks
@@ -95,7 +96,7 @@ def _bare_states(
         u0 = problem.as_batch(torch.from_numpy(u.copy())).to(problem.dtype)
     except InputError as error:
         raise InputError(f"{array.path}: {error} For another order, give --axes.") from error
-    fixed = problem.as_fixed(supplied, u0)
-    if len(wrong := (~problem.with_fixed(fixed).cleaned(u0).isfinite()).nonzero()):
+    fixed = as_fixed(problem, supplied, u0)
+    if len(wrong := (~cleaned(with_fixed(problem, fixed), u0).isfinite()).nonzero()):
         raise InputError(f"{array.path} holds NaN or Inf in the fluid, at {wrong[0].tolist()}.")
     return u0, fixed

@@ -14,6 +14,7 @@ from scorestab.data.settings import Data
 from scorestab.data.splits import Splits, TrainingSet, Truth, thinned
 from scorestab.equations.fixed import Fixed, resampled
 from scorestab.errors import InputError
+from scorestab.fixed_fields import as_fixed
 from scorestab.given import Given
 from scorestab.grid import Grid
 from scorestab.problem import Problem
@@ -66,7 +67,7 @@ class OnGrid:
                 {n: x.nan_to_num(0) for n, x in stored.items()}, self._theirs, problem.grid.points
             )
         like = torch.empty(len(samples), dtype=problem.dtype)
-        return problem.as_fixed({**stored, **supplied}, like)
+        return as_fixed(problem, {**stored, **supplied}, like)
 
     @property
     def _theirs(self) -> Grid:

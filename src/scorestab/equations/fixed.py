@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from copy import copy
 from functools import partial
 
-import torch
 from torch import Tensor
 
 from scorestab.equations.base import Equation
@@ -37,7 +36,7 @@ def resampled(fixed: Fixed, grid: Grid, points: tuple[int, ...]) -> dict[str, Te
     """On another number of points. A mask stays one."""
     if points == grid.points:
         return dict(fixed)
-    found = {n: grid.mirrored.resample(x, points, flat=n == MASK) for n, x in fixed.items()}
+    found = {n: grid._mirrored.resample(x, points, flat=n == MASK) for n, x in fixed.items()}
     return {n: (x > 0.5).to(x.dtype) if n == MASK else x for n, x in found.items()}
 
 
@@ -47,18 +46,7 @@ def fillers(equation: Equation) -> list[float]:
     return [float(bool(equation.positive) and c not in moving) for c in range(equation.channels)]
 
 
-def outside_obstacles(
-    equation: Equation, u: Tensor, fixed: Fixed, inside: Tensor | None = None
-) -> Tensor:
-    """`u`, with `inside`, or else the fillers, where the mask is 0."""
-    if MASK not in fixed:
-        return u
-    if inside is None:
-        inside = u.new_tensor(fillers(equation)).view(-1, *[1] * (u.ndim - 2))
-    return torch.where(fixed[MASK] != 0, u, inside)
-
-
 def on_faces(field: Tensor, grid: Grid, axis: int) -> tuple[Tensor, Tensor]:
     """A field's values behind and ahead of each face along that axis."""
-    padded, dim, n = grid.mirrored.pad(field, 1, axis), grid.dims[axis], grid.points[axis]
+    padded, dim, n = grid._mirrored.pad(field, 1, axis), grid.dims[axis], grid.points[axis]
     return padded.narrow(dim, 0, n + 1), padded.narrow(dim, 1, n + 1)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from scorestab.equations.base import Equation
+from scorestab.errors import InputError
 from scorestab.grid import Grid
 from scorestab.tracing import may_skip
 
@@ -32,7 +33,7 @@ def limited_change(
         change = share * source
         for axis, flux in fluxes.items():
             if attempt:
-                flux = flux * grid.open.pad(share, 1, axis).unfold(grid.dims[axis], 2, 1).amin(-1)
+                flux = flux * grid._open.pad(share, 1, axis).unfold(grid.dims[axis], 2, 1).amin(-1)
             change = change - flux.diff(dim=grid.dims[axis])
         if not before or u.is_meta:
             break
@@ -52,3 +53,14 @@ def is_positive(equation: Equation, u: Tensor) -> Tensor:
     for values in equation.positive_quantities(u).values():
         sound = sound & (values > 0)
     return sound[:, None]
+
+
+def require_admissible(equation: Equation, u0: Tensor) -> None:
+    """Check that what must stay positive starts so."""
+    for name, values in equation.positive_quantities(u0).items():
+        if not u0.is_meta and len(wrong := (values <= 0).nonzero()):
+            sample, *point = wrong[0].tolist()
+            raise InputError(
+                f"The start's {name} must be positive, but is {values[*wrong[0]].item():.3g} "
+                f"in sample {sample} at point {point} (counting from 0)."
+            )

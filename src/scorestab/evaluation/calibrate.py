@@ -55,7 +55,7 @@ def _calibration(
         )
         if not len(u := outcome.u[alive := outcome.blowup_time.isnan()]):
             continue
-        roughness.append(corrector.guard.roughness(u.flatten(0, 1)))
+        roughness.append(corrector._guard.roughness(u.flatten(0, 1)))
         for number in audited:
             assert auditor
             before, after = u[:, numbers.index(number - 1)], u[:, numbers.index(number)]

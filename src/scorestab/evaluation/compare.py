@@ -20,6 +20,7 @@ from scorestab.evaluation.sweep import sweep
 from scorestab.evaluation.trial import Bench, Outcome, signature
 from scorestab.evaluation.verdict import failure, speedup_sentence, verdict
 from scorestab.experiment import Experiment
+from scorestab.fixed_fields import cleaned, with_fixed
 from scorestab.given import Given
 from scorestab.metrics.base import measure
 from scorestab.metrics.errors import FieldErrors
@@ -174,7 +175,7 @@ def _row(
         found, weights = [], []
         for index, own in truth.given.groups():
             states = initial[index], outcome.u[index, frame], truth.u[index, frame]
-            context = metrics.Context(problem.at(own), *states, outcome.blowup_time[index])
+            context = metrics.Context(problem._at(own), *states, outcome.blowup_time[index])
             found.append(measure(metric, context))
             weights.append(int(context.state.isfinite().flatten(1).all(1).sum()))
         if len(found) == 1 or not any(weights):
@@ -236,7 +237,7 @@ def _trace(bench: Bench, u: Tensor, truth: Truth, shown: Tensor, given: Given) -
 
 def _pictured(problem: Problem, frames: Tensor, given: Given) -> Tensor:
     u = problem.equation.observable(frames)
-    return _slice(problem, problem.with_fixed(given.fixed).cleaned(u, u.new_tensor(math.nan)))
+    return _slice(problem, cleaned(with_fixed(problem, given.fixed), u, u.new_tensor(math.nan)))
 
 
 def _slice(problem: Problem, u: Tensor) -> Tensor:

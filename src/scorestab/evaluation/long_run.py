@@ -32,7 +32,7 @@ def long_run(
             return bench.run(scheme, truth.u[:, 0], steps, progress, truth.given)
 
     ours = run("Long run", saved.scheme)
-    outside = saved.guard.exceeded(ours.u.flatten(0, 1)).view(ours.u.shape[:2])
+    outside = saved._guard.exceeded(ours.u.flatten(0, 1)).view(ours.u.shape[:2])
     within_horizon = torch.tensor(steps) <= truth.steps[-1]
     found = {
         "until": last * bench.problem.dt,

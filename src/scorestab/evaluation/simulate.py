@@ -19,6 +19,7 @@ from scorestab.data.restart import Restart
 from scorestab.errors import InputError, require_positive
 from scorestab.evaluation.trial import signature
 from scorestab.evaluation.watch import Watch
+from scorestab.fixed_fields import cleaned, with_fixed
 from scorestab.given import Given
 from scorestab.grid import in_double
 from scorestab.metrics import relative_l2
@@ -75,7 +76,7 @@ def simulate(
 ) -> Summary:
     """Stream the frames to `path`, and solve again the samples that `watch` flags."""
     (u0, fixed, after, flags), given = start, Given(fixed=start.fixed)
-    flags, cleaned = flags or {}, problem.with_fixed(fixed).cleaned
+    flags, with_fields = flags or {}, with_fixed(problem, fixed)
     with store.new_file(path, problem, len(u0), steps) as file:
         summary = Summary(np.full(len(u0), np.nan), np.full(len(u0), np.nan))
         # The run is watched, and progress shown, between the stored frames too.
@@ -87,7 +88,7 @@ def simulate(
         frames = rollout(problem, scheme, u0, watched, compiler, given, after)
         for frame in track(frames, "Simulating", len(watched)):
             if frame.step in index:
-                file["u"][:, index[frame.step]] = cleaned(frame.u, u0).numpy()
+                file["u"][:, index[frame.step]] = cleaned(with_fields, frame.u, u0).numpy()
             if watch:
                 flags = watch.flagged(frame, flags, given)
         summary.blowup_time[:] = frame.blowup_time.numpy()
@@ -124,9 +125,9 @@ def _fall_back(
         settled = (relative_l2(probed(dt).u, probed(dt / 2).u) < _PROBE_TOLERANCE).numpy()
         if len(ready := samples[settled | (halvings == _MOST_HALVINGS)]):
             frames = rollout(problem, replace(scheme, dt=dt), u0[ready], steps, given=given[ready])
-            cleaned = problem.with_fixed(given[ready].fixed).cleaned
+            theirs = with_fixed(problem, given[ready].fixed)
             for n, frame in enumerate(track(frames, f"Falling back to dt = {dt:.3g}", len(steps))):
-                out[ready, n] = cleaned(frame.u, u0[ready]).to(problem.dtype).numpy()
+                out[ready, n] = cleaned(theirs, frame.u, u0[ready]).to(problem.dtype).numpy()
             summary.blowup_time[ready], summary.fallback_dt[ready] = frame.blowup_time.numpy(), dt
             samples = np.setdiff1d(samples, ready[frame.blowup_time.isnan().numpy()])
         if not len(samples):

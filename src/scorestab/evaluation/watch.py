@@ -14,7 +14,7 @@ class Watch:
     def __init__(self, corrector: Corrector, audit: bool = True) -> None:
         self.corrector, self.interval = corrector, corrector.score.every
         auditor = corrector._auditor() if audit else None
-        self._guard, self._auditor = corrector.guard, auditor if auditor and auditor.fits else None
+        self._guard, self._auditor = corrector._guard, auditor if auditor and auditor.fits else None
         self._before: Frame | None = None
 
     def steps(self, last: int) -> list[int]:

@@ -14,6 +14,7 @@ from scorestab.correction.corrector import Corrector
 from scorestab.correction.rule import Rule
 from scorestab.equations.fixed import MASK
 from scorestab.errors import InputError
+from scorestab.fixed_fields import cleaned, packed, with_fixed
 from scorestab.native import extents
 from scorestab.native.build import NoCompilerError
 from scorestab.native.operations import Untraceable
@@ -129,8 +130,8 @@ def _example(problem: Problem) -> Tensor:
     fixed = {
         n: (wave < 0.9).double() if n == MASK else 0.8 + 0.2 * wave for n in problem.equation.fixed
     }
-    problem = problem.with_fixed(fixed)
-    return problem.packed(problem.cleaned(u))
+    problem = with_fixed(problem, fixed)
+    return packed(problem, cleaned(problem, u))
 
 
 def _instructions(name: str, known: dict, problem: Problem) -> str:

@@ -111,12 +111,12 @@ class Grid:
         return tuple(length / n for length, n in zip(self.length, self._intervals, strict=True))
 
     @cached_property
-    def open(self) -> "Grid":
+    def _open(self) -> "Grid":
         """With outflow at every boundary, to pad a field that is no state."""
         return self._bounded_by("outflow")
 
     @cached_property
-    def mirrored(self) -> "Grid":
+    def _mirrored(self) -> "Grid":
         """With a wall at every boundary, to pad a field that does not evolve."""
         return self._bounded_by("wall")
 

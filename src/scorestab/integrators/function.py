@@ -54,14 +54,14 @@ class Function(Integrator):
     def __post_init__(self) -> None:
         if (self.step is None) == (self.factory is None):
             raise InputError("Function takes either `step` or `factory`, as module.function.")
-        if not callable(self.source):
-            raise InputError(f"The step {self.source!r} is the user's own function.")
+        if not callable(self._source):
+            raise InputError(f"The step {self._source!r} is the user's own function.")
         require_positive(timeout=self.timeout)
         if (self.processes or 0) < 0:
             raise InputError(f"processes must be 0 or more, not {self.processes}.")
 
     @property
-    def source(self) -> Any:
+    def _source(self) -> Any:
         return self.step if self.factory is None else self.factory
 
     @property
@@ -76,9 +76,9 @@ class Function(Integrator):
         return self._takes("t") or super().needs_time(equation)
 
     def _argument(self, name: str) -> object:
-        if name in self.arguments or name not in parameters(self.source):
+        if name in self.arguments or name not in parameters(self._source):
             return self.arguments.get(name)
-        default = inspect.signature(self.source).parameters[name].default
+        default = inspect.signature(self._source).parameters[name].default
         return ... if default is inspect.Parameter.empty else default
 
     def _at(self, values: Values) -> Integrator:
@@ -87,7 +87,7 @@ class Function(Integrator):
     def _takes(self, name: str) -> bool:
         # Until a factory has been called, its step may take anything.
         by_step = _asked_by_its_step.get(self.factory, [name]) if self.factory else ()
-        return name not in self.arguments and name in (*parameters(self.source), *by_step)
+        return name not in self.arguments and name in (*parameters(self._source), *by_step)
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
         pool = self._pools(problem)
@@ -114,13 +114,13 @@ class Function(Integrator):
             offered["dt"] = problem.dt
         by_call = dict(problem._arguments), tuple(problem.equation.fixed)
         build = partial(
-            UserStep, self.source, bool(self.factory), offered, self.arguments, *by_call
+            UserStep, self._source, bool(self.factory), offered, self.arguments, *by_call
         )
         size = self.processes
         size = staff.default_size(build, plain_step=not self.factory) if size is None else size
         # The pool keeps `build`, so no other function can get this id.
         key = (
-            id(self.source),
+            id(self._source),
             repr(offered),
             repr(encode(self.arguments, repr)),
             *map(tuple, by_call),

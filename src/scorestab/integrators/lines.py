@@ -42,7 +42,7 @@ def timed_tendency(
         equation = at_time(problem.equation, u0)
         return lambda u, t: tendency(equation(t), u, grid)
     halo, vectors = Halo(grid, _WIDEST_STENCIL), problem.equation.vectors
-    mirrors = Halo(grid.mirrored, _WIDEST_STENCIL)
+    mirrors = Halo(grid._mirrored, _WIDEST_STENCIL)
     fixed = {name: mirrors.extend(field) for name, field in problem._fixed.items()}
     equation = at_time(with_fields(problem.equation, fixed), u0)
     return lambda u, t: halo.crop(tendency(equation(t), halo.extend(u, vectors), halo))

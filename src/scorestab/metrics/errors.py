@@ -14,10 +14,14 @@ def relative_l2(prediction: Tensor, reference: Tensor) -> Tensor:
     return vector_norm((prediction - reference).flatten(1), dim=1) / size.where(size > 0, 1)
 
 
+def errors_by_field(equation: Equation, prediction: Tensor, reference: Tensor) -> dict[str, Tensor]:
+    ours, true = (by_field(equation, u) for u in (prediction, reference))
+    return {name: relative_l2(ours[name], true[name]) for name in ours}
+
+
 def field_error(equation: Equation, prediction: Tensor, reference: Tensor) -> Tensor:
     """The mean over fields of `relative_l2`, so that a large field does not hide a small one."""
-    ours, true = (by_field(equation, u).values() for u in (prediction, reference))
-    return torch.stack(list(map(relative_l2, ours, true))).mean(0)
+    return torch.stack([*errors_by_field(equation, prediction, reference).values()]).mean(0)
 
 
 def correlation(prediction: Tensor, reference: Tensor) -> Tensor:

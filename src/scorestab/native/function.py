@@ -57,7 +57,7 @@ class Library:
 
 def _blocks(sizes: Sequence[int]) -> tuple[ctypes.Array, list[np.ndarray]]:
     """Pointers to new memory, and that memory."""
-    blocks = list(map(aligned, sizes))
+    blocks = list(map(_aligned, sizes))
     return (ctypes.c_void_p * len(blocks))(*(block.ctypes.data for block in blocks)), blocks
 
 

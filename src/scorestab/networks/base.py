@@ -77,7 +77,7 @@ class NoiseEstimator(nn.Module, ABC):
 
     def on(self, problem: Problem, interval: int) -> Self:
         """The same weights, for corrections of `problem` every `interval` steps."""
-        other, values = copy(self), {name: problem.value(name) for name in self.ranges}
+        other, values = copy(self), {name: problem._value(name) for name in self.ranges}
         self.require_within_ranges(values)
         other.equation, other.fixed = problem.equation, problem._fixed
         other.shares = [2 * self.ranges[name].share(x) - 1 for name, x in values.items()]

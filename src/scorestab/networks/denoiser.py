@@ -55,7 +55,7 @@ class Denoiser(NoiseEstimator):
         real_noise, halo = self.on_real_channels(sigma), self.halo
         fixed = [self.scale * x.float() for x in self._fixed_inputs()]  # as derived fields are
         if fixed and halo:
-            fixed = list(map(Halo(self.grid.mirrored, max(halo.widths)).extend, fixed))
+            fixed = list(map(Halo(self.grid._mirrored, max(halo.widths)).extend, fixed))
 
         def noise(u: Tensor, previous: Tensor) -> Tensor:
             derived = (

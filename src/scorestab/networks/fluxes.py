@@ -85,7 +85,7 @@ class FluxDenoiser(NoiseEstimator):
         fluxes = []
         for axis, dim in enumerate(grid.dims):
             noise = size * unit * white.roll(3 * axis, dim)  # another draw for each axis
-            fluxes.append(grid.open.pad(noise, 1, axis).narrow(dim, 0, grid.points[axis] + 1))
+            fluxes.append(grid._open.pad(noise, 1, axis).narrow(dim, 0, grid.points[axis] + 1))
         return self._limited(u, fluxes, torch.zeros_like(u)) / size, unit
 
     def _features(self, u: Tensor) -> Features:
@@ -144,7 +144,7 @@ class FluxDenoiser(NoiseEstimator):
 
     def _mirrored(self, field: Tensor, width: int) -> Tensor:
         for axis in range(self.grid.ndim):
-            field = self.grid.mirrored.pad(field, width, axis)
+            field = self.grid._mirrored.pad(field, width, axis)
         return field
 
     def _limited(self, u: Tensor, fluxes: list[Tensor], source: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from scorestab.report.table import number
+from scorestab.report.table import Rows, number
 
 
 def notes(results: dict[str, Any]) -> list[str]:
@@ -22,9 +22,7 @@ def notes(results: dict[str, Any]) -> list[str]:
         )
     if any(row.get("projected") for row in rows.values()):
         found.append("* Projected, and so no evidence of accuracy.")
-    found += [
-        f"{name} does not apply: {row['reason']}" for name, row in rows.items() if "reason" in row
-    ]
+    found += _not_run(rows)
     found += _of_a_study(results)
     if config := results.get("score_config"):
         found.append(
@@ -45,6 +43,18 @@ def notes(results: dict[str, Any]) -> list[str]:
             f"is {long_run['compared_with']}."
         )
     return found
+
+
+def _not_run(rows: Rows) -> list[str]:
+    """A line for each reason."""
+    names: dict[str, list[str]] = {}
+    for name, row in rows.items():
+        if "reason" in row:
+            names.setdefault(row["reason"], []).append(name)
+    return [
+        f"{' and '.join(alike)} {'do' if alike[1:] else 'does'} not apply: {reason}"
+        for reason, alike in names.items()
+    ]
 
 
 def _of_a_study(results: dict[str, Any]) -> list[str]:

@@ -13,7 +13,7 @@ def number(value: float | None) -> str:
 
 
 def table(rows: Rows, times: dict[str, float]) -> list[list[str]]:
-    """A header, then each method's errors, final drifts, diverged count and seconds."""
+    """A header, then errors, final drifts, diverged count and seconds of each method that ran."""
     last = list(times)[-1]
     drifts = list(
         dict.fromkeys(n for r in rows.values() for n in r["metrics"] if n.startswith("drift_"))
@@ -33,7 +33,6 @@ def table(rows: Rows, times: dict[str, float]) -> list[list[str]]:
     body = []
     for name, row in rows.items():
         if row["status"] == "not_applicable":
-            body.append([name, *["n/a"] * (len(header) - 1)])
             continue
         values = row["metrics"]
         projected = [f"drift_{invariant}" for invariant in row["projected"]]

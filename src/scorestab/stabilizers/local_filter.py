@@ -6,6 +6,7 @@ from torch import Tensor
 
 from scorestab.equations.fixed import MASK
 from scorestab.errors import require_positive
+from scorestab.fixed_fields import cleaned
 from scorestab.grid.grid import Grid, Vectors
 from scorestab.problem import Problem, Update, on_field
 from scorestab.stabilizers.base import Stabilizer
@@ -58,5 +59,5 @@ class LocalFilter(Stabilizer):
         if (fluid := problem._fixed.get(MASK)) is None:
             return on_field(smooth)
         # What the stencil would take from an obstacle, it takes from its own centre.
-        missing = 1 - smooth(fluid.to(u0.dtype), grid.mirrored, ())
-        return on_field(lambda u: problem.cleaned(smooth(fluid * u) + missing * u, u))
+        missing = 1 - smooth(fluid.to(u0.dtype), grid._mirrored, ())
+        return on_field(lambda u: cleaned(problem, smooth(fluid * u) + missing * u, u))

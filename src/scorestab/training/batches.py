@@ -12,6 +12,7 @@ from torch.utils.data import Dataset
 
 from scorestab.data.splits import TrainingSet
 from scorestab.equations.symmetries import mirror_axes, mirrored, swapped, swaps_axes
+from scorestab.fixed_fields import packed, unpacked, with_fixed
 from scorestab.problem import Problem
 from scorestab.training.plan import Plan
 
@@ -59,16 +60,26 @@ class Batches(Dataset[Batch]):
         """That many of the step's windows, the same on every rank."""
         return self._batch([self.seed, step, 0, 1], count, self.spans(step))
 
+    def opened(self, batch: Batch) -> tuple[Problem, Tensor]:
+        """The problem with the batch's values and fixed fields, and the frames without those."""
+        problem, _ = unpacked(self.problem._at(batch["values"]), batch["frames"][:, 0])
+        return problem, batch["frames"][:, :, : problem.equation.channels]
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """The frames and steps from one frame of a window to the next."""
+        return span(self.train, self.plan.model.finetune.interval) or (1, 1)
+
     def spans(self, step: int) -> int:
         """The frames to reach in a fine-tuning rollout at this step."""
         interval = self.plan.model.finetune.interval
-        frames, steps = span(self.train, interval) or (1, 1)
+        frames, steps = self.span
         wanted = math.ceil(self.plan.unroll(step) * interval / steps)
         return min(wanted, self.train.most_spans(frames))
 
     def _batch(self, seed: list[int], count: int, spans: int) -> Batch:
         rng, model = np.random.default_rng(seed), self.plan.model
-        frames, steps = span(self.train, model.finetune.interval) or (1, 1)
+        frames, steps = self.span
         spans = min(spans, self.train.most_spans(frames))
         starts = self.train.first_frames(frames, spans)
 
@@ -79,8 +90,8 @@ class Batches(Dataset[Batch]):
         firsts = (first_frame() if common is None else common for _ in range(count))
         groups = self.train.groups
         places, values = groups[int(rng.integers(len(groups)))] if len(groups) > 1 else groups[0]
-        packed = torch.stack([self._window(rng, places, first, frames, spans) for first in firsts])
-        u = packed[:, :, : self.problem.equation.channels]
+        windows = torch.stack([self._window(rng, places, first, frames, spans) for first in firsts])
+        u = windows[:, :, : self.problem.equation.channels]
 
         def levels(bounds: tuple[float, float]) -> Tensor:
             low, high = np.log(sorted(bounds))
@@ -96,7 +107,7 @@ class Batches(Dataset[Batch]):
             noise *= torch.stack([size * self._envelope(rng) for size in sizes])[:, None]
             weight = noise.abs().square().flatten(1).mean(1).float() ** _EVENING_OUT
         return {
-            "frames": packed,
+            "frames": windows,
             "values": values,
             "sigma": sigma,
             "noise": noise,
@@ -124,7 +135,7 @@ class Batches(Dataset[Batch]):
             train.samples[place], range(first, first + stride * spans + 1, stride)
         )
         if train.given.fixed:
-            u = self.problem.with_fixed(train.given[[place] * len(u)].fixed).packed(u)
+            u = packed(with_fixed(self.problem, train.given[[place] * len(u)].fixed), u)
         return random_image(self.problem, u, rng)
 
 

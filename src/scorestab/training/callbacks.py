@@ -5,6 +5,7 @@ from typing import Any, cast
 
 import torch
 from lightning import Callback, LightningModule, Trainer
+from torch import Tensor
 
 import scorestab
 from scorestab import files
@@ -12,6 +13,7 @@ from scorestab.correction import file as corrector_file
 from scorestab.correction.corrector import Corrector
 from scorestab.data import cache
 from scorestab.data.probe import probe
+from scorestab.equations.base import by_field
 from scorestab.evaluation.calibrate import calibrated
 from scorestab.evaluation.compare import compare
 from scorestab.evaluation.journal import Journal
@@ -19,8 +21,10 @@ from scorestab.evaluation.methods import Method, classical_methods, fixed_method
 from scorestab.evaluation.trial import Bench
 from scorestab.evaluation.tune import tune_score
 from scorestab.experiment import Experiment
+from scorestab.metrics.errors import errors_by_field
 from scorestab.metrics.stability import drifts
 from scorestab.parallel import shared_map, world_size
+from scorestab.problem import Problem
 from scorestab.progress import say, track
 from scorestab.report.page import write_report
 from scorestab.report.terminal import print_verdict
@@ -40,6 +44,8 @@ def logged_keys(experiment: Experiment, validating: bool) -> list[str]:
     u = torch.ones(1, *problem.shape, dtype=problem.dtype)
     rows = ["", *(f"/{row}" for row in _validated_rows(experiment))]
     keys += ["val/cost", *(f"val/drift/{name}" for name in drifts(problem, u, u))]
+    observed = by_field(problem.equation, problem.equation.observable(u))
+    keys += [f"val/error_of/{name}" for name in observed]
     return keys + [f"val/{key}{row}" for key in ("error", "diverged") for row in rows]
 
 
@@ -86,10 +92,9 @@ class Rollouts(Callback):
         self._validated_step = learner.steps_done
 
         values = {f"val/{key}": float(value) for key, value in grade.items()}
-        for name, drift in truth.given.each(
-            drifts, bench.problem, outcome.u[:, -1], truth.u[:, 0]
-        ).items():
-            values[f"val/drift/{name}"] = drift.nanmean().item()
+        for key, measure, frame in (("drift", drifts, 0), ("error_of", _field_errors, -1)):
+            found = truth.given.each(measure, bench.problem, outcome.u[:, -1], truth.u[:, frame])
+            values |= {f"val/{key}/{name}": x.nanmean().item() for name, x in found.items()}
         for name, method in self._rivals(learner).items():
             rival = bench.try_out(method, truth)
             values |= {f"val/{key}/{name}": float(rival[key]) for key in ("error", "diverged")}
@@ -196,6 +201,10 @@ class Rollouts(Callback):
         bench, truth = self._bench(learner), learner.splits.validation
         tuned = tune_score(learner.corrector("score"), learner.experiment.search, truth, bench)
         learner.keep_if_better(tuned, self._cost(learner, tuned))
+
+
+def _field_errors(problem: Problem, u: Tensor, true: Tensor) -> dict[str, Tensor]:
+    return errors_by_field(problem.equation, *map(problem.equation.observable, (u, true)))
 
 
 def _solver_failures() -> dict[str, Any]:

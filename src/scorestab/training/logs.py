@@ -5,7 +5,7 @@ import os
 import re
 import uuid
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import matplotlib.image
 from lightning import Trainer
@@ -63,6 +63,17 @@ def log_saved_cost(trainer: Trainer, cost: float) -> None:
         logger.save()
 
 
+def _errors_by_field(results: dict[str, Any]) -> dict[str, dict[str, float]]:
+    """By method, at the last time. A field is a channel, or the channels of one vector."""
+    fields, last = results["fields"], list(results["times"])[-1]
+    keys = {name: f"relative_l2_{name}" if fields[1:] else "relative_l2" for name in fields}
+    return {
+        method: {field: row["metrics"][key][last] for field, key in keys.items()}
+        for method, row in results["methods"].items()
+        if row["metrics"]
+    }
+
+
 def log_findings(
     trainer: Trainer, findings: Findings, pictures: dict[str, bytes], corrector: Path
 ) -> None:
@@ -74,6 +85,10 @@ def log_findings(
         for key in ("mean_error", "diverged", "seconds")
         if row["status"] != "not_applicable"
     }
+    speedup, by_field = findings.results["speedup"], _errors_by_field(findings.results)
+    values |= {"test/speedup": speedup["times"], "test/speedup_is_bound": float(speedup["bound"])}
+    for method, errors in by_field.items():
+        values |= {f"test/error_of/{field}/{method}": error for field, error in errors.items()}
     images = {
         f"test/{name}": matplotlib.image.imread(io.BytesIO(png)) for name, png in pictures.items()
     }
@@ -87,6 +102,11 @@ def log_findings(
                 logger.log_image(key, [(255 * image).astype("uint8")])
             header, *body = table(findings.results["methods"], findings.results["times"])
             logger.log_table("test/comparison", columns=header, data=body)
+            logger.log_table(
+                "test/error_by_field",
+                columns=["method", *(f"error of {field}" for field in findings.results["fields"])],
+                data=[[method, *errors.values()] for method, errors in by_field.items()],
+            )
             name = re.sub(r"[^\w.-]", "-", f"corrector-{logger.experiment.id}")
             logger.experiment.log_artifact(str(corrector), name=name, type="model")
         logger.save()

@@ -5,10 +5,8 @@ from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from lightning import LightningModule
-from lightning.pytorch.utilities import move_data_to_device
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
@@ -19,12 +17,11 @@ from scorestab.data.splits import Splits
 from scorestab.errors import InputError
 from scorestab.evaluation.budget import rollout_calls, share_out
 from scorestab.experiment import LEARNED, Experiment
-from scorestab.given import Given
-from scorestab.networks import NoiseEstimator, build_denoiser
+from scorestab.networks import build_denoiser
 from scorestab.progress import say
-from scorestab.rollout import rollout
 from scorestab.scheme import Scheme
-from scorestab.stabilizers import Projection, ScoreStep
+from scorestab.stabilizers import ScoreStep
+from scorestab.training import finetuning
 from scorestab.training.batches import Batch, Batches, span
 from scorestab.training.objectives import rollout_loss, score_matching_loss
 from scorestab.training.plan import Plan
@@ -84,9 +81,9 @@ class Learner(LightningModule):
         self.budget = share_out(self.experiment, rollout_calls(self.splits.validation))
         train, model = self.splits.train, self.experiment.model
         self._scale = self.denoiser.calibrate(train.survey, model.scale, train.given.fixed)
-        self._limits = limits_of(self._in_training().guarded(train.survey))
-        self._span = span(train, model.finetune.interval)
-        if self._span is None and model.finetune.steps:
+        denoiser = self.denoiser.on(self.experiment.training_problem, model.finetune.interval)
+        self._limits = limits_of(denoiser.guarded(train.survey))
+        if span(train, model.finetune.interval) is None and model.finetune.steps:
             self.why_not_finetuned = (
                 f"No two frames are a whole multiple of {model.finetune.interval} × dt = "
                 f"{model.finetune.interval * self.experiment.problem.dt:g} apart, so there is "
@@ -128,90 +125,34 @@ class Learner(LightningModule):
         return replace(self.corrector(method), score=score)
 
     def on_train_batch_start(self, *_: object) -> None:
-        if self.experiment.calls is not None and self.plan.finetuning(self.global_step):
-            self.spend_calls(self.global_step)
-
-    def spend_calls(self, step: int) -> None:
-        """Add to the replay buffer as many rollouts as are due."""
-        assert self._span is not None
-        stage, done = self.plan.stage(step)
-        calls = self.batches.spans(step) * self._span[1]
-        count = self.replay.calls_due(self.budget.training, done / stage.steps) // calls
-        if not len(self.replay.entries):  # as at first, with a small budget
-            count = max(count, int(self.replay.calls + calls <= self.budget.training))
-        if count > 0:
-            batch = move_data_to_device(self.batches.rollouts(step, count), self.device)
-            whole = replace(self._trained_scheme(batch), after=self.experiment.model.finetune.after)
-            self.replay.add(whole, *self._windows(batch), batch["values"])
-        if not len(self.replay.entries):
-            raise InputError(
-                "Every training rollout blew up before its first correction. Lower "
-                "model.finetune.interval, or put a filter in model.finetune.before."
-            )
+        if self.batches.replayed and self.plan.finetuning(step := self.global_step):
+            corrector, calls = self.corrector("score_finetuned"), self.budget.training
+            finetuning.spend_calls(corrector, self.batches, step, self.replay, calls)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         with self.denoiser.confining_autocast():
-            return self._loss(batch)
-
-    def _loss(self, batch: Batch) -> Tensor:
-        if not self.plan.finetuning(self.global_step):
-            loss = self._score_matching_loss(batch)
-            self.log("train/dsm_loss", loss)
-            return loss
-        replayed = self.experiment.calls is not None
-        loss = self.replay_loss(self.global_step) if replayed else self.rollout_loss(batch)
-        self.log("train/rollout_loss", loss)
-        weight = self.experiment.model.finetune.dsm_weight
-        return loss + weight * self._score_matching_loss(batch) if weight else loss
-
-    def _in_training(self, batch: Batch | None = None) -> NoiseEstimator:
-        problem = self.experiment.training_problem
-        if batch:
-            problem = problem.at(batch["values"]).unpacked(batch["frames"][:, 0])[0]
-        return self.denoiser.on(problem, self.experiment.model.finetune.interval)
-
-    def _frames(self, batch: Batch) -> Tensor:
-        return batch["frames"][:, :, : self.experiment.problem.equation.channels]
+            if not self.plan.finetuning(self.global_step):
+                self.log("train/dsm_loss", loss := self._score_matching_loss(batch))
+                return loss
+            self.log("train/rollout_loss", loss := self.rollout_loss(batch))
+            weight = self.experiment.model.finetune.dsm_weight
+            return loss + weight * self._score_matching_loss(batch) if weight else loss
 
     def _score_matching_loss(self, batch: Batch) -> Tensor:
-        frames, sigma = self._frames(batch), batch["sigma"] * self._scale
-        previous, clean = frames[:, 0], frames[:, :2][:, -1]
+        problem, frames = self.batches.opened(batch)
+        denoiser = self.denoiser.on(problem, self.plan.model.finetune.interval)
+        previous, clean, sigma = frames[:, 0], frames[:, :2][:, -1], batch["sigma"] * self._scale
         return score_matching_loss(
-            self._in_training(batch), clean, sigma, batch["noise"], previous, batch["weight"]
+            denoiser, clean, sigma, batch["noise"], previous, batch["weight"]
         )
 
     def rollout_loss(self, batch: Batch) -> Tensor:
-        corrector, (start, targets, steps, given) = (
-            self._trained_scheme(batch),
-            self._windows(batch),
-        )
-        frames = rollout(corrector.problem, corrector.scheme, start, steps, given=given)
-        u = torch.stack([frame.u for frame in frames], dim=1)
-        norm = self.experiment.model.finetune.norm
-        return rollout_loss(self.denoiser, u.flatten(0, 1), targets.flatten(0, 1), norm)
-
-    def replay_loss(self, step: int) -> Tensor:
-        finetune, batches = self.experiment.model.finetune, self.batches
-        rng = np.random.default_rng([batches.seed, step, batches.rank, 2])
-        u, targets = self.replay.corrected(self._trained_scheme(), finetune.batch, rng)
-        return rollout_loss(self.denoiser, u, targets, finetune.norm)
-
-    def _trained_scheme(self, batch: Batch | None = None) -> Corrector:
-        """The corrector as fine-tuning runs it, at a batch's values."""
-        corrector, problem = self.corrector("score_finetuned"), self.experiment.training_problem
-        if not self.experiment.model.finetune.train_projection:
-            corrector.after = [s for s in corrector.after if not isinstance(s, Projection)]
-        return replace(corrector, problem=problem.at(batch["values"] if batch else {}))
-
-    def _windows(self, batch: Batch) -> tuple[Tensor, Tensor, list[int], Given]:
-        """Noisy starts, the references that follow, the steps to those, and what else they need."""
-        assert self._span is not None
-        frames, denoiser = self._frames(batch), self._in_training(batch)
-        start, targets = frames[:, 0], frames[:, 1:]
-        noise, _ = denoiser.shape_noise(start, denoiser.scale, batch["start_noise"])
-        steps = [self._span[1] * (n + 1) for n in range(targets.shape[1])]
-        given = Given(self.splits.train.given.start, {}, dict(denoiser.fixed), 0, batch["skipped"])
-        return start + denoiser.scale * noise, targets, steps, given
+        corrector, batches = self.corrector("score_finetuned"), self.batches
+        if batches.replayed:
+            u, targets = finetuning.replayed(corrector, batches, self.global_step, self.replay)
+        else:
+            u, targets = finetuning.unrolled(corrector, batches, batch)
+        return rollout_loss(self.denoiser, u, targets, self.plan.model.finetune.norm)
 
     def validation_step(self, *_: object) -> None:
         """The rollout callback does the work."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from scorestab.correction.corrector import Corrector
+from scorestab.fixed_fields import packed, unpacked, with_fixed
 from scorestab.given import Given
 from scorestab.parallel import shared_map, world_size
 from scorestab.problem import Problem, State, Update
@@ -59,13 +60,10 @@ class Replay:
             tap, start = _Tap(corrector.score.every), starts[samples]
             scheme = replace(corrector, before=[*corrector.before, tap]).scheme
             frames = rollout(corrector.problem, scheme, start, steps, given=given[samples])
-            packed = corrector.problem.with_fixed(given[samples].fixed).packed
-            found = [
-                torch.stack([*map(packed, (tap.seen.u, tap.seen.previous, start, target))], 1)[
-                    frame.blowup_time.isnan()
-                ]
-                for frame, target in zip(frames, targets[samples].unbind(1), strict=True)
-            ]
+            problem, found = with_fixed(corrector.problem, given[samples].fixed), []
+            for frame, target in zip(frames, targets[samples].unbind(1), strict=True):
+                entry = [packed(problem, u) for u in (tap.seen.u, tap.seen.previous, start, target)]
+                found.append(torch.stack(entry, 1)[frame.blowup_time.isnan()])
             return torch.cat(found).cpu()
 
         shares = torch.arange(len(starts)).tensor_split(min(world_size(), len(starts)))
@@ -87,13 +85,13 @@ class Replay:
         places = torch.arange(len(self.entries))
         if self.values:
             table, one = torch.stack([*self.values.values()], 1), rng.integers(len(places))
-            problem = problem.at(dict(zip(self.values, table[one].tolist(), strict=True)))
+            problem = problem._at(dict(zip(self.values, table[one].tolist(), strict=True)))
             places = places[(table == table[one]).all(1)]
         chosen = self.entries[places[rng.integers(len(places), size=count)]]
         images = torch.stack([random_image(problem, entry, rng) for entry in chosen])
         images = images.to(device)
         u, previous, start, target = images[:, :, : problem.equation.channels].unbind(1)
-        problem = problem.unpacked(images[:, 0])[0]
+        problem = unpacked(problem, images[:, 0])[0]
         state = State(u, previous)
         for stabilizer in (corrector.score, *corrector.after):
             state = stabilizer.bind(problem, start)(state)
