@@ -13,6 +13,7 @@ import torch
 from hypothesis import settings
 from matplotlib.figure import Figure
 
+from scorestab import progress
 from scorestab.cli import main
 from scorestab.report import plots
 
@@ -28,6 +29,7 @@ def _private_environment(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         patch.setenv("CC", "no-compiler")  # but for the tests that ask for `compiler`
+        patch.setattr(progress, "_SECONDS_WORTH_A_LINE", 0)  # so that tests see which stages ran
         patch.setenv("OMP_NUM_THREADS", "1")
         patch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
         yield

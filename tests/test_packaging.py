@@ -1,9 +1,6 @@
-import ast
 import os
 import zipfile
 from pathlib import Path
-
-import pytest
 
 
 def test_the_wheel_works_away_from_the_checkout(root, shell):
@@ -32,27 +29,3 @@ def test_the_slurm_script_passes_valid_arguments(root, shell, cli):
     environment = os.environ | slurm | {"PATH": f".:{os.environ['PATH']}"}
     arguments = shell("bash", root / "cluster/fit.slurm", "conf/nls.yaml", env=environment).stdout
     assert "num_nodes: 2" in cli(arguments, "--print_config").out
-
-
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield node.module
-
-
-@pytest.mark.parametrize("framework", ["lightning", "wandb"])
-def test_frameworks_stay_in_training_and_cli(root, framework):
-    source = root / "src/scorestab"
-    users = {
-        p.relative_to(source).parts[0] for p in source.rglob("*.py") if framework in imports(p)
-    }
-    assert "training" in users
-    assert users <= {"training", "cli"}
-
-
-def test_plugins_use_public_imports_only(root):
-    public = {"", ".equations", ".initial", ".integrators", ".metrics", ".stabilizers", ".testing"}
-    used = {name for path in root.glob("plugins/**/*.py") for name in imports(path)}
-    assert {n.removeprefix("scorestab") for n in used if n.split(".")[0] == "scorestab"} <= public

@@ -1,7 +1,9 @@
 """What an earlier version stored still opens. Add a folder for a new format; never edit an old one.
 
-Each holds a small KdV run: its config, a checkpoint from the middle of fine-tuning, the corrector
-and results that it ended with, and what `simulate` made with that corrector.
+Each holds a small run: its config, a checkpoint from the middle of fine-tuning, the corrector and
+results that it ended with, and what `simulate` made with that corrector. 1 is KdV. 2 has obstacles,
+a range and a replay buffer, and 2/gas has several fields. Those two also hold a `state_dict()`, and
+as `next` what that correction then made of the simulation's last frame.
 """
 
 import json
@@ -12,9 +14,14 @@ import h5py
 import numpy as np
 import pytest
 
-pytestmark = pytest.mark.parametrize(
-    "stored", sorted(Path(__file__).parent.glob("stored/*")), ids=lambda folder: folder.name
-)
+import scorestab
+
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
+
+def folders_with(name):
+    folders = sorted(path.parent for path in Path(__file__).with_name("stored").rglob(name))
+    return pytest.mark.parametrize("stored", folders, ids=lambda folder: folder.name)
 
 
 def keys(tree, path=()):
@@ -23,6 +30,7 @@ def keys(tree, path=()):
     return {key for name, branch in tree.items() for key in keys(branch, (*path, name))}
 
 
+@folders_with("config.yaml")
 def test_a_stopped_run_ends_with_the_results_that_it_had(stored, cli):
     shutil.copytree(stored / "checkpoints", "run/checkpoints")
     shutil.copy(stored / "config.yaml", "run")
@@ -35,9 +43,27 @@ def test_a_stopped_run_ends_with_the_results_that_it_had(stored, cli):
         assert new["methods"][method]["mean_error"] == pytest.approx(error, rel=0.02)
 
 
+@folders_with("simulation.h5")
 def test_a_corrector_repeats_its_simulation_from_the_stored_data(stored, cli):
-    data = stored / "simulation.h5"
-    cli("simulate --until 0.1 --every 0.05 --out new.h5 --corrector", stored, "--initial", data)
-    with h5py.File(data) as old, h5py.File("new.h5") as new:
-        for name in old:
-            np.testing.assert_allclose(new[name], old[name], atol=1e-4)
+    with h5py.File(data := stored / "simulation.h5") as old:
+        times = f"--until {old['t'][-1]} --every {old['t'][1]}"
+        cli("simulate --out new.h5", times, "--corrector", stored, "--initial", data)
+        with h5py.File("new.h5") as new:
+            for name in old:
+                if old[name].dtype == object:
+                    assert list(new[name]) == list(old[name])
+                else:
+                    np.testing.assert_allclose(new[name], old[name], atol=1e-4)
+
+
+@folders_with("correction.npz")
+def test_a_stored_correction_and_a_stored_simulation_go_on(stored, cli):
+    with h5py.File(data := stored / "simulation.h5") as old:
+        last, t = old["u"][:, -1], old["t"][()]
+    until = f"--until {2 * t[-1]} --every {t[1]} --corrector"
+    saved = np.load(stored / "correction.npz")
+    np.testing.assert_allclose(scorestab.load(stored).resume(saved)(last), saved["next"], atol=1e-6)
+    cli("simulate --out resumed.h5", until, stored, "--resume", data)
+    cli("simulate --out whole.h5", until, stored, "--initial", data)
+    with h5py.File("resumed.h5") as resumed, h5py.File("whole.h5") as whole:
+        np.testing.assert_allclose(resumed["u"][:, -1], whole["u"][:, -1], atol=1e-6)

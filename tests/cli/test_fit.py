@@ -30,6 +30,7 @@ def test_the_main_job_through_the_real_command(shell):
     assert list(found["methods"]) == ROWS.split()
     assert found["methods"]["weno5"]["status"] == "not_applicable"
     assert "WENO5 needs the form ConservationLaw" in done.stdout
+    assert done.stdout.count("weno5") == (run / "report.html").read_text().count("weno5 ") == 1
     assert found["verdict"] in done.stdout
     assert "run conf/score/nls.yaml" in (run / "report.html").read_text()
     assert "most accurate method is classical_best" in found["verdict"]

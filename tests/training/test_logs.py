@@ -1,5 +1,7 @@
+import csv
 import json
 import os
+import re
 import runpy
 import socket
 import struct
@@ -27,7 +29,9 @@ def records(path):
             pending = b""
 
 
-def named_by(panel):
+def named_by(panel, logged):
+    if pattern := getattr(panel, "metric_regex", None):
+        assert any(re.search(pattern, key) for key in logged)
     keys = [
         *getattr(panel, "y", []),
         *getattr(panel, "metrics", []),
@@ -57,7 +61,7 @@ def test_an_offline_run_has_all_that_the_dashboard_and_the_sweep_name(shell, roo
     workspace = runpy.run_path(str(root / "cluster/dashboard.py"))["workspace"]("entity", "project")
     for section in workspace.sections:
         for panel in section.panels:
-            assert named_by(panel) <= logged
+            assert named_by(panel, logged) <= logged
     sweep = yaml.safe_load((root / "cluster/sweep.yaml").read_text())
     assert sweep["metric"]["name"] in logged
     for parameter in sweep["parameters"]:
@@ -87,6 +91,19 @@ def test_a_login_to_a_self_hosted_server_is_found(shell, server):
     Path("netrc").write_text(f"machine {server} login user password local-{'a' * 40}\n")
     Path("ask.py").write_text("from scorestab.training import logs\nlogs.require_wandb_login()")
     assert server in shell("python ask.py", env=os.environ | {"WANDB_MODE": "offline"}).stderr
+
+
+def test_the_logs_have_the_reports_speedup_and_each_fields_error(smoke):
+    smoke("conf/euler.yaml", "--problem.grid.points 32 --data.train_points 16 --compare.methods {}")
+    rows = csv.DictReader(next(Path("run").rglob("metrics.csv")).read_text().splitlines())
+    logged = {key: float(value) for row in rows for key, value in row.items() if value}
+    results = json.loads(Path("run/results.json").read_text())
+    assert logged["test/speedup"] == results["speedup"]["times"]
+    for field in ("density", "momentum_x", "energy"):
+        *_, last = results["methods"]["baseline"]["metrics"][f"relative_l2_{field}"].values()
+        assert logged[f"test/error_of/{field}/baseline"] == last
+    by_field = [error for key, error in logged.items() if key.startswith("val/error_of/")]
+    assert len(set(by_field)) == 3
 
 
 def test_tensorboard_and_csv(smoke):

@@ -16,6 +16,9 @@ FIT = (
     "--model.dsm.steps 40 --model.dsm.epochs 2 --model.finetune.steps 45 --model.finetune.epochs 3 "
     "--search.trials 12 --data.train 40"
 )
+WITH_EVERY_LINE = (
+    "from scorestab import cli, progress; progress._SECONDS_WORTH_A_LINE = 0; exit(cli.main())"
+)
 
 
 def outcome(folder):
@@ -27,7 +30,7 @@ def outcome(folder):
 
 
 def interrupt(number, cue):
-    command = ["scorestab", *FIT.split(), "--run_dir", "run"]
+    command = ["python", "-c", WITH_EVERY_LINE, *FIT.split(), "--run_dir", "run"]
     with subprocess.Popen(
         command,
         stderr=subprocess.PIPE,

@@ -10,8 +10,10 @@ def notes(results: dict[str, Any]) -> list[str]:
     rows, long_run = results["methods"], results["long_run"]
     found = [
         f"Errors are relative L2 of {results['observable']}, averaged over the samples that had "
-        "not yet diverged. Drifts are at the last time."
+        "not yet diverged."
     ]
+    if any(name.startswith("drift_") for row in rows.values() for name in row["metrics"]):
+        found[0] += " Drifts are at the last time."
     if len(results["fields"]) > 1:
         found.append("An error is the mean over the fields, and each field's is at the last time.")
     found += filter(None, [results.get("stopped")])
