@@ -111,7 +111,7 @@ def test_the_corrector_uses_the_value_that_it_is_told(run):
         moved = corrector.on(viscosity=told)
         u, correct = u0, moved.start(u0) if scheme == "corrected" else lambda u: u
         for _ in range(10):
-            u = solve(HEAT.at({"viscosity": true}), Scheme(moved.integrator), u, [0.02]).u[:, 0]
+            u = solve(HEAT._at({"viscosity": true}), Scheme(moved.integrator), u, [0.02]).u[:, 0]
             u = correct(u)
         return (u - decayed(u0, true, 0.2)).norm()
 

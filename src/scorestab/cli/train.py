@@ -24,6 +24,7 @@ from scorestab.cli.parser import (
     options,
     prepare,
 )
+from scorestab.cli.usage import about
 from scorestab.errors import InputError
 from scorestab.evaluation.methods import fixed_methods
 from scorestab.metrics.base import require_measurable
@@ -67,7 +68,11 @@ class _Cli(LightningCLI):
         super().__init__(
             args=[command, *prepared],
             parser_class=_Parser,
-            parser_kwargs={"parser_mode": "omegaconf", "prog": "scorestab"},
+            parser_kwargs={
+                "parser_mode": "omegaconf",
+                "prog": "scorestab",
+                command: about(command),
+            },
             save_config_callback=None,
             seed_everything_default=0,
             auto_configure_optimizers=False,

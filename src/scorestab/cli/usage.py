@@ -15,6 +15,16 @@ TRAINING = {
 _OVERRIDES = "Dotted overrides of the config, such as --problem.dt 0.01, may follow."
 
 
+def about(command: str) -> dict[str, str]:
+    """The head of a training command's help, which would otherwise begin with some 200 keys."""
+    return {
+        "usage": f"scorestab {command} --config YAML [--config YAML ...] [--KEY VALUE ...]",
+        "description": f"{TRAINING[command]}. Each option below is also a key of a config. Where "
+        "that is silent on `model`, `search` or the sizes in `data`, `fit` may choose other values "
+        "than these defaults, and says so.",
+    }
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
