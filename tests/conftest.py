@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import io
 import os
 import shutil
@@ -22,6 +23,10 @@ ROOT = Path(__file__).parents[1]
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or else each full collection walks through all that PyTorch has imported
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -49,13 +54,18 @@ def compiler(monkeypatch):
     monkeypatch.setenv("CC", "cc")
 
 
-@pytest.fixture(scope="module")
-def blank_pictures():
-    """Drawing is half of a small fit's time, which tests of other things need not spend."""
-    blank = plots.png(Figure((0.1, 0.1)))
+@pytest.fixture(scope="session", autouse=True)
+def _real_png():
+    """Drawing is half of a small fit's time, so pictures are blank unless a test asks for them."""
+    real, blank = plots.png, plots.png(Figure((0.1, 0.1)))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(plots, "png", lambda _: blank)
-        yield
+        yield real
+
+
+@pytest.fixture
+def pictures(_real_png, monkeypatch):
+    monkeypatch.setattr(plots, "png", _real_png)
 
 
 @pytest.fixture(scope="session")

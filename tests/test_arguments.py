@@ -20,8 +20,6 @@ from scorestab import InputError, registry
 from scorestab.arguments import holds_code
 from scorestab.stabilizers import Clamp
 
-pytestmark = pytest.mark.usefixtures("blank_pictures")
-
 
 class Kind(enum.Enum):
     SOFT = "soft"

@@ -15,8 +15,6 @@ from scorestab.cli.parser import read_experiment
 from scorestab.correction.file import SHIPPED
 from scorestab.evaluation.trial import Bench
 
-pytestmark = pytest.mark.usefixtures("blank_pictures")
-
 SINE = np.sin(2 * np.pi * np.arange(256) / 256)
 
 

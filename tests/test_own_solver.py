@@ -20,8 +20,6 @@ from scorestab.cli.parser import read_experiment
 from scorestab.integrators import ExactShift, Function
 from scorestab.workers import staff
 
-pytestmark = pytest.mark.usefixtures("blank_pictures")
-
 SOLVER = """
 import os, signal, time
 import numpy as np

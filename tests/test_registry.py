@@ -5,8 +5,6 @@ import pytest
 
 from scorestab import InputError, registry
 
-pytestmark = pytest.mark.usefixtures("blank_pictures")
-
 
 @pytest.fixture
 def install(monkeypatch):

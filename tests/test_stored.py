@@ -16,8 +16,6 @@ import pytest
 
 import scorestab
 
-pytestmark = pytest.mark.usefixtures("blank_pictures")
-
 
 def folders_with(name):
     folders = sorted(path.parent for path in Path(__file__).with_name("stored").rglob(name))

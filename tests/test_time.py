@@ -12,8 +12,6 @@ from scorestab import Grid, InputError, Problem, Scheme, integrators, on_field, 
 from scorestab.equations import Equation
 from scorestab.integrators import Function, Integrator
 
-pytestmark = pytest.mark.usefixtures("blank_pictures")
-
 
 class Swelling(Equation):
     """u_t = u cos t, so u = u₀ exp(sin t)."""

@@ -14,8 +14,6 @@ from scorestab.cli.parser import read_experiment
 from scorestab.evaluation.verdict import failure
 from scorestab.stabilizers import Clamp, ExponentialFilter, Projection, Restart
 
-pytestmark = pytest.mark.usefixtures("blank_pictures")
-
 THREE_LINES = """
 problem: {equation: Burgers, grid: {points: 256}, dt: 4e-3}
 integrator: FTCS

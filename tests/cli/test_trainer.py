@@ -14,8 +14,6 @@ from lightning.pytorch import callbacks
 
 import scorestab
 
-pytestmark = pytest.mark.usefixtures("blank_pictures")
-
 CONFIG = "conf/oscillator.yaml"  # at smoke size: 10 steps, and then two epochs of 5
 
 # Each of these runs to the end of the plan. Those in one group run together.

@@ -12,8 +12,6 @@ from scorestab.equations import Burgers
 from scorestab.initial import RandomModes
 from scorestab.integrators import ETDRK4
 
-pytestmark = pytest.mark.usefixtures("blank_pictures")
-
 
 def save(samples=6, speed=1, scale=1, frames=25, frame_dt=0.02):
     """Advected waves on a finer grid than the solver's."""

@@ -9,8 +9,6 @@ from pathlib import Path
 import pytest
 import torch
 
-pytestmark = pytest.mark.usefixtures("blank_pictures")
-
 PROBE = '''
 import math, os, torch
 from lightning import Callback

@@ -3,8 +3,9 @@ import json
 import os
 import re
 import runpy
-import socket
 import struct
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import pytest
@@ -69,17 +70,24 @@ def test_an_offline_run_has_all_that_the_dashboard_and_the_sweep_name(shell, roo
         assert key in config[section][stage]
 
 
+class Refusing(BaseHTTPRequestHandler):
+    def do_POST(self):
+        self.send_error(401)  # after silence or a server's error, W&B would try again
+
+
 @pytest.fixture
 def server(tmp_path, monkeypatch):
-    """The address of a self-hosted W&B, named in wandb's settings file. It never answers."""
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        address = f"127.0.0.1:{listener.getsockname()[1]}"
+    """The address of a self-hosted W&B, named in wandb's settings file."""
+    with HTTPServer(("127.0.0.1", 0), Refusing) as mock:
+        threading.Thread(target=mock.serve_forever, daemon=True).start()
+        address = f"127.0.0.1:{mock.server_port}"
         Path("settings").write_text(f"[default]\nbase_url = http://{address}\n")
         monkeypatch.delenv("WANDB_API_KEY", raising=False)
         monkeypatch.setenv("WANDB_CONFIG_DIR", str(tmp_path))
         monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
         monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
         yield address
+        mock.shutdown()
 
 
 def test_online_without_a_login_fails_at_once(shell, server):

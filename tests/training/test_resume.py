@@ -9,8 +9,6 @@ import torch
 
 import scorestab
 
-pytestmark = pytest.mark.usefixtures("blank_pictures")
-
 FIT = (
     "fit --config conf/burgers.yaml --config conf/smoke.yaml --wandb off --ckpt_path last "
     "--model.dsm.steps 40 --model.dsm.epochs 2 --model.finetune.steps 45 --model.finetune.epochs 3 "

@@ -2,12 +2,14 @@
 
 import codecs
 import errno
+import gc
 import io
 import sys
 import unicodedata
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from scorestab.cli.usage import TRAINING, command_parser
 from scorestab.errors import InputError, suggest
@@ -17,11 +19,23 @@ _MODULES = {"list": "packages", "init": "packages", "simulate": "simulation"}
 _SIGNS = {"≈": "~", "≤": "<=", "≥": ">=", "×": "x", "–": "-", "²": "^2", "“": '"', "”": '"'}
 
 
+def _load(name: str) -> ModuleType:
+    """What PyTorch and Lightning import lasts, so looking for garbage in it only takes time."""
+    if "torch" in sys.modules or not gc.isenabled():
+        return import_module(f"scorestab.cli.{name}")
+    gc.disable()
+    try:
+        return import_module(f"scorestab.cli.{name}")
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _run(arguments: Sequence[str]) -> int:
     parser, commands = command_parser()
     name = arguments[0] if arguments else "--help"
     if name in TRAINING:
-        import_module("scorestab.cli.train").run(name, arguments[1:])
+        _load("train").run(name, arguments[1:])
         return 0
     if name not in commands and not name.startswith("-"):
         raise InputError(f"There is no command '{name}'. {suggest(name, commands)}")
@@ -29,8 +43,7 @@ def _run(arguments: Sequence[str]) -> int:
     if overrides and not ("config" in options and "." in overrides[0].partition("=")[0]):
         parser.error(f"unrecognised arguments: {' '.join(overrides)}")
     options.overrides = overrides
-    module = _MODULES.get(name, "commands")
-    return getattr(import_module(f"scorestab.cli.{module}"), f"run_{name}")(options) or 0
+    return getattr(_load(_MODULES.get(name, "commands")), f"run_{name}")(options) or 0
 
 
 def _spell(error: UnicodeError) -> tuple[str, int]:
