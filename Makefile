@@ -3,6 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PLUGINS := $(wildcard plugins/*)
 INSTALL := $(BIN)/python -m pip install --quiet --no-input --no-compile --constraint constraints.txt
+INSTALL_PLUGINS := $(INSTALL) --no-deps $(addprefix --editable ,$(PLUGINS))
 DEBIAN := slurmctld slurmd slurm-client gcc gfortran clang mpich libmpich-dev
 APT := $(if $(filter 0,$(shell id -u)),,sudo) env DEBIAN_FRONTEND=noninteractive apt-get --quiet --yes
 # Compiling only the modules that get imported saves a minute, if their bytecode is kept.
@@ -19,11 +20,11 @@ test: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
-# What needs Debian's programs, and PyClaw, which gfortran builds. Installing them takes root.
+# The long jobs, and what needs Debian's programs or PyClaw, which gfortran builds. Installing takes root.
 test-system: .venv/dev
 	dpkg --status $(DEBIAN) >/dev/null 2>&1 || { $(APT) update && $(APT) install --no-install-recommends $(DEBIAN); }
 	$(INSTALL) clawpack
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m system $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "system or slow" $(ARGS)
 
 paper: .venv/core
 	$(BIN)/python benchmarks/paper.py
@@ -34,15 +35,21 @@ correctors: .venv/core
 bench: .venv/plugins
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
-.venv/core: pyproject.toml constraints.txt
+# The pip that comes with Python 3.11 takes more than twice as long over the rest.
+.venv/pip: constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(INSTALL) --upgrade pip
+	touch $@
+
+.venv/core: .venv/pip pyproject.toml
 	$(INSTALL) --editable .
 	touch $@
 
 .venv/plugins: .venv/core $(PLUGINS:=/pyproject.toml)
-	$(INSTALL) --no-deps $(addprefix --editable ,$(PLUGINS))
+	$(INSTALL_PLUGINS)
 	touch $@
 
-.venv/dev: .venv/plugins
+.venv/dev: .venv/pip pyproject.toml $(PLUGINS:=/pyproject.toml)
 	$(INSTALL) --editable '.[dev]'
-	touch $@
+	$(INSTALL_PLUGINS)
+	touch .venv/core .venv/plugins $@

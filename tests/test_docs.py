@@ -59,6 +59,7 @@ def test_the_guides_system_gets_walls_rivals_and_a_conservative_corrector(cli, g
     assert rows["score_finetuned"]["metrics"]["drift_pressure"]["0.5"] < 1e-6
 
 
+@pytest.mark.slow
 def test_the_guide_leads_from_nothing_to_a_report(cli, monkeypatch, guide):
     (command,) = blocks(guide, "sh")
     cli(command.removeprefix("lightning"), "--wandb off")

@@ -215,6 +215,7 @@ def test_no_worker_outlives_a_killed_run():
     assert gone(logged("hanging")[0])
 
 
+@pytest.mark.slow
 def test_workers_and_the_replay_buffer_under_ddp(shell):
     options = "--calls 900 --wandb off --run_dir run --trainer.devices 2 --trainer.strategy ddp"
     shell("scorestab fit --config", config("step: mine.counted"), options)
@@ -223,6 +224,7 @@ def test_workers_and_the_replay_buffer_under_ddp(shell):
     assert json.loads(Path("run/results.json").read_text())["solver_failures"]["count"] == 0
 
 
+@pytest.mark.slow
 def test_the_fipy_example_at_a_small_size(cli, root):
     shutil.copytree(root / "examples/fipy", "example")
     small = (

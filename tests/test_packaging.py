@@ -2,7 +2,10 @@ import os
 import zipfile
 from pathlib import Path
 
+import pytest
 
+
+@pytest.mark.slow
 def test_the_wheel_works_away_from_the_checkout(root, shell):
     shell("python -m pip wheel --no-deps --no-build-isolation --no-index --wheel-dir .", root)
     with zipfile.ZipFile(next(Path().glob("*.whl"))) as wheel:

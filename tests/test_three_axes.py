@@ -166,7 +166,7 @@ def test_a_solution_called_z_is_no_axis():
     assert np.array_equal(Archive("z.npz", Reading(), problem).read(0, range(4))[:, 0], u)
 
 
-def test_a_small_box_trains_and_simulates_on_a_larger_one(cli, smoke):
+def test_a_small_box_trains_and_simulates_on_a_larger_one(cli, smoke, pictures):
     small = (
         "--problem.grid.points [8,8,8] --problem.grid.length 8 --data.train_points [6,6,6] "
         "--problem.dt 1 --data.warmup 1 --data.times [2] --data.train_until 2 --data.check_until 1 "

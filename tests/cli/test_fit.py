@@ -11,7 +11,12 @@ from scorestab.cli.parser import read_experiment
 from scorestab.evaluation.trial import Bench
 
 CONFIGS = sorted((Path(__file__).parents[2] / "conf").rglob("*.yaml"))
-EXPERIMENTS = [path for path in CONFIGS if path.stem not in ("smoke", "multi_gpu")]
+EXPERIMENTS = [
+    pytest.param(path, marks=[] if path.parent.name == "conf" else pytest.mark.slow)
+    for path in CONFIGS
+    if path.stem not in ("smoke", "multi_gpu")
+]
+ONE_OF_EACH_PICTURE = ("oscillator", "burgers_sweep", "cahn_hilliard_obstacles", "euler_2d")
 ROWS = "baseline tvd weno5 spectral_filter tuned_filter score score_finetuned classical_best"
 
 
@@ -50,7 +55,9 @@ def test_the_main_job_through_the_real_command(shell):
 
 
 @pytest.mark.parametrize("config", EXPERIMENTS, ids=lambda path: f"{path.parent.name}/{path.stem}")
-def test_every_config_runs(smoke, config):
+def test_every_config_runs(smoke, config, request):
+    if config.stem in ONE_OF_EACH_PICTURE:
+        request.getfixturevalue("pictures")
     small = "--model.dsm.steps 2 --model.finetune.steps 2 --data.max_frames 2"
     if config.stem in ("euler_2d", "shallow_water"):
         small += " --problem.grid.points [16,16] --problem.dt 0.1 --data.train_points [12,12]"
@@ -133,7 +140,7 @@ def test_print_config_shows_overrides_and_reads_back(cli):
     assert read_experiment(["--config", "printed.yaml"]).problem.equation.viscosity == 0.02
 
 
-def test_names_stay_text_in_the_report(smoke):
+def test_names_stay_text_in_the_report(smoke, pictures):
     Path("<script>.yaml").write_text(
         "extends: conf/oscillator.yaml\ndata: {cases: {'<b>$x': Circle}}"
     )

@@ -77,6 +77,7 @@ def test_two_processes_of_which_one_meets_nan(shell, cli):
     check_against_one_process(cli)
 
 
+@pytest.mark.slow
 def test_two_nodes_with_a_cache_each(cli, port):
     launch = (
         f"torchrun --nnodes 2 --master-addr 127.0.0.1 --master-port {port} --local-addr 127.0.0.1"
@@ -101,6 +102,7 @@ def test_two_nodes_with_a_cache_each(cli, port):
     check_against_one_process(cli)
 
 
+@pytest.mark.slow
 def test_a_dead_rank_ends_the_job():
     command = f"lightning {probed('death')} --trainer.devices 2 --wandb off"
     assert subprocess.run(command.split(), timeout=120, capture_output=True).returncode != 0

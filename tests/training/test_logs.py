@@ -43,6 +43,7 @@ def named_by(panel, logged):
     return {getattr(key, "name", key) for key in keys}
 
 
+@pytest.mark.slow
 def test_an_offline_run_has_all_that_the_dashboard_and_the_sweep_name(shell, root):
     fit = "scorestab fit --config conf/nls.yaml --config conf/smoke.yaml"
     fit += " --run_dir run --ckpt_path last"

@@ -42,6 +42,7 @@ def interrupt(number, cue):
     assert not Path("run/results.json").exists()
 
 
+@pytest.mark.slow
 def test_a_run_killed_in_every_stage_ends_like_one_that_never_stopped(cli, monkeypatch, tmp_path):
     cli(FIT, "--run_dir whole")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cold"))

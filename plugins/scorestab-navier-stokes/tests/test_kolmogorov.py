@@ -3,6 +3,7 @@ import math
 import subprocess
 import sys
 
+import pytest
 import torch
 from scorestab_navier_stokes import KolmogorovFlow
 
@@ -39,6 +40,7 @@ def test_fluid_at_rest_approaches_the_laminar_flow():
     torch.testing.assert_close(u, exact.expand(64, 64))
 
 
+@pytest.mark.slow
 def test_the_config_fits_and_its_corrector_runs(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setenv("OMP_NUM_THREADS", "1")

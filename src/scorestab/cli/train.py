@@ -48,6 +48,12 @@ _NEEDLESS_WARNINGS = (
     "has not been called with `ckpt_path`",
 )
 
+_OWN_HELP = {  # where Lightning's does not hold
+    "ckpt_path": "A checkpoint file, or `last` or `best` of --run_dir or else of the config's "
+    "latest run. With `last`, `fit` starts the run if there is nothing to carry on.",
+    "weights_only": "Has no effect: loading a checkpoint never runs code from it.",
+}
+
 
 class _Parser(PlainErrors, LightningArgumentParser):
     pass
@@ -82,6 +88,12 @@ class _Cli(LightningCLI):
     def subcommands(self) -> dict[str, set[str]]:  # type: ignore[override]
         """Only the one that was asked for, since each takes a while to build."""
         return {self._command: LightningCLI.subcommands()[self._command]}
+
+    def _prepare_subcommand_parser(self, *args: Any, **kwargs: Any) -> LightningArgumentParser:
+        parser = super()._prepare_subcommand_parser(*args, **kwargs)
+        for action in parser._actions:
+            action.help = _OWN_HELP.get(action.dest, action.help)
+        return parser
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(
