@@ -18,13 +18,21 @@ from scorestab.evaluation.trial import Bench
 SINE = np.sin(2 * np.pi * np.arange(256) / 256)
 
 
+def documented_error(page, name):
+    """The time and the corrector's error, in the first row that a table has for this config."""
+    for table in re.findall(r"(?:^\|.*\n)+", page.read_text(), re.M):
+        header, _, *rows = (re.split(r" ?(?<!\\)\| ?", line)[1:] for line in table.splitlines())
+        for row in rows:
+            if row[0].startswith(f"`{name}`"):
+                (column,) = (n for n, title in enumerate(header) if "score_finetuned" in title)
+                return float(row[header.index("t")]), float(row[column])
+    raise LookupError(name)
+
+
 @pytest.mark.parametrize("name", ["advection", "burgers", "euler", "kdv", "nls"])
 @pytest.mark.usefixtures("compiler")
 def test_a_shipped_corrector_has_the_accuracy_in_the_docs(root, name):
-    row = re.search(
-        rf"^\| `{name}` \|.*\| (\S+) \| (\S+) \|$", (root / "docs/correctors.md").read_text(), re.M
-    )
-    time, documented = map(float, row.groups())
+    time, documented = documented_error(root / "docs/results.md", name)
     assert (SHIPPED / f"{name}.safetensors").stat().st_size < 1e6
     small = ["--data.train=1", "--data.validation=2", f"--data.times=[{time}]", "--data.cases={}"]
     test = read_experiment([f"--config=conf/{name}.yaml", *small], choose=True).splits().test

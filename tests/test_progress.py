@@ -1,6 +1,7 @@
 """Without a terminal, only a stage that lasts gets its lines."""
 
 import threading
+from types import SimpleNamespace
 
 import pytest
 
@@ -24,3 +25,14 @@ def test_a_long_stage_is_announced_before_its_first_item_is_done(monkeypatch, fi
     assert spoken.wait(60)
     stage.close(finished)
     assert [line.split()[1] for line in lines] == ["started", "done"][: 1 + finished]
+
+
+def test_the_time_left_is_not_guessed_from_the_first_few_items(monkeypatch):
+    lines, clock = [], iter([0, 20, 40, 40])
+    monkeypatch.setattr(progress, "_SECONDS_WORTH_A_LINE", 3600)
+    monkeypatch.setattr(progress, "say", lines.append)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=clock.__next__))
+    with progress.Progress("Long", 1000) as stage:
+        stage.advance()
+        stage.advance(249)
+    assert lines == ["Long: 0%", "Long: 25%, 0:02:00 left"]

@@ -30,8 +30,8 @@ SCHRODINGER = Problem(equation=NLS(), grid=Grid(1000, 100, -20), dt=0.5, precisi
 PAIR = NLSSolitons().sample(SCHRODINGER.grid)
 
 
-def kdv(scheme):
-    return solve(KDV, scheme, COSINE, [2, 10]).u[0]
+def kdv(scheme, **options):
+    return solve(KDV, scheme, COSINE, [2, 10], **options).u[0]
 
 
 @pytest.fixture(scope="module")
@@ -73,8 +73,8 @@ def test_the_published_kdv_errors_are_against_block_averages_and_one_step_later(
     assert relative_l2(u, averaged[:1]).item() == approx(0.43, abs=0.01)
 
 
-def test_weno5_on_kdv(true_kdv):
-    u = kdv(Scheme(WENO5()))
+def test_weno5_on_kdv(true_kdv, compiler):
+    u = kdv(Scheme(WENO5()), compile=True)
     found = drifts(KDV, u, COSINE)
     assert found["energy"].tolist() == approx([0.212, 0.503], abs=1e-3)
     assert found["hamiltonian_central"].tolist() == approx([6.12, 8.22], abs=0.01)

@@ -55,9 +55,14 @@ class Progress:
             self._bar.update(self._task, advance=amount, note=self.note)
         elif amount and now - self._last_line > _SECONDS_BETWEEN_LINES:
             self._last_line = now
-            pace = (now - self._started) / (self.done - self._done_before)
-            left = timedelta(seconds=round(pace * max(self.total - self.done, 0)))
-            say(f"{self.label}: {min(self.done / self.total, 1):.0%}, {left} left{self._noted}")
+            say(f"{self.label}: {min(self.done / self.total, 1):.0%}{self._left(now)}{self._noted}")
+
+    def _left(self, now: float) -> str:
+        seen = self.done - self._done_before
+        if seen < self.total / 100:  # the first items carry the cost of setting up
+            return ""
+        seconds = (now - self._started) / seen * max(self.total - self.done, 0)
+        return f", {timedelta(seconds=round(seconds))} left"
 
     def close(self, finished: bool = True) -> None:
         if self._bar:

@@ -34,6 +34,7 @@ def test_the_baselines_stable_step(dt, stable):
     assert result.blowup_time.isnan().tolist() == [stable] * 3
 
 
+@pytest.mark.slow
 def test_the_config_fits(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
