@@ -55,17 +55,17 @@ def compiler(monkeypatch):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _real_png():
+def _real_savefig():
     """Drawing is half of a small fit's time, so pictures are blank unless a test asks for them."""
-    real, blank = plots.png, plots.png(Figure((0.1, 0.1)))
+    real, blank = Figure.savefig, plots.png(Figure((0.1, 0.1)))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(plots, "png", lambda _: blank)
+        patch.setattr(Figure, "savefig", lambda _, buffer, **__: buffer.write(blank))
         yield real
 
 
 @pytest.fixture
-def pictures(_real_png, monkeypatch):
-    monkeypatch.setattr(plots, "png", _real_png)
+def pictures(_real_savefig, monkeypatch):
+    monkeypatch.setattr(Figure, "savefig", _real_savefig)
 
 
 @pytest.fixture(scope="session")

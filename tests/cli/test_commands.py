@@ -5,6 +5,7 @@ import h5py
 import numpy as np
 import pytest
 import torch
+from matplotlib.image import imread
 
 import scorestab
 from scorestab import Grid
@@ -90,7 +91,7 @@ def test_an_output_is_not_overwritten_unasked(refusal):
     assert Path("out.h5").read_text() == "mine"
 
 
-def test_tune_and_diagnose_a_trained_run(cli, smoke):
+def test_tune_and_diagnose_a_trained_run(cli, smoke, pictures):
     smoke(
         "conf/oscillator.yaml",
         "--model.dsm.steps 300 --model.dsm.batch 64 --data.train 64 --model.finetune.steps 0",
@@ -103,6 +104,7 @@ def test_tune_and_diagnose_a_trained_run(cli, smoke):
     assert found["lipschitz"] == pytest.approx(1.04 ** (k / 2), rel=1e-3)
     assert found["defect"] == pytest.approx(abs((1 + 0.2j) ** k - np.exp(0.2j * k)), rel=1e-3)
     assert Path("diagnosis.png").read_bytes().startswith(b"\x89PNG")
+    assert imread("diagnosis.png").std() > 0  # it is not blank
     assert "not a proof" in cli("diagnose --corrector run --overwrite").out
 
 
