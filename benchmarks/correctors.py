@@ -1,4 +1,4 @@
-"""Retrain the shipped correctors, and print the table for docs/correctors.md."""
+"""Retrain the shipped correctors, and print their sizes and errors for the docs."""
 
 import runs
 
