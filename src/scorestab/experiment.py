@@ -305,10 +305,10 @@ class Experiment:
         if self.data.path:
             splits = split_files(self.problem, self.data, self.reference, self.ranges)
             vetting.vet_solver(self.problem, self.integrator, splits.validation.first(2), self.data)
-            return lambda _: splits
+            return lambda _: splits.with_scales(self.problem.equation)
         generate = self.generator().plan(self.training_problem)
         vetting.vet_on_drawn_starts(self.generator())
-        return generate
+        return lambda device: generate(device).with_scales(self.problem.equation)
 
     def generator(self) -> Generator:
         if self.data.initial is None or self.data.times is None:

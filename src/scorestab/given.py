@@ -9,6 +9,7 @@ from torch import Tensor
 
 from scorestab.problem import Problem
 from scorestab.ranges import Values
+from scorestab.scales import DataScales
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Given:
         fixed: [sample, 1, *space], for each field that does not evolve.
         beat: Where dt varies, a frame is taken at the multiple of this many of a sample's own steps
             that is nearest in time. With 0, each sample takes as many steps as the others.
+        scales: Those of good solutions of this problem, if any are at hand.
     """
 
     start: float = 0.0
@@ -28,6 +30,7 @@ class Given:
     fixed: dict[str, Tensor] = field(default_factory=dict)
     beat: int = 0
     skipped: float = 0
+    scales: DataScales | None = None
 
     def __getitem__(self, samples: Any) -> Self:
         return self._mapped(lambda x: x[samples])

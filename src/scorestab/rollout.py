@@ -1,8 +1,8 @@
 """The time loop."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import starmap
 from typing import NamedTuple
 
 import torch
@@ -95,27 +95,50 @@ def _run(
     leap = advance if bare and isinstance(advance, SpectralStep) else None
 
     state = after.state if after else State(u0.clone(), u0.clone())
-    done, all_lost = round(after.step * problem.dt / own.dt) if after else 0, False
-    survival = Survival(u0, done, after.blowup_time if after else None)
+    done = round(after.step * problem.dt / own.dt) if after else 0
+    survival = Survival(problem.equation, u0, given.scales and given.scales.state)
+    if after:
+        survival.resume(state.u, done, after.blowup_time)
+
+    def take_steps(count: int) -> None:
+        nonlocal state, done
+        if leap and survival.holds((ahead := leap(state, start + done * own.dt, count)).u):
+            state = ahead
+            survival.record(state.u, count)
+        else:  # also after a leap that lost a sample, to find the step at which it did
+            for number in range(done + 1, done + count + 1):
+                state = advance(state, t=start + (number - 1) * own.dt)
+                state = applied(stabilizers, state, number)
+                survival.record(state.u)
+                if torch.is_grad_enabled():
+                    state = state._replace(u=survival.without_lost(state.u))
+        done += count
+        survival.review(done)
+
+    def frame(step: int, state: State) -> Frame:
+        u = cleaned(problem, own.grid.resample(state.u, problem.grid.points, scheme.truncate))
+        return Frame(*survival.as_of(round(step * problem.dt / own.dt), own.dt, u), step, state)
+
+    # Frames wait here while it is undecided whether a sample in them has blown up.
+    waiting: list[tuple[int, State]] = []
+    all_lost = False
     for step in steps:
         target = round(step * problem.dt / own.dt)
         while done < target and not all_lost:
-            count, t = min(target - done, _STEPS_BETWEEN_WAITS), start + done * own.dt
-            if leap and survival.holds((ahead := leap(state, t, count)).u):
-                state = ahead
-                survival.record(state.u, count)
-            else:  # also after a leap that lost a sample, to find the step at which it did
-                for number in range(done + 1, done + count + 1):
-                    state = advance(state, t=start + (number - 1) * own.dt)
-                    state = applied(stabilizers, state, number)
-                    survival.record(state.u)
-                    if torch.is_grad_enabled():
-                        # Samples share weights, so one that overflowed would spoil every gradient.
-                        state = state._replace(u=torch.where(survival.alive, state.u, 0))
-            done += count
-            all_lost = not (torch.is_grad_enabled() or u0.is_meta or survival.alive.any())
-        u = cleaned(problem, own.grid.resample(state.u, problem.grid.points, scheme.truncate))
-        yield Frame(u.where(survival.alive, math.nan), survival.blowup_time(own.dt), step, state)
+            take_steps(min(target - done, _STEPS_BETWEEN_WAITS))
+            all_lost = not (torch.is_grad_enabled() or u0.is_meta) and survival.all_lost
+        waiting.append((step, _copied(state) if survival.undecided else state))
+        if not survival.undecided:
+            yield from starmap(frame, waiting)
+            waiting = []
+    while survival.undecided:
+        take_steps(1)
+    yield from starmap(frame, waiting)
+
+
+def _copied(state: State) -> State:
+    """The state in memory of its own, since a step may reuse its buffers."""
+    return State(state.u.clone(), state.previous.clone(), tuple(u.clone() for u in state.history))
 
 
 def _start_on(grid: Grid, problem: Problem, u0: Tensor, truncate: bool) -> Tensor:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from itertools import product
 
 import torch
@@ -17,12 +18,12 @@ from scorestab.experiment import Experiment
 from scorestab.given import Given
 from scorestab.grid import in_double
 from scorestab.integrators import Function
-from scorestab.metrics.errors import field_error
-from scorestab.metrics.stability import NEAR_ZERO
+from scorestab.metrics.stability import NEAR_ZERO, gross_sizes
 from scorestab.networks.denoiser import real_channels
 from scorestab.problem import Problem
 from scorestab.rollout import Frame, rollout
 from scorestab.sampling import spread
+from scorestab.scales import DataScales
 from scorestab.scheme import Scheme
 from scorestab.stabilizers import Stabilizer
 
@@ -73,6 +74,14 @@ class Probes:
     @cached_property
     def truth(self) -> Truth:
         """A few trajectories, with frames at several distances after each of a few times."""
+        truth = self._trajectories()
+        return truth.with_scales(truth.scales(self.problem.equation))
+
+    @property
+    def scales(self) -> DataScales:
+        return self.truth.scales(self.problem.equation)
+
+    def _trajectories(self) -> Truth:
         experiment = self.experiment
         if self._files:
             truth = self._files.validation.first(_SAMPLES)
@@ -93,6 +102,7 @@ class Probes:
         if self._calls_left < 0:
             raise OutOfCallsError
         scheme = Scheme(self.experiment.integrator, list(before))
+        given = replace(given, scales=self.scales)
         return next(rollout(self.problem, scheme, u0, [steps], given=given))
 
     def keeps_history(self) -> bool:
@@ -140,13 +150,15 @@ class Probes:
     def error(self, before: Sequence[Stabilizer], interval: int) -> float:
         """The solver's mean relative error over that many steps."""
         _, ours, true, lag = self.windows(before, interval)
-        error = field_error(self.problem.equation, ours, true).nan_to_num(math.inf).mean()
+        error = self.scales.state.error(ours, true).nan_to_num(math.inf).mean()
         return error.item() * interval / lag
 
     def help_of_previous(self, before: Sequence[Stabilizer], interval: int) -> float:
         """How many times better a linear stencil finds the error, if it sees the change too."""
-        start, ours, true, _ = self.windows(before, interval)
-        start, ours, true = (real_channels(in_double(x)).nan_to_num(0) for x in (start, ours, true))
+        start, ours, true = (
+            real_channels(self.scales.state.standardised(in_double(u))).nan_to_num(0)
+            for u in self.windows(before, interval)[:3]
+        )
 
         def rows(fields: Sequence[Tensor]) -> Tensor:
             return torch.cat(list(fields), 1).movedim(1, -1).flatten(0, -2)
@@ -165,17 +177,18 @@ class Probes:
         """How much the true solutions change each invariant, and each diagnostic."""
         u, given = in_double(self.truth.u), self.truth.given.repeated(len(self.truth.steps))
 
-        def drift(values: Tensor) -> float:
+        def drift(values: Tensor, gross: Tensor) -> float:
             values = values.view(u.shape[:2])
-            size = values.square().mean().sqrt().clamp(min=NEAR_ZERO**0.5)
-            return ((values - values[:, :1]).abs().max() / size).item()
+            size = max(values.square().mean().sqrt().item(), NEAR_ZERO**0.5 * gross.mean().item())
+            return (values - values[:, :1]).abs().max().item() / (size or 1)
 
         def drifts_of(kind: str) -> dict[str, float]:
             def quantities(problem: Problem, v: Tensor) -> dict[str, Tensor]:
                 return getattr(problem.equation, kind)(v, problem.grid)
 
-            found = given.each(quantities, self.problem, u.flatten(0, 1))
-            return {name: drift(values) for name, values in found.items()}
+            values = given.each(quantities, self.problem, u.flatten(0, 1))
+            gross = gross_sizes(partial(quantities, self.problem), u[:, 0])
+            return {name: drift(values[name], gross[name]) for name in values}
 
         return drifts_of("invariants"), drifts_of("diagnostics")
 
@@ -199,4 +212,4 @@ class Probes:
         grid, u = self.problem.grid, self.truth.u.flatten(0, 1)
         coarse = grid.with_points(points)
         back = coarse.resample(grid.resample(u, coarse.points, truncate=True), grid.points)
-        return field_error(self.problem.equation, back, u).max().item()
+        return self.scales.state.error(back, u).max().item()

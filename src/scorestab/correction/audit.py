@@ -15,6 +15,7 @@ from scorestab.grid import in_double
 from scorestab.metrics.errors import field_error
 from scorestab.problem import Problem
 from scorestab.rollout import rollout
+from scorestab.scales import Scales
 from scorestab.scheme import Scheme
 
 GROWTH = 4
@@ -42,6 +43,7 @@ class Auditor:
     Attributes:
         interval: K, the steps in each.
         asked: Whether to make the early audits even where the reference is costly.
+        scales: Those of the training data, unless the corrector holds in any units.
     """
 
     problem: Problem
@@ -49,6 +51,7 @@ class Auditor:
     interval: int
     tolerances: list[float]
     asked: bool = False
+    scales: Scales | None = None
 
     @cached_property
     def _points(self) -> int:
@@ -109,6 +112,8 @@ class Auditor:
             for part in torch.arange(len(before)).split(max(2**18 // self._points, 1))
         )
         true = torch.cat([next(frames).u for frames in runs])
+        if self.scales:
+            return self.scales.error(in_double(after), true)
         return field_error(self.problem.equation, in_double(after), true)
 
     def causes(

@@ -29,7 +29,7 @@ from scorestab.ranges import Span
 from scorestab.scheme import Scheme
 from scorestab.stabilizers import Projection, ScoreStep, Stabilizer
 
-FORMAT = 2
+FORMAT = 3
 SHIPPED = Path(__file__).parents[1] / "correctors"
 
 

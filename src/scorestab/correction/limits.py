@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple, Self
 
+import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
@@ -17,13 +18,12 @@ class Limits(NamedTuple):
 
     @classmethod
     def of(cls, frames: Tensor) -> Self:
-        size = frames.detach().abs().flatten(1)
-        return cls(size.max().item(), vector_norm(size, dim=1).max().item() / size.shape[1] ** 0.5)
+        peak, rms = _sizes(frames)
+        return cls(peak.max().item(), rms.max().item())
 
     def exceeded(self, u: Tensor) -> Tensor:
         """Which samples are well outside the range, or not finite."""
-        size = u.detach().abs().flatten(1)
-        peak, rms = size.amax(1), vector_norm(size, dim=1) / size.shape[1] ** 0.5
+        peak, rms = _sizes(u)
         return ~((peak <= MARGIN * self.peak) & (rms <= MARGIN * self.rms))
 
     def complaint(self, u: Tensor, what: str) -> str | None:
@@ -40,6 +40,12 @@ class Limits(NamedTuple):
             f"the {what} is outside the corrector's training range: its {name} is "
             f"{size:.3g}, and the training data's was at most {limit:.3g}"
         )
+
+
+def _sizes(u: Tensor) -> tuple[Tensor, Tensor]:
+    """Each sample's peak and root mean square, in float64, whose range suits any units."""
+    size = u.detach().abs().flatten(1)
+    return size.amax(1), vector_norm(size, dim=1, dtype=torch.float64) / size.shape[1] ** 0.5
 
 
 StoredLimits = Limits | dict[str, Limits]

@@ -17,7 +17,6 @@ from scorestab.files import require_memory
 from scorestab.fixed_fields import as_fixed, cleaned, with_fixed
 from scorestab.given import Given
 from scorestab.initial import InitialCondition
-from scorestab.metrics.errors import field_error
 from scorestab.problem import Problem
 from scorestab.ranges import Ranges
 from scorestab.rollout import rollout
@@ -200,7 +199,8 @@ class Generator:
         label = "Checking at half the step"
         finer = solutions(problem, halved, device, u[:, 0], steps, label, given[roughest])
         observed = (problem.equation.observable(v.flatten(0, 1)) for v in (u, finer))
-        if (error := field_error(problem.equation, *observed).max().item()) > data.tolerance:
+        error = truth.scales(problem.equation).reported.error(*observed).max().item()
+        if error > data.tolerance:
             raise InputError(
                 f"Halving the reference's step changes its solutions by {error:.1e}, more than "
                 f"data.tolerance ({data.tolerance:g}). Lower data.reference.dt or, if the equation "

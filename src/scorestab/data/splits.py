@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -10,9 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from scorestab.equations import Equation
 from scorestab.given import NOTHING, Given
 from scorestab.ranges import Values
 from scorestab.sampling import spread
+from scorestab.scales import DataScales
 
 _EVALUATION_FRAMES = 128
 _SURVEYED_VALUES = 2**24
@@ -102,6 +104,13 @@ class Truth(NamedTuple):
     def ends(self) -> "Truth":
         return Truth(self.u[:, [0, -1]], [0, self.steps[-1]], self.given)
 
+    def scales(self, equation: Equation) -> DataScales:
+        """The scales by which runs are judged against these: the training data's, or their own."""
+        return self.given.scales or DataScales.of(equation, self.u.flatten(0, 1))
+
+    def with_scales(self, scales: DataScales) -> "Truth":
+        return self._replace(given=replace(self.given, scales=scales))
+
 
 @dataclass
 class Splits:
@@ -119,6 +128,17 @@ class Splits:
     reported: dict[str, int]
     cases: dict[str, Truth] = field(default_factory=dict)
     reference_error: float | None = None
+
+    def with_scales(self, equation: Equation) -> "Splits":
+        """The same solutions, with every set judged by the scales of the training data."""
+        scales = DataScales.of(equation, self.train.survey)
+        self.train.given = replace(self.train.given, scales=scales)
+        return replace(
+            self,
+            validation=self.validation.with_scales(scales),
+            test=self.test.with_scales(scales),
+            cases={name: case.with_scales(scales) for name, case in self.cases.items()},
+        )
 
 
 def thinned(steps: Sequence[int], keep: Sequence[int]) -> list[int]:

@@ -66,7 +66,7 @@ def require_sound(problem: Problem, scheme: Scheme, u0: Tensor, given: Given = N
     if first.isnan().any():
         raise InputError(
             "The solver's first step from a clean start is not finite, or is a thousand times "
-            "larger. Check its units and dt."
+            "larger and growing. Check its units and dt."
         )
     change = (first - u0[:1]).norm() * _REPEATABLE + 10 * torch.finfo(u0.dtype).eps * first.norm()
     if not (gap := (again - first).norm()) <= change:

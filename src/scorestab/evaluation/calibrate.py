@@ -37,12 +37,14 @@ def _calibration(
 ) -> tuple[dict[str, list[float]], list[float]]:
     problem, truth, interval = corrector.problem, splits.validation, corrector.score.every
     last, reference = max(truth.steps[-1] // interval, 1), experiment.reference
-    auditor = reference and Auditor(problem, reference, interval, [])
+    scales = None if corrector.scale_free else corrector.score.denoiser.scales()
+    auditor = reference and Auditor(problem, reference, interval, [], scales=scales)
     work = updates(problem, reference, [interval]) if reference else 1
     runs = [(truth.u[:, 0], truth.given, last)]
     more = min(_MORE_STARTS * len(truth.u), int(_UPDATES / work / 3))
     if more > len(truth.u) and _can_draw(experiment):
-        runs.append((*experiment.generator().draw(more, VALIDATION), min(last, _THEIR_INTERVALS)))
+        u0, given = experiment.generator().draw(more, VALIDATION)
+        runs.append((u0, replace(given, scales=truth.given.scales), min(last, _THEIR_INTERVALS)))
 
     on_training_grid = corrector.score.denoiser.on(experiment.training_problem, interval)
     roughness = [on_training_grid.roughness(splits.train.survey)]

@@ -23,11 +23,12 @@ from scorestab.experiment import Experiment
 from scorestab.fixed_fields import cleaned, with_fixed
 from scorestab.given import Given
 from scorestab.metrics.base import measure
-from scorestab.metrics.errors import FieldErrors
+from scorestab.metrics.errors import AboutOffset, FieldErrors
 from scorestab.metrics.stability import drifts
 from scorestab.metrics.structure import spectrum
 from scorestab.problem import Problem
 from scorestab.progress import Progress
+from scorestab.scales import FAINT, Scales
 from scorestab.scheme import Scheme
 from scorestab.stabilizers import Projection
 
@@ -67,7 +68,8 @@ def compare(
     everything = Truth(torch.cat([group.u for group in groups]), steps, given)
     sizes = [len(group.u) for group in groups]
     shown = list(accumulate(sizes[:-1])) or [0]
-    measures = [*_built_in_metrics(), *experiment.compare.metrics]
+    scales = splits.test.scales(problem.equation).reported
+    measures = [*_built_in_metrics(scales), *experiment.compare.metrics]
 
     def evaluate(name: str, scheme: Scheme) -> tuple[list[Row], dict[str, Any]]:
         with Progress(f"Testing {name}", len(steps)) as progress:
@@ -111,6 +113,8 @@ def compare(
         "observable": problem.equation.observable_name,
         "fields": list(by_field(problem.equation, problem.equation.observable(everything.u[:, 0]))),
         "channels": [channel_name(problem.equation, c) for c in range(problem.equation.channels)],
+        "offsets": scales.offsets,
+        "faint_fields": _faint_fields(scales, splits.test),
         "times": {label: step * problem.dt for label, step in splits.reported.items()},
         "samples": sizes[0],
         "reference_error": splits.reference_error,
@@ -141,17 +145,25 @@ def compare(
     return Findings(results, torch.tensor(steps, dtype=torch.float64) * problem.dt, traces)
 
 
-def _built_in_metrics() -> list[Metric]:
+def _built_in_metrics(scales: Scales) -> list[Metric]:
     return [
-        metrics.RelativeL2(),
-        FieldErrors(),
+        FieldErrors(scales),
         metrics.L1(),
         metrics.LInfinity(),
-        metrics.Correlation(),
+        AboutOffset(metrics.Correlation(), scales),
         metrics.InvariantDrift(),
         metrics.Peak(),
         metrics.TotalVariation(),
-        metrics.SpectrumError(),
+        AboutOffset(metrics.SpectrumError(), scales),
+    ]
+
+
+def _faint_fields(scales: Scales, test: Truth) -> list[str]:
+    """The fields that are so near zero in some frames that their errors have a floor under them."""
+    observed = scales.equation.observable(test.u[:, 1:].flatten(0, 1))
+    parts = by_field(scales.equation, scales.standardised(observed))
+    return [
+        name for name, u in parts.items() if u.abs().square().flatten(1).mean(1).min() < FAINT**2
     ]
 
 
@@ -209,8 +221,9 @@ def _row(
 
 def correlated_until(bench: Bench, u: Tensor, truth: Truth) -> float:
     """When the mean correlation first falls to 0.95, or else the horizon. Diverged counts as 0."""
-    observe = bench.problem.equation.observable
-    each = metrics.correlation(observe(u.flatten(0, 1)), observe(truth.u.flatten(0, 1)))
+    equation = bench.problem.equation
+    observed = (equation.observable(v.flatten(0, 1)) for v in (u, truth.u))
+    each = metrics.correlation(*map(truth.scales(equation).reported.centred, observed))
     mean = each.view(u.shape[:2]).nan_to_num(0).mean(0).tolist()
     times = [step * bench.problem.dt for step in truth.steps]
     for n in range(1, len(mean)):

@@ -14,7 +14,6 @@ from scorestab.evaluation.grade import cost
 from scorestab.evaluation.journal import Journal
 from scorestab.given import NOTHING, Given
 from scorestab.integrators import Integrator
-from scorestab.metrics.errors import field_error
 from scorestab.parallel import shared_map, world_size
 from scorestab.problem import Problem
 from scorestab.progress import Progress
@@ -89,15 +88,15 @@ class Bench:
         """[sample, frame]: the relative L2 error of the observable, NaN after a blow-up."""
         equation = self.problem.equation
         ours, true = (equation.observable(v.flatten(0, 1)) for v in (u, truth.u))
-        return field_error(equation, ours, true).view(u.shape[:2])
+        return truth.scales(equation).reported.error(ours, true).view(u.shape[:2])
 
     def grade(self, outcome: Outcome, truth: Truth) -> dict[str, float]:
         """The mean error over all frames, the diverged count, and the cost that ranks schemes."""
-        errors = self.errors(outcome.u, truth)[:, 1:]
+        errors, scales = self.errors(outcome.u, truth)[:, 1:], truth.scales(self.problem.equation)
         return {
             "error": errors[outcome.blowup_time.isnan()].mean().item(),
             "diverged": outcome.diverged,
-            "cost": cost(self.problem, outcome.u[:, 1:], truth.u[:, 1:]),
+            "cost": cost(self.problem, outcome.u[:, 1:], truth.u[:, 1:], scales),
         }
 
     def try_out(self, scheme: Scheme, truth: Truth) -> dict[str, float]:

@@ -58,7 +58,7 @@ class SampleMean(Metric):
         return means if self._names is None else dict(zip(self._names, means, strict=True))
 
 
-def _name(metric: Metric) -> str:
+def metric_name(metric: Metric) -> str:
     """Its attribute `name`, or else its class's name in snake case."""
     snake_case = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(metric).__name__).lower()
     return getattr(metric, "name", snake_case)
@@ -82,7 +82,7 @@ def measure(metric: Metric, context: Context) -> dict[str, float]:
         return _measure(metric, context)
     except InputError as error:
         warnings.warn(str(error), RuntimeWarning, stacklevel=2)
-        return {_name(metric): math.nan}
+        return {metric_name(metric): math.nan}
 
 
 def require_measurable(metrics: Iterable[Metric], problem: Problem) -> None:
@@ -100,7 +100,7 @@ def _measure(metric: Metric, context: Context) -> dict[str, float]:
         fresh = metric.clone()
         fresh.distributed_available_fn = lambda: False  # every rank already holds every sample
         feed(fresh, context, flat)
-        return _named(_name(metric), fresh.compute() if fresh.update_called else math.nan)
+        return _named(metric_name(metric), fresh.compute() if fresh.update_called else math.nan)
 
     try:
         return attempt(flat=False)

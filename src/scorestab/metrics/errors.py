@@ -5,28 +5,32 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from scorestab.equations.base import Equation, by_field
-from scorestab.metrics.base import Context, SampleMean
+from scorestab.metrics.base import Context, SampleMean, metric_name
+from scorestab.scales import Scales
 
 
 def relative_l2(prediction: Tensor, reference: Tensor) -> Tensor:
     """‖prediction - reference‖ / ‖reference‖ for each sample; absolute where the latter is 0."""
-    size = vector_norm(reference.flatten(1), dim=1)
-    return vector_norm((prediction - reference).flatten(1), dim=1) / size.where(size > 0, 1)
+    unit = _peaks(reference)
+    size = vector_norm(reference.flatten(1) / unit, dim=1)
+    return vector_norm((prediction - reference).flatten(1) / unit, dim=1) / size.where(size > 0, 1)
 
 
-def errors_by_field(equation: Equation, prediction: Tensor, reference: Tensor) -> dict[str, Tensor]:
-    ours, true = (by_field(equation, u) for u in (prediction, reference))
-    return {name: relative_l2(ours[name], true[name]) for name in ours}
+def _peaks(u: Tensor) -> Tensor:
+    """[sample, 1]: a unit in which the values can be squared without leaving float32's range."""
+    peaks = u.detach().flatten(1).abs().amax(1, keepdim=True)
+    return peaks.where(peaks > 0, 1)
 
 
 def field_error(equation: Equation, prediction: Tensor, reference: Tensor) -> Tensor:
     """The mean over fields of `relative_l2`, so that a large field does not hide a small one."""
-    return torch.stack([*errors_by_field(equation, prediction, reference).values()]).mean(0)
+    predicted, true = (by_field(equation, u) for u in (prediction, reference))
+    return torch.stack([relative_l2(predicted[name], true[name]) for name in true]).mean(0)
 
 
 def correlation(prediction: Tensor, reference: Tensor) -> Tensor:
     """The cosine of the angle between the two fields, for each sample."""
-    a, b = prediction.flatten(1), reference.flatten(1)
+    a, b = (u.flatten(1) / _peaks(u) for u in (prediction, reference))
     return (a * b.conj()).real.sum(1) / (vector_norm(a, dim=1) * vector_norm(b, dim=1))
 
 
@@ -47,17 +51,36 @@ class RelativeL2(SampleMean):
 
 
 class FieldErrors(SampleMean):
-    """`relative_l2_<field>` and `l1_<field>`, where there are several fields."""
+    """`relative_l2` by the data's scales, and of several fields each one's error and `l1`."""
+
+    def __init__(self, scales: Scales) -> None:
+        super().__init__()
+        self.scales = scales
 
     def per_sample(
         self, prediction: Tensor, reference: Tensor, context: Context
     ) -> dict[str, Tensor]:
-        ours, true = (by_field(context.problem.equation, u) for u in (prediction, reference))
-        found = {}
-        for name in ours if len(ours) > 1 else ():
-            found[f"relative_l2_{name}"] = relative_l2(ours[name], true[name])
-            found[f"l1_{name}"] = L1().per_sample(ours[name], true[name], context)
-        return found
+        errors = self.scales.errors_by_field(prediction, reference)
+        values = {"relative_l2": torch.stack([*errors.values()]).mean(0)}
+        if len(errors) > 1:
+            for name, miss in by_field(context.problem.equation, prediction - reference).items():
+                values[f"relative_l2_{name}"] = errors[name]
+                values[f"l1_{name}"] = miss.abs().flatten(1).mean(1)
+        return values
+
+
+class AboutOffset(SampleMean):
+    """Another metric, of the fields less their offset."""
+
+    def __init__(self, metric: SampleMean, scales: Scales) -> None:
+        super().__init__()
+        self.metric, self.scales, self.name = metric, scales, metric_name(metric)
+
+    def per_sample(
+        self, prediction: Tensor, reference: Tensor, context: Context
+    ) -> Tensor | dict[str, Tensor]:
+        centred = self.scales.centred
+        return self.metric.per_sample(centred(prediction), centred(reference), context)
 
 
 class StateL2(SampleMean):

@@ -1,5 +1,8 @@
 """What a run keeps, and how long it lasts. Neither looks at the reference."""
 
+from collections.abc import Callable
+from contextlib import suppress
+
 import torch
 from torch import Tensor
 
@@ -7,24 +10,43 @@ from scorestab.grid import in_double
 from scorestab.metrics.base import Context, SampleMean
 from scorestab.problem import Problem
 
+# An integral whose terms cancel to this share of their sum is zero, but for float32's rounding.
 NEAR_ZERO = 1e-6
+
+
+def gross_sizes(quantities: Callable[[Tensor], dict[str, Tensor]], u: Tensor) -> dict[str, Tensor]:
+    """[sample] by name: Σ |u ∂I/∂u|, the size that each quantity I would have if nothing cancelled.
+
+    For a total, that is the integral of |u|. It is 1 for a quantity that has no gradient.
+    """
+    u = in_double(u).detach()
+    sizes = {name: torch.ones_like(value) for name, value in quantities(u).items()}
+    # A plugin's diagnostic may leave PyTorch, and then fails on a state that asks for gradients.
+    with suppress(RuntimeError), torch.inference_mode(False), torch.enable_grad():
+        u = u.clone().requires_grad_()
+        for name, value in quantities(u).items():
+            if value.requires_grad:
+                (gradient,) = torch.autograd.grad(value.sum(), u, retain_graph=True)
+                sizes[name] = (gradient * u.detach()).abs().flatten(1).sum(1)
+    return sizes
 
 
 def drifts(problem: Problem, state: Tensor, initial: Tensor) -> dict[str, Tensor]:
     """|I(state) - I(initial)| / |I(initial)| for each invariant and diagnostic I, by sample.
 
-    The drift is absolute where I starts at zero, as the mass of a cosine does.
+    Where I starts at zero, as the mass of a cosine does, the drift is relative to its gross size.
+    It is absolute where that is zero too.
     """
 
     def quantities(u: Tensor) -> dict[str, Tensor]:
         u, equation, grid = in_double(u), problem.equation, problem.grid
         return equation.invariants(u, grid) | equation.diagnostics(u, grid)
 
-    now = quantities(state)
-    return {
-        name: (now[name] - start).abs() / start.abs().where(start.abs() > NEAR_ZERO, 1)
-        for name, start in quantities(initial).items()
-    }
+    now, gross, relative = quantities(state), gross_sizes(quantities, initial), {}
+    for name, start in quantities(initial).items():
+        size = torch.where(start.abs() > NEAR_ZERO * gross[name], start.abs(), gross[name])
+        relative[name] = (now[name] - start).abs() / size.where(size > 0, 1)
+    return relative
 
 
 class InvariantDrift(SampleMean):

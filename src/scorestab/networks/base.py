@@ -11,12 +11,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from scorestab.equations import System
 from scorestab.equations.base import Equation, by_field, fields
 from scorestab.equations.fixed import MASK, Fixed
 from scorestab.grid import Grid
 from scorestab.networks.architecture import Architecture
 from scorestab.problem import Problem
 from scorestab.ranges import Ranges, Values
+from scorestab.scales import DataScales, Scales, without_offset
 
 ORDERS = (1, 2, 4)
 _FAINT = 0.01  # of a field's size in training
@@ -28,14 +30,17 @@ class NoiseEstimator(nn.Module, ABC):
     Attributes:
         scale: The size of the training data's first field. σ is in that field's units.
         relative: [channel, 1, …], each channel's size over `scale`.
+        offset: [channel, 1, …], the value that it takes as each channel's zero.
         fixed_peaks: The largest magnitude in training of each field that does not evolve.
         shares: Where in its range each varied value lies, from -1 to 1.
     """
 
     scale: Tensor
     relative: Tensor
+    offset: Tensor
     fixed_peaks: Tensor
     derived_channels = 0
+    has_offset = False  # kept on the host, so that asking never waits for a device
 
     def __init__(
         self,
@@ -51,6 +56,7 @@ class NoiseEstimator(nn.Module, ABC):
         self.register_buffer("scale", torch.ones(()))
         ones = torch.ones(equation.channels, *[1] * grid.ndim)
         self.register_buffer("relative", ones, persistent=self.several_fields)
+        self.register_buffer("offset", torch.zeros_like(ones))
         self.ranges = ranges or {}
         self.shares: list[float] = [0.0] * len(self.ranges)
         self.fixed: Fixed = {}
@@ -106,7 +112,20 @@ class NoiseEstimator(nn.Module, ABC):
 
     def guarded(self, u: Tensor) -> dict[str, Tensor]:
         """What must stay in the training data's range."""
-        return by_field(self.equation, u)
+        parts = by_field(self.equation, self.centred(u))
+        if not self.has_offset:
+            return parts
+        return {f"{name}'s departure from its usual level": x for name, x in parts.items()}
+
+    def centred(self, u: Tensor) -> Tensor:
+        """States less the offset."""
+        return without_offset(self.equation, u, self.offset.to(u.device)) if self.has_offset else u
+
+    def scales(self) -> Scales:
+        """The zeros and the sizes that it has from the training data."""
+        size = (self.scale * self.relative).flatten().double().cpu()
+        offset = self.offset.flatten().double().cpu() if self.has_offset else torch.zeros_like(size)
+        return Scales(self.equation, offset, size)
 
     def roughness(self, u: Tensor) -> dict[str, Tensor]:
         """[sample, order] by field: the norm of its differences over its own. It has no unit."""
@@ -127,24 +146,27 @@ class NoiseEstimator(nn.Module, ABC):
 
     def _shaped(self, u: Tensor) -> dict[str, tuple[Tensor, Tensor | float]]:
         """Each field whose shape counts, and the size below which it is mere noise."""
-        sizes = by_field(self.equation, _FAINT * self.scale * self.relative[None]).values()
-        parts = by_field(self.equation, u).items()
-        return {n: (x, s.amax().to(u.device)) for (n, x), s in zip(parts, sizes, strict=True)}
+        standardised = self.centred(u) / (self.scale * self.relative).to(u.device)
+        return {name: (x, _FAINT) for name, x in by_field(self.equation, standardised).items()}
 
-    def calibrate(self, frames: Tensor, scale: float | None, fixed: Fixed | None = None) -> float:
-        """Take each field's unit from these frames, or `scale` for all. Return the first's."""
-        groups = list(fields(self.equation).values())
-        sizes = [
-            scale or frames[:, group].abs().double().square().mean().sqrt().item() or 1.0
-            for group in groups
-        ]
-        self.scale.fill_(sizes[0])
-        for group, size in zip(groups, sizes, strict=True):
-            self.relative[group] = size / sizes[0]
+    def calibrate(self, frames: Tensor, scale: float | None, fixed: Fixed | None = None) -> None:
+        """Take each field's zero and unit from these frames. `scale` is a unit for all."""
+        scales = DataScales.of(self.equation, frames).state
+        offset, size = scales.offset.clone(), scales.size.clone()
+        if self.reach and self.equation.positive:
+            # A local network sees such fields by their ratios, which need the true zero.
+            is_system = isinstance(self.equation, System)
+            by_ratio = slice(None) if is_system else list(self.equation.positive)
+            size[by_ratio], offset[by_ratio] = size.hypot(offset)[by_ratio], 0
+        if scale:
+            size.fill_(scale)
+        self.scale.fill_(size[0])
+        self.relative.copy_((size / size[0]).view_as(self.relative))
+        self.offset.copy_(offset.view_as(self.offset))
+        self.has_offset = bool(offset.any())
         for n, name in enumerate(self.equation.fixed):
             assert fixed
             self.fixed_peaks[n] = fixed[name].abs().max().item() or 1.0
-        return sizes[0]
 
     def digest(self) -> bytes:
         """A hash of the weights."""
@@ -173,4 +195,7 @@ class NoiseEstimator(nn.Module, ABC):
     def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
         if self.several_fields:  # format 1 had one unit for all
             state.setdefault(f"{prefix}relative", torch.ones_like(self.relative))
+        # Formats 1 and 2 had no offset.
+        offset = state.setdefault(f"{prefix}offset", torch.zeros_like(self.offset))
+        self.has_offset = bool(offset.any())
         super()._load_from_state_dict(state, prefix, *others)

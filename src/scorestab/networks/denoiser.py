@@ -66,8 +66,8 @@ class Denoiser(NoiseEstimator):
             if fixed:
                 derived = torch.cat(fixed if derived is None else [derived.float(), *fixed], 1)
             result = real_noise(
-                real_channels(u).float(),
-                real_channels(previous).float() if self.architecture.previous else None,
+                real_channels(u),
+                real_channels(previous) if self.architecture.previous else None,
                 derived,
             ).to(u.dtype.to_real())
             return torch.complex(*result.chunk(2, dim=1)) if u.is_complex() else result
@@ -85,12 +85,17 @@ class Denoiser(NoiseEstimator):
     ) -> Callable[[Tensor, Tensor | None, Tensor | None], Tensor]:
         """ε(u, previous, derived fields) in real arithmetic, as ONNX needs it."""
         estimate = self._in_one_unit(sigma)
-        if not self.several_fields:
-            return estimate
         unit = self.relative.repeat(1 + self.equation.complex, *[1] * self.grid.ndim)
-        return lambda u, previous, derived: (
-            unit * estimate(u / unit, None if previous is None else previous / unit, derived)
-        )
+
+        def as_input(u: Tensor) -> Tensor:
+            x = self.centred(u).float()  # in this order, to keep the digits of a small variation
+            return x / unit if self.several_fields else x
+
+        def noise(u: Tensor, previous: Tensor | None, derived: Tensor | None) -> Tensor:
+            x = estimate(as_input(u), None if previous is None else as_input(previous), derived)
+            return unit * x if self.several_fields else x
+
+        return noise
 
     def _in_one_unit(
         self, sigma: Tensor | float

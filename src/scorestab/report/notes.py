@@ -3,6 +3,7 @@
 from typing import Any
 
 from scorestab.report.table import Rows, number
+from scorestab.scales import FAINT
 
 
 def notes(results: dict[str, Any]) -> list[str]:
@@ -16,6 +17,16 @@ def notes(results: dict[str, Any]) -> list[str]:
         found[0] += " Drifts are at the last time."
     if len(results["fields"]) > 1:
         found.append("An error is the mean over the fields, and each field's is at the last time.")
+    for name, offset in results["offsets"].items():
+        found.append(
+            f"The {name} varies little about {', '.join(f'{x:.5g}' for x in offset)}, its mean in "
+            "training. That offset was taken off, so errors are relative to the variation."
+        )
+    for name in results["faint_fields"]:
+        found.append(
+            f"The {name} nearly vanishes in some frames. Their errors are relative to {FAINT:.0%} "
+            "of its size in training."
+        )
     found += filter(None, [results.get("stopped")])
     if (failed := results.get("solver_failures")) and failed["count"]:
         found.append(

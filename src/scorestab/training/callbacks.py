@@ -5,7 +5,6 @@ from typing import Any, cast
 
 import torch
 from lightning import Callback, LightningModule, Trainer
-from torch import Tensor
 
 import scorestab
 from scorestab import files
@@ -21,10 +20,8 @@ from scorestab.evaluation.methods import Method, classical_methods, fixed_method
 from scorestab.evaluation.trial import Bench
 from scorestab.evaluation.tune import tune_score
 from scorestab.experiment import Experiment
-from scorestab.metrics.errors import errors_by_field
 from scorestab.metrics.stability import drifts
 from scorestab.parallel import shared_map, world_size
-from scorestab.problem import Problem
 from scorestab.progress import say, track
 from scorestab.report.page import write_report
 from scorestab.report.terminal import print_verdict
@@ -92,9 +89,13 @@ class Rollouts(Callback):
         self._validated_step = learner.steps_done
 
         values = {f"val/{key}": float(value) for key, value in grade.items()}
-        for key, measure, frame in (("drift", drifts, 0), ("error_of", _field_errors, -1)):
-            found = truth.given.each(measure, bench.problem, outcome.u[:, -1], truth.u[:, frame])
-            values |= {f"val/{key}/{name}": x.nanmean().item() for name, x in found.items()}
+        equation, last = bench.problem.equation, outcome.u[:, -1]
+        observed = map(equation.observable, (last, truth.u[:, -1]))
+        for key, by_name in (
+            ("drift", truth.given.each(drifts, bench.problem, last, truth.u[:, 0])),
+            ("error_of", truth.scales(equation).reported.errors_by_field(*observed)),
+        ):
+            values |= {f"val/{key}/{name}": x.nanmean().item() for name, x in by_name.items()}
         for name, method in self._rivals(learner).items():
             rival = bench.try_out(method, truth)
             values |= {f"val/{key}/{name}": float(rival[key]) for key in ("error", "diverged")}
@@ -201,10 +202,6 @@ class Rollouts(Callback):
         bench, truth = self._bench(learner), learner.splits.validation
         tuned = tune_score(learner.corrector("score"), learner.experiment.search, truth, bench)
         learner.keep_if_better(tuned, self._cost(learner, tuned))
-
-
-def _field_errors(problem: Problem, u: Tensor, true: Tensor) -> dict[str, Tensor]:
-    return errors_by_field(problem.equation, *map(problem.equation.observable, (u, true)))
 
 
 def _solver_failures() -> dict[str, Any]:

@@ -70,5 +70,7 @@ def _windows(
     start, targets = frames[:, 0], frames[:, 1:]
     noise, _ = denoiser.shape_noise(start, denoiser.scale, batch["start_noise"])
     steps = [batches.span[1] * (n + 1) for n in range(targets.shape[1])]
-    given = Given(batches.train.given.start, {}, dict(denoiser.fixed), 0, batch["skipped"])
+    given = replace(
+        batches.train.given, values={}, fixed=dict(denoiser.fixed), skipped=batch["skipped"]
+    )
     return start + denoiser.scale * noise, targets, steps, given

@@ -28,7 +28,7 @@ from scorestab.training.plan import Plan
 from scorestab.training.replay import Replay
 from scorestab.training.soap import SOAP
 
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
 
 
 class Learner(LightningModule):
@@ -52,8 +52,8 @@ class Learner(LightningModule):
         self._began: float | None = time.monotonic()
         self.why_not_finetuned = "Fine-tuning has not been run."
         self.why_stopped: str | None = None
-        self._limits: StoredLimits = Limits(1.0, 1.0)  # until there is data
-        self._scale = 1.0
+        self._survey: Tensor | None = None
+        self._known_units: tuple[float, StoredLimits] | None = None
 
     @property
     def seconds(self) -> float | None:
@@ -80,9 +80,9 @@ class Learner(LightningModule):
     def setup(self, stage: str) -> None:
         self.budget = share_out(self.experiment, rollout_calls(self.splits.validation))
         train, model = self.splits.train, self.experiment.model
-        self._scale = self.denoiser.calibrate(train.survey, model.scale, train.given.fixed)
-        denoiser = self.denoiser.on(self.experiment.training_problem, model.finetune.interval)
-        self._limits = limits_of(denoiser.guarded(train.survey))
+        if not self.steps_done:  # a trained network keeps the units that it has learned in
+            self.denoiser.calibrate(train.survey, model.scale, train.given.fixed)
+        self._survey, self._known_units = train.survey, None
         if span(train, model.finetune.interval) is None and model.finetune.steps:
             self.why_not_finetuned = (
                 f"No two frames are a whole multiple of {model.finetune.interval} × dt = "
@@ -94,10 +94,21 @@ class Learner(LightningModule):
             say(f"Warning: {self.why_not_finetuned}")
             self.plan.model = replace(model, finetune=replace(model.finetune, steps=0))
 
+    def _units(self) -> tuple[float, StoredLimits]:
+        """The network's scale, and the range of the training data as the network measures it."""
+        if self._survey is None:  # there is no data yet
+            return 1.0, Limits(1.0, 1.0)
+        if self._known_units is None:
+            interval = self.experiment.model.finetune.interval
+            denoiser = self.denoiser.on(self.experiment.training_problem, interval)
+            self._known_units = denoiser.scale.item(), limits_of(denoiser.guarded(self._survey))
+        return self._known_units
+
     def corrector(self, method: str) -> Corrector:
         """The row `method` with the weights that are being trained, before any tuning."""
         experiment, finetune = self.experiment, self.experiment.model.finetune
-        finetuned, sigma = method == "score_finetuned", finetune.sigma * self._scale
+        scale, limits = self._units()
+        finetuned, sigma = method == "score_finetuned", finetune.sigma * scale
         own_integrator = Scheme(experiment.integrator) if experiment.integrator.adjustable else None
         return Corrector(
             problem=experiment.problem,
@@ -107,7 +118,7 @@ class Learner(LightningModule):
                 denoiser=self.denoiser, sigma=sigma, eta=sigma**2, every=finetune.interval
             ),
             after=finetune.after if finetuned else experiment.model.dsm.after,
-            limits=self._limits,
+            limits=limits,
             fallback=experiment.reference or own_integrator,
             method=method,
         )
@@ -141,7 +152,7 @@ class Learner(LightningModule):
     def _score_matching_loss(self, batch: Batch) -> Tensor:
         problem, frames = self.batches.opened(batch)
         denoiser = self.denoiser.on(problem, self.plan.model.finetune.interval)
-        previous, clean, sigma = frames[:, 0], frames[:, :2][:, -1], batch["sigma"] * self._scale
+        previous, clean, sigma = frames[:, 0], frames[:, :2][:, -1], batch["sigma"] * denoiser.scale
         return score_matching_loss(
             denoiser, clean, sigma, batch["noise"], previous, batch["weight"]
         )
@@ -219,4 +230,5 @@ class Learner(LightningModule):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.kept, self.steps_done = state["kept"], state["steps_done"]
+        self._known_units = None
         self._began = state.get("seconds") and time.monotonic() - state["seconds"]

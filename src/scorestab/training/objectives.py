@@ -7,6 +7,7 @@ from scorestab.equations.base import by_field
 from scorestab.networks import NoiseEstimator
 
 _KNEE = 0.01
+_FLOOR = 0.1  # of a field's size, so that a faint sample does not own the gradient either
 
 
 def score_matching_loss(
@@ -28,20 +29,21 @@ def rollout_loss(denoiser: NoiseEstimator, u: Tensor, targets: Tensor, norm: int
 
     Above 1% the error counts by its logarithm, so that one bad sample does not own the gradient.
     """
-    u = torch.where(u.isnan(), 0, u)  # a sample that blew up has an error of 1, and no gradient
-    floor = (0.1 * denoiser.scale * denoiser.relative)[None]
-    parts = (by_field(denoiser.equation, x).values() for x in (u - targets, targets, floor))
+    unit, true = denoiser.scale * denoiser.relative, denoiser.centred(targets)
+    # A sample that blew up has an error of 1, and no gradient.
+    miss = torch.where(u.isnan(), -true, u - targets)
+    misses, sizes = (by_field(denoiser.equation, x / unit).values() for x in (miss, true))
     errors = []
-    for miss, true, least in zip(*parts, strict=True):
+    for miss, size in zip(misses, sizes, strict=True):
         if norm == 1:
-            errors.append(
-                miss.abs().flatten(1).mean(1) / (true.abs().flatten(1).mean(1) + least.max())
-            )
+            errors.append(_mean_size(miss) / (_mean_size(size) + _FLOOR))
         else:
-            errors.append(
-                (_mean_square(miss) / (_mean_square(true) + least.max() ** 2) + 1e-14).sqrt()
-            )
+            errors.append((_mean_square(miss) / (_mean_square(size) + _FLOOR**2) + 1e-14).sqrt())
     return _KNEE * (torch.cat(errors) / _KNEE).log1p().mean()
+
+
+def _mean_size(u: Tensor) -> Tensor:
+    return u.abs().flatten(1).mean(1)
 
 
 def _mean_square(u: Tensor) -> Tensor:

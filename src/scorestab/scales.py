@@ -1,0 +1,155 @@
+"""Each field's zero and size, taken from good solutions, so that units change nothing."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from scorestab.equations import Equation, Unknown
+from scorestab.equations.base import by_field, fields
+from scorestab.equations.fixed import fillers, has_obstacles
+from scorestab.grid import in_double
+
+# A mean this many standard deviations from zero hides the solver's error, as it does in kelvin.
+# The densities and depths of the shipped configs lie within 1.6.
+_DOMINANT_MEAN = 3
+# A frame counts as at least this share of its field's size, or else one that is nearly zero would
+# have a relative error without bound.
+FAINT = 0.03
+# A field that varies by fewer roundings than this is a constant, and its variation is no unit.
+_ROUNDINGS = 100
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The zero and the size of each channel of a state, or of an observable.
+
+    Attributes:
+        offset: [channel], the value that is taken as zero.
+        size: [channel], the root mean square about the offset. A vector's channels share theirs.
+    """
+
+    equation: Equation
+    offset: Tensor
+    size: Tensor
+
+    @classmethod
+    def of(cls, equation: Equation, frames: Tensor, always_centred: bool = False) -> Self:
+        """Measure `frames` [frame, channel, *space].
+
+        A field's offset is its mean if that dwarfs its variation, and otherwise 0. With
+        `always_centred`, any scalar that may change sign has its mean for an offset.
+        """
+        offset = torch.zeros(frames.shape[1], dtype=torch.float64)
+        size = torch.ones_like(offset)
+        for channels in field_channels(equation, frames.shape[1]):
+            values = _outside_obstacles(equation, frames.detach().cpu(), channels)
+            if _may_shift(equation, frames, channels):
+                mean = values.mean(1, keepdim=True)
+                deviation, distance = _rms(values - mean), _rms(mean)
+                varies = deviation > _ROUNDINGS * torch.finfo(frames.dtype).eps * distance
+                signed_scalar = len(channels) == 1 and channels[0] not in equation.positive
+                dominant = distance > _DOMINANT_MEAN * deviation
+                if varies and (dominant or (always_centred and signed_scalar)):
+                    offset[channels], values = mean[:, 0], values - mean
+            size[channels] = _rms(values) or 1.0
+        return cls(equation, offset, size)
+
+    @property
+    def offsets(self) -> dict[str, list[float]]:
+        """The offsets that are not zero, by field."""
+        parts = by_field(self.equation, self.offset[None])
+        return {name: part[0].tolist() for name, part in parts.items() if part.any()}
+
+    def centred(self, u: Tensor) -> Tensor:
+        """States [sample, channel, *space] less the offset."""
+        if not self.offset.any():
+            return u
+        return without_offset(self.equation, u, _per_channel(self.offset, u))
+
+    def standardised(self, u: Tensor) -> Tensor:
+        """States less the offset and over the size, which float32 can square in any units."""
+        return self.centred(u) / _per_channel(self.size, u)
+
+    def errors_by_field(self, prediction: Tensor, reference: Tensor) -> dict[str, Tensor]:
+        """[sample] by field: the L2 error, relative to the reference's distance from the offset."""
+        unit = _per_channel(self.size, reference)
+        misses = by_field(self.equation, (prediction - reference) / unit)
+        sizes = by_field(self.equation, self.standardised(reference))
+        return {
+            name: _rms_of_each(miss) / _rms_of_each(sizes[name]).clamp(min=FAINT)
+            for name, miss in misses.items()
+        }
+
+    def error(self, prediction: Tensor, reference: Tensor) -> Tensor:
+        """[sample]: the mean over the fields, so that a large one does not hide a small one."""
+        return torch.stack([*self.errors_by_field(prediction, reference).values()]).mean(0)
+
+
+class DataScales(NamedTuple):
+    """The scales of one set of good solutions, for each of their uses.
+
+    Attributes:
+        state: Those of the state, for the network, its loss and the test of blow-up.
+        ranked: Those of the observable, for the errors by which settings and weights are chosen.
+        reported: Those of the observable, for the errors that are reported. These stay plain
+            relative errors wherever that is meaningful, so that others can compare with them.
+    """
+
+    state: Scales
+    ranked: Scales
+    reported: Scales
+
+    @classmethod
+    def of(cls, equation: Equation, frames: Tensor) -> Self:
+        """Measure the states `frames` [frame, channel, *space]."""
+        # Only an equation can give zero a meaning.
+        arbitrary_zero = isinstance(equation, Unknown) and not has_obstacles(equation)
+        observed = equation.observable(frames)
+        return cls(
+            Scales.of(equation, frames, arbitrary_zero),
+            Scales.of(equation, observed, arbitrary_zero),
+            Scales.of(equation, observed),
+        )
+
+
+def field_channels(equation: Equation, count: int) -> list[list[int]]:
+    """The groups of channels that share a unit, in a state or an observable of `count` channels."""
+    return list(fields(equation).values()) if count == equation.channels else [list(range(count))]
+
+
+def without_offset(equation: Equation, u: Tensor, offset: Tensor) -> Tensor:
+    """`u - offset`, but zero in obstacles, whose filler would otherwise become a huge value."""
+    if not has_obstacles(equation) or u.shape[1] != equation.channels:
+        return u - offset
+    filler = u.new_tensor(fillers(equation)).view_as(offset)
+    return torch.where((u == filler) & (offset != 0), 0, u - offset)
+
+
+def _may_shift(equation: Equation, frames: Tensor, channels: list[int]) -> bool:
+    """Whether the field can have an offset. A phase or a reflection turns it about zero."""
+    turned = any(name.startswith(("mirror", "swap")) for name in equation.symmetries)
+    is_vector = any(channels[0] in vector for vector in equation.vectors)
+    return not frames.is_complex() and not (turned and is_vector)
+
+
+def _outside_obstacles(equation: Equation, frames: Tensor, channels: list[int]) -> Tensor:
+    """[channel, value]: all the values of those channels, in double precision."""
+    values = frames.transpose(0, 1).flatten(1)
+    if has_obstacles(equation) and len(values) == equation.channels:
+        in_fluid = (values != values.new_tensor(fillers(equation))[:, None]).any(0)
+        values = values[:, in_fluid] if in_fluid.any() else values
+    return in_double(values[channels])
+
+
+def _per_channel(values: Tensor, like: Tensor) -> Tensor:
+    return values.to(like.device, like.dtype.to_real()).view(-1, *[1] * (like.ndim - 2))
+
+
+def _rms(values: Tensor) -> float:
+    return values.abs().square().mean().sqrt().item()
+
+
+def _rms_of_each(u: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(u.flatten(1), dim=1) / u.shape[1:].numel() ** 0.5
