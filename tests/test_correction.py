@@ -205,8 +205,8 @@ def test_labels_come_back_and_other_objects_are_refused_by_name():
         corrector.start({"u": WAVE})
     with pytest.raises(InputError, match="masked values"):
         corrector.start(np.ma.masked_less(WAVE, 0))
-    with pytest.raises(InputError, match="is a DataArray"):
-        solve(corrector.problem, corrector.scheme, u, [1])
+    with pytest.raises(InputError, match="is a Dataset"):
+        solve(corrector.problem, corrector.scheme, u.to_dataset(), [1])
 
 
 def test_solve_gives_numpy_for_numpy_and_takes_any_times():

@@ -11,22 +11,22 @@ from scorestab.errors import InputError
 
 
 def to_tensor(u: Any, copy: bool = True) -> Tensor:
-    """The values of `u`, with its gradients, on a device that has float64."""
+    """The values of `u`, with its gradients, on a device that has float64. Masked ones are NaN."""
     if isinstance(u, Tensor):
         device = "cpu" if u.device.type == "mps" else u.device
         return u.to(device, copy=copy, memory_format=torch.contiguous_format).resolve_conj()
-    if np.ma.is_masked(u):
-        raise InputError("The state has masked values, and a correction needs every point.")
     values = np.asarray(u)
     if values.dtype.kind not in "biufc" or values.dtype.char in "gG":
         raise _refusal(u) if values.dtype == object else InputError(f"{values.dtype} is no state.")
+    if np.ma.is_masked(u):
+        values = np.where(u.mask, np.nan, values)
     copy = copy or not values.flags.writeable or min(values.strides, default=0) < 0
     order: Any = "C" if copy else "K"
     return torch.from_numpy(values.astype(values.dtype.newbyteorder("="), order, copy=copy))
 
 
 def like(u: Any, result: Tensor, copy: bool = True) -> Any:
-    """`result` with the type, shape, dtype, device and labels of `u`."""
+    """`result` with the type, shape, dtype, device, labels and mask of `u`."""
     if isinstance(u, Tensor):
         return result.reshape(u.shape).to(u.device, u.dtype, copy=copy)
     if not isinstance(u, np.ndarray):
@@ -34,19 +34,25 @@ def like(u: Any, result: Tensor, copy: bool = True) -> Any:
     if not copy and type(u) is np.ndarray:
         return result.numpy().reshape(u.shape).astype(u.dtype, copy=False)
     new = u.copy(order="K")
-    np.asarray(new)[...] = result.numpy(force=True).reshape(u.shape)
+    values = result.numpy(force=True).reshape(u.shape)
+    np.copyto(np.asarray(new), values, "unsafe", where=~np.ma.getmask(u))
     return new
 
 
-def require_array(u: object, labelled: bool = True) -> None:
+def is_labelled(u: object) -> bool:
+    """Whether `u` is an xarray DataArray. A program that has none is spared importing xarray."""
+    xarray = sys.modules.get("xarray")
+    return xarray is not None and isinstance(u, xarray.DataArray)
+
+
+def require_array(u: object) -> None:
     """Refuse what could not be given back whole."""
-    xarray = sys.modules.get("xarray") if labelled else None
-    if not isinstance(u, Tensor | np.ndarray) and not (xarray and isinstance(u, xarray.DataArray)):
+    if not isinstance(u, Tensor | np.ndarray) and not is_labelled(u):
         raise _refusal(u)
 
 
 def _refusal(u: object) -> InputError:
     return InputError(
         f"The state is a {type(u).__name__}, which cannot be given back as it came. Pass its "
-        "values, as a NumPy array or a tensor."
+        "values, as a NumPy array, a tensor or an xarray DataArray."
     )

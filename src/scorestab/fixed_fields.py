@@ -5,12 +5,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from scorestab.arrays import to_tensor
+from scorestab import arrays, caller
 from scorestab.equations.fixed import MASK, Fixed, fillers, with_fields
 from scorestab.errors import InputError, suggest
+from scorestab.labels.orientation import Orientation, orient, staggering
 from scorestab.problem import Problem
 
 
@@ -49,9 +51,35 @@ def cleaned(problem: Problem, u: Tensor, inside: Tensor | None = None) -> Tensor
     return torch.where(problem._fixed[MASK] != 0, u, inside)
 
 
-def as_fixed(problem: Problem, given: Mapping[str, Any] | None, like: Tensor) -> dict[str, Tensor]:
-    """The user's fields, each [*space] or one for each sample, for the states `like`."""
-    given, names, found = given or {}, problem.equation.fixed, {}
+def require_unmasked(problem: Problem, u: Any) -> None:
+    """Refuse a masked array that hides any point outside the problem's obstacles."""
+    if not np.ma.is_masked(u):
+        return
+    hidden = problem.as_batch(arrays.to_tensor(np.ma.getmaskarray(u)))
+    if MASK in problem._fixed:
+        hidden = hidden & (problem._fixed[MASK].cpu() != 0)
+    if hidden.any():
+        raise InputError(
+            f"The state has masked values, such as at point {hidden.nonzero()[0, 2:].tolist()}, "
+            f"and every point needs one unless the fixed field '{MASK}' makes it an obstacle."
+        )
+
+
+def as_fixed(
+    problem: Problem,
+    given: Mapping[str, Any] | None,
+    like: Tensor,
+    state: Orientation | None = None,
+) -> dict[str, Tensor]:
+    """Check the user's fixed fields, and return each as [sample, 1, *space].
+
+    Args:
+        problem: Its equation names the fields.
+        given: Each is [*space], or has one such for each sample, or is labelled.
+        like: The states that they go with.
+        state: How those states lay in the user's own array.
+    """
+    given, names = given or {}, problem.equation.fixed
     for name in given.keys() - set(names):
         hint = suggest(name, names) if names else "It has none."
         raise InputError(f"The problem has no fixed field '{name}'. {hint}")
@@ -60,21 +88,37 @@ def as_fixed(problem: Problem, given: Mapping[str, Any] | None, like: Tensor) ->
             f"The problem needs the fixed field '{missing[0]}'. Give it in `fixed`, or to "
             f"`simulate` as --fixed {missing[0]}=FILE."
         )
-    for name in names:
-        x, ndim = to_tensor(given[name]).to(like.device), problem.grid.ndim
-        count = math.prod(x.shape[:-ndim])
-        if x.shape[-ndim:] != problem.grid.points or count not in (1, len(like)) or x.is_complex():
-            raise InputError(
-                f"The fixed field '{name}' must be real, on {list(problem.grid.points)} points, "
-                f"for all samples or for each of {len(like)}, but has the shape {[*x.shape]}."
-            )
-        x = x.reshape(count, 1, *problem.grid.points).to(like.dtype.to_real())
-        found[name] = x.expand(len(like), *x.shape[1:])
-    if MASK in found and not ((found[MASK] == 0) | (found[MASK] == 1)).all():
+    fields = {name: _as_field(problem, name, given[name], like, state) for name in names}
+    if MASK in fields and not ((fields[MASK] == 0) | (fields[MASK] == 1)).all():
         raise InputError(f"'{MASK}' is a mask, and must be 1 in the fluid and 0 in obstacles.")
-    for name, x in found.items():
-        if not (finite := x.isfinite()).all():
-            if MASK not in found or found[MASK][~finite].any():
-                raise InputError(f"The fixed field '{name}' holds NaN or Inf.")
-            found[name] = x.where(finite, 0)
-    return found
+    for name, x in fields.items():
+        finite = x.isfinite()
+        if not finite.all():
+            if MASK not in fields or fields[MASK][~finite].any():
+                raise InputError(f"The fixed field '{name}' holds NaN, Inf or masked values.")
+            fields[name] = x.where(finite, 0)
+    return fields
+
+
+def _as_field(
+    problem: Problem, name: str, field: Any, like: Tensor, state: Orientation | None
+) -> Tensor:
+    subject, grid = f"The fixed field '{name}'", problem.grid
+    orientation = orient(field, grid, problem.equation, subject)
+    x = orientation.apply(arrays.to_tensor(field)).to(like.device)
+    count = math.prod(x.shape[: -grid.ndim])
+    if x.shape[-grid.ndim :] != grid.points or count not in (1, len(like)) or x.is_complex():
+        raise InputError(
+            f"{subject} must be real, on {list(grid.points)} points, for all samples or for each "
+            f"of {len(like)}, but has the shape {list(np.shape(field))}."
+            + staggering(x.shape[-grid.ndim :], grid.points)
+        )
+    doubts = orientation.doubts
+    if state and not arrays.is_labelled(field):
+        doubts = state.doubt_about_bare(subject)
+    for doubt in doubts:
+        caller.warn(doubt)
+    x = x.reshape(count, 1, *grid.points).to(like.dtype.to_real())
+    if name == MASK:  # where the mask itself is missing, as on land, there is no fluid
+        x = x.nan_to_num(0)
+    return x.expand(len(like), *x.shape[1:])

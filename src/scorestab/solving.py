@@ -1,21 +1,23 @@
 """`solve`: a whole run in one call."""
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from scorestab import arrays
+from scorestab import arrays, caller
 from scorestab.compiling import Compiler
 from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError
-from scorestab.fixed_fields import as_fixed, cleaned, with_fixed
+from scorestab.fixed_fields import as_fixed, cleaned, require_unmasked, with_fixed
 from scorestab.given import Given
+from scorestab.labels.orientation import Orientation, orient
 from scorestab.precision import keep_in_backward, own_settings
 from scorestab.problem import Problem
-from scorestab.rollout import rollout
+from scorestab.rollout import Frame, rollout
 from scorestab.scheme import Scheme
 
 
@@ -31,7 +33,7 @@ class Solution(NamedTuple):
 def solve(
     problem: Problem,
     scheme: Scheme,
-    u0: Tensor | np.ndarray,
+    u0: Any,
     times: Iterable[SupportsFloat],
     *,
     compile: bool = False,
@@ -39,26 +41,89 @@ def solve(
 ) -> Solution:
     """Run `scheme` from `u0`, keeping the frame at the step nearest to each of `times`.
 
-    The result holds tensors or NumPy arrays, as `u0` does, and is differentiable if `u0` requires
-    gradients. Otherwise, `compile` turns the step, the network and any projection into C, which
-    takes a few seconds. `fixed` gives the equation's fields that do not evolve.
+    Args:
+        problem: The equation, the grid and the time step.
+        scheme: The integrator and its stabilizers.
+        u0: One state or a batch, as a NumPy array, a tensor or an xarray DataArray.
+        times: They ascend from 0 or later.
+        compile: Turn the step, the network and any projection into C, which takes a few seconds.
+            A run that needs gradients stays in PyTorch.
+        fixed: The equation's fields that do not evolve, by name.
+
+    Returns:
+        Frames of the kind that `u0` is, differentiable if it requires gradients. Those of a
+        DataArray keep its labels, and its order of the channels and of the axes of space.
+
+    Raises:
+        InputError: The state, the fields or the times do not fit the problem.
+        NotApplicableError: The scheme cannot run on the problem.
     """
-    arrays.require_array(u0, labelled=False)
+    arrays.require_array(u0)
     wanted = [float(time) for time in times]
     steps = [problem.step_at(time) for time in wanted]
     if not steps or steps != sorted(steps) or steps[0] < 0:
         raise InputError(f"The times must ascend from 0 or later, not {wanted}.")
+    orientation = orient(u0, problem.grid, problem.equation)
+    for doubt in orientation.doubts:
+        caller.warn(doubt)
     with torch.set_grad_enabled(isinstance(u0, Tensor) and u0.requires_grad):
-        first = problem.as_batch(arrays.to_tensor(u0)).to(problem.dtype)
-        given = Given(fixed=as_fixed(problem, fixed, first))
-        with_fields, compiler = with_fixed(problem, given.fixed), Compiler() if compile else None
+        first = problem.as_batch(orientation.apply(arrays.to_tensor(u0))).to(problem.dtype)
+        given = Given(fixed=as_fixed(problem, fixed, first, orientation))
+        with_fields = with_fixed(problem, given.fixed)
+        require_unmasked(with_fields, u0)
         require_admissible(problem.equation, cleaned(with_fields, first))
-        frames = [
-            (cleaned(with_fields, frame.u, first), frame.blowup_time)
-            for frame in rollout(problem, scheme, first, steps, compiler, given)
-        ]
+        run = _checked_rollout(
+            problem, scheme, first, steps, Compiler() if compile else None, given
+        )
+        frames = [(cleaned(with_fields, frame.u, first), frame.blowup_time) for frame in run]
         u = keep_in_backward(torch.stack([u for u, _ in frames], dim=1), [first])
         t, blowup_time = torch.tensor(steps, dtype=torch.float64) * problem.dt, frames[-1][1]
         if isinstance(u0, Tensor):
             return Solution(u.to(u0.device), t, blowup_time)
-    return Solution(u.numpy(), t.numpy(), blowup_time.numpy())
+    if arrays.is_labelled(u0):
+        states = _labelled_frames(u0, orientation, u, t.numpy())
+    elif np.ma.isMaskedArray(u0):
+        mask = np.ma.getmaskarray(u0).reshape(len(u), 1, *problem.shape)
+        states = np.ma.masked_array(u.numpy(), mask.repeat(len(t), axis=1))
+    else:
+        states = u.numpy()
+    return Solution(states, t.numpy(), blowup_time.numpy())
+
+
+def _checked_rollout(
+    problem: Problem,
+    scheme: Scheme,
+    u0: Tensor,
+    steps: list[int],
+    compiler: Compiler | None,
+    given: Given,
+) -> Iterator[Frame]:
+    """A rollout that refuses whatever `Scheme.check` would, before its first step.
+
+    That method binds every part to a made-up state. A rollout binds them anyway, to the real one,
+    which leaves only the step's length to check. That comes last, since what a factory's step
+    takes is not known until it is bound.
+    """
+    if math.isclose(scheme.own_dt(problem, steps), problem.dt):
+        return rollout(problem, scheme, u0, steps, compiler, given)
+    run = rollout(problem, scheme, u0, [0, *steps], compiler, given)
+    next(run)  # binds, and takes no step
+    if not scheme.integrator.adjustable:
+        scheme.check(problem)
+    return run
+
+
+def _labelled_frames(u0: Any, orientation: Orientation, u: Tensor, t: np.ndarray) -> Any:
+    """Frames [sample, time, channel, *space] with the labels of the DataArray `u0`."""
+    import xarray
+
+    values = torch.stack([orientation.undo(frame, u0.shape) for frame in u.unbind(1)])
+    if "time" in u0.dims or "time" in u0.coords:  # it was cut from an earlier run
+        u0 = u0.drop_vars("start_time", errors="ignore").rename(time="start_time")
+    frames = xarray.DataArray(values.numpy(), u0.coords, ("time", *u0.dims), u0.name, u0.attrs)
+    samples = [u0.dims[position] for position in orientation.samples]
+    channel = [] if orientation.channel is None else [u0.dims[orientation.channel]]
+    frames = frames.assign_coords(time=t).transpose(*samples, "time", *channel, ...)
+    if not channel:
+        frames = frames.expand_dims("channel", len(samples) + 1)
+    return frames if samples else frames.expand_dims("sample")

@@ -4,9 +4,9 @@ from typing import Any
 
 from scorestab.data.consistency import consistency
 from scorestab.experiment import Experiment
+from scorestab.labels.names import SPACE
 from scorestab.reading import checks
 from scorestab.reading.archive import Archive
-from scorestab.reading.names import SPACE
 from scorestab.reading.settings import Reading
 
 

@@ -1,7 +1,5 @@
 """A corrector at work in a solver's own loop."""
 
-import sys
-import warnings
 from collections.abc import Mapping
 from typing import Any, Self, TypeVar
 
@@ -9,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from scorestab import arrays
+from scorestab import arrays, caller
 from scorestab.correction import tiles
 from scorestab.correction.audit import Auditor
 from scorestab.correction.guard import located
@@ -17,15 +15,15 @@ from scorestab.correction.native import Runs, library_for
 from scorestab.correction.rule import Rule
 from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError
-from scorestab.fixed_fields import as_fixed, cleaned, packed, with_fixed
+from scorestab.fixed_fields import as_fixed, cleaned, packed, require_unmasked, with_fixed
 from scorestab.given import Given
+from scorestab.labels.orientation import Orientation, orient
 from scorestab.precision import keep_in_backward, own_settings
 from scorestab.problem import State, Update, applied
 
 Array = TypeVar("Array")
 _SAVED, _FIXED = ("corrector", "steps", "initial", "previous"), "fixed_"
 _NO_VIEW = np.empty(0, object)
-_OUR_FRAMES = ("scorestab.", "contextlib")
 
 
 class Correction:
@@ -43,12 +41,15 @@ class Correction:
     ) -> None:
         self._rule, self._native, self._steps = rule, native, steps
         self._warned, self._tiled = False, tiles.is_tiled(rule)
-        self._initial = self._as_batch(u0)
-        self._fixed = as_fixed(rule.problem, fixed, self._initial)
+        self._doubts_told: set[str] = set()
+        self._orientation_at_start = Orientation()
+        self._initial, self._orientation_at_start = self._as_batch(u0)
+        self._fixed = as_fixed(rule.problem, fixed, self._initial, self._orientation_at_start)
         self._problem = with_fixed(rule.problem, self._fixed)
+        require_unmasked(self._problem, u0)
         self._previous = self._initial = cleaned(self._problem, self._initial)
         if previous is not None:
-            self._previous = self._as_batch(previous).to(self._initial.dtype)
+            self._previous = self._as_batch(previous)[0].to(self._initial.dtype)
         self._audited = None  # the state at the start of an audit
         if rule.auditor and not steps:
             self._audited = self._initial.detach().clone()
@@ -65,14 +66,14 @@ class Correction:
         if native:
             self._library = library_for(rule, packed(self._problem, self._initial))
         if self._library:
-            self._begin_in_c(getattr(u0, "shape", self._initial.shape))
+            self._begin_in_c(u0)
         else:
             self._bind(self._initial.device)
         if not self._runs or self._runs.flagged():
             self._warn(rule.guard.causes(self._initial), 0)
 
     def __call__(self, u: Array) -> Array:
-        """The corrected state: a new array, of the type, shape, dtype and device of `u`."""
+        """Return a corrected copy of `u`, with its type, shape, dtype, device and labels."""
         view, new = self._view, None
         if type(u) is np.ndarray and (u.shape, u.dtype) == (view.shape, view.dtype):  # type: ignore[attr-defined]
             view[...] = u
@@ -88,26 +89,32 @@ class Correction:
     def _corrected(self, u: Any) -> Any:
         arrays.require_array(u)
         tracked = getattr(u, "requires_grad", False) or self._initial.requires_grad
-        batch = self._as_batch(u, copy=tracked or not self._tiled)
+        batch, orientation = self._as_batch(u, copy=tracked or not self._tiled)
         if batch.shape != self._previous.shape:
             raise InputError(
                 f"This run started with {len(self._previous)} sample(s), and now has {len(batch)}."
             )
+        require_unmasked(self._problem, u)
         if self._tiled and not tracked:
-            return self._in_tiles(u, batch)
+            return arrays.like(u, orientation.undo(self._in_tiles(batch), u.shape), copy=False)
         if tracked or not (self._library and batch.is_cpu and self._previous.is_cpu):
-            return arrays.like(u, self._in_pytorch(batch))
-        runs = self._begin_in_c(u.shape)
-        runs.u[...] = batch.numpy()
-        self._in_c()
-        return arrays.like(u, torch.from_numpy(runs.u))
+            new = self._in_pytorch(batch)
+        else:
+            runs = self._begin_in_c(u)
+            runs.u[...] = batch.numpy()
+            self._in_c()
+            new = torch.from_numpy(runs.u)
+        return arrays.like(u, orientation.undo(new, u.shape))
 
-    def _begin_in_c(self, shape: tuple[int, ...]) -> Runs:
+    def _begin_in_c(self, u: object) -> Runs:
+        """The runs in C. If `u` is a plain NumPy array, the next such goes straight to them."""
         assert self._library
         if not self._runs:
             start = packed(self._problem, self._initial)
             self._runs = Runs(self._library, start, self._previous, self._steps)
-        self._view = _NO_VIEW if self._initial.requires_grad else self._runs.u.reshape(shape)
+        self._view = _NO_VIEW
+        if type(u) is np.ndarray and not self._initial.requires_grad:
+            self._view = self._runs.u.reshape(u.shape)
         return self._runs
 
     def _in_c(self) -> None:
@@ -135,7 +142,7 @@ class Correction:
             self._guard(state.u)
         return keep_in_backward(new, inputs)
 
-    def _in_tiles(self, u: Any, batch: Tensor) -> Any:
+    def _in_tiles(self, batch: Tensor) -> Tensor:
         self._steps += 1
         self._move(batch.device)
         new = torch.empty_like(batch, memory_format=torch.contiguous_format)
@@ -144,7 +151,7 @@ class Correction:
             self._previous.copy_(new)
             if not self._warned:
                 self._warn(tiles.causes(self._rule, new, self._fixed), self._steps)
-        return arrays.like(u, new, copy=False)
+        return new
 
     def _guard(self, u: Tensor) -> None:
         if not self._warned:
@@ -154,7 +161,7 @@ class Correction:
     @own_settings()
     def _audit(self, auditor: Auditor, state: object) -> None:
         def now() -> Tensor:
-            return cleaned(self._problem, self._as_batch(state).detach())
+            return cleaned(self._problem, self._as_batch(state)[0].detach())
 
         number, before = self._steps // self._rule.interval, self._audited
         if before is not None and auditor.due(number):
@@ -162,13 +169,10 @@ class Correction:
         self._audited = now() if auditor.due(number + 1) else None
 
     def _warn(self, causes: dict[int, str], step: int) -> None:
-        """Once for each run, and at the caller's own line."""
+        """Warn of the first failed check of the run, and of no later one."""
         if causes and not self._warned:
-            self._warned, level = True, 1
-            while sys._getframe(level - 1).f_globals["__name__"].startswith(_OUR_FRAMES):
-                level += 1
-            message = located(causes, step * self._rule.problem.dt)
-            warnings.warn(f"scorestab: {message}", RuntimeWarning, stacklevel=level)
+            self._warned = True
+            caller.warn(located(causes, step * self._rule.problem.dt))
 
     def state_dict(self) -> dict[str, np.ndarray]:
         """All that `Corrector.resume` needs in order to go on from here."""
@@ -206,11 +210,22 @@ class Correction:
         with torch.set_grad_enabled(self._initial.requires_grad):
             self._updates = self._rule.bound(self._problem, self._initial)
 
-    def _as_batch(self, u: object, copy: bool = True) -> Tensor:
-        problem, values = self._rule.problem, arrays.to_tensor(u, copy)
+    def _as_batch(self, u: object, copy: bool = True) -> tuple[Tensor, Orientation]:
+        """The user's state as [sample, channel, *space], and how it lay in their array."""
+        problem = self._rule.problem
+        orientation = orient(u, problem.grid, problem.equation)
+        doubts = orientation.doubts
+        if not arrays.is_labelled(u):
+            doubts = self._orientation_at_start.doubt_about_bare("This state")
+        for doubt in doubts:
+            if doubt not in self._doubts_told:
+                self._doubts_told.add(doubt)
+                caller.warn(doubt)
+        values = orientation.apply(arrays.to_tensor(u, copy))
         if values.is_complex() != problem.equation.complex or not (
             values.is_complex() or values.is_floating_point()
         ):
             kind = "complex" if problem.equation.complex else "real floating-point"
             raise InputError(f"This corrector takes {kind} states, not {values.dtype}.")
-        return problem.as_batch(values).to(torch.promote_types(values.dtype, torch.float32))
+        dtype = torch.promote_types(values.dtype, torch.float32)
+        return problem.as_batch(values).to(dtype), orientation

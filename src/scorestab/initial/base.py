@@ -6,9 +6,12 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from scorestab import caller
 from scorestab.arrays import to_tensor
+from scorestab.equations import Equation
 from scorestab.errors import InputError, require_positive
 from scorestab.grid import Grid
+from scorestab.labels.orientation import orient, staggering
 
 Range = float | tuple[float, float]
 """A fixed value, or the two ends of a uniform distribution."""
@@ -29,16 +32,39 @@ class InitialCondition(ABC):
 
     @abstractmethod
     def draw(self, grid: Grid, rng: Generator) -> Tensor:
-        """One state, [*space] or [channel, *space], in double precision."""
+        """One state, [*space] or [channel, *space], in double precision.
+
+        A NumPy array will do too, and so will an xarray DataArray, whose labels then decide.
+        """
 
     def sample(self, grid: Grid, count: int = 1, seed: int = 0, stream: int = 0) -> Tensor:
         """[count, channel, *space]. Streams are independent, and no sample depends on `count`."""
-        rngs = (np.random.default_rng([seed, stream, n]) for n in range(count))
-        states = [to_tensor(self.draw(grid, rng)) for rng in rngs]
-        if states[0].shape[-grid.ndim :] != grid.points:
+        return self._draws(grid, count, seed, stream, None)
+
+    def _sample_for(
+        self, equation: Equation, grid: Grid, count: int, seed: int, stream: int
+    ) -> Tensor:
+        """As `sample`, with labelled channels in the equation's order."""
+        if type(self).sample is not InitialCondition.sample:  # a subclass has its own
+            return self.sample(grid, count, seed, stream)
+        return self._draws(grid, count, seed, stream, equation)
+
+    def _draws(
+        self, grid: Grid, count: int, seed: int, stream: int, equation: Equation | None
+    ) -> Tensor:
+        subject, states = f"The state that {type(self).__name__} gives", []
+        for number in range(count):
+            state = self.draw(grid, np.random.default_rng([seed, stream, number]))
+            orientation = orient(state, grid, equation, subject)
+            states.append(orientation.apply(to_tensor(state)))
+        for doubt in orientation.doubts:
+            caller.warn(doubt)
+        points = states[0].shape[-grid.ndim :]
+        if points != grid.points:
             raise InputError(
                 f"{type(self).__name__} gives a state of shape {list(states[0].shape)}, which "
                 f"does not fit a grid of {list(grid.points)} points."
+                + staggering(points, grid.points)
             )
         return torch.stack(states).reshape(count, -1, *grid.points)
 

@@ -13,13 +13,13 @@ import numpy as np
 from scorestab.equations.fixed import MASK, fillers, has_obstacles
 from scorestab.errors import InputError
 from scorestab.grid import MAX_POINTS
+from scorestab.labels.names import SPACE
 from scorestab.problem import Problem
 from scorestab.reading import extras
 from scorestab.reading.fields import find_layouts
 from scorestab.reading.formats import open_file
 from scorestab.reading.geometry import find_geometry
 from scorestab.reading.layout import Layout
-from scorestab.reading.names import SPACE
 from scorestab.reading.paths import data_files
 from scorestab.reading.series import Series, find_series
 from scorestab.reading.settings import Reading

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from itertools import permutations
 
 from scorestab.errors import InputError, suggest
+from scorestab.labels.names import AXES, SPACE
 from scorestab.problem import Problem
 from scorestab.reading.contents import Array
 from scorestab.reading.coordinates import Clues
-from scorestab.reading.names import AXES, SPACE
 from scorestab.reading.settings import Reading
 
 _MOST_LIKELY_CHANNELS = 8

@@ -8,11 +8,11 @@ import numpy as np
 
 from scorestab.errors import InputError
 from scorestab.grid.boundaries import read_sides
+from scorestab.labels.names import SPACE
 from scorestab.problem import Problem
 from scorestab.progress import track
 from scorestab.reading import seams
 from scorestab.reading.archive import Archive
-from scorestab.reading.names import SPACE
 from scorestab.sampling import spread
 
 _VALUES_AT_ONCE = 2**22

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from scorestab.errors import InputError
+from scorestab.labels.names import COORDINATES, SPACE, is_coordinate, plain, role
 from scorestab.reading.contents import Array, Contents, Held, text
-from scorestab.reading.names import COORDINATES, SPACE, is_coordinate, plain, role
 
 _LABELS = ("axes", "dims", "dimensions", "axisLabels", "_ARRAY_DIMENSIONS")
 _SECONDS = {

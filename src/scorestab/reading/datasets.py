@@ -12,8 +12,8 @@ import numpy as np
 
 from scorestab import registry
 from scorestab.errors import InputError
+from scorestab.labels.names import SPACE
 from scorestab.reading.contents import Array, Contents, Held, Index
-from scorestab.reading.names import SPACE
 
 ZARR_METADATA = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from scorestab.errors import InputError
+from scorestab.labels.names import SPACE, plain
 from scorestab.reading.contents import Array, Contents
 from scorestab.reading.coordinates import groups_of, inherited
 from scorestab.reading.layout import Layout, Part
-from scorestab.reading.names import SPACE, plain
 
 
 def without(contents: Contents, names: Collection[str]) -> Contents:

@@ -5,12 +5,12 @@ from collections import defaultdict
 from dataclasses import replace
 
 from scorestab.errors import InputError
+from scorestab.labels.names import AXES, COORDINATES, is_coordinate, plain
 from scorestab.problem import Problem
 from scorestab.reading.axes import find_axes
 from scorestab.reading.contents import Array, Contents
 from scorestab.reading.coordinates import find_clues, scale_of
 from scorestab.reading.layout import Layout, Part
-from scorestab.reading.names import AXES, COORDINATES, is_coordinate, plain
 from scorestab.reading.settings import Reading
 
 _USUAL = (

@@ -7,8 +7,8 @@ import numpy as np
 
 from scorestab.errors import InputError
 from scorestab.grid import Grid
+from scorestab.labels.names import SPACE
 from scorestab.reading.layout import Layout
-from scorestab.reading.names import SPACE
 from scorestab.reading.seams import has_kink
 
 

@@ -8,8 +8,8 @@ import h5py
 import numpy as np
 
 from scorestab.errors import InputError
+from scorestab.labels.names import SPACE, role
 from scorestab.reading.contents import Array, Contents, Held, Index, text
-from scorestab.reading.names import SPACE, role
 
 NUMERIC_MATLAB_CLASSES = ("double", "single", "int", "uint")
 _LINKS = ("DIMENSION_LIST", "REFERENCE_LIST")

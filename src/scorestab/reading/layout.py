@@ -8,8 +8,8 @@ import numpy as np
 
 from scorestab.errors import InputError
 from scorestab.grid.boundaries import Boundary
+from scorestab.labels.names import AXES, SPACE
 from scorestab.reading.contents import Array, Contents
-from scorestab.reading.names import AXES, SPACE
 
 
 @dataclass

@@ -10,8 +10,8 @@ import torch
 
 from scorestab import files
 from scorestab.equations.base import channel_name
+from scorestab.labels.names import SPACE
 from scorestab.problem import Problem
-from scorestab.reading.names import SPACE
 
 FORMAT = 1
 RESTART = "restart_"

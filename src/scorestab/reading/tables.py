@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from scorestab.errors import InputError
+from scorestab.labels.names import role
 from scorestab.reading.contents import Array, Contents, Held, Index, Mapped
-from scorestab.reading.names import role
 from scorestab.reading.text import Table
 
 _VALUES_AT_ONCE = 2**18

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from scorestab.errors import InputError
+from scorestab.labels.names import SPACE
 from scorestab.reading.contents import Array, Contents, text
 from scorestab.reading.coordinates import Clues
 from scorestab.reading.fields import choose_fields, named
 from scorestab.reading.layout import Layout, Part
-from scorestab.reading.names import SPACE
 from scorestab.reading.settings import Reading
 
 _FIELD = re.compile(r"t([012])_fields/")

@@ -1,0 +1,19 @@
+"""Warnings that point at the user's own line."""
+
+import sys
+import warnings
+from types import FrameType
+
+_PASSED_OVER = ("scorestab.", "contextlib")
+
+
+def warn(message: str) -> None:
+    """Issue a RuntimeWarning at the nearest line outside scorestab.
+
+    There may be none, as when a C program that embeds Python calls scorestab directly.
+    """
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and str(frame.f_globals.get("__name__")).startswith(_PASSED_OVER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(f"scorestab: {message}", RuntimeWarning, stacklevel=level)
