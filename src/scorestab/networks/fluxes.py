@@ -90,7 +90,7 @@ class FluxDenoiser(NoiseEstimator):
 
     def _features(self, u: Tensor) -> Features:
         cells = self.interval * self.dt / self.grid.spacing[0]
-        return features(self.equation, u, self.scale * self.relative, cells)
+        return features(self.equation, self.centred(u), self.scale * self.relative, cells)
 
     def _change(self, u: Tensor, previous: Tensor, level: Tensor) -> Tensor:
         grid, reach, channels = self.grid, self.network.reach, u.shape[1]
