@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -16,6 +17,7 @@ from matplotlib.figure import Figure
 
 from scorestab import progress
 from scorestab.cli import main
+from scorestab.correction import native
 from scorestab.report import plots
 
 ROOT = Path(__file__).parents[1]
@@ -47,11 +49,23 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     torch.manual_seed(0)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _real_say_why():
+    """Most tests do without a compiler, to save time, and `start` need not tell them so."""
+    real = native._say_why
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(native, "_say_why", lambda error: None)
+        yield real
+
+
 @pytest.fixture
-def compiler(monkeypatch):
+def compiler(_real_say_why, monkeypatch):
+    """With it, `start` runs as C, and its warning that it cannot is an error."""
     if not shutil.which("cc"):
         pytest.skip("needs a C compiler")
     monkeypatch.setenv("CC", "cc")
+    monkeypatch.setattr(native, "_say_why", _real_say_why)
+    warnings.filterwarnings("error", "scorestab: the correction runs in PyTorch")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 import scorestab
-from scorestab import InputError, registry
+from scorestab import registry
 from scorestab.arguments import holds_code
 from scorestab.stabilizers import Clamp
 
@@ -96,9 +97,27 @@ def test_code_is_named_and_never_loaded(code):
     assert holds_code(json.loads(json.dumps(registry.describe(Holder(code)))))
 
 
-def test_what_cannot_be_stored_is_named():
-    with pytest.raises(InputError, match="argument 'value' of Holder"):
-        registry.describe(Holder(np.random.default_rng()))
+def holding_itself():
+    holder = Holder()
+    holder.value = [holder, holder]
+    return holder
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        np.random.default_rng(0),
+        scipy.sparse.identity(3, format="csr"),
+        torch.eye(2).to_sparse(),
+        np.zeros(2**20 + 1),
+        holding_itself(),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_what_a_file_cannot_hold_counts_as_the_users_code(value):
+    spec = json.loads(json.dumps(registry.describe(Holder(value, pair=(1, 2)))))
+    assert holds_code(spec)
+    assert spec["init_args"]["pair"] == [1, 2]
 
 
 OWN = """

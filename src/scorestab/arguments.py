@@ -1,6 +1,7 @@
 """A component's arguments as JSON, and back. What JSON lacks is tagged with its type."""
 
 import inspect
+import math
 import typing
 from collections.abc import Callable
 from dataclasses import is_dataclass
@@ -20,6 +21,7 @@ CODE = "code"
 _TEXTS: dict[str, type] = {"complex": complex, "Decimal": Decimal, "Fraction": Fraction}
 _COLLECTIONS: dict[str, type] = {"set": set, "frozenset": frozenset, "bytes": bytes}
 _SPANS: dict[str, type] = {"range": range, "slice": slice}
+_LARGEST_ARRAY = 2**20  # some 20 MB as text, and safetensors refuses a header of over 100 MB
 
 
 def encode(value: Any, describe: Callable[[Any], Any]) -> Any:
@@ -27,6 +29,8 @@ def encode(value: Any, describe: Callable[[Any], Any]) -> Any:
     inner, kind = partial(encode, describe=describe), type(value).__name__
     if isinstance(value, Enum):
         return inner(value.value)
+    if isinstance(value, np.longdouble):  # whose `item` is itself
+        return float(value)
     if isinstance(value, np.generic):
         return inner(value.item())
     if value is None or isinstance(value, int | float | str):
@@ -38,6 +42,8 @@ def encode(value: Any, describe: Callable[[Any], Any]) -> Any:
     if isinstance(value, dict):
         return {TAG: "dict", "value": inner(list(value.items()))}
     if isinstance(value, np.ndarray | Tensor):
+        if math.prod(value.shape) > _LARGEST_ARRAY:
+            return named_only(value)
         return {
             TAG: "Tensor" if isinstance(value, Tensor) else "ndarray",
             "value": inner(value.reshape(-1).tolist()),
@@ -61,6 +67,11 @@ def encode(value: Any, describe: Callable[[Any], Any]) -> Any:
         named = value if hasattr(value, "__name__") else type(value)
         return {TAG: CODE, "value": f"{getattr(named, '__module__', '')}.{named.__name__}"}
     return describe(value)
+
+
+def named_only(value: object) -> dict[str, str]:
+    """What stands for a value that cannot be stored. Like a function, it is never loaded."""
+    return {TAG: CODE, "value": f"{type(value).__module__}.{type(value).__name__}"}
 
 
 def decode(value: Any, hint: Any, build: Callable[[Any, list[Any]], Any]) -> Any:

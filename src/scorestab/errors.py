@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 
 class InputError(ValueError):
@@ -26,6 +27,7 @@ def require_positive(**values: float | Iterable[float] | None) -> None:
     for name, value in values.items():
         if value is None:
             continue
-        numbers = list(value) if isinstance(value, Iterable) else [value]
+        several = isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
+        numbers: list[Any] = list(value) if several else [value]  # type: ignore[arg-type]
         if not numbers or not all(0 < number < math.inf for number in numbers):
             raise InputError(f"{name} must be positive and finite, not {value}.")

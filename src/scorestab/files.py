@@ -1,5 +1,6 @@
 """Checks on files, and writing them so that a reader never finds half of one."""
 
+import errno
 import json
 import math
 import os
@@ -15,8 +16,14 @@ from scorestab.errors import InputError
 
 
 def cache_folder() -> Path:
-    root = os.environ.get("XDG_CACHE_HOME")
-    return Path(root) / "scorestab" if root else platformdirs.user_cache_path("scorestab")
+    """Where solutions and compiled code are kept. Raises OSError if there is no such place."""
+    if root := os.environ.get("XDG_CACHE_HOME"):
+        return Path(root) / "scorestab"
+    try:
+        Path.home()
+        return platformdirs.user_cache_path("scorestab")
+    except RuntimeError as error:  # as for a container's user who has no account
+        raise OSError(errno.ENOENT, "there is no home folder") from error
 
 
 @contextmanager

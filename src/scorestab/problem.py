@@ -12,6 +12,7 @@ from scorestab.equations.fixed import Fixed
 from scorestab.equations.time import check_time
 from scorestab.errors import InputError, require_positive
 from scorestab.grid import Grid
+from scorestab.plain_numbers import plain
 from scorestab.ranges import Values, remade
 
 _TAKEN = ("u", "t", "x", "y", "z", "dt", "dx", "dy", "dz", "grid", "history", "sample", "channel")
@@ -38,6 +39,7 @@ class Problem:
     _fixed: Fixed = field(default_factory=dict, compare=False, metadata=_NOT_STORED)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "dt", plain(self.dt))
         require_positive(dt=self.dt)
         object.__setattr__(self, "equation", self.equation.in_dimensions(self.grid.ndim))
         check_time(self.equation)
@@ -72,7 +74,7 @@ class Problem:
         return (self.equation.channels, *self.grid.points)
 
     def step_at(self, time: float) -> int:
-        return round(time / self.dt)
+        return round(plain(time) / self.dt)
 
     def _at(self, values: Values) -> "Problem":
         """With other values of dt, of the equation's coefficients, or of the solver's arguments."""

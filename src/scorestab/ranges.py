@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from scorestab.errors import InputError
+from scorestab.plain_numbers import plain
 
 Values = Mapping[str, float]
 Component = TypeVar("Component")
@@ -30,6 +31,7 @@ class Span:
     tested: list[float] | None = None
 
     def __post_init__(self) -> None:
+        vars(self).update(plain(vars(self)))
         if not -math.inf < self.low < self.high < math.inf:
             raise InputError(f"A range needs low below high, not {self.low} and {self.high}.")
         if self.log and self.low <= 0:

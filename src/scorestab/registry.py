@@ -3,7 +3,7 @@
 import inspect
 from contextlib import suppress
 from dataclasses import dataclass, is_dataclass
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any, get_type_hints
 
@@ -94,11 +94,30 @@ def is_inert(name: str) -> bool:
 
 
 def describe(component: object) -> Spec:
-    """The spec of a component that keeps each argument in an attribute of the same name."""
-    from scorestab.arguments import encode  # which imports torch, as `--help` should not
+    """The spec of a component that keeps each argument in an attribute of the same name.
+
+    An argument that a file cannot hold, such as a sparse matrix, leaves only the name of its type.
+    The component is then the user's own code, which `load` never builds.
+    """
+    return _described(component, ())
+
+
+def describe_or_name(component: object, within: tuple[object, ...] = ()) -> Spec:
+    """`describe`, or else a spec that only names it. `within` are the objects that hold it."""
+    from scorestab.arguments import named_only
+
+    if not any(component is holder for holder in within):
+        with suppress(ValueError, TypeError):  # as InputError is, and from compiled classes
+            return _described(component, within)
+    return {"class_path": stored_name(type(component)), "init_args": named_only(component)}
+
+
+def _described(component: object, within: tuple[object, ...]) -> Spec:
+    from scorestab.arguments import encode, named_only  # they import torch, as `--help` should not
 
     cls, arguments = type(component), {}
     fields = getattr(cls, "__dataclass_fields__", {})
+    nested = partial(describe_or_name, within=(*within, component))
     for name, parameter in inspect.signature(cls).parameters.items():
         if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
             continue
@@ -110,12 +129,9 @@ def describe(component: object) -> Spec:
                 "attribute of that name. Make it a dataclass."
             )
         try:
-            arguments[name] = encode(getattr(component, name), describe)
-        except (ValueError, TypeError, RecursionError) as error:
-            raise InputError(
-                f"The argument '{name}' of {cls.__name__} cannot be stored: {error}. Give it "
-                "numbers, text, arrays, functions or dataclasses, or collections of them."
-            ) from error
+            arguments[name] = encode(getattr(component, name), nested)
+        except (RuntimeError, TypeError):  # a list that holds itself, or a sparse tensor
+            arguments[name] = named_only(getattr(component, name))
     return {"class_path": stored_name(cls), "init_args": arguments}
 
 

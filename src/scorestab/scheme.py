@@ -14,6 +14,7 @@ from scorestab.fixed_fields import cleaned, with_plain_fields
 from scorestab.grid import Grid
 from scorestab.integrators import Integrator
 from scorestab.integrators.base import TimedUpdate, with_time
+from scorestab.plain_numbers import plain
 from scorestab.problem import Problem, State
 from scorestab.stabilizers import Stabilizer
 
@@ -37,6 +38,7 @@ class Scheme:
     truncate: bool = False
 
     def __post_init__(self) -> None:
+        vars(self).update(dt=plain(self.dt), points=plain(self.points))
         require_positive(dt=self.dt, points=self.points)
         require_positive(every=[1, *(stabilizer.every for stabilizer in self.stabilizers)])
 

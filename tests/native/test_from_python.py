@@ -1,7 +1,9 @@
+import ctypes
 import pickle
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import h5py
 import numpy as np
@@ -9,7 +11,8 @@ import pytest
 import torch
 
 import scorestab
-from scorestab import Grid, Problem, Scheme, solve
+from scorestab import Grid, Problem, Scheme, files, solve
+from scorestab.correction import native
 from scorestab.equations import Burgers, Euler
 from scorestab.initial import EulerCase, RandomModes
 from scorestab.integrators import FiniteVolume, Function
@@ -42,6 +45,7 @@ def test_start_gives_pytorchs_answers_and_resumes_exactly():
 def test_a_native_run_takes_any_array_and_hands_over_for_gradients():
     corrector = scorestab.load("burgers")
     fast, plain = corrector.start(U0), corrector.start(U0, native=False)
+    assert fast._runs
     kinds = [
         np.asfortranarray,
         torch.tensor,
@@ -93,8 +97,51 @@ def test_without_a_compiler_all_goes_on_in_pytorch(cli, monkeypatch):
     cli(command, "plain.h5 --no_native")
     with h5py.File("fast.h5") as fast, h5py.File("plain.h5") as plain:
         np.testing.assert_array_equal(fast["u"], plain["u"])
-    ours, plain = (scorestab.load("burgers").start(U0, native) for native in (True, False))
-    np.testing.assert_array_equal(steps(ours, U0, 5), steps(plain, U0, 5))
+
+
+@pytest.mark.filterwarnings("error:scorestab")
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        ("absent", "no C compiler called absent-compiler"),
+        ("failing", "false failed: status 1"),
+        ("noexec", "neither from the cache nor from a temporary folder"),
+        ("bug", "NameError: a bug"),
+    ],
+)
+def test_start_says_once_why_it_runs_in_pytorch(monkeypatch, fault, cause):
+    monkeypatch.setattr(native, "_libraries", {})
+    if fault == "noexec":
+        monkeypatch.setattr(build, "_cached", Mock(side_effect=OSError("failed to map segment")))
+    elif fault == "bug":
+        monkeypatch.setattr(native, "compiled", Mock(side_effect=NameError("a bug")))
+    else:
+        monkeypatch.setenv("CC", "absent-compiler" if fault == "absent" else "false")
+    corrector = scorestab.load("advection")
+    plain = corrector.start(U0, native=False)
+    with pytest.warns(RuntimeWarning, match=cause) as caught:
+        first = corrector.start(U0)
+    assert [warning.filename for warning in caught] == [__file__]
+    scorestab.load("advection").start(U0)
+    np.testing.assert_array_equal(steps(first, U0, 11), steps(plain, U0, 11))
+
+
+def test_a_cache_from_which_nothing_may_run_is_passed_over(monkeypatch):
+    load = ctypes.CDLL
+
+    def unless_cached(path):
+        if Path(path).is_relative_to(files.cache_folder()):
+            raise OSError("failed to map segment from shared object")
+        return load(path)
+
+    monkeypatch.setattr(ctypes, "CDLL", unless_cached)
+    assert build.library("int answer(void) { return 7; }").answer() == 7
+
+
+def test_export_writes_c_that_it_cannot_run_and_says_so(cli, monkeypatch):
+    monkeypatch.setattr(build, "_cached", Mock(side_effect=OSError("failed to map segment")))
+    assert "not checked against PyTorch" in cli("export --corrector advection --out ours.c").err
+    assert Path("ours.c").exists()
 
 
 def test_the_cache_is_shared_safely_and_mends_itself(tmp_path, monkeypatch):

@@ -1,22 +1,25 @@
 """A trained correction."""
 
-import hashlib
-import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from scorestab.correction import tiles
+import numpy as np
+
+from scorestab.correction import released, tiles
 from scorestab.correction.audit import Auditor, Calibration
 from scorestab.correction.guard import Guard
 from scorestab.correction.limits import StoredLimits
 from scorestab.correction.rule import Rule
 from scorestab.correction.running import Correction
+from scorestab.correction.stamp import is_among, is_users, settings_of, stamp
 from scorestab.correction.transfer import is_scale_free, transferred
+from scorestab.equations import Unknown
 from scorestab.errors import InputError
 from scorestab.grid import Grid
 from scorestab.integrators import Integrator
+from scorestab.plain_numbers import plain
 from scorestab.problem import Problem
 from scorestab.scheme import Scheme
 from scorestab.stabilizers import ScoreStep, Stabilizer
@@ -72,7 +75,9 @@ class Corrector:
     def _auditor(self, asked: bool = False) -> Auditor | None:
         tolerances = self.calibration and self.calibration.tolerances
         if tolerances and self.fallback:
-            return Auditor(self.problem, self.fallback, self.score.every, tolerances, asked)
+            scales = None if self.scale_free else self.score.denoiser.scales()
+            interval = self.score.every
+            return Auditor(self.problem, self.fallback, interval, tolerances, asked, scales=scales)
         if asked:
             raise InputError(
                 "An audit needs a reference scheme, and this corrector has none, or one of your "
@@ -100,6 +105,8 @@ class Corrector:
         at any spacing and in any units, and by default dt then scales with the spacing.
         """
         asked, denoiser = coefficients | ({} if dt is None else {"dt": dt}), self.score.denoiser
+        equation = self.problem.equation
+        asked = {name: _plain_like(getattr(equation, name, None), x) for name, x in asked.items()}
         values = {name: asked.pop(name) for name in denoiser.ranges if name in asked}
         denoiser.require_within_ranges(values)
         problem = transferred(
@@ -130,15 +137,34 @@ class Corrector:
         self, saved: Mapping[str, Any], native: bool = True, audit: bool = False
     ) -> Correction:
         """Go on with the run whose `state_dict()` was `saved`."""
-        return Correction.resumed(self._rule(audit), saved, native)
+        rule = self._rule(audit)
+        if "corrector" in saved:
+            made_by = np.asarray(saved["corrector"]).astype(np.uint8).tobytes()
+            if is_among(made_by, self._known_stamps()):
+                saved = {**saved, "corrector": np.frombuffer(rule.digest, np.uint8)}
+        return Correction.resumed(rule, saved, native)
+
+    def _known_stamps(self) -> Iterator[bytes]:
+        """The stamps of the saved runs that it can go on with, its own first."""
+        yield self._stamp(self.stabilizers)
+        for edition in released.editions_of(self.stabilizers):
+            yield self._stamp(edition)
+            yield released.correction_digest(self.problem, edition, self.score)
+
+    def _stamp(self, stabilizers: list[Stabilizer]) -> bytes:
+        # `load` does without the user's equation if it must, and the user's stabilizers may count
+        # their calls. Neither is a reason to refuse a run.
+        equation = self.problem.equation
+        settings: list[object] = [
+            None if is_users(equation) or type(equation) is Unknown else equation,
+            [self.problem._value(name) for name in self.score.denoiser.ranges],
+            [(s.every, type(s)) if is_users(s) else settings_of(s) for s in stabilizers],
+        ]
+        return stamp(self.problem, settings, [equation, *stabilizers])
 
     def _rule(self, audit: bool = False) -> Rule:
-        grid, score, stabilizers = self.problem.grid, self.score, self.stabilizers
-        settings: list[object] = [grid.points, grid.length, grid.origin, grid.sides]
-        settings += [self.problem.dt, score.sigma, score.eta, score.repeats]
-        settings += [self.problem._value(name) for name in score.denoiser.ranges]
-        settings += [(type(s).__name__, s.every) for s in stabilizers]
-        digest = hashlib.sha256(json.dumps(settings).encode() + score.denoiser.digest()).digest()
+        score, stabilizers = self.score, self.stabilizers
+        digest = self._stamp(stabilizers)
         auditor = self._auditor(asked=True) if audit else None
         unit, halo = score.denoiser.architecture.patch, None
         # What follows the network would hide its own result, which is the next `previous`.
@@ -151,3 +177,14 @@ class Corrector:
         return Rule(
             self.problem, stabilizers, self._guard, digest, score.every, halo, unit, auditor
         )
+
+
+def _plain_like(current: object, value: Any) -> Any:
+    """`value` in Python's types, or `current` if it is that number rounded to a float32."""
+    if (
+        isinstance(value, np.float32)
+        and isinstance(current, float)
+        and value == np.float32(current)
+    ):
+        return current
+    return value if isinstance(current, np.ndarray) else plain(value)

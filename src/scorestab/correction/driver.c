@@ -249,6 +249,9 @@ struct {{ name }} *@restore(const void *bytes, size_t size) {
   @head head;
   if (!bytes || size < sizeof head) return NULL;
   memcpy(&head, bytes, sizeof head);
+{% for earlier in earlier_digests %}
+  if (head.corrector == UINT64_C({{ earlier }})) head.corrector = UINT64_C({{ digest }}); /* as an earlier release knew it */
+{% endfor %}
   const int ours = head.corrector == UINT64_C({{ digest }}) && head.steps >= 0;
   struct {{ name }} *run = ours ? @allocate(&head, @constants) : NULL;
   if (!run || size != @saved_size(run)) {

@@ -115,10 +115,15 @@ def facts(rule: Rule, start: Tensor) -> dict[str, Any]:
         "limits": [[literal(float(x), DOUBLE) for x in pair] for pair in limits],
         "shaped": len(rule.guard.roughest),
         "positive": bool(problem.equation.positive_quantities(example)),
-        "digest": int.from_bytes(rule.digest[:8]),
+        "digest": short_stamp(rule.digest),
         "most": MAX_POINTS,
         "halo": -1,
     }
+
+
+def short_stamp(stamp: bytes) -> int:
+    """The part of a corrector's stamp that a run in C saves."""
+    return int.from_bytes(stamp[:8])
 
 
 def rendered(package: str, template: str, **known: Any) -> str:

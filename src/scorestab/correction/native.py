@@ -1,8 +1,8 @@
 """A correction's C, compiled for this process."""
 
 import ctypes
+import threading
 import weakref
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from scorestab import registry
-from scorestab.arguments import encode
+from scorestab.caller import warn
 from scorestab.correction import in_c
 from scorestab.correction.rule import Rule
+from scorestab.fingerprint import fingerprint
 from scorestab.fixed_fields import cleaned, unpacked
 from scorestab.native import build
 from scorestab.native.function import Library, agrees
@@ -21,25 +22,49 @@ from scorestab.problem import State, applied
 
 _MOST_KEPT = 16
 _libraries: dict[object, Library | None] = {}
+_compiling = threading.RLock()
 
 
 def library_for(rule: Rule, u0: Tensor) -> Library | None:
-    """None if PyTorch has to do it. Stabilizers that nobody registered may have side effects."""
-    if not u0.is_cpu or not all(registry.entry_of(type(s)) for s in rule.stabilizers):
+    """The correction in C, or None if PyTorch has to do it.
+
+    On the CPU, that brings a warning with the cause, once for each correction.
+    """
+    if not u0.is_cpu:
         return None
-    with suppress(Exception):  # no compiler, or code that has no form in C
-        parts = (rule.problem.equation, *rule.stabilizers)
-        settings = [{k: v for k, v in vars(part).items() if k != "denoiser"} for part in parts]
-        bounds = rule.guard.limits, rule.guard.roughest
-        described = encode(settings, registry.describe), bounds, build.compiler()
-        key = rule.digest, repr(rule.problem.grid), type(parts[0]), repr(described), u0.dtype
+    # A stabilizer of the user's own is never compiled, so only its name can matter.
+    parts = [s if registry.entry_of(type(s)) else type(s).__name__ for s in rule.stabilizers]
+    bounds = rule.guard.limits, rule.guard.roughest
+    key = fingerprint(rule.problem, parts, bounds, u0.dtype, build.chosen_compiler())
+    with _compiling:
         if key not in _libraries:
-            _libraries[key] = None
-            _libraries[key] = compiled(rule, u0[:1].detach())
-            while len(_libraries) > _MOST_KEPT:
-                del _libraries[next(iter(_libraries))]
+            _libraries[key] = _attempted(rule, u0[:1].detach())
+            for oldest in list(_libraries)[:-_MOST_KEPT]:
+                del _libraries[oldest]
         return _libraries[key]
-    return None
+
+
+def _attempted(rule: Rule, start: Tensor) -> Library | None:
+    try:
+        for stabilizer in rule.stabilizers:
+            if registry.entry_of(type(stabilizer)) is None:
+                name = type(stabilizer).__name__
+                raise Untraceable(f"no package registers {name}, which may have side effects")
+        build.compiler()  # which fails sooner than the trace would end
+        return compiled(rule, start)
+    except Exception as error:  # whatever it is, PyTorch gives the same answers
+        _say_why(error)
+        return None
+
+
+def _say_why(error: Exception) -> None:
+    cause = str(error).strip().partition("\n")[0].rstrip(".")
+    if not isinstance(error, Untraceable | build.NoCompilerError):
+        cause = f"{type(error).__name__}: {cause}"
+    warn(
+        f"the correction runs in PyTorch, which may be many times slower than C: {cause}. "
+        "Pass native=False to choose that without this warning."
+    )
 
 
 @torch.no_grad()

@@ -1,53 +1,68 @@
 """Generated solutions, kept as HDF5 under a key made of all that shapes them."""
 
 import hashlib
-import inspect
-import json
+import sys
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from pathlib import Path
 
 import h5py
 import numpy as np
 import torch
 from torch import Tensor
 
-from scorestab import files, registry
+from scorestab import files
+from scorestab.caller import warn
+from scorestab.fingerprint import survey
 
-_VERSION = 2
+_VERSION = 3
 
 
-def fingerprint(component: object) -> list[object]:
-    """A component's arguments and the modules of its code, so that editing either shows."""
-    code = []
-    parts: list[Any] = [*type(component).__mro__, *filter(callable, vars(component).values())]
-    for part in parts:
-        module = inspect.getmodule(getattr(part, "func", part))
-        with suppress(OSError, TypeError):  # built in, or typed at a prompt
-            code.append(inspect.getsource(module or part))
-    return [registry.describe(component), code]
+def fingerprint(*parts: object) -> str | None:
+    """A key for what these parts compute; None if one of them cannot be seen into.
+
+    It covers the files that hold their code too, since a library may be upgraded between runs. The
+    main script's is left out, so that an edit to its plots costs no new solutions.
+    """
+    seen = survey(_VERSION, *parts)
+    if seen.unseen:
+        return None
+    key = hashlib.sha256(seen.digest.encode())
+    for name in sorted(seen.modules - {"__main__"}):
+        with suppress(OSError):  # built in, or typed at a prompt
+            key.update(Path(getattr(sys.modules.get(name), "__file__", None) or "").read_bytes())
+    return key.hexdigest()
 
 
 def cached(
-    description: object, u0: Tensor, solve: Callable[[], Tensor], probe: Callable[[Tensor], Tensor]
+    key: str | None, solve: Callable[[], Tensor], probe: Callable[[Tensor], Tensor]
 ) -> Tensor:
-    """The stored result for this description and these initial states, or else `solve()`.
+    """The result that is stored under `key`, or else `solve()`. With no key, nothing is stored.
 
-    No description covers all that code may read: another module, a file, the environment. So a
-    result is used only while `probe` still makes of it what it made when the result was stored.
+    No key covers all that code may read, such as a file. So a result is used only while `probe`
+    still makes of it what it made when the result was stored.
     """
-    key = hashlib.sha256(json.dumps([_VERSION, description, digest(u0)]).encode())
-    path, stored = files.cache_folder() / f"{key.hexdigest()[:32]}.h5", None
+    if key is None:
+        return solve()
+    name, stored = f"{key[:32]}.h5", None
     # Whatever is wrong with a stored file, the remedy is to make it again.
-    with suppress(Exception), h5py.File(path, locking=False) as file:
+    with suppress(Exception), h5py.File(files.cache_folder() / name, locking=False) as file:
         if digest(u := torch.from_numpy(file["u"][()])) == file.attrs["sha256"]:
             stored = u, file.attrs["probe"]
     if stored and digest(probe(stored[0])) == stored[1]:
         return stored[0]
     u = solve()
-    with files.atomic(path) as partial, partial.open("wb+") as raw, h5py.File(raw, "w") as file:
-        file["u"] = u.numpy()
-        file.attrs.update(sha256=digest(u), probe=digest(probe(u)))
+    checks = {"sha256": digest(u), "probe": digest(probe(u))}
+    try:
+        path = files.cache_folder() / name
+        with files.atomic(path) as partial, partial.open("wb+") as raw, h5py.File(raw, "w") as file:
+            file["u"] = u.numpy()
+            file.attrs.update(checks)
+    except OSError as error:
+        warn(
+            "the solutions are not kept for later runs, since the cache cannot be written "
+            f"({error.strerror}). Set XDG_CACHE_HOME to a folder that can."
+        )
     return u
 
 

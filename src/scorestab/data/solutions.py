@@ -6,12 +6,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from scorestab import registry
 from scorestab.compiling import Compiler
 from scorestab.data import cache
 from scorestab.data.probe import probe
 from scorestab.data.splits import Truth
 from scorestab.errors import InputError
+from scorestab.fingerprint import fingerprint
 from scorestab.given import NOTHING, Given, merged
 from scorestab.grid import in_double
 from scorestab.parallel import shared_map, world_size
@@ -56,9 +56,7 @@ def solutions(
         chunks += [
             (x.tolist(), values) for x in samples.tensor_split(math.ceil(len(samples) / chunk_size))
         ]
-    parts = (problem.equation, scheme.integrator, *scheme.stabilizers)
-    description = [registry.describe(problem), registry.describe(scheme), steps, given.start]
-    description += [cache.fingerprint(part) for part in parts]
+    recipe = cache.fingerprint(problem, scheme, steps)
 
     def solve_chunk(chunk: Tensor, theirs: Given) -> Tensor:
         frames = []
@@ -68,7 +66,7 @@ def solutions(
         return torch.stack(frames, dim=1)
 
     def cached_chunk(job: tuple[list[int], Values]) -> Tensor:
-        samples, values = job
+        samples, _ = job
         chunk, theirs = u0[samples], given[samples]
 
         def behaviour(u: Tensor) -> Tensor:
@@ -76,10 +74,8 @@ def solutions(
             frames = Truth(in_double(u.to(device)), sorted({0, *steps}), theirs)
             return probe(problem, scheme, frames)
 
-        own = [values, given.beat] * bool(values) + [*map(cache.digest, theirs.fixed.values())]
-        return cache.cached(
-            description + own, chunk, partial(solve_chunk, chunk, theirs), behaviour
-        )
+        key = recipe and fingerprint(recipe, chunk, theirs)
+        return cache.cached(key, partial(solve_chunk, chunk, theirs), behaviour)
 
     with Progress(label, math.ceil(len(chunks) / world_size()) * len(steps)) as progress:
         u = merged(shared_map(cached_chunk, chunks), chunks)

@@ -1,9 +1,7 @@
 """Running a scheme from the user's states into a file, with a fallback for those flagged."""
 
-import hashlib
-import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,21 +11,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from scorestab import registry
 from scorestab.compiling import Compiler
-from scorestab.data.restart import Restart
+from scorestab.correction import released
+from scorestab.correction.stamp import is_among, settings_of, stamp
+from scorestab.data.restart import Maker, Restart
 from scorestab.errors import InputError, require_positive
-from scorestab.evaluation.trial import signature
 from scorestab.evaluation.watch import Watch
 from scorestab.fixed_fields import cleaned, with_fixed
 from scorestab.given import Given
-from scorestab.grid import in_double
-from scorestab.metrics import relative_l2
+from scorestab.grid import Grid, in_double
 from scorestab.problem import Problem
 from scorestab.progress import track
 from scorestab.reading import store
 from scorestab.reading.archive import MAX_FRAMES
 from scorestab.rollout import Frame, rollout
+from scorestab.scales import Scales
 from scorestab.scheme import Scheme
 
 _MOST_HALVINGS = 10
@@ -43,10 +41,25 @@ class Summary(NamedTuple):
     fallback_dt: np.ndarray
 
 
-def maker(problem: Problem, scheme: Scheme) -> str:
+def maker(problem: Problem, scheme: Scheme) -> Maker:
     """What a run has to share with the one that it goes on from."""
-    parts = [registry.describe(problem), signature(scheme), *problem._arguments.values()]
-    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
+
+    def known_stamps() -> Iterator[bytes]:
+        for stabilizers in released.editions_of(scheme.stabilizers):
+            edition = replace(scheme, stabilizers=stabilizers)
+            yield _stamp(problem, edition)
+            yield released.simulation_digest(problem, edition)
+
+    return Maker(_stamp(problem, scheme), lambda saved: is_among(saved, known_stamps()))
+
+
+def _stamp(problem: Problem, scheme: Scheme) -> bytes:
+    settings = [
+        [problem.equation, problem.precision, sorted(problem._arguments.items())],
+        [scheme.integrator, scheme.dt, scheme.points, scheme.truncate],
+        [settings_of(stabilizer) for stabilizer in scheme.stabilizers],
+    ]
+    return stamp(problem, settings, [problem.equation, scheme.integrator, *scheme.stabilizers])
 
 
 def frame_steps(problem: Problem, until: float, every: float | None, first: int = 0) -> list[int]:
@@ -73,11 +86,17 @@ def simulate(
     watch: Watch | None = None,
     compiler: Compiler | None = None,
     changes: dict[str, Any] | None = None,
+    located: Grid | None = None,
 ) -> Summary:
-    """Stream the frames to `path`, and solve again the samples that `watch` flags."""
+    """Stream the frames to `path`, and solve again the samples that `watch` flags.
+
+    `located` is the grid whose coordinates are written: the problem's, with another origin.
+    """
     (u0, fixed, after, flags), given = start, Given(fixed=start.fixed)
     flags, with_fields = flags or {}, with_fixed(problem, fixed)
-    with store.new_file(path, problem, len(u0), steps) as file:
+    made_by = maker(problem, scheme)  # before the run, in which a solver may change its buffers
+    as_written = replace(problem, grid=located or problem.grid)
+    with store.new_file(path, as_written, len(u0), steps) as file:
         summary = Summary(np.full(len(u0), np.nan), np.full(len(u0), np.nan))
         # The run is watched, and progress shown, between the stored frames too.
         tick = math.lcm(_STEPS_A_TICK, watch.interval) if watch else math.gcd(*steps)
@@ -92,7 +111,7 @@ def simulate(
             if watch:
                 flags = watch.flagged(frame, flags, given)
         summary.blowup_time[:] = frame.blowup_time.numpy()
-        Restart(u0, fixed, frame, flags).write(file, maker(problem, scheme), changes or {})
+        Restart(u0, fixed, frame, flags).write(file, made_by, changes or {})
         if watch and (fallback := watch.corrector.fallback) and flags:
             _fall_back(
                 problem, fallback, u0, given, np.array(sorted(flags)), steps, file["u"], summary
@@ -122,7 +141,7 @@ def _fall_back(
         )
 
     for halvings in range(_MOST_HALVINGS + 1):
-        settled = (relative_l2(probed(dt).u, probed(dt / 2).u) < _PROBE_TOLERANCE).numpy()
+        settled = _agree(problem, probed(dt).u, probed(dt / 2).u)
         if len(ready := samples[settled | (halvings == _MOST_HALVINGS)]):
             frames = rollout(problem, replace(scheme, dt=dt), u0[ready], steps, given=given[ready])
             theirs = with_fixed(problem, given[ready].fixed)
@@ -133,3 +152,12 @@ def _fall_back(
         if not len(samples):
             return
         dt /= 2
+
+
+def _agree(problem: Problem, coarse: Tensor, fine: Tensor) -> np.ndarray:
+    """For each sample, whether two results are close, each field on that sample's own scale."""
+    errors = [
+        Scales.of(problem.equation, finer).error(coarser, finer)
+        for coarser, finer in zip(coarse.split(1), fine.split(1), strict=True)
+    ]
+    return (torch.cat(errors) < _PROBE_TOLERANCE).numpy()

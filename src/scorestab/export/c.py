@@ -64,6 +64,8 @@ def export(corrector: Corrector, out: Path) -> str:
         raise InputError(f"This corrector cannot be exported to C: {error}.") from error
     known = in_c.facts(rule, example) | extent
     known["restarts"] = [int(s.every) for s in rule.stabilizers if isinstance(s, Restart)]
+    stamps = set(map(in_c.short_stamp, corrector._known_stamps()))
+    known["earlier_digests"] = sorted(stamps - {known["digest"]})
     header, driver = (
         in_c.rendered("correction", f"driver.{x}", name=name, exported=True, **known) for x in "hc"
     )

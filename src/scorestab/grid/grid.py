@@ -16,6 +16,7 @@ from scorestab.grid import resampling
 from scorestab.grid.boundaries import AXES, Boundary, Side, ghost_cells, read_sides
 from scorestab.grid.fourier import Fourier
 from scorestab.grid.tensors import along, wrap
+from scorestab.plain_numbers import plain
 
 MAX_POINTS = 2**26
 Vectors = Sequence[Sequence[int]]
@@ -49,10 +50,14 @@ class Grid:
         boundary: Boundary = "periodic",
         centring: Literal["cell", "node"] | None = None,
     ) -> None:
+        points, length, origin, boundary = map(plain, (points, length, origin, boundary))
         shape = tuple(points) if isinstance(points, Sequence) else (points,)
         if len(shape) not in (1, 2, 3):
             raise InputError(f"A grid has one to three axes, not {len(shape)}.")
         require_positive(points=points, length=length)
+        if any(n != int(n) for n in shape):
+            raise InputError(f"points takes whole numbers, not {points}.")
+        shape = tuple(map(int, shape))
         if math.prod(shape) > MAX_POINTS:
             size = 8 * math.prod(shape) / 2**30
             raise InputError(
@@ -81,6 +86,9 @@ class Grid:
     @cached_property
     def _key(self) -> tuple[object, ...]:
         return self.points, self.length, self.origin, self.sides, self.centring
+
+    def _fingerprinted(self, lasting: bool) -> object:
+        return self._key
 
     @cached_property
     def ndim(self) -> int:
@@ -127,6 +135,7 @@ class Grid:
 
     def with_points(self, points: int | Sequence[int], same_spacing: bool = False) -> "Grid":
         """The same domain or, with `same_spacing`, a larger or smaller one."""
+        points = plain(points)
         shape = points if isinstance(points, Sequence) else [points] * self.ndim
         grid = Grid(shape, self.length, self.origin, self.boundary, self.centring)
         if not same_spacing:

@@ -11,6 +11,7 @@ from torch import Tensor
 from scorestab.equations import Equation
 from scorestab.equations.time import takes_time, timed_methods
 from scorestab.errors import NotApplicableError
+from scorestab.plain_numbers import PlainSettings
 from scorestab.problem import Problem, State, Update
 from scorestab.ranges import Values, arguments_of, remade
 
@@ -20,7 +21,7 @@ class TimedUpdate(Protocol):
         """The state one step after the time `t`."""
 
 
-class Integrator(ABC):
+class Integrator(PlainSettings, ABC):
     """A time stepper.
 
     Attributes:

@@ -1,25 +1,22 @@
 import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from scorestab.arguments import encode
 from scorestab.equations import Equation
 from scorestab.errors import InputError, require_positive
+from scorestab.fingerprint import running, steady_survey
 from scorestab.integrators.base import Integrator
 from scorestab.problem import Problem, State, Update
 from scorestab.ranges import Values
 from scorestab.workers import staff
 from scorestab.workers.pool import Pool
 from scorestab.workers.step import Call, Levels, UserStep, parameters
-
-_asked_by_its_step: WeakKeyDictionary[Callable, Collection[str]] = WeakKeyDictionary()
 
 
 @dataclass(kw_only=True)
@@ -51,11 +48,13 @@ class Function(Integrator):
     processes: int | None = None
     timeout: float | None = None
 
+    _asked_by_the_step = None  # the names that a factory's step takes, known once this is bound
+
     def __post_init__(self) -> None:
         if (self.step is None) == (self.factory is None):
             raise InputError("Function takes either `step` or `factory`, as module.function.")
         if not callable(self._source):
-            raise InputError(f"The step {self._source!r} is the user's own function.")
+            raise InputError(f"The step or factory must be a function, not {self._source!r}.")
         require_positive(timeout=self.timeout)
         if (self.processes or 0) < 0:
             raise InputError(f"processes must be 0 or more, not {self.processes}.")
@@ -85,15 +84,25 @@ class Function(Integrator):
         return self  # they travel with each call, so that the workers stay
 
     def _takes(self, name: str) -> bool:
-        # Until a factory has been called, its step may take anything.
-        by_step = _asked_by_its_step.get(self.factory, [name]) if self.factory else ()
-        return name not in self.arguments and name in (*parameters(self._source), *by_step)
+        if name in self.arguments:
+            return False
+        if self.factory is None or name in parameters(self.factory):
+            return name in parameters(self._source)
+        # Until the factory has been called, its step may take anything.
+        return self._asked_by_the_step is None or name in self._asked_by_the_step
 
+    def _fingerprinted(self, lasting: bool) -> object:
+        """What decides its results, which the number of workers and their patience do not."""
+        code = self._source, self.arguments
+        apart = ("step", "factory", "arguments", "processes", "timeout", "_asked_by_the_step")
+        others = {name: value for name, value in vars(self).items() if name not in apart}
+        return code if lasting else steady_survey(*code), self.factory is None, others
+
+    @running()  # so that what the factory changes does not count as the script's doing
     def bind(self, problem: Problem, u0: Tensor) -> Update:
-        pool = self._pools(problem)
-        if self.factory and self.factory not in _asked_by_its_step:
-            _asked_by_its_step[self.factory] = pool().map([None])[0].value
-
+        pool = self._pool(problem)
+        if self.factory is not None:
+            self._asked_by_the_step = pool.map([None])[0].value
         fixed = {name: x.squeeze(1).numpy(force=True) for name, x in problem._fixed.items()}
 
         def step(state: State, t: float = 0.0) -> State:
@@ -101,31 +110,26 @@ class Function(Integrator):
             call = Call(tuple(given), t, problem.dt, dict(problem._arguments), fixed)
             u, *history = (
                 torch.from_numpy(level).to(state.u).reshape(state.u.shape)
-                for level in self._advance(pool(), call)
+                for level in self._advance(pool, call)
             )
             return State(u, state.previous, tuple(history))
 
         return step
 
-    def _pools(self, problem: Problem) -> Callable[[], Pool]:
-        grid = problem.grid
+    def _pool(self, problem: Problem) -> Pool:
+        grid, is_factory = problem.grid, self.factory is not None
         offered = {"grid": grid, **dict(zip(("dx", "dy", "dz"), grid.spacing, strict=False))}
-        if self.factory and "dt" in parameters(self.factory):
+        if is_factory and "dt" in parameters(self._source):
             offered["dt"] = problem.dt
-        by_call = dict(problem._arguments), tuple(problem.equation.fixed)
-        build = partial(
-            UserStep, self._source, bool(self.factory), offered, self.arguments, *by_call
-        )
-        size = self.processes
-        size = staff.default_size(build, plain_step=not self.factory) if size is None else size
-        # The pool keeps `build`, so no other function can get this id.
-        key = (
-            id(self._source),
-            repr(offered),
-            repr(encode(self.arguments, repr)),
-            *map(tuple, by_call),
-        )
-        return partial(staff.pool_for, key, build, size, self.timeout)
+        values, fixed = dict(problem._arguments), tuple(problem.equation.fixed)
+        arguments = dict(self.arguments)
+        build = partial(UserStep, self._source, is_factory, offered, arguments, values, fixed)
+        processes = 0 if staff.runs_here(self.processes, is_factory) else self.processes
+        if processes == 0 and not is_factory:
+            return Pool(build, 0)  # there is nothing to set up, and so nothing to keep
+        setting = is_factory, tuple(offered.items()), tuple(values), fixed
+        solver = steady_survey(self._source, arguments)
+        return staff.pool_for(solver, setting, build, processes, self.timeout)
 
     def _advance(self, pool: Pool, call: Call) -> Levels:
         """The next levels [sample, …], which are NaN for a sample that is lost."""

@@ -22,11 +22,16 @@ _DIGEST = hashlib.sha256().digest_size
 
 
 class NoCompilerError(InputError):
-    pass
+    """C cannot be compiled here, or what was compiled cannot be run."""
+
+
+def chosen_compiler() -> tuple[str, str | None]:
+    """The compiler's command, and the folders in which it is sought."""
+    return os.environ.get("CC", "").strip() or "cc", os.environ.get("PATH")
 
 
 def compiler() -> list[str]:
-    return _compiler(os.environ.get("CC") or "cc", os.environ.get("PATH"))
+    return _compiler(*chosen_compiler())
 
 
 @cache
@@ -38,13 +43,20 @@ def _compiler(name: str, path: str | None) -> list[str]:
 
 
 def library(source: str) -> ctypes.CDLL:
+    """The compiled source, from the cache or, failing that, from a temporary folder."""
     tuning = "-march=native" if platform.machine() in ("x86_64", "AMD64") else "-mcpu=native"
     command = [*compiler(), *_FLAGS, tuning]
     name = hashlib.sha256(repr((source, command, _processor())).encode()).hexdigest()[:32]
     with suppress(OSError):  # a cache that is read-only or full, or from which nothing may run
         return _cached(files.cache_folder() / "native" / f"{name}.so", source, command)
-    with tempfile.TemporaryDirectory() as folder:
-        return _cached(Path(folder, f"{name}.so"), source, command)
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            return _cached(Path(folder, f"{name}.so"), source, command)
+    except OSError as error:
+        raise NoCompilerError(
+            f"compiled code runs neither from the cache nor from a temporary folder ({error}). "
+            "Set XDG_CACHE_HOME or TMPDIR to a folder that allows it"
+        ) from error
 
 
 def _cached(path: Path, source: str, command: list[str]) -> ctypes.CDLL:
@@ -67,10 +79,14 @@ def _compiled(source: str, command: list[str]) -> bytes:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "code.c").write_text(source, encoding="utf-8")
         arguments = [*command, "code.c", "-o", "code.so", "-lm"]
-        done = subprocess.run(arguments, cwd=folder, capture_output=True, text=True)
+        try:
+            done = subprocess.run(arguments, cwd=folder, capture_output=True, text=True)
+        except OSError as error:
+            raise NoCompilerError(f"{command[0]} cannot be run: {error.strerror}") from error
         if done.returncode:
-            errors = [line for line in done.stderr.splitlines() if "error" in line]
-            raise NoCompilerError(f"{command[0]} failed: {(errors or [str(done.returncode)])[0]}")
+            lines = done.stderr.strip().splitlines() or [f"status {done.returncode}"]
+            cause = next((line for line in lines if "error" in line), lines[-1])
+            raise NoCompilerError(f"{command[0]} failed: {cause}")
         return Path(folder, "code.so").read_bytes()
 
 

@@ -4,10 +4,12 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 import weakref
 from collections import defaultdict
 from collections.abc import Callable, Container, Sequence
+from concurrent.futures import Future
 from contextlib import suppress
 from multiprocessing.connection import Pipe, wait
 from typing import Any
@@ -23,7 +25,7 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 
 
 class Pool:
-    """Calls the function that `build` makes, which each worker does once.
+    """Calls the function that `build` makes, which each worker does once. Threads take turns.
 
     Args:
         size: The most workers. With 0, calls are made in this process.
@@ -35,11 +37,12 @@ class Pool:
         self._workers: list[_Worker] = []
         self._function: Callable[[Any], Any] | None = None
         self._slowest = 0.0
+        self._turn = threading.RLock()
 
     def map(self, tasks: Sequence[Any]) -> list[Answer]:
         """The first task always goes to the first worker."""
         busy = defaultdict[int, float](float)
-        with uncounted_time() as counted:
+        with self._turn, uncounted_time() as counted:
             try:
                 answers = self._shared(tasks, busy) if self.size else self._here(tasks, busy)
             except BaseException:
@@ -51,8 +54,9 @@ class Pool:
         return answers
 
     def close(self) -> None:
-        while self._workers:
-            self._workers.pop().stop()
+        with self._turn:
+            while self._workers:
+                self._workers.pop().stop()
 
     def _here(self, tasks: Sequence[Any], busy: dict[int, float]) -> list[Answer]:
         self._function = self._function or _built(answer(self._build))
@@ -107,15 +111,17 @@ class _Worker:
         # Not by multiprocessing, which would run the user's main script again.
         command = [sys.executable, "-P", "-m", "scorestab.workers.serve"]
         path = os.pathsep.join(entry or os.curdir for entry in sys.path)
+        stopped = threading.Event()
         with theirs:
-            self.process = subprocess.Popen(
+            self.process = _started(
+                stopped,
                 [*command, str(theirs.fileno()), str(os.getpid())],
                 stdin=subprocess.DEVNULL,
                 env=os.environ | _ONE_THREAD | {"PYTHONPATH": path},
                 pass_fds=[theirs.fileno()],
                 start_new_session=True,
             )
-        self.stop = weakref.finalize(self, _kill, self.process, os.getpid())
+        self.stop = weakref.finalize(self, _kill, self.process, os.getpid(), stopped)
         self.pipe.send(build)
 
     def receive(self, waited: float) -> Answer:
@@ -133,8 +139,29 @@ class _Worker:
         return Answer(failure=f"Its process ended {how}.")
 
 
-def _kill(process: subprocess.Popen, owner: int) -> None:
+def _started(stopped: threading.Event, command: list[str], **options: Any) -> subprocess.Popen:
+    """Start a process from a thread of its own, which lives until `stopped` is set.
+
+    On Linux a worker dies with the thread that started it, and the caller's thread may end while
+    others still use the worker.
+    """
+    process: Future[subprocess.Popen] = Future()
+
+    def start() -> None:
+        try:
+            process.set_result(subprocess.Popen(command, **options))
+        except Exception as error:
+            process.set_exception(error)
+        else:
+            stopped.wait()
+
+    threading.Thread(target=start, daemon=True).start()
+    return process.result()
+
+
+def _kill(process: subprocess.Popen, owner: int, stopped: threading.Event) -> None:
     if os.getpid() == owner:  # and not a data loader's fork of it
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(process.pid, signal.SIGKILL)  # with any program that the solver started
         process.wait()
+        stopped.set()

@@ -1,0 +1,81 @@
+"""Surveys of a solver that stay the same while it changes its own buffers and counters.
+
+Between two of our calls a script may change anything, and that makes another solver. During one of
+them the script is not running, so whatever changes then is the solver's own doing.
+"""
+
+import threading
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from scorestab.fingerprint.code import package_of
+from scorestab.fingerprint.walk import Survey, survey
+
+_MOST_REMEMBERED = 8  # each keeps a solver's arguments alive, which may be large
+
+
+@dataclass
+class _Solver:
+    """A function with its arguments: its first survey, and its fingerprint as we last left it."""
+
+    look: Callable[[], Survey]
+    first: Survey
+    left_as: str
+
+
+_remembered: dict[Hashable, _Solver] = {}
+_remembering = threading.Lock()
+_at_work: ContextVar[dict[Hashable, _Solver] | None] = ContextVar("at_work", default=None)
+
+
+@contextmanager
+def running() -> Iterator[None]:
+    """Mark a block, or a function, in which the user's script cannot change a solver.
+
+    Each solver is surveyed once in it, and once more at its end.
+    """
+    if _at_work.get() is not None:
+        yield
+        return
+    solvers: dict[Hashable, _Solver] = {}
+    outside = _at_work.set(solvers)
+    try:
+        yield
+    finally:
+        _at_work.reset(outside)
+    # Beside any other thread, the script has been running all along.
+    if threading.current_thread() is threading.main_thread():
+        for solver in solvers.values():
+            solver.left_as = solver.look().fingerprint
+
+
+def steady_survey(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Survey:
+    """The same survey as before, for as long as the script leaves these very objects alone."""
+    key = id(function), *((name, _identity(value)) for name, value in arguments.items())
+    at_work = _at_work.get()
+    if at_work is not None and key in at_work:
+        return at_work[key].first
+    # An installed solver has variables that a script may set, like any other.
+    named = function.func if isinstance(function, partial) else function
+    package = package_of(getattr(named, "__module__", None))
+    look = partial(survey, function, dict(arguments), packages=[package])
+    now = look()
+    with _remembering:
+        solver = _remembered.pop(key, None)
+        if solver is None or solver.left_as != now.fingerprint:
+            solver = _Solver(look, now, now.fingerprint)
+        _remembered[key] = solver
+        for oldest in list(_remembered)[:-_MOST_REMEMBERED]:
+            del _remembered[oldest]
+    if at_work is not None:
+        at_work[key] = solver
+    return solver.first
+
+
+def _identity(value: object) -> Hashable:
+    """An id is safe here, since `_Solver.look` keeps its object alive."""
+    return repr(value) if type(value) in (int, float, complex, str) else id(value)
