@@ -53,44 +53,46 @@ def test_one_late_blowup_costs_more_than_any_error():
     assert (diverged["diverged"], diverged["error"]) == (1, 0)
 
 
-def row(error, seconds, diverged=0, own_step=False):
-    status = "diverged" if diverged else "ok"
+def row(error, seconds, diverged=0, scheme=None):
     return {
-        "status": status,
+        "status": "diverged" if diverged else "ok",
         "mean_error": error,
         "seconds": seconds,
         "diverged": diverged,
-        "own_step": own_step,
+        "own_step": bool(scheme),
+        "scheme": scheme,
     }
 
 
 @pytest.mark.parametrize(
-    ("rows", "phrases"),
+    ("rows", "speedup", "advice"),
     [
+        ({}, {}, "Use this corrector: it is 8 times as fast as refining the solver"),
+        ({}, {"bound": True}, "Use this corrector: no refinement of the solver that was tried"),
+        ({}, {"times": 0.5}, "Do not use this corrector: refining the solver is the cheaper"),
+        ({}, {"times": 1.1}, "Do not use this corrector: refining the solver to its error costs"),
+        ({"baseline": row(0.09, 1)}, {}, "Do not use this corrector: it (mean error 0.1) is no"),
+        ({"tuned_filter": row(0.05, 9)}, {}, "is no better than the tuned filter"),
+        ({"classical_best": row(0.01, 1, scheme="ETDRK4")}, {}, "but ETDRK4 is both more accurate"),
+        ({"weno5": row(0.01, 9)}, {}, "Use this corrector: "),
         (
-            {
-                "baseline": row(0, 0, 1),
-                "score": row(0.1, 5),
-                "classical_best": row(0.01, 1, own_step=True),
-            },
-            [
-                "and the cheapest, is classical_best",
-                "step, the most accurate is score",
-                "If you can run classical_best",
-            ],
+            {"baseline": row(1, 1, 9), "tuned_filter": row(1, 1, 9), "score": row(0.1, 5, 2)},
+            {},
+            "but it diverged on 2 test sample(s)",
         ),
-        (
-            {"baseline": row(1, 1), "score": row(0.1, 123)},
-            ["accurate method is score (learned; mean error 0.1, 123 s)", "finite is baseline"],
-        ),
-        ({"tvd": row(1, 1), "score": row(0.1, 5, 2)}, ["is tvd", "corrector diverged on 2"]),
-        ({"tvd": row(float("nan"), 1), "score": row(0.1, 5)}, ["and the cheapest, is score"]),
-        ({"score": row(0.1, 5, 2)}, ["Every method diverged"]),
     ],
 )
-def test_the_verdict_names_the_winner_whoever_it_is(rows, phrases):
-    said = verdict(rows, "score")
-    assert all(phrase in said for phrase in phrases)
+def test_the_verdict_begins_with_its_advice_whoever_wins(rows, speedup, advice):
+    usual = {"baseline": row(1, 1), "tuned_filter": row(0.5, 2), "score": row(0.1, 5)}
+    figure = {"times": 8, "rival": "FTCS", "error": 0.1, "rival_error": 0.09, "samples": 9}
+    figure |= dict.fromkeys(("bound", "interpolated", "last_time_only"), False)
+    results = {
+        "methods": usual | {"score_finetuned": {"status": "not_applicable"}} | rows,
+        "speedup": figure | {"beats_bare_solver": True} | speedup,
+        "saved": "score",
+        "samples": 9,
+    }
+    assert advice in verdict(results).partition(". ")[0]
 
 
 def test_erasing_a_misplaced_soliton_lowers_the_error_but_never_the_cost():

@@ -73,7 +73,7 @@ class Generator:
         """By default from the family that training and validation share."""
         family, on = family or self.data.train_initial or self.data.initial, on or self.problem
         assert family
-        u0 = family.sample(on.grid, count, self.data.seed, stream)
+        u0 = family._sample_for(on.equation, on.grid, count, self.data.seed, stream)
         # Rounded now, so that the reference starts from exactly what the solver is given.
         u0 = on.as_batch(u0).to(on.dtype)
         fields = {

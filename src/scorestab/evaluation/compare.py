@@ -10,15 +10,16 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from scorestab import metrics, registry
+from scorestab.compiling import Compiler
 from scorestab.correction.corrector import Corrector
 from scorestab.data.splits import Splits, Truth
 from scorestab.equations.base import by_field, channel_name
 from scorestab.evaluation.long_run import long_run
 from scorestab.evaluation.methods import Method, summary
-from scorestab.evaluation.refine import measure_speedup
+from scorestab.evaluation.speedup import measure_speedup
 from scorestab.evaluation.sweep import sweep
 from scorestab.evaluation.trial import Bench, Outcome, signature
-from scorestab.evaluation.verdict import failure, speedup_sentence, verdict
+from scorestab.evaluation.verdict import glance, verdict
 from scorestab.experiment import Experiment
 from scorestab.fixed_fields import cleaned, with_fixed
 from scorestab.given import Given
@@ -26,6 +27,7 @@ from scorestab.metrics.base import measure
 from scorestab.metrics.errors import AboutOffset, FieldErrors
 from scorestab.metrics.stability import drifts
 from scorestab.metrics.structure import spectrum
+from scorestab.parallel import from_first_rank
 from scorestab.problem import Problem
 from scorestab.progress import Progress
 from scorestab.scales import FAINT, Scales
@@ -34,6 +36,8 @@ from scorestab.stabilizers import Projection
 
 FORMAT = 1
 CORRELATED = 0.95
+# The search for the speed-up may take this share of the time that training took, or this long.
+_SHARE_OF_SPEEDUP, _LEAST_SECONDS = 0.25, 30
 
 Row = dict[str, Any]
 
@@ -70,10 +74,13 @@ def compare(
     shown = list(accumulate(sizes[:-1])) or [0]
     scales = splits.test.scales(problem.equation).reported
     measures = [*_built_in_metrics(scales), *experiment.compare.metrics]
+    # The saved correction is timed as its users run it, however short the test.
+    compiler = Compiler(quiet=True, steps=False)
 
     def evaluate(name: str, scheme: Scheme) -> tuple[list[Row], dict[str, Any]]:
         with Progress(f"Testing {name}", len(steps)) as progress:
-            outcome = bench.run(scheme, everything.u[:, 0], steps, progress, given)
+            compiled = compiler if name == saved.method else None
+            outcome = bench.run(scheme, everything.u[:, 0], steps, progress, given, compiled)
         parts = zip(outcome.u.split(sizes), outcome.blowup_time.split(sizes), strict=True)
         outcomes = [Outcome(u, blowup_time, outcome.seconds) for u, blowup_time in parts]
         rows = [
@@ -96,14 +103,10 @@ def compare(
         for table, row in zip(tables, rows, strict=True):
             table[name] = row
 
+    allowance = from_first_rank(lambda: max(_SHARE_OF_SPEEDUP * (fit_seconds or 0), _LEAST_SECONDS))
     speedup, tried, saving = bench.journal.remember(
-        ("speedup", signature(saved.scheme)),
-        lambda: measure_speedup(experiment, saved.scheme, splits, bench),
-    )
-    sentences = (
-        failure(tables[0], saved.method),
-        speedup_sentence(speedup),
-        verdict(tables[0], saved.method),
+        ("speed-up", signature(saved.scheme)),
+        lambda: [*measure_speedup(experiment, saved.scheme, splits, bench, compiler, allowance)],
     )
     results = {
         "format": FORMAT,
@@ -119,7 +122,6 @@ def compare(
         "samples": sizes[0],
         "reference_error": splits.reference_error,
         "saved": saved.method,
-        "verdict": " ".join(filter(None, sentences)),
         "speedup": speedup,
         "refinement": tried,
         "payback": {
@@ -142,6 +144,7 @@ def compare(
             lambda: long_run(experiment.compare, saved, everything, splits.train, bench),
         ),
     }
+    results |= {"verdict": verdict(results), "summary": glance(results)}
     return Findings(results, torch.tensor(steps, dtype=torch.float64) * problem.dt, traces)
 
 

@@ -1,253 +1,247 @@
-"""The rival that matters: the user's own solver, refined until it is as accurate."""
+"""Finding, on validation samples, the ways of refining the user's solver that pay."""
 
 import math
-from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from statistics import median
-from typing import Any, NamedTuple
-
-import torch
+from typing import NamedTuple
 
 from scorestab.compiling import Compiler
-from scorestab.data.splits import Splits, Truth
+from scorestab.data.splits import Truth
 from scorestab.errors import NotApplicableError
-from scorestab.evaluation.methods import summary
 from scorestab.evaluation.trial import Bench
-from scorestab.evaluation.tune import tuning_set
-from scorestab.experiment import Experiment
 from scorestab.integrators import Integrator, Richardson, TimeFilter
+from scorestab.problem import Problem
 from scorestab.progress import Progress
 from scorestab.rollout import rollout
 from scorestab.scheme import Scheme
 from scorestab.workers.staff import failures
 
-_PAYS, _HELPS = 0.75, 0.9  # the shares of the error that a refinement leaves
-_SLACK = 1.5
-_BISECTIONS = 2
-_MOST_DOUBLINGS = 12
-_SECONDS_OF_TIMING = 1.0
+PLAIN = "refined"  # the family of the solver as it stands
+# A move that leaves this share of the error is taken at once. Failing that, one that leaves the
+# second will do, since a very crude solver gains little at first.
+_PAYS, _HELPS = 0.75, 0.9
+_MOST_MOVES = 12
+_OPTIMISM = 1.5  # how much faster a family's error might yet fall, as it nears its true order
+_LEAST_RATE = 0.5  # halvings of the error for each move, as at a contact discontinuity
 
 
-class Trial(NamedTuple):
-    """`steps` and `cells` say how many times finer than the problem's the scheme is."""
+class Move(NamedTuple):
+    """How many times the time step and the spacing are halved."""
 
-    family: str
+    step: float
+    spacing: float
+
+
+class Run(NamedTuple):
+    """A scheme's mean error, its count of diverged samples, and its time to the horizon.
+
+    Attributes:
+        level: How far along its family's moves the scheme is. It need not be a whole number.
+    """
+
     scheme: Scheme
-    steps: float
-    cells: float
     error: float
     diverged: int
     seconds: float
-    accurate: bool
+    level: float = 0
 
-    def cuts(self, last: "Trial", share: float) -> bool:
-        return bool(last.diverged) or (not self.diverged and self.error < share * last.error)
+    def matches(self, target: "Run") -> bool:
+        """Whether it is at least as accurate. A lost sample outweighs any error."""
+        if self.diverged != target.diverged:
+            return self.diverged < target.diverged
+        return not self.error > target.error
+
+    def cuts(self, coarser: "Run", share: float) -> bool:
+        """Whether it leaves less than that share of the error. After a blow-up, anything might."""
+        return bool(coarser.diverged) or (not self.diverged and self.error < share * coarser.error)
 
 
-def measure_speedup(
-    experiment: Experiment, saved: Scheme, splits: Splits, bench: Bench
-) -> tuple[dict[str, Any], list[dict[str, Any]], float]:
-    """`speedup`, each scheme that was tried, and the seconds that a corrected sample saves."""
-    solver, validation, test = experiment.integrator, splits.validation, splits.test
-    if solver.takes_own_steps:  # it does best in one call, so all are judged at the horizon alone
-        validation, test = validation.ends(), test.ends()
-    if experiment.calls:
-        test = test.first(max(experiment.search.samples, torch.get_num_threads()))
-    with Progress("Refining the solver", 2 * _MOST_DOUBLINGS) as progress:
-        search = _Search(experiment, saved, validation, bench, progress)
-        search.run()
-        accurate = [trial for trial in search.trials if trial.accurate]
-        # A bound rests on the best that was tried, since a wasteful scheme would inflate it.
-        cheapest = min(accurate, key=lambda trial: trial.seconds, default=None)
-        rival = (cheapest or min(search.trials, key=_inaccuracy)).scheme
-        times, seconds = _cost_ratio(rival, saved, test, bench)
-    tried = [
-        {
-            "family": trial.family,
-            "scheme": summary(trial.scheme),
-            "error": trial.error,
-            "diverged": trial.diverged,
-            "cost": trial.seconds / search.ours.seconds,
-        }
-        for trial in (search.ours, *search.trials)
-    ]
-    return (
-        {"times": times, "rival": summary(rival), "bound": not accurate},
-        tried,
-        (times - 1) * seconds,
-    )
+def measured(bench: Bench, scheme: Scheme, truth: Truth, compiler: Compiler | None = None) -> Run:
+    """Run `scheme` once from the initial states of `truth`."""
+    outcome = bench.run(scheme, truth.u[:, 0], truth.steps, None, truth.given, compiler)
+    error = bench.errors(outcome.u, truth)[outcome.blowup_time.isnan(), 1:].mean().item()
+    # A run ends once every sample is lost, so its time is scaled up to the horizon.
+    horizon = truth.steps[-1] * bench.problem.dt
+    share_run = outcome.blowup_time.nan_to_num(horizon).max().item() / horizon
+    return Run(scheme, error, outcome.diverged, outcome.seconds / share_run)
+
+
+@dataclass(eq=False)
+class Family:
+    """One integrator at ever finer steps and grids.
+
+    Attributes:
+        frames: The problem's steps at which errors are measured, and on which a scheme must land.
+        moves: Those that paid, from each level to the next. Past them, the last one repeats.
+        runs: One at each level, on validation samples.
+        stalled: Whether no further move helps.
+    """
+
+    name: str
+    integrator: Integrator
+    problem: Problem
+    frames: list[int]
+    moves: list[Move] = field(default_factory=list)
+    runs: list[Run] = field(default_factory=list)
+    stalled: bool = False
+
+    def scheme(self, level: float) -> Scheme:
+        """The scheme at that level, its step shortened if it would miss a frame."""
+        problem, halvings = self.problem, self._halvings(level)
+        grid = problem.grid.refined(2**halvings.spacing)
+        points = None if grid == problem.grid else list(grid.points)
+        if self.integrator.takes_own_steps:  # it does best in one long call
+            return Scheme(self.integrator, dt=problem.dt * self.frames[-1], points=points)
+        scheme = Scheme(self.integrator, dt=problem.dt / 2**halvings.step, points=points)
+        dt = scheme.own_dt(problem, self.frames)
+        return replace(scheme, dt=dt if dt < problem.dt else None)
+
+    def seconds_at(self, level: float, known: Run) -> float:
+        """The time at that level, if it grows from the `known` run's as the work does."""
+        power = self.problem.grid.ndim + self.integrator.takes_own_steps
+        new, old = self._halvings(level), self._halvings(known.level)
+        return known.seconds * 2 ** (new.step - old.step + power * (new.spacing - old.spacing))
+
+    def level_for(self, error: float, known: Run, optimism: float = 1) -> float:
+        """The level with that error, if it falls from the `known` run's as it did on validation."""
+        if known.diverged or not (known.error > 0 and error > 0):
+            return known.level + 1
+        return known.level + math.log2(known.error / error) / (optimism * self._rate(known.level))
+
+    def _rate(self, level: float) -> float:
+        """How many times the error halves in the move that leads to that level."""
+        top = min(max(math.ceil(level), 1), len(self.runs) - 1)
+        coarser, finer = self.runs[top - 1], self.runs[top]
+        if top == 0 or coarser.diverged or not finer.error > 0:
+            return self.integrator.order or 1
+        return max(math.log2(coarser.error / finer.error), _LEAST_RATE)
+
+    def _halvings(self, level: float) -> Move:
+        first = Move(0, 1) if self.integrator.takes_own_steps else Move(1, 0)
+        moves, step, spacing = self.moves or [first], 0.0, 0.0
+        for n in range(math.ceil(level)):
+            move, share = moves[min(n, len(moves) - 1)], min(level - n, 1)
+            step, spacing = step + share * move.step, spacing + share * move.spacing
+        return Move(step, spacing)
 
 
 @dataclass
-class _Search:
-    experiment: Experiment
-    saved: Scheme
-    validation: Truth
+class Exploration:
+    """Refines each family until it is as accurate as `target`, or cannot be the cheapest that is.
+
+    Attributes:
+        truth: A few validation samples.
+        target: The corrected scheme's run on them.
+        most_seconds: No run may be expected to take longer.
+        allowance: The seconds for all runs together. Each family gets its first move regardless.
+    """
+
+    solver: Integrator
     bench: Bench
+    truth: Truth
+    target: Run
+    most_seconds: float
+    allowance: float
     progress: Progress
-    trials: list[Trial] = field(default_factory=list)
-    steps_pay: bool = False
-    checked: float = 0.0
 
-    def __post_init__(self) -> None:
-        self.short = tuning_set(self.validation, self.experiment.search, self.bench)
-        self.target = self.bench.try_out(self.saved, self.validation)
-        self.ours = Trial("corrector", self.saved, 1, 1, *self._run(self.saved), True)
-        # Only a scheme with less error than this on the tuning set gets all of validation.
-        self.worth_checking = _SLACK**2 * self.ours.error
-
-    def run(self) -> None:
-        """Go on with whichever family promises to be accurate soonest."""
-        solver = self.experiment.integrator
-        walks = {self.walk("refined", solver): 0.0}
-        others = [("Richardson", Richardson), ("time filter", TimeFilter)]
+    def families(self) -> list[Family]:
+        """The families that apply, with the one that promises to be cheapest first."""
+        families = [plain := self._begin(PLAIN, self.solver)]
+        higher_orders = {"Richardson": Richardson, "time filter": TimeFilter}
+        active = [plain]
         while True:
             # Where a shorter step never helped, neither will a higher order in time.
-            while others and (self.steps_pay or not solver.adjustable):
-                name, kind = others.pop(0)
-                walks[self.walk(name, kind(integrator=solver))] = 0.0
-            if not walks:
-                return
-            walk = min(walks, key=walks.__getitem__)
-            beaten = any(trial.accurate and trial.seconds < walks[walk] for trial in self.trials)
-            if beaten or (promise := next(walk, None)) is None:
-                del walks[walk]
-            else:
-                walks[walk] = promise
+            if Move(1, 0) in plain.moves or not self.solver.adjustable:
+                for name in list(higher_orders):
+                    with suppress(NotApplicableError):
+                        wrapped = higher_orders.pop(name)(integrator=self.solver)
+                        families.append(self._begin(name, wrapped))
+                        active.append(families[-1])
+            active = [family for family in active if self._may_win(family, families)]
+            if not active:
+                return sorted(families, key=self.expected_seconds)
+            family = min(active, key=lambda family: self.expected_seconds(family, _OPTIMISM))
+            if not self._refine(family):
+                active.remove(family)
 
-    def walk(self, family: str, integrator: Integrator) -> Iterator[float]:
-        """Halve the step while that pays, and otherwise the spacing, or both.
+    def expected_level(self, family: Family, error: float, optimism: float = 1) -> float:
+        """Where the family should reach that error."""
+        last = family.runs[-1]
+        if not last.matches(self.target):
+            return last.level if family.stalled else family.level_for(error, last, optimism)
+        if last.level == 0 or family.runs[-2].diverged:
+            return max(last.level - 0.5, 0)
+        return max(family.level_for(error, last), 0)
 
-        After each, yield the seconds in which the family might be accurate, at best.
-        """
-        try:
-            last = self._try(family, integrator, 1, 1)
-        except NotApplicableError:
-            return
-        for _ in range(_MOST_DOUBLINGS * integrator.adjustable):
-            if last.accurate or self._spent:
-                return
-            tried = []
-            for steps, cells in self._moves(last):
-                if last.seconds * self._growth(last, steps, cells) > self._budget():
-                    break
-                tried.append(finer := self._try(family, integrator, steps, cells))
-                if finer.accurate:
-                    return self._bisect(integrator, last, finer)
-                if finer.cuts(last, _PAYS):
-                    break
-            # A very crude solver gains little at first, so a small gain is followed up too.
-            better = [t for share in (_PAYS, _HELPS) for t in tried if t.cuts(last, share)]
-            if not better:
-                return
-            finer = better[0]
-            self.steps_pay |= finer.cells == last.cells
-            yield self._promise(last, finer)
-            last = finer
+    def expected_seconds(self, family: Family, optimism: float = 1) -> float:
+        """What the family should cost at the target's error."""
+        if family.stalled and not family.runs[-1].matches(self.target):
+            return math.inf
+        level = min(self.expected_level(family, self.target.error, optimism), _MOST_MOVES)
+        return family.seconds_at(level, family.runs[-1])
 
-    def _promise(self, last: Trial, finer: Trial) -> float:
-        """If the error fell half as fast again as it just did, or as at first order."""
-        if last.diverged or finer.diverged or not 0 < self.ours.error < finer.error:
-            return finer.seconds
-        fall = max(last.error / finer.error, 2) ** _SLACK
-        doublings = math.log(finer.error / self.ours.error, fall)
-        return finer.seconds * self._growth(last, finer.steps, finer.cells) ** doublings
+    def _begin(self, name: str, integrator: Integrator) -> Family:
+        family = Family(name, integrator, self.bench.problem, self.truth.steps)
+        family.runs.append(self._run(family, 0))
+        family.stalled = not integrator.adjustable
+        return family
 
-    def _growth(self, last: Trial, steps: float, cells: float) -> float:
-        power = self.bench.problem.grid.ndim + self.experiment.integrator.takes_own_steps
-        return steps / last.steps * (cells / last.cells) ** power
+    def _may_win(self, family: Family, families: list[Family]) -> bool:
+        if family.stalled or len(family.moves) == _MOST_MOVES:
+            return False
+        if family.name == PLAIN and not family.moves:  # the test samples may need more than these
+            return True
+        matching = [other for other in families if other.runs[-1].matches(self.target)]
+        cheapest = min(map(self.expected_seconds, matching), default=math.inf)
+        promise = self.expected_seconds(family, _OPTIMISM) if family.moves else 0
+        return family not in matching and max(promise, family.runs[-1].seconds) < cheapest
 
-    def _bisect(self, integrator: Integrator, short: Trial, enough: Trial) -> None:
-        self.steps_pay |= enough.cells == short.cells
-        for _ in range(_BISECTIONS):
-            between = math.sqrt(short.steps * enough.steps), math.sqrt(short.cells * enough.cells)
-            if self._scheme(integrator, *between) in (short.scheme, enough.scheme):
-                return
-            trial = self._try(short.family, integrator, *between)
-            short, enough = (short, trial) if trial.accurate else (trial, enough)
+    def _refine(self, family: Family) -> bool:
+        """Add the move that pays: of the step, or else the spacing, or both. False if none does."""
+        last, level = family.runs[-1], len(family.moves) + 1
+        most = min(self.most_seconds, self.allowance if family.moves else math.inf)
+        tried: dict[Move, Run] = {}
+        for move in self._moves:
+            candidate = replace(family, moves=[*family.moves, move])
+            if candidate.seconds_at(level, last) > most:
+                break
+            tried[move] = run = self._run(candidate, level)
+            if run.cuts(last, _PAYS) or (run.matches(self.target) and run.cuts(last, 1)):
+                return self._take(family, move, run)
+        for move, run in tried.items():
+            if run.cuts(last, _HELPS):
+                return self._take(family, move, run)
+        family.stalled = bool(tried) or not self._moves
+        return False
 
-    def _moves(self, last: Trial) -> Iterator[tuple[float, float]]:
-        chooses_steps = self.experiment.integrator.takes_own_steps
-        if not chooses_steps:
-            yield 2 * last.steps, last.cells
-        if self._takes_finer_grids:
-            yield last.steps, 2 * last.cells
-            if not chooses_steps:
-                yield 2 * last.steps, 2 * last.cells
+    @staticmethod
+    def _take(family: Family, move: Move, run: Run) -> bool:
+        family.moves.append(move)
+        family.runs.append(run)
+        return True
+
+    def _run(self, family: Family, level: int) -> Run:
+        run = measured(self.bench, family.scheme(level), self.truth)
+        self.allowance -= run.seconds
+        self.progress.advance()
+        return run._replace(level=level)
 
     @cached_property
+    def _moves(self) -> list[Move]:
+        moves = (
+            [Move(0, 1)] if self.solver.takes_own_steps else [Move(1, 0), Move(0, 1), Move(1, 1)]
+        )
+        return moves if self._takes_finer_grids() else [m for m in moves if not m.spacing]
+
     def _takes_finer_grids(self) -> bool:
-        problem, solver = self.bench.problem, self.experiment.integrator
-        if not solver.takes_any_grid or min(problem.grid.points) == 1:
+        problem, first = self.bench.problem, self.truth.first(1)
+        if not self.solver.takes_any_grid or min(problem.grid.points) == 1:
             return False
-        finer = Scheme(solver, points=list(problem.grid.refined(2).points))
+        finer = Scheme(self.solver, points=list(problem.grid.refined(2).points))
         try:
             with failures.uncounted("On a finer grid"):
-                next(rollout(problem, finer, self.short.u[:1, 0], [1], given=self.short.given[:1]))
+                next(rollout(problem, finer, first.u[:, 0], [1], given=first.given))
         except Exception:  # the user's code may hold arrays of the problem's size
             return False
         return True
-
-    @property
-    def _spent(self) -> bool:
-        """Whether the runs on all of validation, the costly ones, have used up the budget too."""
-        return self.checked > self.experiment.compare.refine * self.ours.seconds
-
-    def _budget(self) -> float:
-        found = [trial.seconds * 2**0.5 for trial in self.trials if trial.accurate]
-        return min([self.experiment.compare.refine * self.ours.seconds, *found])
-
-    def _scheme(self, integrator: Integrator, steps: float, cells: float) -> Scheme:
-        problem = self.bench.problem
-        points = list(problem.grid.refined(cells).points) if cells > 1 else None
-        if integrator.takes_own_steps:
-            return Scheme(integrator, dt=problem.dt * self.validation.steps[-1], points=points)
-        scheme = Scheme(integrator, dt=problem.dt / steps, points=points)
-        dt = scheme.own_dt(problem, self.validation.steps)
-        return replace(scheme, dt=dt if dt < problem.dt else None)
-
-    def _try(self, family: str, integrator: Integrator, steps: float, cells: float) -> Trial:
-        scheme = self._scheme(integrator, steps, cells)
-        self.progress.advance()
-        error, diverged, seconds = self._run(scheme)
-        accurate = diverged <= self.target["diverged"] and not error > self.worth_checking
-        if accurate:
-            grade = self.bench.try_out(scheme, self.validation)
-            self.checked += seconds
-            accurate = not any(grade[key] > self.target[key] for key in ("diverged", "error"))
-            if grade["error"] > self.target["error"]:  # which shows how much less it would take
-                self.worth_checking = _SLACK * error * self.target["error"] / grade["error"]
-        self.trials.append(Trial(family, scheme, steps, cells, error, diverged, seconds, accurate))
-        return self.trials[-1]
-
-    def _run(self, scheme: Scheme) -> tuple[float, int, float]:
-        truth = self.short
-        outcome = self.bench.run(scheme, truth.u[:, 0], truth.steps, given=truth.given)
-        error = self.bench.errors(outcome.u, truth)[outcome.blowup_time.isnan(), 1:].mean().item()
-        # A run ends once every sample is lost, and the next one may not be.
-        horizon = truth.steps[-1] * self.bench.problem.dt
-        share = outcome.blowup_time.nan_to_num(horizon).max().item() / horizon
-        return error, outcome.diverged, outcome.seconds / share
-
-
-def _inaccuracy(trial: Trial) -> tuple[int, float]:
-    return trial.diverged, -trial.steps if math.isnan(trial.error) else trial.error
-
-
-def _cost_ratio(rival: Scheme, ours: Scheme, test: Truth, bench: Bench) -> tuple[float, float]:
-    """The ratio, and our seconds for one sample up to the horizon.
-
-    Both are timed warm and in turn, as far as takes the slower of them about a second.
-    """
-    compiler = Compiler(quiet=True, steps=False)  # the solver is timed as it stands
-
-    def seconds(scheme: Scheme, step: int) -> float:
-        return bench.run(scheme, test.u[:, 0], [step], None, test.given, compiler).seconds
-
-    until = test.steps[min(2, len(test.steps) - 1)]
-    warm_up = max(seconds(scheme, until) for scheme in (rival, ours))
-    until = max(s for s in test.steps if s <= until * max(_SECONDS_OF_TIMING / warm_up, 1))
-    pairs = [(seconds(rival, until), seconds(ours, until)) for _ in range(3)]
-    each = median(own for _, own in pairs) * test.steps[-1] / until / len(test.u)
-    return median(theirs / own for theirs, own in pairs), each

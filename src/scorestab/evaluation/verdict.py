@@ -1,21 +1,84 @@
-"""The comparison in plain words."""
+"""The comparison in plain words: whether to use the corrector, and why."""
 
 import math
 from typing import Any
 
 from scorestab.experiment import LEARNED
 
+Rows = dict[str, dict[str, Any]]
 
-def failure(rows: dict[str, dict[str, Any]], saved: str) -> str | None:
+_WORTH_USING = 1.2  # a smaller speed-up is within the noise of the timings
+_PLAIN_NAMES = {
+    "baseline": "the bare solver",
+    "tvd": "a TVD scheme",
+    "weno5": "WENO-5",
+    "spectral_filter": "a standard spectral filter",
+    "tuned_filter": "the tuned filter",
+}
+
+
+def verdict(results: dict[str, Any]) -> str:
+    """The advice in one sentence, and then the figures behind it or what to try next."""
+    rows, saved, speedup = results["methods"], results["saved"], results["speedup"]
+    if reason := failure(rows, saved):
+        return f"Do not use this corrector: {reason}"
+    return f"{_advice(results)} {speedup_sentence(speedup, results['samples'])}"
+
+
+def _advice(results: dict[str, Any]) -> str:
+    rows, saved, speedup = results["methods"], results["saved"], results["speedup"]
+    times = speedup["times"]
+    if not speedup["beats_bare_solver"]:
+        return "Do not use this corrector: it is no better than the bare solver."
+    if speedup["bound"]:
+        gain = "no refinement of the solver that was tried is as accurate"
+    elif times < 1:
+        return "Do not use this corrector: refining the solver is the cheaper way to its error."
+    elif times < _WORTH_USING:
+        return "Do not use this corrector: refining the solver to its error costs about the same."
+    else:
+        gain = f"it is {_rounded(times)} times as fast as refining the solver to the same error"
+    if lost := rows[saved]["diverged"]:
+        return f"Use this corrector with care: {gain}, but it diverged on {lost} test sample(s)."
+    if better := _outright_winner(rows, saved):
+        return (
+            f"Use this corrector only if you must keep your solver: {gain}, but "
+            f"{plain_name(better, rows)} is both more accurate and faster."
+        )
+    return f"Use this corrector: {gain}."
+
+
+def speedup_sentence(speedup: dict[str, Any], test_samples: int) -> str:
+    """The speed-up, with the two errors on which it rests."""
+    samples = speedup["samples"]
+    where = "the test samples" if samples == test_samples else f"the first {samples} test samples"
+    where += ", at the last time" if speedup["last_time_only"] else ""
+    rival_error = speedup["rival_error"]
+    outcome = f"has {rival_error:.2g}" if math.isfinite(rival_error) else "diverges"
+    errors = f"On {where}, its error is {speedup['error']:.2g}, and {speedup['rival']} {outcome}"
+    if not speedup["beats_bare_solver"]:
+        return f"{errors}, so there is no speed-up."
+    if speedup["bound"]:
+        return f"{errors}, so the speed-up is at least {_rounded(speedup['times'])}."
+    how = ", interpolated to equal error," if speedup["interpolated"] else ""
+    return f"{errors}. The speed-up{how} is {_rounded(speedup['times'])}."
+
+
+def failure(rows: Rows, saved: str) -> str | None:
     """That the corrector is no better than the bare solver or the filter, and what to try."""
 
     def badness(name: str) -> tuple[int, float]:
         error = rows[name]["mean_error"]
         return rows[name]["diverged"], math.inf if math.isnan(error) else error
 
-    rivals = {"baseline": "the bare solver", "tuned_filter": "the tuned filter"}
-    ran = [name for name in rivals if rows[name]["status"] != "not_applicable"]
-    if not ran or badness(rival := min(ran, key=badness)) > badness(saved):
+    def figures(name: str) -> str:
+        lost, error = badness(name)
+        parts = [f"mean error {error:.2g}"] if math.isfinite(error) else []
+        return ", ".join([*parts, f"{lost} diverged"] if lost else parts)
+
+    ran = [n for n in ("baseline", "tuned_filter") if rows[n]["status"] != "not_applicable"]
+    rival = min(ran, key=badness, default=None)
+    if rival is None or badness(rival) > badness(saved):
         return None
     if rows[saved]["diverged"]:
         remedy = (
@@ -29,72 +92,73 @@ def failure(rows: dict[str, dict[str, Any]], saved: str) -> str | None:
             "Raise model.finetune.steps and data.train, lower model.finetune.interval, or leave "
             "`model` out of the config, so that `fit` chooses."
         )
-
-    def figures(name: str) -> str:
-        lost, error = badness(name)
-        mean = [f"mean error {error:.2g}"] * math.isfinite(error)
-        return ", ".join([*mean, *[f"{lost} diverged"] * bool(lost)])
-
     return (
-        f"The saved corrector ({figures(saved)}) is no better than {rivals[rival]} "
-        f"({figures(rival)}). {remedy}"
+        f"it ({figures(saved)}) is no better than {_PLAIN_NAMES[rival]} ({figures(rival)}). "
+        f"{remedy}"
     )
 
 
-def speedup_sentence(speedup: dict[str, Any]) -> str:
-    times, rival = float(f"{speedup['times']:.2g}"), speedup["rival"]
-    if speedup["bound"]:
-        return (
-            f"The speed-up over refining the solver is at least {times:g}: no refinement that was "
-            f"tried is as accurate as the corrector. The best is {rival}."
-        )
-    loses = ", so refining it is the cheaper way" if times < 1 else ""
-    return (
-        f"The speed-up over refining the solver is {times:g}{loses}: {rival} is as accurate as the "
-        "corrector."
+def glance(results: dict[str, Any]) -> list[dict[str, Any]]:
+    """The few rows that bear on the verdict, with costs relative to the corrected solver's."""
+    rows, saved, speedup = results["methods"], results["saved"], results["speedup"]
+
+    def tested(name: str, label: str) -> dict[str, Any]:
+        row = rows[name]
+        # A run ends once every sample has diverged, and its time then means nothing.
+        finished = row["diverged"] < results["samples"]
+        cost = row["seconds"] / rows[saved]["seconds"] if finished else math.nan
+        return _line(label, row["mean_error"], row["diverged"], cost)
+
+    # These come from the runs behind the speed-up, so that the table agrees with its sentence.
+    corrected, bare, *refined = results["refinement"]
+    lines = [
+        _line("the corrected solver", corrected["error"], corrected["diverged"], 1.0),
+        _line("the bare solver", bare["error"], bare["diverged"], bare["cost"]),
+    ]
+    for run in refined:
+        if run["scheme"] == speedup["rival"]:
+            lines.append(
+                _line(f"refined: {run['scheme']}", run["error"], run["diverged"], run["cost"])
+            )
+    if speedup["interpolated"]:
+        lines.append(_line("refined to equal error", speedup["error"], 0, speedup["times"]))
+    classical = [name for name in _stable(rows) if name not in (*LEARNED, "baseline")]
+    best = _outright_winner(rows, saved) or min(
+        classical, key=lambda name: rows[name]["mean_error"], default=None
     )
+    for name in dict.fromkeys(["tuned_filter", best]):
+        if name and rows[name]["status"] != "not_applicable":
+            lines.append(tested(name, plain_name(name, rows)))
+    return lines
 
 
-def verdict(rows: dict[str, dict[str, Any]], saved: str) -> str:
-    """Which method is most accurate and which is cheapest, of those that lost no sample."""
-    stable = {name: row for name, row in rows.items() if row["status"] == "ok"}
-    stable = {name: row for name, row in stable.items() if not math.isnan(row["mean_error"])}
-    if not stable:
-        return "Every method diverged on at least one test sample, or has no error to rank."
+def plain_name(name: str, rows: Rows) -> str:
+    """What a sentence calls that row of the comparison."""
+    standard = not rows[name]["own_step"] and _PLAIN_NAMES.get(name)
+    return standard or rows[name]["scheme"]
 
-    def figures(name: str) -> str:
-        kind = "learned" if name in LEARNED else "classical"
-        row = stable[name]
-        seconds = format(row["seconds"], ".2g" if row["seconds"] < 10 else ".0f")
-        return f"{name} ({kind}; mean error {row['mean_error']:.2g}, {seconds} s)"
 
-    def least(key: str, names: list[str]) -> str:
-        return min(names, key=lambda name: stable[name][key])
+def _line(method: str, error: float, diverged: int, cost: float) -> dict[str, Any]:
+    return {"method": method, "error": error, "diverged": diverged, "cost": cost}
 
-    accurate, cheap = least("mean_error", [*stable]), least("seconds", [*stable])
-    if accurate == cheap:
-        sentences = [f"The most accurate stable method, and the cheapest, is {figures(accurate)}."]
-    else:
-        sentences = [
-            f"The most accurate method is {figures(accurate)}, and the cheapest that stays finite "
-            f"is {figures(cheap)}."
-        ]
-    same_step = [name for name, row in stable.items() if not row["own_step"]]
-    if same_step and accurate not in same_step:
-        best = least("mean_error", same_step)
-        sentences.append(f"At the given grid and step, the most accurate is {figures(best)}.")
-    if rows[saved]["diverged"]:
-        sentences.append(f"The saved corrector diverged on {rows[saved]['diverged']} sample(s).")
-    elif saved in stable and (
-        better := [
-            name
-            for name, row in stable.items()
-            if name not in LEARNED
-            and all(row[k] < stable[saved][k] for k in ("mean_error", "seconds"))
-        ]
-    ):
-        sentences.append(
-            f"If you can run {least('mean_error', better)}, do: it is both more accurate and "
-            "faster than the corrector."
-        )
-    return " ".join(sentences)
+
+def _stable(rows: Rows) -> Rows:
+    """The rows that lost no sample."""
+    ran = {name: row for name, row in rows.items() if row["status"] == "ok"}
+    return {name: row for name, row in ran.items() if not math.isnan(row["mean_error"])}
+
+
+def _outright_winner(rows: Rows, saved: str) -> str | None:
+    """The most accurate of the classical rows that are more accurate and faster than `saved`."""
+    winners = [
+        name
+        for name, row in _stable(rows).items()
+        if name not in LEARNED
+        and all(row[key] < rows[saved][key] for key in ("mean_error", "seconds"))
+    ]
+    return min(winners, key=lambda name: rows[name]["mean_error"], default=None)
+
+
+def _rounded(times: float) -> str:
+    """Two digits, with no exponent."""
+    return f"{float(f'{times:.2g}'):g}"

@@ -35,7 +35,6 @@ def notes(results: dict[str, Any]) -> list[str]:
         )
     if any(row.get("projected") for row in rows.values()):
         found.append("* Projected, and so no evidence of accuracy.")
-    found += _not_run(rows)
     found += _of_a_study(results)
     if config := results.get("score_config"):
         found.append(
@@ -58,8 +57,8 @@ def notes(results: dict[str, Any]) -> list[str]:
     return found
 
 
-def _not_run(rows: Rows) -> list[str]:
-    """A line for each reason."""
+def not_run(rows: Rows) -> list[str]:
+    """The methods that do not apply, with a line for each reason."""
     names: dict[str, list[str]] = {}
     for name, row in rows.items():
         if "reason" in row:
@@ -90,5 +89,5 @@ def _of_a_study(results: dict[str, Any]) -> list[str]:
             f"itself after {'at most ' * results['speedup']['bound']}{payback['runs']:,} runs."
         )
     elif payback["seconds_saved"] <= 0 and not results["speedup"]["bound"]:
-        found.append("Training never pays for itself here, since refining the solver is cheaper.")
+        found.append("Training never pays for itself here, since the corrector saves no time.")
     return found

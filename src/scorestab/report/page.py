@@ -8,8 +8,8 @@ import jinja2
 from scorestab import files
 from scorestab.evaluation.compare import Findings
 from scorestab.report import plots
-from scorestab.report.notes import notes
-from scorestab.report.table import number, table
+from scorestab.report.notes import not_run, notes
+from scorestab.report.table import narrow_tables, number, summary_table
 
 _CAPTIONS = {
     "sweep": (
@@ -43,7 +43,9 @@ def write_report(findings: Findings, name: str, path: Path) -> dict[str, bytes]:
         name=name,
         results=results,
         notes=notes(results),
-        table=lambda rows: table(rows, results["times"]),
+        not_run=not_run(results["methods"]),
+        summary=summary_table(results),
+        tables=lambda rows: narrow_tables(rows, results["times"]),
         shown=shown,
         captions=_CAPTIONS,
         images={key: base64.b64encode(png).decode() for key, png in pictures.items()},

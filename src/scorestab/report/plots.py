@@ -199,13 +199,24 @@ def _profiles(ax: Axes, findings: Findings, lines: Shown, label: str) -> None:
 
 
 def _cost(findings: Findings) -> Figure:
+    """Error against cost, for the runs on which the speed-up rests."""
     figure, ((ax,),) = _panels(1, 1, 3.4)
-    tried = [row for row in findings.results["refinement"] if not row["diverged"]]
-    colours = palette(row["family"] for row in tried) | {"corrector": _COLOURS["score_finetuned"]}
-    for family in dict.fromkeys(row["family"] for row in tried):
-        points = sorted((row["cost"], row["error"]) for row in tried if row["family"] == family)
-        style = "*" if family == "corrector" else "o-"
-        ax.loglog(*np.transpose(points), style, color=colours[family], label=family, markersize=8)
+    speedup, (corrected, bare, *refined) = (findings.results[k] for k in ("speedup", "refinement"))
+    colours = palette(dict.fromkeys(run["family"] for run in (bare, *refined)))
+    for family, colour in colours.items():
+        runs = [bare, *(run for run in refined if run["family"] == family)]
+        shown = [run for run in runs if run["diverged"] <= corrected["diverged"]]
+        points = [(run["cost"], run["error"]) for run in shown if run["error"] > 0]
+        if points:
+            ax.loglog(*np.transpose(points), "o-", color=colour, label=family)
+    if bare["diverged"] <= corrected["diverged"] and bare["error"] > 0:
+        ax.loglog(bare["cost"], bare["error"], "s", color="0.4", markersize=8, label="bare solver")
+    if corrected["error"] > 0:
+        colour = _COLOURS["score_finetuned"]
+        ax.loglog(1, corrected["error"], "*", color=colour, markersize=14, label="corrected")
+        ax.axhline(corrected["error"], color=colour, linewidth=0.8, linestyle=":")
+        if speedup["interpolated"]:
+            ax.loglog(speedup["times"], speedup["error"], "kx", markersize=9, label="equal error")
     ax.set(xlabel="cost, relative to the corrected scheme's", ylabel="mean relative L2 error")
     ax.grid(alpha=0.3)
     return _with_legend(figure, ax)

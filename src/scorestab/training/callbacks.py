@@ -24,7 +24,7 @@ from scorestab.metrics.stability import drifts
 from scorestab.parallel import shared_map, world_size
 from scorestab.progress import say, track
 from scorestab.report.page import write_report
-from scorestab.report.terminal import print_verdict
+from scorestab.report.terminal import print_comparison
 from scorestab.scheme import Scheme
 from scorestab.training import logs
 from scorestab.training.module import Learner
@@ -139,7 +139,7 @@ class Rollouts(Callback):
             logs.log_findings(trainer, findings, pictures, corrector_path)
             files.write(self._folder / "results.json", files.strict_json(findings.results))
             bench.journal.discard()
-            print_verdict(findings.results)
+            print_comparison(findings.results)
             say(f"Report: {self._folder / 'report.html'}")
 
     def _score_config(self, learner: Learner) -> str | None:

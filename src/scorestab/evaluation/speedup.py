@@ -1,0 +1,275 @@
+"""The speed-up: what the user's own solver costs, refined to the corrector's error.
+
+Validation samples say how to refine the solver. Every figure then comes from runs on the test
+samples, so that the sentence, the plot and the table rest on the same numbers.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from statistics import median
+from typing import Any, NamedTuple
+
+from scorestab.compiling import Compiler
+from scorestab.data.splits import Splits, Truth
+from scorestab.evaluation.methods import summary
+from scorestab.evaluation.refine import PLAIN, Exploration, Family, Run, measured
+from scorestab.evaluation.trial import Bench
+from scorestab.experiment import Experiment
+from scorestab.progress import Progress
+from scorestab.scheme import Scheme
+
+_EXPLORED_SAMPLES = 4
+_FEWEST_TEST_SAMPLES = 4
+# Of the time allowed: for exploring, and for the first run of the likeliest rival.
+_SHARE_OF_EXPLORING, _SHARE_OF_FIRST_RUN = 0.3, 0.45
+_AIM = 0.9  # of the corrector's error, so that one run is usually enough to pass it
+_CLOSE = 0.75  # a run with this share of that error is near enough to interpolate from
+_MOST_RUNS = 5  # of one family, on the test samples
+_LEAST_CHANGE, _MOST_CHANGE = 0.2, 2  # of the level, from one of those runs to the next
+_WORTH_A_RUN = 2  # a family is tried if it is expected to cost less than this times the best
+_SECONDS_OF_TIMING = 1.0  # a shorter run is timed three times more
+_EXPECTED_RUNS = 20  # for the progress bar
+
+
+class Speedup(NamedTuple):
+    """The comparison with the refined solver.
+
+    Attributes:
+        figure: What results.json holds as `speedup`.
+        runs: What it holds as `refinement`: the runs on which the figure rests.
+        seconds_saved: By one corrected sample, up to the horizon.
+    """
+
+    figure: dict[str, Any]
+    runs: list[dict[str, Any]]
+    seconds_saved: float
+
+
+def measure_speedup(
+    experiment: Experiment,
+    corrected: Scheme,
+    splits: Splits,
+    bench: Bench,
+    compiler: Compiler | None = None,
+    allowance: float = math.inf,
+) -> Speedup:
+    """Compare `corrected` with the refined solver.
+
+    Args:
+        compiler: For the correction. The solver is timed as it stands.
+        allowance: About how many seconds the rival's runs may take. Where all the test samples
+            would take longer, the first few are used.
+    """
+    solver, problem, test = experiment.integrator, bench.problem, splits.test
+    few = splits.validation.first(min(experiment.search.samples, _EXPLORED_SAMPLES))
+    if solver.takes_own_steps:  # it does best in one call, so all are judged at the horizon alone
+        few, test = few.ends(), test.ends()
+    plain = Family(PLAIN, solver, problem, test.steps)
+    contest = _Contest(bench, test, corrected, plain, compiler, experiment.compare.refine)
+    with Progress("Refining the solver", _EXPECTED_RUNS) as progress:
+        if contest.bare.matches(contest.target):
+            return contest.result()
+        target = measured(bench, corrected, few, compiler)
+        exploring = _SHARE_OF_EXPLORING * allowance
+        most_seconds = experiment.compare.refine * target.seconds
+        exploration = Exploration(solver, bench, few, target, most_seconds, exploring, progress)
+        families = exploration.families()
+        costs = [exploration.expected_seconds(family) / target.seconds for family in families]
+
+        seconds = min(costs[0], experiment.compare.refine) * contest.target.seconds
+        affordable = len(test.u) * min(_SHARE_OF_FIRST_RUN * allowance / seconds, 1)
+        if (samples := max(int(affordable), _FEWEST_TEST_SAMPLES)) < len(test.u):
+            contest = replace(contest, truth=test.first(samples))
+        contest.allowance = (1 - _SHARE_OF_EXPLORING) * allowance
+        for family, cost in zip(families, costs, strict=True):
+            if family is families[0] or cost < _WORTH_A_RUN * contest.cheapest_match():
+                level = exploration.expected_level(family, _AIM * target.error)
+                # The runs on validation say what the first one here will cost.
+                last = family.runs[-1]
+                last = last._replace(seconds=last.seconds / target.seconds * contest.target.seconds)
+                contest.close_in(replace(family, frames=test.steps), level, last, progress)
+    return contest.result()
+
+
+@dataclass
+class _Contest:
+    """The corrected scheme and its rivals, on the same test samples.
+
+    Attributes:
+        most_cost: No rival is run that would cost more than this many times the corrected scheme.
+        allowance: The seconds that are left for the rivals' runs.
+    """
+
+    bench: Bench
+    truth: Truth
+    corrected: Scheme
+    plain: Family
+    compiler: Compiler | None
+    most_cost: float
+    allowance: float = math.inf
+    runs: dict[str, list[Run]] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.target = self._timed(self.corrected)
+        self.bare = self._timed(self.plain.scheme(0))
+        self.runs = {PLAIN: [self.bare]}
+
+    def close_in(self, family: Family, level: float, known: Run, progress: Progress) -> None:
+        """Run the family from that level on, until one run is just as accurate as the target.
+
+        `known` is a run from which the first one's cost can be foreseen.
+        """
+        runs = self.runs.setdefault(family.name, [])
+        for _ in range(_MOST_RUNS):
+            chosen = self._affordable(family, level, known)
+            if chosen is None or not self._has_time_for(family.seconds_at(chosen, known)):
+                return
+            known = self._timed(family.scheme(chosen))._replace(level=chosen)
+            runs.append(known)
+            runs.sort(key=lambda run: run.level)
+            self.allowance -= known.seconds
+            progress.advance()
+            if (wanted := self._next_level(family)) is None:
+                return
+            level = wanted
+
+    def cheapest_match(self) -> float:
+        """The least cost at the target's error, relative to the target's. Infinite if unknown."""
+        return min(map(self._cost_at_equal_error, self.runs))
+
+    def result(self) -> Speedup:
+        """The figure, from the runs so far."""
+        target, name = self.target, min(self.runs, key=self._cost_at_equal_error)
+        short, rival = self._bracket(name)
+        if is_bound := rival is None:
+            # A bound rests on the best that was tried, since a wasteful scheme would inflate it.
+            rival = min((run for runs in self.runs.values() for run in runs), key=_inaccuracy)
+            times = rival.seconds / target.seconds
+        else:
+            times = self._cost_at_equal_error(name)
+        assert rival
+        beats_bare = not self.bare.matches(target)
+        if not beats_bare:  # whatever the noise in the timings says
+            rival, times = self.bare, min(self.bare.seconds / target.seconds, 1.0)
+        interpolated = beats_bare and not is_bound and short and _interpolates(short, rival, target)
+        figure = {
+            "times": times,
+            "rival": summary(rival.scheme),
+            "bound": is_bound,
+            "error": target.error,
+            "rival_error": rival.error,
+            "samples": len(self.truth.u),
+            "beats_bare_solver": beats_bare,
+            "interpolated": bool(interpolated),
+            "last_time_only": self.plain.integrator.takes_own_steps,
+        }
+        rows = [
+            {
+                "family": family,
+                "scheme": summary(run.scheme),
+                "error": run.error,
+                "diverged": run.diverged,
+                "cost": run.seconds / target.seconds,
+            }
+            for family, runs in {"corrector": [target], **self.runs}.items()
+            for run in runs
+        ]
+        return Speedup(figure, rows, (times - 1) * target.seconds / len(self.truth.u))
+
+    def _bracket(self, name: str) -> tuple[Run | None, Run | None]:
+        """The family's last run that falls short of the target, and its first that matches it."""
+        short = None
+        for run in self.runs[name]:
+            if run.matches(self.target):
+                return short or self.bare, run
+            short = run
+        return short, None
+
+    def _cost_at_equal_error(self, name: str) -> float:
+        """Relative to the target's, on a line between two runs in the logarithms of both."""
+        short, enough = self._bracket(name)
+        if enough is None:
+            return math.inf
+        seconds = enough.seconds
+        if short and _interpolates(short, enough, self.target):
+            share = _share_of_the_way(short, enough, self.target.error)
+            seconds = short.seconds * (enough.seconds / short.seconds) ** share
+        return seconds / self.target.seconds
+
+    def _next_level(self, family: Family) -> float | None:
+        """Where to run next. None if the family is known well enough."""
+        (short, enough), aim = self._bracket(family.name), _AIM * self.target.error
+        if enough is None:
+            assert short
+            change = family.level_for(aim, short) - short.level
+            if len(runs := self.runs[family.name]) > 1:
+                before = runs[-2]
+                if not short.cuts(before, 1):
+                    return None
+                if (
+                    not before.diverged and min(short.error, aim) > 0
+                ):  # these runs know the rate better
+                    change = (_share_of_the_way(before, short, aim) - 1) * (
+                        short.level - before.level
+                    )
+            return short.level + min(max(change, _LEAST_CHANGE), _MOST_CHANGE)
+        assert short
+        if enough.error > _CLOSE * self.target.error or enough.level - short.level < _LEAST_CHANGE:
+            return None
+        if _interpolates(short, enough, self.target):
+            return short.level + _share_of_the_way(short, enough, aim) * (
+                enough.level - short.level
+            )
+        halfway = (short.level + enough.level) / 2  # as at a limit of stability
+        return max(halfway, family.level_for(aim, enough), enough.level - 1)
+
+    def _affordable(self, family: Family, level: float, known: Run) -> float | None:
+        """A level near that one which is new, helps and is not too costly, if there is any."""
+        runs, (_, enough) = self.runs[family.name], self._bracket(family.name)
+        level = min(level, len(family.moves)) if family.stalled else level
+        while level > 0 and family.seconds_at(level, known) > self.most_cost * self.target.seconds:
+            level = max(level - _LEAST_CHANGE, 0)
+        if enough is None and runs and level <= runs[-1].level:
+            if family.stalled or level < runs[-1].level:
+                return None
+            level += _LEAST_CHANGE
+        # Steps and points come in whole numbers, so nearby levels may give the same scheme.
+        tried = [(run.scheme.dt, run.scheme.points) for run in runs]
+        while ((scheme := family.scheme(level)).dt, scheme.points) in tried:
+            level += _LEAST_CHANGE
+            if family.stalled or (enough and level >= enough.level):
+                return None
+        too_costly = family.seconds_at(level, known) > self.most_cost * self.target.seconds
+        return None if too_costly and level > 0 else level
+
+    def _has_time_for(self, seconds: float) -> bool:
+        """Until some rival is as accurate, the last run may go past the allowance."""
+        return self.allowance > (seconds if math.isfinite(self.cheapest_match()) else 0)
+
+    def _timed(self, scheme: Scheme) -> Run:
+        """A warm run. If it is short, its time is the median of three that keep no frames."""
+        u0, given = self.truth.u[:, 0], self.truth.given
+
+        def seconds(scheme: Scheme, step: int) -> float:
+            return self.bench.run(scheme, u0, [step], None, given, self.compiler).seconds
+
+        seconds(replace(scheme, dt=None), 1)
+        run = measured(self.bench, scheme, self.truth, self.compiler)
+        if run.seconds > _SECONDS_OF_TIMING or run.diverged == len(u0):
+            return run
+        return run._replace(seconds=median(seconds(scheme, self.truth.steps[-1]) for _ in range(3)))
+
+
+def _interpolates(short: Run, enough: Run, target: Run) -> bool:
+    """Whether the target's error lies on a stretch where more work gives less error."""
+    alike = short.diverged == enough.diverged == target.diverged
+    between = short.error > target.error >= enough.error > 0
+    return alike and between and enough.seconds > short.seconds
+
+
+def _share_of_the_way(short: Run, enough: Run, error: float) -> float:
+    return math.log(short.error / error) / math.log(short.error / enough.error)
+
+
+def _inaccuracy(run: Run) -> tuple[int, float]:
+    return run.diverged, -run.level if math.isnan(run.error) else run.error
