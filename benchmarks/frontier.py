@@ -19,8 +19,9 @@ from scorestab.data.splits import Truth
 from scorestab.evaluation.compare import correlated_until
 from scorestab.evaluation.journal import Journal
 from scorestab.evaluation.methods import classical_methods
-from scorestab.evaluation.trial import Bench, signature
+from scorestab.evaluation.trial import Bench
 from scorestab.experiment import LEARNED, Experiment
+from scorestab.fingerprint import fingerprint
 from scorestab.integrators import ETDRK4
 from scorestab.report.plots import palette, png
 from scorestab.stabilizers import ScoreStep
@@ -49,7 +50,7 @@ def kolmogorov() -> Iterator[tuple[str, str]]:
             outcome = bench.run(scheme, u0, test.steps)
             return 0 if outcome.diverged else correlated_until(bench, outcome.u, test)
 
-        return Journal(PLOT.with_name("journal"), digest(test.u)).remember(signature(scheme), run)
+        return Journal(PLOT.with_name("journal"), digest(test.u)).remember(fingerprint(scheme), run)
 
     def longest_stable_step(points: int) -> tuple[Scheme, float]:
         schemes = (Scheme(ETDRK4(), dt=frame / n, points=points, truncate=True) for n in count(6))

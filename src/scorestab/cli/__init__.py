@@ -13,6 +13,7 @@ from types import ModuleType
 
 from scorestab.cli.usage import TRAINING, command_parser
 from scorestab.errors import InputError, suggest
+from scorestab.fingerprint import running
 from scorestab.workers import staff
 
 _MODULES = {"list": "packages", "init": "packages", "simulate": "simulation"}
@@ -69,7 +70,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             f"Warning: {message}", file=sys.stderr
         )
         try:
-            with staff.for_a_command():
+            with staff.for_a_command(), running():
                 return _run(sys.argv[1:] if arguments is None else arguments)
         except InputError as error:
             message, status = str(error), 2

@@ -56,7 +56,7 @@ def write(corrector: Corrector, path: Path) -> None:
         "precision": problem.precision,
         "ranges": {name: asdict(span) for name, span in score.denoiser.ranges.items()},
         "values": {name: problem._value(name) for name in score.denoiser.ranges},
-        "integrator": registry.describe(corrector.scheme.integrator),
+        "integrator": registry.describe_or_name(corrector.scheme.integrator),
         "network": asdict(score.denoiser.architecture),
         "sigma": score.sigma,
         "eta": score.eta,
@@ -123,6 +123,8 @@ def require_storable(corrector: Corrector, own: Iterable[object]) -> None:
             cause = str(error).replace(str(path), "its file")
             raise InputError(f"The corrector could not be loaded again: {cause}") from error
     for old, new in zip(parts(corrector), parts(again), strict=True):
+        if new is old:  # the user's own object, which the file only names
+            continue
         if old and json.dumps(registry.describe(old)) != json.dumps(registry.describe(new)):
             raise InputError(
                 f"{type(old).__name__} comes back from a corrector file with other arguments. It "
@@ -158,7 +160,9 @@ class _Components:
             with suppress(registry.OwnCodeError):
                 return registry.build(kind, spec)
         namesakes = [c for c in self._own if type(c).__name__ == _short(name)]
-        exact = [c for c in namesakes if registry.describe(c)["init_args"] == spec["init_args"]]
+        exact = [
+            c for c in namesakes if registry.describe_or_name(c)["init_args"] == spec["init_args"]
+        ]
         return next(iter(exact + namesakes), None)
 
 

@@ -9,9 +9,10 @@ from torch import Tensor
 from scorestab.errors import InputError, require_positive
 from scorestab.grid import Grid
 from scorestab.grid.boundaries import AXES
+from scorestab.plain_numbers import PlainSettings
 
 
-class Equation:
+class Equation(PlainSettings):
     """A PDE. It offers a form by having that form's methods.
 
     Attributes:

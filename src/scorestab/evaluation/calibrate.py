@@ -10,8 +10,9 @@ from scorestab.correction.corrector import Corrector
 from scorestab.data.drawing import VALIDATION
 from scorestab.data.solutions import updates
 from scorestab.data.splits import Splits
-from scorestab.evaluation.trial import Bench, signature
+from scorestab.evaluation.trial import Bench
 from scorestab.experiment import Experiment
+from scorestab.fingerprint import fingerprint
 from scorestab.integrators import Function
 from scorestab.progress import track
 from scorestab.sampling import spread
@@ -27,7 +28,7 @@ _UPDATES = 1e8  # of the reference, for each of the two sets of starts
 def calibrated(
     corrector: Corrector, experiment: Experiment, splits: Splits, bench: Bench
 ) -> Corrector:
-    key = "calibration", signature(corrector.scheme)
+    key = "calibration", fingerprint(corrector.scheme)
     found = bench.journal.remember(key, lambda: _calibration(corrector, experiment, splits, bench))
     return replace(corrector, calibration=Calibration(*found))
 

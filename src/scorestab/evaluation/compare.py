@@ -18,9 +18,10 @@ from scorestab.evaluation.long_run import long_run
 from scorestab.evaluation.methods import Method, summary
 from scorestab.evaluation.speedup import measure_speedup
 from scorestab.evaluation.sweep import sweep
-from scorestab.evaluation.trial import Bench, Outcome, signature
+from scorestab.evaluation.trial import Bench, Outcome
 from scorestab.evaluation.verdict import glance, verdict
 from scorestab.experiment import Experiment
+from scorestab.fingerprint import fingerprint
 from scorestab.fixed_fields import cleaned, with_fixed
 from scorestab.given import Given
 from scorestab.metrics.base import measure
@@ -98,14 +99,14 @@ def compare(
         if isinstance(method, str):
             rows = [_not_applicable(method)] * len(groups)
         else:
-            key = ("test", signature(method))
+            key = ("test", fingerprint(method))
             rows, traces[name] = bench.journal.remember(key, lambda: evaluate(name, method))  # noqa: B023
         for table, row in zip(tables, rows, strict=True):
             table[name] = row
 
     allowance = from_first_rank(lambda: max(_SHARE_OF_SPEEDUP * (fit_seconds or 0), _LEAST_SECONDS))
     speedup, tried, saving = bench.journal.remember(
-        ("speed-up", signature(saved.scheme)),
+        ("speed-up", fingerprint(saved.scheme)),
         lambda: [*measure_speedup(experiment, saved.scheme, splits, bench, compiler, allowance)],
     )
     results = {
@@ -131,7 +132,7 @@ def compare(
         },
         "ranges": {name: asdict(span) for name, span in experiment.ranges.items()},
         "sweep": bench.journal.remember(
-            ("sweep", signature(saved.scheme)),
+            ("sweep", fingerprint(saved.scheme)),
             lambda: sweep(experiment, saved.scheme, splits, bench),
         ),
         "methods": tables[0],
@@ -140,7 +141,7 @@ def compare(
             for name, size, table in zip(splits.cases, sizes[1:], tables[1:], strict=True)
         },
         "long_run": bench.journal.remember(
-            ("long run", signature(saved.scheme)),
+            ("long run", fingerprint(saved.scheme)),
             lambda: long_run(experiment.compare, saved, everything, splits.train, bench),
         ),
     }

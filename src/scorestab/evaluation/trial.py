@@ -12,14 +12,13 @@ from scorestab.compiling import Compiler
 from scorestab.data.splits import Truth
 from scorestab.evaluation.grade import cost
 from scorestab.evaluation.journal import Journal
+from scorestab.fingerprint import fingerprint
 from scorestab.given import NOTHING, Given
-from scorestab.integrators import Integrator
 from scorestab.parallel import shared_map, world_size
 from scorestab.problem import Problem
 from scorestab.progress import Progress
 from scorestab.rollout import rollout
 from scorestab.scheme import Scheme
-from scorestab.stabilizers import ScoreStep
 from scorestab.timing import clock
 
 Grade = dict[str, float]
@@ -102,7 +101,7 @@ class Bench:
     def try_out(self, scheme: Scheme, truth: Truth) -> dict[str, float]:
         """`grade`, remembered."""
         return self.journal.remember(
-            ("grade", signature(scheme), truth.u.shape, truth.given.groups()),
+            ("grade", fingerprint(scheme), truth.u.shape, truth.given.groups()),
             lambda: self.grade(
                 self.run(scheme, truth.u[:, 0], truth.steps, given=truth.given), truth
             ),
@@ -117,7 +116,7 @@ class Bench:
             steps = round(
                 truth.steps[-1] * self.problem.dt / scheme.own_dt(self.problem, truth.steps)
             )
-            if (key := signature(scheme)) not in paid:
+            if (key := fingerprint(scheme)) not in paid:
                 if len(truth.u) * steps > left:
                     return dict.fromkeys(("error", "diverged", "cost"), math.inf)
                 left -= len(truth.u) * steps
@@ -125,22 +124,3 @@ class Bench:
             return self.try_out(scheme, truth)
 
         return grade
-
-
-def signature(scheme: Scheme) -> str:
-    """Text that differs between any two schemes of one experiment, their weights included."""
-
-    def identify(part: object) -> object:
-        settings = {k: _name(v) if callable(v) else v for k, v in vars(part).items()}
-        settings |= {k: identify(v) for k, v in settings.items() if isinstance(v, Integrator)}
-        if isinstance(part, ScoreStep):
-            del settings["denoiser"]  # its module's name, which may change while its weights do not
-            settings["weights"] = part.denoiser.digest().hex()
-        return type(part).__name__, settings
-
-    parts = [identify(part) for part in (scheme.integrator, *scheme.stabilizers)]
-    return repr((parts, scheme.dt, scheme.points))
-
-
-def _name(function: object) -> str:
-    return f"{getattr(function, '__module__', '')}.{getattr(function, '__qualname__', '')}"

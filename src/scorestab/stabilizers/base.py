@@ -4,10 +4,11 @@ from typing import Self
 
 from torch import Tensor
 
+from scorestab.plain_numbers import PlainSettings
 from scorestab.problem import Problem, Update
 
 
-class Stabilizer(ABC):
+class Stabilizer(PlainSettings, ABC):
     """A map from a provisional state to a better one.
 
     Attributes:

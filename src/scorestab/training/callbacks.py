@@ -10,7 +10,6 @@ import scorestab
 from scorestab import files
 from scorestab.correction import file as corrector_file
 from scorestab.correction.corrector import Corrector
-from scorestab.data import cache
 from scorestab.data.probe import probe
 from scorestab.equations.base import by_field
 from scorestab.evaluation.calibrate import calibrated
@@ -20,6 +19,7 @@ from scorestab.evaluation.methods import Method, classical_methods, fixed_method
 from scorestab.evaluation.trial import Bench
 from scorestab.evaluation.tune import tune_score
 from scorestab.experiment import Experiment
+from scorestab.fingerprint import fingerprint
 from scorestab.metrics.stability import drifts
 from scorestab.parallel import shared_map, world_size
 from scorestab.progress import say, track
@@ -171,7 +171,7 @@ class Rollouts(Callback):
         if self._journal is None:
             # What was found before the user's equation or step was edited no longer holds.
             steps = probe(experiment.problem, Scheme(experiment.integrator), truth.first(2))
-            subject = cache.digest(truth.u), cache.digest(steps), len(learner.splits.test.u)
+            subject = fingerprint(experiment.problem, truth.u, steps, len(learner.splits.test.u))
             self._journal = Journal(self._folder / "checkpoints" / "journal", subject)
         return Bench(
             experiment.problem,
