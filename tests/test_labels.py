@@ -116,7 +116,7 @@ def test_solve_goes_on_from_its_own_frames_and_takes_a_sweep():
 def test_what_models_call_their_axes(dimensions, expected):
     names = dimensions.split()
     named = name_axes(names, [{}] * len(names), [5] * len(names))
-    assert named == {axis: n for n, axis in enumerate(expected.split()) if axis != "-"}
+    assert named == {n: axis for n, axis in enumerate(expected.split()) if axis != "-"}
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from scorestab import arrays, caller
 from scorestab.compiling import Compiler
 from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError
+from scorestab.fingerprint import running
 from scorestab.fixed_fields import as_fixed, cleaned, require_unmasked, with_fixed
 from scorestab.given import Given
 from scorestab.labels.orientation import Orientation, orient
@@ -30,6 +31,7 @@ class Solution(NamedTuple):
 
 
 @own_settings()
+@running()
 def solve(
     problem: Problem,
     scheme: Scheme,
@@ -124,6 +126,6 @@ def _labelled_frames(u0: Any, orientation: Orientation, u: Tensor, t: np.ndarray
     samples = [u0.dims[position] for position in orientation.samples]
     channel = [] if orientation.channel is None else [u0.dims[orientation.channel]]
     frames = frames.assign_coords(time=t).transpose(*samples, "time", *channel, ...)
-    if not channel:
+    if not channel and "channel" not in samples:
         frames = frames.expand_dims("channel", len(samples) + 1)
     return frames if samples else frames.expand_dims("sample")

@@ -88,3 +88,24 @@ def test_columns_with_no_header_that_form_a_lattice(refusal):
 def test_what_is_unclear_is_named(refusal, content, message):
     Path("f.csv").write_text(content)
     assert message in refusal("inspect f.csv")
+
+
+@pytest.mark.parametrize("units", ["ms,m,K", "[ms],[m],[K]", "(ms),(m),(-)", "ms,1,", "# ms,m,K"])
+def test_a_row_of_units_below_the_header(units):
+    Path("f.csv").write_text(f"t,x,u\n{units}\n" + LONG.to_csv(index=False, header=False))
+    archive, u = read("f.csv")
+    np.testing.assert_allclose(u, U)
+    np.testing.assert_allclose(archive.times, T / 1000)
+
+
+@pytest.mark.parametrize("row", ["0,0,******", "****,0,1", "0,0,", "0,0,1.2.3", "0,0.5*******"])
+@pytest.mark.parametrize("header", ["t,x,u\n", "Run 7\nt,x,u\n"])
+def test_a_bad_first_row_is_no_header(refusal, header, row):
+    Path("f.csv").write_text(f"{header}{row}\n" + LONG[1:].to_csv(index=False, header=False))
+    assert f"line {header.count(chr(10)) + 1}: expected 3 numbers" in refusal("inspect f.csv")
+
+
+@pytest.mark.parametrize("title", ["12 points", "*** run 7 ***", "12"])
+def test_a_title_with_a_number_is_no_bad_row(title):
+    np.savetxt("f", np.c_[X, U[0]], header=title, comments="")
+    np.testing.assert_allclose(read("f", axes="x,t")[1], U[:1])

@@ -13,7 +13,14 @@ from scorestab.cli.loading import (
     named_experiment,
     reading_options,
 )
-from scorestab.cli.retarget import with_overrides
+from scorestab.cli.overrides import (
+    PROBLEM_AND_PARTS,
+    READING,
+    VALIDATION,
+    overrides_of,
+    require_used,
+)
+from scorestab.cli.retarget import warn_of_another_problem, with_overrides
 from scorestab.correction import file as corrector_file
 from scorestab.errors import InputError
 from scorestab.evaluation.calibrate import calibrated
@@ -24,6 +31,7 @@ from scorestab.evaluation.tune import tune_score
 
 def run_inspect(options: Namespace) -> None:
     experiment = named_experiment(options)
+    require_used(options, [*PROBLEM_AND_PARTS, *READING], "inspect")
     found = inspection(
         options.file, reading_options(options, experiment.data if experiment else None), experiment
     )
@@ -35,7 +43,10 @@ def run_inspect(options: Namespace) -> None:
 def run_tune(options: Namespace) -> None:
     files.require_new(options.out, options.overwrite)
     corrector, experiment = corrector_with_experiment(options)
+    require_used(options, [*PROBLEM_AND_PARTS, *VALIDATION, "search", "calls"], "tune")
     if options.dt is not None:
+        if any(override.key == "problem.dt" for override in overrides_of(options)):
+            raise InputError("Give either --dt or --problem.dt.")
         experiment.problem = replace(experiment.problem, dt=options.dt)
     corrector.problem, corrector.integrator = experiment.problem, experiment.integrator
     splits, bench = experiment.splits(), Bench(experiment.problem)
@@ -63,6 +74,8 @@ def run_diagnose(options: Namespace) -> None:
     corrector, experiment = corrector_with_experiment(options)
     if corrector.problem.equation.fixed or (experiment.ranges and experiment.data.path):
         raise InputError("diagnose does not take fixed fields, nor ranges with data files.")
+    of_the_corrector = [x for x in overrides_of(options) if not x.is_under(*VALIDATION)]
+    corrector = with_overrides(corrector, experiment, of_the_corrector)
     experiment.problem, experiment.ranges = corrector.problem, {}
     found = diagnose(corrector, experiment.splits().validation, experiment.reference)
     files.write(options.out, plot(found))
@@ -84,7 +97,7 @@ def run_export(options: Namespace) -> None:
     written = c.paths(options.out) if in_c else [options.out]
     for path in written:
         files.require_new(path, options.overwrite)
-    experiment = named_experiment(options) if options.config or not in_c else None
+    experiment = named_experiment(options) if options.config else None
     with warnings.catch_warnings():
         if in_c:
             warnings.filterwarnings("error", "scorestab: .* is left out", RuntimeWarning)
@@ -95,8 +108,11 @@ def run_export(options: Namespace) -> None:
             raise InputError(
                 f"{part} needs your own code: name its config with --config."
             ) from None
+    if experiment:
+        warn_of_another_problem(corrector, experiment, options)
+    corrector = with_overrides(corrector, experiment, overrides_of(options))
     if in_c:
-        instructions = c.export(with_overrides(corrector, options), options.out)
+        instructions = c.export(corrector, options.out)
     else:
         from scorestab.export.onnx import export
 

@@ -47,7 +47,7 @@ def inspection(source: str, reading: Reading, experiment: Experiment | None) -> 
 
 
 def _sources(archive: Archive, reading: Reading) -> dict[str, str]:
-    given, axes = archive.layout.sources, SPACE[: len(archive.points)]
+    given, axes = archive.layout.clues.sources, SPACE[: len(archive.points)]
     place = "the config, since the file has no coordinates"
     if archive.grid:
         place = " and ".join(given.get(axis, f"x again, for {axis}") for axis in axes)
@@ -82,7 +82,8 @@ def lines(found: dict[str, Any]) -> list[str]:
     shown = []
     for key, value in found.items():
         if key not in ("warnings", "sources") and (value is not None or key != "cause"):
-            text = "unknown" if value is None else format(value, ".4g" * isinstance(value, float))
+            text = f"{value:.4g}" if isinstance(value, float) else str(value)
+            text = "unknown" if value is None else text
             source = f"from {found['sources'][key]}" if key in found["sources"] else ""
             shown.append(f"{key.replace('_', ' '):<18} {text:<10} {source}".rstrip())
     return shown

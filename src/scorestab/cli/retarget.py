@@ -1,51 +1,56 @@
-"""`simulate` with a corrector on another problem than the one that it was trained on."""
+"""A corrector under a command's overrides, and so on another problem than it was trained on.
+
+The changes are the arguments of `Corrector.on` as plain values, which `simulate` keeps in its
+output: `grid`, `dt`, the coefficients under `equation`, and also `precision`.
+"""
 
 import math
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import asdict, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
 from scorestab.cli.config import parse_yaml
-from scorestab.cli.parser import options as split_options
+from scorestab.cli.overrides import Override, overrides_of
 from scorestab.correction.corrector import Corrector
 from scorestab.data.initial_states import initial_states, stored_points
 from scorestab.data.restart import stored_changes
 from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError, suggest
+from scorestab.experiment import Experiment
+from scorestab.fingerprint import fingerprint
 from scorestab.fixed_fields import cleaned, with_fixed
 from scorestab.grid import Grid
-from scorestab.problem import Problem
+from scorestab.progress import say
 from scorestab.reading.settings import Reading
+
+Changes = dict[str, Any]
 
 # Waves speed up as jumps break, so a start gets this share of the largest mean Courant number.
 _SHARE_AT_THE_START = 0.5
+_WORDS = ("boundary", "centring", "precision")  # the settings that are no numbers
 
 
 def retargeted(
-    corrector: Corrector, options: Namespace, reading: Reading
-) -> tuple[Corrector, dict[str, Any]]:
-    """The corrector under the command's overrides, and the arguments of `on` that lead to it."""
+    corrector: Corrector, experiment: Experiment | None, options: Namespace, reading: Reading
+) -> tuple[Corrector, Changes]:
+    """The corrector for `simulate`'s overrides and initial states, and the changes that give it."""
+    changes = _asked_changes(corrector, experiment, overrides_of(options))
     if options.resume:
-        changes = stored_changes(Path(options.resume))
-    else:
-        changes = _from_overrides(
-            corrector, options, partial(stored_points, options.initial, reading)
-        )
-    try:
-        moved = _on(corrector, changes)
-    except InputError as error:
-        if not options.resume:
-            raise
-        raise InputError(f"{options.resume} was made by another corrector. {error}") from error
-    if not options.resume and moved.scale_free:
-        u0, fixed = initial_states(options.initial, reading, moved.problem, options.fixed)
-        u0 = cleaned(with_fixed(moved.problem, fixed), u0)
-        require_admissible(moved.problem.equation, u0)
+        return _resumed(corrector, changes, Path(options.resume))
+    points = changes["grid"].get("points")
+    if corrector.local and not points:
+        points = stored_points(options.initial, reading, corrector.problem)
+    changes = _with_whole_grid(corrector, changes, points)
+    moved = _on(corrector, changes)
+    if moved.scale_free:
+        problem = moved.problem
+        u0, fixed, _ = initial_states(options.initial, reading, problem, options.fixed, quiet=True)
+        u0 = cleaned(with_fixed(problem, fixed), u0)
+        require_admissible(problem.equation, u0)
         changes["dt"] = changes.get("dt") or _step_for(moved, u0, options.every or options.until)
         moved = _on(corrector, changes)
         if complaint := moved._guard.without_shape().complaint(u0):
@@ -53,53 +58,118 @@ def retargeted(
     return moved, changes
 
 
-def is_movable(corrector: Corrector) -> bool:
-    return corrector.local or bool(corrector.score.denoiser.ranges)
-
-
-def with_overrides(corrector: Corrector, options: Namespace) -> Corrector:
-    if not options.overrides or (options.config and not is_movable(corrector)):
+def with_overrides(
+    corrector: Corrector, experiment: Experiment | None, overrides: Sequence[Override]
+) -> Corrector:
+    """The corrector under these overrides. One that it cannot take is refused."""
+    if not overrides:
         return corrector
-    return _on(corrector, _from_overrides(corrector, options, lambda p: list(p.grid.points)))
+    changes = _asked_changes(corrector, experiment, overrides)
+    return _on(corrector, _with_whole_grid(corrector, changes, changes["grid"].get("points")))
 
 
-def _on(corrector: Corrector, changes: dict[str, Any]) -> Corrector:
-    grid = Grid(**changes["grid"]) if "grid" in changes else None
-    return corrector.on(grid, changes.get("dt"), **changes.get("equation", {}))
-
-
-def _from_overrides(
-    corrector: Corrector, options: Namespace, default_points: Callable[[Problem], list[int]]
-) -> dict[str, Any]:
-    trained = corrector.problem.grid
-    given: dict[str, Any] = {"grid": {}, "equation": {}}
-    for option, text in split_options(options.overrides):
-        key = option.lstrip("-").replace(".init_args", "")
-        argument = key.removeprefix("integrator.").removeprefix("arguments.")
-        if key.startswith("integrator.") and argument in corrector.score.denoiser.ranges:
-            key = f"problem.equation.{argument}"  # `on` takes both alike
-        section, _, name = key.removeprefix("problem.").partition(".")
-        known = key == "problem.dt" or (section in given and name and key.startswith("problem."))
-        if not known or text is None:
-            if not options.config:
-                raise InputError(f"{option} overrides a config, so it needs --config.")
+def warn_of_another_problem(
+    corrector: Corrector, experiment: Experiment, options: Namespace
+) -> None:
+    """Say so if a config, which only supplies the user's code, describes another problem."""
+    overrides = overrides_of(options)
+    for name in ("equation", "grid", "dt"):
+        if any(override.is_under(f"problem.{name}") for override in overrides):
             continue
-        (value,) = parse_yaml(f"[{text}]", option)
-        if section == "grid" and name not in asdict(trained):
-            raise InputError(f"Unknown key '{key}'. {suggest(name, asdict(trained))}")
-        if name not in ("boundary", "centring") and isinstance(value, str | dict):
-            raise InputError(f"{option} takes a number, not {text}.")
-        (given[section] if name else given)[name or section] = value
+        if not _same(getattr(corrector.problem, name), getattr(experiment.problem, name)):
+            say(
+                f"Warning: the config's problem.{name} is not the corrector's, and is not used. To "
+                "change the corrector's, give an override."
+            )
 
-    grid = trained
-    if corrector.local:
-        points = given["grid"].get("points") or default_points(corrector.problem)
+
+def _resumed(corrector: Corrector, asked: Changes, path: Path) -> tuple[Corrector, Changes]:
+    """The corrector as the run in `path` had it. Overrides may only repeat that run's."""
+    stored = stored_changes(path)
+    try:
+        moved = _on(corrector, stored)
+    except InputError as error:
+        raise InputError(f"{path} was made by another corrector. {error}") from error
+    grid = asdict(moved.problem.grid) | asked["grid"]
+    equation = stored.get("equation", {}) | asked["equation"]
+    wanted = _on(corrector, stored | asked | {"grid": grid, "equation": equation}).problem
+    if not _same(wanted, moved.problem):
+        raise InputError(f"--resume goes on with the problem of {path}. Leave the overrides out.")
+    return moved, stored
+
+
+def _on(corrector: Corrector, changes: Changes) -> Corrector:
+    grid = Grid(**changes["grid"]) if "grid" in changes else None
+    moved = corrector.on(grid, changes.get("dt"), **changes.get("equation", {}))
+    precision = changes.get("precision", moved.problem.precision)
+    if precision not in ("float32", "float64"):
+        raise InputError(f"--problem.precision is float32 or float64, not {precision}.")
+    return replace(moved, problem=replace(moved.problem, precision=precision))
+
+
+def _asked_changes(
+    corrector: Corrector, experiment: Experiment | None, overrides: Sequence[Override]
+) -> Changes:
+    """The changes that the overrides state, with only those keys of the grid that they name."""
+    changes: Changes = {"grid": {}, "equation": {}}
+    for override in overrides:
+        option, key, text = override
+        argument = key.removeprefix("integrator.").removeprefix("arguments.")
+        if override.is_under("integrator") and argument in corrector.score.denoiser.ranges:
+            key = f"problem.equation.{argument}"  # `on` takes both alike
+        elif experiment and _is_in_force(override, corrector, experiment):
+            continue
+        section, _, name = key.removeprefix("problem.").partition(".")
+        is_setting = section in (("grid", "equation") if name else ("dt", "precision"))
+        if not (key.startswith("problem.") and is_setting and text is not None):
+            raise InputError(
+                f"{option} cannot change a trained corrector. Only --problem.dt, "
+                "--problem.precision, --problem.grid.KEY and the equation's coefficients can."
+                + ("" if experiment else " For your own code, it needs --config.")
+            )
+        keys_of_a_grid = asdict(corrector.problem.grid)
+        if section == "grid" and name not in keys_of_a_grid:
+            raise InputError(f"Unknown key '{key}'. {suggest(name, keys_of_a_grid)}")
+        (value,) = parse_yaml(f"[{text}]", option)
+        if (name or section) not in _WORDS and isinstance(value, str | dict):
+            raise InputError(f"{option} takes a number, not {text}.")
+        (changes[section] if name else changes)[name or section] = value
+    return changes
+
+
+def _is_in_force(override: Override, corrector: Corrector, experiment: Experiment) -> bool:
+    """Whether the corrector has the very part that the config describes under this override.
+
+    It has, where the override repeats one of its training, or where the part is the user's own
+    code, which is taken from the config.
+    """
+    problem, finetune = experiment.problem, experiment.model.finetune
+    if override.key == "problem.grid":
+        return problem.grid == corrector.problem.grid
+    parts = {
+        "problem.equation": (problem.equation, corrector.problem.equation),
+        "integrator": (experiment.integrator, corrector.integrator),
+        "data.reference": (experiment.reference, corrector.fallback),
+        "model.dsm.after": (experiment.model.dsm.after, corrector.after),
+        "model.finetune.before": (finetune.before, corrector.before),
+        "model.finetune.after": (finetune.after, corrector.after),
+    }
+    return any(override.is_under(section) and _same(*pair) for section, pair in parts.items())
+
+
+def _same(first: object, second: object) -> bool:
+    return first is second or fingerprint(first) == fingerprint(second)
+
+
+def _with_whole_grid(corrector: Corrector, changes: Changes, points: Any) -> Changes:
+    """The changes with every key of the grid. A local corrector's keeps its spacing on `points`."""
+    grid = trained = corrector.problem.grid
+    if corrector.local and points:
         grid = trained.with_points(points, same_spacing=True)
         if corrector.scale_free:  # keep the domain's length in x, and the shape of the cells
             length = [extent * trained.length[0] / grid.length[0] for extent in grid.length]
             grid = replace(grid, length=tuple(length))
-    given["grid"] = asdict(grid) | given["grid"]
-    return given
+    return changes | {"grid": asdict(grid) | changes["grid"]}
 
 
 def _step_for(corrector: Corrector, u0: Tensor, frame: float) -> float:

@@ -12,7 +12,14 @@ from scorestab.cli.loading import (
     named_experiment,
     reading_options,
 )
-from scorestab.cli.retarget import is_movable, retargeted
+from scorestab.cli.overrides import (
+    PROBLEM_AND_PARTS,
+    READING,
+    VALIDATION,
+    overrides_of,
+    require_used,
+)
+from scorestab.cli.retarget import retargeted, warn_of_another_problem
 from scorestab.compiling import Compiler
 from scorestab.data.initial_states import initial_states
 from scorestab.data.restart import Restart
@@ -26,6 +33,8 @@ from scorestab.evaluation.watch import Watch
 from scorestab.experiment import Experiment
 from scorestab.fixed_fields import cleaned, with_fixed
 from scorestab.given import Given
+from scorestab.reading.settings import Reading
+from scorestab.reading.store import stored_grid
 from scorestab.scheme import Scheme
 
 _TUNED = ("tuned_filter", "classical_best")
@@ -33,30 +42,30 @@ _TUNED = ("tuned_filter", "classical_best")
 
 def run_simulate(options: Namespace) -> int:
     files.require_new(options.out, options.overwrite)
-    if options.resume and options.fixed:
-        raise InputError("--resume takes the fixed fields from that file. Leave --fixed out.")
-    if options.resume and options.resume.resolve() == options.out.resolve():
-        raise InputError(f"Writing to {options.out} would lose its frames. Choose another --out.")
-    if bool(options.corrector) == bool(options.method) or (options.method and not options.config):
-        raise InputError("Give either --corrector, or --config with --method.")
+    _require_agreeing_flags(options)
     experiment = named_experiment(options, options.method in _TUNED) if options.config else None
     corrector, changes = None, None
     if options.corrector:
-        corrector = named_corrector(options, experiment)
-        if is_movable(corrector) or not options.config:  # or else the overrides are the config's
-            corrector, changes = retargeted(corrector, options, reading_options(options))
+        trained = named_corrector(options, experiment)
+        corrector, changes = retargeted(trained, experiment, options, reading_options(options))
+        if experiment:
+            warn_of_another_problem(trained, experiment, options)
         problem, scheme = corrector.problem, corrector.scheme
     else:
         assert experiment is not None
+        require_used(options, _sections(options.method, experiment), f"--method {options.method}")
         problem, scheme = experiment.problem, _method(options.method, experiment)
         if options.method == "reference":
             problem = replace(problem, precision="float64")
     if options.resume:
         start = Restart.read(options.resume, maker(problem, scheme), problem.equation.fixed)
+        located = stored_grid(options.resume, problem.grid)
     else:
-        start = Restart(
-            *initial_states(options.initial, reading_options(options), problem, options.fixed)
-        )
+        reading = reading_options(options)
+        u0, fixed, located = initial_states(options.initial, reading, problem, options.fixed)
+        start = Restart(u0, fixed)
+        if any(override.key == "problem.grid.origin" for override in overrides_of(options)):
+            located = problem.grid
     steps = frame_steps(
         problem, options.until, options.every, start.frame.step if start.frame else 0
     )
@@ -71,7 +80,9 @@ def run_simulate(options: Namespace) -> int:
             quiet=not options.compile, steps=options.compile, always=options.compile
         )
     watch = Watch(corrector, audit=not options.no_audit) if corrector else None
-    summary = simulate(problem, scheme, start, steps, options.out, watch, compiler, changes)
+    summary = simulate(
+        problem, scheme, start, steps, options.out, watch, compiler, changes, located
+    )
     print(
         f"Wrote {options.out}: {len(summary.blowup_time)} sample(s), {len(steps)} frames "
         f"to t = {steps[-1] * problem.dt:g}."
@@ -89,6 +100,30 @@ def run_simulate(options: Namespace) -> int:
     return 3 if diverged else 0
 
 
+def _require_agreeing_flags(options: Namespace) -> None:
+    if options.resume and options.fixed:
+        raise InputError("--resume takes the fixed fields from that file. Leave --fixed out.")
+    for name in vars(Reading()) if options.resume else ():
+        if getattr(options, name) is not None:
+            raise InputError(f"--{name} says how to read --initial. With --resume, leave it out.")
+    if options.resume and options.resume.resolve() == options.out.resolve():
+        raise InputError(f"Writing to {options.out} would lose its frames. Choose another --out.")
+    if bool(options.corrector) == bool(options.method) or (options.method and not options.config):
+        raise InputError("Give either --corrector, or --config with --method.")
+    if options.compile and options.no_native:
+        raise InputError("--compile turns the correction into C too. Leave it or --no_native out.")
+
+
+def _sections(method: str, experiment: Experiment) -> list[str]:
+    """The sections of the config that have an effect on a classical method's run."""
+    sections = [*PROBLEM_AND_PARTS, "compare.methods", "data.path"]
+    if experiment.data.path:  # whose files may give the problem its channels and boundaries
+        sections += READING
+    if method in _TUNED:
+        sections += [*VALIDATION, "search", "calls"]
+    return sections
+
+
 def _method(name: str, experiment: Experiment) -> Scheme:
     known = methods.fixed_methods(experiment)
     known["reference"] = experiment.reference or "There is no data.reference in the config."
@@ -96,7 +131,7 @@ def _method(name: str, experiment: Experiment) -> Scheme:
         validation = experiment.splits().validation
         known = methods.classical_methods(experiment, validation, Bench(experiment.problem))
     if name not in known:
-        learned = "For a learned row, use --corrector. " * name.startswith("score")
+        learned = "For a learned row, use --corrector. " if name.startswith("score") else ""
         raise InputError(
             f"There is no method '{name}'. {learned}{suggest(name, {*known, *_TUNED})}"
         )

@@ -1,6 +1,6 @@
 """The user's files as training, validation and test sets on the solver's grid."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from scorestab.data.consistency import consistency
 from scorestab.data.frames import find_beat
 from scorestab.data.settings import Data
 from scorestab.data.splits import Splits, TrainingSet, Truth, thinned
-from scorestab.equations.fixed import Fixed, resampled
+from scorestab.equations.fixed import resampled
 from scorestab.errors import InputError
 from scorestab.fixed_fields import as_fixed
 from scorestab.given import Given
@@ -54,7 +54,9 @@ class OnGrid:
             values[name] = torch.tensor(found, dtype=torch.float64)
         return Given(start, values, self.fixed(samples))
 
-    def fixed(self, samples: Sequence[int], supplied: Fixed | None = None) -> dict[str, Tensor]:
+    def fixed(
+        self, samples: Sequence[int], supplied: Mapping[str, Any] | None = None
+    ) -> dict[str, Tensor]:
         """Each of the problem's fixed fields, from the files unless it is `supplied`."""
         problem, supplied = self.problem, supplied or {}
         stored = {
@@ -73,17 +75,30 @@ class OnGrid:
     def _theirs(self) -> Grid:
         return self.problem.grid.with_points(self.archive.points)
 
-    def _aligned(self, values: np.ndarray) -> Tensor:
-        u, grid = torch.from_numpy(values), self.problem.grid
-        if located := self.archive.grid:
-            # Line the two grids up, unless the equation does not care where the origin is.
-            free = self.problem.equation.shift_dims(grid)
-            for dim, ours, origin, dx in zip(
+    @property
+    def origin(self) -> tuple[float, ...]:
+        """Where the values that are read begin on each axis, in the file's own coordinates."""
+        located = self.archive.grid
+        if located is None:
+            return self.problem.grid.origin
+        axes = zip(located.origin, self._shifts, located.spacing, strict=True)
+        return tuple(origin - shift * dx for origin, shift, dx in axes)
+
+    @property
+    def _shifts(self) -> list[int]:
+        """By how many cells each periodic axis is rolled, where its origin matters."""
+        grid, located = self.problem.grid, self.archive.grid or self.problem.grid
+        free = self.problem.equation.shift_dims(grid)
+        return [
+            round((start - origin) / dx) if grid.periodic[dim] and dim not in free else 0
+            for dim, origin, start, dx in zip(
                 grid.dims, grid.origin, located.origin, located.spacing, strict=True
-            ):
-                fixed = dim in free or not grid.periodic[dim]
-                u = u if fixed else u.roll(round((origin - ours) / dx), dim)
-        return u
+            )
+        ]
+
+    def _aligned(self, values: np.ndarray) -> Tensor:
+        u, shifts = torch.from_numpy(values), self._shifts
+        return u.roll(shifts, self.problem.grid.dims) if any(shifts) else u
 
 
 def _require_times(archive: Archive) -> np.ndarray:
@@ -119,10 +134,18 @@ def _sound_samples(
 
 
 def split_files(
-    problem: Problem, data: Data, reference: Scheme | None, ranges: Ranges, quiet: bool = False
+    problem: Problem,
+    data: Data,
+    reference: Scheme | None,
+    ranges: Ranges,
+    quiet: bool = False,
+    solutions: Any = None,
 ) -> Splits:
-    """Split the files by trajectory or, with fewer than three, by time."""
-    archive = Archive(str(data.path), data, problem)
+    """Split the files by trajectory or, with fewer than three, by time.
+
+    `solutions` are data in memory, as `Archive` takes them, in place of `data.path`.
+    """
+    archive = Archive(str(data.path) if solutions is None else solutions, data, problem)
     checks.require_fit(archive, problem)
     stored = _require_times(archive)
     reference = None if ranges or problem.equation.fixed else reference  # too many to check

@@ -12,6 +12,7 @@ from scorestab.equations import Equation
 from scorestab.errors import InputError, require_positive
 from scorestab.grid import Grid
 from scorestab.labels.orientation import orient, staggering
+from scorestab.plain_numbers import PlainSettings
 
 Range = float | tuple[float, float]
 """A fixed value, or the two ends of a uniform distribution."""
@@ -27,7 +28,7 @@ def offset(grid: Grid, centre: float) -> Tensor:
     return (x - centre + length / 2) % length - length / 2 if grid.periodic[0] else x - centre
 
 
-class InitialCondition(ABC):
+class InitialCondition(PlainSettings, ABC):
     """One profile, or a random family of them."""
 
     @abstractmethod

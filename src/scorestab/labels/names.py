@@ -80,9 +80,10 @@ def name_axes(
     attributes: Sequence[Mapping[str, Any]],
     shape: Sequence[int],
     ndim: int | None = None,
-) -> dict[str, int]:
-    """The position of each axis that an array's labels identify.
+) -> dict[int, str]:
+    """By position, the meaning of each axis that an array's labels identify.
 
+    Several may count samples or channels.
     The axes of space are renamed x, y and z in that order, so a plane of x and z has x and y.
 
     Args:
@@ -97,19 +98,23 @@ def name_axes(
         axis or (hint if hint not in stated else None)
         for axis, hint in zip(stated, hinted, strict=True)
     ]
-    named = {axis: n for n, axis in enumerate(roles) if axis and roles.count(axis) == 1}
-    space = [named[axis] for axis in SPACE if axis in named]
+    others = {
+        n: axis
+        for n, axis in enumerate(roles)
+        if axis in ("sample", "channel") or (axis == "t" and roles.count(axis) == 1)
+    }
+    named = {axis: roles.index(axis) for axis in SPACE if roles.count(axis) == 1}
+    space = list(named.values())
     if len(space) != ndim:  # an axis of one point is the place of a slice
         space = [n for n in space if shape[n] > 1] or space[:1]
     all_are_named = all(axis or size == 1 for axis, size in zip(roles, shape, strict=True))
     if all_are_named or (len(space) >= ndim if ndim else "x" in named):
-        others = {axis: n for axis, n in named.items() if axis not in SPACE}
-        return others | dict(zip(SPACE, space, strict=False))
+        return others | dict(zip(space, SPACE, strict=False))
     # An axis of space is among the unnamed. The vertical is still the last.
     vertical = named.pop("z", None)
     if vertical is not None and ndim:
         named[SPACE[ndim - 1]] = vertical
-    return named
+    return others | {n: axis for axis, n in named.items()}
 
 
 def _stated_role(name: str | None, attributes: Mapping[str, Any]) -> str | None:

@@ -130,8 +130,9 @@ def _find_positions(u: Any, grid: Grid, has_channels: bool, subject: str) -> Ori
     names = [str(name) for name in u.dims]
     variables = u.coords.variables
     attributes: list[Any] = [variables[name].attrs if name in variables else {} for name in u.dims]
-    named = name_axes(names, attributes, u.shape, grid.ndim)
-    unnamed = [n for n in range(u.ndim) if n not in named.values()]
+    meanings = name_axes(names, attributes, u.shape, grid.ndim)
+    named = {axis: n for n, axis in meanings.items()}
+    unnamed = [n for n in range(u.ndim) if n not in meanings]
     if "channel" not in named and has_channels:  # a coordinate of words labels the channels
         worded = [n for n in unnamed if _is_worded(_coordinate(u, n))]
         if len(worded) == 1:

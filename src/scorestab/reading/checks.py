@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from scorestab.errors import InputError
-from scorestab.grid.boundaries import read_sides
+from scorestab.grid.boundaries import Side, read_sides
 from scorestab.labels.names import SPACE
 from scorestab.problem import Problem
 from scorestab.progress import track
 from scorestab.reading import seams
 from scorestab.reading.archive import Archive
+from scorestab.reading.irregular import MESH
 from scorestab.sampling import spread
 
 _VALUES_AT_ONCE = 2**22
@@ -50,6 +51,12 @@ def scan(archive: Archive, problem: Problem | None) -> Health:
     frames = spread(archive.frames, 8)
     u = np.concatenate([archive.read(sound[n], frames) for n in spread(len(sound), 8)])
     contradictions = _contradictions(archive, u, problem)
+    last = range(max(archive.frames - 4, 0), archive.frames)
+    if len(archive.points) == 1 and seams.is_scrambled(archive.read(sound[0], last)):
+        warnings.append(
+            f"{archive.name} looks like a flattened mesh, since neighbouring points have unrelated "
+            f"values. {MESH}"
+        )
     for axis, name in enumerate(SPACE[: len(archive.points)], start=2):
         jumps = np.abs(u - np.roll(u, 1, axis)).swapaxes(axis, -1)
         if contradictions or not archive.periodic[axis - 2] or jumps.shape[-1] <= 3:
@@ -63,30 +70,35 @@ def scan(archive: Archive, problem: Problem | None) -> Health:
 
 
 def stated_contradictions(archive: Archive, problem: Problem) -> list[str]:
-    """Between the boundaries that the files state and the problem's."""
+    """Where the boundaries that the files state are not the problem's."""
     if not (stated := archive.layout.boundary):
         return []
-    pairs = zip(
-        chain(*read_sides(stated, problem.grid.ndim)), chain(*problem.grid.sides), strict=True
-    )
-    # Its walls may hold a value, and its open sides any condition that has numbers.
-    if any(a.kind != b.kind and (a.kind == "periodic" or not b.amount) for a, b in pairs):
-        return [f"{archive.name} has the boundaries {stated}. Set problem.grid.boundary to that."]
-    return []
+    sides = chain(*read_sides(stated, problem.grid.ndim))
+    if all(map(_allows, sides, chain(*problem.grid.sides))):
+        return []
+    return [f"{archive.name} has the boundaries {stated}. Set problem.grid.boundary to that."]
+
+
+def _allows(stated: Side, declared: Side) -> bool:
+    if stated.amount:
+        return declared.kind == "value" and np.allclose(stated.amount, declared.amount, atol=0)
+    # A file's walls and open sides may hold any condition that has numbers.
+    return stated.kind == declared.kind or (stated.kind != "periodic" and bool(declared.amount))
 
 
 def _contradictions(archive: Archive, u: np.ndarray, problem: Problem | None) -> list[str]:
-    """Between the frames `u` and their boundaries."""
-    if problem and problem.grid.ndim != len(archive.points):
-        problem = None
-    if archive.layout.boundary:
-        return stated_contradictions(archive, problem) if problem else []
+    """Where the files, or their frames `u`, contradict the problem's boundaries."""
+    if problem and (problem.grid.ndim, problem.equation.channels) != (u.ndim - 2, u.shape[1]):
+        problem = None  # which has a message of its own
+    if problem and (stated := stated_contradictions(archive, problem)):
+        return stated
     found = []
     for axis, name in enumerate(SPACE[: len(archive.points)]):
         if archive.periodic[axis]:
-            if sign := seams.not_periodic(np.moveaxis(u, 2 + axis, -1)):
+            sign = seams.not_periodic(np.moveaxis(u, 2 + axis, -1))
+            if sign and not archive.layout.boundary:
                 found.append(f"{archive.name} does not look periodic in {name}: {sign}.")
-        elif problem and problem.equation.channels == archive.channels:
+        elif problem:
             for end in (0, 1):
                 if sign := seams.against_the_side(u, problem, axis, end):
                     found.append(
@@ -112,7 +124,10 @@ def require_same_field(archive: Archive, problem: Problem) -> None:
         "Set problem.equation to Unknown, with its `channels` and `complex`, or to an equation."
     )
     if len(archive.points) != grid.ndim:
-        raise InputError(f"{archive.name} is {len(archive.points)}D, but the grid is {grid.ndim}D.")
+        raise InputError(
+            f"{archive.name} is {len(archive.points)}D, but the grid is {grid.ndim}D. If its axes "
+            f"are not {','.join(archive.layout.parts[0].axes)}, give --axes (data.axes)."
+        )
     if archive.channels != equation.channels:
         raise InputError(
             f"{archive.name} has {archive.channels} channel(s), but the problem has "

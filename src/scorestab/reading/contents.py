@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from scorestab.errors import InputError
+from scorestab.labels.names import text
+from scorestab.reading.cf import decoded
 
 Index = tuple[Any, ...]
-_ENCODING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
-# What netCDF leaves where nothing was written. Bytes have no such value.
-_NEVER_WRITTEN = {"f": 9.969209968386869e36, "i2": -32767, "i4": -2147483647, "u2": 65535}
 
 
 @dataclass
@@ -34,6 +33,19 @@ class Array:
     dims: tuple[str | None, ...] = ()
     scales: tuple[str | None, ...] = ()
 
+    @property
+    def short_name(self) -> str:
+        return self.name.rpartition("/")[2]
+
+    @property
+    def is_mask(self) -> bool:
+        """Whether it holds booleans. Each container marks those as xarray does in netCDF."""
+        return text(self.attributes.get("dtype")) == "bool"
+
+    @property
+    def is_of_dedalus(self) -> bool:
+        return "grid_space" in self.attributes
+
     def read(self, index: Index = ()) -> np.ndarray:
         """In double precision, unpacked, and with NaN for what the file marks as missing."""
         with reading(self.path):
@@ -43,7 +55,7 @@ class Array:
                 return values[real] + 1j * values[imaginary]
             if values.dtype.kind == "c":
                 return values.astype(complex, order="C")
-            return _decoded(values, self.attributes)
+            return decoded(values, self.attributes)
 
     def _read(self, index: Index) -> np.ndarray:
         raise NotImplementedError
@@ -51,9 +63,9 @@ class Array:
 
 @dataclass
 class Held(Array):
-    """A small array that is already in memory."""
+    """An array that is already in memory, or an xarray variable."""
 
-    values: np.ndarray = field(kw_only=True)
+    values: Any = field(kw_only=True)
 
     @classmethod
     def of(cls, path: Path, name: str, values: Any, **attributes: Any) -> "Held":
@@ -82,12 +94,41 @@ class Mapped(Array):
 
 @dataclass
 class Contents:
-    """What a file holds. `kind` names its format, and `warnings` what was assumed of it."""
+    """What a file holds.
+
+    Attributes:
+        kind: The name of its format.
+        attributes: Those of each group, by its name. The root's is "".
+        warnings: What was assumed of it.
+        words: Its lists of strings, such as the names of channels.
+    """
 
     kind: str
     arrays: dict[str, Array]
     attributes: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    words: dict[str, list[str]] = field(default_factory=dict)
+
+    def scale(self, array: Array, position: int) -> Array | None:
+        """The coordinates that the file attaches to an axis of `array`."""
+        scale = self.arrays.get(array.scales[position] or "") if array.scales else None
+        return scale if scale and scale.shape == (array.shape[position],) else None
+
+    def inherited(self, array: Array, key: str) -> Any:
+        """The array's attribute, or else that of the nearest group that holds it."""
+        holders = [array.attributes, *(self.attributes.get(g, {}) for g in groups_of(array.name))]
+        return next((v for h in holders for k, v in h.items() if k.lower() == key.lower()), None)
+
+
+def groups_of(name: str) -> list[str]:
+    """The groups that hold the array of that name, the nearest first."""
+    parts = name.split("/")
+    return ["/".join(parts[:n]) for n in reversed(range(len(parts)))]
+
+
+def mask_mark(is_boolean: bool) -> dict[str, Any]:
+    """The attributes by which `Array.is_mask` knows an array of booleans."""
+    return {"dtype": "bool"} if is_boolean else {}
 
 
 @contextmanager
@@ -103,31 +144,6 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path} is truncated or damaged ({error}).") from error
 
 
-def text(value: Any) -> str:
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
-def _decoded(stored: np.ndarray, attributes: dict[str, Any]) -> np.ndarray:
-    """By the CF conventions. xarray applies most, but not the valid range or the default fill."""
-    values = stored
-    if encoding := {key: attributes[key] for key in _ENCODING if key in attributes}:
-        import xarray
-
-        packed = xarray.Dataset({"values": ("point", stored.ravel(), encoding)})
-        values = xarray.decode_cf(packed)["values"].to_numpy().reshape(stored.shape)
-    values = values.astype(float, order="C")
-    code = stored.dtype.kind if stored.dtype.kind == "f" else stored.dtype.str[1:]
-    if code == "f" and stored.itemsize > 2:
-        values[stored == _NEVER_WRITTEN["f"]] = np.nan
-    elif attributes.get("netcdf") and "_FillValue" not in encoding and code in _NEVER_WRITTEN:
-        values[stored == _NEVER_WRITTEN[code]] = np.nan
-    if {"valid_range", "valid_min", "valid_max"} & attributes.keys():
-        bounds = attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)
-        low, high = attributes.get("valid_range", bounds)
-        # The range is of the stored numbers, unless only the unpacked ones have its type.
-        unpacked = stored.dtype.kind != "f" and any(np.isfinite(x) and x % 1 for x in (low, high))
-        compared = values if unpacked else stored
-        values[(compared < low) | (compared > high)] = np.nan
-    return values
+def as_words(values: np.ndarray) -> list[str]:
+    """A list of strings, from one that may be stored as rows of single characters."""
+    return ["".join(map(text, np.atleast_1d(word))).strip() for word in values]

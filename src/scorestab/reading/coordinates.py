@@ -3,26 +3,20 @@
 import math
 import re
 from collections import Counter
-from contextlib import suppress
+from collections.abc import Container
 from dataclasses import dataclass, field
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 
 from scorestab.errors import InputError
-from scorestab.labels.names import COORDINATES, SPACE, is_coordinate, plain, role
-from scorestab.reading.contents import Array, Contents, Held, text
+from scorestab.labels.names import COORDINATES, is_coordinate, name_axes, plain, text
+from scorestab.problem import Problem
+from scorestab.reading import cf
+from scorestab.reading.contents import Array, Contents, Held, groups_of
 
 _LABELS = ("axes", "dims", "dimensions", "axisLabels", "_ARRAY_DIMENSIONS")
-_SECONDS = {
-    ("nanosecond", "ns"): 1e-9,
-    ("microsecond", "us", "µs", "μs", "usec"): 1e-6,
-    ("millisecond", "ms", "msec", "millisec"): 1e-3,
-    ("second", "s", "sec"): 1.0,
-    ("minute", "min"): 60.0,
-    ("hour", "h", "hr"): 3600.0,
-    ("day", "d"): 86400.0,
-}
 
 
 @dataclass
@@ -30,18 +24,28 @@ class Clues:
     """What is known of a field before any guess.
 
     Attributes:
-        named: The position of each axis that the file names.
+        named: The meaning of each axis that the file names, by its position.
+        scaled: The positions of unknown dimensions whose coordinates are more than a count.
+        values: The coordinates `t`, `x`, `y` and `z`, where the file has them.
         order: Pairs of axes, of which a meshgrid puts the first ahead of the second.
-        sources: Where each coordinate came from, in words.
-        epoch: The date from which the times count.
+        sources: Where each coordinate and the order of the axes came from, in words.
+        epoch: How long after 1970 the times begin to count.
+        time_unit: That of the times, if they could not be converted to seconds.
     """
 
-    named: dict[str, int] = field(default_factory=dict)
+    named: dict[int, str] = field(default_factory=dict)
+    scaled: list[int] = field(default_factory=list)
     values: dict[str, np.ndarray] = field(default_factory=dict)
     order: list[tuple[str, str]] = field(default_factory=list)
     sources: dict[str, str] = field(default_factory=dict)
-    epoch: np.datetime64 | None = None
+    epoch: timedelta | None = None
+    time_unit: str | None = None
     centring: Any = None
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return {axis: len(values) for axis, values in self.values.items()}
 
     def take(self, axis: str, array: Array, differing_is_fine: bool = False) -> int | None:
         """Note a coordinate, and return the axis of `array` along which it runs."""
@@ -50,26 +54,36 @@ class Clues:
             return None
         self.sources[axis] = f"'{array.name}'"
         if axis == "t":
-            unit, _, date = text(array.attributes.get("units", "")).strip().partition(" since ")
-            words = unit.lower(), unit.lower().removesuffix("s")
-            factor = next(
-                (f for word in words for names, f in _SECONDS.items() if word in names), 1
-            )
-            self.sources[axis] += f", from {unit} to seconds" * (factor != 1)
-            values, self.epoch = factor * values, _date(date)
+            unit, seconds, self.epoch = cf.time_unit(array.attributes)
+            self.time_unit = None if seconds else unit
+            if seconds and seconds != 1:
+                self.sources[axis] += f", from {unit} to seconds"
+                values = seconds * values
         self.centring = array.attributes.get("centring", self.centring)
         self.values[axis] = values
         return along
 
 
 def find_clues(
-    contents: Contents, array: Array, fields: list[str], timed: bool, ndim: int | None
+    contents: Contents, array: Array, fields: list[str], timed: bool, problem: Problem | None
 ) -> Clues:
-    """With `timed`, the user has given the frames' times. `ndim` is any problem's."""
-    clues = Clues(_named_axes(contents, array))
-    for axis, position in clues.named.items():
-        if axis in COORDINATES and (scale := scale_of(contents, array, position)):
+    """All that the file says of the axes of `array`, which is one of the solution's `fields`.
+
+    With `timed`, the user has given the frames' times.
+    """
+    if array.is_of_dedalus and not np.all(array.attributes["grid_space"]):
+        raise InputError(
+            f"'{array.name}' holds Dedalus's coefficients, and not values on a grid. Write it with "
+            "layout='g'."
+        )
+    ndim, ranges = (problem.grid.ndim, problem._arguments) if problem else (None, {})
+    clues = Clues(named_axes(contents, array, ndim, ranges))
+    for position in range(len(array.shape)):
+        scale, axis = contents.scale(array, position), clues.named.get(position)
+        if scale and axis in COORDINATES:
             clues.take(axis, scale)
+        elif scale and not axis and (np.diff(scale.read()) != 1).any():
+            clues.scaled.append(position)
     grids = {}
     for axis in [axis for axis in COORDINATES if axis not in clues.values]:
         found = _nearest(contents, array, axis, fields)
@@ -84,9 +98,11 @@ def find_clues(
         if shape == other and i < j
     ]
     for key in COORDINATES["t"]:
-        time = inherited(contents, array, key)
+        time = contents.inherited(array, key)
         if "t" not in clues.values and isinstance(time, int | float | np.number):
-            if "t" in clues.named or not (clues.named or clues.values or len(array.shape) == 1):
+            if "t" in clues.named.values() or not (
+                clues.named or clues.values or len(array.shape) == 1
+            ):
                 break  # it may as well be the end of a whole run
             clues.take("t", Held.of(array.path, key, time))
             clues.sources["t"] = f"the attribute '{key}'"
@@ -95,8 +111,8 @@ def find_clues(
 
 def _has_depth(array: Array, z: Array | None, clues: Clues, ndim: int | None) -> bool:
     """Whether `z` is a third axis of the field, and not the place of a slice, or another field."""
-    if ndim or "x" in clues.named:
-        return ndim == 3 or "z" in clues.named
+    if ndim or "x" in clues.named.values():
+        return ndim == 3 or "z" in clues.named.values()
     sizes = [len(values) for values in clues.values.values()]
     spare = Counter(array.shape) - Counter(sizes)
     return bool(
@@ -104,53 +120,25 @@ def _has_depth(array: Array, z: Array | None, clues: Clues, ndim: int | None) ->
     )
 
 
-def scale_of(contents: Contents, array: Array, position: int) -> Array | None:
-    scale = contents.arrays.get(array.scales[position] or "") if array.scales else None
-    return scale if scale and scale.shape == (array.shape[position],) else None
-
-
-def _named_axes(contents: Contents, array: Array) -> dict[str, int]:
-    roles: list[str | None] = []
-    for position, name in enumerate(array.dims):
-        scale = scale_of(contents, array, position)
-        about = scale.attributes if scale else {}
-        timelike = "t" if " since " in text(about.get("units", "")) else None
-        by_attributes = (role(text(about.get(key, ""))) for key in ("axis", "standard_name"))
-        roles.append(next(filter(None, (*by_attributes, role(name), timelike)), None))
-    if not any(roles):
-        labels = next(
-            (x for key in _LABELS if (x := inherited(contents, array, key)) is not None), ""
-        )
-        words = re.findall(r"\w+", " ".join(map(text, np.atleast_1d(labels))))
-        roles = [role(word) for word in [""] * (len(array.shape) - len(words)) + words]
-        if len(roles) > len(array.shape):
-            return {}
-        if words and not roles[0] and inherited(contents, array, "num_eqn") == array.shape[0]:
-            roles[0] = "channel"
-    named = {axis: n for n, axis in enumerate(roles) if axis and roles.count(axis) == 1}
-    # A slice has an axis of one point, and a plane may be that of x and z.
-    space = [axis for axis in SPACE if axis in named]
-    long = [axis for axis in space if array.shape[named[axis]] > 1] or space[:1]
-    if "x" not in space and any(
-        not axis and n > 1 for axis, n in zip(roles, array.shape, strict=True)
-    ):
-        return {axis: n for axis, n in named.items() if axis != "z"}  # x may be among the unnamed
-    others = {axis: n for axis, n in named.items() if axis not in space}
-    return others | {new: named[old] for new, old in zip(SPACE, long, strict=False)}
-
-
-def inherited(contents: Contents, array: Array, key: str) -> Any:
-    """The array's attribute, or else that of the nearest group that holds it."""
-    holders = [array.attributes, *(contents.attributes.get(g, {}) for g in groups_of(array.name))]
-    return next(
-        (v for holder in holders for k, v in holder.items() if k.lower() == key.lower()), None
-    )
-
-
-def groups_of(name: str) -> list[str]:
-    """Those that hold it, the nearest first."""
-    parts = name.split("/")
-    return ["/".join(parts[:n]) for n in reversed(range(len(parts)))]
+def named_axes(
+    contents: Contents, array: Array, ndim: int | None, ranges: Container[str] = ()
+) -> dict[int, str]:
+    """By position, the axes that the array's dimensions name, or else an attribute."""
+    rank = len(array.shape)
+    # A dimension that is named after a parameter with a range is that of a sweep.
+    dims = ["sample" if name and name.split("/")[-1] in ranges else name for name in array.dims]
+    scales = [None if name == "sample" else contents.scale(array, n) for n, name in enumerate(dims)]
+    attributes = [scale.attributes if scale else {} for scale in scales]
+    if dims and (named := name_axes(dims, attributes, array.shape, ndim)):
+        return named
+    labels = next((x for key in _LABELS if (x := contents.inherited(array, key)) is not None), "")
+    words = re.findall(r"\w+", " ".join(map(text, np.atleast_1d(labels))))
+    if not 0 < len(words) <= rank:
+        return {}
+    dims = [*[None] * (rank - len(words)), *words]
+    if not dims[0] and contents.inherited(array, "num_eqn") == array.shape[0]:  # PyClaw's
+        dims[0] = "channel"
+    return name_axes(dims, [{}] * rank, array.shape, ndim)
 
 
 def _nearest(contents: Contents, array: Array, axis: str, fields: list[str]) -> Array | None:
@@ -213,12 +201,3 @@ def _line(array: Array, differing_is_fine: bool) -> tuple[np.ndarray | None, int
             "those that share them, or interpolate."
         )
     return None, None
-
-
-def _date(words: str) -> np.datetime64 | None:
-    if words:
-        import pandas
-
-        with suppress(ValueError):  # as in another calendar
-            return pandas.Timestamp(words).to_datetime64()
-    return None

@@ -1,4 +1,4 @@
-"""Registered readers, each of which opens a path as an `xarray.Dataset`. Zarr and VTK are two."""
+"""Data as an `xarray.Dataset`: the user's own, or one from a registered reader, such as Zarr's."""
 
 import json
 import os
@@ -10,12 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from scorestab import registry
+from scorestab import arrays, registry
 from scorestab.errors import InputError
 from scorestab.labels.names import SPACE
-from scorestab.reading.contents import Array, Contents, Held, Index
+from scorestab.reading import cf
+from scorestab.reading.contents import Array, Contents, Held, Index, as_words, mask_mark
+from scorestab.reading.irregular import MESH
 
 ZARR_METADATA = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
+IN_MEMORY = Path("solutions")
+"""What messages call data that came from no file."""
 
 
 def reader_for(path: Path) -> str | None:
@@ -36,21 +40,61 @@ class _Variable(Array):
 
 
 def open_dataset(path: Path, reader: str) -> Contents:
-    dataset, arrays = _dataset(path, reader), dict[str, Array]()
-    for name, variable in dataset.variables.items():
-        if (kind := variable.dtype.kind) in "fciu":
-            dims = tuple(map(str, variable.dims))
-            arrays[name] = _Variable(
-                path, name, variable.shape, variable.attrs, dims, dims, reader=reader
+    return _contents(_dataset(path, reader), path, reader)
+
+
+def open_memory(source: Any, ndim: int | None) -> Contents:
+    """The contents of a Dataset, a DataArray, or a bare array [sample, time, channel, *space].
+
+    A bare array may lack the axis of channels, if the number of axes of space is known.
+    """
+    import xarray
+
+    if not isinstance(source, xarray.Dataset | xarray.DataArray):
+        values = arrays.to_tensor(source, copy=False).numpy(force=True)
+        space = SPACE[: ndim or max(values.ndim - 3, 1)]
+        if values.ndim - len(space) not in (2, 3):
+            raise InputError(
+                f"The solutions have the shape {list(values.shape)}, but need the axes "
+                f"[sample, time, channel, {', '.join(space)}]."
             )
-        elif kind in "mM":
-            times = variable.to_numpy()
-            first = times.ravel()[0] if kind == "M" else np.timedelta64(0)
-            seconds = (times - first) / np.timedelta64(1, "s")
-            arrays[name] = Held.of(
-                path, name, seconds, units="s" + f" since {first}" * (kind == "M")
-            )
-    return Contents(reader, arrays, {"": dict(dataset.attrs)})
+        leading = ("sample", "t", "channel")[: values.ndim - len(space)]
+        source = xarray.DataArray(values, dims=(*leading, *space))
+    if isinstance(source, xarray.DataArray):
+        source = source.to_dataset(name="u" if source.name is None else source.name)
+    return _contents(source, IN_MEMORY, None)
+
+
+def _contents(dataset: Any, path: Path, reader: str | None) -> Contents:
+    """A reader's variables are opened again when read, so that they hold no handle."""
+    contents = Contents(reader or "xarray", {}, {"": dict(dataset.attrs)})
+    for key, variable in dataset.variables.items():
+        name, dims, kind = str(key), tuple(map(str, variable.dims)), variable.dtype.kind
+        attributes = variable.attrs | mask_mark(kind == "b")
+        if variable.encoding.keys() & cf.PACKING:  # the range is of numbers since unpacked
+            attributes = {key: value for key, value in attributes.items() if key not in cf.VALID}
+        about = path, name, variable.shape, attributes, dims, dims
+        if kind in "bfciu" and reader:
+            contents.arrays[name] = _Variable(*about, reader=reader)
+        elif kind in "bfciu":
+            contents.arrays[name] = Held(*about, values=variable)
+        elif times := _in_seconds(variable.to_numpy()):
+            contents.arrays[name] = Held.of(path, name, times[0], **times[1])
+        elif dims == (name,):
+            contents.words[name] = as_words(variable.to_numpy())
+    return contents
+
+
+def _in_seconds(times: np.ndarray) -> tuple[np.ndarray, dict[str, str]] | None:
+    """Durations or dates as numbers, with their CF attributes. None if they are neither."""
+    first = times.ravel()[0] if times.size else None
+    if times.dtype.kind == "m":
+        return times / np.timedelta64(1, "s"), {}
+    if times.dtype.kind != "M" and not hasattr(first, "calendar"):
+        return None
+    elapsed = np.asarray(times - first, "timedelta64" if times.dtype.kind == "M" else "m8[us]")
+    calendar = getattr(first, "calendar", "proleptic_gregorian")
+    return elapsed / np.timedelta64(1, "s"), {"units": f"s since {first}", "calendar": calendar}
 
 
 def _dataset(path: Path, reader: str) -> Any:
@@ -98,24 +142,33 @@ def open_vtk(path: Path) -> Any:
 
     image = pyvista.read(path)
     if not isinstance(image, pyvista.ImageData):
-        raise InputError(f"{path} holds a {type(image).__name__}, and only image data is read.")
-    on_cells = bool(image.cell_data.keys())
-    axes = zip(SPACE, image.dimensions, image.bounds[::2], image.spacing, strict=True)
-    coordinates = {
-        name: (
-            name,
-            low + dx * (np.arange(n - on_cells) + on_cells / 2),
-            {"centring": "cell"} if on_cells else {},
-        )
-        for name, n, low, dx in list(axes)[::-1]
-        if n > 1
-    }
-    shape, fields = [len(values) for _, values, _ in coordinates.values()], {}
+        kind = type(image).__name__
+        raise InputError(f"{path} holds a mesh ({kind}), and only image data is read. {MESH}")
+    on_cells, coordinates = bool(image.cell_data.keys()), {}
+    # A point lies at origin + direction @ (spacing * index), and the first index runs fastest.
+    steps = np.multiply(image.direction_matrix, image.spacing)
+    corner = image.origin + steps @ image.extent[::2]
+    for step, count in zip(steps.T[::-1], image.dimensions[::-1], strict=True):
+        if count == 1:
+            continue
+        axis = np.abs(step).argmax()
+        if not np.isclose(abs(step[axis]), np.linalg.norm(step), rtol=1e-9, atol=0):
+            raise InputError(f"{path}: its Direction is oblique, and must follow x, y and z.")
+        x = corner[axis] + step[axis] * (np.arange(count - on_cells) + on_cells / 2)
+        coordinates[SPACE[axis]] = SPACE[axis], x, {"centring": "cell"} if on_cells else {}
+    # A plane's axes are called x and y, whichever they were, and so are a vector's components.
+    in_plane = sorted(map(SPACE.index, coordinates))
+    components = [*in_plane, *(n for n in range(3) if n not in in_plane)]
+    shape, fields = [len(x) for _, x, _ in coordinates.values()], {}
     for name, values in (image.cell_data if on_cells else image.point_data).items():
         parts = np.asarray(values).reshape(*shape, -1)
-        for n in range(count := parts.shape[-1]):
-            if count != 3 or SPACE[n] in coordinates or parts[..., n].any():
-                label = name if count == 1 else f"{name}_{SPACE[n] if count <= 3 else n}"
-                fields[label] = list(coordinates), parts[..., n]
+        count = parts.shape[-1]
+        for n in range(count):
+            if count != 3 or n in in_plane or parts[..., n].any():
+                ending = SPACE[components.index(n) if count == 3 else n] if count <= 3 else n
+                fields[name if count == 1 else f"{name}_{ending}"] = (
+                    list(coordinates),
+                    parts[..., n],
+                )
     times = [image.field_data[key][0] for key in ("TimeValue", "TIME") if key in image.field_data]
     return xarray.Dataset(fields, coordinates, {"time": times[0]} if times else {})

@@ -7,64 +7,105 @@ import numpy as np
 
 from scorestab.errors import InputError
 from scorestab.labels.names import SPACE, plain
-from scorestab.reading.contents import Array, Contents
-from scorestab.reading.coordinates import groups_of, inherited
+from scorestab.labels.orientation import staggering
+from scorestab.reading.contents import Array, Contents, groups_of
+from scorestab.reading.coordinates import named_axes
 from scorestab.reading.layout import Layout, Part
+
+_GROUPS_OF_THE_WELL = ("scalars", "t0_fields")
 
 
 def without(contents: Contents, names: Collection[str]) -> Contents:
-    """So that none of these is taken for the solution."""
+    """The contents less the arrays of these names, so that none is taken for the solution."""
     unwanted = set(map(plain, names))
     return replace(
         contents, arrays={n: a for n, a in contents.arrays.items() if plain(n) not in unwanted}
     )
 
 
-def nearest(layout: Layout, name: str) -> Array | None:
+def _nearest(layout: Layout, name: str) -> Array | None:
     """The array of that name in the solution's own group, or else in the nearest above it."""
-    assert layout.contents
-    arrays = layout.contents.arrays
-    for group in groups_of(layout.parts[0].array.name):
-        for other, array in arrays.items():
-            if groups_of(other)[0] == group and plain(other) == plain(name):
-                return array
-    return None
+    namesakes = {
+        groups_of(other)[0]: array
+        for other, array in reversed(layout.contents.arrays.items())
+        if plain(other) == plain(name)
+    }
+    groups = (*groups_of(layout.parts[0].array.name), *_GROUPS_OF_THE_WELL)
+    return next((namesakes[group] for group in groups if group in namesakes), None)
+
+
+def _own_sample(solution: Part, sample: int, array: Array) -> int:
+    """The sample's number in an array that has some of the solution's dimensions of samples."""
+    dims = solution.array.dims
+    place = {dims[n]: index for n, index in solution.place_of(sample).items() if dims and dims[n]}
+    shared = [n for n, name in enumerate(array.dims) if name in place]
+    if not shared:
+        return sample
+    indices = [place[array.dims[n]] for n in shared]
+    return int(np.ravel_multi_index(indices, [array.shape[n] for n in shared]))
 
 
 def value(layout: Layout, sample: int, name: str) -> float:
-    """From an array with one number for each sample or for all, or else from an attribute."""
-    assert layout.contents
-    array = nearest(layout, name)
-    found = array.read() if array else inherited(layout.contents, layout.parts[0].array, name)
-    if found is None:
+    """A parameter, from an array with a number for each sample or for all, or an attribute."""
+    solution, array = layout.parts[0], _nearest(layout, name)
+    stored = array.read() if array else layout.contents.inherited(solution.array, name)
+    if stored is None:
         raise InputError(
             f"{name} has a range, but the file has no dataset or attribute of that name."
         )
-    numbers = np.ravel(found)
-    if numbers.dtype.kind not in "fiu" or len(numbers) not in (1, layout.samples):
+    numbers = np.ravel(stored)
+    axes = _shared_axes(solution, array) if array else None
+    fits = len(numbers) in (1, layout.samples) if axes is None else set(axes) == {"sample"}
+    if numbers.dtype.kind not in "fiu" or not (fits or (numbers == numbers[0]).all()):
         raise InputError(
             f"'{name}' must hold one number, or one for each of {layout.samples} sample(s)."
         )
-    return float(numbers[sample % len(numbers)])
+    number = _own_sample(solution, sample, array) if array else sample
+    return float(numbers[number % len(numbers)])
+
+
+def _shared_axes(solution: Part, array: Array) -> tuple[str, ...] | None:
+    """The array's axes, if each of its dimensions is one of the solution's."""
+    meanings = dict(zip(solution.array.dims, solution.axes, strict=False))
+    if array.dims and all(name and name in meanings for name in array.dims):
+        return tuple(meanings[name] for name in array.dims)
+    return None
 
 
 def field(layout: Layout, sample: int, name: str) -> np.ndarray:
-    """[1, 1, *space]. Its axes are in the solution's order, unless the file names them."""
-    if (array := nearest(layout, name)) is None:
+    """A fixed field, as [1, 1, *space]. Axes that it does not name are in the solution's order."""
+    solution, array, ndim = layout.parts[0], _nearest(layout, name), len(layout.points)
+    if array is None:
         raise InputError(f"it has no dataset for the fixed field '{name}'.")
-    solution = layout.parts[0]
-    named = dict(zip(solution.array.dims, solution.axes, strict=False))
+    if axes := _shared_axes(solution, array):
+        values = Part(array, axes).read(_own_sample(solution, sample, array), slice(1), ndim)
+        return np.broadcast_to(values[:, :1].real, (1, 1, *layout.points))
     orders = [
         tuple(axis for axis in solution.axes if axis in wanted)
         for wanted in (SPACE, ("sample", *SPACE), solution.axes)
     ]
-    if array.dims and all(dim and dim in named for dim in array.dims):
-        orders = [tuple(named[dim] for dim in array.dims)]
+    named = named_axes(layout.contents, array, ndim)
+    if set(SPACE[:ndim]) <= set(named.values()):
+        orders = [tuple(named.get(n, "sample") for n in range(len(array.shape)))]
     for part in (Part(array, axes) for axes in orders if len(axes) == len(array.shape)):
-        points = [part.size(axis) for axis in SPACE[: len(layout.points)]]
+        points = [part.size(axis) for axis in SPACE[:ndim]]
         if points == layout.points and part.size("sample") in (1, layout.samples):
-            return part.read(sample, slice(1), len(points))[:, :1].real
+            _require_same_points(layout, part)
+            return part.read(sample, slice(1), ndim)[:, :1].real
     raise InputError(
         f"the fixed field '{name}' has the shape {list(array.shape)}. It needs the solution's "
         f"{layout.points} points, for all samples or for each."
+        + staggering(sorted(array.shape[-ndim:]), sorted(layout.points))
     )
+
+
+def _require_same_points(layout: Layout, part: Part) -> None:
+    for position, axis in enumerate(part.axes):
+        scale, x = layout.contents.scale(part.array, position), layout.clues.values.get(axis)
+        if axis not in SPACE or scale is None or x is None:
+            continue
+        if np.abs(scale.read() - x).max() > 0.1 * np.ptp(x) / len(x):
+            raise InputError(
+                f"the fixed field '{part.array.name}' has its own {axis}, as on a staggered grid. "
+                "It needs the solution's points."
+            )

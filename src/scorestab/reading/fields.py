@@ -2,14 +2,16 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 
 from scorestab.errors import InputError
-from scorestab.labels.names import AXES, COORDINATES, is_coordinate, plain
+from scorestab.labels.names import AXES, COORDINATES, SPACE, is_coordinate, plain, role
 from scorestab.problem import Problem
-from scorestab.reading.axes import find_axes
+from scorestab.reading.axes import find_axes, given_axes
 from scorestab.reading.contents import Array, Contents
-from scorestab.reading.coordinates import find_clues, scale_of
+from scorestab.reading.coordinates import Clues, find_clues
+from scorestab.reading.irregular import STAGGERED, are_staggered
 from scorestab.reading.layout import Layout, Part
 from scorestab.reading.settings import Reading
 
@@ -20,7 +22,7 @@ _USUAL = (
 
 
 def find_layouts(contents: Contents, reading: Reading, problem: Problem | None) -> list[Layout]:
-    """One, or one for each numbered group."""
+    """The file's one layout, or one for each numbered group."""
     groups, shared = defaultdict[str, dict[str, Array]](dict), {}
     for name, array in contents.arrays.items():
         if re.match(r"\d+/", name):
@@ -28,18 +30,17 @@ def find_layouts(contents: Contents, reading: Reading, problem: Problem | None) 
         elif is_coordinate(name) or len(array.shape) == 1:
             shared[name] = array
     if not groups:
-        names, warnings = choose_fields(contents.arrays, reading, problem)
+        names, warnings = _choose_fields(contents, reading, problem)
         return [_layout(contents, names, reading, problem, AXES, warnings)]
-    first, *_ = numbers = sorted(groups, key=int)
-    within = {name.partition("/")[2]: array for name, array in groups[first].items()}
-    names, warnings = choose_fields(within, reading, problem)
+    numbers = sorted(groups, key=int)
+    first = {name.partition("/")[2]: array for name, array in groups[numbers[0]].items()}
+    names, warnings = _choose_fields(replace(contents, arrays=first), reading, problem)
     layouts = []
     for number in numbers:
-        own = replace(
-            contents, kind=f"{contents.kind}, in numbered groups", arrays=groups[number] | shared
-        )
-        fields = [named(own.arrays, f"{number}/{name}") for name in names]
-        layouts.append(_layout(own, fields, reading, problem, AXES[1:], warnings))
+        kind, arrays = f"{contents.kind}, in numbered groups", groups[number] | shared
+        fields = [named(arrays, f"{number}/{name}") for name in names]
+        group = replace(contents, kind=kind, arrays=arrays)
+        layouts.append(_layout(group, fields, reading, problem, AXES[1:], warnings))
         layouts[-1].label += f", group {number}"
     return layouts
 
@@ -52,95 +53,137 @@ def _layout(
     allowed: tuple[str, ...],
     warnings: list[str],
 ) -> Layout:
-    parts, found = [], []
-    for array in (contents.arrays[name] for name in names):
-        clues = find_clues(
-            contents,
-            array,
-            names,
-            reading.frame_dt is not None,
-            problem.grid.ndim if problem else None,
-        )
-        axes, clues.sources["axes"] = find_axes(array, clues, reading, problem, allowed)
-        for position, axis in enumerate(axes):  # a scale whose name said nothing
-            if axis in COORDINATES and (scale := scale_of(contents, array, position)):
-                clues.take(axis, scale)
-        parts.append(Part(array, axes))
-        found.append(clues)
-    clues = max(found, key=lambda clues: len(clues.values))
-    for name, other in zip(names, found, strict=True):
+    arrays = [contents.arrays[name] for name in names]
+    _refuse_staggered(contents, arrays)
+    parts, clues_of_each = [], []
+    for array in arrays:
+        clues = find_clues(contents, array, names, reading.frame_dt is not None, problem)
+        if reading.axes:
+            axes, clues.sources["axes"] = given_axes(reading.axes, array), "--axes"
+        else:
+            axes = find_axes(array, clues, problem, allowed)
+        parts.append(_part(contents, array, axes, clues))
+        clues_of_each.append(clues)
+    clues = max(clues_of_each, key=lambda clues: len(clues.values))
+    for name, other in zip(names, clues_of_each, strict=True):
         for axis in other.values.keys() & clues.values.keys():
             if other.values[axis].tobytes() != clues.values[axis].tobytes():
                 raise InputError(f"'{name}' has its own {axis}, and all channels need one grid.")
-    return Layout(
-        contents.kind,
-        str(parts[0].array.path),
-        parts,
-        clues.values,
-        clues.sources,
-        clues.epoch,
-        clues.centring,
-        warnings=contents.warnings + warnings,
-    )
+    return Layout(contents.kind, contents, parts, clues, warnings=list(warnings))
 
 
-def choose_fields(
-    arrays: dict[str, Array], reading: Reading, problem: Problem | None
+def _part(contents: Contents, array: Array, axes: tuple[str, ...], clues: Clues) -> Part:
+    """The array with the names of its channels. Its scales are noted in `clues`."""
+    for position, axis in enumerate(axes):
+        if axis in COORDINATES and (scale := contents.scale(array, position)):
+            clues.take(axis, scale)
+    if array.is_of_dedalus:
+        space = [axis for axis in axes if axis in SPACE]
+        return Part.of_tensor(array, axes, axes.count("channel"), space)
+    if axes.count("channel") != 1 or not array.scales:
+        return Part(array, axes)
+    position = axes.index("channel")
+    labels = contents.words.get(array.scales[position] or "", [])
+    if len(set(labels)) != array.shape[position] or len(labels) == 1:
+        return Part(array, axes)
+    if set(labels) <= set(SPACE):
+        labels = [f"{array.short_name}_{axis}" for axis in labels]
+    return Part(array, axes, labels)
+
+
+def _refuse_staggered(contents: Contents, arrays: list[Array]) -> None:
+    for other in arrays[1:]:
+        if are_staggered(contents, arrays[0], other):
+            raise InputError(f"'{arrays[0].name}' and '{other.name}' {STAGGERED}")
+
+
+def _choose_fields(
+    contents: Contents, reading: Reading, problem: Problem | None
 ) -> tuple[list[str], list[str]]:
-    """Their names, and a warning of any that are left out."""
+    """The names of the solution's arrays, and warnings of what that choice leaves open."""
+    arrays = contents.arrays
     if reading.field:
-        return [named(arrays, name.strip().strip("/")) for name in reading.field.split(",")], []
+        return listed_fields(arrays, reading.field), []
     scales = {scale for array in arrays.values() for scale in array.scales}
-    others = [
-        name
+    candidates = {
+        name: array
         for name, array in arrays.items()
-        if array.shape and not is_coordinate(name) and name not in scales
+        if array.shape and not (array.is_mask or is_coordinate(name) or name in scales)
+    }
+    unbounded = {n: a for n, a in candidates.items() if not n.endswith(("_bnds", "_bounds"))}
+    candidates = unbounded or candidates
+    channel_names = problem.equation.channel_names if problem else ()
+    if holders := _holders(candidates, channel_names):
+        return holders, []
+
+    tables = [name for name, a in candidates.items() if sum(size > 1 for size in a.shape) > 1]
+    usual = [name for name in tables or candidates if plain(name) in _USUAL]
+    grids = {name: _grid_of(array) for name, array in candidates.items()}
+    rank = max((len(shape) for _, shape, _ in grids.values()), default=0)
+    largest = [name for name, (_, shape, _) in grids.items() if len(shape) == rank]
+    # Variables on the same named dimensions are channels, unless one alone has a usual name.
+    are_channels = len({grids[name] for name in largest}) == 1 and any(grids[largest[0]][2])
+    all_are_needed = problem is not None and problem.equation.channels == len(largest) > 1
+    choices = [list(candidates), tables, usual]
+    chosen = next((names for names in choices if len(names) == 1), None)
+    if are_channels and not channel_names and (all_are_needed or len(usual) != 1):
+        chosen = largest
+    if not chosen:
+        _refuse_staggered(contents, [arrays[name] for name in largest])
+        trouble = "several datasets could be the" if tables else "no dataset looks like a"
+        raise InputError(
+            f"{trouble} solution. It holds {_listing(arrays)}. Name one with --field "
+            "(data.field), or several in the order of the channels."
+        )
+    if len(chosen) > 1 and all_are_needed:
+        order = f"its channels are read in the order {', '.join(chosen)}."
+        return chosen, [f"{order} Confirm or change that with --field (data.field)."]
+    return chosen, _left_out(contents, chosen, candidates)
+
+
+def _holders(candidates: dict[str, Array], channel_names: Sequence[str]) -> list[str]:
+    """The arrays named after the channels, or after their vectors, if there is one for each."""
+    present = set(map(plain, candidates))
+    wanted = [name if plain(name) in present else name.rpartition("_")[0] for name in channel_names]
+    if not set(map(plain, wanted)) <= present:
+        return []
+    return [named(candidates, name) for name in dict.fromkeys(wanted)]
+
+
+def _left_out(contents: Contents, chosen: list[str], candidates: dict[str, Array]) -> list[str]:
+    """Warnings of fields beside the chosen ones that may be further channels."""
+    first, others = candidates[chosen[0]], {n: a for n, a in candidates.items() if n not in chosen}
+    grid, warnings = _grid_of(first, of_any_format=True), []
+    if beside := [name for name, a in others.items() if _grid_of(a, of_any_format=True) == grid]:
+        warnings.append(
+            f"only '{', '.join(chosen)}' is read, and not {', '.join(beside)}. For several "
+            "channels, list them in --field (data.field)."
+        )
+    if shifted := [name for name, a in others.items() if are_staggered(contents, first, a)]:
+        warnings.append(f"only '{chosen[0]}' is read. It and {', '.join(shifted)} {STAGGERED}")
+    return warnings
+
+
+def _grid_of(array: Array, of_any_format: bool = False) -> tuple[str, tuple, tuple]:
+    """The array's group, shape and dimensions, without those of a Dedalus field's components."""
+    dims = array.dims or (None,) * len(array.shape)
+    kept = [
+        n
+        for n, name in enumerate(dims)
+        if role(name) != "channel" or not (array.is_of_dedalus or of_any_format)
     ]
-    others = [n for n in others if not n.endswith(("_bnds", "_bounds"))] or others
-    tables = [name for name in others if sum(size > 1 for size in arrays[name].shape) > 1]
-    usual = [name for name in tables or others if plain(name) in _USUAL]
-    largest = max((arrays[name] for name in others), key=lambda a: len(a.shape), default=None)
-    alike = [n for n in others if largest and _on_one_grid(arrays[n], largest)]
-    known = list(problem.equation.channel_names) if problem else []
-    if known and set(map(plain, known)) <= set(map(plain, others)):
-        return [named(arrays, name) for name in known], []
-    labelled = largest and any(largest.dims) and not known
-    several = problem and problem.equation.channels == len(alike) > 1
-    if (
-        labelled
-        and len(alike) == sum(len(arrays[n].shape) == len(arrays[alike[0]].shape) for n in others)
-        and (several or len(usual) != 1)
-    ):
-        return alike, []
-    for candidates in (others, tables, usual):
-        if len(candidates) == 1:
-            left = [
-                n
-                for n in others
-                if n not in candidates and _on_one_grid(arrays[n], arrays[candidates[0]])
-            ]
-            warning = (
-                f"only '{candidates[0]}' is read, and not {', '.join(left)}. For several channels, "
-                "list them in --field (data.field)."
-            )
-            return candidates, [warning] * bool(left)
-    trouble = (
-        "several datasets could be the solution" if tables else "no dataset looks like a solution"
-    )
-    raise InputError(
-        f"{trouble}. It holds {_listing(arrays)}. Name one with --field (data.field), or several "
-        "in the order of the channels."
-    )
-
-
-def _on_one_grid(a: Array, b: Array) -> bool:
-    same_group = a.name.rpartition("/")[0] == b.name.rpartition("/")[0]
-    return same_group and (a.shape, a.dims) == (b.shape, b.dims)
+    group = array.name.rpartition("/")[0]
+    return group, tuple(array.shape[n] for n in kept), tuple(dims[n] for n in kept)
 
 
 def _listing(arrays: dict[str, Array]) -> str:
     shown = [f"{name} {list(array.shape)}" for name, array in list(arrays.items())[:20]]
     return ", ".join(shown) + (", …" if len(arrays) > 20 else "") if shown else "no numeric array"
+
+
+def listed_fields(arrays: dict[str, Array], listed: str) -> list[str]:
+    """The full names of the arrays that --field lists."""
+    return [named(arrays, name.strip().strip("/")) for name in listed.split(",")]
 
 
 def named(arrays: dict[str, Array], name: str) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from scorestab.errors import InputError
 from scorestab.grid import Grid
 from scorestab.labels.names import SPACE
+from scorestab.labels.orientation import staggering
 from scorestab.reading.layout import Layout
 from scorestab.reading.seams import has_kink
 
@@ -30,13 +31,14 @@ def find_geometry(
     boundary = layout.boundary or (declared.boundary if declared else "periodic")
     model = Grid([4] * len(stored), boundary=boundary)
     agrees = declared and declared.periodic == model.periodic
-    centring = declared.centring if declared and agrees else layout.centring or model.centring
+    centring = declared.centring if declared and agrees else layout.clues.centring or model.centring
     points, lengths, origins, descending = [], [], [], []
     for axis, (name, periodic) in enumerate(zip(SPACE, model.periodic, strict=False)):
-        x = layout.coordinates.get(name, layout.coordinates.get("x"))
+        x = layout.clues.values.get(name, layout.clues.values.get("x"))
         if x is not None and len(x) != stored[axis]:
             raise InputError(
                 f"{name} has {len(x)} values, but the field has {stored[axis]} points there."
+                + staggering([len(x)], [stored[axis]])
             )
         dx = None if x is None or stored[axis] == 1 else _spacing(name, x)
         repeated = endpoint if periodic else False

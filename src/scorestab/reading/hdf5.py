@@ -8,10 +8,10 @@ import h5py
 import numpy as np
 
 from scorestab.errors import InputError
-from scorestab.labels.names import SPACE, role
-from scorestab.reading.contents import Array, Contents, Held, Index, text
+from scorestab.labels.names import SPACE, role, text
+from scorestab.reading.contents import Array, Contents, Held, Index, as_words, mask_mark
 
-NUMERIC_MATLAB_CLASSES = ("double", "single", "int", "uint")
+NUMERIC_MATLAB_CLASSES = ("double", "single", "int", "uint", "logical")
 _LINKS = ("DIMENSION_LIST", "REFERENCE_LIST")
 _ONLY_A_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
@@ -54,9 +54,17 @@ def open_hdf5(path: Path, matlab: bool) -> Contents:
         elif _is_numeric(name, item, attributes):
             attributes["unwritten"] = not item.is_virtual and item.id.get_storage_size() == 0
             attributes["netcdf"] = netcdf
+            is_logical = text(attributes.get("MATLAB_class")) == "logical"
+            attributes |= mask_mark(item.dtype.kind == "b" or is_logical)
             shape = item.shape[::-1] if matlab else item.shape
             dims, scales = zip(*map(_axis, item.dims), strict=True) if item.ndim else ((), ())
+            if item.ndim == 1 and item.is_scale:
+                dims = (name,)
+            elif "grid_space" in attributes:  # Dedalus labels every axis but those of components
+                dims = tuple(label or "component" for label in dims)
             contents.arrays[name] = _Dataset(path, name, shape, attributes, dims, scales, matlab)
+        elif _is_labels(item):
+            contents.words[name] = as_words(item[()])
 
     with _opened(path) as file:
         groups, netcdf = {"": _attributes(file)}, "_NCProperties" in file.attrs
@@ -81,13 +89,17 @@ def _is_numeric(name: str, item: Any, attributes: dict[str, Any]) -> bool:
     if not isinstance(item, h5py.Dataset) or item.shape is None or name.startswith("#"):
         return False
     parts = list(item.dtype.names or ())
-    numeric = item.dtype.kind in "fciu" or (len(parts) == 2 and parts[0].lower()[0] == "r")
-    numeric |= item.dtype.kind == "b" and name.startswith("boundary_conditions/")
+    numeric = item.dtype.kind in "bfciu" or (len(parts) == 2 and parts[0].lower()[0] == "r")
     return (
         numeric
         and text(attributes.get("MATLAB_class", "double")).startswith(NUMERIC_MATLAB_CLASSES)
         and not text(attributes.get("NAME", "")).startswith(_ONLY_A_DIMENSION)
     )
+
+
+def _is_labels(item: Any) -> bool:
+    """Whether it is a dimension's coordinate, and holds strings."""
+    return isinstance(item, h5py.Dataset) and item.is_scale and item.dtype.kind in "OS"
 
 
 def _axis(dimension: Any) -> tuple[str | None, str | None]:

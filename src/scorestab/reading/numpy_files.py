@@ -12,7 +12,7 @@ from numpy.lib import format as npy
 
 from scorestab import files
 from scorestab.errors import InputError
-from scorestab.reading.contents import Array, Contents, Index, Mapped
+from scorestab.reading.contents import Array, Contents, Index, Mapped, mask_mark
 from scorestab.reading.hdf5 import NUMERIC_MATLAB_CLASSES
 
 
@@ -52,17 +52,19 @@ def _npy(
     if npy.read_magic(stream) == (1, 0):
         reader = npy.read_array_header_1_0
     shape, fortran, dtype = reader(stream)
-    if dtype.kind not in "fciu":
+    if dtype.kind not in "bfciu":
         return None
     if (declared := math.prod(shape) * dtype.itemsize) > size - stream.tell():
         raise InputError(
             f"{path} is truncated: it declares an array of shape {list(shape)}, which takes "
             f"{declared:,} bytes, but holds {size - stream.tell():,}."
         )
+    attributes = mask_mark(dtype.kind == "b")
     if start is None or (start and not shape):
-        return _WholeArray(path, name, shape)
+        return _WholeArray(path, name, shape, attributes)
+    offset = start + stream.tell()
     return Mapped(
-        path, name, shape, file=path, dtype=dtype.str, offset=start + stream.tell(), fortran=fortran
+        path, name, shape, attributes, file=path, dtype=dtype.str, offset=offset, fortran=fortran
     )
 
 
@@ -96,7 +98,9 @@ def open_mat(path: Path) -> Contents:
             file.seek(position + 8 + int.from_bytes(file.read(8)[4:], order))
     if position > size:
         raise InputError(f"{path} is truncated: {position - size:,} bytes or more are missing.")
-    numeric = [
-        (name, shape) for name, shape, kind in listing if kind.startswith(NUMERIC_MATLAB_CLASSES)
-    ]
-    return Contents("MAT", {name: _WholeArray(path, name, shape) for name, shape in numeric})
+    arrays: dict[str, Array] = {
+        name: _WholeArray(path, name, shape, mask_mark(kind == "logical"))
+        for name, shape, kind in listing
+        if kind.startswith(NUMERIC_MATLAB_CLASSES)
+    }
+    return Contents("MAT", arrays)

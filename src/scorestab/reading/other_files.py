@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from scorestab.errors import InputError
-from scorestab.reading.contents import Array, Contents, Index
+from scorestab.reading.contents import Array, Contents, Index, as_words, mask_mark
 
 
 @dataclass
@@ -38,7 +38,9 @@ def open_netcdf3(path: Path, version: int) -> Contents:
             for name, v in file.variables.items()
             if v.typecode() != "c"
         }
-        return Contents("netCDF", arrays, {"": dict(file._attributes)})
+        labels = [name for name in file.dimensions if name in file.variables.keys() - arrays.keys()]
+        words = {name: as_words(file.variables[name].data) for name in labels}
+        return Contents("netCDF", arrays, {"": dict(file._attributes)}, words=words)
 
 
 @dataclass
@@ -49,8 +51,11 @@ class _Tensor(Array):
 
 
 def open_torch(path: Path) -> Contents:
-    found = _tensors(_load(path), "")
-    return Contents("PyTorch", {name: _Tensor(path, name, tuple(x.shape)) for name, x in found})
+    arrays: dict[str, Array] = {
+        name: _Tensor(path, name, tuple(x.shape), mask_mark(x.dtype == torch.bool))
+        for name, x in _tensors(_load(path), "")
+    }
+    return Contents("PyTorch", arrays)
 
 
 def _load(path: Path) -> Any:

@@ -1,12 +1,16 @@
 """Whether frames show the boundary that is declared for them. Lines run along the last axis."""
 
 import numpy as np
+import torch
 
-from scorestab.equations import System
+from scorestab.equations import ConservationLaw, System
+from scorestab.equations.time import timed_methods
 from scorestab.problem import Problem
 
 _NEARLY_ALWAYS = 0.9
-_NOTICEABLE = 0.02
+# A fixed value holds at all times, but a start need not obey it, and nor need the frame after.
+_TOO_OFTEN = 0.3
+_NOTICEABLE = 0.02  # as a share of a field's range
 
 
 def _size(x: np.ndarray) -> np.ndarray:
@@ -17,6 +21,11 @@ def _size(x: np.ndarray) -> np.ndarray:
 def _always(seen: np.ndarray) -> bool:
     """Whether in some channel it is so in nearly every frame. A shock or a kink would move on."""
     return len(seen) > 1 and bool((seen.mean(0) >= _NEARLY_ALWAYS).any())
+
+
+def _often(seen: np.ndarray) -> bool:
+    """Whether in some channel it is so in more frames than a run's beginning could explain."""
+    return len(seen) > 1 and bool((seen.sum(0) > max(_TOO_OFTEN * len(seen), 1)).any())
 
 
 def _stands_out(differences: np.ndarray, at: list[int], beside: list[int], times: float) -> bool:
@@ -41,25 +50,55 @@ def not_periodic(u: np.ndarray) -> str | None:
     return "its slope jumps between the last point and the first" if has_kink(u) else None
 
 
+def is_scrambled(u: np.ndarray) -> bool:
+    """Whether a run is smooth in time, yet has unrelated neighbours in every frame."""
+    if u.shape[-1] < 32 or len(u) < 3:
+        return False
+    spread = _size(u - u.mean(-1, keepdims=True))
+    # Unrelated values differ by about 1.4 times their mean deviation.
+    is_rough = (_size(np.diff(u)) > spread).all()
+    return bool(is_rough and (_size(np.diff(u, axis=0)) < spread[1:] / 2).all())
+
+
 def against_the_side(u: np.ndarray, problem: Problem, axis: int, end: int) -> str | None:
     """What frames [frame, channel, *space] show at that side, if its condition rules that out."""
-    equation, side = problem.equation, problem.grid.sides[axis][end]
-    line = np.moveaxis(u, 2 + axis, -1)[..., :: 1 - 2 * end]
+    equation, grid = problem.equation, problem.grid.with_points(u.shape[2:])
+    side = grid.sides[axis][end]
+    line = np.moveaxis(u, 2 + axis, -1)[..., :: 1 - 2 * end]  # from that side inwards
     if line.shape[-1] < 4:
         return None
-    first, second = (_size(line[..., n + 1] - line[..., n]) for n in (0, 1))
-    reach = 0.5 * (problem.grid.centring == "cell")
-    value = line[..., 0] + reach * (line[..., 0] - line[..., 1])
-    span = np.abs(line).reshape(*first.shape, -1).max(-1)
+    outer, inner = (line[..., n] - line[..., n + 1] for n in (0, 1))
+    value = line[..., 0] + (outer / 2 if grid.centring == "cell" else 0)
+    noticeable = _NOTICEABLE * np.abs(line - value[..., None]).max(tuple(range(2, line.ndim)))
+    noticeable += 1e-6 * _size(value)  # rounding
+    amount, transfer = (np.reshape(x, (-1, *[1] * (u.ndim - 3))) for x in side[1:])
 
     def misses(target: np.ndarray | float) -> np.ndarray:
-        return _size(value - target) > 2 * first + _NOTICEABLE * span
+        return _size(value - target) > 2 * _size(outer) + noticeable
 
-    if side.kind == "value" and not isinstance(equation, System):  # whose waves may flow out
-        target = np.reshape(side.amount, (-1, *[1] * (value.ndim - 2)))
-        return f"its value there is not {list(side.amount)}" if _always(misses(target)) else None
-    if side.kind == "wall" and (normal := [vector[axis] for vector in equation.vectors]):
+    if side.kind == "wall" and equation.vectors:
+        normal = [vector[axis] for vector in equation.vectors]
         return "it flows through the wall" if _always(misses(0)[:, normal]) else None
-    # With no flux, the first difference is at most half of the second.
-    sloping = (first > 0.8 * second) & (first > 0.3 * _size(np.diff(line)))
-    return "it has a slope at the wall" if side.kind == "wall" and _always(sloping) else None
+    if side.kind == "wall":  # with no flux, the first difference is at most half of the second
+        sloping = _size(outer) > np.maximum(0.8 * _size(inner), 0.3 * _size(np.diff(line)))
+        return "it has a slope at the wall" if _always(sloping) else None
+    if side.kind == "outflow" or isinstance(equation, System):  # whose waves may flow out
+        return None
+    # What flows out of a conservation law's domain takes no notice of the condition there.
+    binds = np.ones_like(noticeable, bool)
+    if isinstance(equation, ConservationLaw) and not (equation.fixed or timed_methods(equation)):
+        speed = equation.wave_speed(torch.from_numpy(u)).expand(u.shape)
+        binds = _size((1 - 2 * end) * speed.select(2 + axis, -end).numpy() >= 0) == 1
+    if side.kind == "value":
+        if not (_always(misses(amount)) or _often(misses(amount) & binds)):
+            return None
+        wrong = value.real[misses(amount)]
+        return (
+            f"its value there is not {list(side.amount)}, but runs from {wrong.min():.3g} to "
+            f"{wrong.max():.3g}"
+        )
+    slope = amount if side.kind == "gradient" else transfer * (amount - value)
+    gap = _size(outer - slope * grid.spacing[axis])
+    # The outermost difference lies up to one cell inside, where the slope has changed already.
+    slack = 2 * _size(outer - inner) + 0.3 * _size(np.diff(line)) + 1e-6 * _size(value)
+    return "its slope there is another" if _often((gap > slack) & binds) else None

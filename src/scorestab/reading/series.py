@@ -23,7 +23,7 @@ class Series(NamedTuple):
 
     @classmethod
     def of(cls, layout: Layout) -> "Series":
-        times = layout.coordinates.get("t")
+        times = layout.clues.values.get("t")
         return cls([layout], [layout.frames], None if times is None else times[: layout.frames])
 
 
@@ -31,7 +31,7 @@ def find_series(layouts: list[Layout], files: str | None, starts: bool) -> list[
     """`layouts` are in the order of their names. With `starts`, frames with no times stay apart."""
     if files == "samples" or len(layouts) == 1:
         return list(map(Series.of, layouts))
-    timed = all("t" in layout.coordinates for layout in layouts)
+    timed = all("t" in layout.clues.values for layout in layouts)
     if not timed and (files or (not starts and all(x.frames == 1 for x in layouts))):
         # The last number in a name counts the frames, and any other the runs.
         runs = next(_groupings(layouts, whole=False), [layouts])
@@ -61,12 +61,12 @@ def _groupings(layouts: list[Layout], whole: bool) -> Iterator[list[list[Layout]
 
 
 def _joined(run: list[Layout], forced: bool) -> Series | None:
-    first = min((x.epoch for x in run if x.epoch is not None), default=None)
+    first = min((x.clues.epoch for x in run if x.clues.epoch is not None), default=None)
 
     def times_of(layout: Layout) -> np.ndarray:
-        dated = first is not None and layout.epoch is not None
-        later = (layout.epoch - first) / np.timedelta64(1, "s") if dated else 0  # type: ignore[operator]
-        return layout.coordinates["t"][: layout.frames] + later
+        epoch = layout.clues.epoch
+        later = 0 if first is None or epoch is None else (epoch - first).total_seconds()
+        return layout.clues.values["t"][: layout.frames] + later
 
     pieces = sorted(((times_of(layout), layout) for layout in run), key=lambda piece: piece[0][0])
     gap = max((np.nanmax(np.diff(t)) for t, _ in pieces if len(t) > 1), default=np.inf)

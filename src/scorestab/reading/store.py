@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -10,6 +11,7 @@ import torch
 
 from scorestab import files
 from scorestab.equations.base import channel_name
+from scorestab.grid import Grid
 from scorestab.labels.names import SPACE
 from scorestab.problem import Problem
 
@@ -44,3 +46,13 @@ def new_file(
                 dimension.attach_scale(file[axis])
         for name in {"blowup_time", "fallback_dt", "flagged_time", "flagged_cause"} & set(file):
             file[name].dims[0].attach_scale(file["sample"])
+
+
+def stored_grid(path: Path, grid: Grid) -> Grid:
+    """The grid, moved to the coordinates that a file of ours has for it."""
+    with h5py.File(path, locking=False) as file:
+        shifts = [
+            file[axis][0] - x.min().item()
+            for axis, x in zip(SPACE, grid.coordinates(), strict=False)
+        ]
+    return replace(grid, origin=tuple(np.add(grid.origin, shifts).tolist()))

@@ -15,6 +15,7 @@ import numpy as np
 from scorestab.errors import InputError
 from scorestab.labels.names import role
 from scorestab.reading.contents import Array, Contents, Held, Index, Mapped
+from scorestab.reading.irregular import MESH
 from scorestab.reading.text import Table
 
 _VALUES_AT_ONCE = 2**18
@@ -101,8 +102,10 @@ class _Sheet:
         shape = tuple(len(values) for values in labels.values())
         if math.prod(shape) != self.table.shape[0] or len(set(roles.values())) < len(roles):
             counts = " × ".join(f"{len(v)} of {header[n]}" for n, v in labels.items())
+            is_mesh = "y" in roles.values() and math.prod(shape) > 1.1 * self.table.shape[0]
             raise InputError(
                 f"{self.path}: its {self.table.shape[0]} rows are not one for each of the {counts}."
+                + (f" It looks like a flattened mesh. {MESH}" if is_mesh else "")
             )
         for n, values in labels.items():
             self._label(roles[n], values, header[n])
@@ -153,7 +156,9 @@ class _Sheet:
             )
         across = {"t": "x", "x": "t"}.get(rows_are or "", "columns")
         dims, labels = (rows_are or "rows", across), top[has_left:] if has_top else None
-        if header and all(found := [re.findall(_NUMBER, name) for name in header[has_left:]]):
+        if header and all(
+            found := [re.findall(_NUMBER, name.partition("[")[0]) for name in header[has_left:]]
+        ):
             labels = np.array([_float(numbers[-1]) for numbers in found])
         edges = (left[has_top:] if has_left else None, labels)
         for name, values in zip(dims, edges, strict=True):

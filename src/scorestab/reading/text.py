@@ -4,19 +4,22 @@ import codecs
 import csv
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, zip_longest
 from pathlib import Path
 
 import numpy as np
 
 from scorestab.errors import InputError
+from scorestab.labels.names import role
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _COMMENTS = ("#", "%", "!", "//")
 _GAPS = ("", "na", "n/a", "#n/a", "null", "none")
 _SNIFFED_LINES, _SNIFFED_CHARACTERS, _LONGEST_LINE = 200, 2**20, 2**28
+_NUMBERS_IN_A_TITLE = 3  # a size for each axis
+_UNIT = r"\s*[(\[]([^)\]]*)[)\]]"
 _NUMBER = r"[-+]?(\d+(@\d*)?|@\d+)([ed][-+]?\d+|(?<=\d)[-+]\d{3})?|[-+]?(nan|inf|infinity)"
 
 
@@ -99,18 +102,57 @@ class Table:
 
     @property
     def header(self) -> list[str] | None:
-        """The nearest line above with a name for each column, unless it is a line of units."""
-        for line in reversed(self.above):
-            line = re.sub(r"\s*[(\[]([^)\]]*)[)\]]", r"[\1]", line.lstrip("#%!/ "))
-            for dialect in (self.dialect, Dialect(" ", "."), Dialect(",", ".")):
-                names = dialect.cells(line) if line.strip() else []
-                units = all(re.fullmatch(r"(\[.*\])*", name) for name in names)
-                if len(names) == self.columns and not units and "=" not in names:
-                    return names
-        return None
+        """A name for each column, as `name[unit]` where the line below it gives units."""
+        lines = [re.sub(_UNIT, r" [\1]", line.lstrip("#%!/ ")) for line in self.above]
+        dialects = self.dialect, Dialect(" ", "."), Dialect(",", ".")
+        for number in reversed(range(len(lines))):
+            if names := self._names(lines[number], dialects):
+                break
+        else:
+            return None
+        # A row of units has a word for each column too, but fewer of those name an axis.
+        upper = self._names(lines[number - 1], [self.dialect]) if number else []
+        if _count_axes(upper) > _count_axes(names):
+            names, number = upper, number - 1
+        below = "".join(lines[number + 1 : number + 2]).strip()
+        units = [cell.strip("[]") for cell in self.dialect.cells(below)] if below else []
+        if not _count_axes(names) or len(units) not in (self.columns - 1, self.columns):
+            return names
+        pairs = zip_longest(names, units, fillvalue="")
+        return [name if "[" in name or not name else f"{name}[{unit}]" for name, unit in pairs]
+
+    def _names(self, line: str, dialects: Sequence[Dialect]) -> list[str]:
+        """The line's cells, if it has one for each column, and not only units in brackets."""
+        line = re.sub(r"\s+\[", "[", line)
+        for dialect in dialects if line.strip() else ():
+            names = dialect.cells(line)
+            are_units = all(re.fullmatch(r"(\[.*\])*", name) for name in names)
+            if len(names) == self.columns and not are_units and "=" not in names:
+                return names
+        return []
+
+    def _is_spoilt_row(self, number: int) -> bool:
+        """Whether that line above the first good row is a row too, and no title or header."""
+        line, earlier = self.above[number], self.above[:number]
+        if _is_remark(line):
+            return False
+        cells = self.dialect.cells(line)
+        numbers = [cell for cell in cells if cell and self.dialect.number(cell) is not None]
+        if not numbers or (cells[0] not in numbers and any(map(str.isalpha, cells[0]))):
+            return False  # a header may have numbers after a word, as in t,0.1,0.2
+        has_words = bool(re.search("[A-Za-z]{2}", line))
+        if "***" in line:  # Fortran's overflow, which may run into its neighbours
+            return not has_words
+        if any(_count_axes(self._names(x, [self.dialect])) and not _is_remark(x) for x in earlier):
+            return 2 * len(numbers) >= self.columns and len(cells) > 1
+        # With no header above it, it may be a title such as "64 64 points".
+        is_title = has_words and len(numbers) <= _NUMBERS_IN_A_TITLE
+        return len(cells) == self.columns and 2 * len(numbers) >= len(cells) and not is_title
 
     def rows(self) -> Iterator[list[float]]:
-        for number, line in islice(enumerate(_lines(self.path), 1), len(self.above), None):
+        spoilt = filter(self._is_spoilt_row, range(len(self.above)))
+        first = next(spoilt, len(self.above))
+        for number, line in islice(enumerate(_lines(self.path), 1), first, None):
             if _is_remark(line):
                 continue
             row = self.dialect.row(line)
@@ -120,6 +162,10 @@ class Table:
                     f"rows, but found {line[:60]!r}."
                 )
             yield row
+
+
+def _count_axes(names: list[str]) -> int:
+    return sum(role(name.partition("[")[0]) is not None for name in names)
 
 
 def _is_remark(line: str) -> bool:
