@@ -69,7 +69,13 @@ def test_every_config_runs(smoke, config, request):
         small += f" --problem.grid.points {points} --problem.grid.length 6 --problem.dt 0.5"
         small += f" --data.train_points {points} --model.network.channels [4]"
     smoke(config, small)
-    assert results()["methods"][results()["saved"]]["metrics"]["relative_l2"]
+    saved = results()["methods"][results()["saved"]]
+    assert saved["diverged"] == 0
+    # The configs in subfolders fix a step of the score that suits a trained network only.
+    most = 0.5 if config.parent.name == "conf" else 10
+    errors = list(saved["metrics"]["relative_l2"].values())
+    assert errors
+    assert all(error is not None and 0 < error < most for error in errors)
 
 
 def test_the_oscillator_learns_to_stay_on_its_circle(cli):
