@@ -16,13 +16,14 @@ import torch
 
 from scorestab import Grid, InputError, Problem, Scheme, files, solve
 from scorestab.data.solutions import solutions
-from scorestab.fingerprint import running
+from scorestab.fingerprint import code, running
 from scorestab.integrators import Function
+from scorestab.workers import pool
 
 pytestmark = pytest.mark.filterwarnings("error:scorestab")
 
 MODEL = """
-import os
+import os, time
 import numpy as np
 
 RATE = 1.0
@@ -51,6 +52,9 @@ def by_global(grid, rate):
 
 def with_process(grid):
     return lambda u: np.append(u[:-1], os.getpid() / 2**22)
+
+def sleepy(grid):
+    return lambda u: time.sleep(1) or u
 
 STREAM = (n for n in range(3))
 
@@ -107,6 +111,21 @@ def test_workers_get_the_variables_that_the_script_has_set(model):
     model.RATE, model.TABLE["rate"], model.Material.rate, model.material.rate = 2, 3, 5, 7
     model.PADDED[:2] = 0.5, 0.25
     assert after(factory=model.make, processes=1) == 2 * 3 * 5 * 7 / 8
+
+
+@pytest.mark.slow
+def test_a_first_step_has_its_full_time_however_quickly_the_worker_was_set_up(model, monkeypatch):
+    monkeypatch.setattr(pool, "_LEAST_PATIENCE", 0.01)
+    assert after(factory=model.sleepy, processes=1) == 1
+
+
+def test_an_installed_solvers_variables_count_too(model, monkeypatch):
+    monkeypatch.setattr(code, "_package_folders", lambda: (str(Path(model.__file__).parent),))
+    assert code.is_installed("swept")
+    reading_it = eval("lambda grid: lambda u, rate=swept.RATE: rate * u", {"swept": model})
+    for model.RATE in (2.0, 3.0):
+        assert after(factory=model.make, processes=0) == model.RATE
+        assert after(factory=reading_it, processes=0) == model.RATE
 
 
 @pytest.mark.slow

@@ -221,16 +221,21 @@ class _Walk:
         )
 
     def _variable(self, namespace: dict[str, Any], name: str, *attributes: str) -> object:
-        """A global's value. Of a user's module, only the attribute that the code names is taken."""
+        """A global's value. Of a module, only the attribute that the code names is taken."""
         if name not in namespace:
             return None
         value, module = namespace[name], namespace.get("__name__", "")
         if getattr(sys.modules.get(module), "__dict__", None) is namespace:
             self._survey.variables[module, name] = value
-        is_users_module = isinstance(value, ModuleType) and self._is_users(value.__name__)
-        if is_users_module and attributes and attributes[0] in vars(value):
+        if attributes and isinstance(value, ModuleType) and self._may_be_set(value, attributes[0]):
             return self._variable(vars(value), *attributes)
         return name, value
+
+    def _may_be_set(self, module: ModuleType, name: str) -> bool:
+        """Whether a script may set that attribute: any of the user's, or a library's plain data."""
+        if name not in vars(module) or is_foundation(module.__name__):
+            return False
+        return self._is_users(module.__name__) or type(vars(module)[name]) in (*_ATOMS, np.ndarray)
 
     def _module(self, module: ModuleType) -> object:
         if not self._is_users(module.__name__):

@@ -102,7 +102,7 @@ class Function(Integrator):
     def bind(self, problem: Problem, u0: Tensor) -> Update:
         pool = self._pool(problem)
         if self.factory is not None:
-            self._asked_by_the_step = pool.map([None])[0].value
+            self._asked_by_the_step = pool.ask(None)
         fixed = {name: x.squeeze(1).numpy(force=True) for name, x in problem._fixed.items()}
 
         def step(state: State, t: float = 0.0) -> State:

@@ -53,6 +53,14 @@ class Pool:
             raise InputError(fatal.failure)
         return answers
 
+    def ask(self, question: Any) -> Any:
+        """The answer to a task that is no step, and so says nothing of how long a step may take."""
+        with self._turn:
+            slowest = self._slowest
+            (reply,) = self.map([question])
+            self._slowest = slowest
+        return reply.value
+
     def close(self) -> None:
         with self._turn:
             while self._workers:

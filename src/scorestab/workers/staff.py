@@ -113,7 +113,7 @@ def _with_workers(
             message = f"The solver cannot run in workers: {error}. Set processes to 0."
             raise InputError(message) from error
         return None
-    differing = pool.map([WHAT_DIFFERS])[0].value
+    differing = pool.ask(WHAT_DIFFERS)
     if differing and not (asked or _in_command):
         pool.close()
         return None
