@@ -1,10 +1,12 @@
 """No run gets another's solver: in sweeps, in threads, in workers and through the data cache."""
 
 import importlib.util
+import io
 import os
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import redirect_stdout
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -16,7 +18,7 @@ import torch
 
 from scorestab import Grid, InputError, Problem, Scheme, files, solve
 from scorestab.data.solutions import solutions
-from scorestab.fingerprint import code, running
+from scorestab.fingerprint import code
 from scorestab.integrators import Function
 from scorestab.workers import pool
 
@@ -196,9 +198,21 @@ def test_a_solver_with_a_buffer_and_a_counter_is_set_up_once():
         return step
 
     for steps in (1, 2, 3):
-        with running():
-            assert after(steps, factory=factory) == after(steps, factory=factory) == 1 + steps
+        assert after(steps, factory=factory) == 1 + steps
     assert len(built) == 1
+
+
+def test_equal_arguments_share_a_set_up_until_the_first_of_them_is_changed():
+    def factory(grid, rates):
+        print("built")
+        return lambda u: rates[0] * u
+
+    first, second = np.array([2.0]), np.array([2.0])
+    with redirect_stdout(said := io.StringIO()):
+        assert [after(factory=factory, arguments={"rates": x}) for x in (first, second)] == [2, 2]
+    assert said.getvalue() == "built\n"
+    first[0] = 3
+    assert after(factory=factory, arguments={"rates": second}) == 2
 
 
 def test_what_a_factorys_step_takes_is_learned_by_each_instance_for_itself():

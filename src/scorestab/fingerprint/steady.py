@@ -22,6 +22,7 @@ _MOST_REMEMBERED = 8  # each keeps a solver's arguments alive, which may be larg
 class _Solver:
     """A function with its arguments: its first survey, and its fingerprint as we last left it."""
 
+    function: Callable[..., Any]
     look: Callable[[], Survey]
     first: Survey
     left_as: str
@@ -54,7 +55,7 @@ def running() -> Iterator[None]:
 
 
 def steady_survey(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Survey:
-    """The same survey as before, for as long as the script leaves these very objects alone."""
+    """The same survey as before, for as long as the script leaves the solver alone."""
     key = id(function), *((name, _identity(value)) for name, value in arguments.items())
     at_work = _at_work.get()
     if at_work is not None and key in at_work:
@@ -67,13 +68,24 @@ def steady_survey(function: Callable[..., Any], arguments: Mapping[str, Any]) ->
     with _remembering:
         solver = _remembered.pop(key, None)
         if solver is None or solver.left_as != now.fingerprint:
-            solver = _Solver(look, now, now.fingerprint)
+            if twin := _twin(function, now):
+                return twin.first
+            solver = _Solver(function, look, now, now.fingerprint)
         _remembered[key] = solver
         for oldest in list(_remembered)[:-_MOST_REMEMBERED]:
             del _remembered[oldest]
     if at_work is not None:
         at_work[key] = solver
     return solver.first
+
+
+def _twin(function: Callable[..., Any], now: Survey) -> _Solver | None:
+    """A known solver with this function, whose arguments are other objects of the same content."""
+    for solver in _remembered.values():
+        was_alike = solver.function is function and solver.left_as == now.fingerprint
+        if was_alike and solver.look().fingerprint == now.fingerprint:
+            return solver
+    return None
 
 
 def _identity(value: object) -> Hashable:

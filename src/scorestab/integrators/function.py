@@ -2,6 +2,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -127,7 +128,9 @@ class Function(Integrator):
         processes = 0 if staff.runs_here(self.processes, is_factory) else self.processes
         if processes == 0 and not is_factory:
             return Pool(build, 0)  # there is nothing to set up, and so nothing to keep
-        setting = is_factory, tuple(offered.items()), tuple(values), fixed
+        # A module that is reloaded, or run in another folder, may find other files.
+        origin = id(self._source), Path.cwd()
+        setting = origin, is_factory, tuple(offered.items()), tuple(values), fixed
         solver = steady_survey(self._source, arguments)
         return staff.pool_for(solver, setting, build, processes, self.timeout)
 
