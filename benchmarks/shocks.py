@@ -1,13 +1,15 @@
 """What a local corrector gains over its bare solver: python benchmarks/shocks.py euler
 
 The gain is the solver's L1 error of density, or depth, over the corrected scheme's on the same
-grid. The bare solver runs to the end in one call, which is its most accurate way.
+grid. The bare solver runs to the end in one call, which is its most accurate way. The section
+`harm` has faint waves, strong shocks and nearly dry beds.
 """
 
 import argparse
 import math
 from dataclasses import replace
 
+import harm
 import torch
 from torch import Tensor
 
@@ -75,6 +77,8 @@ def main(config: str, source: str, sections: list[str]) -> None:
             report(f"held out, {boundary}", errors(moved, u0, steps, refinement))
     if "textbook" in sections:
         textbook(corrector, refinement if grid.ndim == 1 else 4)
+    if "harm" in sections:
+        harm.report(corrector)
     if "long" in sections:
         u0 = data.initial.sample(grid, 1000 if grid.ndim == 1 else 50, data.seed, LONG_STREAM)
         double = replace(problem, precision="float64")
@@ -91,6 +95,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("name", help="of a config in conf/, and by default of its corrector")
     parser.add_argument("--corrector")
-    parser.add_argument("--sections", nargs="+", default=["held_out", "textbook", "long"])
+    parser.add_argument("--sections", nargs="+", default=["held_out", "textbook", "harm", "long"])
     given = parser.parse_args()
     main(f"conf/{given.name}.yaml", given.corrector or given.name, given.sections)

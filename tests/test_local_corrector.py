@@ -188,7 +188,7 @@ def test_shallow_water_in_a_channel_trains_small_and_is_tested_large(smoke):
         "model: {network: {channels: [4]}}\n"
         "compare: {methods: {classical_best: null}}\n"
     )
-    assert smoke("channel.yaml").out.count("The speed-up over refining the solver is") == 1
+    assert smoke("channel.yaml").out.count("speed-up") == 1
     found = json.loads(Path("run/results.json").read_text())
     assert found["fields"] == ["depth", "momentum"]
     assert found["methods"]["score_finetuned"]["status"] == "ok"

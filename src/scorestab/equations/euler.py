@@ -27,11 +27,16 @@ class Euler(Fluid):
             raise InputError(f"gamma must be above 1, not {self.gamma}.")
 
     def pressure(self, u: Tensor) -> Tensor:
-        twice_kinetic = u[:, 1:-1].square().sum(1, keepdim=True) / u[:, :1]
+        # The square of a momentum would leave float32's range in astronomers' units.
+        twice_kinetic = (u[:, 1:-1] * self.velocity(u)).sum(1, keepdim=True)
         return (self.gamma - 1) * u[:, -1:].sub(twice_kinetic, alpha=0.5)
 
     def sound_speed(self, u: Tensor) -> Tensor:
         return (self.gamma * self.pressure(u) / u[:, :1]).sqrt()
+
+    def _entropy(self, u: Tensor) -> Tensor:
+        """ln(p) / γ - ln(ρ), which is the entropy over the heat capacity at constant pressure."""
+        return self.pressure(u).log() / self.gamma - u[:, :1].log()
 
     def to_primitive(self, u: Tensor) -> Tensor:
         return torch.cat([u[:, :1], self.velocity(u), self.pressure(u)], dim=1)

@@ -49,6 +49,13 @@ class Fluid(Equation, ABC):
     def velocity(self, u: Tensor) -> Tensor:
         return u[:, 1 : 1 + len(self.vectors[0])] / u[:, :1]
 
+    def _entropy(self, u: Tensor) -> Tensor:
+        """[sample, 1, *space]: what jumps at a contact, and is constant in a sound wave.
+
+        It has no unit. Where the density alone sets the pressure, it is the same everywhere.
+        """
+        return torch.zeros_like(u[:, :1])
+
     def pressure_flux(self, pressure: Tensor, speed: Tensor, axis: int) -> Tensor:
         """The push on the momentum along `axis` and, at that speed, the work on any energy."""
         parts = [torch.zeros_like(pressure)] * (1 + len(self.vectors[0]))

@@ -12,6 +12,7 @@ from scorestab.tracing import may_skip
 
 _LEAST_LEFT = 0.1
 _HALVINGS = 3
+_ROUNDED = "If float32 has rounded it to that, set the problem's precision to float64."
 
 
 def limited_change(
@@ -56,11 +57,18 @@ def is_positive(equation: Equation, u: Tensor) -> Tensor:
 
 
 def require_admissible(equation: Equation, u0: Tensor) -> None:
-    """Check that what must stay positive starts so."""
-    for name, values in equation.positive_quantities(u0).items():
-        if not u0.is_meta and len(wrong := (values <= 0).nonzero()):
+    """Check that what must stay positive starts so, and within the precision's range."""
+    if u0.is_meta:
+        return
+    quantities, single = equation.positive_quantities(u0), u0.dtype == torch.float32
+    if quantities and single and u0.isinf().any():
+        raise InputError(f"The start has an infinite value. {_ROUNDED}")
+    for name, values in quantities.items():
+        if len(wrong := (values <= 0).nonzero()):
             sample, *point = wrong[0].tolist()
-            raise InputError(
-                f"The start's {name} must be positive, but is {values[*wrong[0]].item():.3g} "
-                f"in sample {sample} at point {point} (counting from 0)."
+            value = values[*wrong[0]].item()
+            message = (
+                f"The start's {name} must be positive, but is {value:.3g} in sample {sample} at "
+                f"point {point} (counting from 0)."
             )
+            raise InputError(f"{message} {_ROUNDED}" if single and value == 0 else message)

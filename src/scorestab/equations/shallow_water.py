@@ -27,7 +27,7 @@ class ShallowWater(Fluid):
         require_positive(gravity=self.gravity)
 
     def pressure(self, u: Tensor) -> Tensor:
-        return self.gravity / 2 * u[:, :1].square()
+        return self.gravity / 2 * u[:, :1] * u[:, :1]
 
     def sound_speed(self, u: Tensor) -> Tensor:
         return (self.gravity * u[:, :1]).sqrt()

@@ -25,6 +25,9 @@ from scorestab.tracing import usually
 Reconstruction = Literal["constant", "mc", "superbee", "weno5"]
 _LIMITERS = {"mc": monotonised_central, "superbee": superbee}
 _MOST_STEPS = 10**6
+# The factor by which a start must stay clear of the smallest and the largest number. It leaves
+# room for a shock's compression, a rarefaction, and the sums within a step.
+_HEADROOM = 50
 
 
 @dataclass(kw_only=True)
@@ -61,6 +64,8 @@ class FiniteVolume(Integrator):
         grid = problem.grid
         if grid.centring == "node" and not all(grid.periodic):
             raise NotApplicableError("Finite volumes need a grid of cells: set centring: cell.")
+        if isinstance(equation, Fluid) and not u0.is_meta:
+            _require_representable(equation, u0.detach())
 
         def step(axes: range, u: Tensor, left: Tensor) -> tuple[Tensor, Tensor]:
             steps = (
@@ -114,9 +119,8 @@ class FiniteVolume(Integrator):
         if self.reconstruction == "weno5":
             n = padded.shape[dim] - 4
             # WENO's ε is absolute, and must not depend on the units.
-            size = (
-                w.abs().flatten(2).amax(2).clamp(min=1e-30).view(*w.shape[:2], *[1] * (w.ndim - 2))
-            )
+            size = w.abs().amax(tuple(range(2, w.ndim)), keepdim=True)
+            size = size.clamp(min=torch.finfo(w.dtype).tiny)
             line = (w / size).movedim(dim, -1)
             ends = reconstruct(line.flip(-1)).flip(-1), reconstruct(line)
             lower, upper = (equation.from_primitive(size * x.movedim(-1, dim)) for x in ends)
@@ -141,6 +145,26 @@ def finite_volumes(equation: object, reconstruction: Reconstruction = "mc") -> F
     """With the best Riemann solver that the equation allows."""
     flux: Literal["rusanov", "hllc"] = "hllc" if isinstance(equation, Fluid) else "rusanov"
     return FiniteVolume(reconstruction=reconstruction, flux=flux)
+
+
+def _require_representable(fluid: Fluid, u0: Tensor) -> None:
+    """Refuse units in which the state or its fluxes would underflow or overflow float32."""
+    if u0.dtype != torch.float32:
+        return
+    u, float32 = u0.cpu().double(), torch.finfo(u0.dtype)
+    speed = (fluid.velocity(u).abs() + fluid.sound_speed(u)).flatten(1).amax(1)
+    density = u[:, 0].flatten(1).amax(1)
+    # The last is the flux of the last channel: of the energy if there is one, or else of momentum.
+    names = ["density", "momentum", "pressure", "flux of energy"][: len(fluid.scalars) + 2]
+    sizes = {name: density * speed**power for power, name in enumerate(names)}
+    for name, size in (sizes | {"squared speed": speed**2}).items():
+        too_small = (size > 0) & (size < float32.tiny * _HEADROOM)
+        too_large = size.isfinite() & (size > float32.max / _HEADROOM)
+        if len(beyond := size[too_small | too_large]):
+            raise InputError(
+                f"In these units the {name} is about {beyond[0]:.0e}, which leaves float32 no room "
+                "to compute. Set the problem's precision to float64, or choose other units."
+            )
 
 
 def _courant_rate(equation: System | Fluid, u: Tensor, grid: Grid) -> Tensor:

@@ -18,19 +18,27 @@ def hllc(equation: Fluid, left: Tensor, right: Tensor, axis: int) -> Tensor:
     slowest, fastest = _signal_speeds(equation, left, right, axis)
     v_left, v_right = (u[:, 1 + axis, None] / u[:, :1] for u in (left, right))
     p_left, p_right = equation.pressure(left), equation.pressure(right)
-    # The mass that crosses each outer wave in a unit of time.
-    m_left, m_right = left[:, :1] * (slowest - v_left), right[:, :1] * (fastest - v_right)
-    contact = (p_right - p_left + (m_left * v_left - m_right * v_right)) / (m_left - m_right)
-    p_star = p_left + m_left * (contact - v_left)
+    # The mass that crosses each outer wave in a unit of time. It is counted in the two sides' own
+    # density, or else it would underflow on a film of water.
+    density = left[:, :1] + right[:, :1]
+    m_left = left[:, :1] / density * (slowest - v_left)
+    m_right = right[:, :1] / density * (fastest - v_right)
+    push = (p_right - p_left) / density + (m_left * v_left - m_right * v_right)
+    # In a flow so fast that rounding loses its speed of sound, all three waves move as one.
+    crossing = m_left - m_right
+    contact = (push / crossing.where(crossing != 0, 1)).where(crossing != 0, v_left)
+    p_star = p_left + density * m_left * (contact - v_left)
 
     rightward = contact >= 0
     u, speed = left.where(rightward, right), v_left.where(rightward, v_right)
     wave = torch.where(rightward, slowest.clamp(max=0), fastest.clamp(min=0))
     flux = equation.pressure_flux(p_left.where(rightward, p_right), speed, axis).addcmul(u, speed)
     # Where the flow is supersonic, `wave` is 0 and this is the upwind flux.
-    star = contact * (wave * u - flux) + wave * equation.pressure_flux(p_star, contact, axis)
-    gap = wave - contact
-    return torch.where(wave == 0, flux, star / gap.where(wave != 0, 1))
+    gap = (wave - contact).where(wave != 0, 1)
+    # The speeds are divided first, so that no product is larger or smaller than a flux.
+    carried = contact / gap * (wave * u - flux)
+    star = carried + wave / gap * equation.pressure_flux(p_star, contact, axis)
+    return torch.where(wave == 0, flux, star)
 
 
 def _signal_speeds(

@@ -15,6 +15,7 @@ from scorestab.errors import InputError
 from scorestab.grid import Grid
 from scorestab.networks.architecture import Architecture
 from scorestab.networks.base import NoiseEstimator
+from scorestab.networks.fade import RADIUS, Fade
 from scorestab.networks.features import Features, features
 from scorestab.networks.local import LocalNetwork, trim
 from scorestab.problem import Problem
@@ -35,6 +36,8 @@ class FluxDenoiser(NoiseEstimator):
     def _build(self, equation: Equation, grid: Grid, architecture: Architecture) -> None:
         if equation.complex or (grid.centring == "node" and not all(grid.periodic)):
             raise InputError("A local network needs a real field, on cells or on a periodic grid.")
+        if architecture.fade:
+            architecture.fade.check(equation)
         self.dt, self.interval, channels = 1.0, 1, equation.channels
         self.free = [c for c in range(channels) if c not in equation.conserved]
         levels = self._features(torch.ones(1, channels, *[1] * grid.ndim)).levels.shape[1]
@@ -57,6 +60,8 @@ class FluxDenoiser(NoiseEstimator):
     @property
     def reach(self) -> int:
         cells = self.network.reach + self.network.patch + 1
+        if self.architecture.fade:
+            cells = max(cells, RADIUS + 1)
         return cells + (_PASSES - 1) * bool(self.equation.positive)
 
     def guarded(self, u: Tensor) -> dict[str, Tensor]:
@@ -70,7 +75,10 @@ class FluxDenoiser(NoiseEstimator):
             return super()._shaped(u)
         # It holds in any units, so no momentum is known to be faint.
         momentum = list(self.equation.vectors[0])
-        return {name: (u[:, c], 0.0) for name, c in fields(self.equation).items() if c != momentum}
+        scalars = {name: u[:, c] for name, c in fields(self.equation).items() if c != momentum}
+        # Over its peak, a field's squares neither underflow nor overflow.
+        dims = self.grid.dims
+        return {name: (x / x.abs().amax(dims, keepdim=True), 0.0) for name, x in scalars.items()}
 
     def at(self, sigma: Tensor | float) -> Callable[[Tensor, Tensor], Tensor]:
         level = self._conditions((sigma / self.scale).reshape(-1).float())
@@ -134,7 +142,22 @@ class FluxDenoiser(NoiseEstimator):
             activity = trim(x[:, changing].abs().mean(1, keepdim=True), reach)
             gains = outputs[:, -len(self.free) :] * activity * sizes[:, self.free]
             source[:, self.free] = _TYPICAL_JUMP * trim(gains, 1)
+        if self.architecture.fade:
+            fluxes, source = self._faded(self.architecture.fade, u, previous, fluxes, source)
         return self._limited(u, fluxes, source)
+
+    def _faded(
+        self, fade: Fade, u: Tensor, previous: Tensor, fluxes: list[Tensor], source: Tensor
+    ) -> tuple[list[Tensor], Tensor]:
+        """The fluxes and the source, cut to their share. A face has the lesser of its cells'."""
+        now = self._pad(u, RADIUS + 1)  # one cell more for the outer faces
+        before = self._pad(previous, RADIUS + 1) if self.architecture.previous else now
+        share = fade.share(self.equation, now, before, self._features(now))
+        faded = [
+            _times(trim(share.unfold(dim, 2, 1).amin(-1), 1, but=dim), flux)
+            for dim, flux in zip(self.grid.dims, fluxes, strict=True)
+        ]
+        return faded, _times(trim(share, 1), source)
 
     def _pad(self, u: Tensor, width: int) -> Tensor:
         filled = bool(self.equation.positive)  # a line through a fixed value may not stay positive
@@ -183,6 +206,11 @@ def _on_faces(x: Tensor, dim: int) -> Tensor:
 def _nearby(on_faces: Tensor, dim: int, cells: int) -> Tensor:
     """The mean size over channels and three faces, less that many cells at each end."""
     return trim(on_faces.abs().mean(1, keepdim=True).unfold(dim, 3, 1).mean(-1), cells)
+
+
+def _times(share: Tensor, x: Tensor) -> Tensor:
+    """Their product, which is 0 where the share is, even if the network has overflowed there."""
+    return torch.where(share > 0, share * x, 0)
 
 
 def _squashed(jump: Tensor) -> Tensor:
