@@ -82,6 +82,8 @@ def test_columns_with_no_header_that_form_a_lattice(refusal):
         ("1 2 3\n4 5 7\n7 ****** 9\n", "line 3: expected 3 numbers"),
         ("t,x,u\n0,0,1\n0,1,2\n1,0,3\n", "3 rows are not one for each of the 2 of t × 2 of x"),
         ("t,x,u\n0,0,1\n0,0,2\n1,0,3\n1,1,3\n", "the same coordinates"),
+        ("t,x,u\n0,0,1\n0,1,2\nNA,0,3\n1,1,3\n", "its coordinate 't' has a gap"),
+        ("1,2,4\n#VALUE!,5,7\n7,8,1\n", "line 2: expected 3 numbers"),
         ("t,x,u\n0,0,1\n0,1,\n1,0,3\n1,1,3\n", "line 3"),
     ],
 )
@@ -90,7 +92,9 @@ def test_what_is_unclear_is_named(refusal, content, message):
     assert message in refusal("inspect f.csv")
 
 
-@pytest.mark.parametrize("units", ["ms,m,K", "[ms],[m],[K]", "(ms),(m),(-)", "ms,1,", "# ms,m,K"])
+@pytest.mark.parametrize(
+    "units", ["ms,m,K", "[ms],[m],[K]", "(ms),(m),(-)", "ms,1,", "ms,1,1", "# ms,m,K"]
+)
 def test_a_row_of_units_below_the_header(units):
     Path("f.csv").write_text(f"t,x,u\n{units}\n" + LONG.to_csv(index=False, header=False))
     archive, u = read("f.csv")
@@ -98,7 +102,10 @@ def test_a_row_of_units_below_the_header(units):
     np.testing.assert_allclose(archive.times, T / 1000)
 
 
-@pytest.mark.parametrize("row", ["0,0,******", "****,0,1", "0,0,", "0,0,1.2.3", "0,0.5*******"])
+@pytest.mark.parametrize(
+    "row",
+    ["0,0,******", "****,0,1", "0,0,", "0,0,1.2.3", "0,0.5*******", "#DIV/0!,0,2", "about 0,0,2"],
+)
 @pytest.mark.parametrize("header", ["t,x,u\n", "Run 7\nt,x,u\n"])
 def test_a_bad_first_row_is_no_header(refusal, header, row):
     Path("f.csv").write_text(f"{header}{row}\n" + LONG[1:].to_csv(index=False, header=False))

@@ -43,6 +43,6 @@ def open_file(path: Path, decimal: str | None = None) -> Contents:
         if contents := open_table(path, decimal):
             return contents
     raise InputError(
-        f"{path} is not an HDF5, netCDF, MAT, NumPy or PyTorch file, nor a text table of numbers, "
-        "and no installed package registers a reader for its suffix."
+        f"{path} is not an HDF5, netCDF, MAT, NumPy or PyTorch file, nor a text table with numbers "
+        "in every column, and no installed package registers a reader for its suffix."
     )

@@ -99,6 +99,11 @@ class _Sheet:
         """A row for each point: its coordinates, and then a column for each field."""
         header = self.header or [f"column {n + 1}" for n in range(self.table.shape[1])]
         labels = {n: self._distinct(n) for n in roles}
+        for n, values in labels.items():
+            if not np.isfinite(values).all():
+                raise InputError(
+                    f"{self.path}: its coordinate '{header[n]}' has a gap, NaN or Inf."
+                )
         shape = tuple(len(values) for values in labels.values())
         if math.prod(shape) != self.table.shape[0] or len(set(roles.values())) < len(roles):
             counts = " × ".join(f"{len(v)} of {header[n]}" for n, v in labels.items())

@@ -20,6 +20,7 @@ _GAPS = ("", "na", "n/a", "#n/a", "null", "none")
 _SNIFFED_LINES, _SNIFFED_CHARACTERS, _LONGEST_LINE = 200, 2**20, 2**28
 _NUMBERS_IN_A_TITLE = 3  # a size for each axis
 _UNIT = r"\s*[(\[]([^)\]]*)[)\]]"
+_SPREADSHEET_ERROR = r"(?i)#(n/a|div/0!|value!|num!|ref!|null!|name\?)"
 _NUMBER = r"[-+]?(\d+(@\d*)?|@\d+)([ed][-+]?\d+|(?<=\d)[-+]\d{3})?|[-+]?(nan|inf|infinity)"
 
 
@@ -138,13 +139,16 @@ class Table:
             return False
         cells = self.dialect.cells(line)
         numbers = [cell for cell in cells if cell and self.dialect.number(cell) is not None]
-        if not numbers or (cells[0] not in numbers and any(map(str.isalpha, cells[0]))):
-            return False  # a header may have numbers after a word, as in t,0.1,0.2
         has_words = bool(re.search("[A-Za-z]{2}", line))
         if "***" in line:  # Fortran's overflow, which may run into its neighbours
-            return not has_words
+            return bool(numbers) and not has_words
+        if _count_axes(cells):  # a header may have numbers too, as in t,0.1,0.2
+            return False
         if any(_count_axes(self._names(x, [self.dialect])) and not _is_remark(x) for x in earlier):
-            return 2 * len(numbers) >= self.columns and len(cells) > 1
+            values = [cell for cell in numbers if cell != "1"]  # which is also a unit
+            return 2 * len(values) >= self.columns and len(cells) > 1
+        if cells[0] not in numbers and cells[0][:1].isalpha():  # the corner of a matrix's labels
+            return False
         # With no header above it, it may be a title such as "64 64 points".
         is_title = has_words and len(numbers) <= _NUMBERS_IN_A_TITLE
         return len(cells) == self.columns and 2 * len(numbers) >= len(cells) and not is_title
@@ -170,7 +174,7 @@ def _count_axes(names: list[str]) -> int:
 
 def _is_remark(line: str) -> bool:
     bare = line.strip(" \t;,\x1a")
-    return not bare or (bare.startswith(_COMMENTS) and not bare.lower().startswith("#n/a"))
+    return not bare or (bare.startswith(_COMMENTS) and not re.match(_SPREADSHEET_ERROR, bare))
 
 
 def _lines(path: Path) -> Iterator[str]:
