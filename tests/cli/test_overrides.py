@@ -32,6 +32,7 @@ def written(name, path="out.h5"):
         ("export --out a.c", "--problem.grid.points 128", "its own grid alone"),
         ("export --out a.onnx", "--problem.dt 0.001", "holds for dt"),
         ("export --out a.onnx", "--model.finetune.before []", "cannot change"),
+        ("export --out a.c", "--problem.precision float64", "no effect on export"),
         ("diagnose", "--problem.equation.viscosity 0.5", "holds for viscosity"),
         ("tune", "--model.finetune.steps 5", "no effect on tune"),
     ],

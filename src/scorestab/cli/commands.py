@@ -94,6 +94,8 @@ def run_export(options: Namespace) -> None:
         raise InputError(
             f"Give --out {options.out.with_suffix('.c')}, which writes .h and .f90 too."
         )
+    if any(override.key == "problem.precision" for override in overrides_of(options)):
+        raise InputError("--problem.precision has no effect on export. Leave it out.")
     written = c.paths(options.out) if in_c else [options.out]
     for path in written:
         files.require_new(path, options.overwrite)

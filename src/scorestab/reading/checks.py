@@ -80,6 +80,9 @@ def stated_contradictions(archive: Archive, problem: Problem) -> list[str]:
 
 
 def _allows(stated: Side, declared: Side) -> bool:
+    """Whether a side that a file states may have the condition that the problem declares."""
+    if declared.kind == "solver":
+        return stated.kind != "periodic"
     if stated.amount:
         return declared.kind == "value" and np.allclose(stated.amount, declared.amount, atol=0)
     # A file's walls and open sides may hold any condition that has numbers.

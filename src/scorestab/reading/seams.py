@@ -82,7 +82,7 @@ def against_the_side(u: np.ndarray, problem: Problem, axis: int, end: int) -> st
     if side.kind == "wall":  # with no flux, the first difference is at most half of the second
         sloping = _size(outer) > np.maximum(0.8 * _size(inner), 0.3 * _size(np.diff(line)))
         return "it has a slope at the wall" if _always(sloping) else None
-    if side.kind == "outflow" or isinstance(equation, System):  # whose waves may flow out
+    if not side.amount or isinstance(equation, System):  # whose waves may flow out
         return None
     # What flows out of a conservation law's domain takes no notice of the condition there.
     binds = np.ones_like(noticeable, bool)
