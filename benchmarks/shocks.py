@@ -69,7 +69,8 @@ def main(config: str, source: str, sections: list[str]) -> None:
     data, grid, problem = experiment.data, experiment.problem.grid, experiment.problem
     steps = problem.step_at(max(data.times))
     refinement = experiment.reference.own_grid(problem).points[0] // grid.points[0]
-    print("| starts | gain | WENO-5's gain | diverged |\n|---|---|---|---|")
+    if {"held_out", "textbook"} & set(sections):
+        print("| starts | gain | WENO-5's gain | diverged |\n|---|---|---|---|")
     if "held_out" in sections:
         for boundary in ("wall", "outflow"):
             moved = corrector.on(replace(grid, boundary=boundary))
