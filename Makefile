@@ -20,10 +20,10 @@ test: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
-# The long jobs, and what needs Debian's programs or PyClaw, which gfortran builds. Installing takes root.
+# The long jobs, and what needs Debian's programs, Jupyter, or PyClaw, which gfortran builds. Installing takes root.
 test-system: .venv/dev
 	dpkg --status $(DEBIAN) >/dev/null 2>&1 || { $(APT) update && $(APT) install --no-install-recommends $(DEBIAN); }
-	$(INSTALL) clawpack
+	$(INSTALL) clawpack ipykernel
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "system or slow" $(ARGS)
 
 paper: .venv/core

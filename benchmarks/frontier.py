@@ -13,7 +13,7 @@ from timing import medians, stepping, stepping_compiled
 
 import scorestab
 from scorestab import Scheme, files
-from scorestab.cli.parser import read_experiment
+from scorestab.config.parser import read_experiment
 from scorestab.data.cache import digest
 from scorestab.data.splits import Truth
 from scorestab.evaluation.compare import correlated_until

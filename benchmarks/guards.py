@@ -14,7 +14,7 @@ from unfamiliar import families
 
 import scorestab
 from scorestab import Corrector, InputError
-from scorestab.cli.parser import read_experiment
+from scorestab.config.parser import read_experiment
 from scorestab.data.drawing import VALIDATION
 from scorestab.data.solutions import solutions
 from scorestab.metrics.errors import field_error

@@ -18,7 +18,7 @@ from timing import Work, medians, ratio
 from torch.utils.flop_counter import FlopCounterMode
 
 import scorestab
-from scorestab.cli.parser import read_experiment
+from scorestab.config.parser import read_experiment
 from scorestab.export.onnx import export
 from scorestab.native.function import NativeFunction
 from scorestab.networks.denoiser import real_channels

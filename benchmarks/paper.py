@@ -9,7 +9,7 @@ from dataclasses import replace
 import runs
 
 from scorestab import Scheme, files, solve
-from scorestab.cli.parser import read_experiment
+from scorestab.config.parser import read_experiment
 from scorestab.initial import Cosine
 from scorestab.integrators import LeapFrog
 from scorestab.metrics import relative_l2

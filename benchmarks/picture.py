@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import scorestab
 from scorestab import Scheme, files, solve
-from scorestab.cli.parser import read_experiment
+from scorestab.config.parser import read_experiment
 from scorestab.report.plots import png
 
 if __name__ == "__main__":

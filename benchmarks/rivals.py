@@ -13,9 +13,9 @@ import torch
 
 import scorestab
 from scorestab import Scheme
-from scorestab.cli.config import import_class
-from scorestab.cli.parser import read_experiment
 from scorestab.compiling import Compiler
+from scorestab.config.parser import read_experiment
+from scorestab.config.yaml_files import import_class
 from scorestab.data.splits import Truth
 from scorestab.evaluation.methods import summary
 from scorestab.evaluation.trial import Bench

@@ -26,7 +26,7 @@ from timing import medians, ratio, stepping, stepping_compiled
 import scorestab
 from scorestab import Grid, Problem, Scheme, solve
 from scorestab.cli import main
-from scorestab.cli.parser import read_experiment
+from scorestab.config.parser import read_experiment
 from scorestab.equations import KdV
 from scorestab.initial import PDEBench, RandomModes
 from scorestab.integrators import ETDRK4, WENO5

@@ -12,7 +12,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scorestab
-from scorestab.correction import file as corrector_file
 from scorestab.initial import Box, NLSSolitons, PDEBench
 
 X = np.arange(256) / 256
@@ -104,7 +103,7 @@ def test_an_audit_goes_on_after_a_pause():
 def test_simulate_audits_unless_told_not_to(cli):
     corrector = scorestab.load("burgers")
     strict = corrector.calibration._replace(tolerances=[1e-9])
-    corrector_file.write(replace(corrector, calibration=strict), corrector_file.Path("strict"))
+    replace(corrector, calibration=strict).save("strict")
     np.save("u0.npy", USUAL)
     command = "simulate --corrector strict --initial u0.npy --until 0.1"
     assert "t = 0.02, the audit" in cli(command, "--out a.h5").err

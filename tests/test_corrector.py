@@ -11,7 +11,7 @@ from safetensors import safe_open
 
 import scorestab
 from scorestab import InputError, Scheme, solve
-from scorestab.cli.parser import read_experiment
+from scorestab.config.parser import read_experiment
 from scorestab.correction.file import SHIPPED
 from scorestab.evaluation.trial import Bench
 
@@ -121,7 +121,7 @@ def edited(**changes):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format": 3}, "newer scorestab"),
+        ({"format": 99}, "newer scorestab"),
         ({"network": {"channels": [10**6]}}, "damaged"),
         ({"grid": None}, "damaged"),
         ({"equation": {"class_path": "gone:Heat", "init_args": {}}}, "gone:Heat"),

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import scorestab
 from scorestab import Grid, InputError, Problem, Scheme, State, solve
-from scorestab.cli.parser import read_experiment
+from scorestab.config.parser import read_experiment
 from scorestab.equations import Euler, ShallowWater, Unknown
 from scorestab.initial import EulerCase, EulerRegions
 from scorestab.networks import Architecture, build_denoiser

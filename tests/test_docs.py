@@ -2,11 +2,18 @@
 
 import json
 import re
+import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+import scorestab
+from scorestab.equations import Burgers
+from scorestab.integrators import ETDRK4
+
 ROOT = Path(__file__).parents[1]
+QUICKSTART = ROOT / "examples/quickstart.py"
 PAGES = [
     ROOT / "README.md",
     *sorted(ROOT.glob("docs/*.md")),
@@ -21,6 +28,8 @@ def blocks(page, language):
 def run_python(page):
     names = {"__name__": __name__}
     for block in blocks(page, "python"):
+        if block in QUICKSTART.read_text():  # which has a long test of its own
+            continue
         exec(compile(block, str(page), "exec"), names)
     return names
 
@@ -30,9 +39,38 @@ def test_the_python_examples_stay_finite(page):
     assert abs(run_python(ROOT / page)["u"]).max() < (3 if "boundaries" in page else 1)
 
 
-def test_the_solver_and_export_pages_commands(cli):
-    import numpy as np
+@pytest.mark.slow
+def test_the_readmes_first_example_cuts_the_true_error_tenfold():
+    assert blocks(ROOT / "README.md", "python")[0] in QUICKSTART.read_text()
+    names = runpy.run_path(str(QUICKSTART))
+    step, run = names["step"], names["run"]
+    assert str(run).startswith("Use this corrector")
 
+    # The truth is a spectral solution, which owes nothing to the reference that `fit` made.
+    grid, fine = scorestab.Grid(64), scorestab.Grid(1024)
+    rngs = (np.random.default_rng(seed) for seed in range(8))
+    u0 = np.stack([names["initial"](fine, rng) for rng in rngs])
+    problem = scorestab.Problem(equation=Burgers(viscosity=0.005), grid=fine, dt=5e-4)
+    true = scorestab.solve(problem, scorestab.Scheme(ETDRK4()), u0, [0.5]).u[:, 0, 0, ::16]
+    corrector = scorestab.load("burgers.safetensors")
+    assert corrector.problem.grid == grid
+    errors = []
+    for correct in (lambda u: u, corrector.start(u0[:, ::16], native=False)):
+        u = u0[:, ::16]
+        for _ in range(100):
+            u = correct(np.stack([step(sample, 0.005, 1 / 64) for sample in u]))
+        errors.append((np.linalg.norm(u - true, axis=1) / np.linalg.norm(true, axis=1)).mean())
+    print("true errors, bare and corrected:", errors)
+    assert errors[1] < errors[0] / 10
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_example_with_a_trainer():
+    assert run_python(ROOT / "docs/python.md")["rollouts"].run.report.is_file()
+
+
+def test_the_solver_and_export_pages_commands(cli):
     np.save("u0.npy", np.sin(np.arange(256) * np.pi / 128))
     pages = [ROOT / "docs/solver.md", ROOT / "docs/native.md"]
     for line in "".join(block for page in pages for block in blocks(page, "sh")).splitlines():

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import scorestab
 from scorestab import Grid, InputError, Problem, Scheme, solve, testing
-from scorestab.cli.parser import read_experiment
+from scorestab.config.parser import read_experiment
 from scorestab.equations import CahnHilliard, ObstructedCahnHilliard, Unknown
 from scorestab.fixed_fields import with_fixed
 from scorestab.initial import Noise, Obstacles, RandomModes, SmoothField

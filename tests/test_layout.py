@@ -10,7 +10,16 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PUBLIC = ["", ".equations", ".initial", ".integrators", ".metrics", ".stabilizers", ".testing"]
+PUBLIC = [
+    "",
+    ".equations",
+    ".initial",
+    ".integrators",
+    ".lightning",
+    ".metrics",
+    ".stabilizers",
+    ".testing",
+]
 MODULES = {
     ".".join(path.relative_to(ROOT / "src").with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.glob("src/scorestab/**/*.py")
@@ -55,9 +64,9 @@ def test_there_is_no_import_circle(graph):
 
 
 @pytest.mark.parametrize("framework", ["lightning", "wandb"])
-def test_frameworks_stay_in_training_and_cli(graph, framework):
+def test_frameworks_stay_in_training_and_fitting(graph, framework):
     users = {room(m) for m, used in graph.items() if framework in {u.split(".")[0] for u in used}}
-    assert {"training"} <= users <= {"training", "cli"}
+    assert {"training"} <= users <= {"training", "fitting"}
 
 
 def test_plugins_use_public_imports_only():
@@ -77,6 +86,8 @@ def public_names():
             own = [b for b in ours if b is found or b.__name__ not in module.__all__]
             members = {m for b in own for m in (*vars(b), *inspect.get_annotations(b))}
             members = sorted(member for member in members if not member.startswith("_"))
+            if module.__name__ == "scorestab.lightning":  # whose hooks are Lightning's to promise
+                members = [member for member in members if member in ("run",)]
             yield " ".join([f"{module.__name__}.{name}", *members])
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import scorestab
-from scorestab.cli.parser import read_experiment
+from scorestab.config.parser import read_experiment
 from scorestab.correction import native
 
 WAVE = np.sin(2 * np.pi * np.arange(256) / 256)

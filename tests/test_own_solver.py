@@ -16,7 +16,7 @@ import torch
 
 import scorestab
 from scorestab import Grid, Problem, Scheme, solve
-from scorestab.cli.parser import read_experiment
+from scorestab.config.parser import read_experiment
 from scorestab.integrators import ExactShift, Function
 from scorestab.workers import staff
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import scorestab
 from scorestab import Grid, Problem, Scheme, solve
-from scorestab.cli.parser import read_experiment
+from scorestab.config.parser import read_experiment
 from scorestab.data.drawing import TEST, TRAINING, VALIDATION, drawn_values
 from scorestab.equations import Advection, Burgers
 from scorestab.given import Given

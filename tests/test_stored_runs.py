@@ -74,9 +74,8 @@ def retrained(tmp_path, monkeypatch):
     old = scorestab.load("burgers")
     next(old.score.denoiser.parameters()).mul_(1.01)
     score = replace(old.score, sigma=0.12, eta=0.01)
-    corrector_file.write(
-        replace(old, before=[], score=score, after=[Projection()]), folder / "burgers.safetensors"
-    )
+    new = replace(old, before=[], score=score, after=[Projection()])
+    new.save(folder / "burgers.safetensors", overwrite=True)
     monkeypatch.setattr(corrector_file, "SHIPPED", folder)
     monkeypatch.setattr(released, "SHIPPED", folder)
 

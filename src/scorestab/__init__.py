@@ -6,32 +6,63 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from scorestab.correction.corrector import Corrector
     from scorestab.correction.file import load
+    from scorestab.correction.running import Correction
     from scorestab.errors import InputError
+    from scorestab.fitting.interface import fit
     from scorestab.grid import Fourier, Grid
     from scorestab.problem import Problem, State, Update, on_field
+    from scorestab.report.run import Run
     from scorestab.scheme import Scheme
-    from scorestab.solving import solve
+    from scorestab.solving import Solution, solve
+
+    __version__: str
 
 __all__ = [
+    "Correction",
     "Corrector",
     "Fourier",
     "Grid",
     "InputError",
     "Problem",
+    "Run",
     "Scheme",
+    "Solution",
     "State",
     "Update",
+    "fit",
     "load",
     "on_field",
     "solve",
 ]
 
+# Each name is imported when it is first used. PyTorch takes a second or more to import, which
+# `scorestab --help` should not wait for, and using a corrector needs no Lightning.
+_NAMES_BY_MODULE = {
+    "correction.corrector": ["Corrector"],
+    "correction.file": ["load"],
+    "correction.running": ["Correction"],
+    "errors": ["InputError"],
+    "fitting.interface": ["fit"],
+    "grid": ["Fourier", "Grid"],
+    "problem": ["Problem", "State", "Update", "on_field"],
+    "report.run": ["Run"],
+    "scheme": ["Scheme"],
+    "solving": ["Solution", "solve"],
+}
+_MODULES = ("equations", "initial", "integrators", "lightning", "metrics", "stabilizers", "testing")
+
 
 def __getattr__(name: str) -> Any:
-    # Importing torch takes a second or more, which `scorestab --help` should not wait for.
-    if name in __all__:
-        for module in ("errors", "grid", "problem", "solving", "correction.file"):
-            if hasattr(found := import_module(f"scorestab.{module}"), name):
-                globals()[name] = getattr(found, name)
-                return globals()[name]
+    if name in _MODULES:
+        return import_module(f"scorestab.{name}")
+    if name == "__version__":
+        return import_module("importlib.metadata").version("scorestab")
+    for module, names in _NAMES_BY_MODULE.items():
+        if name in names:
+            globals()[name] = getattr(import_module(f"scorestab.{module}"), name)
+            return globals()[name]
     raise AttributeError(f"module 'scorestab' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_MODULES, "__version__"])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torchmetrics import Metric
@@ -14,6 +14,7 @@ from scorestab.data.splits import Splits
 from scorestab.data.supplied import split_files
 from scorestab.equations import Semilinear, System
 from scorestab.errors import InputError, require_positive, suggest
+from scorestab.fingerprint import fingerprint
 from scorestab.integrators import ETDRK4, Integrator
 from scorestab.integrators.finite_volume import finite_volumes
 from scorestab.networks import Architecture
@@ -21,6 +22,7 @@ from scorestab.problem import Problem
 from scorestab.ranges import Span, arguments_of
 from scorestab.scheme import Scheme
 from scorestab.stabilizers import Stabilizer
+from scorestab.stabilizers.constraint import Constraint
 
 LEARNED = ("score", "score_finetuned")
 _REFERENCE_REFINEMENT = 8
@@ -210,6 +212,8 @@ class Experiment:
             gradients through the solver.
         ranges: For dt, the equation's coefficients or the solver's arguments, by name. Samples draw
             their own values, and the corrector holds for all. It is saved at those of `problem`.
+        constrain: A function of one NumPy state, named as `module.function`, that is applied after
+            each correction. It takes the same optional arguments as a step.
     """
 
     problem: Problem
@@ -220,6 +224,7 @@ class Experiment:
     compare: Comparison = field(default_factory=Comparison)
     calls: int | None = None
     ranges: dict[str, Span] = field(default_factory=dict)
+    constrain: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         require_positive(calls=self.calls)
@@ -229,9 +234,10 @@ class Experiment:
                 "A system's shocks need cell averages: set problem.grid.centring to cell."
             )
         finetune = self.model.finetune
-        stabilizers = [*self.model.dsm.after, *finetune.before, *finetune.after]
+        stabilizers = [*self.model.dsm.after, *finetune.before, *finetune.after, *self.constraints]
         Scheme(self.integrator, stabilizers).check(self.problem)
-        for reference in filter(None, (self.data.reference, self.compare.long_reference)):
+        stated_reference = self.reference if self.data.reference else None
+        for reference in filter(None, (stated_reference, self.compare.long_reference)):
             reference.check(self.problem)
         state = torch.ones(1, *self.problem.shape, dtype=self.problem.dtype)
         self.problem.equation.invariants(state, self.problem.grid)  # some need a periodic grid
@@ -242,7 +248,7 @@ class Experiment:
         value = coefficients.get(name, self.integrator._argument(name))
         if name == "dt":
             value = self.problem.dt
-            if self.data.path or not self.integrator.adjustable:
+            if self.data.supplied or not self.integrator.adjustable:
                 raise InputError("A range of dt needs generated data, and a solver that takes dt.")
             require_positive(**{"ranges.dt.low": span.low})
         value = (span.low + span.high) / 2 if value is ... else value
@@ -270,7 +276,23 @@ class Experiment:
         if self.data.reference is None and isinstance(self.problem.equation, System):
             points = list(self.problem.grid.refined(_REFERENCE_REFINEMENT).points)
             return Scheme(finite_volumes(self.problem.equation), points=points)
-        return self.data.reference
+        stated = self.data.reference
+        return stated.scheme(self.problem, self.integrator) if stated else None
+
+    @property
+    def refines_its_solver(self) -> bool:
+        """Whether the good solutions come from the solver itself, at a finer step or grid."""
+        stated = self.data.reference
+        if stated is None or self.data.supplied:
+            return False
+        return not stated.integrator or fingerprint(stated.integrator) == fingerprint(
+            self.integrator
+        )
+
+    @property
+    def constraints(self) -> list[Stabilizer]:
+        """What follows each correction, after all else."""
+        return [Constraint(function=self.constrain)] if self.constrain else []
 
     @property
     def training_problem(self) -> Problem:
@@ -293,31 +315,42 @@ class Experiment:
             *self.model.dsm.after,
             *finetune.before,
             *finetune.after,
+            *self.constraints,
             *([reference.integrator, *reference.stabilizers] if reference else []),
         ]
 
     def plan_splits(self) -> Callable[[torch.device], Splits]:
         """Find all that is wrong with the data now. The result gives the solutions."""
-        if self.data.train_points and (self.data.path or self.model.network.kind != "local"):
+        if self.data.train_points and (self.data.supplied or self.model.network.kind != "local"):
             raise InputError(
                 "data.train_points needs generated data, and model.network.kind: local."
             )
-        if self.data.path:
-            splits = split_files(self.problem, self.data, self.reference, self.ranges)
+        if self.data.supplied:
+            splits = self.supplied_splits()
             vetting.vet_solver(self.problem, self.integrator, splits.validation.first(2), self.data)
             return lambda _: splits.with_scales(self.problem.equation)
         generate = self.generator().plan(self.training_problem)
         vetting.vet_on_drawn_starts(self.generator())
         return lambda device: generate(device).with_scales(self.problem.equation)
 
+    def supplied_splits(self, quiet: bool = False) -> Splits:
+        """The user's own solutions, checked and split. With `quiet`, no warning is printed."""
+        data = self.data
+        return split_files(self.problem, data, self.reference, self.ranges, quiet, data.source)
+
     def generator(self) -> Generator:
         if self.data.initial is None or self.data.times is None:
             raise InputError("Set data.path to your files, or data.initial and data.times.")
         if self.reference is None:
+            why = (
+                "`fit` has not yet found one"
+                if self.integrator.adjustable
+                else "the step has no argument dt"
+            )
             raise InputError(
-                f"ETDRK4 cannot solve {type(self.problem.equation).__name__} here: it needs the "
-                "form Semilinear, and a periodic grid. "
-                "Set data.reference to a scheme that can, or data.path to your own solutions."
+                "There is no way to make good solutions: ETDRK4 needs the form Semilinear and a "
+                f"periodic grid, and the solver has no refinement, since {why}. Set "
+                "data.reference to a scheme that can make them, or give your own solutions."
             )
         if set(self.data.fixed) != set(names := self.problem.equation.fixed):
             raise InputError(

@@ -49,11 +49,12 @@ def write(path: Path, content: str | bytes) -> None:
         partial.write_bytes(content.encode() if isinstance(content, str) else content)
 
 
-def require_new(path: Path, overwrite: bool) -> None:
+def require_new(path: Path, overwrite: bool, option: str = "--overwrite") -> None:
+    """Check that `path` can be written, and is free unless the user has given that `option`."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file to write.")
     if path.exists() and not overwrite:
-        raise InputError(f"{path} exists. Choose another name, or add --overwrite.")
+        raise InputError(f"{path} exists. Choose another name, or add {option}.")
     if not (parent := next(p for p in path.absolute().parents if p.exists())).is_dir():
         raise InputError(f"Cannot write {path}: {parent} is not a folder.")
 

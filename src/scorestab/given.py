@@ -23,6 +23,7 @@ class Given:
         beat: Where dt varies, a frame is taken at the multiple of this many of a sample's own steps
             that is nearest in time. With 0, each sample takes as many steps as the others.
         scales: Those of good solutions of this problem, if any are at hand.
+        detail: The first states on a finer grid, from which a scheme on its own grid starts.
     """
 
     start: float = 0.0
@@ -31,27 +32,32 @@ class Given:
     beat: int = 0
     skipped: float = 0
     scales: DataScales | None = None
+    detail: Tensor | None = None
 
     def __getitem__(self, samples: Any) -> Self:
         return self._mapped(lambda x: x[samples])
 
     def _mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
         values, fixed = ({n: function(x) for n, x in d.items()} for d in (self.values, self.fixed))
-        return replace(self, values=values, fixed=fixed)
+        detail = None if self.detail is None else function(self.detail)
+        return replace(self, values=values, fixed=fixed, detail=detail)
 
     def repeated(self, times: int) -> Self:
         """For states [sample, frame, …] whose first two axes have been flattened."""
-        return self._mapped(lambda x: x.repeat_interleave(times, 0))
+        return replace(self, detail=None)._mapped(lambda x: x.repeat_interleave(times, 0))
 
     def later(self, steps: int) -> Self:
         """For states that many steps on, each of which then takes the same number more."""
-        return replace(self, skipped=self.skipped + steps, beat=0)
+        detail = None if steps else self.detail
+        return replace(self, skipped=self.skipped + steps, beat=0, detail=detail)
 
     def joined(self, *others: "Given") -> Self:
         parts: list[Given] = [self, *others]
         values = {n: torch.cat([g.values[n] for g in parts]) for n in self.values}
         fixed = {n: torch.cat([g.fixed[n] for g in parts]) for n in self.fixed}
-        return replace(self, values=values, fixed=fixed)
+        details = [part.detail for part in parts if part.detail is not None]
+        detail = torch.cat(details) if details else None
+        return replace(self, values=values, fixed=fixed, detail=detail)
 
     def groups(self) -> list[tuple[Any, Values]]:
         """The samples that share their values, as an index, and those values."""

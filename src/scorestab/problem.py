@@ -128,9 +128,24 @@ def on_field(function: Callable[[Tensor], Tensor]) -> Update:
     return lambda state: State(function(state.u), state.previous, state.history)
 
 
-def applied(updates: list[tuple[int, Update]], state: State, step: int) -> State:
-    """The state after those of (every, update) that are due at that step."""
+@dataclass
+class NeedsTime:
+    """A stabilizer's update that is also told the time, in a run with steps of `dt`."""
+
+    update: Callable[[State, float], State]
+    dt: float
+
+    def __call__(self, state: State, t: float = 0.0) -> State:
+        return self.update(state, t)
+
+
+def applied(updates: list[tuple[int, Update]], state: State, step: int, start: float = 0) -> State:
+    """The state after those of (every, update) that are due at that step of a run from `start`."""
     for every, update in updates:
-        if step % every == 0:
+        if step % every:
+            continue
+        if isinstance(update, NeedsTime):
+            state = update(state, start + step * update.dt)
+        else:
             state = update(state)
     return state

@@ -1,5 +1,6 @@
 """Progress of long stages: a bar on a terminal, and elsewhere lines, if they last a second."""
 
+import sys
 import threading
 import time
 from collections.abc import Iterable, Iterator
@@ -14,7 +15,17 @@ from scorestab.parallel import rank
 Item = TypeVar("Item")
 _SECONDS_BETWEEN_LINES = 15
 _SECONDS_WORTH_A_LINE = 1.0
-_console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+# A notebook shows standard error as a warning, and cannot redraw a bar as a terminal does.
+_IN_A_NOTEBOOK = "ipykernel" in sys.modules
+_console = Console(
+    stderr=not _IN_A_NOTEBOOK,
+    force_jupyter=False,
+    force_terminal=False if _IN_A_NOTEBOOK else None,
+    markup=False,
+    highlight=False,
+    emoji=False,
+    soft_wrap=True,
+)
 
 
 def say(message: str) -> None:
@@ -23,9 +34,9 @@ def say(message: str) -> None:
 
 
 class Progress:
-    """Counts up to `total`, showing the time left and any `note`."""
+    """Counts up to `total`, showing the time left and any `note`. A search has no total."""
 
-    def __init__(self, label: str, total: int, done: int = 0) -> None:
+    def __init__(self, label: str, total: int | None, done: int = 0) -> None:
         self.label, self.total, self.done = label, total, done
         self.note, self._done_before = "", done
         self._started = self._last_line = time.monotonic()
@@ -55,14 +66,17 @@ class Progress:
             self._bar.update(self._task, advance=amount, note=self.note)
         elif amount and now - self._last_line > _SECONDS_BETWEEN_LINES:
             self._last_line = now
-            say(f"{self.label}: {min(self.done / self.total, 1):.0%}{self._left(now)}{self._noted}")
+            say(f"{self.label}: {self._state(now)}{self._noted}")
 
-    def _left(self, now: float) -> str:
+    def _state(self, now: float) -> str:
+        if self.total is None:
+            return f"{self.done} runs so far"
+        share = f"{min(self.done / self.total, 1):.0%}"
         seen = self.done - self._done_before
         if seen < self.total / 100:  # the first items carry the cost of setting up
-            return ""
+            return share
         seconds = (now - self._started) / seen * max(self.total - self.done, 0)
-        return f", {timedelta(seconds=round(seconds))} left"
+        return f"{share}, {timedelta(seconds=round(seconds))} left"
 
     def close(self, finished: bool = True) -> None:
         if self._bar:

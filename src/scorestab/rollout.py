@@ -81,7 +81,11 @@ def _run(
     fixed = {name: x.to(u0.device, u0.dtype.to_real()) for name, x in given.fixed.items()}
     own = with_fixed(own, resampled(fixed, problem.grid, own.grid.points))
     problem, start = with_fixed(problem, fixed), given.start + given.skipped * problem.dt
-    u0 = cleaned(own, _start_on(own.grid, problem, cleaned(problem, u0), scheme.truncate))
+    drawn_on, u0 = problem, cleaned(problem, u0)
+    if given.detail is not None and own.grid != problem.grid:
+        drawn_on = replace(problem, grid=problem.grid.with_points(given.detail.shape[2:]))
+        u0 = given.detail.to(u0.device, u0.dtype)
+    u0 = cleaned(own, _start_on(own.grid, drawn_on, u0, scheme.truncate))
     compiler = compiler if u0.is_cpu and not torch.is_grad_enabled() else None
     advance = bound_step(scheme.integrator, own, u0, compiler)
     length = round((max(steps, default=0) - (after.step if after else 0)) * problem.dt / own.dt)
@@ -108,7 +112,7 @@ def _run(
         else:  # also after a leap that lost a sample, to find the step at which it did
             for number in range(done + 1, done + count + 1):
                 state = advance(state, t=start + (number - 1) * own.dt)
-                state = applied(stabilizers, state, number)
+                state = applied(stabilizers, state, number, start)
                 survival.record(state.u)
                 if torch.is_grad_enabled():
                     state = state._replace(u=survival.without_lost(state.u))

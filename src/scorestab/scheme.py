@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from scorestab.compiling import Compiler
+from scorestab.equations import Equation
 from scorestab.equations.fixed import MASK
 from scorestab.errors import NotApplicableError, require_positive
 from scorestab.fixed_fields import cleaned, with_plain_fields
@@ -77,6 +78,12 @@ class Scheme:
 def bound_step(
     integrator: Integrator, problem: Problem, u0: Tensor, compiler: Compiler | None
 ) -> TimedUpdate:
+    left_to_it = any(side.kind == "solver" for pair in problem.grid.sides for side in pair)
+    if left_to_it and integrator.form is not Equation:
+        raise NotApplicableError(
+            f"{type(integrator).__name__} has no boundary condition of its own, so it cannot run "
+            "where the grid leaves the boundary to the solver."
+        )
     integrator = integrator._at(problem._arguments)
     bound = compiler.step(integrator, problem, u0) if compiler else integrator.bind(problem, u0)
     step = with_time(bound, integrator, problem.equation)

@@ -10,7 +10,7 @@ import yaml
 
 import scorestab
 from scorestab.choosing.choice import value_at
-from scorestab.cli.parser import read_experiment
+from scorestab.config.parser import read_experiment
 from scorestab.evaluation.verdict import failure
 from scorestab.stabilizers import Clamp, ExponentialFilter, Projection, Restart
 

@@ -7,7 +7,7 @@ import torch
 import yaml
 
 import scorestab
-from scorestab.cli.parser import read_experiment
+from scorestab.config.parser import read_experiment
 from scorestab.evaluation.trial import Bench
 
 CONFIGS = sorted((Path(__file__).parents[2] / "conf").rglob("*.yaml"))

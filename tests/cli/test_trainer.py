@@ -243,7 +243,7 @@ def test_a_sweep_gets_the_saved_correctors_cost_and_may_pass_none(smoke):
 
 
 def test_a_mac_runs_a_config_from_elsewhere_on_its_processor(smoke, monkeypatch):
-    from scorestab.cli import trainer as module
+    from scorestab.fitting import trainer as module
 
     asked = []
     monkeypatch.setattr(module, "sys", type(sys)("sys"))

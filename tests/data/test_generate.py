@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from scorestab import InputError, files
-from scorestab.cli.parser import read_experiment
+from scorestab.config.parser import read_experiment
 from scorestab.data import cache
 
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from scorestab import Grid, Problem, Scheme, solve
-from scorestab.cli.parser import read_experiment
+from scorestab.config.parser import read_experiment
 from scorestab.equations import Burgers
 from scorestab.initial import RandomModes
 from scorestab.integrators import ETDRK4

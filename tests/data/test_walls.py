@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import yaml
 
-from scorestab.cli.parser import read_experiment
+from scorestab.config.parser import read_experiment
 from scorestab.reading.archive import Archive
 from scorestab.reading.settings import Reading
 from scorestab.training.batches import Batches

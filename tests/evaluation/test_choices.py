@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from scorestab import Grid, Problem
-from scorestab.cli.parser import read_experiment
+from scorestab.config.parser import read_experiment
 from scorestab.data.splits import Truth
 from scorestab.equations import NLS, Unknown
 from scorestab.evaluation.trial import Bench, Outcome
@@ -84,12 +84,13 @@ def row(error, seconds, diverged=0, scheme=None):
 )
 def test_the_verdict_begins_with_its_advice_whoever_wins(rows, speedup, advice):
     usual = {"baseline": row(1, 1), "tuned_filter": row(0.5, 2), "score": row(0.1, 5)}
-    figure = {"times": 8, "rival": "FTCS", "error": 0.1, "rival_error": 0.09, "samples": 9}
+    figure = {"times": 8, "rival_in_words": "it", "error": 0.1, "rival_error": 0.09, "samples": 9}
     figure |= dict.fromkeys(("bound", "interpolated", "last_time_only"), False)
     results = {
         "methods": usual | {"score_finetuned": {"status": "not_applicable"}} | rows,
         "speedup": figure | {"beats_bare_solver": True} | speedup,
         "saved": "score",
+        "reference_error": None,
         "samples": 9,
     }
     assert advice in verdict(results).partition(". ")[0]

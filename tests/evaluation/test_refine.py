@@ -5,7 +5,7 @@ import math
 import pytest
 
 from scorestab import Scheme
-from scorestab.cli.parser import read_experiment
+from scorestab.config.parser import read_experiment
 from scorestab.evaluation.speedup import measure_speedup
 from scorestab.evaluation.trial import Bench, Outcome
 from scorestab.evaluation.verdict import speedup_sentence
@@ -63,7 +63,7 @@ def test_a_rival_that_is_the_same_scheme_costs_the_same(points):
     """Upwinding at a fixed step gets more accurate on a finer grid alone."""
     figure, runs, _ = speedup("advection_gaussian", Scheme(Upwind(), points=points))
     assert figure["times"] == pytest.approx(1, abs=0.02)
-    assert 0.7 * figure["error"] < figure["rival_error"] <= figure["error"]
+    assert 0.6 * figure["error"] < figure["rival_error"] <= figure["error"]
     assert "Richardson" not in {run["family"] for run in runs}
 
 

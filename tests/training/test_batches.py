@@ -1,6 +1,6 @@
 import torch
 
-from scorestab.cli.parser import read_experiment
+from scorestab.config.parser import read_experiment
 from scorestab.training.batches import Batches
 from scorestab.training.plan import Plan
 

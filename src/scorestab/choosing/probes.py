@@ -1,6 +1,7 @@
-"""Short measurements of a solver on validation starts. None depends on timing."""
+"""Short measurements of a solver on validation starts."""
 
 import math
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -12,8 +13,7 @@ from torch import Tensor
 from scorestab.data import vetting
 from scorestab.data.drawing import VALIDATION
 from scorestab.data.splits import Splits, Truth
-from scorestab.data.supplied import split_files
-from scorestab.evaluation.budget import SHARE_OF_PROBES
+from scorestab.evaluation.budget import SHARE_OF_PROBES, OutOfCallsError
 from scorestab.experiment import Experiment
 from scorestab.given import Given
 from scorestab.grid import in_double
@@ -26,6 +26,7 @@ from scorestab.sampling import spread
 from scorestab.scales import DataScales
 from scorestab.scheme import Scheme
 from scorestab.stabilizers import Stabilizer
+from scorestab.workers.staff import failures
 
 LONGEST_INTERVAL = 40
 _SAMPLES, _WINDOWS = 8, 4
@@ -33,27 +34,35 @@ _SURVIVAL_STEPS, _SURVIVAL_STARTS, _SURVIVAL_UPDATES = 400, 1024, 3e7
 _STARTS_OF_OWN_STEPS = 32
 _RUNS_ON_A_BUDGET = 4
 _STENCIL = 3
+_TIMED_SAMPLES, _TIMED_STEPS = 4, 4
 _CPU = torch.device("cpu")
 
 
-class OutOfCallsError(Exception):
-    """The probes have had their share of `calls`."""
-
-
 class Probes:
-    """Each is made when it is first needed."""
+    """Measurements of one experiment, each made when it is first needed.
 
-    def __init__(self, experiment: Experiment) -> None:
-        self.experiment, self.problem = experiment, experiment.problem
+    Args:
+        timed: Whether a choice may rest on how long a slow solver takes. Processes that must all
+            choose alike cannot allow that.
+    """
+
+    def __init__(self, experiment: Experiment, timed: bool = False) -> None:
+        self.experiment, self.timed = experiment, timed
         self._allowance = self._calls_left = SHARE_OF_PROBES * (experiment.calls or math.inf)
+
+    @property
+    def problem(self) -> Problem:
+        return self.experiment.problem
+
+    @property
+    def budgeted(self) -> bool:
+        """Whether the user has limited the solver's calls."""
+        return math.isfinite(self._allowance)
 
     @cached_property
     def _files(self) -> Splits | None:
-        experiment = self.experiment
-        if not experiment.data.path:
-            return None
-        return split_files(
-            self.problem, experiment.data, experiment.reference, experiment.ranges, quiet=True
+        return (
+            self.experiment.supplied_splits(quiet=True) if self.experiment.data.supplied else None
         )
 
     @cached_property
@@ -96,14 +105,48 @@ class Probes:
         u0, given = generator.warmed(u0, given, _CPU), given.later(0)
         return Truth(generator.solved(u0, steps, given, "Solutions to probe", _CPU), steps, given)
 
-    @torch.no_grad()
-    def _run(self, before: Sequence[Stabilizer], u0: Tensor, steps: int, given: Given) -> Frame:
-        self._calls_left -= len(u0) * steps
+    def spend(self, calls: float) -> None:
+        """Count that many calls of the solver, or raise OutOfCallsError if they are not there."""
+        self._calls_left -= calls
         if self._calls_left < 0:
             raise OutOfCallsError
+
+    @torch.no_grad()
+    def _run(self, before: Sequence[Stabilizer], u0: Tensor, steps: int, given: Given) -> Frame:
+        self.spend(len(u0) * steps)
         scheme = Scheme(self.experiment.integrator, list(before))
         given = replace(given, scales=self.scales)
         return next(rollout(self.problem, scheme, u0, [steps], given=given))
+
+    def one_step(self, u: Tensor) -> Tensor:
+        """The solver's step from one state, which is NaN if it fails there."""
+        with failures.uncounted():
+            return in_double(
+                self._run([], u.to(self.problem.dtype), 1, self.truth.given[:1].repeated(1)).u
+            )
+
+    def seconds_of_a_step(self) -> float | None:
+        """What the solver takes for one sample, if timings are allowed."""
+        if not self.timed:
+            return None
+        u0, given = self.truth.u[:_TIMED_SAMPLES, 0], self.truth.given[:_TIMED_SAMPLES]
+        self._run([], u0, 1, given)  # which may compile it
+        began = time.perf_counter()
+        self._run([], u0, _TIMED_STEPS, given)
+        return (time.perf_counter() - began) / len(u0) / _TIMED_STEPS
+
+    def on_corrections(self, interval: int, most_frames: int) -> Truth:
+        """A few frames of `truth`, among them its last. They fall on corrections, if any do."""
+        u, steps, given = self.truth
+        kept = [n for n, step in enumerate(steps) if step % interval == 0 or step == steps[-1]]
+        kept = [kept[n] for n in spread(len(kept), most_frames)]
+        return Truth(u[:, kept], [steps[n] for n in kept], given)
+
+    @property
+    def validation_calls(self) -> int:
+        """The solver's calls in one rollout of the validation set."""
+        samples = len(self._files.validation.u) if self._files else self.experiment.data.validation
+        return samples * self.reported[-1]
 
     def keeps_history(self) -> bool:
         if isinstance(solver := self.experiment.integrator, Function):
@@ -120,7 +163,7 @@ class Probes:
         count = min(_SURVIVAL_UPDATES / steps / truth.u[0, 0].numel(), calls / steps)
         own = isinstance(experiment.integrator, Function) and not experiment.integrator.batched
         count = max(int(min(count, _STARTS_OF_OWN_STEPS if own else _SURVIVAL_STARTS)), 1)
-        if experiment.data.path or experiment.data.warmup:
+        if experiment.data.supplied or experiment.data.warmup:
             return truth.u[:count, 0], truth.given[:count], steps
         return *experiment.generator().draw(count, VALIDATION), steps
 
@@ -135,12 +178,10 @@ class Probes:
 
         Those are the fewest from `lag` on that part two frames.
         """
-        u, steps, given = self.truth.first(
-            2 if (budgeted := math.isfinite(self._allowance)) else None
-        )
+        u, steps, given = self.truth.first(2 if self.budgeted else None)
         lag = next((step for step in steps if step >= lag), steps[-1])
         firsts = [step for step in steps if step + lag in steps]
-        firsts = [firsts[n] for n in spread(len(firsts), 1 if budgeted else _WINDOWS)]
+        firsts = [firsts[n] for n in spread(len(firsts), 1 if self.budgeted else _WINDOWS)]
         starts, ends = ([u[:, steps.index(n + ahead)] for n in firsts] for ahead in (0, lag))
         ours = [
             self._run(before, x, lag, given.later(n)).u for x, n in zip(starts, firsts, strict=True)

@@ -4,16 +4,22 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property, partial
 from typing import Any
 
+import torch
+
+from scorestab.choosing import groundwork
 from scorestab.choosing.choice import Choice, with_values
-from scorestab.choosing.probes import LONGEST_INTERVAL, OutOfCallsError, Probes
+from scorestab.choosing.probes import LONGEST_INTERVAL, Probes
+from scorestab.choosing.reference import seconds_of_a_call
 from scorestab.data.solutions import updates
-from scorestab.equations import System
+from scorestab.equations import System, Unknown
 from scorestab.equations.fixed import has_obstacles
+from scorestab.evaluation.budget import OutOfCallsError, calls_for_searches, least_calls
 from scorestab.evaluation.tune import filter_for
 from scorestab.experiment import Experiment
+from scorestab.initial.from_user import Listed
 from scorestab.integrators import Function
 from scorestab.networks import Architecture
 from scorestab.stabilizers import Clamp, Projection, Restart
@@ -26,6 +32,12 @@ _KEPT = 1e-3
 _POOL = 16
 _DATA_UPDATES, _DATA_VALUES = 5e8, 2**26
 _SEARCH_STEPS, _SEARCH_VALUES = 1500, 2e6
+# For a step of the user's own: the time for its training data, and for its calls in training.
+_SECONDS_OF_OWN_DATA, _SECONDS_OF_CALLS = 15, 120
+_MOST_OWN_SAMPLES = 512
+_OWN_SEARCH_SAMPLES = 2  # it takes them one by one, so each adds to the cost
+_MOST_REFINEMENT = 1000.0
+_USES_OF_A_CORRECTION = 2  # how often training learns from each, where calls are plentiful
 
 
 def _keys(section: str, names: str) -> tuple[str, ...]:
@@ -39,27 +51,44 @@ TRAINING = _keys("model.finetune", "steps batch lr unroll sigma norm start_noise
 SEARCH = _keys("search", "until samples interval trials")
 TRAIN, VALIDATED, POOL = _keys("data", "train validation pool")
 DSM_AFTER, DSM_STEPS, DSM_NOISE = _keys("model.dsm", "after steps noise")
+CALLS, REFINE = "calls", "compare.refine"
 KEYS = (
     *(KIND, PREVIOUS, *SIZE, INTERVAL, BEFORE, AFTER, *TRAINING, *SEARCH),
-    *(TRAIN, VALIDATED, POOL, DSM_AFTER, DSM_STEPS, DSM_NOISE),
+    *(TRAIN, VALIDATED, POOL, DSM_AFTER, DSM_STEPS, DSM_NOISE, CALLS, REFINE, "data.test"),
+    *(groundwork.EQUATION, groundwork.REFERENCE, groundwork.REFERENCE_ERROR),
 )
 
 
-def choices(experiment: Experiment, stated: Collection[str]) -> Iterator[Choice]:
+def choices(
+    experiment: Experiment, stated: Collection[str], probes: Probes | None = None
+) -> Iterator[Choice]:
     """Values for those of KEYS that are not `stated`, with the reasons."""
-    rules = _Rules(experiment, stated)
-    for rule in rules.in_order():
+    probes = probes or Probes(experiment)
+
+    def unstated(rule: Callable[[], Choice | None]) -> Choice | None:
         with suppress(OutOfCallsError):  # the default stands
-            if choice := rule():
-                values = {key: x for key, x in choice.values.items() if key not in stated}
-                rules.experiment = with_values(rules.experiment, values)
-                yield from [Choice(values, choice.reason)] * bool(values)
+            choice = rule()
+            values = (
+                {key: x for key, x in choice.values.items() if key not in stated} if choice else {}
+            )
+            return Choice(values, choice.reason) if choice and values else None
+        return None
+
+    for first_rule in (groundwork.listed_amounts, groundwork.reference, groundwork.equation):
+        if choice := unstated(partial(first_rule, probes, stated)):
+            probes.experiment = with_values(probes.experiment, choice.values)
+            yield choice
+    rules = _Rules(probes, stated)
+    for rule in rules.in_order():
+        if choice := unstated(rule):
+            rules.experiment = with_values(rules.experiment, choice.values)
+            yield choice
 
 
 class _Rules:
-    def __init__(self, experiment: Experiment, stated: Collection[str]) -> None:
-        self.experiment, self.stated, self.probes = experiment, stated, Probes(experiment)
-        self.problem, self.points = experiment.problem, math.prod(experiment.problem.grid.points)
+    def __init__(self, probes: Probes, stated: Collection[str]) -> None:
+        self.experiment, self.stated, self.probes = probes.experiment, stated, probes
+        self.problem, self.points = probes.problem, math.prod(probes.problem.grid.points)
         self.rare_losses: tuple[int, int] | None = None
 
     def in_order(self) -> list[Callable[[], Choice | None]]:
@@ -78,6 +107,8 @@ class _Rules:
                 (self.amounts, (TRAIN,)),
                 (self.hard_starts, (POOL, "data.train_initial")),
                 (self.search, ("search",)),
+                (self.calls, (CALLS, TRAINING[0])),
+                (self.rivals, (REFINE, TRAINING[0])),
             ]
         return [rule for rule, keys in rules if not any(key in self.stated for key in keys)]
 
@@ -96,6 +127,11 @@ class _Rules:
     @property
     def own_steps(self) -> bool:
         return self.experiment.integrator.takes_own_steps
+
+    @property
+    def keeps_totals(self) -> bool:
+        state = torch.ones(1, *self.problem.shape, dtype=self.problem.dtype)
+        return not self.masked and bool(self.problem.equation.invariants(state, self.problem.grid))
 
     def kind(self) -> Choice:
         equation, grid, network = (
@@ -207,6 +243,9 @@ class _Rules:
             reasons.append("the solver's earlier levels do not fit a corrected state")
         if self.local:
             reasons.append("a local network needs no projection")
+        elif isinstance(self.problem.equation, Unknown) and self.keeps_totals:
+            after.append(Projection(iterations=2))  # which restores a total to rounding
+            reasons.append("the solver keeps its totals, so the correction must too")
         elif (share := self.probes.share_at_bounds(self.finetune.interval)) > 0.05:
             after.append(Clamp())
             reasons.append(f"the solutions keep their start's range, with {share:.0%} at each end")
@@ -247,6 +286,9 @@ class _Rules:
             values |= {"lr": 6e-3, "unroll": (1, 10), "sigma": 0.01}
             values["norm"] = 1 if isinstance(self.problem.equation, System) else 2
             others = {DSM_STEPS: 200, DSM_NOISE: (0.003, 0.05)}
+        if self.problem.grid.ndim == 1 and self.experiment.refines_its_solver:
+            # By then its error is usually below that of the reference itself.
+            values["steps"], others[DSM_STEPS] = 1500, 200
         if any(isinstance(stabilizer, Clamp) for stabilizer in self.finetune.after):
             values["start_noise"] = (1e-4, 5e-2)  # to learn to drive values into the clamp
         values = {f"model.finetune.{name}": value for name, value in values.items()}
@@ -254,15 +296,22 @@ class _Rules:
 
     def amounts(self) -> Choice | None:
         experiment = self.experiment
-        if experiment.data.path or isinstance(
-            (generator := experiment.generator()).reference.integrator, Function
-        ):
+        if experiment.data.supplied or isinstance(experiment.data.initial, Listed):
             return None
+        generator = experiment.generator()
         steps = generator.steps_until(experiment.data.warmup) + generator.training_steps
         small = experiment.training_problem
         reference = generator.reference._rescaled(self.problem, small)
         frames = generator.training_steps // generator.stride + 1
         work = updates(small, reference, [generator.stride, max(steps, generator.stride)])
+        if isinstance(reference.integrator, Function):
+            calls = max(steps, 1) * small.dt / reference.own_dt(small, [generator.stride])
+            seconds = calls * self._seconds_of_a_call(reference.own_grid(small).points)
+            train = min(int(_SECONDS_OF_OWN_DATA / seconds) // 64 * 64, _MOST_OWN_SAMPLES)
+            cheap = train > 64 and reference.integrator is experiment.integrator
+            return (
+                Choice({TRAIN: train}, "the solver makes that many in seconds") if cheap else None
+            )
         most = min(_DATA_UPDATES / work, _DATA_VALUES / frames / math.prod(small.shape), 1024)
         train = max(int(most) // 64 * 64, 64)
         short = generator.horizon * self.points < 2e5 and not experiment.calls
@@ -271,16 +320,20 @@ class _Rules:
 
     def hard_starts(self) -> Choice | None:
         data = self.experiment.data
-        if not self.rare_losses or data.path or data.warmup:
+        if not self.rare_losses or data.supplied or data.warmup or isinstance(data.initial, Listed):
             return None
         lost, count = self.rare_losses
         reason = f"a few starts are much harder: {lost} of {count} fail under a weaker filter"
         return Choice({POOL: _POOL}, reason)
 
     def search(self) -> Choice | None:
-        interval, samples = self.finetune.interval, 8
+        one_by_one = (
+            isinstance(self.experiment.integrator, Function)
+            and not self.experiment.integrator.batched
+        )
+        interval, samples = self.finetune.interval, _OWN_SEARCH_SAMPLES if one_by_one else 8
         steps = min(_SEARCH_STEPS, max(int(_SEARCH_VALUES / samples / self.points), 8 * interval))
-        if not self.local and self.probes.reported[-1] <= 2 * steps:
+        if not (self.local or one_by_one) and self.probes.reported[-1] <= 2 * steps:
             return None
         values = {
             "until": min(max(steps // interval, 1) * interval, self.probes.reported[-1])
@@ -289,7 +342,36 @@ class _Rules:
             "interval": [1]
             if self.own_steps
             else sorted({max(interval // 2, 1), interval, 2 * interval}),
-            "trials": 20,
+            "trials": 12 if one_by_one else 20,
         }
         reason = "whole rollouts would make the search slow"
         return Choice({f"search.{name}": value for name, value in values.items()}, reason)
+
+    def calls(self) -> Choice | None:
+        """A budget for a step of the user's own, which makes training reuse each call."""
+        if not isinstance(self.experiment.integrator, Function):
+            return None
+        finetune, least = self.finetune, least_calls(self.experiment, self.probes.validation_calls)
+        plenty = finetune.steps * finetune.batch * finetune.interval / _USES_OF_A_CORRECTION
+        affordable = _SECONDS_OF_CALLS / self._seconds_of_a_call(self.problem.grid.points)
+        wanted = max(least + plenty, calls_for_searches(self.experiment, self.probes.reported[-1]))
+        calls = max(min(wanted, affordable), 2 * least)
+        reason = "the step gives no gradients, so training stores its results and reuses them"
+        return Choice({CALLS: int(float(f"{calls:.2g}"))}, reason)
+
+    def rivals(self) -> Choice | None:
+        if not isinstance(self.experiment.integrator, Function):
+            return None
+        return Choice(
+            {REFINE: _MOST_REFINEMENT}, "your own solver is refined as far as time allows"
+        )
+
+    def _seconds_of_a_call(self, points: tuple[int, ...]) -> float:
+        values, measured = math.prod(self.problem.shape), self._measured_seconds
+        growth = math.prod(points) / self.points
+        usual, here = seconds_of_a_call(values), seconds_of_a_call(values, measured)
+        return here / usual * seconds_of_a_call(round(values * growth))
+
+    @cached_property
+    def _measured_seconds(self) -> float | None:
+        return self.probes.seconds_of_a_step()

@@ -21,7 +21,6 @@ from scorestab.cli.overrides import (
     require_used,
 )
 from scorestab.cli.retarget import warn_of_another_problem, with_overrides
-from scorestab.correction import file as corrector_file
 from scorestab.errors import InputError
 from scorestab.evaluation.calibrate import calibrated
 from scorestab.evaluation.diagnose import DISTANCE, diagnose
@@ -63,7 +62,7 @@ def run_tune(options: Namespace) -> None:
             f"{grade['error']:.3g}, {grade['diverged']} of {len(validation.u)} diverged"
         )
     best = min(grades, key=lambda name: grades[name]["cost"])
-    corrector_file.write(calibrated(candidates[best], experiment, splits, bench), options.out)
+    calibrated(candidates[best], experiment, splits, bench).save(options.out, options.overwrite)
     print(f"Wrote {options.out}, for dt = {experiment.problem.dt:g}, with the settings “{best}”.")
 
 

@@ -6,8 +6,8 @@ from functools import partial
 from pathlib import Path
 
 import scorestab
-from scorestab.cli import config
-from scorestab.cli.parser import read_experiment
+from scorestab.config import yaml_files
+from scorestab.config.parser import read_experiment
 from scorestab.correction import file as corrector_file
 from scorestab.correction.corrector import Corrector
 from scorestab.errors import InputError
@@ -34,7 +34,9 @@ def corrector_with_experiment(options: Namespace) -> tuple[Corrector, Experiment
         path = corrector_file.locate(options.corrector)
         if path.parent == corrector_file.SHIPPED:
             options.config = [Path(scorestab.__file__).parent / "conf" / f"{path.stem}.yaml"]
-        elif (beside := path.with_name("config.yaml")).exists() and config.is_registered(beside):
+        elif (beside := path.with_name("config.yaml")).exists() and yaml_files.is_registered(
+            beside
+        ):
             options.config = [beside]
         else:
             raise InputError(

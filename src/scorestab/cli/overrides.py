@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import fields
 from typing import NamedTuple
 
-from scorestab.cli.parser import options as split_options
+from scorestab.config.parser import options as split_options
 from scorestab.errors import InputError
 from scorestab.reading.settings import Reading
 

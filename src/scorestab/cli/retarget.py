@@ -13,8 +13,8 @@ from typing import Any
 
 from torch import Tensor
 
-from scorestab.cli.config import parse_yaml
 from scorestab.cli.overrides import Override, overrides_of
+from scorestab.config.yaml_files import parse_yaml
 from scorestab.correction.corrector import Corrector
 from scorestab.data.initial_states import initial_states, stored_points
 from scorestab.data.restart import stored_changes

@@ -1,16 +1,21 @@
 """A trained correction."""
 
+import json
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from os import PathLike
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import safetensors.torch
 
+from scorestab import files, registry
 from scorestab.correction import released, tiles
 from scorestab.correction.audit import Auditor, Calibration
 from scorestab.correction.guard import Guard
-from scorestab.correction.limits import StoredLimits
+from scorestab.correction.limits import Limits, StoredLimits
 from scorestab.correction.rule import Rule
 from scorestab.correction.running import Correction
 from scorestab.correction.stamp import is_among, is_users, settings_of, stamp
@@ -23,6 +28,8 @@ from scorestab.plain_numbers import plain
 from scorestab.problem import Problem
 from scorestab.scheme import Scheme
 from scorestab.stabilizers import ScoreStep, Stabilizer
+
+FORMAT = 3  # of its file
 
 
 @dataclass(kw_only=True)
@@ -143,6 +150,55 @@ class Corrector:
             if is_among(made_by, self._known_stamps()):
                 saved = {**saved, "corrector": np.frombuffer(rule.digest, np.uint8)}
         return Correction.resumed(rule, saved, native)
+
+    def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
+        """Write the file that `scorestab.load` opens. Of your own code it holds only the names.
+
+        Raises:
+            InputError: The file exists, and `overwrite` is false.
+        """
+        files.require_new(Path(path), overwrite, "overwrite=True")
+        files.write(Path(path), self._as_file())
+
+    def _as_file(self) -> bytes:
+        """Safetensors weights, with everything else as JSON in the metadata."""
+        problem, score, fallback = self.problem, self.score, self.fallback
+        equation, limits = problem.equation, self.limits
+        metadata = {
+            "format": FORMAT,
+            "method": self.method,
+            "equation": registry.describe(equation),
+            "field": {
+                "channels": equation.channels,
+                "complex": equation.complex,
+                "symmetries": sorted(equation.symmetries),
+                "channel_names": list(equation.channel_names),
+                "vectors": [list(vector) for vector in equation.vectors],
+                "conserved": list(equation.conserved),
+                "positive": list(equation.positive),
+                "fixed": list(equation.fixed),
+            },
+            "derived_channels": score.denoiser.derived_channels,
+            "grid": asdict(problem.grid),
+            "dt": problem.dt,
+            "precision": problem.precision,
+            "ranges": {name: asdict(span) for name, span in score.denoiser.ranges.items()},
+            "values": {name: problem._value(name) for name in score.denoiser.ranges},
+            "integrator": registry.describe_or_name(self.integrator),
+            "network": asdict(score.denoiser.architecture),
+            "sigma": score.sigma,
+            "eta": score.eta,
+            "interval": score.every,
+            "repeats": score.repeats,
+            "before": [registry.describe(stabilizer) for stabilizer in self.before],
+            "after": [registry.describe(stabilizer) for stabilizer in self.after],
+            "limits": limits._asdict() if isinstance(limits, Limits) else {"each": limits},
+            "fallback": fallback and registry.describe(fallback)["init_args"],
+            "calibration": self.calibration and self.calibration._asdict(),
+        }
+        weights = {name: w.cpu().contiguous() for name, w in score.denoiser.state_dict().items()}
+        encoded = {key: json.dumps(value) for key, value in metadata.items()}
+        return safetensors.torch.save(weights, encoded)
 
     def _known_stamps(self) -> Iterator[bytes]:
         """The stamps of the saved runs that it can go on with, its own first."""

@@ -1,76 +1,36 @@
-"""The corrector's file: safetensors weights, with everything else as JSON in the metadata."""
+"""Opening a corrector's file, which `Corrector.save` writes."""
 
 import json
 import tempfile
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import safetensors.torch
 import torch
 from safetensors import SafetensorError, safe_open
 
 from scorestab import files, registry
 from scorestab.arguments import holds_code
+from scorestab.caller import warn
 from scorestab.correction.audit import Calibration
-from scorestab.correction.corrector import Corrector
+from scorestab.correction.corrector import FORMAT, Corrector
 from scorestab.correction.limits import Limits, StoredLimits
-from scorestab.equations import Unknown
+from scorestab.equations import Equation, Unknown
 from scorestab.errors import InputError, suggest
 from scorestab.grid import Grid
+from scorestab.integrators import Integrator
 from scorestab.networks import Architecture, build_denoiser
 from scorestab.precision import own_settings
 from scorestab.problem import Problem
 from scorestab.ranges import Span
 from scorestab.scheme import Scheme
 from scorestab.stabilizers import Projection, ScoreStep, Stabilizer
+from scorestab.stabilizers.constraint import Constraint
 
-FORMAT = 3
 SHIPPED = Path(__file__).parents[1] / "correctors"
-
-
-def write(corrector: Corrector, path: Path) -> None:
-    problem, score, fallback = corrector.problem, corrector.score, corrector.fallback
-    equation, limits = problem.equation, corrector.limits
-    metadata = {
-        "format": FORMAT,
-        "method": corrector.method,
-        "equation": registry.describe(equation),
-        "field": {
-            "channels": equation.channels,
-            "complex": equation.complex,
-            "symmetries": sorted(equation.symmetries),
-            "channel_names": list(equation.channel_names),
-            "vectors": [list(vector) for vector in equation.vectors],
-            "conserved": list(equation.conserved),
-            "positive": list(equation.positive),
-            "fixed": list(equation.fixed),
-        },
-        "derived_channels": score.denoiser.derived_channels,
-        "grid": asdict(problem.grid),
-        "dt": problem.dt,
-        "precision": problem.precision,
-        "ranges": {name: asdict(span) for name, span in score.denoiser.ranges.items()},
-        "values": {name: problem._value(name) for name in score.denoiser.ranges},
-        "integrator": registry.describe_or_name(corrector.scheme.integrator),
-        "network": asdict(score.denoiser.architecture),
-        "sigma": score.sigma,
-        "eta": score.eta,
-        "interval": score.every,
-        "repeats": score.repeats,
-        "before": [registry.describe(stabilizer) for stabilizer in corrector.before],
-        "after": [registry.describe(stabilizer) for stabilizer in corrector.after],
-        "limits": limits._asdict() if isinstance(limits, Limits) else {"each": limits},
-        "fallback": fallback and registry.describe(fallback)["init_args"],
-        "calibration": corrector.calibration and corrector.calibration._asdict(),
-    }
-    weights = {name: w.cpu().contiguous() for name, w in score.denoiser.state_dict().items()}
-    encoded = {key: json.dumps(value) for key, value in metadata.items()}
-    files.write(path, safetensors.torch.save(weights, encoded))
 
 
 @own_settings()
@@ -81,8 +41,8 @@ def load(source: str | PathLike[str], own: Iterable[object] = ()) -> Corrector:
 
     Args:
         source: A path, or a name in docs/correctors.md, such as "burgers".
-        own: Instances of the user's own equation, integrator or stabilizers, where the corrector
-            was trained with such.
+        own: Instances of the user's own equation, integrator or stabilizers, and the function that
+            was given as `constrain`, where the corrector was trained with such.
     """
     path = locate(source)
     files.require_content(path)
@@ -116,7 +76,7 @@ def require_storable(corrector: Corrector, own: Iterable[object]) -> None:
         return [c.problem.equation, c.integrator, *c.before, *c.after, c.fallback]
 
     with tempfile.TemporaryDirectory() as folder:
-        write(corrector, path := Path(folder, "corrector"))
+        corrector.save(path := Path(folder, "corrector"))
         try:
             again = load(path, own)
         except InputError as error:
@@ -150,8 +110,9 @@ def locate(source: str | PathLike[str]) -> Path:
 class _Components:
     """Builds what a file names, from the registry or from objects that the user handed over."""
 
-    def __init__(self, own: Iterable[object]) -> None:
+    def __init__(self, own: Iterable[Any]) -> None:
         self._own = list(own)
+        self._constraints = [Constraint(function=c) for c in self._own if _is_function(c)]
 
     def get(self, kind: str, spec: registry.Spec) -> Any | None:
         """None stands for the user's own code, where they did not hand it over."""
@@ -159,11 +120,30 @@ class _Components:
         if registry.is_inert(name) and not holds_code(spec):
             with suppress(registry.OwnCodeError):
                 return registry.build(kind, spec)
-        namesakes = [c for c in self._own if type(c).__name__ == _short(name)]
-        exact = [
-            c for c in namesakes if registry.describe_or_name(c)["init_args"] == spec["init_args"]
-        ]
-        return next(iter(exact + namesakes), None)
+        stored = _settings(spec)
+        for part in [*self._own, *self._constraints]:
+            if (
+                type(part).__name__ == _short(name)
+                and _settings(registry.describe_or_name(part)) == stored
+            ):
+                return part
+        namesake = next((part for part in self._own if type(part).__name__ == _short(name)), None)
+        if namesake is not None:
+            warn(
+                f"the {_short(name)} that you passed has other arguments than the one that the "
+                "corrector was trained with, which it may not suit."
+            )
+        return namesake
+
+
+def _settings(spec: registry.Spec) -> str:
+    """A component's arguments as text, without those that change no result."""
+    arguments = {k: v for k, v in spec["init_args"].items() if k not in ("processes", "timeout")}
+    return json.dumps(arguments, sort_keys=True)
+
+
+def _is_function(part: Any) -> bool:
+    return callable(part) and not isinstance(part, Equation | Integrator | Stabilizer)
 
 
 def _short(name: str) -> str:

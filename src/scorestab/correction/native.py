@@ -19,6 +19,7 @@ from scorestab.native import build
 from scorestab.native.function import Library, agrees
 from scorestab.native.operations import Untraceable
 from scorestab.problem import State, applied
+from scorestab.stabilizers.constraint import Constraint
 
 _MOST_KEPT = 16
 _libraries: dict[object, Library | None] = {}
@@ -49,6 +50,8 @@ def _attempted(rule: Rule, start: Tensor) -> Library | None:
         for stabilizer in rule.stabilizers:
             if registry.entry_of(type(stabilizer)) is None:
                 name = type(stabilizer).__name__
+                if isinstance(stabilizer, Constraint):
+                    raise Untraceable("its `constrain` is a Python function")
                 raise Untraceable(f"no package registers {name}, which may have side effects")
         build.compiler()  # which fails sooner than the trace would end
         return compiled(rule, start)

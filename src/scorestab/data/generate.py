@@ -16,7 +16,9 @@ from scorestab.errors import InputError
 from scorestab.files import require_memory
 from scorestab.fixed_fields import as_fixed, cleaned, with_fixed
 from scorestab.given import Given
+from scorestab.grid import Grid, in_double
 from scorestab.initial import InitialCondition
+from scorestab.initial.from_user import DrawnBy
 from scorestab.problem import Problem
 from scorestab.ranges import Ranges
 from scorestab.rollout import rollout
@@ -26,6 +28,15 @@ _STREAMS_OF_A_FIELD = 100
 _SAMPLES_OF_A_CASE = 8
 _CHECKED_SAMPLES = 2
 _HARD_SHARE = 0.25
+
+
+def coarser(scheme: Scheme, problem: Problem, steps: list[int]) -> Scheme:
+    """The scheme at twice its step and, if it has a grid of its own, twice its spacing."""
+    dt, grid = 2 * scheme.own_dt(problem, steps), scheme.own_grid(problem).refined(0.5)
+    other = replace(scheme, dt=dt, points=list(grid.points) if scheme.points else None)
+    if not math.isclose(other.own_dt(problem, steps), dt):
+        raise InputError("To extrapolate, twice the reference's dt must divide problem.dt.")
+    return other
 
 
 @dataclass
@@ -73,7 +84,11 @@ class Generator:
         """By default from the family that training and validation share."""
         family, on = family or self.data.train_initial or self.data.initial, on or self.problem
         assert family
-        u0 = family._sample_for(on.equation, on.grid, count, self.data.seed, stream)
+        grid, detail = self._grid_to_draw_on(on), None
+        u0 = family._sample_for(on.equation, grid, count, self.data.seed, stream)
+        if grid != on.grid:
+            detail = None if self.data.warmup else u0.to(on.dtype)
+            u0 = grid.resample(in_double(u0), on.grid.points)
         # Rounded now, so that the reference starts from exactly what the solver is given.
         u0 = on.as_batch(u0).to(on.dtype)
         fields = {
@@ -84,9 +99,17 @@ class Generator:
         if stream == CASES:
             values = {name: torch.full_like(x, on._value(name)) for name, x in values.items()}
         beat = 0 if stream == TRAINING else self.interval
-        given = Given(self.start, values, as_fixed(on, fields, u0), beat)
+        given = Given(self.start, values, as_fixed(on, fields, u0), beat, detail=detail)
         require_admissible(on.equation, u0 := cleaned(with_fixed(on, given.fixed), u0))
         return u0, given
+
+    def _grid_to_draw_on(self, on: Problem) -> Grid:
+        """The reference's grid for the user's own function, and otherwise the problem's."""
+        settings = self.data.reference
+        if not isinstance(self.data.initial, DrawnBy) or (settings and settings.coarse_start):
+            return on.grid
+        finer = self.reference._rescaled(self.problem, on).own_grid(on)
+        return finer if math.prod(finer.points) > math.prod(on.grid.points) else on.grid
 
     def warmed(
         self, u0: Tensor, given: Given, device: torch.device, on: Problem | None = None
@@ -109,9 +132,25 @@ class Generator:
     ) -> Tensor:
         """[sample, frame, channel, *space], from states that have had any warm-up."""
         on = on or self.problem
-        return solutions(
-            on, self.reference._rescaled(self.problem, on), device, u0, steps, label, given
-        )
+        scheme = self.reference._rescaled(self.problem, on)
+        return self._by(scheme, on, device, u0, steps, label, given)
+
+    def _by(
+        self,
+        scheme: Scheme,
+        on: Problem,
+        device: torch.device,
+        u0: Tensor,
+        steps: list[int],
+        label: str,
+        given: Given,
+    ) -> Tensor:
+        """That scheme's solutions, extrapolated if the settings say so."""
+        u = solutions(on, scheme, device, u0, steps, label, given)
+        if not (self.data.reference and self.data.reference.extrapolate):
+            return u
+        label = f"{label}, to extrapolate"
+        return 2 * u - solutions(on, coarser(scheme, on, steps), device, u0, steps, label, given)
 
     def plan(self, training: Problem) -> Callable[[torch.device], Splits]:
         """Check the settings and draw the initial conditions. The result does the long work.
@@ -140,7 +179,8 @@ class Generator:
         ):
             raise InputError(
                 "data.initial gives one and the same state every time, so there is nothing to hold "
-                "out. Give one of its arguments a range, such as [0.8, 1.2]."
+                "out. Give one of its arguments a range, such as [0.8, 1.2]. A function must "
+                "draw from its argument `rng`."
             )
         tests = [self.draw(data.test, TEST, data.initial)]
         for family in data.cases.values():
@@ -161,6 +201,7 @@ class Generator:
             u = self.solved(
                 u0, [n * stride for n in train_steps], given, "Training data", device, training
             )
+            given = replace(given, detail=None)  # training starts from any frame
             frames = TrainingSet(InMemory(u), range(len(u)), train_frames, (1, stride), given)
             named = dict(zip(data.cases, cases, strict=True))
             return Splits(frames, validated, test, reported, named, error)
@@ -186,8 +227,8 @@ class Generator:
     def _halving_error(self, truth: Truth, device: torch.device) -> float | None:
         """The largest change that half the step makes, on the roughest of the samples."""
         problem, data, reference = self.problem, self.data, self.reference
-        if not reference.integrator.adjustable:
-            return None
+        if data.reference_error or not reference.integrator.adjustable:
+            return data.reference_error
         u, steps, given = truth.first(
             until_step=problem.step_at(data.check_until) if data.check_until else None
         )
@@ -197,7 +238,7 @@ class Generator:
         u = u[roughest]
         halved = replace(reference, dt=reference.own_dt(problem, truth.steps) / 2)
         label = "Checking at half the step"
-        finer = solutions(problem, halved, device, u[:, 0], steps, label, given[roughest])
+        finer = self._by(halved, problem, device, u[:, 0], steps, label, given[roughest])
         observed = (problem.equation.observable(v.flatten(0, 1)) for v in (u, finer))
         error = truth.scales(problem.equation).reported.error(*observed).max().item()
         if error > data.tolerance:

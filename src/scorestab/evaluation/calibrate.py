@@ -76,7 +76,7 @@ def _can_draw(experiment: Experiment) -> bool:
     """Whether further validation starts are cheap to run."""
     data = experiment.data
     costly = experiment.calls or any(isinstance(c, Function) for c in experiment.components)
-    return not (data.path or data.warmup or costly)
+    return not (data.supplied or data.warmup or costly)
 
 
 def _audited(length: int, affordable: int) -> list[int]:

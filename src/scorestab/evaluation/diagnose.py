@@ -60,6 +60,7 @@ class Diagnosis:
 @torch.no_grad()
 def diagnose(corrector: Corrector, validation: Truth, reference: Scheme | None) -> Diagnosis:
     problem, interval = corrector.problem, corrector.score.every
+    validation = validation._replace(given=validation.given.repeated(1))  # for any of its frames
     if corrector.scheme.integrator.needs_time(problem.equation):  # one batch has one time
         frames = 1 + (interval in validation.steps[:2])
         validation = Truth(validation.u[:, :frames], validation.steps[:frames], validation.given)

@@ -7,9 +7,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 from scorestab.compiling import Compiler
+from scorestab.data.generate import coarser
 from scorestab.data.splits import Truth
 from scorestab.errors import NotApplicableError
+from scorestab.evaluation.budget import OutOfCallsError
 from scorestab.evaluation.trial import Bench
+from scorestab.experiment import Experiment
 from scorestab.integrators import Integrator, Richardson, TimeFilter
 from scorestab.problem import Problem
 from scorestab.progress import Progress
@@ -23,7 +26,9 @@ PLAIN = "refined"  # the family of the solver as it stands
 _PAYS, _HELPS = 0.75, 0.9
 _MOST_MOVES = 12
 _OPTIMISM = 1.5  # how much faster a family's error might yet fall, as it nears its true order
-_LEAST_RATE = 0.5  # halvings of the error for each move, as at a contact discontinuity
+# Halvings of the error for each move: at a contact discontinuity, and at third order. A run that
+# does better has hit a lucky step, such as upwinding's at a Courant number of 1.
+_LEAST_RATE, _MOST_RATE = 0.5, 3
 
 
 class Move(NamedTuple):
@@ -31,6 +36,9 @@ class Move(NamedTuple):
 
     step: float
     spacing: float
+
+
+_FOR_DIFFUSION = Move(2, 1)  # an explicit step is stable only if it shrinks as the spacing squared
 
 
 class Run(NamedTuple):
@@ -58,13 +66,42 @@ class Run(NamedTuple):
 
 
 def measured(bench: Bench, scheme: Scheme, truth: Truth, compiler: Compiler | None = None) -> Run:
-    """Run `scheme` once from the initial states of `truth`."""
+    """Run `scheme` once from the initial states of `truth`, after a step that warms it up."""
+    # A solver may compile itself when it first meets a grid.
+    bench.run(replace(scheme, dt=None), truth.u[:1, 0], [1], None, truth.given[:1], compiler)
     outcome = bench.run(scheme, truth.u[:, 0], truth.steps, None, truth.given, compiler)
     error = bench.errors(outcome.u, truth)[outcome.blowup_time.isnan(), 1:].mean().item()
     # A run ends once every sample is lost, so its time is scaled up to the horizon.
     horizon = truth.steps[-1] * bench.problem.dt
     share_run = outcome.blowup_time.nan_to_num(horizon).max().item() / horizon
     return Run(scheme, error, outcome.diverged, outcome.seconds / share_run)
+
+
+def in_words(scheme: Scheme) -> str:
+    """A refinement as a sentence calls it, such as "the solver at dt = 0.01 on 128 points"."""
+    integrator, words = scheme.integrator, ["the solver"]
+    if isinstance(integrator, Richardson | TimeFilter):
+        words.append("extrapolated" if isinstance(integrator, Richardson) else "with a time filter")
+    if scheme.dt and not integrator.takes_own_steps:
+        words.append(f"at dt = {scheme.dt:.3g}")
+    if isinstance(scheme.points, list):
+        words.append(f"on {' × '.join(map(str, scheme.points))} points")
+    return " ".join(words) if words[1:] else "the bare solver"
+
+
+def reference_run(experiment: Experiment, bench: Bench, truth: Truth) -> Run | None:
+    """The reference as a rival with no error, if it is the user's own solver refined.
+
+    No corrector can be truly more accurate, so its cost is a ceiling on the speed-up. It is timed
+    for one of the problem's steps, and scaled up.
+    """
+    settings, scheme, problem = experiment.data.reference, experiment.reference, bench.problem
+    if not (settings and scheme and experiment.refines_its_solver):
+        return None
+    schemes = [scheme, coarser(scheme, problem, truth.steps)] if settings.extrapolate else [scheme]
+    one_step = Truth(truth.u[:, :2], [0, 1], truth.given)
+    seconds = sum(measured(bench, each, one_step).seconds for each in schemes)
+    return Run(scheme, 0.0, 0, seconds * truth.steps[-1])
 
 
 @dataclass(eq=False)
@@ -107,15 +144,17 @@ class Family:
         """The level with that error, if it falls from the `known` run's as it did on validation."""
         if known.diverged or not (known.error > 0 and error > 0):
             return known.level + 1
-        return known.level + math.log2(known.error / error) / (optimism * self._rate(known.level))
+        return known.level + math.log2(known.error / error) / (
+            optimism * self._rate(known.level + 1)
+        )
 
     def _rate(self, level: float) -> float:
-        """How many times the error halves in the move that leads to that level."""
-        top = min(max(math.ceil(level), 1), len(self.runs) - 1)
+        """How many times the error halves in the move that leads to that level, or the last."""
+        top = min(max(math.floor(level), 1), len(self.runs) - 1)
         coarser, finer = self.runs[top - 1], self.runs[top]
         if top == 0 or coarser.diverged or not finer.error > 0:
             return self.integrator.order or 1
-        return max(math.log2(coarser.error / finer.error), _LEAST_RATE)
+        return min(max(math.log2(coarser.error / finer.error), _LEAST_RATE), _MOST_RATE)
 
     def _halvings(self, level: float) -> Move:
         first = Move(0, 1) if self.integrator.takes_own_steps else Move(1, 0)
@@ -147,9 +186,15 @@ class Exploration:
 
     def families(self) -> list[Family]:
         """The families that apply, with the one that promises to be cheapest first."""
-        families = [plain := self._begin(PLAIN, self.solver)]
+        families = [self._begin(PLAIN, self.solver)]
+        with suppress(OutOfCallsError):
+            self._explore(families)
+        return sorted(families, key=self.expected_seconds)
+
+    def _explore(self, families: list[Family]) -> None:
+        """Go on with whichever family promises most, and add the higher orders if they may pay."""
+        (plain,), active = families, list(families)
         higher_orders = {"Richardson": Richardson, "time filter": TimeFilter}
-        active = [plain]
         while True:
             # Where a shorter step never helped, neither will a higher order in time.
             if Move(1, 0) in plain.moves or not self.solver.adjustable:
@@ -160,7 +205,7 @@ class Exploration:
                         active.append(families[-1])
             active = [family for family in active if self._may_win(family, families)]
             if not active:
-                return sorted(families, key=self.expected_seconds)
+                return
             family = min(active, key=lambda family: self.expected_seconds(family, _OPTIMISM))
             if not self._refine(family):
                 active.remove(family)
@@ -172,7 +217,7 @@ class Exploration:
             return last.level if family.stalled else family.level_for(error, last, optimism)
         if last.level == 0 or family.runs[-2].diverged:
             return max(last.level - 0.5, 0)
-        return max(family.level_for(error, last), 0)
+        return min(max(family.level_for(error, family.runs[-2]), 0), last.level)
 
     def expected_seconds(self, family: Family, optimism: float = 1) -> float:
         """What the family should cost at the target's error."""
@@ -202,17 +247,24 @@ class Exploration:
         last, level = family.runs[-1], len(family.moves) + 1
         most = min(self.most_seconds, self.allowance if family.moves else math.inf)
         tried: dict[Move, Run] = {}
-        for move in self._moves:
+        too_costly = False
+        # What paid last time is likeliest to pay again, unless it was made blindly after a blow-up.
+        paid = family.moves[-1:] if len(family.runs) > 1 and not family.runs[-2].diverged else []
+        for move in dict.fromkeys([*paid, *self._moves]):
+            both = tried.get(Move(1, 1))
+            if move == _FOR_DIFFUSION and move not in paid and not (both and both.diverged):
+                continue
             candidate = replace(family, moves=[*family.moves, move])
             if candidate.seconds_at(level, last) > most:
-                break
+                too_costly = True
+                continue
             tried[move] = run = self._run(candidate, level)
             if run.cuts(last, _PAYS) or (run.matches(self.target) and run.cuts(last, 1)):
                 return self._take(family, move, run)
         for move, run in tried.items():
             if run.cuts(last, _HELPS):
                 return self._take(family, move, run)
-        family.stalled = bool(tried) or not self._moves
+        family.stalled = not too_costly
         return False
 
     @staticmethod
@@ -230,7 +282,9 @@ class Exploration:
     @cached_property
     def _moves(self) -> list[Move]:
         moves = (
-            [Move(0, 1)] if self.solver.takes_own_steps else [Move(1, 0), Move(0, 1), Move(1, 1)]
+            [Move(0, 1)]
+            if self.solver.takes_own_steps
+            else [Move(1, 0), Move(0, 1), Move(1, 1), _FOR_DIFFUSION]
         )
         return moves if self._takes_finer_grids() else [m for m in moves if not m.spacing]
 

@@ -12,23 +12,33 @@ from typing import Any, NamedTuple
 from scorestab.compiling import Compiler
 from scorestab.data.splits import Splits, Truth
 from scorestab.evaluation.methods import summary
-from scorestab.evaluation.refine import PLAIN, Exploration, Family, Run, measured
+from scorestab.evaluation.refine import (
+    PLAIN,
+    Exploration,
+    Family,
+    Run,
+    in_words,
+    measured,
+    reference_run,
+)
 from scorestab.evaluation.trial import Bench
 from scorestab.experiment import Experiment
 from scorestab.progress import Progress
 from scorestab.scheme import Scheme
 
+REFERENCE = "reference"
 _EXPLORED_SAMPLES = 4
 _FEWEST_TEST_SAMPLES = 4
 # Of the time allowed: for exploring, and for the first run of the likeliest rival.
 _SHARE_OF_EXPLORING, _SHARE_OF_FIRST_RUN = 0.3, 0.45
+_OVERDRAFT = 2  # times the seconds that are left
+_NEARLY_AS_COSTLY = 2.5
 _AIM = 0.9  # of the corrector's error, so that one run is usually enough to pass it
 _CLOSE = 0.75  # a run with this share of that error is near enough to interpolate from
 _MOST_RUNS = 5  # of one family, on the test samples
 _LEAST_CHANGE, _MOST_CHANGE = 0.2, 2  # of the level, from one of those runs to the next
 _WORTH_A_RUN = 2  # a family is tried if it is expected to cost less than this times the best
 _SECONDS_OF_TIMING = 1.0  # a shorter run is timed three times more
-_EXPECTED_RUNS = 20  # for the progress bar
 
 
 class Speedup(NamedTuple):
@@ -66,17 +76,21 @@ def measure_speedup(
         few, test = few.ends(), test.ends()
     plain = Family(PLAIN, solver, problem, test.steps)
     contest = _Contest(bench, test, corrected, plain, compiler, experiment.compare.refine)
-    with Progress("Refining the solver", _EXPECTED_RUNS) as progress:
+    with Progress("Refining the solver", None) as progress:
         if contest.bare.matches(contest.target):
             return contest.result()
+        reference = reference_run(experiment, bench, test)
+        reference_cost = reference.seconds / contest.target.seconds if reference else math.inf
+        contest.most_cost = min(contest.most_cost, reference_cost)
+
         target = measured(bench, corrected, few, compiler)
         exploring = _SHARE_OF_EXPLORING * allowance
-        most_seconds = experiment.compare.refine * target.seconds
+        most_seconds = contest.most_cost * target.seconds
         exploration = Exploration(solver, bench, few, target, most_seconds, exploring, progress)
         families = exploration.families()
         costs = [exploration.expected_seconds(family) / target.seconds for family in families]
 
-        seconds = min(costs[0], experiment.compare.refine) * contest.target.seconds
+        seconds = min(costs[0], contest.most_cost) * contest.target.seconds
         affordable = len(test.u) * min(_SHARE_OF_FIRST_RUN * allowance / seconds, 1)
         if (samples := max(int(affordable), _FEWEST_TEST_SAMPLES)) < len(test.u):
             contest = replace(contest, truth=test.first(samples))
@@ -88,6 +102,8 @@ def measure_speedup(
                 last = family.runs[-1]
                 last = last._replace(seconds=last.seconds / target.seconds * contest.target.seconds)
                 contest.close_in(replace(family, frames=test.steps), level, last, progress)
+        if reference:
+            contest.admit(reference._replace(seconds=reference_cost * contest.target.seconds))
     return contest.result()
 
 
@@ -122,7 +138,7 @@ class _Contest:
         runs = self.runs.setdefault(family.name, [])
         for _ in range(_MOST_RUNS):
             chosen = self._affordable(family, level, known)
-            if chosen is None or not self._has_time_for(family.seconds_at(chosen, known)):
+            if chosen is None:
                 return
             known = self._timed(family.scheme(chosen))._replace(level=chosen)
             runs.append(known)
@@ -132,6 +148,12 @@ class _Contest:
             if (wanted := self._next_level(family)) is None:
                 return
             level = wanted
+
+    def admit(self, reference: Run) -> None:
+        """Count the reference as a rival, unless a far cheaper one might be as accurate."""
+        costliest = max(run.seconds for runs in self.runs.values() for run in runs)
+        if reference.seconds < _NEARLY_AS_COSTLY * costliest:
+            self.runs[REFERENCE] = [reference]
 
     def cheapest_match(self) -> float:
         """The least cost at the target's error, relative to the target's. Infinite if unknown."""
@@ -155,6 +177,7 @@ class _Contest:
         figure = {
             "times": times,
             "rival": summary(rival.scheme),
+            "rival_in_words": "the reference" if name == REFERENCE else in_words(rival.scheme),
             "bound": is_bound,
             "error": target.error,
             "rival_error": rival.error,
@@ -227,7 +250,7 @@ class _Contest:
         """A level near that one which is new, helps and is not too costly, if there is any."""
         runs, (_, enough) = self.runs[family.name], self._bracket(family.name)
         level = min(level, len(family.moves)) if family.stalled else level
-        while level > 0 and family.seconds_at(level, known) > self.most_cost * self.target.seconds:
+        while level > 0 and family.seconds_at(level, known) > self._most_seconds:
             level = max(level - _LEAST_CHANGE, 0)
         if enough is None and runs and level <= runs[-1].level:
             if family.stalled or level < runs[-1].level:
@@ -239,25 +262,23 @@ class _Contest:
             level += _LEAST_CHANGE
             if family.stalled or (enough and level >= enough.level):
                 return None
-        too_costly = family.seconds_at(level, known) > self.most_cost * self.target.seconds
+        too_costly = family.seconds_at(level, known) > self._most_seconds
         return None if too_costly and level > 0 else level
 
-    def _has_time_for(self, seconds: float) -> bool:
-        """Until some rival is as accurate, the last run may go past the allowance."""
-        return self.allowance > (seconds if math.isfinite(self.cheapest_match()) else 0)
+    @property
+    def _most_seconds(self) -> float:
+        """What the next run may take. Until some rival is as accurate, it may overdraw."""
+        overdraft = 1 if math.isfinite(self.cheapest_match()) else _OVERDRAFT
+        return min(self.most_cost * self.target.seconds, overdraft * self.allowance)
 
     def _timed(self, scheme: Scheme) -> Run:
         """A warm run. If it is short, its time is the median of three that keep no frames."""
-        u0, given = self.truth.u[:, 0], self.truth.given
-
-        def seconds(scheme: Scheme, step: int) -> float:
-            return self.bench.run(scheme, u0, [step], None, given, self.compiler).seconds
-
-        seconds(replace(scheme, dt=None), 1)
         run = measured(self.bench, scheme, self.truth, self.compiler)
+        u0, horizon, given = self.truth.u[:, 0], self.truth.steps[-1:], self.truth.given
         if run.seconds > _SECONDS_OF_TIMING or run.diverged == len(u0):
             return run
-        return run._replace(seconds=median(seconds(scheme, self.truth.steps[-1]) for _ in range(3)))
+        again = (self.bench.run(scheme, u0, horizon, None, given, self.compiler) for _ in range(3))
+        return run._replace(seconds=median(outcome.seconds for outcome in again))
 
 
 def _interpolates(short: Run, enough: Run, target: Run) -> bool:

@@ -52,7 +52,7 @@ def _validation_like(
 ) -> Truth:
     """Validation starts at the test samples' values or, of files, those with the nearest ones."""
     count = min(experiment.search.samples, len(validation.u))
-    if experiment.data.path:
+    if experiment.data.supplied:
         distance = (validation.given.values[name] - test.given.values[name].mean()).abs()
         few = max(count // _MOST_POINTS, int((distance == distance.min()).sum()))
         return validation.take(distance.argsort(stable=True)[:few])

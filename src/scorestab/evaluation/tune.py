@@ -145,6 +145,7 @@ def tune_filter(experiment: Experiment, validation: Truth, bench: Bench) -> Sche
                 smoother(cutoff=point["cutoff"], order=point["order"], every=every),
                 *(s.at_interval(every) for s in plain),
                 *(s.at_interval(max(every, finetune.interval)) for s in projecting),
+                *(s.at_interval(every) for s in experiment.constraints),
             ],
         )
 
@@ -156,7 +157,8 @@ def tune_filter(experiment: Experiment, validation: Truth, bench: Bench) -> Sche
     # Its trials are cheap and its valleys narrow, so it gets a full scan ahead of the search.
     shapes = [{"cutoff": c, "order": p} for c, p in product(search.cutoff, search.order)]
     affordable = min(bench.allowance / 2 / rollout_calls(truth), len(shapes))
-    shapes = [shapes[n] for n in spread(len(shapes), max(int(affordable), 1))]
+    # From the weakest down, so that a budget which pays for one trial does no harm with it.
+    shapes = [shapes[~n] for n in spread(len(shapes), max(int(affordable), 1))][::-1]
     best = min(track(shapes, "Scanning filters", len(shapes)), key=lambda s: cost(s | usual))
     axes: dict[str, Sequence[Any]] = {
         "cutoff": [best["cutoff"] * 1.04**n for n in (-7, -4, -2, -1, 0, 1, 2, 4, 7)],

@@ -22,7 +22,13 @@ def verdict(results: dict[str, Any]) -> str:
     rows, saved, speedup = results["methods"], results["saved"], results["speedup"]
     if reason := failure(rows, saved):
         return f"Do not use this corrector: {reason}"
-    return f"{_advice(results)} {speedup_sentence(speedup, results['samples'])}"
+    sentences = [_advice(results), speedup_sentence(speedup, results["samples"])]
+    if (reference_error := results["reference_error"] or 0) > speedup["error"]:
+        sentences.append(
+            f"The reference is itself only good to about {reference_error:.1g}, so the true error "
+            "is about that."
+        )
+    return " ".join(sentences)
 
 
 def _advice(results: dict[str, Any]) -> str:
@@ -53,9 +59,14 @@ def speedup_sentence(speedup: dict[str, Any], test_samples: int) -> str:
     samples = speedup["samples"]
     where = "the test samples" if samples == test_samples else f"the first {samples} test samples"
     where += ", at the last time" if speedup["last_time_only"] else ""
-    rival_error = speedup["rival_error"]
-    outcome = f"has {rival_error:.2g}" if math.isfinite(rival_error) else "diverges"
-    errors = f"On {where}, its error is {speedup['error']:.2g}, and {speedup['rival']} {outcome}"
+    rival, rival_error = speedup["rival_in_words"], speedup["rival_error"]
+    if rival_error == 0:
+        outcome = f"no refinement that is cheaper than {rival} comes as close"
+    elif math.isfinite(rival_error):
+        outcome = f"{rival} has {rival_error:.2g}"
+    else:
+        outcome = f"{rival} diverges"
+    errors = f"On {where}, its error is {speedup['error']:.2g}, and {outcome}"
     if not speedup["beats_bare_solver"]:
         return f"{errors}, so there is no speed-up."
     if speedup["bound"]:
@@ -116,18 +127,18 @@ def glance(results: dict[str, Any]) -> list[dict[str, Any]]:
         _line("the bare solver", bare["error"], bare["diverged"], bare["cost"]),
     ]
     for run in refined:
-        if run["scheme"] == speedup["rival"]:
+        if (run["scheme"], run["error"]) == (speedup["rival"], speedup["rival_error"]):
             lines.append(
-                _line(f"refined: {run['scheme']}", run["error"], run["diverged"], run["cost"])
+                _line(speedup["rival_in_words"], run["error"], run["diverged"], run["cost"])
             )
     if speedup["interpolated"]:
-        lines.append(_line("refined to equal error", speedup["error"], 0, speedup["times"]))
-    classical = [name for name in _stable(rows) if name not in (*LEARNED, "baseline")]
+        lines.append(_line("the solver at equal error", speedup["error"], 0, speedup["times"]))
+    classical = [name for name in _stable(rows) if name not in LEARNED]
     best = _outright_winner(rows, saved) or min(
         classical, key=lambda name: rows[name]["mean_error"], default=None
     )
     for name in dict.fromkeys(["tuned_filter", best]):
-        if name and rows[name]["status"] != "not_applicable":
+        if name and name != "baseline" and rows[name]["status"] != "not_applicable":
             lines.append(tested(name, plain_name(name, rows)))
     return lines
 

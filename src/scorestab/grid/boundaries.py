@@ -12,7 +12,7 @@ from scorestab.grid.tensors import along
 
 Boundary = str | dict[str, Any]
 AXES = "xyz"
-_NAMED = ("periodic", "wall", "outflow")
+_NAMED = ("periodic", "wall", "outflow", "solver")
 _VALUED = {("value",): "value", ("gradient",): "gradient", ("transfer", "value"): "robin"}
 _PARAMETERS = ("value", "gradient", "transfer")
 
@@ -91,7 +91,8 @@ def ghost_cells(
     """What lies before the start of the axis `dim`, nearest first.
 
     Every condition but `outflow` holds midway between a ghost and its mirror image, which makes it
-    second order. With `filled`, a fixed value is the ghost's own, as a Riemann solver needs it.
+    second order. With `filled`, a fixed value is the ghost's own, as a Riemann solver needs it. A
+    side that is left to the solver gets the mirror image, which only networks and filters see.
     """
     steps = torch.arange(width, device=u.device)
     source = 0 * steps if side.kind == "outflow" else (steps + on_nodes).clamp(max=u.shape[dim] - 1)

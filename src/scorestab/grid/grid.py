@@ -30,8 +30,9 @@ class Grid:
         points: The number of points or cells, or a list with one for each axis.
         length: The extent, for all axes or for each.
         origin: Where each axis starts: at its first point or, for cells, at its first face.
-        boundary: `periodic`, `wall`, `outflow`, {value: v}, {gradient: g} or
-            {value: v, transfer: h}. Or a mapping to those from x, x-, x+, y … z+ and *.
+        boundary: `periodic`, `wall`, `outflow`, {value: v}, {gradient: g}, {value: v, transfer: h},
+            or `solver` for whatever your own step does there. Or a mapping to those from x, x-,
+            x+, y … z+ and *.
         centring: `cell` for cell averages, `node` for point values. By default `cell`, unless
             every axis is periodic.
     """

@@ -102,7 +102,7 @@ def _space_time(findings: Findings, shown: Shown) -> Figure:
     figure, (axes,) = _panels(1, len(shown), 4, sharey=True)
     style = _colour_scale(shown["reference"][:, 0])
     for ax, (name, u) in zip(axes, shown.items(), strict=True):
-        mesh = ax.pcolormesh(_coordinate(findings, 0), findings.times, u[:, 0], **style)
+        mesh = ax.pcolormesh(_coordinate(findings, 0), findings.times.numpy(), u[:, 0], **style)
         ax.set(title=name, xlabel="x")
     axes[0].set_ylabel("t")
     figure.colorbar(mesh, ax=axes, label=_label(findings))
@@ -207,7 +207,9 @@ def _cost(findings: Findings) -> Figure:
         runs = [bare, *(run for run in refined if run["family"] == family)]
         shown = [run for run in runs if run["diverged"] <= corrected["diverged"]]
         points = [(run["cost"], run["error"]) for run in shown if run["error"] > 0]
-        if points:
+        if family == "reference":  # which has no error to plot
+            ax.axvline(runs[-1]["cost"], color=colour, linestyle="--", label=family)
+        elif points:
             ax.loglog(*np.transpose(points), "o-", color=colour, label=family)
     if bare["diverged"] <= corrected["diverged"] and bare["error"] > 0:
         ax.loglog(bare["cost"], bare["error"], "s", color="0.4", markersize=8, label="bare solver")

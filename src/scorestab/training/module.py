@@ -32,14 +32,22 @@ CHECKPOINT_FORMAT = 3
 
 
 class Learner(LightningModule):
-    """Trains one denoiser: by score matching, and then through the solver.
+    """The LightningModule. It trains one denoiser: by score matching, and then through the solver.
+
+    Args:
+        began: When work on this run began, by `time.monotonic`. By default, now.
 
     Attributes:
         kept: For each learned row, the weights and settings that have done best on validation.
         settings: Those that a config may leave open, which checkpoints keep.
     """
 
-    def __init__(self, experiment: Experiment, settings: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        experiment: Experiment,
+        settings: dict[str, Any] | None = None,
+        began: float | None = None,
+    ) -> None:
         super().__init__()
         self.experiment, self.plan = experiment, Plan(experiment.model)
         self.settings, problem = settings or {}, experiment.problem
@@ -49,7 +57,7 @@ class Learner(LightningModule):
         self.kept: dict[str, dict[str, Any]] = {}
         self.replay = Replay()
         self.steps_done = 0
-        self._began: float | None = time.monotonic()
+        self._began: float | None = began or time.monotonic()
         self.why_not_finetuned = "Fine-tuning has not been run."
         self.why_stopped: str | None = None
         self._survey: Tensor | None = None
@@ -78,6 +86,8 @@ class Learner(LightningModule):
         return self.trainer.datamodule.batches  # type: ignore[attr-defined]
 
     def setup(self, stage: str) -> None:
+        # Each epoch has its own steps, whoever built the Trainer.
+        self.trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
         self.budget = share_out(self.experiment, rollout_calls(self.splits.validation))
         train, model = self.splits.train, self.experiment.model
         if not self.steps_done:  # a trained network keeps the units that it has learned in
@@ -117,7 +127,10 @@ class Learner(LightningModule):
             score=ScoreStep(
                 denoiser=self.denoiser, sigma=sigma, eta=sigma**2, every=finetune.interval
             ),
-            after=finetune.after if finetuned else experiment.model.dsm.after,
+            after=[
+                *(finetune.after if finetuned else experiment.model.dsm.after),
+                *experiment.constraints,
+            ],
             limits=limits,
             fallback=experiment.reference or own_integrator,
             method=method,

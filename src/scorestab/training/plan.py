@@ -40,6 +40,11 @@ class Plan:
         }
         return sorted(ends - {0})
 
+    @property
+    def last_row(self) -> str:
+        """The learned row that the last stage gives."""
+        return "score_finetuned" if self.model.finetune.steps else "score"
+
     def rest_of_epoch(self, step: int) -> range:
         # Past the end, Lightning still wants a loader that is not empty.
         return range(step, next((end for end in self.epoch_ends if end > step), step + 1))

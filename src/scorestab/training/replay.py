@@ -12,7 +12,7 @@ from scorestab.correction.corrector import Corrector
 from scorestab.fixed_fields import packed, unpacked, with_fixed
 from scorestab.given import Given
 from scorestab.parallel import shared_map, world_size
-from scorestab.problem import Problem, State, Update
+from scorestab.problem import NeedsTime, Problem, State, Update
 from scorestab.ranges import Values
 from scorestab.rollout import rollout
 from scorestab.stabilizers import Stabilizer
@@ -94,7 +94,9 @@ class Replay:
         problem = unpacked(problem, images[:, 0])[0]
         state = State(u, previous)
         for stabilizer in (corrector.score, *corrector.after):
-            state = stabilizer.bind(problem, start)(state)
+            update = stabilizer.bind(problem, start)
+            if not isinstance(update, NeedsTime):  # an entry does not keep its time
+                state = update(state)
         return state.u, target
 
     def state_dict(self) -> dict[str, Any]:

@@ -59,17 +59,28 @@ failures = Failures()
 
 
 @contextmanager
-def for_a_command() -> Iterator[None]:
-    """Within it every step runs in workers by default, and after it none of them is left."""
-    global _in_command
-    _in_command, failures.count, failures.first = True, 0, None
+def for_a_job() -> Iterator[None]:
+    """Within it failures are counted from zero, and after it none of its workers is left."""
+    earlier, failures.count, failures.first = set(_pools), 0, None
     try:
         yield
     finally:
-        _in_command = False
         _latest.clear()
-        while _pools:
-            _pools.popitem()[1].close()
+        for key in set(_pools) - earlier:
+            if pool := _pools.pop(key, None):
+                pool.close()
+
+
+@contextmanager
+def for_a_command() -> Iterator[None]:
+    """As `for_a_job`, and every step runs in workers by default."""
+    global _in_command
+    _in_command = True
+    try:
+        with for_a_job():
+            yield
+    finally:
+        _in_command = False
 
 
 def runs_here(processes: int | None, is_factory: bool) -> bool:

@@ -4,9 +4,10 @@ import argparse
 import dataclasses
 import json
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from enum import Enum
+from itertools import groupby
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -17,9 +18,11 @@ from jsonargparse.typing import register_type
 
 from scorestab.choosing.choice import with_values
 from scorestab.choosing.rules import choices
-from scorestab.cli import config
-from scorestab.cli.completion import completed_from_files, stated_keys
-from scorestab.cli.keys import KeyCheck
+from scorestab.config import yaml_files
+from scorestab.config.from_data import completed_from_files, stated_keys
+from scorestab.config.keys import KeyCheck
+from scorestab.config.objects import Objects, insert
+from scorestab.config.short_keys import defaults_for, expanded
 from scorestab.errors import InputError
 from scorestab.experiment import Experiment
 from scorestab.reading.settings import Reading
@@ -67,6 +70,7 @@ def build_experiment(
     settings: Namespace,
     stated: set[str],
     inspected: Inspected | None = None,
+    objects: Objects | None = None,
 ) -> tuple[Experiment, Namespace]:
     """The experiment, and everything in `settings` instantiated. `stated` are the user's keys."""
     try:
@@ -76,10 +80,11 @@ def build_experiment(
         while cause and not isinstance(cause, InputError):
             cause = cause.__cause__ or cause.__context__
         raise InputError(str(cause) if cause else _plain(str(error))) from error
+    insert(objects or {}, made, stated, settings)
     source, reading = (
-        (inspected[0], inspected[1](made.data)) if inspected else (made.data.path, made.data)
+        (inspected[0], inspected[1](made.data)) if inspected else (made.data.source, made.data)
     )
-    if source:
+    if source is not None:
         with suppress(InputError):  # a command that needs the files reads them, and says so then
             made["problem"] = completed_from_files(made.problem, source, reading, stated, settings)
     return Experiment(**{section: made[section] for section in SECTIONS}), made
@@ -102,43 +107,54 @@ def read_experiment(
     return experiment
 
 
-def prepare(arguments: Sequence[str], trainer: type | None = None) -> list[str]:
+def prepare(arguments: Sequence[str | Mapping[str, Any]], trainer: type | None = None) -> list[str]:
     """Rewrite a command line for jsonargparse: configs as JSON, names as import paths.
 
     Without `trainer`, the Trainer's class, what only training needs is left out.
     """
-    config.allow_imports_from(Path.cwd())
-    prepared, keys = [], KeyCheck(_RUN_KEYS, trainer)
-    for option, value in options(arguments):
-        if value is None:
-            prepared.append(option)
-        elif option in ("--config", "-c"):
-            for content in _contents(Path(value), keys):
-                wanted = {key: part for key, part in content.items() if trainer or key in SECTIONS}
-                prepared.append(f"--config={json.dumps(wanted)}")
-        else:
-            prepared.append(f"{option}={_override(option, value, keys)}")
+    yaml_files.allow_imports_from(Path.cwd())
+    prepared: list[str] = []
+    keys = KeyCheck(_RUN_KEYS, trainer)
+
+    def add(content: Mapping[str, Any], origin: str) -> None:
+        prepared[:0] = [f"--config={json.dumps(first)}" for first in defaults_for(content)]
+        try:
+            checked = yaml_files.with_import_paths(expanded(content))
+            keys.check(checked)
+        except InputError as error:
+            raise InputError(f"{origin}{error}") from error
+        wanted = {key: part for key, part in checked.items() if trainer or key in SECTIONS}
+        prepared.append(f"--config={json.dumps(wanted)}")
+
+    for is_text, group in groupby(arguments, lambda argument: isinstance(argument, str)):
+        words: list[Any] = list(group)
+        for content in () if is_text else words:
+            add(content, "")
+        for option, value in options(words) if is_text else ():
+            if value is None:
+                prepared.append(option)
+            elif option in ("--config", "-c"):
+                for path, content in _with_ancestors(Path(value)):
+                    add(content, f"{path}: ")
+            else:
+                prepared.append(f"{option}={_override(option, value, keys)}")
     return prepared
 
 
-def _contents(
-    path: Path, keys: KeyCheck, descendants: tuple[Path, ...] = ()
-) -> list[dict[str, Any]]:
-    """A config, checked, after those that it extends."""
-    content = config.read_yaml(path)
-    config.allow_imports_from(path.parent)
+def _with_ancestors(
+    path: Path, descendants: tuple[Path, ...] = ()
+) -> list[tuple[Path, dict[str, Any]]]:
+    """A config's path and content, after those of the configs that it extends."""
+    content = yaml_files.read_yaml(path)
+    yaml_files.allow_imports_from(path.parent)
     if path.resolve() in descendants:
         raise InputError(f"{path} extends itself.")
-    base = content.pop("extends", None)
-    earlier = (
-        _contents(path.parent / str(base), keys, (*descendants, path.resolve())) if base else []
-    )
-    try:
-        content = config.with_import_paths(content)
-        keys.check(content)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    return [*earlier, content]
+    if base := content.pop("extends", None):
+        return [
+            *_with_ancestors(path.parent / str(base), (*descendants, path.resolve())),
+            (path, content),
+        ]
+    return [(path, content)]
 
 
 def _override(option: str, value: str, keys: KeyCheck) -> str:
@@ -147,10 +163,10 @@ def _override(option: str, value: str, keys: KeyCheck) -> str:
     if place[0] == "print_config" or (len(place) == 1 and place[0] in _RUN_KEYS):
         return value
     if place[-1] == "help":
-        return config.with_import_paths(value, place[:-1])
+        return yaml_files.with_import_paths(value, place[:-1])
     nested = value.lstrip()[:1] in ("[", "{")
-    given = config.parse_yaml(_PYTHONS_NONE.sub(r"\1null", value), option) if nested else value
-    content = config.with_import_paths(given, place)
+    given = yaml_files.parse_yaml(_PYTHONS_NONE.sub(r"\1null", value), option) if nested else value
+    content = yaml_files.with_import_paths(given, place)
     keys.check({".".join(place): content})
     return content if isinstance(content, str) else json.dumps(content)
 

@@ -8,9 +8,10 @@ from typing import Any
 import yaml
 
 from scorestab import files
-from scorestab.cli.config import read_yaml
-from scorestab.cli.parser import SECTIONS
+from scorestab.config.parser import SECTIONS
+from scorestab.config.yaml_files import read_yaml
 from scorestab.errors import InputError
+from scorestab.training.checkpoints import OWN_CHECKPOINTS
 
 _INHERITED = "SCORESTAB_RUN_DIR"
 _HEADER = "# The settings of this run, as scorestab resolved them.\n"
@@ -55,6 +56,13 @@ def locate(
     return folder, checkpoint if checkpoint and checkpoint.exists() else None
 
 
+def run_of(checkpoint: Path) -> Path | None:
+    """The folder of the run that wrote this checkpoint, if it still lies there."""
+    folder = checkpoint.parent.parent
+    folder = folder.parent if checkpoint.parent.name == OWN_CHECKPOINTS else folder
+    return folder if (folder / "config.yaml").is_file() else None
+
+
 def require_free(folder: Path, resuming: bool) -> bool:
     """Nothing of another run is written over. Returns whether the folder has one to carry on."""
     stored = folder / "config.yaml"
@@ -66,7 +74,7 @@ def require_free(folder: Path, resuming: bool) -> bool:
     if trained or (stored.exists() and not stored.read_bytes().startswith(_HEADER.encode())):
         raise InputError(
             f"{folder} already holds a run. Add --ckpt_path last to carry it on, or choose "
-            "another --run_dir."
+            "another --run_dir. From Python, the first is config={'ckpt_path': 'last'}."
         )
     return False
 

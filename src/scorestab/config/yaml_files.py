@@ -18,6 +18,7 @@ from scorestab.errors import InputError
 MAX_BYTES = 2**20
 MAX_NODES = 10_000
 
+_NAME_FUNCTIONS = ("constrain", "step", "initial", "reference")  # keys at the top level
 _KIND_AT_KEY = {
     "equation": "equations",
     "integrator": "integrators",
@@ -148,4 +149,5 @@ def is_registered(path: Path) -> bool:
     _rename(content, (), lambda _, name: names.append(name))
     indirect = "extends" in content or "${" in json.dumps(content)
     indirect |= any("." in str(key) for key in content) or _names_code(content.get("trainer"))
+    indirect |= any(content.get(key) for key in _NAME_FUNCTIONS)
     return not indirect and all(map(registry.is_inert, names))

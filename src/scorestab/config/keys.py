@@ -6,7 +6,8 @@ import typing
 from collections.abc import Sequence
 from typing import Any
 
-from scorestab.cli.config import import_class
+from scorestab.config.short_keys import PLACES
+from scorestab.config.yaml_files import import_class
 from scorestab.errors import InputError, suggest
 from scorestab.experiment import Experiment
 
@@ -15,7 +16,7 @@ class KeyCheck:
     """Checks configs and overrides in turn, remembering which class each place was given."""
 
     def __init__(self, run_keys: Sequence[str], trainer: type | None) -> None:
-        self._top_level = _arguments(Experiment) | dict.fromkeys(run_keys)
+        self._top_level = _arguments(Experiment) | dict.fromkeys([*run_keys, *PLACES])
         self._top_level["trainer"] = trainer and dict.fromkeys(_arguments(trainer))
         self._classes: dict[str, str] = {}
 

@@ -14,11 +14,10 @@ from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from scorestab.errors import InputError, suggest
 from scorestab.experiment import Experiment
 from scorestab.progress import say
-from scorestab.training.callbacks import Rollouts, logged_keys
 from scorestab.training.checkpoints import OWN_CHECKPOINTS, AtomicCheckpointIO, checkpoint_callbacks
+from scorestab.training.judge import logged_keys
 from scorestab.training.plan import Plan, with_shorter_epochs
 from scorestab.training.progress import StageProgress
-from scorestab.training.signals import ExitOnSigterm
 from scorestab.training.stopping import InLastStage
 
 # What each must stay, and what to use in its place.
@@ -83,8 +82,11 @@ def limited(experiment: Experiment, given: dict[str, Any]) -> Experiment:
     return replace(experiment, model=model, data=data)
 
 
-def check(given: dict[str, Any], experiment: Experiment) -> None:
-    """Find what is wrong with the settings, before any probes. `check_length` has the rest."""
+def check(given: dict[str, Any], experiment: Experiment) -> int:
+    """Find what is wrong with the settings, and return the number of processes that they ask for.
+
+    This comes before any probes. `check_length` has the rest.
+    """
     for key, (value, instead) in _FIXED.items():
         if given[key] != value:
             raise InputError(f"trainer.{key} must stay {value}. {instead}")
@@ -92,12 +94,14 @@ def check(given: dict[str, Any], experiment: Experiment) -> None:
     _check_callbacks(given, experiment)
     quiet: dict[str, Any] = {"profiler": None, "logger": False}
     try:
-        Trainer(**_own(given) | quiet)
+        trial = Trainer(**_own(given) | quiet)
     except (MisconfigurationException, ValueError, TypeError, ImportError) as error:
         raise InputError(f"The trainer cannot run with these settings: {error}") from error
+    return trial.num_devices * trial.num_nodes
 
 
-def build(given: dict[str, Any], folder: Path, name: str, fitting: bool) -> Trainer:
+def build(given: dict[str, Any], ours: list[Callback], folder: Path, fitting: bool) -> Trainer:
+    """The Trainer with those settings, and with the callbacks `ours` ahead of the user's."""
     saving = fitting and given["enable_checkpointing"] is not False
     theirs: list[Callback] = []
     for callback in listed(given["callbacks"]):
@@ -106,12 +110,11 @@ def build(given: dict[str, Any], folder: Path, name: str, fitting: bool) -> Trai
         if saving or not isinstance(callback, stock.Checkpoint):
             stops = isinstance(callback, stock.EarlyStopping)
             theirs.append(InLastStage(callback) if stops else callback)
-    rollouts = Rollouts(folder, name, compares=given["limit_test_batches"] != 0 or not fitting)
-    callbacks = [ExitOnSigterm(), rollouts, StageProgress(), *checkpoint_callbacks(folder) * saving]
+    callbacks = [*ours, StageProgress(), *(checkpoint_callbacks(folder) if saving else ())]
     plugins = listed(given["plugins"])
     if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
         plugins = [AtomicCheckpointIO(), *plugins]
-    ours: dict[str, Any] = {
+    settled: dict[str, Any] = {
         "callbacks": [*callbacks, *theirs],
         "plugins": plugins,
         "enable_checkpointing": saving,
@@ -119,7 +122,7 @@ def build(given: dict[str, Any], folder: Path, name: str, fitting: bool) -> Trai
         "default_root_dir": folder / "logs",
         "limit_val_batches": 0 if fitting and given["limit_val_batches"] == 0 else None,
     }
-    trainer = Trainer(**_own(given) | ours)
+    trainer = Trainer(**_own(given) | settled)
     if given["profiler"] and not trainer.profiler.filename:  # type: ignore[attr-defined]
         profiler = trainer.profiler  # type: ignore[attr-defined]
         profiler.dirpath, profiler.filename = profiler.dirpath or folder / "logs", "profile"

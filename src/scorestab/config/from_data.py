@@ -30,7 +30,7 @@ def stated_keys(prepared: Sequence[str]) -> set[str]:
 
 
 def completed_from_files(
-    problem: Problem, source: str, reading: Reading, stated: set[str], settings: Namespace
+    problem: Problem, source: Any, reading: Reading, stated: set[str], settings: Namespace
 ) -> Problem:
     """With the files' channels and boundaries. They go into `settings` too, which the run keeps."""
     open_field = type(problem.equation) is Unknown and "problem.equation.channels" not in stated

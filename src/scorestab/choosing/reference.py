@@ -1,0 +1,326 @@
+"""Refining the user's step, on a few samples, until it is good enough to learn from.
+
+Good enough is measured against the bare solver's error, since a corrector takes off a share of
+that, and no more accuracy than the corrector can reach is worth paying for.
+"""
+
+import math
+import time
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from scorestab.choosing.choice import with_values
+from scorestab.data import vetting
+from scorestab.data.drawing import VALIDATION
+from scorestab.data.settings import Reference
+from scorestab.errors import InputError
+from scorestab.experiment import Experiment
+from scorestab.grid import MAX_POINTS, in_double
+from scorestab.initial.from_user import DrawnBy
+from scorestab.progress import Progress, say
+from scorestab.rollout import rollout
+from scorestab.sampling import spread
+from scorestab.scales import DataScales
+from scorestab.scheme import Scheme
+from scorestab.workers.staff import failures
+
+_SAMPLES, _FRAMES = 3, 9
+# The reference's error, as a share of the bare solver's: what is aimed for while that is cheap,
+# what is paid for up to the limit of time, and what is refused in a reference that the user gives.
+_FINE, _ENOUGH, _TOO_MUCH = 1 / 100, 1 / 25, 1 / 4
+_CHEAP_SECONDS, _MOST_SECONDS = 15, 300  # for all the data
+_LARGEST_BARE_ERROR = 0.5  # a solver that is further off, or blows up, sets no looser a standard
+_ROUNDING = 1e-6
+_MOST_HALVINGS = 6  # of the step, in search of stability
+_NOISE = (
+    0.5  # a draw that changes by this share of its variation on a finer grid is tied to its own
+)
+
+
+class Found(NamedTuple):
+    """A reference, its estimated error, and how that compares with the bare solver's."""
+
+    reference: Reference
+    error: float
+    reason: str
+
+
+class _Level(NamedTuple):
+    """How many times finer than the problem's the grid and the time step are."""
+
+    grid: int
+    step: int
+
+
+class _Assessment(NamedTuple):
+    """What refining a level once more has shown.
+
+    Attributes:
+        error: The level's estimated error.
+        extrapolated: Whether that is its extrapolation's error, which is then much the smaller.
+        best: The most accurate solutions so far.
+        next: The level to try if this one will not do.
+    """
+
+    error: float
+    extrapolated: bool
+    best: Tensor
+    next: _Level | None
+
+
+def seconds_of_a_call(values: int, measured: float | None = None) -> float:
+    """What one call of a solver costs, on a state of that many values.
+
+    It is what a few lines of NumPy take, unless the `measured` time is far longer. So a timing,
+    which differs from run to run, changes no choice for a solver that is cheap anyway.
+    """
+    usual = 5e-5 + 1.5e-8 * values
+    return 2.0 ** round(math.log2(measured)) if measured and measured > 4 * usual else usual
+
+
+def find_reference(experiment: Experiment, tolerance: float | None, timed: bool) -> Found:
+    """The cheapest refinement whose error is well below the bare solver's, or below `tolerance`."""
+    with Progress("Finding a reference", None) as progress:
+        return _Search(experiment, timed, progress).run(tolerance)
+
+
+def check_reference(experiment: Experiment) -> Found | None:
+    """Estimate the error of the user's reference by halving its step. None if it takes no dt."""
+    vetting.vet_on_drawn_starts(experiment.generator())
+    scheme, settings = experiment.reference, experiment.data.reference
+    assert scheme
+    assert settings
+    if not scheme.integrator.adjustable:
+        return None
+    frames = _frames(experiment)
+    halved = replace(scheme, dt=scheme.own_dt(experiment.problem, frames) / 2)
+    with Progress("Checking the reference at half the step", 1):
+        true, finer, bare = (
+            _solved(experiment, each) for each in (scheme, halved, Scheme(experiment.integrator))
+        )
+    if true.isnan().any():
+        return None  # making the data says so
+    error, bare_error = _distance(experiment, true, finer), _distance(experiment, bare, finer)
+    if error > max(_TOO_MUCH * _standard(bare_error), experiment.data.tolerance):
+        raise InputError(
+            f"Halving the reference's step changes its solutions by {error:.2g}, and "
+            f"{_bare_text(bare_error)}, so there is little to learn from it. Lower "
+            "data.reference.dt or, if the equation is chaotic, set data.check_until."
+        )
+    reason = f"halving the reference's step changes it by that, and {_bare_text(bare_error)}"
+    return Found(settings, max(error, _ROUNDING), reason)
+
+
+@dataclass
+class _Search:
+    experiment: Experiment
+    timed: bool
+    progress: Progress
+    solutions: dict[_Level, Tensor] = field(default_factory=dict)
+    seconds: dict[_Level, float] = field(default_factory=dict)
+
+    def run(self, tolerance: float | None) -> Found:
+        bare = _Level(1, 1)
+        generator = self._experiment_at(bare).generator()
+        u0, given = generator.draw(2, VALIDATION)
+        vetting.require_sound(
+            self.experiment.problem, Scheme(self.experiment.integrator), u0, given
+        )
+        level = self._stable(bare)
+        if level is None:
+            raise InputError(
+                f"The solver blows up even at dt / {2**_MOST_HALVINGS}, so it gives no good "
+                "solutions. Check its units, or give `reference` a step of its own, or `solutions`."
+            )
+        while True:
+            assessed = self._assess(level)
+            bare_error = _distance(self.experiment, self._solution(bare), assessed.best)
+            fine, enough = (
+                tolerance or max(share * _standard(bare_error), _ROUNDING)
+                for share in (_FINE, _ENOUGH)
+            )
+            limit = _CHEAP_SECONDS if assessed.error <= enough else _MOST_SECONDS
+            if (
+                assessed.error <= fine
+                or not assessed.next
+                or self._seconds_for_data(assessed.next) > limit
+            ):
+                break
+            level = assessed.next
+        if level == bare and assessed.error <= fine:
+            raise InputError(
+                f"Refining the solver changes its solutions by only {assessed.error:.1g}, so there "
+                "is nothing to correct. Raise dt, and check that the step uses its argument dt."
+            )
+        if assessed.error > enough:
+            self._fall_short(assessed.error, bare_error, tolerance)
+        reason = f"its error is about {assessed.error:.2g}, and {_bare_text(bare_error)}"
+        if self._coarse_start and level.grid > 1:
+            reason += "; `initial` gives other states on a finer grid, so its own are interpolated"
+        reference = replace(self._reference(level), extrapolate=assessed.extrapolated)
+        return Found(reference, max(assessed.error, _ROUNDING), reason)
+
+    def _assess(self, level: _Level) -> _Assessment:
+        """Compare the level with a shorter step and, if the solver allows, a finer grid too."""
+        shorter = _Level(level.grid, 2 * level.step)
+        finer = (
+            self._stable(_Level(2 * level.grid, shorter.step)) if self._may_refine(level) else None
+        )
+        following: _Level | None = finer or shorter
+        if finer:
+            by_step, by_grid = self._gap(level, shorter), self._gap(shorter, finer)
+            if by_step > 2 * by_grid:
+                following = shorter
+            elif by_grid > 2 * by_step and finer.step == shorter.step:
+                following = self._stable(_Level(finer.grid, level.step))
+
+        # At first order, what refining takes off is half of the error.
+        best = finer or shorter
+        plain = _Assessment(2 * self._gap(level, best), False, self._solution(best), following)
+        if level.step == 1:
+            return plain
+        extrapolated, better = self._extrapolated(level), self._extrapolated(best)
+        error = 2 * _distance(self.experiment, extrapolated, better)
+        return _Assessment(error, True, better, following) if 2 * error < plain.error else plain
+
+    def _extrapolated(self, level: _Level) -> Tensor:
+        """From that level and the one below it, as is right for a first-order solver."""
+        below = _Level(max(level.grid // 2, 1), level.step // 2)
+        return 2 * self._solution(level) - self._solution(below)
+
+    def _fall_short(self, error: float, bare_error: float, tolerance: float | None) -> None:
+        facts = (
+            f"In the {_MOST_SECONDS // 60} minutes allowed for the data, refining the solver only "
+            f"brings its error to about {error:.2g}, and {_bare_text(bare_error)}."
+        )
+        remedy = (
+            "Give `reference` yourself to spend longer. If the equation is chaotic, set "
+            "data.check_until to a time up to which its solutions can be compared."
+        )
+        if tolerance:
+            raise InputError(f"{facts} data.tolerance asks for {tolerance:g}. {remedy}")
+        say(f"Warning: {facts} The corrector cannot be more accurate than that. {remedy}")
+
+    def _stable(self, level: _Level) -> _Level | None:
+        """That grid at the longest step, from that one on, at which no sample blows up."""
+        for halvings in range(_MOST_HALVINGS + 1):
+            candidate = _Level(level.grid, level.step * 2**halvings)
+            if not self._solution(candidate).isnan().any():
+                return candidate
+        return None
+
+    def _may_refine(self, level: _Level) -> bool:
+        grid = self.experiment.problem.grid
+        fits = math.prod(grid.points) * (2 * level.grid) ** grid.ndim <= MAX_POINTS
+        return fits and self._takes_finer_grids
+
+    @cached_property
+    def _takes_finer_grids(self) -> bool:
+        problem, solver = self.experiment.problem, self.experiment.integrator
+        if not solver.takes_any_grid or min(problem.grid.points) == 1:
+            return False
+        u0, given = self._experiment_at(_Level(1, 1)).generator().draw(1, VALIDATION)
+        finer = Scheme(solver, points=list(problem.grid.refined(2).points))
+        try:
+            with failures.uncounted("On a finer grid"):
+                next(rollout(problem, finer, u0, [1], given=given))
+        except Exception as error:  # the user's code may hold arrays of the problem's size
+            cause = str(error).strip().splitlines()[-1]
+            say(f"Warning: the step fails on a finer grid ({cause}), so only its dt is refined.")
+            return False
+        return True
+
+    @cached_property
+    def _coarse_start(self) -> bool:
+        """Whether `initial` is tied to its grid, as white noise is, or an array of a fixed size."""
+        family, grid = self.experiment.data.initial, self.experiment.problem.grid
+        if not isinstance(family, DrawnBy):
+            return False
+        finer, coarse = grid.refined(2), family.sample(grid, _SAMPLES)
+        try:
+            averaged = finer.resample(family.sample(finer, _SAMPLES), grid.points)
+        except Exception:
+            return True
+        variation = (coarse - coarse.mean(grid.dims, keepdim=True)).abs().mean(grid.dims)
+        change = (averaged - coarse).abs().mean(grid.dims)
+        return bool((change > _NOISE * variation + _ROUNDING * coarse.abs().mean(grid.dims)).any())
+
+    def _reference(self, level: _Level) -> Reference:
+        dt = self.experiment.problem.dt / level.step
+        if level.grid == 1:
+            return Reference(dt=dt)
+        return Reference(dt=dt, refine=level.grid, coarse_start=self._coarse_start)
+
+    def _experiment_at(self, level: _Level) -> Experiment:
+        return with_values(self.experiment, {"data.reference": self._reference(level)})
+
+    def _solution(self, level: _Level) -> Tensor:
+        if level not in self.solutions:
+            experiment = self._experiment_at(level)
+            assert experiment.reference
+            _solved(
+                experiment, replace(experiment.reference, dt=None), [1]
+            )  # it may compile itself
+            began = time.perf_counter()
+            self.solutions[level] = _solved(experiment, experiment.reference)
+            self.seconds[level] = time.perf_counter() - began
+            self.progress.advance()
+        return self.solutions[level]
+
+    def _gap(self, level: _Level, better: _Level) -> float:
+        return _distance(self.experiment, self._solution(level), self._solution(better))
+
+    def _seconds_for_data(self, level: _Level) -> float:
+        experiment, data = self.experiment, self.experiment.data
+        generator = self._experiment_at(level).generator()
+        values = math.prod(experiment.problem.shape) * level.grid**experiment.problem.grid.ndim
+        measured = self.seconds[level] / (_SAMPLES * _frames(experiment)[-1] * level.step)
+        steps = data.train * generator.training_steps
+        steps += (data.validation + data.test) * generator.horizon
+        return steps * level.step * seconds_of_a_call(values, measured if self.timed else None)
+
+
+def _frames(experiment: Experiment) -> list[int]:
+    """A few steps up to the horizon, or as far as solutions can be compared."""
+    data, problem = experiment.data, experiment.problem
+    assert data.times
+    last = problem.step_at(min(max(data.times), data.check_until or math.inf))
+    if data.max_frames:
+        last = min(last, data.max_frames * (data.frame_steps or experiment.model.finetune.interval))
+    return spread(max(last, 1) + 1, _FRAMES)
+
+
+@torch.no_grad()
+def _solved(experiment: Experiment, scheme: Scheme, steps: list[int] | None = None) -> Tensor:
+    """[sample, frame, channel, *space], from the first few validation starts."""
+    u0, given = experiment.generator().draw(_SAMPLES, VALIDATION)
+    with failures.uncounted():  # a solver may refuse a step that is too long for it
+        given = replace(given, start=0.0)
+        frames = rollout(
+            experiment.problem, scheme, in_double(u0), steps or _frames(experiment), given=given
+        )
+        return torch.stack([frame.u for frame in frames], 1)
+
+
+def _distance(experiment: Experiment, u: Tensor, better: Tensor) -> float:
+    """The mean error of `u` after its first frame. Infinite if either has blown up."""
+    if u.isnan().any() or better.isnan().any():
+        return math.inf
+    equation = experiment.problem.equation
+    scales = DataScales.of(equation, better.flatten(0, 1)).ranked
+    observed = (equation.observable(v[:, 1:].flatten(0, 1)) for v in (u, better))
+    return scales.error(*observed).mean().item()
+
+
+def _standard(bare_error: float) -> float:
+    return min(bare_error, _LARGEST_BARE_ERROR)
+
+
+def _bare_text(error: float) -> str:
+    return (
+        f"the bare solver's is {error:.2g}" if math.isfinite(error) else "the bare solver blows up"
+    )

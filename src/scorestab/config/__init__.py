@@ -1,0 +1,1 @@
+"""Configs: from YAML files, flags and Python arguments to an experiment."""

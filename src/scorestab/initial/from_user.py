@@ -1,0 +1,83 @@
+"""Initial conditions that the user hands over: as a function, or as an array."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from scorestab.arrays import to_tensor
+from scorestab.equations import Equation
+from scorestab.errors import InputError
+from scorestab.grid import Grid
+from scorestab.initial.base import InitialCondition
+from scorestab.labels.orientation import orient
+
+_HELD_OUT_SHARE = 1 / 6  # for validation, and as much again for the test
+
+
+@dataclass(kw_only=True)
+class DrawnBy(InitialCondition):
+    """Your own function, which is called on the reference's grid and averaged down.
+
+    Args:
+        function: `function(grid, rng)` gives one random state, [*space] or [channel, *space].
+            `rng` is a NumPy Generator.
+    """
+
+    function: Callable[..., Any]
+
+    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+        state = self.function(grid, rng)
+        if state is None:
+            raise InputError("The function `initial` returned None. It must return a state.")
+        return np.stack(state) if isinstance(state, list | tuple) else state  # type: ignore[return-value]
+
+
+class Listed(InitialCondition):
+    """Given states, on the problem's grid, dealt out among training, validation and test."""
+
+    def __init__(self, states: Any) -> None:
+        self._states = states
+        if np.ndim(states) < 2 or len(states) < 3:
+            raise InputError(
+                f"`initial` has the shape {list(np.shape(states))}. It must be a function, or an "
+                "array [sample, channel, *space] of three samples or more."
+            )
+
+    @property
+    def states(self) -> str:
+        """What a stored config says in their place."""
+        return f"an array of shape {list(np.shape(self._states))}"
+
+    def counts(self) -> tuple[int, int, int]:
+        """How many there are for training, for validation and for the test."""
+        held_out = max(math.floor(len(self._states) * _HELD_OUT_SHARE), 1)
+        return len(self._states) - 2 * held_out, held_out, held_out
+
+    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+        states = self._oriented(grid, None)
+        return states[rng.integers(len(states))]
+
+    def _draws(
+        self, grid: Grid, count: int, seed: int, stream: int, equation: Equation | None
+    ) -> Tensor:
+        """The three streams share no state. One that is asked for more than it has repeats."""
+        states = self._oriented(grid, equation)
+        order = torch.from_numpy(np.random.default_rng(seed).permutation(len(states)))
+        share = order.split(list(self.counts()))[min(stream, 2)]
+        return states[share[torch.arange(count) % len(share)]]
+
+    def _oriented(self, grid: Grid, equation: Equation | None) -> Tensor:
+        given = np.stack(self._states) if isinstance(self._states, list | tuple) else self._states
+        states = orient(given, grid, equation, "`initial`").apply(to_tensor(given))
+        if states.shape[-grid.ndim :] != grid.points or states.ndim > grid.ndim + 2:
+            raise InputError(
+                f"`initial` has the shape {list(states.shape)}, but must be [sample, channel, "
+                f"*space] on {list(grid.points)} points. For another grid, give a function."
+            )
+        return states.reshape(len(states), -1, *grid.points)
