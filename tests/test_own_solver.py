@@ -202,6 +202,7 @@ def test_a_budget_of_calls_holds_and_a_resumed_run_ends_alike(cli):
     assert "leaves none for training" in cli(fit, "few --calls 100", status=2).err
 
 
+@pytest.mark.slow
 def test_no_worker_outlives_a_killed_run():
     np.save("u0.npy", np.full(64, 3.0))
     command = f"scorestab simulate --config {config('step: mine.frail')} --method baseline"

@@ -72,6 +72,7 @@ def check_against_one_process(cli):
                 assert found == (error and pytest.approx(error, rel=1e-3, abs=1e-6))
 
 
+@pytest.mark.slow
 def test_two_processes_of_which_one_meets_nan(shell, cli):
     shell("lightning", probed("nan"), "--trainer.devices 2")
     check_against_one_process(cli)

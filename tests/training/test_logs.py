@@ -91,11 +91,13 @@ def server(tmp_path, monkeypatch):
         mock.shutdown()
 
 
+@pytest.mark.slow
 def test_online_without_a_login_fails_at_once(shell, server):
     done = shell("scorestab fit --config conf/nls.yaml --wandb online", status=2)
     assert "wandb login" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_login_to_a_self_hosted_server_is_found(shell, server):
     Path("netrc").write_text(f"machine {server} login user password local-{'a' * 40}\n")
     Path("ask.py").write_text("from scorestab.training import logs\nlogs.require_wandb_login()")

@@ -58,6 +58,7 @@ def test_a_run_killed_in_every_stage_ends_like_one_that_never_stopped(cli, monke
     assert outcome("run") == outcome("whole")
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_last_checkpoint_whole(cli, shell):
     cli(FIT, "--run_dir run --trainer.max_epochs 1")
     last = Path("run/checkpoints/last.ckpt")

@@ -15,12 +15,13 @@ from scorestab.compiling import Compiler
 from scorestab.correction.corrector import Corrector
 from scorestab.data.splits import Truth
 from scorestab.evaluation.budget import OutOfCallsError
-from scorestab.evaluation.refine import Exploration, Run, in_words, measured, reference_run
+from scorestab.evaluation.refine import Exploration, Trial, in_words, measured, reference_run
 from scorestab.evaluation.trial import Bench, Outcome
 from scorestab.experiment import Experiment
 from scorestab.fixed_fields import with_fixed
 from scorestab.grid import in_double
 from scorestab.integrators import Function, Richardson
+from scorestab.problem import Problem
 from scorestab.progress import Progress
 from scorestab.rollout import rollout
 from scorestab.scheme import Scheme
@@ -29,7 +30,7 @@ _BEST_GAIN, _USUAL_GAIN = 100, 10  # by which a corrector cuts the bare solver's
 _LARGEST_BARE_ERROR = 0.5  # stands for the error of a solver that is further off, or blows up
 _SECONDS_OF_EXPLORING = 4.0
 _SAMPLES, _FRAMES = 2, 5
-_BATCH = 16  # a solver that takes many samples at once is timed on this many
+_BATCH, _BATCH_POINTS = 32, 2**16  # the most on which a solver that takes many at once is timed
 _OVERHEAD_OF_A_STEP = 4e-3  # seconds of Lightning's loop, the batch and the optimiser
 
 
@@ -43,9 +44,8 @@ class _BudgetedBench(Bench):
         self, scheme: Scheme, u0: Tensor, steps: Sequence[int], *more: Any, **named: Any
     ) -> Outcome:
         own_steps = round(steps[-1] * self.problem.dt / scheme.own_dt(self.problem, steps))
-        self.probes.spend(
-            len(u0) * own_steps * (3 if isinstance(scheme.integrator, Richardson) else 1)
-        )
+        calls_a_step = 3 if isinstance(scheme.integrator, Richardson) else 1
+        self.probes.spend(len(u0) * own_steps * calls_a_step)
         return super().run(scheme, u0, steps, *more, **named)
 
 
@@ -67,11 +67,7 @@ def _lines(
     problem, solver = experiment.problem, experiment.integrator
     bench = _BudgetedBench(problem, native=experiment.compare.native, probes=probes)
     truth = probes.on_corrections(untrained.score.every, _FRAMES)
-    if probes.budgeted:
-        truth = truth.first(1)
-    else:
-        one_by_one = isinstance(solver, Function) and not solver.batched
-        truth = truth.take(torch.arange(_SAMPLES if one_by_one else _BATCH) % len(truth.u))
+    truth = truth.first(1) if probes.budgeted else _timed_batch(truth, Scheme(solver), problem)
     truth = truth.ends() if solver.takes_own_steps else truth
     bare = measured(bench, Scheme(solver), truth)
     yield _error_text(bare, truth, problem.dt)
@@ -89,7 +85,15 @@ def _lines(
     yield from _speedup_text(experiment, bench, truth, bare, corrected, progress)
 
 
-def _error_text(bare: Run, truth: Truth, dt: float) -> str:
+def _timed_batch(truth: Truth, scheme: Scheme, problem: Problem) -> Truth:
+    """As many samples as show the scheme's cost for each, repeated if there are too few."""
+    solver, points = scheme.integrator, math.prod(scheme.own_grid(problem).points)
+    one_by_one = isinstance(solver, Function) and not solver.batched
+    count = _SAMPLES if one_by_one else min(max(_BATCH_POINTS // points, _SAMPLES), _BATCH)
+    return truth.take(torch.arange(count) % len(truth.u))
+
+
+def _error_text(bare: Trial, truth: Truth, dt: float) -> str:
     until = f"t = {truth.steps[-1] * dt:g}"
     if bare.diverged:
         return f"The bare solver blows up before {until}."
@@ -100,27 +104,32 @@ def _speedup_text(
     experiment: Experiment,
     bench: Bench,
     truth: Truth,
-    bare: Run,
-    corrected: Run,
+    bare: Trial,
+    corrected: Trial,
     progress: Progress,
 ) -> list[str]:
     bare_error = _LARGEST_BARE_ERROR if bare.diverged else min(bare.error, _LARGEST_BARE_ERROR)
     least_error = max(bare_error / _BEST_GAIN, experiment.data.reference_error or 0)
-    at_best = Run(corrected.scheme, least_error, 0, corrected.seconds)
+    at_best = Trial(corrected.scheme, least_error, 0, corrected.seconds)
     exploration = Exploration(
         experiment.integrator, bench, truth, at_best, math.inf, _SECONDS_OF_EXPLORING, progress
     )
     families = exploration.families()
-    reference = reference_run(experiment, Bench(bench.problem), truth)
-    seconds = min(
-        exploration.expected_seconds(families[0]), reference.seconds if reference else math.inf
+    # A family's promise counts only once one refinement has shown how fast its error falls.
+    costs = [
+        exploration.expected_seconds(family)
+        for family in families
+        if family.moves or family.runs[0].matches(at_best)
+    ]
+    if reference := reference_run(experiment, Bench(bench.problem), truth):
+        costs.append(reference.seconds)
+    ceiling, ratio = (
+        min(costs, default=math.inf) / corrected.seconds,
+        corrected.seconds / bare.seconds,
     )
-    ceiling = seconds / corrected.seconds
-    cost = (
-        f"A corrected run costs {corrected.seconds / bare.seconds:.2g} times as much as a bare one"
-    )
+    cost = f"A corrected run costs {ratio:.1f} times as much as a bare one"
     if not math.isfinite(ceiling):
-        return [f"{cost}. Refining the solver does not help, so nothing bounds the speed-up."]
+        return [f"{cost}. No refinement of the solver that was tried helps."]
     lines = [
         f"{cost}. If its error falls to {least_error:.1g}, the speed-up over refining the solver "
         f"is at best about {float(f'{ceiling:.2g}'):g}."
@@ -147,6 +156,7 @@ def _speedup_text(
 def _seconds_for_data(experiment: Experiment, truth: Truth) -> float:
     """Scaled up from one step of the reference. Solutions that are cached take no time."""
     data, generator, small = experiment.data, experiment.generator(), experiment.training_problem
+    truth = _timed_batch(truth, generator.reference, experiment.problem)
 
     def one_step() -> None:
         u0 = in_double(truth.u[:, 0])

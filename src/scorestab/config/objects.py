@@ -13,6 +13,7 @@ from torchmetrics import Metric
 
 from scorestab import registry
 from scorestab.choosing.choice import value_at, with_values
+from scorestab.config.short_keys import IN_MEMORY
 from scorestab.data.settings import Data
 from scorestab.equations import Equation, Unknown
 from scorestab.errors import InputError
@@ -27,7 +28,7 @@ Objects = dict[str, Any]
 
 _COMPONENTS = (Equation, InitialCondition, Integrator, Stabilizer, Metric)
 # Mappings whose keys are the user's own names, and which are therefore one setting each.
-_WHOLE = ("data.cases", "data.fixed", "compare.methods", "ranges", "data._in_memory")
+_WHOLE = ("data.cases", "data.fixed", "compare.methods", "ranges", IN_MEMORY)
 
 
 def set_apart(content: Mapping[str, Any], objects: Objects, above: str = "") -> dict[str, Any]:
@@ -36,14 +37,13 @@ def set_apart(content: Mapping[str, Any], objects: Objects, above: str = "") -> 
     for name, value in content.items():
         key = f"{above}{name}"
         objects.pop(key, None)  # a later config wins
-        if _is_plain(value) and not name.startswith("_"):
-            config[name] = _as_plain(value)
-        elif isinstance(value, Mapping) and key not in _WHOLE:
-            if "class_path" in value:
-                raise InputError(
-                    f"{key} mixes `class_path` with Python objects. Pass the component itself."
-                )
+        is_component = isinstance(value, Mapping) and "class_path" in value
+        if isinstance(value, Mapping) and not is_component and key not in _WHOLE:
             config[name] = set_apart(value, objects, f"{key}.")
+        elif key != IN_MEMORY and _is_plain(value):
+            config[name] = _as_plain(value)
+        elif is_component:
+            raise InputError(f"{key} mixes `class_path` with objects. Pass the component itself.")
         else:
             objects[key] = value
             config |= _stand_in(key, name, value)
@@ -83,11 +83,10 @@ def _require_instance(name: str, value: object, kind: type) -> None:
 def _training_points(small: Grid, grid: Grid) -> list[int]:
     spacings = zip(small.spacing, grid.spacing, strict=False)
     same_spacing = small.ndim == grid.ndim and all(math.isclose(*pair) for pair in spacings)
-    if not same_spacing or (small.sides, small.centring, small.origin) != (
-        grid.sides,
-        grid.centring,
-        grid.origin,
-    ):
+    alike = all(
+        getattr(small, key) == getattr(grid, key) for key in ("sides", "centring", "origin")
+    )
+    if not (same_spacing and alike):
         raise InputError(
             f"train_on must have the spacing, {list(grid.spacing)}, the origin and the boundary of "
             "`grid`, and differ only in its number of points."
@@ -108,7 +107,7 @@ def record(config: dict[str, Any], values: Objects, experiment: Experiment) -> N
     """Write into `config` what the experiment has for each key of `values`."""
     for key in values:
         *sections, name = key.split(".")
-        if not name.startswith("_"):
+        if key != IN_MEMORY:
             value = values[key] if sections[:1] == ["trainer"] else value_at(experiment, key)
             reduce(lambda section, part: section[part], sections, config)[name] = described(value)
 

@@ -41,7 +41,7 @@ class Move(NamedTuple):
 _FOR_DIFFUSION = Move(2, 1)  # an explicit step is stable only if it shrinks as the spacing squared
 
 
-class Run(NamedTuple):
+class Trial(NamedTuple):
     """A scheme's mean error, its count of diverged samples, and its time to the horizon.
 
     Attributes:
@@ -54,18 +54,18 @@ class Run(NamedTuple):
     seconds: float
     level: float = 0
 
-    def matches(self, target: "Run") -> bool:
+    def matches(self, target: "Trial") -> bool:
         """Whether it is at least as accurate. A lost sample outweighs any error."""
         if self.diverged != target.diverged:
             return self.diverged < target.diverged
         return not self.error > target.error
 
-    def cuts(self, coarser: "Run", share: float) -> bool:
+    def cuts(self, coarser: "Trial", share: float) -> bool:
         """Whether it leaves less than that share of the error. After a blow-up, anything might."""
         return bool(coarser.diverged) or (not self.diverged and self.error < share * coarser.error)
 
 
-def measured(bench: Bench, scheme: Scheme, truth: Truth, compiler: Compiler | None = None) -> Run:
+def measured(bench: Bench, scheme: Scheme, truth: Truth, compiler: Compiler | None = None) -> Trial:
     """Run `scheme` once from the initial states of `truth`, after a step that warms it up."""
     # A solver may compile itself when it first meets a grid.
     bench.run(replace(scheme, dt=None), truth.u[:1, 0], [1], None, truth.given[:1], compiler)
@@ -74,7 +74,7 @@ def measured(bench: Bench, scheme: Scheme, truth: Truth, compiler: Compiler | No
     # A run ends once every sample is lost, so its time is scaled up to the horizon.
     horizon = truth.steps[-1] * bench.problem.dt
     share_run = outcome.blowup_time.nan_to_num(horizon).max().item() / horizon
-    return Run(scheme, error, outcome.diverged, outcome.seconds / share_run)
+    return Trial(scheme, error, outcome.diverged, outcome.seconds / share_run)
 
 
 def in_words(scheme: Scheme) -> str:
@@ -89,7 +89,7 @@ def in_words(scheme: Scheme) -> str:
     return " ".join(words) if words[1:] else "the bare solver"
 
 
-def reference_run(experiment: Experiment, bench: Bench, truth: Truth) -> Run | None:
+def reference_run(experiment: Experiment, bench: Bench, truth: Truth) -> Trial | None:
     """The reference as a rival with no error, if it is the user's own solver refined.
 
     No corrector can be truly more accurate, so its cost is a ceiling on the speed-up. It is timed
@@ -101,7 +101,7 @@ def reference_run(experiment: Experiment, bench: Bench, truth: Truth) -> Run | N
     schemes = [scheme, coarser(scheme, problem, truth.steps)] if settings.extrapolate else [scheme]
     one_step = Truth(truth.u[:, :2], [0, 1], truth.given)
     seconds = sum(measured(bench, each, one_step).seconds for each in schemes)
-    return Run(scheme, 0.0, 0, seconds * truth.steps[-1])
+    return Trial(scheme, 0.0, 0, seconds * truth.steps[-1])
 
 
 @dataclass(eq=False)
@@ -120,7 +120,7 @@ class Family:
     problem: Problem
     frames: list[int]
     moves: list[Move] = field(default_factory=list)
-    runs: list[Run] = field(default_factory=list)
+    runs: list[Trial] = field(default_factory=list)
     stalled: bool = False
 
     def scheme(self, level: float) -> Scheme:
@@ -134,13 +134,13 @@ class Family:
         dt = scheme.own_dt(problem, self.frames)
         return replace(scheme, dt=dt if dt < problem.dt else None)
 
-    def seconds_at(self, level: float, known: Run) -> float:
+    def seconds_at(self, level: float, known: Trial) -> float:
         """The time at that level, if it grows from the `known` run's as the work does."""
         power = self.problem.grid.ndim + self.integrator.takes_own_steps
         new, old = self._halvings(level), self._halvings(known.level)
         return known.seconds * 2 ** (new.step - old.step + power * (new.spacing - old.spacing))
 
-    def level_for(self, error: float, known: Run, optimism: float = 1) -> float:
+    def level_for(self, error: float, known: Trial, optimism: float = 1) -> float:
         """The level with that error, if it falls from the `known` run's as it did on validation."""
         if known.diverged or not (known.error > 0 and error > 0):
             return known.level + 1
@@ -179,7 +179,7 @@ class Exploration:
     solver: Integrator
     bench: Bench
     truth: Truth
-    target: Run
+    target: Trial
     most_seconds: float
     allowance: float
     progress: Progress
@@ -246,7 +246,7 @@ class Exploration:
         """Add the move that pays: of the step, or else the spacing, or both. False if none does."""
         last, level = family.runs[-1], len(family.moves) + 1
         most = min(self.most_seconds, self.allowance if family.moves else math.inf)
-        tried: dict[Move, Run] = {}
+        tried: dict[Move, Trial] = {}
         too_costly = False
         # What paid last time is likeliest to pay again, unless it was made blindly after a blow-up.
         paid = family.moves[-1:] if len(family.runs) > 1 and not family.runs[-2].diverged else []
@@ -268,12 +268,12 @@ class Exploration:
         return False
 
     @staticmethod
-    def _take(family: Family, move: Move, run: Run) -> bool:
+    def _take(family: Family, move: Move, run: Trial) -> bool:
         family.moves.append(move)
         family.runs.append(run)
         return True
 
-    def _run(self, family: Family, level: int) -> Run:
+    def _run(self, family: Family, level: int) -> Trial:
         run = measured(self.bench, family.scheme(level), self.truth)
         self.allowance -= run.seconds
         self.progress.advance()

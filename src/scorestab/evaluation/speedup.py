@@ -16,7 +16,7 @@ from scorestab.evaluation.refine import (
     PLAIN,
     Exploration,
     Family,
-    Run,
+    Trial,
     in_words,
     measured,
     reference_run,
@@ -32,7 +32,7 @@ _FEWEST_TEST_SAMPLES = 4
 # Of the time allowed: for exploring, and for the first run of the likeliest rival.
 _SHARE_OF_EXPLORING, _SHARE_OF_FIRST_RUN = 0.3, 0.45
 _OVERDRAFT = 2  # times the seconds that are left
-_NEARLY_AS_COSTLY = 2.5
+_NEARLY_AS_COSTLY = 2.5  # a search that came this near the reference's cost has left no room
 _AIM = 0.9  # of the corrector's error, so that one run is usually enough to pass it
 _CLOSE = 0.75  # a run with this share of that error is near enough to interpolate from
 _MOST_RUNS = 5  # of one family, on the test samples
@@ -123,14 +123,14 @@ class _Contest:
     compiler: Compiler | None
     most_cost: float
     allowance: float = math.inf
-    runs: dict[str, list[Run]] = field(init=False)
+    runs: dict[str, list[Trial]] = field(init=False)
 
     def __post_init__(self) -> None:
         self.target = self._timed(self.corrected)
         self.bare = self._timed(self.plain.scheme(0))
         self.runs = {PLAIN: [self.bare]}
 
-    def close_in(self, family: Family, level: float, known: Run, progress: Progress) -> None:
+    def close_in(self, family: Family, level: float, known: Trial, progress: Progress) -> None:
         """Run the family from that level on, until one run is just as accurate as the target.
 
         `known` is a run from which the first one's cost can be foreseen.
@@ -149,7 +149,7 @@ class _Contest:
                 return
             level = wanted
 
-    def admit(self, reference: Run) -> None:
+    def admit(self, reference: Trial) -> None:
         """Count the reference as a rival, unless a far cheaper one might be as accurate."""
         costliest = max(run.seconds for runs in self.runs.values() for run in runs)
         if reference.seconds < _NEARLY_AS_COSTLY * costliest:
@@ -172,7 +172,8 @@ class _Contest:
         assert rival
         beats_bare = not self.bare.matches(target)
         if not beats_bare:  # whatever the noise in the timings says
-            rival, times = self.bare, min(self.bare.seconds / target.seconds, 1.0)
+            name, rival = PLAIN, self.bare
+            times = min(self.bare.seconds / target.seconds, 1.0)
         interpolated = beats_bare and not is_bound and short and _interpolates(short, rival, target)
         figure = {
             "times": times,
@@ -199,7 +200,7 @@ class _Contest:
         ]
         return Speedup(figure, rows, (times - 1) * target.seconds / len(self.truth.u))
 
-    def _bracket(self, name: str) -> tuple[Run | None, Run | None]:
+    def _bracket(self, name: str) -> tuple[Trial | None, Trial | None]:
         """The family's last run that falls short of the target, and its first that matches it."""
         short = None
         for run in self.runs[name]:
@@ -220,33 +221,35 @@ class _Contest:
         return seconds / self.target.seconds
 
     def _next_level(self, family: Family) -> float | None:
-        """Where to run next. None if the family is known well enough."""
-        (short, enough), aim = self._bracket(family.name), _AIM * self.target.error
-        if enough is None:
-            assert short
-            change = family.level_for(aim, short) - short.level
-            if len(runs := self.runs[family.name]) > 1:
-                before = runs[-2]
-                if not short.cuts(before, 1):
-                    return None
-                if (
-                    not before.diverged and min(short.error, aim) > 0
-                ):  # these runs know the rate better
-                    change = (_share_of_the_way(before, short, aim) - 1) * (
-                        short.level - before.level
-                    )
-            return short.level + min(max(change, _LEAST_CHANGE), _MOST_CHANGE)
+        """Where to run next. None if the family is known well enough, or has stopped improving."""
+        short, enough = self._bracket(family.name)
         assert short
-        if enough.error > _CLOSE * self.target.error or enough.level - short.level < _LEAST_CHANGE:
+        if enough is None:
+            return self._level_beyond(family, short)
+        gap, aim = enough.level - short.level, _AIM * self.target.error
+        if enough.error > _CLOSE * self.target.error or gap < _LEAST_CHANGE:
             return None
         if _interpolates(short, enough, self.target):
-            return short.level + _share_of_the_way(short, enough, aim) * (
-                enough.level - short.level
-            )
-        halfway = (short.level + enough.level) / 2  # as at a limit of stability
-        return max(halfway, family.level_for(aim, enough), enough.level - 1)
+            return short.level + gap * _share_of_the_way(short, enough, aim)
+        # The coarser run diverged, so this looks for the limit of stability.
+        return max(short.level + gap / 2, family.level_for(aim, enough), enough.level - 1)
 
-    def _affordable(self, family: Family, level: float, known: Run) -> float | None:
+    def _level_beyond(self, family: Family, finest: Trial) -> float | None:
+        """Where the family should be accurate, though none of its runs is. None if it cannot be."""
+        aim, runs = _AIM * self.target.error, self.runs[family.name]
+        change = family.level_for(aim, finest) - finest.level
+        if len(runs) > 1:
+            coarser = runs[-2]
+            if not finest.cuts(coarser, 1):
+                return None
+            # Two runs on the test samples know the rate better than validation does.
+            if not coarser.diverged and min(finest.error, aim) > 0:
+                change = (_share_of_the_way(coarser, finest, aim) - 1) * (
+                    finest.level - coarser.level
+                )
+        return finest.level + min(max(change, _LEAST_CHANGE), _MOST_CHANGE)
+
+    def _affordable(self, family: Family, level: float, known: Trial) -> float | None:
         """A level near that one which is new, helps and is not too costly, if there is any."""
         runs, (_, enough) = self.runs[family.name], self._bracket(family.name)
         level = min(level, len(family.moves)) if family.stalled else level
@@ -271,7 +274,7 @@ class _Contest:
         overdraft = 1 if math.isfinite(self.cheapest_match()) else _OVERDRAFT
         return min(self.most_cost * self.target.seconds, overdraft * self.allowance)
 
-    def _timed(self, scheme: Scheme) -> Run:
+    def _timed(self, scheme: Scheme) -> Trial:
         """A warm run. If it is short, its time is the median of three that keep no frames."""
         run = measured(self.bench, scheme, self.truth, self.compiler)
         u0, horizon, given = self.truth.u[:, 0], self.truth.steps[-1:], self.truth.given
@@ -281,16 +284,17 @@ class _Contest:
         return run._replace(seconds=median(outcome.seconds for outcome in again))
 
 
-def _interpolates(short: Run, enough: Run, target: Run) -> bool:
+def _interpolates(short: Trial, enough: Trial, target: Trial) -> bool:
     """Whether the target's error lies on a stretch where more work gives less error."""
     alike = short.diverged == enough.diverged == target.diverged
     between = short.error > target.error >= enough.error > 0
     return alike and between and enough.seconds > short.seconds
 
 
-def _share_of_the_way(short: Run, enough: Run, error: float) -> float:
+def _share_of_the_way(short: Trial, enough: Trial, error: float) -> float:
+    """Where that error lies in the logarithm, from 0 at the first run's to 1 at the second's."""
     return math.log(short.error / error) / math.log(short.error / enough.error)
 
 
-def _inaccuracy(run: Run) -> tuple[int, float]:
+def _inaccuracy(run: Trial) -> tuple[int, float]:
     return run.diverged, -run.level if math.isnan(run.error) else run.error

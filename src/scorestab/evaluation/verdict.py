@@ -113,12 +113,16 @@ def glance(results: dict[str, Any]) -> list[dict[str, Any]]:
     """The few rows that bear on the verdict, with costs relative to the corrected solver's."""
     rows, saved, speedup = results["methods"], results["saved"], results["speedup"]
 
-    def tested(name: str, label: str) -> dict[str, Any]:
-        row = rows[name]
+    def tested(name: str) -> dict[str, Any]:
+        row, label = rows[name], plain_name(name, rows)
+        if speedup["samples"] < results["samples"]:
+            label += ", on all test samples"
+        *_, last_error = row["metrics"]["relative_l2"].values()
+        error = last_error if speedup["last_time_only"] else row["mean_error"]
         # A run ends once every sample has diverged, and its time then means nothing.
         finished = row["diverged"] < results["samples"]
         cost = row["seconds"] / rows[saved]["seconds"] if finished else math.nan
-        return _line(label, row["mean_error"], row["diverged"], cost)
+        return _line(label, error, row["diverged"], cost)
 
     # These come from the runs behind the speed-up, so that the table agrees with its sentence.
     corrected, bare, *refined = results["refinement"]
@@ -139,7 +143,7 @@ def glance(results: dict[str, Any]) -> list[dict[str, Any]]:
     )
     for name in dict.fromkeys(["tuned_filter", best]):
         if name and name != "baseline" and rows[name]["status"] != "not_applicable":
-            lines.append(tested(name, plain_name(name, rows)))
+            lines.append(tested(name))
     return lines
 
 

@@ -95,6 +95,8 @@ def request_for(config: Config | list[Config] | None = None, **arguments: Any) -
             layers[:0] = defaults_for(layer)
             layers.append(set_apart(expanded(layer), objects))
         elif isinstance(layer, str | PathLike):
+            if objects:
+                raise InputError(f"In `config`, put {layer} ahead of any mapping with objects.")
             layers.append(f"--config={Path(layer)}")
         else:
             raise InputError(f"config takes a path or a mapping, not a {type(layer).__name__}.")
