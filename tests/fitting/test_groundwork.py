@@ -107,3 +107,20 @@ def test_the_corrector_keeps_the_total_that_the_solver_keeps(trial):
     u = correct(correct(u0))
     assert np.abs(u - u0).max() > 1e-6
     assert u.sum() == pytest.approx(u0.sum(), abs=1e-10)
+
+
+def test_a_start_that_is_too_hard_for_the_reference_is_solved_at_a_shorter_step(capsys):
+    def decay(u, dt):
+        """Forward Euler for u' = -u³, which blows up from a large u."""
+        return u - dt * u**3
+
+    states = np.random.default_rng(0).uniform(1, 1.5, (18, 1, 4))
+    first_in_training = np.random.default_rng(0).permutation(18)[0]
+    states[first_in_training] = 16  # which is stable for dt < 2 / 16², at half the reference's step
+    config = {"data": {"train": 12, "frame_steps": 1}, "model": {"finetune": {"steps": 0}}}
+    experiment = prepared(decay, Grid(4), 0.4, 0.8, states, config, reference={"dt": 0.01})
+    u = experiment.splits().train.source.u[0, -1]
+    assert (
+        "blew up on 1 of 12 initial conditions, which are solved again" in capsys.readouterr().err
+    )
+    assert u.abs().numpy() == pytest.approx((16**-2 + 2 * 0.8) ** -0.5, rel=0.02)

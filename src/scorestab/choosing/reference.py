@@ -19,6 +19,7 @@ from scorestab.data.drawing import VALIDATION
 from scorestab.data.settings import Reference
 from scorestab.errors import InputError
 from scorestab.experiment import Experiment
+from scorestab.given import Given
 from scorestab.grid import MAX_POINTS, in_double
 from scorestab.initial.from_user import DrawnBy
 from scorestab.progress import Progress, say
@@ -54,6 +55,9 @@ class _Level(NamedTuple):
 
     grid: int
     step: int
+
+
+_BARE = _Level(1, 1)
 
 
 class _Assessment(NamedTuple):
@@ -117,6 +121,8 @@ def check_reference(experiment: Experiment) -> Found | None:
 
 @dataclass
 class _Search:
+    """Refines the solver level by level, and remembers each level's solutions and their time."""
+
     experiment: Experiment
     timed: bool
     progress: Progress
@@ -124,13 +130,9 @@ class _Search:
     seconds: dict[_Level, float] = field(default_factory=dict)
 
     def run(self, tolerance: float | None) -> Found:
-        bare = _Level(1, 1)
-        generator = self._experiment_at(bare).generator()
-        u0, given = generator.draw(2, VALIDATION)
-        vetting.require_sound(
-            self.experiment.problem, Scheme(self.experiment.integrator), u0, given
-        )
-        level = self._stable(bare)
+        problem, solver = self.experiment.problem, self.experiment.integrator
+        vetting.require_sound(problem, Scheme(solver), *self._starts)
+        level = self._stable(_BARE)
         if level is None:
             raise InputError(
                 f"The solver blows up even at dt / {2**_MOST_HALVINGS}, so it gives no good "
@@ -138,20 +140,18 @@ class _Search:
             )
         while True:
             assessed = self._assess(level)
-            bare_error = _distance(self.experiment, self._solution(bare), assessed.best)
+            bare_error = _distance(self.experiment, self._solution(_BARE), assessed.best)
             fine, enough = (
                 tolerance or max(share * _standard(bare_error), _ROUNDING)
                 for share in (_FINE, _ENOUGH)
             )
             limit = _CHEAP_SECONDS if assessed.error <= enough else _MOST_SECONDS
-            if (
-                assessed.error <= fine
-                or not assessed.next
-                or self._seconds_for_data(assessed.next) > limit
-            ):
+            if assessed.error <= fine or assessed.next is None:
+                break
+            if self._seconds_for_data(assessed.next) > limit:
                 break
             level = assessed.next
-        if level == bare and assessed.error <= fine:
+        if level == _BARE and assessed.error <= fine:
             raise InputError(
                 f"Refining the solver changes its solutions by only {assessed.error:.1g}, so there "
                 "is nothing to correct. Raise dt, and check that the step uses its argument dt."
@@ -223,16 +223,13 @@ class _Search:
         problem, solver = self.experiment.problem, self.experiment.integrator
         if not solver.takes_any_grid or min(problem.grid.points) == 1:
             return False
-        u0, given = self._experiment_at(_Level(1, 1)).generator().draw(1, VALIDATION)
-        finer = Scheme(solver, points=list(problem.grid.refined(2).points))
-        try:
-            with failures.uncounted("On a finer grid"):
-                next(rollout(problem, finer, u0, [1], given=given))
-        except Exception as error:  # the user's code may hold arrays of the problem's size
-            cause = str(error).strip().splitlines()[-1]
+        if cause := vetting.failure_on_a_finer_grid(problem, solver, *self._starts):
             say(f"Warning: the step fails on a finer grid ({cause}), so only its dt is refined.")
-            return False
-        return True
+        return not cause
+
+    @cached_property
+    def _starts(self) -> tuple[Tensor, Given]:
+        return self._experiment_at(_BARE).generator().draw(2, VALIDATION)
 
     @cached_property
     def _coarse_start(self) -> bool:
@@ -262,9 +259,8 @@ class _Search:
         if level not in self.solutions:
             experiment = self._experiment_at(level)
             assert experiment.reference
-            _solved(
-                experiment, replace(experiment.reference, dt=None), [1]
-            )  # it may compile itself
+            # One step comes first, since a solver may compile itself when it first meets a grid.
+            _solved(experiment, replace(experiment.reference, dt=None), [1])
             began = time.perf_counter()
             self.solutions[level] = _solved(experiment, experiment.reference)
             self.seconds[level] = time.perf_counter() - began

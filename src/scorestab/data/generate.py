@@ -20,6 +20,7 @@ from scorestab.grid import Grid, in_double
 from scorestab.initial import InitialCondition
 from scorestab.initial.from_user import DrawnBy
 from scorestab.problem import Problem
+from scorestab.progress import say
 from scorestab.ranges import Ranges
 from scorestab.rollout import rollout
 from scorestab.scheme import Scheme
@@ -28,6 +29,7 @@ _STREAMS_OF_A_FIELD = 100
 _SAMPLES_OF_A_CASE = 8
 _CHECKED_SAMPLES = 2
 _HARD_SHARE = 0.25
+_RETRIES = 2
 
 
 def coarser(scheme: Scheme, problem: Problem, steps: list[int]) -> Scheme:
@@ -119,7 +121,9 @@ class Generator:
         on = on or self.problem
         scheme = (self.data.warmup_scheme or self.reference)._rescaled(self.problem, on)
         from_zero = replace(given, start=0.0, beat=1)
-        return solutions(on, scheme, device, u0, [steps], "Warm-up", from_zero)[:, 0]
+        # Any state will do as a start, so there is no need to extrapolate.
+        plain = replace(self, data=replace(self.data, reference=None))
+        return plain._by(scheme, on, device, u0, [steps], "Warm-up", from_zero)[:, 0]
 
     def solved(
         self,
@@ -144,13 +148,31 @@ class Generator:
         steps: list[int],
         label: str,
         given: Given,
+        retries: int = _RETRIES,
     ) -> Tensor:
         """That scheme's solutions, extrapolated if the settings say so."""
+        settings = self.data.reference
         u = solutions(on, scheme, device, u0, steps, label, given)
-        if not (self.data.reference and self.data.reference.extrapolate):
+        if settings and settings.extrapolate:
+            rough = coarser(scheme, on, steps)
+            u = 2 * u - solutions(on, rough, device, u0, steps, f"{label}, to extrapolate", given)
+        if not len(lost := u[:, -1].isnan().flatten(1).any(1).nonzero()[:, 0]):
             return u
-        label = f"{label}, to extrapolate"
-        return 2 * u - solutions(on, coarser(scheme, on, steps), device, u0, steps, label, given)
+
+        # A refinement of the user's step was tried on a few samples, and others may be harder.
+        dt, blew_up = (
+            scheme.own_dt(on, steps),
+            f"blew up on {len(lost)} of {len(u)} initial conditions",
+        )
+        if not (retries and self.data.reference_error):
+            raise InputError(
+                f"The reference solver {blew_up}. Lower data.reference.dt, or raise "
+                "data.reference.points."
+            )
+        say(f"The reference {blew_up}, which are solved again at dt = {dt / 2:.3g}.")
+        halved = replace(scheme, dt=dt / 2)
+        u[lost] = self._by(halved, on, device, u0[lost], steps, label, given[lost], retries - 1)
+        return u
 
     def plan(self, training: Problem) -> Callable[[torch.device], Splits]:
         """Check the settings and draw the initial conditions. The result does the long work.

@@ -10,7 +10,6 @@ from scorestab.compiling import Compiler
 from scorestab.data import cache
 from scorestab.data.probe import probe
 from scorestab.data.splits import Truth
-from scorestab.errors import InputError
 from scorestab.fingerprint import fingerprint
 from scorestab.given import NOTHING, Given, merged
 from scorestab.grid import in_double
@@ -44,7 +43,7 @@ def solutions(
     label: str,
     given: Given = NOTHING,
 ) -> Tensor:
-    """[sample, frame, channel, *space], solved in float64 and in cached chunks."""
+    """[sample, frame, channel, *space], solved in float64 and in cached chunks. NaN once lost."""
     chunk_size = max(_CHUNK_POINTS // math.prod(scheme.own_grid(problem).points), 1)
     compiler = None
     together = len(u0) / len(given.groups())
@@ -78,10 +77,4 @@ def solutions(
         return cache.cached(key, partial(solve_chunk, chunk, theirs), behaviour)
 
     with Progress(label, math.ceil(len(chunks) / world_size()) * len(steps)) as progress:
-        u = merged(shared_map(cached_chunk, chunks), chunks)
-    if lost := int(u[:, -1].isnan().flatten(1).any(1).sum()):
-        raise InputError(
-            f"The reference solver blew up on {lost} of {len(u)} initial conditions. "
-            "Lower data.reference.dt, or raise data.reference.points."
-        )
-    return u
+        return merged(shared_map(cached_chunk, chunks), chunks)

@@ -84,6 +84,20 @@ def require_sound(problem: Problem, scheme: Scheme, u0: Tensor, given: Given = N
 
 
 @torch.no_grad()
+def failure_on_a_finer_grid(
+    problem: Problem, solver: Integrator, u0: Tensor, given: Given
+) -> str | None:
+    """What goes wrong in a step at half the spacing, as when code holds arrays of one size."""
+    finer = Scheme(solver, points=list(problem.grid.refined(2).points))
+    try:
+        with staff.failures.uncounted("On a finer grid"):
+            next(rollout(problem, finer, u0[:1], [1], given=given[:1]))
+    except Exception as error:
+        return str(error).strip().rpartition("\n")[2] or type(error).__name__
+    return None
+
+
+@torch.no_grad()
 def _require_pace(problem: Problem, solver: Function, truth: Truth) -> None:
     """The step must move a state as far as the solutions move in problem.dt.
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from scorestab.compiling import Compiler
 from scorestab.data.generate import coarser
 from scorestab.data.splits import Truth
+from scorestab.data.vetting import failure_on_a_finer_grid
 from scorestab.errors import NotApplicableError
 from scorestab.evaluation.budget import OutOfCallsError
 from scorestab.evaluation.trial import Bench
@@ -16,9 +17,7 @@ from scorestab.experiment import Experiment
 from scorestab.integrators import Integrator, Richardson, TimeFilter
 from scorestab.problem import Problem
 from scorestab.progress import Progress
-from scorestab.rollout import rollout
 from scorestab.scheme import Scheme
-from scorestab.workers.staff import failures
 
 PLAIN = "refined"  # the family of the solver as it stands
 # A move that leaves this share of the error is taken at once. Failing that, one that leaves the
@@ -289,13 +288,7 @@ class Exploration:
         return moves if self._takes_finer_grids() else [m for m in moves if not m.spacing]
 
     def _takes_finer_grids(self) -> bool:
-        problem, first = self.bench.problem, self.truth.first(1)
+        problem, truth = self.bench.problem, self.truth
         if not self.solver.takes_any_grid or min(problem.grid.points) == 1:
             return False
-        finer = Scheme(self.solver, points=list(problem.grid.refined(2).points))
-        try:
-            with failures.uncounted("On a finer grid"):
-                next(rollout(problem, finer, first.u[:, 0], [1], given=first.given))
-        except Exception:  # the user's code may hold arrays of the problem's size
-            return False
-        return True
+        return not failure_on_a_finer_grid(problem, self.solver, truth.u[:, 0], truth.given)
