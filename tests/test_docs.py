@@ -66,8 +66,12 @@ def test_the_readmes_first_example_cuts_the_true_error_tenfold():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_the_example_with_a_trainer():
-    assert run_python(ROOT / "docs/python.md")["rollouts"].run.report.is_file()
+def test_the_examples_of_solve_and_of_a_trainer():
+    names = run_python(ROOT / "docs/python.md")
+    assert names["u"][0, -1, :, 0] == pytest.approx(
+        np.cos(1) + np.array([1, -1]) * np.sin(1), abs=0.01
+    )
+    assert names["rollouts"].run.report.is_file()
 
 
 def test_the_solver_and_export_pages_commands(cli):

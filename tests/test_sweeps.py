@@ -246,3 +246,31 @@ def test_the_data_cache_tells_closures_apart_and_serves_equal_ones(tmp_path, mon
     assert len(before) == 2
     assert [last(2), last(4, hidden=(n for n in ()))] == [2, 4]
     assert stored() == before
+
+
+def decayed(factory):
+    problem = Problem(grid=Grid(4), dt=0.1, precision="float64")
+    scheme = Scheme(Function(factory=factory, processes=0))
+    return solve(problem, scheme, np.ones(4), [0.1]).u.max()
+
+
+def test_a_factory_is_called_again_for_another_seed():
+    def factory(grid):
+        rate = np.random.rand()
+        return lambda u: rate * u
+
+    for seed in range(3):
+        np.random.seed(seed)
+        assert decayed(factory) == np.random.RandomState(seed).rand()
+
+
+def test_a_factory_is_called_again_for_an_environment_variable_whose_name_it_holds(monkeypatch):
+    key = "RATE_OF_DECAY"
+
+    def factory(grid):
+        rate = float(os.environ[key])
+        return lambda u: rate * u
+
+    for rate in (0.5, 0.25):
+        monkeypatch.setenv(key, str(rate))
+        assert decayed(factory) == rate

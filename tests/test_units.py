@@ -62,9 +62,23 @@ def test_a_seed_that_grows_and_levels_off_has_not_blown_up(unit, steps):
     assert result.u[0, -1, 0, 0] / unit == pytest.approx(min(1e-8 * 1.5**steps, 1), rel=1e-3)
 
 
-def test_a_source_that_is_switched_on_smoothly_is_no_blowup():
-    result = run(lambda u, t: u + math.exp(-(((t - 60) / 10) ** 2)), np.zeros(16), 120)
-    assert result.u[0, -1, 0, 0] == pytest.approx(10 * math.sqrt(math.pi))
+@pytest.mark.parametrize("width", [4, 10, 30])
+def test_a_source_that_is_switched_on_smoothly_is_no_blowup(width):
+    result = run(lambda u, t: u + math.exp(-(((t - 150) / width) ** 2)), np.zeros(16), 300)
+    assert result.u[0, -1, 0, 0] == pytest.approx(width * math.sqrt(math.pi))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_step_that_fails_past_the_last_time_loses_no_frame():
+    values = np.r_[np.full(40, 0.01), np.full(10, 100.0)]
+    result = run(lambda u, t: 0 * u + values[round(t)], np.zeros(16), 50)
+    assert result.u[0, -1, 0].tolist() == [100] * 16
+
+
+def test_a_change_that_float32_cannot_hold_brings_a_warning():
+    problem, scheme = Problem(grid=Grid(4), dt=1e-3), Scheme(Function(step=lambda u: u + 1e-5))
+    with pytest.warns(RuntimeWarning, match="precision='float64'"):
+        solve(problem, scheme, np.full(4, 300.0), [0.1])
 
 
 @pytest.mark.parametrize("gradients", [False, True])

@@ -15,6 +15,8 @@ def to_tensor(u: Any, copy: bool = True) -> Tensor:
     if isinstance(u, Tensor):
         device = "cpu" if u.device.type == "mps" else u.device
         return u.to(device, copy=copy, memory_format=torch.contiguous_format).resolve_conj()
+    if hasattr(u, "data_vars"):  # an xarray Dataset
+        raise _refusal(u)
     values = np.asarray(u)
     if values.dtype.kind not in "biufc" or values.dtype.char in "gG":
         raise _refusal(u) if values.dtype == object else InputError(f"{values.dtype} is no state.")

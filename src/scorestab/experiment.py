@@ -340,17 +340,16 @@ class Experiment:
 
     def generator(self) -> Generator:
         if self.data.initial is None or self.data.times is None:
-            raise InputError("Set data.path to your files, or data.initial and data.times.")
-        if self.reference is None:
-            why = (
-                "`fit` has not yet found one"
-                if self.integrator.adjustable
-                else "the step has no argument dt"
-            )
             raise InputError(
-                "There is no way to make good solutions: ETDRK4 needs the form Semilinear and a "
-                f"periodic grid, and the solver has no refinement, since {why}. Set "
-                "data.reference to a scheme that can make them, or give your own solutions."
+                "Set data.path to your files, or data.initial and data.times. To `scorestab.fit`, "
+                "these are `solutions`, or `initial` and `until`."
+            )
+        if self.reference is None:
+            remedy = "Set" if self.integrator.adjustable else "Give the step an argument dt, or set"
+            raise InputError(
+                f"There is no way to make good solutions. {remedy} data.reference to a scheme "
+                "that makes them, or give your own. The default, ETDRK4, needs the form Semilinear "
+                "and a periodic grid."
             )
         if set(self.data.fixed) != set(names := self.problem.equation.fixed):
             raise InputError(

@@ -18,6 +18,7 @@ from scorestab.integrators.spectral import SpectralStep
 from scorestab.problem import Problem, State, applied
 from scorestab.scheme import Scheme, bound_step
 from scorestab.survival import Survival
+from scorestab.workers.staff import failures
 
 _STEPS_BETWEEN_WAITS = 64
 
@@ -104,7 +105,7 @@ def _run(
     if after:
         survival.resume(state.u, done, after.blowup_time)
 
-    def take_steps(count: int) -> None:
+    def take_steps(count: int, overtime: bool = False) -> None:
         nonlocal state, done
         if leap and survival.holds((ahead := leap(state, start + done * own.dt, count)).u):
             state = ahead
@@ -117,7 +118,7 @@ def _run(
                 if torch.is_grad_enabled():
                     state = state._replace(u=survival.without_lost(state.u))
         done += count
-        survival.review(done)
+        survival.review(done, overtime)
 
     def frame(step: int, state: State) -> Frame:
         u = cleaned(problem, own.grid.resample(state.u, problem.grid.points, scheme.truncate))
@@ -136,7 +137,12 @@ def _run(
             yield from starmap(frame, waiting)
             waiting = []
     while survival.undecided:
-        take_steps(1)
+        # The user's code need not work past the last time, as when it reads a table of values.
+        try:
+            with failures.uncounted():
+                take_steps(1, overtime=True)
+        except Exception:
+            survival.adjourn(done)
     yield from starmap(frame, waiting)
 
 

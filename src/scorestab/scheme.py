@@ -1,5 +1,6 @@
 """An integrator with its stabilizers, on a grid and step of its own."""
 
+import inspect
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -10,7 +11,7 @@ from torch import Tensor
 from scorestab.compiling import Compiler
 from scorestab.equations import Equation
 from scorestab.equations.fixed import MASK
-from scorestab.errors import NotApplicableError, require_positive
+from scorestab.errors import InputError, NotApplicableError, require_positive
 from scorestab.fixed_fields import cleaned, with_plain_fields
 from scorestab.grid import Grid
 from scorestab.integrators import Integrator
@@ -40,6 +41,10 @@ class Scheme:
 
     def __post_init__(self) -> None:
         vars(self).update(dt=plain(self.dt), points=plain(self.points))
+        if inspect.isroutine(self.integrator):
+            raise InputError(
+                "A Scheme takes an integrator. Wrap your step: Function(step=my_step)."
+            )
         require_positive(dt=self.dt, points=self.points)
         require_positive(every=[1, *(stabilizer.every for stabilizer in self.stabilizers)])
 

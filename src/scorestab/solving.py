@@ -15,11 +15,15 @@ from scorestab.errors import InputError
 from scorestab.fingerprint import running
 from scorestab.fixed_fields import as_fixed, cleaned, require_unmasked, with_fixed
 from scorestab.given import Given
+from scorestab.integrators import Function
 from scorestab.labels.orientation import Orientation, orient
 from scorestab.precision import keep_in_backward, own_settings
 from scorestab.problem import Problem
 from scorestab.rollout import Frame, rollout
 from scorestab.scheme import Scheme
+
+_A_SCHEME = "Scheme(Function(step=my_step))"
+_ROUNDINGS_OF_A_STEP = 100  # a smaller change is rounded by half a percent or more
 
 
 class Solution(NamedTuple):
@@ -61,6 +65,10 @@ def solve(
         NotApplicableError: The scheme cannot run on the problem.
     """
     arrays.require_array(u0)
+    if not isinstance(scheme, Scheme):
+        raise InputError(f"solve takes a Scheme, as in {_A_SCHEME}, not a {type(scheme).__name__}.")
+    if not np.iterable(times):
+        raise InputError(f"`times` takes a list of times, such as [{times}].")
     wanted = [float(time) for time in times]
     steps = [problem.step_at(time) for time in wanted]
     if not steps or steps != sorted(steps) or steps[0] < 0:
@@ -79,6 +87,8 @@ def solve(
         )
         frames = [(cleaned(with_fields, frame.u, first), frame.blowup_time) for frame in run]
         u = keep_in_backward(torch.stack([u for u, _ in frames], dim=1), [first])
+        if isinstance(scheme.integrator, Function) and not isinstance(u0, Tensor):
+            _warn_of_lost_digits(np.asarray(u0).dtype, first, u[:, -1], steps[-1])
         t, blowup_time = torch.tensor(steps, dtype=torch.float64) * problem.dt, frames[-1][1]
         if isinstance(u0, Tensor):
             return Solution(u.to(u0.device), t, blowup_time)
@@ -90,6 +100,18 @@ def solve(
     else:
         states = u.numpy()
     return Solution(states, t.numpy(), blowup_time.numpy())
+
+
+def _warn_of_lost_digits(given: np.dtype, first: Tensor, last: Tensor, steps: int) -> None:
+    """Warn if a float64 state was run in float32, whose rounding may have swallowed its change."""
+    if given != np.float64 or first.dtype != torch.float32 or not steps:
+        return
+    change_in_a_step = (last - first).abs().max() / steps
+    if change_in_a_step < _ROUNDINGS_OF_A_STEP * torch.finfo(first.dtype).eps * first.abs().max():
+        caller.warn(
+            "the state changed by little more than float32's rounding in each step. To keep the "
+            "digits of your float64 state, give the Problem precision='float64'."
+        )
 
 
 def _checked_rollout(

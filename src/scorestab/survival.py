@@ -1,6 +1,7 @@
 """Which samples of a run have blown up, and when."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,9 +13,38 @@ BLOWUP_FACTOR = 1e3
 # Exponential growth gains the whole factor again in each round of a trial, and a power of time up
 # to the fourth gains less than this.
 _LEVEL = 30
-_ROUNDS = 6  # enough for a seed the size of rounding error to grow to its full size
+_SLOWING = 0.99
+_ROUNDS = 5  # enough for a seed the size of rounding error to grow to its full size
 _SHORTEST_ROUND = 4  # steps
 _SAFE_FOR_GRADIENTS = 1e6  # how far past its limit a sample may go before it could overflow
+
+
+class _Trial(NamedTuple):
+    """The current round of one sample's trial.
+
+    Attributes:
+        begin: The step at which the round began.
+        end: The step at which it ends.
+        first: [channel], the sample's peak when it began.
+        latest: The same, at the latest review.
+        rounds_left: With this one.
+        earlier_rate: The logarithm of the growth in each step of the round before.
+    """
+
+    begin: int
+    end: int
+    first: Tensor
+    latest: Tensor
+    rounds_left: int
+    earlier_rate: float
+
+    @property
+    def growth(self) -> float:
+        return (self.latest.double() / self.first).nan_to_num(1).max().item()
+
+    @property
+    def is_level(self) -> bool:
+        return self.growth <= _LEVEL
 
 
 class Survival:
@@ -41,9 +71,8 @@ class Survival:
         self._lacks_a_size = self._holds_trials and bool((self._limit == 0).any())
         self._survived = torch.zeros(len(u0), dtype=torch.int64, device=u0.device)
         self._lost_earlier = torch.full_like(self._survived, math.nan, dtype=torch.float64)
-        # For each sample on trial: the rounds that it has begun, the last one's end, and its peak.
-        self._trials: dict[int, tuple[int, int, Tensor]] = {}
-        self._convicted: set[int] = set()
+        self._trials: dict[int, _Trial] = {}
+        self._decided: set[int] = set()
 
     def resume(self, u: Tensor, steps: int, blowup_time: Tensor) -> None:
         """Go on with a run that reached the state `u` in that many steps."""
@@ -82,31 +111,58 @@ class Survival:
         self._peak = self._peak.where(safe[:, None], math.nan)
         return u.where(_for_each_sample(safe, u), 0)
 
-    def review(self, step: int) -> None:
-        """Begin trials, and end those that are decided after that many steps."""
+    def review(self, step: int, overtime: bool = False) -> None:
+        """Begin trials, and end those that are decided after that many steps.
+
+        `overtime` says that the run is past its last frame, where the user's step may not work.
+        """
         if not self._holds_trials:
             return
         self._lacks_a_size = self._lacks_a_size and bool((self._limit == 0).any())
         past_limit = (~self._within(self._peak)).nonzero()[:, 0].tolist()
-        for sample in set(past_limit) - self._convicted:
-            self._try(sample, step)
+        for sample in set(past_limit) - self._decided:
+            peak, trial = (
+                self._by_field(self._peak[sample, None])[0],
+                self._trials.pop(sample, None),
+            )
+            if not peak.isfinite().all():
+                self._decide(sample, step, sound=bool(overtime and trial and trial.is_level))
+            elif trial is None:
+                self._trials[sample] = self._round(sample, step, peak, _ROUNDS, math.inf)
+            else:
+                self._go_on(sample, step, trial._replace(latest=peak))
 
-    def _try(self, sample: int, step: int) -> None:
-        peak = self._by_field(self._peak[sample, None])[0]
-        rounds, end, peak_before = self._trials.pop(sample, (0, step, peak))
-        if not peak.isfinite().all():
-            self._convicted.add(sample)
-        elif step < end:
-            self._trials[sample] = rounds, end, peak_before
-        elif rounds and (peak <= _LEVEL * peak_before).all():
+    def adjourn(self, step: int) -> None:
+        """Decide every trial by what is known, since the run cannot go on."""
+        while self._trials:
+            sample, trial = self._trials.popitem()
+            self._decide(sample, step, sound=trial.is_level)
+
+    def _go_on(self, sample: int, step: int, trial: _Trial) -> None:
+        peak = trial.latest
+        if step < trial.end:
+            self._trials[sample] = trial
+        elif trial.is_level:  # it has a new size, and may yet outgrow that too
             outgrown = peak > self._limit[sample]
             self._limit[sample, outgrown] = BLOWUP_FACTOR * peak[outgrown]
             self._survived[sample] = step
-        elif rounds == _ROUNDS:
-            self._convicted.add(sample)
         else:
-            length = max(int(self._survived[sample]) + 1, _SHORTEST_ROUND)
-            self._trials[sample] = rounds + 1, step + length, peak
+            # A round in which growth slows, as it does while a source is switched on, is free.
+            rate = math.log(trial.growth) / (step - trial.begin)
+            rounds_left = trial.rounds_left - (0 if rate < _SLOWING * trial.earlier_rate else 1)
+            if rounds_left:
+                self._trials[sample] = self._round(sample, step, peak, rounds_left, rate)
+            else:
+                self._decide(sample, step, sound=False)
+
+    def _round(self, sample: int, step: int, peak: Tensor, rounds_left: int, rate: float) -> _Trial:
+        length = max(int(self._survived[sample]) + 1, _SHORTEST_ROUND)
+        return _Trial(step, step + length, peak, peak, rounds_left, rate)
+
+    def _decide(self, sample: int, step: int, sound: bool) -> None:
+        self._decided.add(sample)
+        if sound:
+            self._survived[sample] = step
 
     def as_of(self, step: int, dt: float, u: Tensor) -> tuple[Tensor, Tensor]:
         """The states `u` of that step with NaN for those lost by then, and when each was lost."""

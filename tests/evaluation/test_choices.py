@@ -90,6 +90,7 @@ def test_the_verdict_begins_with_its_advice_whoever_wins(rows, speedup, advice):
         "methods": usual | {"score_finetuned": {"status": "not_applicable"}} | rows,
         "speedup": figure | {"beats_bare_solver": True} | speedup,
         "saved": "score",
+        "refinement": ["the corrected solver", "the bare solver", "a refinement"],
         "reference_error": None,
         "samples": 9,
     }

@@ -16,6 +16,7 @@ import xarray as xr
 
 import scorestab
 from scorestab import Grid, InputError
+from scorestab.fitting.interface import request_for
 from scorestab.integrators import Function
 
 X = np.arange(16) / 16
@@ -176,11 +177,13 @@ def test_a_smaller_grid_to_train_on_makes_the_corrector_local(trial):
     ("arguments", "message"),
     [
         ({"dt": -1}, "dt must be positive"),
-        ({"grid": Grid}, "`grid` takes an instance"),
+        ({"grid": Grid}, "`grid` takes a scorestab.Grid"),
+        ({"grid": np.linspace(0, 1, 16)}, "`grid` takes a scorestab.Grid"),
+        ({"initial": lambda x: x}, "called as initial\\(grid, rng\\)"),
         ({"step": 3}, "`step` takes a function"),
         ({"step": Function}, "takes an instance"),
         ({"step": lambda u: None, "reference": {}}, "returned None"),
-        ({"step": lambda u: 0.9 * u, "reference": None}, "the step has no argument dt"),
+        ({"step": lambda u: 0.9 * u, "reference": None}, "Give the step an argument dt"),
         ({"step": lambda u, dt: u, "reference": None}, "nothing to correct"),
         ({"step": lambda u, dt: u}, "its step takes no dx or grid"),
         ({"initial": np.ones((5, 7))}, "on \\[16\\] points"),
@@ -200,6 +203,20 @@ def test_bad_input_raises_before_a_run_is_begun(trial, arguments, message):
     with pytest.raises(InputError, match=message):
         trial(**arguments)
     assert not Path("runs").exists()
+
+
+def test_the_arguments_take_precedence_over_objects_in_a_config():
+    earlier = {"grid": Grid(32), "solutions": np.ones((4, 4, 32)), "frame_dt": 1}
+    arguments = {"step": lambda u: u, "grid": 16, "dt": 1, "until": 2, "initial": "Sine"}
+    experiment = request_for(earlier, **arguments).experiment
+    assert (experiment.problem.grid.points, experiment.data.supplied) == ((16,), False)
+
+
+def test_a_variable_called_t_may_be_a_temperature():
+    u, dims = np.random.default_rng(0).normal(size=(4, 5, 16)), ("sample", "time", "x")
+    solutions = xr.Dataset({"T": (dims, u), "S": (dims, -u)}, {"time": np.arange(5), "x": X})
+    request = request_for(step=lambda u: u, grid=Grid(16), dt=1, solutions=solutions)
+    assert set(request.experiment.problem.equation.channel_names) == {"T", "S"}
 
 
 def test_fit_names_what_is_missing():

@@ -124,3 +124,23 @@ def test_a_start_that_is_too_hard_for_the_reference_is_solved_at_a_shorter_step(
         "blew up on 1 of 12 initial conditions, which are solved again" in capsys.readouterr().err
     )
     assert u.abs().numpy() == pytest.approx((16**-2 + 2 * 0.8) ** -0.5, rel=0.02)
+
+
+@pytest.mark.parametrize(("step", "warned"), [(diffusion, True), (upwind, False)])
+def test_a_forgotten_boundary_and_a_spacing_that_is_built_in_are_warned_of(capsys, step, warned):
+    prepared(step, Grid(32, 32), 0.4, 1.6, pulses, {"data": {"max_frames": 2}})
+    said = capsys.readouterr().err
+    assert ("the step does not join its two ends" in said) == warned
+    assert ("only its error in time is corrected" in said) == warned
+
+
+def test_a_reference_that_extrapolates_is_checked_with_its_extrapolation():
+    errors = [
+        prepared(
+            lambda u, dt: u - dt * u, Grid(4), 0.2, 1, config={"data": {"max_frames": 2}},
+            reference={"dt": 0.0125, "extrapolate": extrapolate},
+        ).data.reference_error
+        for extrapolate in (False, True)
+    ]  # fmt: skip
+    assert errors[0] == pytest.approx(0.0125 / 2 * 0.6, rel=0.05)  # dt t / 2, at the mean time
+    assert errors[1] < errors[0] / 20

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from scorestab.choosing.probes import Probes
+from scorestab.choosing.reference import LARGEST_BARE_ERROR
 from scorestab.compiling import Compiler
 from scorestab.correction.corrector import Corrector
 from scorestab.data.splits import Truth
@@ -27,7 +28,6 @@ from scorestab.rollout import rollout
 from scorestab.scheme import Scheme
 
 _BEST_GAIN, _USUAL_GAIN = 100, 10  # by which a corrector cuts the bare solver's error
-_LARGEST_BARE_ERROR = 0.5  # stands for the error of a solver that is further off, or blows up
 _SECONDS_OF_EXPLORING = 4.0
 _SAMPLES, _FRAMES = 2, 5
 _BATCH, _BATCH_POINTS = 32, 2**16  # the most on which a solver that takes many at once is timed
@@ -97,7 +97,7 @@ def _error_text(bare: Trial, truth: Truth, dt: float) -> str:
     until = f"t = {truth.steps[-1] * dt:g}"
     if bare.diverged:
         return f"The bare solver blows up before {until}."
-    return f"The bare solver's mean error up to {until} is {bare.error:.2g}."
+    return f"The bare solver's mean error up to {until} is {bare.error:.2g}, on a few samples."
 
 
 def _speedup_text(
@@ -108,7 +108,7 @@ def _speedup_text(
     corrected: Trial,
     progress: Progress,
 ) -> list[str]:
-    bare_error = _LARGEST_BARE_ERROR if bare.diverged else min(bare.error, _LARGEST_BARE_ERROR)
+    bare_error = LARGEST_BARE_ERROR if bare.diverged else min(bare.error, LARGEST_BARE_ERROR)
     least_error = max(bare_error / _BEST_GAIN, experiment.data.reference_error or 0)
     at_best = Trial(corrected.scheme, least_error, 0, corrected.seconds)
     exploration = Exploration(

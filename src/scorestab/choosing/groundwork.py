@@ -20,6 +20,7 @@ from scorestab.grid import in_double
 from scorestab.grid.boundaries import AXES
 from scorestab.initial.from_user import Listed
 from scorestab.integrators import Function
+from scorestab.progress import say
 
 EQUATION, REFERENCE, REFERENCE_ERROR = "problem.equation", "data.reference", "data.reference_error"
 _AMOUNTS = ("data.train", "data.validation", "data.test")
@@ -29,6 +30,7 @@ _DISTURBANCE = 0.05  # of a field's size
 # That leaves room for an iterative solver's tolerance.
 _HOLDS = 1e-4
 _DRIFT_OF_THE_DATA = 0.02  # of a field's size: resampling a fine solution moves its total a little
+_CUT_OFF = 1e-3  # of what an inner face passes: an implicit step reaches the far end a little
 _SHIFT = 3  # cells
 
 
@@ -74,6 +76,7 @@ def equation(probes: Probes, stated: Collection[str]) -> Choice | None:
     rounding = 10 * torch.finfo(probes.problem.dtype).eps * u.abs().flatten(2).mean(2)[0]
     allowed = _HOLDS * change + rounding * math.prod(u.shape[2:]) ** 0.5
 
+    _warn_of_false_periods(probes, u, stepped)
     conserved = _kept_totals(probes, stepped - u, allowed)
     symmetries = tuple(
         name
@@ -83,7 +86,32 @@ def equation(probes: Probes, stated: Collection[str]) -> Choice | None:
     if not (conserved or symmetries):
         return None
     learned = replace(unknown, conserved=conserved, symmetries=symmetries)
-    return Choice({EQUATION: learned}, "a step from a disturbed state obeys these")
+    return Choice({EQUATION: learned}, "a trial step keeps these totals, and has these symmetries")
+
+
+def _warn_of_false_periods(probes: Probes, u: Tensor, stepped: Tensor) -> None:
+    """Warn where the grid is periodic, but the step passes nothing from one end to the other."""
+    grid, size = probes.problem.grid, probes.scales.state.size.view(-1, *[1] * (u.ndim - 2))
+
+    def passed(dim: int, face: int) -> float:
+        """How much a change on either side of that face changes the other side in one step."""
+        total = 0.0
+        for source, target in ((face, face - 1), (face - 1, face)):
+            bumped = u.clone()
+            bumped.narrow(dim, source, 1).add_(_DISTURBANCE * size)
+            total += (
+                ((probes.one_step(bumped) - stepped) / size).select(dim, target).abs().sum().item()
+            )
+        return total
+
+    for name, dim, points, periodic in zip(
+        AXES, grid.dims, grid.points, grid.periodic, strict=False
+    ):
+        if periodic and points > _SHIFT and passed(dim, 0) < _CUT_OFF * passed(dim, points // 2):
+            say(
+                f"Warning: the grid is periodic in {name}, but the step does not join its two "
+                "ends. Give the Grid a boundary, such as 'wall', or 'solver' for any other."
+            )
 
 
 def _kept_totals(probes: Probes, change: Tensor, allowed: Tensor) -> tuple[int, ...]:

@@ -16,6 +16,7 @@ from torch import Tensor
 from scorestab.choosing.choice import with_values
 from scorestab.data import vetting
 from scorestab.data.drawing import VALIDATION
+from scorestab.data.generate import coarser
 from scorestab.data.settings import Reference
 from scorestab.errors import InputError
 from scorestab.experiment import Experiment
@@ -34,7 +35,7 @@ _SAMPLES, _FRAMES = 3, 9
 # what is paid for up to the limit of time, and what is refused in a reference that the user gives.
 _FINE, _ENOUGH, _TOO_MUCH = 1 / 100, 1 / 25, 1 / 4
 _CHEAP_SECONDS, _MOST_SECONDS = 15, 300  # for all the data
-_LARGEST_BARE_ERROR = 0.5  # a solver that is further off, or blows up, sets no looser a standard
+LARGEST_BARE_ERROR = 0.5  # a solver that is further off, or blows up, sets no looser a standard
 _ROUNDING = 1e-6
 _MOST_HALVINGS = 6  # of the step, in search of stability
 _NOISE = (
@@ -103,9 +104,8 @@ def check_reference(experiment: Experiment) -> Found | None:
     frames = _frames(experiment)
     halved = replace(scheme, dt=scheme.own_dt(experiment.problem, frames) / 2)
     with Progress("Checking the reference at half the step", 1):
-        true, finer, bare = (
-            _solved(experiment, each) for each in (scheme, halved, Scheme(experiment.integrator))
-        )
+        true, finer = (_reference_solved(experiment, each) for each in (scheme, halved))
+        bare = _solved(experiment, Scheme(experiment.integrator))
     if true.isnan().any():
         return None  # making the data says so
     error, bare_error = _distance(experiment, true, finer), _distance(experiment, bare, finer)
@@ -115,8 +115,8 @@ def check_reference(experiment: Experiment) -> Found | None:
             f"{_bare_text(bare_error)}, so there is little to learn from it. Lower "
             "data.reference.dt or, if the equation is chaotic, set data.check_until."
         )
-    reason = f"halving the reference's step changes it by that, and {_bare_text(bare_error)}"
-    return Found(settings, max(error, _ROUNDING), reason)
+    reason = f"that is twice what halving its step changes, and {_bare_text(bare_error)}"
+    return Found(settings, max(2 * error, _ROUNDING), reason)
 
 
 @dataclass
@@ -166,26 +166,28 @@ class _Search:
 
     def _assess(self, level: _Level) -> _Assessment:
         """Compare the level with a shorter step and, if the solver allows, a finer grid too."""
-        shorter = _Level(level.grid, 2 * level.step)
-        finer = (
-            self._stable(_Level(2 * level.grid, shorter.step)) if self._may_refine(level) else None
-        )
-        following: _Level | None = finer or shorter
-        if finer:
-            by_step, by_grid = self._gap(level, shorter), self._gap(shorter, finer)
+        shorter_step = _Level(level.grid, 2 * level.step)
+        both_halved = _Level(2 * level.grid, shorter_step.step)
+        finer_grid = self._stable(both_halved) if self._may_refine(level) else None
+        yardstick = finer_grid or shorter_step
+
+        # Next, refine the step alone or the grid alone if that holds most of the error.
+        next_level: _Level | None = yardstick
+        if finer_grid:
+            by_step, by_grid = self._gap(level, shorter_step), self._gap(shorter_step, finer_grid)
             if by_step > 2 * by_grid:
-                following = shorter
-            elif by_grid > 2 * by_step and finer.step == shorter.step:
-                following = self._stable(_Level(finer.grid, level.step))
+                next_level = shorter_step
+            elif by_grid > 2 * by_step and finer_grid == both_halved:
+                next_level = self._stable(_Level(finer_grid.grid, level.step))
 
         # At first order, what refining takes off is half of the error.
-        best = finer or shorter
-        plain = _Assessment(2 * self._gap(level, best), False, self._solution(best), following)
-        if level.step == 1:
-            return plain
-        extrapolated, better = self._extrapolated(level), self._extrapolated(best)
-        error = 2 * _distance(self.experiment, extrapolated, better)
-        return _Assessment(error, True, better, following) if 2 * error < plain.error else plain
+        error = 2 * self._gap(level, yardstick)
+        if level.step > 1:
+            best = self._extrapolated(yardstick)
+            extrapolated_error = 2 * _distance(self.experiment, self._extrapolated(level), best)
+            if 2 * extrapolated_error < error:
+                return _Assessment(extrapolated_error, True, best, next_level)
+        return _Assessment(error, False, self._solution(yardstick), next_level)
 
     def _extrapolated(self, level: _Level) -> Tensor:
         """From that level and the one below it, as is right for a first-order solver."""
@@ -194,8 +196,8 @@ class _Search:
 
     def _fall_short(self, error: float, bare_error: float, tolerance: float | None) -> None:
         facts = (
-            f"In the {_MOST_SECONDS // 60} minutes allowed for the data, refining the solver only "
-            f"brings its error to about {error:.2g}, and {_bare_text(bare_error)}."
+            f"The best stable refinement that makes the data in {_MOST_SECONDS // 60} minutes has "
+            f"an error of about {error:.2g}, and {_bare_text(bare_error)}."
         )
         remedy = (
             "Give `reference` yourself to spend longer. If the equation is chaotic, set "
@@ -221,7 +223,13 @@ class _Search:
     @cached_property
     def _takes_finer_grids(self) -> bool:
         problem, solver = self.experiment.problem, self.experiment.integrator
-        if not solver.takes_any_grid or min(problem.grid.points) == 1:
+        if min(problem.grid.points) == 1:
+            return False
+        if not solver.takes_any_grid:
+            say(
+                "Warning: the step takes no dx or grid, so only its error in time is corrected. "
+                "Its error in space stays, and grows where the two cancel, as they do in upwinding."
+            )
             return False
         if cause := vetting.failure_on_a_finer_grid(problem, solver, *self._starts):
             say(f"Warning: the step fails on a finer grid ({cause}), so only its dt is refined.")
@@ -302,6 +310,13 @@ def _solved(experiment: Experiment, scheme: Scheme, steps: list[int] | None = No
         return torch.stack([frame.u for frame in frames], 1)
 
 
+def _reference_solved(experiment: Experiment, scheme: Scheme) -> Tensor:
+    u = _solved(experiment, scheme)
+    if experiment.data.reference and experiment.data.reference.extrapolate:
+        return 2 * u - _solved(experiment, coarser(scheme, experiment.problem, _frames(experiment)))
+    return u
+
+
 def _distance(experiment: Experiment, u: Tensor, better: Tensor) -> float:
     """The mean error of `u` after its first frame. Infinite if either has blown up."""
     if u.isnan().any() or better.isnan().any():
@@ -313,10 +328,12 @@ def _distance(experiment: Experiment, u: Tensor, better: Tensor) -> float:
 
 
 def _standard(bare_error: float) -> float:
-    return min(bare_error, _LARGEST_BARE_ERROR)
+    return min(bare_error, LARGEST_BARE_ERROR)
 
 
 def _bare_text(error: float) -> str:
     return (
-        f"the bare solver's is {error:.2g}" if math.isfinite(error) else "the bare solver blows up"
+        f"the bare solver's on three samples is {error:.2g}"
+        if math.isfinite(error)
+        else "the bare solver blows up"
     )

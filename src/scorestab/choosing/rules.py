@@ -186,7 +186,7 @@ class _Rules:
             return Choice({BEFORE: []}, "the solver takes stable steps of its own")
         lost, count = self.probes.losses([])
         if not lost:
-            return Choice({BEFORE: []}, f"the solver keeps all of {count} starts")
+            return Choice({BEFORE: []}, f"the solver blows up on none of {count} starts")
         kind = filter_for(self.problem)
         losses = cache(
             lambda cutoff, order: self.probes.losses([kind(cutoff=cutoff, order=order)])[0]
@@ -233,7 +233,7 @@ class _Rules:
             best = min((k for k in fitting if not any(n % k for n in landed)), key=distance)
             if distance(best) <= (2.5 if best > aim else 4):
                 break
-        reason = f"the solver errs by {error(best):.1%} in that many steps"
+        reason = f"the solver errs by {100 * error(best):.2g}% in that many steps"
         return Choice({INTERVAL: best}, reason + ", which divide the horizon" * bool(landed))
 
     def followers(self) -> Choice:
@@ -273,7 +273,8 @@ class _Rules:
                 {PREVIOUS: True}, "a local network sees little else of the solver's error"
             )
         gain = self.probes.help_of_previous(self.finetune.before, self.finetune.interval)
-        reason = f"with it, a linear stencil finds the solver's error {gain:.1f} times as well"
+        verb = "makes" if gain > 2 else "does not make"
+        reason = f"seeing the earlier state {verb} the solver's error much easier to predict"
         return Choice({PREVIOUS: gain > 2}, reason)
 
     def training(self) -> Choice:

@@ -37,6 +37,8 @@ def set_apart(content: Mapping[str, Any], objects: Objects, above: str = "") -> 
     for name, value in content.items():
         key = f"{above}{name}"
         objects.pop(key, None)  # a later config wins
+        if key == "data.path":
+            objects.pop(IN_MEMORY, None)
         is_component = isinstance(value, Mapping) and "class_path" in value
         if isinstance(value, Mapping) and not is_component and key not in _WHOLE:
             config[name] = set_apart(value, objects, f"{key}.")
@@ -51,7 +53,13 @@ def set_apart(content: Mapping[str, Any], objects: Objects, above: str = "") -> 
 
 
 def insert(objects: Objects, made: Namespace, stated: Collection[str], settings: Namespace) -> None:
-    """Put `objects` into the sections `made`, and give an unknown equation its initial channels."""
+    """Put `objects` in their places, and give an unknown equation its initial states' channels.
+
+    Args:
+        made: The sections of the config as objects, which this changes.
+        stated: The dotted keys that the user gave.
+        settings: The config as it was parsed, in which the channels are noted too.
+    """
     sections: dict[str, Objects] = {}
     for key, value in objects.items():
         section, _, rest = key.partition(".")

@@ -9,6 +9,7 @@ import numpy as np
 
 from scorestab.config.yaml_files import import_class
 from scorestab.errors import InputError
+from scorestab.grid import Grid
 from scorestab.initial import InitialCondition
 from scorestab.initial.from_user import DrawnBy, Listed
 from scorestab.integrators import Function, Integrator
@@ -49,7 +50,7 @@ def expanded(content: Mapping[str, Any]) -> dict[str, Any]:
             place = IN_MEMORY
         _put(config, place, value, name)
     if "initial" in content:
-        config["data"].setdefault("path", None)  # or else an earlier config's files would win
+        config["data"].setdefault("path", None)  # or else an earlier config's solutions would win
     return config
 
 
@@ -85,6 +86,14 @@ def _integrator(step: Any) -> Any:
     return step
 
 
+def _grid(grid: Any) -> Any:
+    if isinstance(grid, Grid | Mapping):
+        return grid
+    if np.asarray(grid).dtype.kind != "i":
+        raise InputError("`grid` takes a scorestab.Grid, such as Grid(64, length=2.0).")
+    return {"points": grid}
+
+
 def _family(initial: Any) -> Any:
     if isinstance(initial, type) and issubclass(initial, InitialCondition):
         raise InputError(f"`initial` takes an instance, as in {initial.__name__}(), not the class.")
@@ -117,7 +126,7 @@ def _training_grid(train_on: Any) -> Any:
 
 _CONVERSIONS: dict[str, Any] = {
     "step": _integrator,
-    "grid": lambda grid: {"points": grid} if isinstance(grid, int | list | tuple) else grid,
+    "grid": _grid,
     "until": lambda until: until if np.ndim(until) else [until],
     "initial": _family,
     "reference": _reference,

@@ -214,7 +214,7 @@ class Exploration:
         last = family.runs[-1]
         if not last.matches(self.target):
             return last.level if family.stalled else family.level_for(error, last, optimism)
-        if last.level == 0 or family.runs[-2].diverged:
+        if last.level == 0 or family.runs[-2].diverged:  # stability may begin anywhere between
             return max(last.level - 0.5, 0)
         return min(max(family.level_for(error, family.runs[-2]), 0), last.level)
 
@@ -238,6 +238,7 @@ class Exploration:
             return True
         matching = [other for other in families if other.runs[-1].matches(self.target)]
         cheapest = min(map(self.expected_seconds, matching), default=math.inf)
+        # A family that has made no move has shown no rate, and so might win.
         promise = self.expected_seconds(family, _OPTIMISM) if family.moves else 0
         return family not in matching and max(promise, family.runs[-1].seconds) < cheapest
 

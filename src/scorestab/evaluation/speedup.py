@@ -162,7 +162,7 @@ class _Contest:
     def result(self) -> Speedup:
         """The figure, from the runs so far."""
         target, name = self.target, min(self.runs, key=self._cost_at_equal_error)
-        short, rival = self._bracket(name)
+        too_coarse, rival = self._bracket(name)
         if is_bound := rival is None:
             # A bound rests on the best that was tried, since a wasteful scheme would inflate it.
             rival = min((run for runs in self.runs.values() for run in runs), key=_inaccuracy)
@@ -174,7 +174,9 @@ class _Contest:
         if not beats_bare:  # whatever the noise in the timings says
             name, rival = PLAIN, self.bare
             times = min(self.bare.seconds / target.seconds, 1.0)
-        interpolated = beats_bare and not is_bound and short and _interpolates(short, rival, target)
+        interpolated = (
+            beats_bare and not is_bound and too_coarse and _interpolates(too_coarse, rival, target)
+        )
         figure = {
             "times": times,
             "rival": summary(rival.scheme),
@@ -202,37 +204,37 @@ class _Contest:
 
     def _bracket(self, name: str) -> tuple[Trial | None, Trial | None]:
         """The family's last run that falls short of the target, and its first that matches it."""
-        short = None
+        too_coarse = None
         for run in self.runs[name]:
             if run.matches(self.target):
-                return short or self.bare, run
-            short = run
-        return short, None
+                return too_coarse or self.bare, run
+            too_coarse = run
+        return too_coarse, None
 
     def _cost_at_equal_error(self, name: str) -> float:
         """Relative to the target's, on a line between two runs in the logarithms of both."""
-        short, enough = self._bracket(name)
+        too_coarse, enough = self._bracket(name)
         if enough is None:
             return math.inf
         seconds = enough.seconds
-        if short and _interpolates(short, enough, self.target):
-            share = _share_of_the_way(short, enough, self.target.error)
-            seconds = short.seconds * (enough.seconds / short.seconds) ** share
+        if too_coarse and _interpolates(too_coarse, enough, self.target):
+            share = _share_of_the_way(too_coarse, enough, self.target.error)
+            seconds = too_coarse.seconds * (enough.seconds / too_coarse.seconds) ** share
         return seconds / self.target.seconds
 
     def _next_level(self, family: Family) -> float | None:
         """Where to run next. None if the family is known well enough, or has stopped improving."""
-        short, enough = self._bracket(family.name)
-        assert short
+        too_coarse, enough = self._bracket(family.name)
+        assert too_coarse
         if enough is None:
-            return self._level_beyond(family, short)
-        gap, aim = enough.level - short.level, _AIM * self.target.error
+            return self._level_beyond(family, too_coarse)
+        gap, aim = enough.level - too_coarse.level, _AIM * self.target.error
         if enough.error > _CLOSE * self.target.error or gap < _LEAST_CHANGE:
             return None
-        if _interpolates(short, enough, self.target):
-            return short.level + gap * _share_of_the_way(short, enough, aim)
+        if _interpolates(too_coarse, enough, self.target):
+            return too_coarse.level + gap * _share_of_the_way(too_coarse, enough, aim)
         # The coarser run diverged, so this looks for the limit of stability.
-        return max(short.level + gap / 2, family.level_for(aim, enough), enough.level - 1)
+        return max(too_coarse.level + gap / 2, family.level_for(aim, enough), enough.level - 1)
 
     def _level_beyond(self, family: Family, finest: Trial) -> float | None:
         """Where the family should be accurate, though none of its runs is. None if it cannot be."""
@@ -284,16 +286,16 @@ class _Contest:
         return run._replace(seconds=median(outcome.seconds for outcome in again))
 
 
-def _interpolates(short: Trial, enough: Trial, target: Trial) -> bool:
+def _interpolates(too_coarse: Trial, enough: Trial, target: Trial) -> bool:
     """Whether the target's error lies on a stretch where more work gives less error."""
-    alike = short.diverged == enough.diverged == target.diverged
-    between = short.error > target.error >= enough.error > 0
-    return alike and between and enough.seconds > short.seconds
+    alike = too_coarse.diverged == enough.diverged == target.diverged
+    between = too_coarse.error > target.error >= enough.error > 0
+    return alike and between and enough.seconds > too_coarse.seconds
 
 
-def _share_of_the_way(short: Trial, enough: Trial, error: float) -> float:
+def _share_of_the_way(too_coarse: Trial, enough: Trial, error: float) -> float:
     """Where that error lies in the logarithm, from 0 at the first run's to 1 at the second's."""
-    return math.log(short.error / error) / math.log(short.error / enough.error)
+    return math.log(too_coarse.error / error) / math.log(too_coarse.error / enough.error)
 
 
 def _inaccuracy(run: Trial) -> tuple[int, float]:

@@ -36,7 +36,9 @@ def _advice(results: dict[str, Any]) -> str:
     times = speedup["times"]
     if not speedup["beats_bare_solver"]:
         return "Do not use this corrector: it is no better than the bare solver."
-    if speedup["bound"]:
+    if speedup["bound"] and len(results["refinement"]) == 2:  # itself and the bare solver
+        gain = "it is more accurate than the bare solver, and no refinement of that could be run"
+    elif speedup["bound"]:
         gain = "no refinement of the solver that was tried is as accurate"
     elif times < 1:
         return "Do not use this corrector: refining the solver is the cheaper way to its error."
@@ -69,6 +71,8 @@ def speedup_sentence(speedup: dict[str, Any], test_samples: int) -> str:
     errors = f"On {where}, its error is {speedup['error']:.2g}, and {outcome}"
     if not speedup["beats_bare_solver"]:
         return f"{errors}, so there is no speed-up."
+    if speedup["bound"] and speedup["times"] < 1:
+        return f"{errors}, so the speed-up is not known."
     if speedup["bound"]:
         return f"{errors}, so the speed-up is at least {_rounded(speedup['times'])}."
     how = ", interpolated to equal error," if speedup["interpolated"] else ""

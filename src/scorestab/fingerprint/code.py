@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 _FOUNDATIONS = sys.stdlib_module_names | {"numpy", "scipy", "scorestab", "torch"}
 _LOOKS_UP_BY_TEXT = {"eval", "exec", "globals"}
 _READS_THE_ENVIRONMENT = {"environ", "getenv"}
+_OWN_GENERATORS = {"default_rng", "Generator", "Random", "RandomState"}
 
 
 class Reads(NamedTuple):
@@ -21,13 +22,17 @@ class Reads(NamedTuple):
         paths: The globals, each with the attributes that follow it, as ("params", "RATE").
         imports: The modules that it imports while it runs.
         any_global: Whether it finds globals by text, so that it may read any of them.
-        environment: The texts in it that may name an environment variable that it reads.
+        texts: Its literal strings.
+        environment: Whether it reads environment variables.
+        random_numbers: Whether it draws from Python's or NumPy's global generator.
     """
 
     paths: list[tuple[str, ...]]
     imports: list[str]
     any_global: bool
-    environment: list[str]
+    texts: list[str]
+    environment: bool
+    random_numbers: bool
 
 
 @lru_cache(maxsize=4096)
@@ -49,7 +54,8 @@ def reads_of(code: CodeType) -> Reads:
             texts.append(argument)
     any_global = any(path[0] in _LOOKS_UP_BY_TEXT for path in paths)
     uses_environment = any(name in _READS_THE_ENVIRONMENT for path in paths for name in path)
-    return Reads(list(dict.fromkeys(paths)), imports, any_global, texts if uses_environment else [])
+    draws = any("random" in path and _OWN_GENERATORS.isdisjoint(path) for path in paths)
+    return Reads(list(dict.fromkeys(paths)), imports, any_global, texts, uses_environment, draws)
 
 
 def _instructions(code: CodeType) -> Iterator[dis.Instruction]:

@@ -55,7 +55,12 @@ def running() -> Iterator[None]:
 
 
 def steady_survey(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Survey:
-    """The same survey as before, for as long as the script leaves the solver alone."""
+    """The same survey as before, for as long as the script leaves the solver alone.
+
+    Take a solver that counts its calls. Its `first` survey sees a count of 0, and a run leaves it
+    at 50, which `left_as` records. If the next run finds 50, only the solver itself has changed
+    it, so the first survey still stands for it. If it finds anything else, the script has.
+    """
     key = id(function), *((name, _identity(value)) for name, value in arguments.items())
     at_work = _at_work.get()
     if at_work is not None and key in at_work:

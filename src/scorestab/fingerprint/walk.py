@@ -5,6 +5,7 @@ import hashlib
 import inspect
 import io
 import os
+import random
 import sys
 import threading
 import uuid
@@ -214,10 +215,15 @@ class _Walk:
         package = namespace.get("__package__")
         imports = [f"{package}.{name}".rstrip(".") for name in reads.imports] + reads.imports
         imported = [sys.modules.get(name) for name in imports]
+        # The name of an environment variable may stand in the code, or in any value that it holds.
+        held = [namespace.get(path[0]) for path in paths] + list(function.__defaults__ or ())
+        held += [value for cell in function.__closure__ or () for value in _content(cell)]
+        texts = [*reads.texts, *(value for value in held if isinstance(value, str))]
         return (
             [self._variable(namespace, *path) for path in paths],
             [module for module in imported if module and self._is_users(module.__name__)],
-            [os.environ.get(name) for name in reads.environment if name.isidentifier()],
+            [os.environ.get(text) for text in texts if reads.environment and text.isidentifier()],
+            (random.getstate(), np.random.get_state()) if reads.random_numbers else None,
         )
 
     def _variable(self, namespace: dict[str, Any], name: str, *attributes: str) -> object:

@@ -1,5 +1,6 @@
 """Initial conditions that the user hands over: as a function, or as an array."""
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -30,6 +31,14 @@ class DrawnBy(InitialCondition):
     """
 
     function: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        try:
+            inspect.signature(self.function).bind(None, None)
+        except TypeError as error:
+            raise InputError(f"`initial` is called as initial(grid, rng): {error}.") from None
+        except ValueError:  # compiled code, with no signature
+            pass
 
     def draw(self, grid: Grid, rng: Generator) -> Tensor:
         state = self.function(grid, rng)

@@ -97,6 +97,20 @@ def _refuse_staggered(contents: Contents, arrays: list[Array]) -> None:
             raise InputError(f"'{arrays[0].name}' and '{other.name}' {STAGGERED}")
 
 
+def _is_temperature(name: str, array: Array, arrays: dict[str, Array]) -> bool:
+    """Whether an array that is named like time is a field, as a temperature T is.
+
+    Times have fewer axes than the solution or, if they are on a mesh grid, vary along one alone.
+    """
+    most_axes = max(len(other.shape) for other in arrays.values())
+    if role(name) != "t" or len(array.shape) < max(most_axes, 2):
+        return False
+    # The line along each axis, through the middle of the array.
+    middle = [slice(size // 2, size // 2 + 1) for size in array.shape]
+    lines = (array.read((*middle[:n], slice(None), *middle[n + 1 :])) for n in range(len(middle)))
+    return sum(bool((line != line.flat[0]).any()) for line in lines if line.size) > 1
+
+
 def _choose_fields(
     contents: Contents, reading: Reading, problem: Problem | None
 ) -> tuple[list[str], list[str]]:
@@ -108,7 +122,9 @@ def _choose_fields(
     candidates = {
         name: array
         for name, array in arrays.items()
-        if array.shape and not (array.is_mask or is_coordinate(name) or name in scales)
+        if array.shape
+        and not (array.is_mask or name in scales)
+        and (not is_coordinate(name) or _is_temperature(name, array, arrays))
     }
     unbounded = {n: a for n, a in candidates.items() if not n.endswith(("_bnds", "_bounds"))}
     candidates = unbounded or candidates

@@ -202,7 +202,7 @@ def _cost(findings: Findings) -> Figure:
     """Error against cost, for the runs on which the speed-up rests."""
     figure, ((ax,),) = _panels(1, 1, 3.4)
     speedup, (corrected, bare, *refined) = (findings.results[k] for k in ("speedup", "refinement"))
-    colours = palette(dict.fromkeys(run["family"] for run in (bare, *refined)))
+    colours = palette(dict.fromkeys(run["family"] for run in refined))
     for family, colour in colours.items():
         runs = [bare, *(run for run in refined if run["family"] == family)]
         shown = [run for run in runs if run["diverged"] <= corrected["diverged"]]

@@ -105,7 +105,8 @@ def _asked(function: Callable, role: str, offered: dict[str, Any], own: dict) ->
         names = ", ".join(name for name in offered if (name, role) != ("grid", "factory"))
         raise InputError(
             f"The {role} cannot be called: {error}. It is given {first}, and by name any of "
-            f"{names}. Put its other arguments in the integrator's `arguments`."
+            f"{names}. Put its other arguments in the integrator's `arguments`, or bind them with "
+            "functools.partial."
         ) from None
     except ValueError:  # compiled code, with no signature
         pass
