@@ -100,8 +100,11 @@ def start(equation: Euler | ShallowWater, profile: Profile, grid: Grid, radial: 
     return equation.from_primitive(torch.cat([ratio**2 * w[:, :1], ratio * w[:, 1:]], 1))
 
 
-def gains(corrector: Corrector, family: Family) -> Tensor:
-    """The bare solver's L1 error of density over the corrected scheme's, both in steps of dt."""
+def gains(corrector: Corrector, family: Family) -> tuple[Tensor, set[int]]:
+    """The gain of each start, and the starts that get a warning before the first step.
+
+    A gain is the bare solver's L1 error of density over the corrected scheme's, in steps of dt.
+    """
     trained = corrector.problem.grid
     if family.radial:
         grid, refinement = replace(trained, boundary=family.boundary), [4, 4]
@@ -124,15 +127,19 @@ def gains(corrector: Corrector, family: Family) -> Tensor:
         u = solve(problem, scheme, u0, [end]).u[:, 0]
         return (u - true)[:, 0].abs().flatten(1).mean(1).nan_to_num(math.inf)
 
-    return errors(Scheme(corrector.integrator)) / errors(corrector.scheme)
+    warned = set(corrector.on(grid)._guard.start_causes(u0))
+    return errors(Scheme(corrector.integrator)) / errors(corrector.scheme), warned
 
 
 def report(corrector: Corrector) -> None:
-    print("\n| starts | count | least gain | median gain | more than a tenth worse |")
+    print("\n| starts | count | least gain | warned | a tenth worse, with no warning |")
     print("|---|---|---|---|---|")
     for family in families(corrector.problem.equation):
-        gain = gains(corrector, family)
-        labelled = zip(family.profiles, gain.tolist(), strict=True)
-        losses = ", ".join(f"{label}: {g:.2f}" for label, g in labelled if g < 1 / TOLERATED)
-        row = [family.name, len(gain), f"{gain.min():.2f}", f"{gain.median():.2f}", losses]
+        gain, warned = gains(corrector, family)
+        silent = [
+            f"{label}: {gain[n]:.2f}"
+            for n, label in enumerate(family.profiles)
+            if gain[n] < 1 / TOLERATED and n not in warned
+        ]
+        row = [family.name, len(gain), f"{gain.min():.2f}", len(warned), ", ".join(silent)]
         print("|", " | ".join(map(str, row)), "|", flush=True)

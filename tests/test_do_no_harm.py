@@ -1,4 +1,4 @@
-"""A fluid's shipped corrector is at most a tenth worse than its solver, and where it fades."""
+"""A fluid's shipped corrector is at most a tenth worse than its solver, or warns."""
 
 from dataclasses import replace
 
@@ -8,12 +8,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scorestab
-from scorestab import Grid, InputError, Problem, Scheme, State, solve
+from scorestab import Grid, Problem, Scheme, State, solve
 from scorestab.config.parser import read_experiment
-from scorestab.equations import Euler, ShallowWater, Unknown
+from scorestab.correction import tiles
+from scorestab.equations import Euler, ShallowWater
+from scorestab.evaluation.watch import Watch
+from scorestab.fingerprint import fingerprint
+from scorestab.given import NOTHING
 from scorestab.initial import EulerCase, EulerRegions
 from scorestab.networks import Architecture, build_denoiser
-from scorestab.networks.fade import Fade
+from scorestab.networks.fade import RADIUS, Fade
+from scorestab.rollout import Frame
 from scorestab.stabilizers import ScoreStep
 
 FLUIDS = ["euler", "euler_2d", "shallow_water"]
@@ -108,17 +113,91 @@ def test_a_2d_corrector_gains_on_its_own_kind_of_start(name, least):
     assert gain_over_one_call(corrector, u0, 8, refinement=4) > least
 
 
+def streams(mach):
+    """Two streams that part at this Mach number each, or collide if it is negative."""
+    return 1 + 0 * X, mach * (X - 0.5).sign(), 1 / 1.4 + 0 * X
+
+
+@pytest.mark.parametrize(("name", "machs"), [("euler", [1.6, 3.5, 4.5]), ("euler_2d", [1.5, 1.8])])
+def test_a_strong_rarefaction_is_unharmed(name, machs):
+    """The exact density is that of two fans with gas at rest between them."""
+    gains = []
+    for mach in machs:
+        until = 0.35 / (1 + mach)
+        x = (torch.arange(16 * CELLS).double() + 0.5) / (16 * CELLS) - 0.5
+        sound = ((5 - mach + x.abs() / until) / 6).clamp(1 - mach / 5, 1)
+        exact = (sound**5).view(CELLS, 16).mean(1)
+        gains += planar_gains(name, [streams(mach)], exact, "outflow", 8, until).tolist()
+    assert min(gains) > 1 / 1.1
+
+
+def planar_start(name, profile):
+    """The shipped corrector on a grid and a step that suit this profile, and its state."""
+    corrector, (density, velocity, pressure) = scorestab.load(name), profile
+    points = [CELLS, 8][: corrector.problem.grid.ndim]
+    grid = Grid(points, [n / CELLS for n in points], boundary="outflow")
+    corrector = corrector.on(grid, dt=1.5 / CELLS / (1.2 + velocity.abs().max().item()))
+    equation = corrector.problem.equation
+    w = torch.stack([density, velocity, *[0 * X] * (grid.ndim - 1), pressure])[: equation.channels]
+    if grid.ndim == 2:
+        w = w[..., None].expand(-1, *points)
+    return corrector, equation.from_primitive(w[None])
+
+
+def waves(amplitude):
+    wave = amplitude * (4 * torch.pi * X).sin()
+    return 1 + wave, wave, 1 / 1.4 + wave
+
+
+@pytest.mark.parametrize(
+    ("name", "mild", "harmful", "cause"),
+    [
+        ("euler", waves(0.05), waves(0.2), "large waves and, unlike those in training, no jump"),
+        ("euler_2d", waves(0.05), waves(0.2), "large waves"),
+        ("shallow_water", waves(0.02), waves(0.1), "large waves"),
+        ("euler", streams(-1.5), streams(-2.6), "two streams collide at 5.2 times"),
+        ("shallow_water", streams(-0.3), streams(-0.6), "two streams collide at 1.2 times"),
+        ("shallow_water", streams(0.3), streams(0.7), "two streams part at 1.4 times"),
+    ],
+)
+def test_a_start_that_may_lose_gets_a_warning(name, mild, harmful, cause):
+    corrector, u0 = planar_start(name, harmful)
+    both = torch.cat([planar_start(name, mild)[1], u0])
+    with pytest.warns(RuntimeWarning, match=f"sample 1 at t = 0, .*{cause}.*bare solver.$"):
+        corrector.start(both, native=False)
+    frame = Frame(both, torch.full([2], torch.nan), 0, State(both, both))
+    assert list(Watch(corrector).flagged(frame, {}, NOTHING)) == [1]
+
+
 @pytest.mark.parametrize("name", FLUIDS)
-def test_a_shipped_corrector_fades_as_its_config_says(name):
-    fade = read_experiment([f"--config=conf/{name}.yaml"]).model.network.fade
-    assert fade
-    assert scorestab.load(name).score.denoiser.architecture.fade == fade
+def test_few_of_the_usual_starts_get_that_warning(name):
+    corrector, data = scorestab.load(name), read_experiment([f"--config=conf/{name}.yaml"]).data
+    u0 = data.initial.sample(corrector.problem.grid, 100, data.seed, 1)
+    assert len(corrector._guard.start_causes(u0)) <= 3
+
+
+def test_tiles_give_the_whole_states_answer_and_warning(monkeypatch):
+    corrector = scorestab.load("euler_2d").on(
+        Grid([100, 80], boundary={"x": "wall"}, length=[1, 0.8])
+    )
+    u0 = EulerRegions(density_ratio=12, pressure_ratio=100).sample(corrector.problem.grid, 1, 3)
+    u = solve(corrector.problem, Scheme(corrector.integrator), u0, [corrector.problem.dt]).u[:, 0]
+    whole = corrector.start(u0, native=False)(u)
+    monkeypatch.setattr(tiles, "LEAST_POINTS", 1)
+    monkeypatch.setattr(tiles, "POINTS_OF_A_TILE", 1)
+    assert len(list(tiles.tiles(corrector._rule()))) >= 4
+    assert (whole - u).abs().max() > 1e-3
+    torch.testing.assert_close(corrector.start(u0)(u), whole, atol=1e-6, rtol=0)
+    corrector, smooth = planar_start("euler_2d", waves(0.2))
+    with pytest.warns(RuntimeWarning, match="large waves"):
+        corrector.start(smooth)
 
 
 def random_step(problem, fade):
     torch.manual_seed(0)
-    network = Architecture(kind="local", channels=[4], kernel=3, previous=True, fade=fade)
+    network = Architecture(kind="local", channels=[4], kernel=3, previous=True)
     denoiser = build_denoiser(problem.equation, problem.grid, network).requires_grad_(False)
+    denoiser.fade = fade
     for weight in denoiser.parameters():
         torch.nn.init.normal_(weight, std=0.04)
     return ScoreStep(denoiser=denoiser, sigma=0.1, eta=0.1**2)
@@ -129,13 +208,37 @@ def change(problem, fade, u, previous=None):
     return random_step(problem, fade).bind(problem, u)(state).u - u
 
 
-def test_any_field_is_corrected_at_a_jump_and_left_alone_where_it_is_smooth():
-    problem = Problem(equation=Unknown(), grid=Grid(CELLS, boundary="wall"), dt=0.1)
-    u = ((torch.pi * X).cos() + (X > 0.5))[None, None]
-    whole, faded = change(problem, None, u), change(problem, Fade(roughness=[0.1, 0.2]), u)
-    assert whole[..., :27].abs().min() > 0
-    assert not faded[..., :27].any()
-    torch.testing.assert_close(faded[..., 30:34], whole[..., 30:34])
+GAS = Problem(equation=Euler(), grid=Grid(CELLS, boundary="wall"), dt=0.02)
+
+
+def test_training_data_give_a_fluid_a_fade_that_spares_them():
+    frames = EulerRegions().sample(GAS.grid, 32, 0)
+    denoiser = random_step(GAS, None).denoiser
+    denoiser.calibrate(frames, None)
+    whole, faded = change(GAS, None, frames), change(GAS, denoiser.fade, frames)
+    assert (whole - faded).norm() < 0.05 * whole.norm()
+    cold_streams = 1 + 0 * X, (0.5 - X).sign(), 1e-6 + 0 * X
+    for profile in (waves(1e-3), cold_streams):
+        u = GAS.equation.from_primitive(torch.stack(profile)[None])
+        assert change(GAS, None, u).any()
+        assert not change(GAS, denoiser.fade, u).any()
+
+
+def test_weights_keep_their_fade_or_their_lack_of_one():
+    fade = Fade(mach=(2.0, 6.0), strength=0.9)
+    faded, plain = random_step(GAS, fade).denoiser, random_step(GAS, None).denoiser
+    assert fingerprint(faded) != fingerprint(plain)
+    with_fade, without = faded.state_dict(), plain.state_dict()
+    faded.load_state_dict(without)
+    plain.load_state_dict(with_fade)
+    assert (faded.fade, plain.fade) == (None, fade)
+
+
+@pytest.mark.parametrize("name", ["euler", "shallow_water"])
+def test_a_fluids_config_takes_another_network(name):
+    overrides = ["--model.network.kind=unet", "--data.train_points=null"]
+    experiment = read_experiment([f"--config=conf/{name}.yaml", *overrides])
+    assert experiment.model.network.kind == "unet"
 
 
 @pytest.mark.parametrize(
@@ -182,24 +285,12 @@ def test_a_faded_correction_keeps_totals_and_stays_within_its_reach(seed):
     assert torch.equal(plain[..., reach + 1 : -reach], other[..., reach + 1 : -reach])
 
 
-def test_the_reach_covers_the_fade_where_the_network_sees_less_far():
-    problem = Problem(equation=Unknown(), grid=Grid(32, centring="cell"), dt=0.1)
-    fade, u = Fade(roughness=[0.01, 100]), torch.randn(1, 1, 32, dtype=torch.float64)
+def test_the_reach_covers_the_fade():
+    problem = Problem(equation=Euler(), grid=Grid(32, centring="cell"), dt=0.1)
+    torch.manual_seed(0)
+    u = problem.equation.from_primitive(1 + 0.1 * torch.rand(1, 3, 32, dtype=torch.float64))
+    fade = Fade(roughness=(0.01, 100), expansion=(0.001, 100))
     slopes = torch.autograd.functional.jacobian(lambda v: change(problem, fade, v)[0, 0], u)
     rows, columns = slopes[:, 0, 0].nonzero().T
     farthest = ((rows - columns + 16) % 32 - 16).abs().max()
-    assert farthest == random_step(problem, fade).denoiser.reach
-
-
-@pytest.mark.parametrize(
-    ("settings", "message"),
-    [
-        ({"roughness": [2, 1]}, "two positive, rising numbers"),
-        ({"mach": [1]}, "two positive, rising numbers"),
-        ({"strength": 1.5}, "at most 1"),
-        ({"mach": [1, 2]}, "for a fluid, not for Unknown"),
-    ],
-)
-def test_a_fade_that_cannot_be_used_is_refused(settings, message):
-    with pytest.raises(InputError, match=message):
-        random_step(Problem(equation=Unknown(), grid=Grid(8), dt=0.1), Fade(**settings))
+    assert RADIUS < farthest <= random_step(problem, fade).denoiser.reach

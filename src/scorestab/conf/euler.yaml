@@ -15,18 +15,7 @@ data:
   test: 100
   tolerance: 0.05  # the reference chooses its own steps, so a shorter dt only moves its shocks
 
-model:
-  network:
-    kind: local
-    channels: [32, 32, 32]
-    kernel: 3
-    fade:  # no correction of a resolved wave, a weak shock, a hypersonic flow or a near vacuum
-      roughness: [0.15, 0.45]
-      entropy_roughness: [0.035, 0.11]
-      mach: [3, 8]
-      density_ratio: [150, 500]
-      strength: 0.9
-  finetune: {epochs: 4}
+model: {finetune: {epochs: 4}}
 
 search: {sigma: [0.003, 0.01, 0.03], gain: [0.3, 1], interval: [1], cutoff: [0.5, 1, 1.5], trials: 8}
 

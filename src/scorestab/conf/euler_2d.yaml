@@ -19,13 +19,7 @@ data:
   check_until: 0.1
 
 model:
-  network:
-    kind: local
-    channels: [32, 32]
-    kernel: 3
-    previous: true
-    keeps_still: true
-    fade: {roughness: [0.2, 0.65], mach: [1.2, 4], density_ratio: [50, 150], strength: 0.85}
+  network: {kind: local, channels: [32, 32], kernel: 3, previous: true, keeps_still: true}
   dsm: {steps: 50, batch: 8, noise: [0.003, 0.05]}
   finetune: {steps: 14000, epochs: 3, batch: 4, lr: 6e-3, sigma: 0.01, unroll: [2, 8], norm: 1}
 

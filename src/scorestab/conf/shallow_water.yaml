@@ -18,12 +18,7 @@ data:
   check_until: 0.1
 
 model:
-  network:
-    kind: local
-    channels: [32, 32]
-    kernel: 3
-    previous: true
-    fade: {roughness: [0.01, 0.02], mach: [0.7, 1], density_ratio: [4, 5.5], strength: 0.93}
+  network: {kind: local, channels: [32, 32], kernel: 3, previous: true}
   dsm: {steps: 50, batch: 8, noise: [0.003, 0.05]}
   finetune: {steps: 14000, epochs: 3, batch: 4, lr: 6e-3, sigma: 0.01, unroll: [2, 8], norm: 1}
 

@@ -24,6 +24,7 @@ from scorestab.equations import Unknown
 from scorestab.errors import InputError
 from scorestab.grid import Grid
 from scorestab.integrators import Integrator
+from scorestab.networks.fluxes import FluxDenoiser
 from scorestab.plain_numbers import plain
 from scorestab.problem import Problem
 from scorestab.scheme import Scheme
@@ -77,7 +78,8 @@ class Corrector:
         denoiser = self.score.denoiser.on(self.problem, self.score.every)
         roughest = self.calibration.roughest if self.calibration else {}
         peaks = dict(zip(self.problem.equation.fixed, denoiser.fixed_peaks.tolist(), strict=True))
-        return Guard(self.limits, denoiser.guarded, roughest, denoiser.roughness, peaks)
+        doubts = denoiser.doubts if isinstance(denoiser, FluxDenoiser) else None
+        return Guard(self.limits, denoiser.guarded, roughest, denoiser.roughness, peaks, doubts)
 
     def _auditor(self, asked: bool = False) -> Auditor | None:
         tolerances = self.calibration and self.calibration.tolerances

@@ -20,6 +20,7 @@ class Guard(NamedTuple):
     Attributes:
         quantities: Gives the named parts of a state, to which `limits` apply.
         roughest: The most that `roughness` gave in training and validation, by field.
+        doubts: Gives the starts on which it may lose to the bare solver, each with the reason.
     """
 
     limits: StoredLimits
@@ -27,6 +28,7 @@ class Guard(NamedTuple):
     roughest: dict[str, list[float]]
     roughness: Callable[[Tensor], dict[str, Tensor]]
     fixed_peaks: dict[str, float]
+    doubts: Callable[[Tensor], dict[int, str]] | None = None
 
     def without_shape(self) -> "Guard":
         """For a state between corrections, which carries the solver's own noise."""
@@ -57,6 +59,10 @@ class Guard(NamedTuple):
         """What is wrong with each sample that is `exceeded`."""
         samples = self.exceeded(u).nonzero()[:, 0].tolist()
         return {n: cause for n in samples if (cause := self.complaint(u[n, None]))}
+
+    def start_causes(self, u0: Tensor) -> dict[int, str]:
+        """The samples that begin in a way that is known to mislead the corrector."""
+        return self.doubts(u0.detach()) if self.doubts else {}
 
     def fixed_causes(self, fixed: Fixed) -> dict[int, str]:
         """The samples whose fields that do not evolve are well outside the range."""

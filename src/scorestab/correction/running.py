@@ -60,6 +60,7 @@ class Correction:
         self._warn(rule.guard.fixed_causes(self._fixed), 0)
         if self._tiled:
             self._warn(tiles.causes(rule, self._initial, self._fixed, admissible=True), 0)
+            self._warn_of_start()
             self._initial = self._previous  # a local correction has no use for it
             return
         require_admissible(rule.problem.equation, self._initial)
@@ -71,6 +72,7 @@ class Correction:
             self._bind(self._initial.device)
         if not self._runs or self._runs.flagged():
             self._warn(rule.guard.causes(self._initial), 0)
+        self._warn_of_start()
 
     def __call__(self, u: Array) -> Array:
         """Return a corrected copy of `u`, with its type, shape, dtype, device and labels."""
@@ -167,6 +169,11 @@ class Correction:
         if before is not None and auditor.due(number):
             self._warn(auditor.causes(before, now(), number, Given(fixed=self._fixed)), self._steps)
         self._audited = now() if auditor.due(number + 1) else None
+
+    def _warn_of_start(self) -> None:
+        """A resumed run has had this warning, and may not have kept its start."""
+        if not self._steps:
+            self._warn(self._rule.guard.start_causes(self._initial), 0)
 
     def _warn(self, causes: dict[int, str], step: int) -> None:
         """Warn of the first failed check of the run, and of no later one."""

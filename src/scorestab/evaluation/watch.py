@@ -28,6 +28,7 @@ class Watch:
         number, between = divmod(frame.step, self.interval)
         causes = (self._guard.without_shape() if between else self._guard).causes(frame.u)
         if frame.step == 0:
+            causes = self._guard.start_causes(frame.u) | causes
             causes |= self._guard.fixed_causes(given.fixed)
         if not between:
             before, self._before = self._before, frame

@@ -2,7 +2,6 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from scorestab.errors import InputError, require_positive
-from scorestab.networks.fade import Fade
 
 
 @dataclass(kw_only=True)
@@ -21,7 +20,6 @@ class Architecture:
         previous: Also show it the state after the previous correction.
         keeps_still: For a local network with `previous`: correct nothing where the solver has
             changed nothing, as at a contact at rest.
-        fade: For a local network: where its correction fades out, and leaves the solver alone.
         zero_mean: Leave the mean of each channel as it is.
         predicts: `state` makes it a denoising autoencoder, which gives the clean state directly.
     """
@@ -35,19 +33,14 @@ class Architecture:
     keeps_still: bool = False
     zero_mean: bool = False
     predicts: Literal["noise", "state"] = "noise"
-    fade: Fade | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.fade, dict):  # as a corrector's file holds it
-            self.fade = Fade(**self.fade)
         require_positive(channels=self.channels, kernel=self.kernel, patch=self.patch)
         require_positive(points=self.points)
         if self.kernel % 2 == 0:
             raise InputError(f"kernel must be odd, not {self.kernel}.")
         if self.keeps_still and not (self.kind == "local" and self.previous):
             raise InputError("keeps_still needs kind: local and previous: true.")
-        if self.fade and self.kind != "local":
-            raise InputError("fade needs kind: local. For another network, set fade: null.")
         plain = not (self.points or self.zero_mean) and self.predicts == "noise"
         if self.kind == "local" and not (plain and len(set(self.channels)) == 1):
             raise InputError(

@@ -1,92 +1,142 @@
-"""Where a local correction gives way to the solver."""
+"""Where a fluid's local correction gives way to the solver, and the starts on which it cannot."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from scorestab.equations import Equation
-from scorestab.equations.fixed import MASK
-from scorestab.equations.fluid import Fluid
-from scorestab.errors import InputError
-from scorestab.networks.features import Features
+from scorestab.networks.features import of_a_fluid
 from scorestab.networks.local import trim
+from scorestab.networks.outline import outline
 
 # The cells on each side of a cell that decide its share. A wave crosses about three between two
 # corrections, so four take in the solver's work on that cell.
 RADIUS = 4
 # Of the differences that measure roughness. A lower order mistakes a short wave for a jump.
 _ORDER = 4
-_RAMPS_OF_A_FLUID = ("entropy_roughness", "mach", "density_ratio")
+# The ramps of a new fade, as multiples of what its training data show. They leave the correction
+# whole on that data, apart from its smoothest cells.
+_OF_THE_USUAL_ROUGHNESS = (0.01, 0.03)
+_OF_THE_MOST_VIOLENT = (1.0, 1.5)
+
+Ramp = tuple[float, float]
+"""Where a linear ramp begins and ends."""
 
 
-@dataclass(kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Fade:
-    """Where a local correction fades out, and leaves the state to the solver.
+    """Where a fluid's correction fades out, and leaves the state to the solver.
 
     A network that was trained on jumps harms a wave that the solver already resolves, and a flow
-    far more violent than its training data. Each pair of numbers says where a linear ramp begins
-    and ends, for a measure of the nearby cells that has no unit.
+    far more violent than its training data. Each ramp is for a measure of the nearby cells that has
+    no unit. A setting of None has no effect.
 
-    Args:
-        roughness: No correction below the first number, and all of it above the second. The measure
-            is the largest fourth difference of the variables that the network sees.
-        entropy_roughness: The same for a fluid's entropy. Either ramp lets the correction in, so
-            this one keeps it at a weak contact, which unlike a weak shock goes on smearing.
-        mach: All of the correction below the first number, and none above the second. The measure
-            is a fluid's largest Mach or Froude number along an axis.
-        density_ratio: The same for a fluid's largest density or depth over its smallest.
+    Attributes:
+        roughness: No correction before this ramp, and all of it after. The measure is the largest
+            fourth difference of the variables that the network sees.
+        entropy_roughness: The same for the entropy. Either ramp lets the correction in, so this one
+            keeps it at a weak contact, which unlike a weak shock goes on smearing.
+        mach: All of the correction before this ramp, and none after. The measure is the largest
+            Mach or Froude number along an axis.
+        density_ratio: The same for the largest density or depth over the smallest.
+        expansion: The same for the rise of the velocity over four cells, in speeds of sound.
         strength: The share of the correction that is applied where nothing fades it.
+        fastest_collision: A start gets a warning if two cells meet at more speeds of sound.
+        fastest_parting: The same for two cells that move apart.
+        largest_smooth_start: So does a start with no jump, if its variables span more than this.
     """
 
-    roughness: list[float] | None = None
-    entropy_roughness: list[float] | None = None
-    mach: list[float] | None = None
-    density_ratio: list[float] | None = None
+    roughness: Ramp | None = None
+    entropy_roughness: Ramp | None = None
+    mach: Ramp | None = None
+    density_ratio: Ramp | None = None
+    expansion: Ramp | None = None
     strength: float = 1.0
+    fastest_collision: float | None = None
+    fastest_parting: float | None = None
+    largest_smooth_start: float | None = None
 
-    def __post_init__(self) -> None:
-        for name in ("roughness", *_RAMPS_OF_A_FLUID):
-            ends = getattr(self, name)
-            if ends is not None and not (len(ends) == 2 and 0 < ends[0] < ends[1] < math.inf):
-                raise InputError(f"fade.{name} takes two positive, rising numbers, not {ends}.")
-        if not 0 < self.strength <= 1:
-            raise InputError(f"fade.strength must be above 0 and at most 1, not {self.strength}.")
+    @classmethod
+    def beyond(cls, fluid: Any, frames: Tensor) -> Self:
+        """The fade for states far smoother, or more violent, than these frames.
 
-    def check(self, equation: Equation) -> None:
-        """Refuse an equation whose states it cannot measure."""
-        if MASK in equation.fixed:
-            raise InputError("network.fade does not work with obstacles.")
-        for name in _RAMPS_OF_A_FLUID:
-            if getattr(self, name) and not isinstance(equation, Fluid):
-                raise InputError(f"fade.{name} is for a fluid, not for {type(equation).__name__}.")
+        They have `RADIUS` ghost cells at each end.
+        """
+        seen = of_a_fluid(fluid, frames)
+        usual = _roughness(seen.variables, seen.units).flatten(1).amax(1).median()
 
-    def share(self, equation: Any, u: Tensor, previous: Tensor, seen: Features) -> Tensor:
+        def ramp(measure: Tensor, factors: Ramp) -> Ramp | None:
+            most = measure.max().item()
+            return (factors[0] * most, factors[1] * most) if most > 0 else None
+
+        return cls(
+            roughness=ramp(usual, _OF_THE_USUAL_ROUGHNESS),
+            mach=ramp(_mach(fluid, [frames]), _OF_THE_MOST_VIOLENT),
+            density_ratio=ramp(_density_ratio([frames]), _OF_THE_MOST_VIOLENT),
+            expansion=ramp(_expansion(fluid, frames), _OF_THE_MOST_VIOLENT),
+        )
+
+    def as_tensors(self) -> dict[str, Tensor]:
+        """Its settings, to be stored among a network's weights."""
+        settings = {name: x for name, x in asdict(self).items() if x is not None}
+        return {name: torch.tensor(x, dtype=torch.float64) for name, x in settings.items()}
+
+    @classmethod
+    def from_tensors(cls, tensors: dict[str, Tensor]) -> Self:
+        settings: dict[str, Any] = {
+            name: tuple(x.tolist()) if x.ndim else x.item() for name, x in tensors.items()
+        }
+        return cls(**settings)
+
+    def share(self, fluid: Any, u: Tensor, previous: Tensor) -> Tensor:
         """The share of its correction that each cell gets, as [sample, 1, *space].
 
-        `seen` is what the network sees of `u`. The state before the solver's steps counts as well,
-        since those steps soften a violent start. The result lacks `RADIUS` cells at each end.
+        The state before the solver's steps counts as well, since those steps soften a violent
+        start. The result lacks `RADIUS` cells at each end.
         """
         share = torch.full_like(trim(u[:, :1], RADIUS), self.strength)
         unresolved = []
         if self.roughness:
+            seen = of_a_fluid(fluid, u)
             unresolved.append(_ramp(_roughness(seen.variables, seen.units), *self.roughness))
         if self.entropy_roughness:
-            entropy = equation._entropy(u)
+            entropy = fluid._entropy(u)
             roughness = _roughness(entropy, torch.ones_like(entropy))
             unresolved.append(_ramp(roughness, *self.entropy_roughness))
         if unresolved:
             share = share * torch.stack(unresolved).amax(0)
         if self.mach:
-            machs = [equation.velocity(x).abs() / equation.sound_speed(x) for x in (u, previous)]
-            share = share * (1 - _ramp(_largest_nearby(torch.cat(machs, 1), RADIUS), *self.mach))
+            share = share * (1 - _ramp(_mach(fluid, [u, previous]), *self.mach))
         if self.density_ratio:
-            densities = torch.cat([u[:, :1], previous[:, :1]], 1)
-            ratio = _largest_nearby(densities, RADIUS) / -_largest_nearby(-densities, RADIUS)
-            share = share * (1 - _ramp(ratio, *self.density_ratio))
+            share = share * (1 - _ramp(_density_ratio([u, previous]), *self.density_ratio))
+        if self.expansion:
+            share = share * (1 - _ramp(_expansion(fluid, u), *self.expansion))
         return share
+
+    def doubts(self, fluid: Any, starts: Tensor) -> dict[int, str]:
+        """Why it may lose to the bare solver, for each of these starts that is of such a kind."""
+        if not (self.fastest_collision or self.fastest_parting or self.largest_smooth_start):
+            return {}
+        causes, each = {}, outline(fluid, starts)
+        if self.largest_smooth_start:
+            large = ~each.has_jump & (each.span > self.largest_smooth_start)
+            for n in large.nonzero()[:, 0].tolist():
+                causes[n] = "the start has large waves and, unlike those in training, no jump"
+        for verb, speeds, fastest in (
+            ("collide", each.collision, self.fastest_collision),
+            ("part", each.parting, self.fastest_parting),
+        ):
+            for n in (speeds > (fastest or math.inf)).nonzero()[:, 0].tolist():
+                causes[n] = (
+                    f"two streams {verb} at {speeds[n]:.3g} times the speed of their waves, and "
+                    f"few in training exceeded {fastest:.3g}"
+                )
+        return {
+            n: f"{cause}, so the corrector may be less accurate than the bare solver"
+            for n, cause in causes.items()
+        }
 
 
 def _roughness(variables: Tensor, units: Tensor) -> Tensor:
@@ -97,6 +147,27 @@ def _roughness(variables: Tensor, units: Tensor) -> Tensor:
         for dim in range(2 - variables.ndim, 0)
     ]
     return _largest_nearby(torch.cat(differences, 1), RADIUS - half)
+
+
+def _mach(fluid: Any, states: list[Tensor]) -> Tensor:
+    machs = [fluid.velocity(u).abs() / fluid.sound_speed(u) for u in states]
+    return _largest_nearby(torch.cat(machs, 1), RADIUS)
+
+
+def _density_ratio(states: list[Tensor]) -> Tensor:
+    densities = torch.cat([u[:, :1] for u in states], 1)
+    return _largest_nearby(densities, RADIUS) / -_largest_nearby(-densities, RADIUS)
+
+
+def _expansion(fluid: Any, u: Tensor) -> Tensor:
+    """The largest rise nearby of a velocity along its own axis, over the largest speed of sound."""
+    velocity, half, rises = fluid.velocity(u), RADIUS // 2, []
+    for axis, dim in enumerate(range(2 - u.ndim, 0)):
+        along, cells = velocity.narrow(1, axis, 1), u.shape[dim] - RADIUS
+        rise = along.narrow(dim, RADIUS, cells) - along.narrow(dim, 0, cells)
+        rises.append(trim(rise, half, but=dim))
+    sound = _largest_nearby(fluid.sound_speed(u), RADIUS)
+    return _largest_nearby(torch.cat(rises, 1), half) / sound
 
 
 def _largest_nearby(x: Tensor, radius: int) -> Tensor:

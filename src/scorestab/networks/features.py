@@ -28,13 +28,13 @@ class Features(NamedTuple):
 def features(equation: Equation, u: Tensor, sizes: Tensor, cells_per_length: float) -> Features:
     """`sizes` are the channels' in training. A speed of 1 crosses `cells_per_length` cells."""
     if isinstance(equation, Fluid):
-        return _of_a_fluid(equation, u, cells_per_length)
+        return of_a_fluid(equation, u, cells_per_length)
     positive = _channels(u, equation.positive)
     variables = _logarithm(u / sizes, positive)
     return Features(variables, variables, torch.ones_like(u), u.where(positive, sizes))
 
 
-def _of_a_fluid(fluid: Any, u: Tensor, cells_per_length: float) -> Features:
+def of_a_fluid(fluid: Any, u: Tensor, cells_per_length: float = 1.0) -> Features:
     """Speeds in cells, and ratios between cells: the same at any spacing and in any units."""
     scalar, sound = ~_channels(u, fluid.vectors[0]), fluid.sound_speed(u)
     return Features(

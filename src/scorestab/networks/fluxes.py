@@ -1,14 +1,14 @@
 """A denoiser that moves each channel through the cells' faces, and so keeps its total."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from scorestab.equations import Equation
 from scorestab.equations.base import fields
-from scorestab.equations.fixed import MASK, on_faces
+from scorestab.equations.fixed import MASK, Fixed, on_faces
 from scorestab.equations.fluid import Fluid
 from scorestab.equations.positivity import limited_change
 from scorestab.errors import InputError
@@ -24,6 +24,7 @@ _TYPICAL_JUMP = 0.1
 _FLAT = 0.01  # of a typical jump
 _AT_REST = 0.3  # of the nearby jumps
 _PASSES = 7
+_FADE = "fade."  # the prefix of its settings among the weights
 
 
 class FluxDenoiser(NoiseEstimator):
@@ -31,13 +32,16 @@ class FluxDenoiser(NoiseEstimator):
 
     The network gives a and b, and a source for each channel that is not conserved. All vanish
     where the state is uniform and at rest.
+
+    Attributes:
+        fade: Where a fluid's correction gives way to the solver. It is stored among the weights.
     """
+
+    fade: Fade | None = None
 
     def _build(self, equation: Equation, grid: Grid, architecture: Architecture) -> None:
         if equation.complex or (grid.centring == "node" and not all(grid.periodic)):
             raise InputError("A local network needs a real field, on cells or on a periodic grid.")
-        if architecture.fade:
-            architecture.fade.check(equation)
         self.dt, self.interval, channels = 1.0, 1, equation.channels
         self.free = [c for c in range(channels) if c not in equation.conserved]
         levels = self._features(torch.ones(1, channels, *[1] * grid.ndim)).levels.shape[1]
@@ -57,10 +61,32 @@ class FluxDenoiser(NoiseEstimator):
         other.grid, other.dt, other.interval = problem.grid, problem.dt, interval
         return other
 
+    def calibrate(self, frames: Tensor, scale: float | None, fixed: Fixed | None = None) -> None:
+        """A fluid also gets its fade, unless it has obstacles, whose cells would mislead that."""
+        super().calibrate(frames, scale, fixed)
+        if isinstance(self.equation, Fluid) and MASK not in self.equation.fixed:
+            self.fade = Fade.beyond(self.equation, self._pad(frames, RADIUS))
+
+    def doubts(self, starts: Tensor) -> dict[int, str]:
+        """Why it may lose to the bare solver, for each of these starts that is of such a kind."""
+        return self.fade.doubts(self.equation, starts) if self.fade else {}
+
+    def _save_to_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
+        super()._save_to_state_dict(state, prefix, *others)
+        if self.fade:
+            state.update({prefix + _FADE + name: x for name, x in self.fade.as_tensors().items()})
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
+        """Weights that were stored with no fade go on without one."""
+        keys = [key for key in state if key.startswith(prefix + _FADE)]
+        settings = {key.removeprefix(prefix + _FADE): state.pop(key) for key in keys}
+        self.fade = Fade.from_tensors(settings) if settings else None
+        super()._load_from_state_dict(state, prefix, *others)
+
     @property
     def reach(self) -> int:
         cells = self.network.reach + self.network.patch + 1
-        if self.architecture.fade:
+        if self.fade:
             cells = max(cells, RADIUS + 1)
         return cells + (_PASSES - 1) * bool(self.equation.positive)
 
@@ -142,8 +168,8 @@ class FluxDenoiser(NoiseEstimator):
             activity = trim(x[:, changing].abs().mean(1, keepdim=True), reach)
             gains = outputs[:, -len(self.free) :] * activity * sizes[:, self.free]
             source[:, self.free] = _TYPICAL_JUMP * trim(gains, 1)
-        if self.architecture.fade:
-            fluxes, source = self._faded(self.architecture.fade, u, previous, fluxes, source)
+        if self.fade:
+            fluxes, source = self._faded(self.fade, u, previous, fluxes, source)
         return self._limited(u, fluxes, source)
 
     def _faded(
@@ -152,7 +178,7 @@ class FluxDenoiser(NoiseEstimator):
         """The fluxes and the source, cut to their share. A face has the lesser of its cells'."""
         now = self._pad(u, RADIUS + 1)  # one cell more for the outer faces
         before = self._pad(previous, RADIUS + 1) if self.architecture.previous else now
-        share = fade.share(self.equation, now, before, self._features(now))
+        share = fade.share(self.equation, now, before)
         faded = [
             _times(trim(share.unfold(dim, 2, 1).amin(-1), 1, but=dim), flux)
             for dim, flux in zip(self.grid.dims, fluxes, strict=True)
