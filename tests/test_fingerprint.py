@@ -18,6 +18,7 @@ from hypothesis import strategies as st
 
 import scorestab
 from scorestab import Grid, Scheme
+from scorestab.data import cache
 from scorestab.equations import Burgers
 from scorestab.fingerprint import fingerprint, lasting_fingerprint, running
 from scorestab.integrators import Function
@@ -203,3 +204,9 @@ def test_lasting_fingerprints_never_change():
     solver = Function(step=Settings.step, arguments={"weights": np.ones(2)})
     parts = Grid(8, boundary="wall"), Burgers(viscosity=0.5), solver
     assert lasting_fingerprint(*parts).startswith("1ee99eb5c40f9a37")
+
+
+def test_a_class_that_was_made_with_no_module_has_a_cache_key():
+    """SymPy makes such classes for the functions in an expression."""
+    made = type("laplace", (), {"__module__": None})
+    assert cache.fingerprint(made) == cache.fingerprint(made) != cache.fingerprint(int)

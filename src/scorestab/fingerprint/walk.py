@@ -251,7 +251,7 @@ class _Walk:
     def _class(self, cls: type) -> object:
         if cls.__flags__ & _IMMUTABLE_TYPE:
             return repr(cls)
-        self._survey.modules.update(base.__module__ for base in cls.__mro__)
+        self._survey.modules.update(str(base.__module__) for base in cls.__mro__)
         name = cls.__module__, cls.__qualname__
         has_code = any(isinstance(member, FunctionType) for member in vars(cls).values())
         if not self._is_users(cls.__module__) and (is_importable(cls) or not has_code):
