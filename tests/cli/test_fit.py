@@ -1,4 +1,5 @@
 import json
+import os
 import re
 from pathlib import Path
 
@@ -24,7 +25,10 @@ def results(folder="run"):
     return json.loads(Path(folder, "results.json").read_text(), parse_constant=pytest.fail)
 
 
-def test_the_main_job_through_the_real_command(shell):
+def test_the_main_job_through_the_real_command(shell, tmp_path_factory, monkeypatch):
+    programs = tmp_path_factory.mktemp("bin")
+    (programs / "srun").touch(0o755)  # as on a login node, where Lightning has advice to give
+    monkeypatch.setenv("PATH", str(programs), prepend=os.pathsep)
     done = shell("lightning fit --config conf/nls.yaml --config conf/smoke.yaml")
     run = Path("runs/nls/0")
     assert {p.name for p in run.iterdir()} == {

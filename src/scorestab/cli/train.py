@@ -8,7 +8,7 @@ from scorestab.config.parser import options
 from scorestab.config.yaml_files import is_registered
 from scorestab.errors import InputError
 from scorestab.fitting import run_folder, trainer
-from scorestab.fitting.job import run_job
+from scorestab.fitting.job import quiet_lightning, run_job
 from scorestab.fitting.request import read_request, run_name
 from scorestab.parallel import rank
 from scorestab.progress import say
@@ -28,7 +28,9 @@ def run(command: str, arguments: Sequence[str]) -> None:
 
     name = run_name(Path(first_config or "run"))
     request = read_request(command, name, arguments, None, **about(command))
-    signals.requeue_on_warning(trainer.listed(request.trainer["plugins"]), run_folder.is_writer())
+    plugins = trainer.listed(request.trainer["plugins"])
+    with quiet_lightning():
+        signals.requeue_on_warning(plugins, run_folder.is_writer())
     finished = run_job(request, [signals.ExitOnSigterm()])
     if finished and finished.results and rank() == 0:
         print_comparison(finished.results)

@@ -60,7 +60,7 @@ class Parts(NamedTuple):
 def run_job(request: Request, callbacks: Sequence[Callback] = ()) -> Run | None:
     """Do what is requested. There is a `Run` once the command has saved a corrector."""
     settings, fitting = request.trainer, request.command == "fit"
-    with own_settings(), _quiet_lightning():
+    with own_settings(), quiet_lightning():
         processes = trainer.check(settings, trainer.limited(request.experiment, settings))
         if request.wandb == "online":
             logs.require_wandb_login()
@@ -139,7 +139,7 @@ def _locate(request: Request, runs: Path) -> tuple[Path | None, Path | None]:
 
 
 @contextmanager
-def _quiet_lightning() -> Iterator[None]:
+def quiet_lightning() -> Iterator[None]:
     """Without Lightning's advice that does not hold here, and with W&B offline unless asked."""
     os.environ.setdefault("WANDB_MODE", "offline")  # also for a WandbLogger in the user's config
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
