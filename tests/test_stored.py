@@ -2,8 +2,9 @@
 
 Each holds a small run: its config, a checkpoint from the middle of fine-tuning, the corrector and
 results that it ended with, and what `simulate` made with that corrector. 1 is KdV. 2 has obstacles,
-a range and a replay buffer, and 2/gas has several fields. Those two also hold a `state_dict()`, and
-as `next` what that correction then made of the simulation's last frame.
+a range and a replay buffer, and 2/gas has several fields. 3 has a field with an offset, and 3/fade
+is a gas whose correction fades. From 2 on, each also holds a `state_dict()`, and as `next` what
+that correction then made of the simulation's last frame.
 """
 
 import json

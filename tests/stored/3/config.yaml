@@ -1,0 +1,201 @@
+# The settings of this run, as scorestab resolved them.
+seed_everything: 0
+problem:
+  equation:
+    class_path: scorestab:Advection
+    init_args:
+      speed: 1.0
+  grid:
+    points: 16
+    length: 1.0
+    origin: 0.0
+    boundary: periodic
+    centring: null
+  dt: 0.03125
+  precision: float64
+integrator:
+  class_path: scorestab:Upwind
+data:
+  field: null
+  axes: null
+  frame_dt: null
+  endpoint: null
+  files: null
+  decimal: null
+  path: null
+  check: true
+  initial:
+    class_path: scorestab:Noise
+    init_args:
+      amplitude: 2.0
+      mean: 300.0
+  train_initial: null
+  fixed: {}
+  reference:
+    integrator:
+      class_path: scorestab:ETDRK4
+    stabilizers: []
+    dt: 0.0078125
+    points: null
+    refine: null
+    truncate: false
+    coarse_start: false
+    extrapolate: false
+  reference_error: null
+  times:
+  - 0.125
+  train_until: null
+  train_points: null
+  frame_steps: null
+  warmup: 0.0
+  warmup_scheme: null
+  train: 8
+  validation: 2
+  test: 2
+  pool: 1
+  cases: {}
+  seed: 0
+  tolerance: 0.001
+  check_until: null
+  max_frames: null
+  workers: 0
+model:
+  network:
+    kind: unet
+    channels:
+    - 4
+    kernel: 5
+    patch: 1
+    points: null
+    previous: false
+    keeps_still: false
+    zero_mean: false
+    predicts: noise
+  dsm:
+    steps: 6
+    epochs: 1
+    batch: 2
+    lr: 0.003
+    schedule: cosine
+    noise:
+    - 0.01
+    - 1.0
+    spread: 1.0
+    after: []
+  finetune:
+    steps: 12
+    epochs: 2
+    batch: 2
+    lr: 0.003
+    schedule: cosine
+    interval: 1
+    sigma: 0.1
+    unroll:
+    - 1
+    - 2
+    before: []
+    after: []
+    train_projection: false
+    start_noise:
+    - 1.0e-05
+    - 0.001
+    norm: 2
+    dsm_weight: 0.0
+    early: 1.0
+  optimizer: soap
+  scale: null
+search:
+  sigma:
+  - 0.02
+  - 0.05
+  - 0.1
+  - 0.3
+  - 0.8
+  gain:
+  - 0.03
+  - 0.1
+  - 0.3
+  - 1.0
+  - 3.0
+  - 12.0
+  eta: null
+  interval:
+  - 1
+  - 5
+  - 10
+  - 20
+  repeats:
+  - 1
+  cutoff:
+  - 0.1
+  - 0.15
+  - 0.2
+  - 0.25
+  - 0.3
+  - 0.4
+  - 0.5
+  - 0.65
+  - 0.8
+  - 1.0
+  - 1.5
+  order:
+  - 2.0
+  - 4.0
+  - 8.0
+  - 16.0
+  trials: 2
+  samples: 16
+  until: null
+compare:
+  methods: {}
+  metrics: []
+  long_run: 2.0
+  refine: 1.0
+  native: true
+  stationary: false
+  long_reference: null
+calls: null
+ranges: {}
+constrain: null
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  precision: null
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: null
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: 20
+  enable_checkpointing: null
+  enable_progress_bar: false
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: 1.0
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: false
+  use_distributed_sampler: false
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 1
+  default_root_dir: null
+  enable_autolog_hparams: true
+  model_registry: null
