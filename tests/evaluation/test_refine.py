@@ -6,6 +6,7 @@ import pytest
 
 from scorestab import Scheme
 from scorestab.config.parser import read_experiment
+from scorestab.evaluation.refine import PLAIN, Family, Move
 from scorestab.evaluation.speedup import measure_speedup
 from scorestab.evaluation.trial import Bench, Outcome
 from scorestab.evaluation.verdict import speedup_sentence
@@ -14,6 +15,7 @@ from scorestab.integrators import (
     FTCS,
     ForwardEuler,
     Richardson,
+    SplitStep,
     StabilisedSplitting,
     Upwind,
 )
@@ -112,6 +114,21 @@ def test_a_solver_so_crude_that_half_its_step_gains_little_is_refined_further():
     )
     assert not figure["bound"]
     assert figure["times"] < 1.1
+
+
+def test_a_solver_that_gives_noise_even_at_half_its_step_is_refined_further():
+    figure, _, _ = speedup(
+        "nls", Scheme(SplitStep(), dt=0.5 / 8), "--data={max_frames: null, times: [50], train: 1}"
+    )
+    assert not figure["bound"]
+    assert 0.1 < figure["times"] < 1.1
+
+
+def test_a_rival_on_a_periodic_grid_gets_a_size_that_suits_an_fft():
+    problem = read_experiment(["--config=conf/nls.yaml"]).problem
+    family = Family(PLAIN, SplitStep(), problem, [0, 1], [Move(0, 1)])
+    assert family.scheme(math.log2(5.646)).points == [5670]  # 5646 is 2 · 3 · 941
+    assert family.scheme(1).points == [2000]
 
 
 def test_a_costly_rival_runs_on_fewer_samples_and_says_so():

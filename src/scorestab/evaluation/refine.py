@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
+from scipy.fft import next_fast_len
+
 from scorestab.compiling import Compiler
 from scorestab.data.generate import coarser
 from scorestab.data.splits import Truth
@@ -23,6 +25,8 @@ PLAIN = "refined"  # the family of the solver as it stands
 # A move that leaves this share of the error is taken at once. Failing that, one that leaves the
 # second will do, since a very crude solver gains little at first.
 _PAYS, _HELPS = 0.75, 0.9
+# Past this error a run has lost the solution, and may need several halvings to show any gain.
+_SATURATED = 0.5
 _MOST_MOVES = 12
 _OPTIMISM = 1.5  # how much faster a family's error might yet fall, as it nears its true order
 # Halvings of the error for each move: at a contact discontinuity, and at third order. A run that
@@ -45,6 +49,7 @@ class Trial(NamedTuple):
 
     Attributes:
         level: How far along its family's moves the scheme is. It need not be a whole number.
+        share_run: How much of that time was spent, since a run ends once every sample is lost.
     """
 
     scheme: Scheme
@@ -52,6 +57,7 @@ class Trial(NamedTuple):
     diverged: int
     seconds: float
     level: float = 0
+    share_run: float = 1
 
     def matches(self, target: "Trial") -> bool:
         """Whether it is at least as accurate. A lost sample outweighs any error."""
@@ -70,10 +76,9 @@ def measured(bench: Bench, scheme: Scheme, truth: Truth, compiler: Compiler | No
     bench.run(replace(scheme, dt=None), truth.u[:1, 0], [1], None, truth.given[:1], compiler)
     outcome = bench.run(scheme, truth.u[:, 0], truth.steps, None, truth.given, compiler)
     error = bench.errors(outcome.u, truth)[outcome.blowup_time.isnan(), 1:].mean().item()
-    # A run ends once every sample is lost, so its time is scaled up to the horizon.
     horizon = truth.steps[-1] * bench.problem.dt
     share_run = outcome.blowup_time.nan_to_num(horizon).max().item() / horizon
-    return Trial(scheme, error, outcome.diverged, outcome.seconds / share_run)
+    return Trial(scheme, error, outcome.diverged, outcome.seconds / share_run, share_run=share_run)
 
 
 def in_words(scheme: Scheme) -> str:
@@ -126,6 +131,9 @@ class Family:
         """The scheme at that level, its step shortened if it would miss a frame."""
         problem, halvings = self.problem, self._halvings(level)
         grid = problem.grid.refined(2**halvings.spacing)
+        # A large prime factor would slow an FFT severalfold, and so inflate the speed-up.
+        if halvings.spacing % 1 and grid != problem.grid and all(grid.periodic):
+            grid = grid.with_points([next_fast_len(n) for n in grid.points])
         points = None if grid == problem.grid else list(grid.points)
         if self.integrator.takes_own_steps:  # it does best in one long call
             return Scheme(self.integrator, dt=problem.dt * self.frames[-1], points=points)
@@ -184,11 +192,12 @@ class Exploration:
     progress: Progress
 
     def families(self) -> list[Family]:
-        """The families that apply, with the one that promises to be cheapest first."""
+        """The families that apply, cheapest first. Those that still blow up come last."""
         families = [self._begin(PLAIN, self.solver)]
         with suppress(OutOfCallsError):
             self._explore(families)
-        return sorted(families, key=self.expected_seconds)
+        families.sort(key=self.expected_seconds)
+        return sorted(families, key=lambda family: family.runs[-1].diverged > self.target.diverged)
 
     def _explore(self, families: list[Family]) -> None:
         """Go on with whichever family promises most, and add the higher orders if they may pay."""
@@ -264,6 +273,9 @@ class Exploration:
         for move, run in tried.items():
             if run.cuts(last, _HELPS):
                 return self._take(family, move, run)
+        for move, run in tried.items():
+            if family.name == PLAIN and last.error > _SATURATED and not run.diverged:
+                return self._take(family, move, run)
         family.stalled = not too_costly
         return False
 
@@ -275,7 +287,7 @@ class Exploration:
 
     def _run(self, family: Family, level: int) -> Trial:
         run = measured(self.bench, family.scheme(level), self.truth)
-        self.allowance -= run.seconds
+        self.allowance -= run.seconds * run.share_run
         self.progress.advance()
         return run._replace(level=level)
 

@@ -143,7 +143,7 @@ class _Contest:
             known = self._timed(family.scheme(chosen))._replace(level=chosen)
             runs.append(known)
             runs.sort(key=lambda run: run.level)
-            self.allowance -= known.seconds
+            self.allowance -= known.seconds * known.share_run
             progress.advance()
             if (wanted := self._next_level(family)) is None:
                 return
