@@ -148,7 +148,7 @@ def _speedup_text(
             f"error of {best.error:.2g}, and is cheaper than a corrected run can be."
         )
     elif ceiling < 1:
-        lines.append("So refining the solver already wins, however well the training goes.")
+        lines.append("So refining the solver is likely to win, by these rough timings.")
     return lines
 
 
