@@ -2,7 +2,7 @@
 
 import runs
 
-from scorestab import files
+from scorestab._util import files
 from scorestab.correction.file import SHIPPED
 
 REPORTED_TIME = {"advection": "2", "burgers": "0.5", "kdv": "2", "nls": "20"}

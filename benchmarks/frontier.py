@@ -12,18 +12,19 @@ from native import on_one_thread
 from timing import medians, stepping, stepping_compiled
 
 import scorestab
-from scorestab import Scheme, files
-from scorestab.config.parser import read_experiment
+from scorestab import Scheme
+from scorestab._util import files
+from scorestab._util.fingerprint import fingerprint
 from scorestab.data.cache import digest
 from scorestab.data.splits import Truth
-from scorestab.evaluation.compare import correlated_until
-from scorestab.evaluation.journal import Journal
-from scorestab.evaluation.methods import classical_methods
-from scorestab.evaluation.trial import Bench
-from scorestab.experiment import LEARNED, Experiment
-from scorestab.fingerprint import fingerprint
+from scorestab.fitting.config.parser import read_experiment
+from scorestab.fitting.evaluation.bench import Bench
+from scorestab.fitting.evaluation.compare import correlated_until
+from scorestab.fitting.evaluation.journal import Journal
+from scorestab.fitting.evaluation.methods import classical_methods
+from scorestab.fitting.experiment import LEARNED, Experiment
+from scorestab.fitting.report.plots import palette, png
 from scorestab.integrators import ETDRK4
-from scorestab.report.plots import palette, png
 from scorestab.stabilizers import ScoreStep
 
 PLOT = Path("runs/bench/frontier.png")

@@ -14,11 +14,11 @@ from unfamiliar import families
 
 import scorestab
 from scorestab import Corrector, InputError
-from scorestab.config.parser import read_experiment
+from scorestab.core.rollout import rollout
 from scorestab.data.drawing import VALIDATION
 from scorestab.data.solutions import solutions
+from scorestab.fitting.config.parser import read_experiment
 from scorestab.metrics.errors import field_error
-from scorestab.rollout import rollout
 
 UNTIL = {"advection": 2, "burgers": 0.5, "kdv": 2, "nls": 100, "euler": 0.75}
 UNTIL |= dict.fromkeys(("euler_2d", "shallow_water"), 0.375)

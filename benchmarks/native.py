@@ -18,9 +18,9 @@ from timing import Work, medians, ratio
 from torch.utils.flop_counter import FlopCounterMode
 
 import scorestab
-from scorestab.config.parser import read_experiment
-from scorestab.export.onnx import export
-from scorestab.native.function import NativeFunction
+from scorestab.codegen.function import NativeFunction
+from scorestab.correction.export.onnx import export
+from scorestab.fitting.config.parser import read_experiment
 from scorestab.networks.denoiser import real_channels
 from scorestab.problem import State
 

@@ -8,13 +8,14 @@ from dataclasses import replace
 
 import runs
 
-from scorestab import Scheme, files, solve
-from scorestab.config.parser import read_experiment
+from scorestab import Scheme, solve
+from scorestab._util import files
+from scorestab.fitting.config.parser import read_experiment
+from scorestab.fitting.report.table import number
 from scorestab.initial import Cosine
 from scorestab.integrators import LeapFrog
 from scorestab.metrics import relative_l2
 from scorestab.metrics.stability import drifts
-from scorestab.report.table import number
 from scorestab.stabilizers import Projection
 
 Table = Iterator[list[str]]

@@ -7,9 +7,10 @@ import runs
 from matplotlib.figure import Figure
 
 import scorestab
-from scorestab import Scheme, files, solve
-from scorestab.config.parser import read_experiment
-from scorestab.report.plots import png
+from scorestab import Scheme, solve
+from scorestab._util import files
+from scorestab.fitting.config.parser import read_experiment
+from scorestab.fitting.report.plots import png
 
 if __name__ == "__main__":
     experiment = read_experiment([f"--config={runs.OTHER_CONFIGS['cahn_hilliard']}"])

@@ -13,14 +13,14 @@ import torch
 
 import scorestab
 from scorestab import Scheme
-from scorestab.compiling import Compiler
-from scorestab.config.parser import read_experiment
-from scorestab.config.yaml_files import import_class
+from scorestab._util.registry import find
+from scorestab.core.compiled_steps import Compiler
 from scorestab.data.splits import Truth
-from scorestab.evaluation.methods import summary
-from scorestab.evaluation.trial import Bench
+from scorestab.fitting.config.parser import read_experiment
+from scorestab.fitting.config.yaml_files import import_class
+from scorestab.fitting.evaluation.bench import Bench
+from scorestab.fitting.evaluation.methods import summary
 from scorestab.integrators import FiniteVolume, ForwardEuler, Function
-from scorestab.registry import find
 
 
 def fipy() -> dict[str, Iterable[Scheme]]:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 import scorestab
 from scorestab import Corrector, Grid, Scheme, solve
-from scorestab.config.parser import read_experiment
+from scorestab.fitting.config.parser import read_experiment
 from scorestab.initial import DamBreak, EulerCase
 from scorestab.initial.regions import speed_ratio
 from scorestab.initial.textbook import CASES

@@ -26,8 +26,8 @@ from timing import medians, ratio, stepping, stepping_compiled
 import scorestab
 from scorestab import Grid, Problem, Scheme, solve
 from scorestab.cli import main
-from scorestab.config.parser import read_experiment
 from scorestab.equations import KdV
+from scorestab.fitting.config.parser import read_experiment
 from scorestab.initial import PDEBench, RandomModes
 from scorestab.integrators import ETDRK4, WENO5
 from scorestab.metrics import relative_l2
@@ -144,9 +144,9 @@ def training() -> Rows:
     from lightning import Callback, Trainer
     from lightning.pytorch.loggers import CSVLogger
 
-    from scorestab.training.datamodule import Solutions
-    from scorestab.training.module import Learner
-    from scorestab.training.soap import SOAP
+    from scorestab.fitting.training.datamodule import Solutions
+    from scorestab.fitting.training.module import Learner
+    from scorestab.fitting.training.soap import SOAP
 
     settings = "--model={dsm: {steps: 0}, finetune: {steps: 150, epochs: 1, unroll: [2, 2]}}"
     experiment = read_experiment(["--config=conf/burgers.yaml", settings])

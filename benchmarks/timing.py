@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from scorestab import Problem, Scheme
-from scorestab.compiling import Compiler
-from scorestab.rollout import rollout
+from scorestab.core.compiled_steps import Compiler
+from scorestab.core.rollout import rollout
 
 Work = Callable[[], object]
 

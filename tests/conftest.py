@@ -15,10 +15,10 @@ import torch
 from hypothesis import settings
 from matplotlib.figure import Figure
 
-from scorestab import progress
+from scorestab._util import progress
 from scorestab.cli import main
-from scorestab.correction import native
-from scorestab.report import plots
+from scorestab.correction.native import library as native
+from scorestab.fitting.report import plots
 
 ROOT = Path(__file__).parents[1]
 

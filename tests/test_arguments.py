@@ -17,8 +17,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scorestab
-from scorestab import registry
-from scorestab.arguments import holds_code
+from scorestab._util import registry
+from scorestab._util.json_arguments import holds_code
 from scorestab.stabilizers import Clamp
 
 

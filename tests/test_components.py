@@ -8,7 +8,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scorestab import Grid, Problem, Scheme, registry, solve, testing
+from scorestab import Grid, Problem, Scheme, solve, testing
+from scorestab._util import registry
 from scorestab.equations import NLS, Advection, Burgers, CahnHilliard, KdV, Oscillator
 from scorestab.initial import Circle, KdVSolitons, NLSSolitons, PDEBench, RandomModes, TwoBoxes
 from scorestab.integrators import ETDRK4, WENO5, LeapFrog, Superbee

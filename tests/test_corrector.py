@@ -11,9 +11,9 @@ from safetensors import safe_open
 
 import scorestab
 from scorestab import InputError, Scheme, solve
-from scorestab.config.parser import read_experiment
 from scorestab.correction.file import SHIPPED
-from scorestab.evaluation.trial import Bench
+from scorestab.fitting.config.parser import read_experiment
+from scorestab.fitting.evaluation.bench import Bench
 
 SINE = np.sin(2 * np.pi * np.arange(256) / 256)
 

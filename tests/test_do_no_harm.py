@@ -9,16 +9,16 @@ from hypothesis import strategies as st
 
 import scorestab
 from scorestab import Grid, Problem, Scheme, State, solve
-from scorestab.config.parser import read_experiment
+from scorestab._util.fingerprint import fingerprint
+from scorestab.core.rollout import Frame
 from scorestab.correction import tiles
+from scorestab.correction.simulation.watch import Watch
 from scorestab.equations import Euler, ShallowWater
-from scorestab.evaluation.watch import Watch
-from scorestab.fingerprint import fingerprint
-from scorestab.given import NOTHING
+from scorestab.fitting.config.parser import read_experiment
 from scorestab.initial import EulerCase, EulerRegions
 from scorestab.networks import Architecture, build_denoiser
 from scorestab.networks.fade import RADIUS, Fade
-from scorestab.rollout import Frame
+from scorestab.problem.setting import NOTHING
 from scorestab.stabilizers import ScoreStep
 
 FLUIDS = ["euler", "euler_2d", "shallow_water"]

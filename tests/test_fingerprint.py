@@ -18,9 +18,9 @@ from hypothesis import strategies as st
 
 import scorestab
 from scorestab import Grid, Scheme
+from scorestab._util.fingerprint import fingerprint, lasting_fingerprint, running
 from scorestab.data import cache
 from scorestab.equations import Burgers
-from scorestab.fingerprint import fingerprint, lasting_fingerprint, running
 from scorestab.integrators import Function
 
 
@@ -178,7 +178,7 @@ def test_a_solver_stays_the_same_while_it_counts_its_calls_but_not_when_the_scri
 
 def test_another_process_gets_the_same_fingerprint():
     script = (
-        "from scorestab.fingerprint import fingerprint\n"
+        "from scorestab._util.fingerprint import fingerprint\n"
         "NAMES = {'a', 'b', 'c', 'd'}\n"
         "print(fingerprint(lambda u: u in {'x', 'y', 'z'} or u in NAMES))"
     )

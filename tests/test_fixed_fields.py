@@ -16,12 +16,12 @@ from hypothesis import strategies as st
 
 import scorestab
 from scorestab import Grid, InputError, Problem, Scheme, solve, testing
-from scorestab.config.parser import read_experiment
 from scorestab.equations import CahnHilliard, ObstructedCahnHilliard, Unknown
-from scorestab.fixed_fields import with_fixed
+from scorestab.fitting.config.parser import read_experiment
 from scorestab.initial import Noise, Obstacles, RandomModes, SmoothField
 from scorestab.integrators import ConvexSplitting, ForwardEuler, Function
 from scorestab.networks import Architecture, build_denoiser
+from scorestab.problem.fixed_fields import with_fixed
 from scorestab.stabilizers import LocalFilter
 
 pytestmark = pytest.mark.filterwarnings("ignore:scorestab. in sample:RuntimeWarning")

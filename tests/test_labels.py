@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 import scorestab
 from scorestab import Grid, InputError, Problem, Scheme, solve
 from scorestab.equations import Unknown
+from scorestab.grid.axis_names import name_axes
 from scorestab.initial import InitialCondition
 from scorestab.integrators import Function
-from scorestab.labels.names import name_axes
 
 pytestmark = pytest.mark.filterwarnings("error:scorestab")
 

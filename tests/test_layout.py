@@ -64,9 +64,9 @@ def test_there_is_no_import_circle(graph):
 
 
 @pytest.mark.parametrize("framework", ["lightning", "wandb"])
-def test_frameworks_stay_in_training_and_fitting(graph, framework):
+def test_frameworks_stay_in_fitting(graph, framework):
     users = {room(m) for m, used in graph.items() if framework in {u.split(".")[0] for u in used}}
-    assert {"training"} <= users <= {"training", "fitting"}
+    assert users == {"fitting"}
 
 
 def test_plugins_use_public_imports_only():

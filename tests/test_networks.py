@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from scorestab import Grid, InputError
 from scorestab.equations import Unknown
+from scorestab.fitting.training.objectives import score_matching_loss
+from scorestab.fitting.training.soap import SOAP
 from scorestab.networks import Architecture, Denoiser
-from scorestab.training.objectives import score_matching_loss
-from scorestab.training.soap import SOAP
 
 SIGMA = torch.tensor([0.1, 0.3])
 PHASE = Unknown(complex=True, symmetries=("phase",))

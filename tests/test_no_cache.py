@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import scorestab
-from scorestab.config.parser import read_experiment
-from scorestab.correction import native
+from scorestab.correction.native import library as native
+from scorestab.fitting.config.parser import read_experiment
 
 WAVE = np.sin(2 * np.pi * np.arange(256) / 256)
 

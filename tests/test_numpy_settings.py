@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 
 import scorestab
-from scorestab import Grid, InputError, Problem, Scheme, registry
+from scorestab import Grid, InputError, Problem, Scheme
+from scorestab._util import registry
+from scorestab._util.fingerprint import fingerprint
 from scorestab.equations import Advection, Unknown
-from scorestab.fingerprint import fingerprint
 from scorestab.integrators import Function, Upwind
-from scorestab.ranges import Span
+from scorestab.problem.ranges import Span
 
 
 def from_numpy(value):

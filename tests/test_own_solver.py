@@ -16,9 +16,9 @@ import torch
 
 import scorestab
 from scorestab import Grid, Problem, Scheme, solve
-from scorestab.config.parser import read_experiment
+from scorestab.fitting.config.parser import read_experiment
 from scorestab.integrators import ExactShift, Function
-from scorestab.workers import staff
+from scorestab.workers import shared_pools as staff
 
 SOLVER = """
 import os, signal, time

@@ -11,7 +11,7 @@ def test_the_wheel_works_away_from_the_checkout(root, shell):
     with zipfile.ZipFile(next(Path().glob("*.whl"))) as wheel:
         wheel.extractall("site")
     assert Path("site/scorestab/py.typed").exists()
-    assert len(list(Path("site/scorestab/correctors").glob("*.safetensors"))) == 7
+    assert len(list(Path("site/scorestab/correction/shipped").glob("*.safetensors"))) == 7
     Path("empty").mkdir()
     options = {"cwd": "empty", "env": os.environ | {"PYTHONPATH": str(Path("site").absolute())}}
     Path("empty/where.py").write_text("import scorestab; print(scorestab.__file__)")

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from scorestab import progress
+from scorestab._util import progress
 
 
 def test_a_short_stage_says_nothing(monkeypatch, capsys):

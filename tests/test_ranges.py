@@ -15,15 +15,15 @@ from hypothesis import strategies as st
 
 import scorestab
 from scorestab import Grid, Problem, Scheme, solve
-from scorestab.config.parser import read_experiment
+from scorestab.core.rollout import rollout
 from scorestab.data.drawing import TEST, TRAINING, VALIDATION, drawn_values
 from scorestab.equations import Advection, Burgers
-from scorestab.given import Given
+from scorestab.fitting.config.parser import read_experiment
 from scorestab.initial import Sine
 from scorestab.integrators import ETDRK4, ExactShift
 from scorestab.problem import State
-from scorestab.ranges import Span
-from scorestab.rollout import rollout
+from scorestab.problem.ranges import Span
+from scorestab.problem.setting import Given
 from scorestab.stabilizers import ExponentialFilter
 
 GRID = Grid(32)

@@ -3,7 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from scorestab import InputError, registry
+from scorestab import InputError
+from scorestab._util import registry
 
 
 @pytest.fixture

@@ -4,10 +4,10 @@ import pytest
 import torch
 
 from scorestab import Grid, InputError, Problem, Scheme, solve
+from scorestab.core.rollout import rollout
 from scorestab.equations import NLS, Burgers, KdV, Oscillator
 from scorestab.initial import Cosine, RandomModes
 from scorestab.integrators import ETDRK4, FTCS, IFRK4, WENO5, ForwardEuler, LeapFrog
-from scorestab.rollout import rollout
 from scorestab.stabilizers import ExponentialFilter, Projection, Restart
 
 BURGERS = Problem(equation=Burgers(), grid=Grid(64), dt=2e-3)

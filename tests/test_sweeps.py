@@ -16,9 +16,10 @@ import pytest
 import scipy.sparse
 import torch
 
-from scorestab import Grid, InputError, Problem, Scheme, files, solve
+from scorestab import Grid, InputError, Problem, Scheme, solve
+from scorestab._util import files
+from scorestab._util.fingerprint import code
 from scorestab.data.solutions import solutions
-from scorestab.fingerprint import code
 from scorestab.integrators import Function
 from scorestab.workers import pool
 

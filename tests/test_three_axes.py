@@ -14,12 +14,12 @@ import scorestab
 from scorestab import Corrector, Grid, InputError, Problem, Scheme, solve
 from scorestab.correction import tiles
 from scorestab.correction.limits import Limits
+from scorestab.data.reading.archive import Archive
+from scorestab.data.reading.settings import Reading
 from scorestab.equations import Burgers, CahnHilliard, Euler, ObstructedCahnHilliard, Unknown
 from scorestab.initial import Obstacles, RandomModes, SmoothField
 from scorestab.integrators import ETDRK4, FiniteVolume, ForwardEuler, StabilisedSplitting
 from scorestab.networks import Architecture, build_denoiser
-from scorestab.reading.archive import Archive
-from scorestab.reading.settings import Reading
 from scorestab.stabilizers import ExponentialFilter, LocalFilter, ScoreStep
 
 MIXED = {"x": "wall", "y": "periodic", "z-": {"value": 0.1}, "z+": "outflow"}

@@ -17,7 +17,7 @@ from scorestab.initial import Noise, RandomModes
 from scorestab.integrators import ForwardEuler, Function
 from scorestab.metrics import relative_l2
 from scorestab.metrics.stability import drifts
-from scorestab.scales import FAINT, DataScales
+from scorestab.problem.scales import FAINT, DataScales
 
 WAVE = np.sin(2 * np.pi * np.arange(16) / 16)
 UNITS = st.integers(-30, 30).map(lambda power: 10.0**power)

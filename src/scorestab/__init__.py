@@ -3,17 +3,19 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from scorestab._util import moved
+
 if TYPE_CHECKING:
+    from scorestab.core.scheme import Scheme
+    from scorestab.core.solve import Solution, solve
     from scorestab.correction.corrector import Corrector
     from scorestab.correction.file import load
     from scorestab.correction.running import Correction
     from scorestab.errors import InputError
     from scorestab.fitting.interface import fit
+    from scorestab.fitting.report.run import Run
     from scorestab.grid import Fourier, Grid
     from scorestab.problem import Problem, State, Update, on_field
-    from scorestab.report.run import Run
-    from scorestab.scheme import Scheme
-    from scorestab.solving import Solution, solve
 
     __version__: str
 
@@ -45,11 +47,13 @@ _NAMES_BY_MODULE = {
     "fitting.interface": ["fit"],
     "grid": ["Fourier", "Grid"],
     "problem": ["Problem", "State", "Update", "on_field"],
-    "report.run": ["Run"],
-    "scheme": ["Scheme"],
-    "solving": ["Solution", "solve"],
+    "fitting.report.run": ["Run"],
+    "core.scheme": ["Scheme"],
+    "core.solve": ["Solution", "solve"],
 }
 _MODULES = ("equations", "initial", "integrators", "lightning", "metrics", "stabilizers", "testing")
+
+moved.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -3,13 +3,13 @@
 import inspect
 from typing import Any
 
+from scorestab._util.precision import own_settings
 from scorestab.errors import InputError
 from scorestab.fitting.interface import fit, request_for
 from scorestab.fitting.job import make_parts
-from scorestab.precision import own_settings
-from scorestab.training.callbacks import Rollouts
-from scorestab.training.datamodule import Solutions
-from scorestab.training.module import Learner
+from scorestab.fitting.training.callbacks import Rollouts
+from scorestab.fitting.training.datamodule import Solutions
+from scorestab.fitting.training.module import Learner
 
 __all__ = ["Learner", "Rollouts", "Solutions", "prepare"]
 

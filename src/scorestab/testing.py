@@ -16,20 +16,20 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from scorestab import registry
+from scorestab._util import registry
+from scorestab.core.scheme import Scheme
+from scorestab.core.solve import solve
 from scorestab.equations import ConservationLaw, FiniteDifference, Semilinear, Splitting, System
 from scorestab.equations.symmetries import ISOTROPIC, mirror_axes, mirrored, swapped, swaps_axes
 from scorestab.equations.time import at_time
-from scorestab.fixed_fields import with_plain_fields
 from scorestab.grid.boundaries import AXES
 from scorestab.integrators import FTCS, ForwardEuler, Integrator
 from scorestab.integrators.finite_volume import finite_volumes
-from scorestab.integrators.lines import timed_tendency
+from scorestab.integrators.method_of_lines import timed_tendency
 from scorestab.metrics import Context, relative_l2
 from scorestab.metrics.base import feed
 from scorestab.problem import Problem, State
-from scorestab.scheme import Scheme
-from scorestab.solving import solve
+from scorestab.problem.fixed_fields import with_plain_fields
 from scorestab.stabilizers import Stabilizer
 
 __all__ = ["check_equation", "check_integrator", "check_metric", "check_stabilizer"]

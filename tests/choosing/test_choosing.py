@@ -9,9 +9,9 @@ import torch
 import yaml
 
 import scorestab
-from scorestab.choosing.choice import value_at
-from scorestab.config.parser import read_experiment
-from scorestab.evaluation.verdict import failure
+from scorestab.fitting.choosing.choice import value_at
+from scorestab.fitting.config.parser import read_experiment
+from scorestab.fitting.evaluation.verdict import failure
 from scorestab.stabilizers import Clamp, ExponentialFilter, Projection, Restart
 
 THREE_LINES = """

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from scorestab.config.parser import read_experiment
+from scorestab.fitting.config.parser import read_experiment
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ import torch
 import yaml
 
 import scorestab
-from scorestab.config.parser import read_experiment
-from scorestab.evaluation.trial import Bench
+from scorestab.fitting.config.parser import read_experiment
+from scorestab.fitting.evaluation.bench import Bench
 
 CONFIGS = sorted((Path(__file__).parents[2] / "conf").rglob("*.yaml"))
 EXPERIMENTS = [

@@ -14,10 +14,11 @@ import pytest
 import torch
 import xarray as xr
 
-from scorestab import InputError, registry
-from scorestab.reading import checks
-from scorestab.reading.archive import Archive
-from scorestab.reading.settings import Reading
+from scorestab import InputError
+from scorestab._util import registry
+from scorestab.data.reading import checks
+from scorestab.data.reading.archive import Archive
+from scorestab.data.reading.settings import Reading
 
 X, T = np.arange(16) / 16, np.arange(16) * 0.02  # as many times as points, so sizes tell nothing
 

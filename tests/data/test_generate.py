@@ -3,9 +3,10 @@ from pathlib import Path
 import pytest
 import torch
 
-from scorestab import InputError, files
-from scorestab.config.parser import read_experiment
+from scorestab import InputError
+from scorestab._util import files
 from scorestab.data import cache
+from scorestab.fitting.config.parser import read_experiment
 
 
 @pytest.fixture(autouse=True)

@@ -9,10 +9,10 @@ import torch
 import xarray as xr
 
 from scorestab import Grid, InputError, Problem
+from scorestab.data.reading import checks
+from scorestab.data.reading.archive import Archive
+from scorestab.data.reading.settings import Reading
 from scorestab.equations import Advection, Unknown
-from scorestab.reading import checks
-from scorestab.reading.archive import Archive
-from scorestab.reading.settings import Reading
 
 X, T = (np.arange(8) + 0.5) / 8, np.arange(5) / 10
 U = np.random.default_rng(0).uniform(1, 2, (5, 8, 8))  # [t, x, y]

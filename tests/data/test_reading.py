@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from scorestab.reading.archive import Archive
-from scorestab.reading.settings import Reading
+from scorestab.data.reading.archive import Archive
+from scorestab.data.reading.settings import Reading
 
 X, T = np.arange(33) * 2 / 33, np.arange(7) * 0.1
 

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from scorestab import Grid, Problem, Scheme, solve
-from scorestab.config.parser import read_experiment
 from scorestab.equations import Burgers
+from scorestab.fitting.config.parser import read_experiment
 from scorestab.initial import RandomModes
 from scorestab.integrators import ETDRK4
 

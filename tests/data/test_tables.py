@@ -6,8 +6,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from scorestab.reading.archive import Archive
-from scorestab.reading.settings import Reading
+from scorestab.data.reading.archive import Archive
+from scorestab.data.reading.settings import Reading
 
 X, T = np.arange(12) / 12, np.arange(7) * 0.25
 U = np.round(np.sin(2 * np.pi * (X - T[:, None] / 3) + 1), 5)

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 import yaml
 
-from scorestab.config.parser import read_experiment
-from scorestab.reading.archive import Archive
-from scorestab.reading.settings import Reading
-from scorestab.training.batches import Batches
-from scorestab.training.plan import Plan
+from scorestab.data.reading.archive import Archive
+from scorestab.data.reading.settings import Reading
+from scorestab.fitting.config.parser import read_experiment
+from scorestab.fitting.training.batches import Batches
+from scorestab.fitting.training.plan import Plan
 
 T, SIZES = 0.02 * np.arange(21), np.linspace(0.5, 1, 6)[:, None, None]
 NODES, CELLS = np.linspace(0, 1, 33), (np.arange(32) + 0.5) / 32

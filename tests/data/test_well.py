@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from scorestab import Grid, InputError, Problem
+from scorestab.data.reading import checks
+from scorestab.data.reading.archive import Archive
+from scorestab.data.reading.settings import Reading
 from scorestab.equations import Euler, Unknown
-from scorestab.reading import checks
-from scorestab.reading.archive import Archive
-from scorestab.reading.settings import Reading
 
 X = (np.arange(8) + 0.5) / 8
 ONES = np.ones((2, 3, 8, 8))

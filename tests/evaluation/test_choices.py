@@ -5,12 +5,12 @@ import pytest
 import torch
 
 from scorestab import Grid, Problem
-from scorestab.config.parser import read_experiment
 from scorestab.data.splits import Truth
 from scorestab.equations import NLS, Unknown
-from scorestab.evaluation.trial import Bench, Outcome
-from scorestab.evaluation.tune import descend, tune_filter
-from scorestab.evaluation.verdict import verdict
+from scorestab.fitting.config.parser import read_experiment
+from scorestab.fitting.evaluation.bench import Bench, Outcome
+from scorestab.fitting.evaluation.tune import descend, tune_filter
+from scorestab.fitting.evaluation.verdict import verdict
 from scorestab.initial import NLSSolitons
 from scorestab.stabilizers import Clamp
 

@@ -1,4 +1,4 @@
-from scorestab.report.plots import palette
+from scorestab.fitting.report.plots import palette
 
 
 def test_added_rows_get_colours_of_their_own():

@@ -5,11 +5,11 @@ import math
 import pytest
 
 from scorestab import Scheme
-from scorestab.config.parser import read_experiment
-from scorestab.evaluation.refine import PLAIN, Family, Move
-from scorestab.evaluation.speedup import measure_speedup
-from scorestab.evaluation.trial import Bench, Outcome
-from scorestab.evaluation.verdict import speedup_sentence
+from scorestab.fitting.config.parser import read_experiment
+from scorestab.fitting.evaluation.bench import Bench, Outcome
+from scorestab.fitting.evaluation.refine import PLAIN, Family, Move
+from scorestab.fitting.evaluation.speedup import measure_speedup
+from scorestab.fitting.evaluation.verdict import speedup_sentence
 from scorestab.integrators import (
     ETDRK4,
     FTCS,

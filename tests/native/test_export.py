@@ -12,12 +12,12 @@ import torch
 
 import scorestab
 from scorestab import Corrector, Grid, Problem, Scheme, on_field, solve
+from scorestab.correction.export import c
 from scorestab.correction.limits import limits_of
 from scorestab.equations import NLS, Burgers, Euler, KdV, ObstructedCahnHilliard, Unknown
-from scorestab.export import c
-from scorestab.fixed_fields import with_plain_fields
 from scorestab.integrators import FiniteVolume
 from scorestab.networks import Architecture, build_denoiser
+from scorestab.problem.fixed_fields import with_plain_fields
 from scorestab.stabilizers import (
     Clamp,
     ExponentialFilter,

@@ -11,12 +11,13 @@ import pytest
 import torch
 
 import scorestab
-from scorestab import Grid, Problem, Scheme, files, solve
-from scorestab.correction import native
+from scorestab import Grid, Problem, Scheme, solve
+from scorestab._util import files
+from scorestab.codegen import build
+from scorestab.correction.native import library as native
 from scorestab.equations import Burgers, Euler
 from scorestab.initial import EulerCase, RandomModes
 from scorestab.integrators import FiniteVolume, Function
-from scorestab.native import build
 
 pytestmark = pytest.mark.usefixtures("compiler")
 U0 = RandomModes(highest=2).sample(Grid(256), 3)[:, 0].numpy() / 2
@@ -150,7 +151,7 @@ def test_the_cache_is_shared_safely_and_mends_itself(tmp_path, monkeypatch):
     monkeypatch.setenv("CC", str(tmp_path / "cc"))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     source = "int answer(void) { return 42; }"
-    script = f"from scorestab.native import build; exit(build.library({source!r}).answer())"
+    script = f"from scorestab.codegen import build; exit(build.library({source!r}).answer())"
     processes = [subprocess.Popen([sys.executable, "-c", script]) for _ in range(3)]
     assert [process.wait() for process in processes] == [42] * 3
     assert Path("compiled").read_text() == "\n"

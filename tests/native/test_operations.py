@@ -7,9 +7,9 @@ import pytest
 import torch
 from torch.nn import functional
 
-from scorestab.native.function import NativeFunction
-from scorestab.native.operations import Untraceable
-from scorestab.tracing import usually
+from scorestab.codegen.branching import usually
+from scorestab.codegen.function import NativeFunction
+from scorestab.codegen.operations import Untraceable
 
 pytestmark = pytest.mark.usefixtures("compiler")
 GENERATOR = torch.Generator().manual_seed(0)

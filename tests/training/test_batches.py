@@ -1,8 +1,8 @@
 import torch
 
-from scorestab.config.parser import read_experiment
-from scorestab.training.batches import Batches
-from scorestab.training.plan import Plan
+from scorestab.fitting.config.parser import read_experiment
+from scorestab.fitting.training.batches import Batches
+from scorestab.fitting.training.plan import Plan
 
 
 def batch(spread):

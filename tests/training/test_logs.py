@@ -100,7 +100,9 @@ def test_online_without_a_login_fails_at_once(shell, server):
 @pytest.mark.slow
 def test_a_login_to_a_self_hosted_server_is_found(shell, server):
     Path("netrc").write_text(f"machine {server} login user password local-{'a' * 40}\n")
-    Path("ask.py").write_text("from scorestab.training import logs\nlogs.require_wandb_login()")
+    Path("ask.py").write_text(
+        "from scorestab.fitting.training import logs\nlogs.require_wandb_login()"
+    )
     assert server in shell("python ask.py", env=os.environ | {"WANDB_MODE": "offline"}).stderr
 
 

@@ -76,8 +76,8 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(cli, shell):
 
 @pytest.mark.parametrize("steps", [(7, 3, 5, 9), (0, 1, 4, 2), (4, 2, 0, 1)])
 def test_epochs_cover_every_step_once(steps):
-    from scorestab.experiment import FineTuning, Model, ScoreMatching
-    from scorestab.training.plan import Plan
+    from scorestab.fitting.experiment import FineTuning, Model, ScoreMatching
+    from scorestab.fitting.training.plan import Plan
 
     a, b, c, d = steps
     plan = Plan(Model(dsm=ScoreMatching(steps=a, epochs=b), finetune=FineTuning(steps=c, epochs=d)))

@@ -11,12 +11,12 @@ from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
 
+from scorestab._util.fingerprint import running
 from scorestab.cli.usage import TRAINING, command_parser
 from scorestab.errors import InputError, suggest
-from scorestab.fingerprint import running
-from scorestab.workers import staff
+from scorestab.workers import shared_pools as staff
 
-_MODULES = {"list": "packages", "init": "packages", "simulate": "simulation"}
+_MODULES = {"list": "installed", "init": "installed", "simulate": "simulation"}
 _SIGNS = {"≈": "~", "≤": "<=", "≥": ">=", "×": "x", "–": "-", "²": "^2", "“": '"', "”": '"'}
 
 

@@ -5,7 +5,7 @@ import warnings
 from argparse import Namespace
 from dataclasses import asdict, replace
 
-from scorestab import files
+from scorestab._util import files
 from scorestab.cli.inspection import inspection, lines
 from scorestab.cli.loading import (
     corrector_with_experiment,
@@ -22,10 +22,10 @@ from scorestab.cli.overrides import (
 )
 from scorestab.cli.retarget import warn_of_another_problem, with_overrides
 from scorestab.errors import InputError
-from scorestab.evaluation.calibrate import calibrated
-from scorestab.evaluation.diagnose import DISTANCE, diagnose
-from scorestab.evaluation.trial import Bench
-from scorestab.evaluation.tune import tune_score
+from scorestab.fitting.evaluation.bench import Bench
+from scorestab.fitting.evaluation.calibrate import calibrated
+from scorestab.fitting.evaluation.diagnose import DISTANCE, diagnose
+from scorestab.fitting.evaluation.tune import tune_score
 
 
 def run_inspect(options: Namespace) -> None:
@@ -67,7 +67,7 @@ def run_tune(options: Namespace) -> None:
 
 
 def run_diagnose(options: Namespace) -> None:
-    from scorestab.report.diagnosis import plot, statement
+    from scorestab.fitting.report.diagnosis import plot, statement
 
     files.require_new(options.out, options.overwrite)
     corrector, experiment = corrector_with_experiment(options)
@@ -86,7 +86,7 @@ def run_diagnose(options: Namespace) -> None:
 
 
 def run_export(options: Namespace) -> None:
-    from scorestab.export import c
+    from scorestab.correction.export import c
 
     in_c = options.out.suffix == ".c"
     if options.out.suffix.lower() in (".h", ".f90", ".f", ".cpp", ".cc"):
@@ -115,7 +115,7 @@ def run_export(options: Namespace) -> None:
     if in_c:
         instructions = c.export(corrector, options.out)
     else:
-        from scorestab.export.onnx import export
+        from scorestab.correction.export.onnx import export
 
         instructions = export(corrector, options.out)
     print(f"Wrote {', '.join(map(str, written))}.", instructions, sep="\n")

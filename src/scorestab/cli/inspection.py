@@ -3,11 +3,11 @@
 from typing import Any
 
 from scorestab.data.consistency import consistency
-from scorestab.experiment import Experiment
-from scorestab.labels.names import SPACE
-from scorestab.reading import checks
-from scorestab.reading.archive import Archive
-from scorestab.reading.settings import Reading
+from scorestab.data.reading import checks
+from scorestab.data.reading.archive import Archive
+from scorestab.data.reading.settings import Reading
+from scorestab.fitting.experiment import Experiment
+from scorestab.grid.axis_names import SPACE
 
 
 def inspection(source: str, reading: Reading, experiment: Experiment | None) -> dict[str, Any]:

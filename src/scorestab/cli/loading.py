@@ -6,13 +6,13 @@ from functools import partial
 from pathlib import Path
 
 import scorestab
-from scorestab.config import yaml_files
-from scorestab.config.parser import read_experiment
 from scorestab.correction import file as corrector_file
 from scorestab.correction.corrector import Corrector
+from scorestab.data.reading.settings import Reading
 from scorestab.errors import InputError
-from scorestab.experiment import Experiment
-from scorestab.reading.settings import Reading
+from scorestab.fitting.config import yaml_files
+from scorestab.fitting.config.parser import read_experiment
+from scorestab.fitting.experiment import Experiment
 
 
 def named_experiment(options: Namespace, choose: bool = False) -> Experiment | None:

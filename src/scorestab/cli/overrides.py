@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from dataclasses import fields
 from typing import NamedTuple
 
-from scorestab.config.parser import options as split_options
+from scorestab.data.reading.settings import Reading
 from scorestab.errors import InputError
-from scorestab.reading.settings import Reading
+from scorestab.fitting.config.parser import options as split_options
 
 # A config is checked whole, so another problem may need other parts, even if they are never run.
 PROBLEM_AND_PARTS = (

@@ -13,19 +13,19 @@ from typing import Any
 
 from torch import Tensor
 
+from scorestab._util.fingerprint import fingerprint
+from scorestab._util.progress import say
 from scorestab.cli.overrides import Override, overrides_of
-from scorestab.config.yaml_files import parse_yaml
 from scorestab.correction.corrector import Corrector
-from scorestab.data.initial_states import initial_states, stored_points
-from scorestab.data.restart import stored_changes
+from scorestab.correction.simulation.initial_states import initial_states, stored_points
+from scorestab.correction.simulation.resume import stored_changes
+from scorestab.data.reading.settings import Reading
 from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError, suggest
-from scorestab.experiment import Experiment
-from scorestab.fingerprint import fingerprint
-from scorestab.fixed_fields import cleaned, with_fixed
+from scorestab.fitting.config.yaml_files import parse_yaml
+from scorestab.fitting.experiment import Experiment
 from scorestab.grid import Grid
-from scorestab.progress import say
-from scorestab.reading.settings import Reading
+from scorestab.problem.fixed_fields import cleaned, with_fixed
 
 Changes = dict[str, Any]
 

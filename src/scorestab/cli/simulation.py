@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from scorestab import files
+from scorestab._util import files
 from scorestab.cli.loading import (
     named_corrector,
     named_experiment,
@@ -20,22 +20,22 @@ from scorestab.cli.overrides import (
     require_used,
 )
 from scorestab.cli.retarget import retargeted, warn_of_another_problem
-from scorestab.compiling import Compiler
-from scorestab.data.initial_states import initial_states
-from scorestab.data.restart import Restart
+from scorestab.core.compiled_steps import Compiler
+from scorestab.core.scheme import Scheme
+from scorestab.correction.simulation.initial_states import initial_states
+from scorestab.correction.simulation.resume import Restart
+from scorestab.correction.simulation.simulate import frame_steps, maker, simulate
+from scorestab.correction.simulation.watch import Watch
+from scorestab.data.reading.settings import Reading
 from scorestab.data.vetting import require_sound
+from scorestab.data.writer import stored_grid
 from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError, suggest
-from scorestab.evaluation import methods
-from scorestab.evaluation.simulate import frame_steps, maker, simulate
-from scorestab.evaluation.trial import Bench
-from scorestab.evaluation.watch import Watch
-from scorestab.experiment import Experiment
-from scorestab.fixed_fields import cleaned, with_fixed
-from scorestab.given import Given
-from scorestab.reading.settings import Reading
-from scorestab.reading.store import stored_grid
-from scorestab.scheme import Scheme
+from scorestab.fitting.evaluation import methods
+from scorestab.fitting.evaluation.bench import Bench
+from scorestab.fitting.experiment import Experiment
+from scorestab.problem.fixed_fields import cleaned, with_fixed
+from scorestab.problem.setting import Given
 
 _TUNED = ("tuned_filter", "classical_best")
 

@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from scorestab._util.parallel import rank
+from scorestab._util.progress import say
 from scorestab.cli.usage import about
-from scorestab.config.parser import options
-from scorestab.config.yaml_files import is_registered
 from scorestab.errors import InputError
 from scorestab.fitting import run_folder, trainer
+from scorestab.fitting.config.parser import options
+from scorestab.fitting.config.yaml_files import is_registered
 from scorestab.fitting.job import quiet_lightning, run_job
+from scorestab.fitting.report.terminal import print_comparison
 from scorestab.fitting.request import read_request, run_name
-from scorestab.parallel import rank
-from scorestab.progress import say
-from scorestab.report.terminal import print_comparison
-from scorestab.training import signals
+from scorestab.fitting.training import signals
 
 
 def run(command: str, arguments: Sequence[str]) -> None:

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from scorestab.compiling import Compiler
-from scorestab.given import NOTHING, Given
+from scorestab.core.compiled_steps import Compiler
+from scorestab.core.rollout import rollout
+from scorestab.core.scheme import Scheme
 from scorestab.grid import in_double
 from scorestab.metrics.errors import field_error
 from scorestab.problem import Problem
-from scorestab.rollout import rollout
-from scorestab.scales import Scales
-from scorestab.scheme import Scheme
+from scorestab.problem.scales import Scales
+from scorestab.problem.setting import NOTHING, Given
 
 GROWTH = 4
 _PAID_BY = 64  # steps of the run, for each of the reference's

@@ -11,13 +11,15 @@ from typing import Any, Self
 import numpy as np
 import safetensors.torch
 
-from scorestab import files, registry
+from scorestab._util import files, registry
+from scorestab._util.plain_numbers import plain
+from scorestab.core.scheme import Scheme
 from scorestab.correction import released, tiles
 from scorestab.correction.audit import Auditor, Calibration
 from scorestab.correction.guard import Guard
 from scorestab.correction.limits import Limits, StoredLimits
-from scorestab.correction.rule import Rule
 from scorestab.correction.running import Correction
+from scorestab.correction.spec import Rule
 from scorestab.correction.stamp import is_among, is_users, settings_of, stamp
 from scorestab.correction.transfer import is_scale_free, transferred
 from scorestab.equations import Unknown
@@ -25,9 +27,7 @@ from scorestab.errors import InputError
 from scorestab.grid import Grid
 from scorestab.integrators import Integrator
 from scorestab.networks.fluxes import FluxDenoiser
-from scorestab.plain_numbers import plain
 from scorestab.problem import Problem
-from scorestab.scheme import Scheme
 from scorestab.stabilizers import ScoreStep, Stabilizer
 
 FORMAT = 3  # of its file

@@ -12,9 +12,11 @@ from typing import Any
 import torch
 from safetensors import SafetensorError, safe_open
 
-from scorestab import files, registry
-from scorestab.arguments import holds_code
-from scorestab.caller import warn
+from scorestab._util import files, registry
+from scorestab._util.caller import warn
+from scorestab._util.json_arguments import holds_code
+from scorestab._util.precision import own_settings
+from scorestab.core.scheme import Scheme
 from scorestab.correction.audit import Calibration
 from scorestab.correction.corrector import FORMAT, Corrector
 from scorestab.correction.limits import Limits, StoredLimits
@@ -23,14 +25,12 @@ from scorestab.errors import InputError, suggest
 from scorestab.grid import Grid
 from scorestab.integrators import Integrator
 from scorestab.networks import Architecture, build_denoiser
-from scorestab.precision import own_settings
 from scorestab.problem import Problem
-from scorestab.ranges import Span
-from scorestab.scheme import Scheme
+from scorestab.problem.ranges import Span
 from scorestab.stabilizers import Projection, ScoreStep, Stabilizer
 from scorestab.stabilizers.constraint import Constraint
 
-SHIPPED = Path(__file__).parents[1] / "correctors"
+SHIPPED = Path(__file__).with_name("shipped")
 
 
 @own_settings()

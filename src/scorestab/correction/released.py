@@ -9,15 +9,15 @@ from typing import Any, cast
 import torch
 from safetensors import safe_open
 
-from scorestab import registry
-from scorestab.fingerprint import lasting_fingerprint
+from scorestab._util import moved, registry
+from scorestab._util.fingerprint import lasting_fingerprint
+from scorestab.core.scheme import Scheme
 from scorestab.integrators import Integrator
 from scorestab.networks import NoiseEstimator
 from scorestab.problem import Problem
-from scorestab.scheme import Scheme
 from scorestab.stabilizers import ExponentialFilter, Projection, Restart, ScoreStep, Stabilizer
 
-SHIPPED = Path(__file__).parents[1] / "correctors"
+SHIPPED = Path(__file__).with_name("shipped")
 
 
 @dataclass
@@ -118,7 +118,8 @@ def simulation_digest(problem: Problem, scheme: Scheme) -> bytes:
     """The `maker` of an output of `simulate` in format 2."""
     parts = [_as_text(part) for part in (scheme.integrator, *scheme.stabilizers)]
     signature = repr((parts, scheme.dt, scheme.points))
-    described = [registry.describe(problem), signature, *problem._arguments.values()]
+    as_released = {**registry.describe(problem), "class_path": "scorestab.problem.Problem"}
+    described = [as_released, signature, *problem._arguments.values()]
     return hashlib.sha256(json.dumps(described).encode()).digest()
 
 
@@ -129,7 +130,7 @@ def _as_text(part: object) -> tuple[str, dict[str, Any]]:
             settings[name] = _as_text(value)
         elif callable(value):
             module, function = getattr(value, "__module__", ""), getattr(value, "__qualname__", "")
-            settings[name] = f"{module}.{function}"
+            settings[name] = f"{moved.released_module(module)}.{function}"
         elif name != "_asked_by_the_step":
             settings[name] = value
     if isinstance(part, ScoreStep):

@@ -7,19 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from scorestab import arrays, caller
+from scorestab._util import arrays, caller
+from scorestab._util.precision import keep_in_backward, own_settings
 from scorestab.correction import tiles
 from scorestab.correction.audit import Auditor
 from scorestab.correction.guard import located
-from scorestab.correction.native import Runs, library_for
-from scorestab.correction.rule import Rule
+from scorestab.correction.native.library import Runs, library_for
+from scorestab.correction.spec import Rule
 from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError
-from scorestab.fixed_fields import as_fixed, cleaned, packed, require_unmasked, with_fixed
-from scorestab.given import Given
-from scorestab.labels.orientation import Orientation, orient
-from scorestab.precision import keep_in_backward, own_settings
+from scorestab.grid.orientation import Orientation, orient
 from scorestab.problem import State, Update, applied
+from scorestab.problem.fixed_fields import as_fixed, cleaned, packed, require_unmasked, with_fixed
+from scorestab.problem.setting import Given
 
 Array = TypeVar("Array")
 _SAVED, _FIXED = ("corrector", "steps", "initial", "previous"), "fixed_"

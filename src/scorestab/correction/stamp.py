@@ -7,9 +7,9 @@ another version of Python, so a difference there is a warning.
 
 from collections.abc import Iterable
 
-from scorestab import registry
-from scorestab.caller import warn
-from scorestab.fingerprint import lasting_fingerprint, survey
+from scorestab._util import registry
+from scorestab._util.caller import warn
+from scorestab._util.fingerprint import lasting_fingerprint, survey
 from scorestab.problem import Problem
 from scorestab.stabilizers import ScoreStep, Stabilizer
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from scorestab.correction.rule import Rule
+from scorestab.correction.spec import Rule
 from scorestab.equations.positivity import require_admissible
-from scorestab.fixed_fields import cleaned, with_fixed
 from scorestab.grid import Grid
 from scorestab.grid.boundaries import AXES
 from scorestab.problem import Problem, State, applied
+from scorestab.problem.fixed_fields import cleaned, with_fixed
 
 LEAST_POINTS = 2**22
 POINTS_OF_A_TILE = 2**16  # with its halo

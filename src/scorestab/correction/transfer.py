@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from scorestab import registry
+from scorestab._util import registry
 from scorestab.equations.fluid import Fluid
 from scorestab.errors import InputError, suggest
 from scorestab.grid import Grid

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from scorestab import files
-from scorestab.caller import warn
-from scorestab.fingerprint import survey
+from scorestab._util import files
+from scorestab._util.caller import warn
+from scorestab._util.fingerprint import survey
 
 _VERSION = 3
 

@@ -12,14 +12,14 @@ import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from scorestab.given import Given
+from scorestab._util.sampling import spread
+from scorestab.core.rollout import rollout
+from scorestab.core.scheme import Scheme
+from scorestab.data.reading.archive import Archive
+from scorestab.data.reading.checks import period_mismatch
 from scorestab.grid import Grid
 from scorestab.problem import Problem
-from scorestab.reading.archive import Archive
-from scorestab.reading.checks import period_mismatch
-from scorestab.rollout import rollout
-from scorestab.sampling import spread
-from scorestab.scheme import Scheme
+from scorestab.problem.setting import Given
 
 _TOLERANCE = 0.1
 _SPEEDS = (0.125, 0.25, 1 / math.pi, 0.5, 0.7, 1, 1.4, 2, math.pi, 4, 8)

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from scorestab.ranges import Ranges, Span
+from scorestab.problem.ranges import Ranges, Span
 
 TRAINING, VALIDATION, TEST, CASES = range(4)
 """The random streams."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scorestab.progress import say
+from scorestab._util.progress import say
 
 _OFF_STEP = 0.02
 

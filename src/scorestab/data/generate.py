@@ -7,23 +7,23 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from scorestab._util.files import require_memory
+from scorestab._util.progress import say
+from scorestab.core.rollout import rollout
+from scorestab.core.scheme import Scheme
 from scorestab.data.drawing import CASES, TEST, TRAINING, VALIDATION, drawn_values
 from scorestab.data.settings import Data
 from scorestab.data.solutions import solutions
 from scorestab.data.splits import InMemory, Splits, TrainingSet, Truth, reported_steps, thinned
 from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError
-from scorestab.files import require_memory
-from scorestab.fixed_fields import as_fixed, cleaned, with_fixed
-from scorestab.given import Given
 from scorestab.grid import Grid, in_double
 from scorestab.initial import InitialCondition
 from scorestab.initial.from_user import DrawnBy
 from scorestab.problem import Problem
-from scorestab.progress import say
-from scorestab.ranges import Ranges
-from scorestab.rollout import rollout
-from scorestab.scheme import Scheme
+from scorestab.problem.fixed_fields import as_fixed, cleaned, with_fixed
+from scorestab.problem.ranges import Ranges
+from scorestab.problem.setting import Given
 
 _STREAMS_OF_A_FIELD = 100
 _SAMPLES_OF_A_CASE = 8

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from scorestab.core.scheme import Scheme
+from scorestab.data.reading.settings import Reading
 from scorestab.errors import InputError, require_positive
 from scorestab.initial import InitialCondition
 from scorestab.integrators import Integrator
 from scorestab.problem import Problem
-from scorestab.reading.settings import Reading
-from scorestab.scheme import Scheme
 from scorestab.stabilizers import Stabilizer
 
 

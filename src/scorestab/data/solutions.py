@@ -6,19 +6,19 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from scorestab.compiling import Compiler
+from scorestab._util.fingerprint import fingerprint
+from scorestab._util.parallel import shared_map, world_size
+from scorestab._util.progress import Progress
+from scorestab.core.compiled_steps import Compiler
+from scorestab.core.rollout import rollout
+from scorestab.core.scheme import Scheme
 from scorestab.data import cache
-from scorestab.data.probe import probe
+from scorestab.data.scheme_response import probe
 from scorestab.data.splits import Truth
-from scorestab.fingerprint import fingerprint
-from scorestab.given import NOTHING, Given, merged
 from scorestab.grid import in_double
-from scorestab.parallel import shared_map, world_size
 from scorestab.problem import Problem
-from scorestab.progress import Progress
-from scorestab.ranges import Values
-from scorestab.rollout import rollout
-from scorestab.scheme import Scheme
+from scorestab.problem.ranges import Values
+from scorestab.problem.setting import NOTHING, Given, merged
 
 _CHUNK_POINTS = 2**16  # fits the processor's cache, and is little to lose when interrupted
 _UPDATES_IN_A_CALL = 30  # of finite volumes

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from scorestab._util.sampling import spread
 from scorestab.equations import Equation
-from scorestab.given import NOTHING, Given
-from scorestab.ranges import Values
-from scorestab.sampling import spread
-from scorestab.scales import DataScales
+from scorestab.problem.ranges import Values
+from scorestab.problem.scales import DataScales
+from scorestab.problem.setting import NOTHING, Given
 
 _EVALUATION_FRAMES = 128
 _SURVEYED_VALUES = 2**24

@@ -8,21 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from scorestab._util.progress import say
+from scorestab.core.scheme import Scheme
 from scorestab.data.consistency import consistency
 from scorestab.data.frames import find_beat
+from scorestab.data.reading import checks
+from scorestab.data.reading.archive import Archive
 from scorestab.data.settings import Data
 from scorestab.data.splits import Splits, TrainingSet, Truth, thinned
 from scorestab.equations.fixed import resampled
 from scorestab.errors import InputError
-from scorestab.fixed_fields import as_fixed
-from scorestab.given import Given
 from scorestab.grid import Grid
 from scorestab.problem import Problem
-from scorestab.progress import say
-from scorestab.ranges import Ranges
-from scorestab.reading import checks
-from scorestab.reading.archive import Archive
-from scorestab.scheme import Scheme
+from scorestab.problem.fixed_fields import as_fixed
+from scorestab.problem.ranges import Ranges
+from scorestab.problem.setting import Given
 
 _HELD_OUT_SHARE = 1 / 6
 

@@ -5,18 +5,18 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from scorestab.core.rollout import rollout
+from scorestab.core.scheme import Scheme
 from scorestab.data.drawing import TRAINING
 from scorestab.data.generate import Generator
 from scorestab.data.settings import Data
 from scorestab.data.splits import Truth
 from scorestab.errors import InputError
-from scorestab.given import NOTHING, Given
 from scorestab.grid import in_double
 from scorestab.integrators import Function, Integrator
 from scorestab.problem import Problem
-from scorestab.rollout import rollout
-from scorestab.scheme import Scheme
-from scorestab.workers import staff
+from scorestab.problem.setting import NOTHING, Given
+from scorestab.workers import shared_pools as staff
 
 _REPEATABLE = 1e-3  # of a step's change: an iterative solver may start from its last answer
 _PACE_TOLERANCE = 1.3

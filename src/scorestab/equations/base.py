@@ -6,10 +6,10 @@ from typing import Self
 
 from torch import Tensor
 
+from scorestab._util.plain_numbers import PlainSettings
 from scorestab.errors import InputError, require_positive
 from scorestab.grid import Grid
 from scorestab.grid.boundaries import AXES
-from scorestab.plain_numbers import PlainSettings
 
 
 class Equation(PlainSettings):

@@ -5,10 +5,10 @@ from itertools import count
 import torch
 from torch import Tensor
 
+from scorestab.codegen.branching import may_skip
 from scorestab.equations.base import Equation
 from scorestab.errors import InputError
 from scorestab.grid import Grid
-from scorestab.tracing import may_skip
 
 _LEAST_LEFT = 0.1
 _HALVINGS = 3

@@ -7,21 +7,21 @@ from typing import Any
 
 import torch
 
-from scorestab import registry
-from scorestab.choosing.choice import value_at, with_values
-from scorestab.choosing.groundwork import EQUATION, REFERENCE
-from scorestab.choosing.probes import Probes
-from scorestab.choosing.rules import KEYS, choices
-from scorestab.config.objects import described
-from scorestab.config.yaml_files import read_yaml
+from scorestab._util import registry
+from scorestab._util.progress import say
 from scorestab.data.settings import Reference
 from scorestab.equations import Equation, Unknown
 from scorestab.errors import InputError
-from scorestab.evaluation.methods import with_settings
-from scorestab.experiment import Experiment
-from scorestab.progress import say
+from scorestab.fitting.choosing.choice import value_at, with_values
+from scorestab.fitting.choosing.groundwork import EQUATION, REFERENCE
+from scorestab.fitting.choosing.probes import Probes
+from scorestab.fitting.choosing.rules import KEYS, choices
+from scorestab.fitting.config.objects import described
+from scorestab.fitting.config.yaml_files import read_yaml
+from scorestab.fitting.evaluation.methods import with_settings
+from scorestab.fitting.experiment import Experiment
+from scorestab.fitting.training.checkpoints import read_state
 from scorestab.stabilizers import Stabilizer
-from scorestab.training.checkpoints import read_state
 
 Completed = tuple[Experiment, dict[str, Any]]
 """The experiment, and the values that were settled for it by dotted key."""

@@ -5,18 +5,18 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from scorestab.config.objects import set_apart
-from scorestab.config.short_keys import defaults_for, expanded
+from scorestab._util.fingerprint import running
 from scorestab.equations import Equation
 from scorestab.errors import InputError
-from scorestab.fingerprint import running
+from scorestab.fitting.config.objects import set_apart
+from scorestab.fitting.config.short_keys import defaults_for, expanded
 from scorestab.fitting.isolation import isolated
 from scorestab.fitting.job import run_job
+from scorestab.fitting.report.run import Run
 from scorestab.fitting.request import Request, read_request, run_name
 from scorestab.grid import Grid
 from scorestab.integrators import Integrator
-from scorestab.report.run import Run
-from scorestab.workers import staff
+from scorestab.workers import shared_pools as staff
 
 Config = str | PathLike[str] | Mapping[str, Any]
 

@@ -12,22 +12,22 @@ from typing import NamedTuple
 import torch
 from lightning import Callback, Trainer
 
-from scorestab.choosing.forecast import forecast
-from scorestab.choosing.probes import Probes
-from scorestab.config.objects import record
+from scorestab._util.precision import own_settings
+from scorestab._util.progress import say
 from scorestab.errors import InputError
-from scorestab.evaluation.methods import fixed_methods
 from scorestab.fitting import choices, run_folder, trainer
+from scorestab.fitting.choosing.forecast import forecast
+from scorestab.fitting.choosing.probes import Probes
+from scorestab.fitting.config.objects import record
+from scorestab.fitting.evaluation.methods import fixed_methods
+from scorestab.fitting.report.run import Run
 from scorestab.fitting.request import Request
+from scorestab.fitting.training import logs
+from scorestab.fitting.training.callbacks import Rollouts
+from scorestab.fitting.training.checkpoints import require_loadable
+from scorestab.fitting.training.datamodule import Solutions
+from scorestab.fitting.training.module import Learner
 from scorestab.metrics.base import require_measurable
-from scorestab.precision import own_settings
-from scorestab.progress import say
-from scorestab.report.run import Run
-from scorestab.training import logs
-from scorestab.training.callbacks import Rollouts
-from scorestab.training.checkpoints import require_loadable
-from scorestab.training.datamodule import Solutions
-from scorestab.training.module import Learner
 
 _NEEDLESS_WARNINGS = (
     "does not have many workers",

@@ -10,13 +10,18 @@ import yaml
 from lightning import Trainer, seed_everything
 from lightning.pytorch.cli import LightningArgumentParser
 
-from scorestab.config.from_data import stated_keys
-from scorestab.config.objects import Objects, record
-from scorestab.config.parser import PlainErrors, add_experiment_arguments, build_experiment, prepare
-from scorestab.config.yaml_files import with_registered_names
-from scorestab.experiment import Experiment
 from scorestab.fitting import trainer
-from scorestab.training.logs import WandbMode
+from scorestab.fitting.config.from_data import stated_keys
+from scorestab.fitting.config.objects import Objects, record
+from scorestab.fitting.config.parser import (
+    PlainErrors,
+    add_experiment_arguments,
+    build_experiment,
+    prepare,
+)
+from scorestab.fitting.config.yaml_files import with_registered_names
+from scorestab.fitting.experiment import Experiment
+from scorestab.fitting.training.logs import WandbMode
 
 _NOT_STORED = ("ckpt_path", "run_dir", "wandb", "weights_only", "verbose")
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import yaml
 
-from scorestab import files
-from scorestab.config.parser import SECTIONS
-from scorestab.config.yaml_files import read_yaml
+from scorestab._util import files
 from scorestab.errors import InputError
-from scorestab.training.checkpoints import OWN_CHECKPOINTS
+from scorestab.fitting.config.parser import SECTIONS
+from scorestab.fitting.config.yaml_files import read_yaml
+from scorestab.fitting.training.checkpoints import OWN_CHECKPOINTS
 
 _INHERITED = "SCORESTAB_RUN_DIR"
 _HEADER = "# The settings of this run, as scorestab resolved them.\n"

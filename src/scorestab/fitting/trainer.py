@@ -11,14 +11,18 @@ from lightning.pytorch import callbacks as stock
 from lightning.pytorch.plugins import CheckpointIO
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 
+from scorestab._util.progress import say
 from scorestab.errors import InputError, suggest
-from scorestab.experiment import Experiment
-from scorestab.progress import say
-from scorestab.training.checkpoints import OWN_CHECKPOINTS, AtomicCheckpointIO, checkpoint_callbacks
-from scorestab.training.judge import logged_keys
-from scorestab.training.plan import Plan, with_shorter_epochs
-from scorestab.training.progress import StageProgress
-from scorestab.training.stopping import InLastStage
+from scorestab.fitting.experiment import Experiment
+from scorestab.fitting.training.checkpoints import (
+    OWN_CHECKPOINTS,
+    AtomicCheckpointIO,
+    checkpoint_callbacks,
+)
+from scorestab.fitting.training.judge import logged_keys
+from scorestab.fitting.training.plan import Plan, with_shorter_epochs
+from scorestab.fitting.training.progress import StageProgress
+from scorestab.fitting.training.stopping import InLastStage
 
 # What each must stay, and what to use in its place.
 _FIXED = {

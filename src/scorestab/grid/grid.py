@@ -11,12 +11,12 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from scorestab._util.plain_numbers import plain
 from scorestab.errors import InputError, NotApplicableError, require_positive
 from scorestab.grid import resampling
 from scorestab.grid.boundaries import AXES, Boundary, Side, ghost_cells, read_sides
 from scorestab.grid.fourier import Fourier
 from scorestab.grid.tensors import along, wrap
-from scorestab.plain_numbers import plain
 
 MAX_POINTS = 2**26
 Vectors = Sequence[Sequence[int]]

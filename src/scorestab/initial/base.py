@@ -6,13 +6,13 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from scorestab import caller
-from scorestab.arrays import to_tensor
+from scorestab._util import caller
+from scorestab._util.arrays import to_tensor
+from scorestab._util.plain_numbers import PlainSettings
 from scorestab.equations import Equation
 from scorestab.errors import InputError, require_positive
 from scorestab.grid import Grid
-from scorestab.labels.orientation import orient, staggering
-from scorestab.plain_numbers import PlainSettings
+from scorestab.grid.orientation import orient, staggering
 
 Range = float | tuple[float, float]
 """A fixed value, or the two ends of a uniform distribution."""

@@ -11,12 +11,12 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from scorestab.arrays import to_tensor
+from scorestab._util.arrays import to_tensor
 from scorestab.equations import Equation
 from scorestab.errors import InputError
 from scorestab.grid import Grid
+from scorestab.grid.orientation import orient
 from scorestab.initial.base import InitialCondition
-from scorestab.labels.orientation import orient
 
 _HELD_OUT_SHARE = 1 / 6  # for validation, and as much again for the test
 

@@ -8,12 +8,12 @@ from typing import Protocol, cast
 
 from torch import Tensor
 
+from scorestab._util.plain_numbers import PlainSettings
 from scorestab.equations import Equation
 from scorestab.equations.time import takes_time, timed_methods
 from scorestab.errors import NotApplicableError
-from scorestab.plain_numbers import PlainSettings
 from scorestab.problem import Problem, State, Update
-from scorestab.ranges import Values, arguments_of, remade
+from scorestab.problem.ranges import Values, arguments_of, remade
 
 
 class TimedUpdate(Protocol):

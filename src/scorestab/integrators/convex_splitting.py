@@ -11,7 +11,7 @@ from scorestab.equations.cahn_hilliard import BinaryMixture, CahnHilliard
 from scorestab.errors import NotApplicableError
 from scorestab.grid.tensors import along, times_each_axis
 from scorestab.integrators.base import Integrator
-from scorestab.integrators.lines import timed_tendency
+from scorestab.integrators.method_of_lines import timed_tendency
 from scorestab.problem import Problem, Update, on_field
 
 _CURVATURE = 2.0  # of the double well, at its minima

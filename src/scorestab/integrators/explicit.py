@@ -4,7 +4,7 @@ from torch import Tensor
 
 from scorestab.equations import FiniteDifference
 from scorestab.grid import Grid
-from scorestab.integrators.lines import MethodOfLines, euler, midpoint
+from scorestab.integrators.method_of_lines import MethodOfLines, euler, midpoint
 
 
 class ForwardEuler(MethodOfLines):

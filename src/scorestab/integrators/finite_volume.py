@@ -8,6 +8,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from scorestab.codegen.branching import usually
 from scorestab.equations import Equation, System
 from scorestab.equations.fluid import Fluid
 from scorestab.equations.positivity import is_positive, limited_change
@@ -16,11 +17,10 @@ from scorestab.grid import Grid
 from scorestab.grid.resampling import monotonised_central
 from scorestab.integrators import riemann
 from scorestab.integrators.base import Integrator, OwnSteps
-from scorestab.integrators.lines import ssp_rk3
+from scorestab.integrators.method_of_lines import ssp_rk3
 from scorestab.integrators.superbee import superbee
 from scorestab.integrators.weno5 import reconstruct
 from scorestab.problem import Problem, Update
-from scorestab.tracing import usually
 
 Reconstruction = Literal["constant", "mc", "superbee", "weno5"]
 _LIMITERS = {"mc": monotonised_central, "superbee": superbee}

@@ -2,7 +2,7 @@ from torch import Tensor
 
 from scorestab.equations import ConservationLaw
 from scorestab.grid import Grid
-from scorestab.integrators.lines import MethodOfLines, euler
+from scorestab.integrators.method_of_lines import MethodOfLines, euler
 
 
 class FTCS(MethodOfLines):

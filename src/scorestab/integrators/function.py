@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from scorestab._util.fingerprint import running, steady_survey
 from scorestab.equations import Equation
 from scorestab.errors import InputError, require_positive
-from scorestab.fingerprint import running, steady_survey
 from scorestab.integrators.base import Integrator
 from scorestab.problem import Problem, State, Update
-from scorestab.ranges import Values
-from scorestab.workers import staff
+from scorestab.problem.ranges import Values
+from scorestab.workers import shared_pools as staff
 from scorestab.workers.pool import Pool
 from scorestab.workers.step import Call, Levels, UserStep, parameters
 

@@ -6,7 +6,14 @@ from torch import Tensor
 from scorestab.equations import FiniteDifference
 from scorestab.integrators.base import Integrator
 from scorestab.integrators.explicit import ForwardEuler
-from scorestab.integrators.lines import Step, euler, midpoint, runge_kutta, ssp_rk3, timed_tendency
+from scorestab.integrators.method_of_lines import (
+    Step,
+    euler,
+    midpoint,
+    runge_kutta,
+    ssp_rk3,
+    timed_tendency,
+)
 from scorestab.problem import Problem, State, Update
 
 _STARTS: dict[str, Step] = {

@@ -3,7 +3,7 @@ from torch import Tensor
 
 from scorestab.equations import ConservationLaw
 from scorestab.grid import Grid
-from scorestab.integrators.lines import MethodOfLines, euler, flux_balance
+from scorestab.integrators.method_of_lines import MethodOfLines, euler, flux_balance
 
 
 class Upwind(MethodOfLines):

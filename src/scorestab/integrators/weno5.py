@@ -3,7 +3,7 @@ from torch import Tensor
 
 from scorestab.equations import ConservationLaw
 from scorestab.grid import Grid
-from scorestab.integrators.lines import MethodOfLines, flux_balance, ssp_rk3
+from scorestab.integrators.method_of_lines import MethodOfLines, flux_balance, ssp_rk3
 
 _EPSILON = 1e-6
 

@@ -6,7 +6,7 @@ from torch.linalg import vector_norm
 
 from scorestab.equations.base import Equation, by_field
 from scorestab.metrics.base import Context, SampleMean, metric_name
-from scorestab.scales import Scales
+from scorestab.problem.scales import Scales
 
 
 def relative_l2(prediction: Tensor, reference: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from scorestab.networks.architecture import Architecture
 from scorestab.networks.base import NoiseEstimator
 from scorestab.networks.denoiser import Denoiser
 from scorestab.networks.fluxes import FluxDenoiser
-from scorestab.ranges import Ranges
+from scorestab.problem.ranges import Ranges
 
 __all__ = ["Architecture", "Denoiser", "NoiseEstimator", "build_denoiser"]
 

@@ -17,8 +17,8 @@ from scorestab.equations.fixed import MASK, Fixed
 from scorestab.grid import Grid
 from scorestab.networks.architecture import Architecture
 from scorestab.problem import Problem
-from scorestab.ranges import Ranges, Values
-from scorestab.scales import DataScales, Scales, without_offset
+from scorestab.problem.ranges import Ranges, Values
+from scorestab.problem.scales import DataScales, Scales, without_offset
 
 ORDERS = (1, 2, 4)
 _FAINT = 0.01  # of a field's size in training

@@ -4,7 +4,7 @@ from typing import Self
 
 from torch import Tensor
 
-from scorestab.plain_numbers import PlainSettings
+from scorestab._util.plain_numbers import PlainSettings
 from scorestab.problem import Problem, Update
 
 

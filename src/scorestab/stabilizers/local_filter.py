@@ -6,9 +6,9 @@ from torch import Tensor
 
 from scorestab.equations.fixed import MASK
 from scorestab.errors import require_positive
-from scorestab.fixed_fields import cleaned
 from scorestab.grid.grid import Grid, Vectors
 from scorestab.problem import Problem, Update, on_field
+from scorestab.problem.fixed_fields import cleaned
 from scorestab.stabilizers.base import Stabilizer
 
 _MODES = 1024

@@ -17,8 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from scorestab.fingerprint.code import is_foundation, is_installed, package_of
-from scorestab.fingerprint.walk import Address, shallow_fingerprint
+from scorestab._util.fingerprint.code import is_foundation, is_installed, package_of
+from scorestab._util.fingerprint.walk import Address, shallow_fingerprint
 
 WHAT_DIFFERS = "what differs"
 """The task that a worker answers with the names of the variables that are unlike the script's."""

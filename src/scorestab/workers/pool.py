@@ -14,8 +14,8 @@ from contextlib import suppress
 from multiprocessing.connection import Pipe, wait
 from typing import Any
 
+from scorestab._util.timing import uncounted_time
 from scorestab.errors import InputError
-from scorestab.timing import uncounted_time
 from scorestab.workers.serve import Answer, answer
 
 Build = Callable[[], Callable[[Any], Any]]

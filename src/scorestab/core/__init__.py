@@ -1,0 +1,1 @@
+"""Running a scheme: the time loop, the test of divergence, and `solve`."""

@@ -1,0 +1,1 @@
+"""`simulate`: running a scheme from the user's initial conditions into a file."""

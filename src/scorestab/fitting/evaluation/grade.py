@@ -1,0 +1,76 @@
+"""The one number that ranks schemes, in tuning and in the choice of weights."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from scorestab._util.sampling import spread
+from scorestab.equations import Unknown
+from scorestab.equations.base import by_field
+from scorestab.grid import Grid, in_double
+from scorestab.metrics.stability import NEAR_ZERO, gross_sizes
+from scorestab.metrics.structure import spectrum
+from scorestab.problem import Problem
+from scorestab.problem.scales import FAINT, DataScales, Scales
+
+_SATURATION = 0.5
+_COST_OF_DIVERGING = 100.0
+_STATES_FOR_A_SIZE = 16
+
+
+def cost(problem: Problem, u: Tensor, truth: Tensor, scales: DataScales) -> float:
+    """The mean over [sample, frame] of the pointwise error, and of two that ignore position.
+
+    The pointwise error alone falls when a misplaced soliton is erased. The spectrum and the
+    invariants then lose more than it gains. Each term saturates, since being twice as far out of
+    place is no worse, and so one blow-up can outweigh them all. An early one outweighs a late one.
+    """
+    lost = u.isnan().flatten(2).any(2)
+    u, truth = u.flatten(0, 1), truth.flatten(0, 1)
+    observe = problem.equation.observable
+    terms = torch.stack(
+        [
+            scales.ranked.error(observe(u), observe(truth)),
+            _spectrum_error(problem, u, truth, scales.state),
+            _drift(problem, u, truth, scales.state),
+        ]
+    )
+    each = _SATURATION * (terms / _SATURATION).tanh().sum(0)
+    return each.nan_to_num(_COST_OF_DIVERGING).mean().item() + 2 * int(lost.any(1).sum())
+
+
+def _spectrum_error(problem: Problem, u: Tensor, truth: Tensor, scales: Scales) -> Tensor:
+    """The relative error of the amplitudes in each octave, as a mean over the fields."""
+    predicted, true = (by_field(problem.equation, scales.standardised(v)) for v in (u, truth))
+    errors = []
+    for name, field in true.items():
+        amplitudes = _octaves(problem.grid, field)
+        miss = _octaves(problem.grid, predicted[name]) - amplitudes
+        errors.append(miss.norm(dim=1) / amplitudes.norm(dim=1).clamp(min=FAINT))
+    return torch.stack(errors).mean(0)
+
+
+def _octaves(grid: Grid, u: Tensor) -> Tensor:
+    """The amplitude in each octave. Single modes would show the distance between two pulses."""
+    energy = spectrum(grid, u)
+    octave = torch.arange(1, energy.shape[1] + 1).log2().long()
+    return energy.new_zeros(len(u), int(octave[-1]) + 1).index_add(1, octave, energy).sqrt()
+
+
+def _drift(problem: Problem, u: Tensor, truth: Tensor, scales: Scales) -> Tensor:
+    """The worst invariant's error, so that one which was projected excuses no other.
+
+    It is relative to the invariant's size over the whole set, as one sample's may be near zero.
+    """
+    if isinstance(problem.equation, Unknown):  # its invariants are totals, which an offset inflates
+        u, truth = scales.centred(u), scales.centred(truth)
+    invariants = partial(problem.equation.invariants, grid=problem.grid)
+    predicted, true = invariants(in_double(u)), invariants(in_double(truth))
+    gross = gross_sizes(invariants, truth[spread(len(truth), _STATES_FOR_A_SIZE)])
+    worst = torch.zeros(len(u), dtype=torch.float64)
+    for name, value in true.items():
+        size = value.square().mean().sqrt()
+        if size > NEAR_ZERO * gross[name].mean():
+            worst = worst.maximum((predicted[name] - value).abs() / size)
+    return worst

@@ -1,0 +1,40 @@
+"""The progress of training."""
+
+from typing import Any, cast
+
+from lightning import Callback, LightningModule, Trainer
+
+from scorestab._util.progress import Progress
+from scorestab.fitting.training.module import Learner
+
+
+class StageProgress(Callback):
+    """Shows each training stage's progress, in place of Lightning's bar for each epoch."""
+
+    _progress: Progress | None = None
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        if self._progress is None:
+            plan = cast(Learner, pl_module).plan
+            stage, done = plan.stage(trainer.global_step)
+            label = "Fine-tuning" if plan.finetuning(trainer.global_step) else "Score matching"
+            self._progress = Progress(label, stage.steps, done)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        if self._progress:
+            if calls := (learner := cast(Learner, pl_module)).replay.calls:
+                self._progress.note = f"{calls} of {learner.budget.training} solver calls"
+            self._progress.advance()
+            if self._progress.done == self._progress.total:
+                self._close(finished=True)
+
+    def on_train_end(self, *_: Any) -> None:
+        self._close(finished=False)
+
+    def on_exception(self, *_: Any) -> None:
+        self._close(finished=False)
+
+    def _close(self, finished: bool) -> None:
+        if self._progress:
+            self._progress.close(finished)
+        self._progress = None

@@ -1,0 +1,208 @@
+"""Turning a labelled array into [sample, channel, *space], and turning a result back."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scorestab._util import arrays
+from scorestab.errors import InputError
+from scorestab.grid import Grid
+from scorestab.grid.axis_names import SPACE, channel_order, is_placeholder, name_axes, text
+
+# As a share of the spacing. Coordinates are often stored in single precision, or to a few digits.
+_COORDINATE_SLACK = 0.02
+
+
+class Channels(Protocol):
+    """What an equation says of its states."""
+
+    channels: int
+    channel_names: Sequence[str]
+    symmetries: Collection[str]
+
+
+@dataclass
+class Orientation:
+    """How an array's axes and entries relate to [sample, channel, *space].
+
+    An array without labels has the default, which changes nothing.
+
+    Attributes:
+        samples: The positions of the axes that count samples.
+        channel: The position of the axis of channels, if there is one.
+        space: The positions of x, y and z.
+        indices: For each axis whose entries are out of order, by position, those to take in turn.
+        doubts: What was guessed, and where the coordinates are not the grid's.
+    """
+
+    samples: list[int] = field(default_factory=list)
+    channel: int | None = None
+    space: list[int] = field(default_factory=list)
+    indices: dict[int, np.ndarray] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
+
+    @property
+    def moves_points(self) -> bool:
+        """Whether the same values without their labels would land on other points."""
+        return self.space != sorted(self.space) or any(n in self.indices for n in self.space)
+
+    def doubt_about_bare(self, subject: str) -> list[str]:
+        """A doubt about an array with no labels that goes with this one, if its order matters."""
+        if not self.moves_points:
+            return []
+        return [
+            f"{subject} has no labels, so it is taken with x first and its coordinates ascending, "
+            "though the labelled state is not in that order. Give it labels too."
+        ]
+
+    @property
+    def _order(self) -> list[int]:
+        channel = [] if self.channel is None else [self.channel]
+        return [*self.samples, *channel, *self.space]
+
+    def apply(self, values: Tensor) -> Tensor:
+        """The array's values as [sample, channel, *space]."""
+        if not self.space:
+            return values
+        for position, index in self.indices.items():
+            values = values.index_select(position, torch.from_numpy(index))
+        channels = 1 if self.channel is None else values.shape[self.channel]
+        points = [values.shape[position] for position in self.space]
+        return values.permute(self._order).reshape(-1, channels, *points).contiguous()
+
+    def undo(self, batch: Tensor, shape: Sequence[int]) -> Tensor:
+        """Values [sample, channel, *space] in the order of the array, which has that shape."""
+        if not self.space:
+            return batch
+        values = batch.reshape([shape[position] for position in self._order])
+        values = values.permute(np.argsort(self._order).tolist())
+        for position, index in self.indices.items():
+            values = values.index_select(position, torch.from_numpy(np.argsort(index)))
+        return values
+
+
+def orient(
+    u: Any, grid: Grid, equation: Channels | None = None, subject: str = "The state"
+) -> Orientation:
+    """Find how `u` lies on `grid`. Names and coordinates decide, and positions where those do not.
+
+    Args:
+        u: Any array. Only an xarray DataArray has labels.
+        grid: The grid that it is meant for.
+        equation: Names the channels, and says along which axes any origin will do.
+        subject: What messages call the array.
+
+    Raises:
+        InputError: The labels rule out every way for `u` to lie on the grid.
+    """
+    if not arrays.is_labelled(u):
+        return Orientation()
+    orientation = _find_positions(u, grid, not equation or equation.channels > 1, subject)
+    for axis, position in enumerate(orientation.space):
+        x = _coordinate(u, position)
+        if x is None or x.dtype.kind not in "fiu":
+            continue
+        if not (x[1:] > x[:-1]).all():
+            orientation.indices[position] = np.argsort(x, kind="stable")
+        can_shift = equation is not None and f"shift_{SPACE[axis]}" in equation.symmetries
+        if cause := _contradiction(np.sort(x), grid, axis, can_shift):
+            orientation.doubts.append(
+                f"{subject} is not on the problem's grid: its '{u.dims[position]}' {cause}. Its "
+                "values are taken to lie on the grid's points."
+            )
+    labels = None if orientation.channel is None else _coordinate(u, orientation.channel)
+    if equation and orientation.channel is not None and labels is not None:
+        try:
+            order = channel_order(list(map(text, labels)), equation.channel_names)
+        except InputError as error:
+            raise InputError(f"{subject} does not fit: {error}") from None
+        if order and order != sorted(order) and len(order) == len(labels):
+            orientation.indices[orientation.channel] = np.array(order)
+    return orientation
+
+
+def _find_positions(u: Any, grid: Grid, has_channels: bool, subject: str) -> Orientation:
+    """Which axes of a DataArray are those of samples, of channels and of space."""
+    names = [str(name) for name in u.dims]
+    variables = u.coords.variables
+    attributes: list[Any] = [variables[name].attrs if name in variables else {} for name in u.dims]
+    meanings = name_axes(names, attributes, u.shape, grid.ndim)
+    named = {axis: n for n, axis in meanings.items()}
+    unnamed = [n for n in range(u.ndim) if n not in meanings]
+    if "channel" not in named and has_channels:  # a coordinate of words labels the channels
+        worded = [n for n in unnamed if _is_worded(_coordinate(u, n))]
+        if len(worded) == 1:
+            unnamed.remove(worded[0])
+            named["channel"] = worded[0]
+
+    # What the names leave open goes by position, counted from the end as for a bare array.
+    guessed = [axis for axis in SPACE[: grid.ndim] if axis not in named]
+    for axis in reversed(guessed):
+        if unnamed:
+            named[axis] = unnamed.pop()
+    if "channel" not in named and has_channels and unnamed:
+        named["channel"] = unnamed.pop()
+    space = [named[axis] for axis in SPACE[: grid.ndim] if axis in named]
+    if tuple(u.shape[position] for position in space) != grid.points:
+        raise InputError(
+            f"{subject} does not fit: it has the dimensions {dict(u.sizes)}, but the grid has "
+            f"{dict(zip(SPACE, grid.points, strict=False))}."
+            + staggering([u.shape[position] for position in space], grid.points)
+        )
+
+    channel = named.get("channel")
+    if channel is not None and not has_channels and u.shape[channel] > 1:
+        channel = None  # each is a field of its own, and so a sample
+    samples = [n for n in range(u.ndim) if n not in (channel, *space)]
+    orientation = Orientation(samples, channel, space)
+    guessed_names = [names[named[axis]] for axis in guessed]
+    sizes_tell = len({u.shape[named[axis]] for axis in guessed}) == len(guessed)
+    if not sizes_tell and not all(map(is_placeholder, guessed_names)):
+        orientation.doubts.append(
+            f"{subject} has the dimensions {', '.join(guessed_names)}, which are taken as "
+            f"{', '.join(guessed)}. Rename them to say which is which."
+        )
+    for axis in SPACE[grid.ndim :]:
+        if axis in named and u.shape[named[axis]] > 1:
+            orientation.doubts.append(
+                f"{subject} has more axes of space than the grid, so '{names[named[axis]]}' is "
+                "taken to count samples. If it does, rename it to 'sample'."
+            )
+    return orientation
+
+
+def staggering(points: Sequence[int], expected: Sequence[int]) -> str:
+    """A sentence to add to a message, if the sizes differ as those of faces and of cells do."""
+    if len(points) != len(expected) or np.abs(np.subtract(points, expected)).max() != 1:
+        return ""
+    return (
+        " One point more or fewer suggests a staggered grid, or a repeated end point. All values "
+        "must lie on the same points."
+    )
+
+
+def _coordinate(u: Any, position: int) -> np.ndarray | None:
+    variable = u.coords.variables.get(u.dims[position])
+    return None if variable is None else variable.to_numpy()
+
+
+def _is_worded(labels: np.ndarray | None) -> bool:
+    return labels is not None and isinstance(labels[0], str | bytes)
+
+
+def _contradiction(x: np.ndarray, grid: Grid, axis: int, can_shift: bool) -> str | None:
+    """How the ascending coordinates `x` differ from the grid's, if they do."""
+    counts = np.arange(len(x))
+    if len(x) == 1 or (x[0] in (0, 1) and (x - x[0] == counts).all()):
+        return None  # they only number the points
+    dx, origin = grid.spacing[axis], grid.origin[axis]
+    slack = _COORDINATE_SLACK * dx + np.finfo(np.float32).eps * np.abs(x).max()
+    if not np.abs(x - x[0] - dx * counts).max() <= slack:
+        return f"runs from {x[0]:.6g} to {x[-1]:.6g}, and not in even steps of {dx:.6g}"
+    if not can_shift and abs(x[0] - origin) > dx + slack:
+        return f"starts at {x[0]:.6g}, and the grid at {origin:.6g}"
+    return None

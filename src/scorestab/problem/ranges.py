@@ -1,0 +1,80 @@
+"""Numbers that vary from one sample to another."""
+
+import inspect
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from scorestab._util.plain_numbers import plain
+from scorestab.errors import InputError
+
+Values = Mapping[str, float]
+Component = TypeVar("Component")
+_TESTED = 5
+
+
+@dataclass(kw_only=True)
+class Span:
+    """The values that one corrector holds for.
+
+    Args:
+        log: Draw the value's logarithm uniformly, rather than the value.
+        tested: The values that the test set takes. By default five, evenly spread, with both ends.
+    """
+
+    low: float
+    high: float
+    log: bool = False
+    tested: list[float] | None = None
+
+    def __post_init__(self) -> None:
+        vars(self).update(plain(vars(self)))
+        if not -math.inf < self.low < self.high < math.inf:
+            raise InputError(f"A range needs low below high, not {self.low} and {self.high}.")
+        if self.log and self.low <= 0:
+            raise InputError(f"A logarithmic range must lie above 0, not begin at {self.low}.")
+        for value in self.tested or ():
+            self.require(value, "A tested value")
+
+    def at(self, shares: np.ndarray) -> np.ndarray:
+        """The values that lie those shares of the way from `low` to `high`."""
+        if self.log:
+            return self.low * (self.high / self.low) ** shares
+        return self.low + (self.high - self.low) * shares
+
+    def share(self, value: float) -> float:
+        if self.log:
+            return math.log(value / self.low) / math.log(self.high / self.low)
+        return (value - self.low) / (self.high - self.low)
+
+    @property
+    def test_values(self) -> np.ndarray:
+        return np.array(self.tested) if self.tested else self.at(np.linspace(0, 1, _TESTED))
+
+    def require(self, value: float, name: str) -> None:
+        slack = 1e-6 * (self.high - self.low)
+        if not self.low - slack <= value <= self.high + slack:
+            raise InputError(
+                f"{name} is {value:g}, which is outside the range {self.low:g} to {self.high:g}."
+            )
+
+
+Ranges = dict[str, Span]
+
+
+def arguments_of(component: object) -> dict[str, Any]:
+    """Those that it was made with, and keeps under their own names."""
+    names = inspect.signature(type(component)).parameters
+    return {name: getattr(component, name) for name in names if hasattr(component, name)}
+
+
+def remade(component: Component, values: Mapping[str, Any]) -> Component:
+    """The component made again, with those of `values` that are its arguments."""
+    if not values:
+        return component
+    arguments = arguments_of(component)
+    changes = {name: value for name, value in values.items() if name in arguments}
+    return type(component)(**arguments | changes) if changes else component
