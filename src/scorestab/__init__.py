@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from scorestab.correction.file import load
     from scorestab.correction.running import Correction
     from scorestab.errors import InputError
-    from scorestab.fitting.interface import fit
+    from scorestab.fitting.fit import fit
     from scorestab.fitting.report.run import Run
     from scorestab.grid import Fourier, Grid
     from scorestab.problem import Problem, State, Update, on_field
@@ -44,7 +44,7 @@ _NAMES_BY_MODULE = {
     "correction.file": ["load"],
     "correction.running": ["Correction"],
     "errors": ["InputError"],
-    "fitting.interface": ["fit"],
+    "fitting.fit": ["fit"],
     "grid": ["Fourier", "Grid"],
     "problem": ["Problem", "State", "Update", "on_field"],
     "fitting.report.run": ["Run"],

@@ -5,7 +5,7 @@ from typing import Any
 
 from scorestab._util.precision import own_settings
 from scorestab.errors import InputError
-from scorestab.fitting.interface import fit, request_for
+from scorestab.fitting.fit import fit, request_for
 from scorestab.fitting.job import make_parts
 from scorestab.fitting.training.callbacks import Rollouts
 from scorestab.fitting.training.datamodule import Solutions

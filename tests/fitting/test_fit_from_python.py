@@ -16,7 +16,7 @@ import xarray as xr
 
 import scorestab
 from scorestab import Grid, InputError
-from scorestab.fitting.interface import request_for
+from scorestab.fitting.fit import request_for
 from scorestab.integrators import Function
 
 X = np.arange(16) / 16

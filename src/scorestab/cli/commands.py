@@ -6,26 +6,26 @@ from argparse import Namespace
 from dataclasses import asdict, replace
 
 from scorestab._util import files
-from scorestab.cli.inspection import inspection, lines
 from scorestab.cli.loading import (
     corrector_with_experiment,
     named_corrector,
     named_experiment,
     reading_options,
 )
-from scorestab.cli.overrides import (
+from scorestab.cli.retarget import warn_of_another_problem, with_overrides
+from scorestab.errors import InputError
+from scorestab.fitting.config.overrides import (
     PROBLEM_AND_PARTS,
     READING,
     VALIDATION,
     overrides_of,
     require_used,
 )
-from scorestab.cli.retarget import warn_of_another_problem, with_overrides
-from scorestab.errors import InputError
 from scorestab.fitting.evaluation.bench import Bench
 from scorestab.fitting.evaluation.calibrate import calibrated
 from scorestab.fitting.evaluation.diagnose import DISTANCE, diagnose
 from scorestab.fitting.evaluation.tune import tune_score
+from scorestab.fitting.inspection import inspection, lines
 
 
 def run_inspect(options: Namespace) -> None:

@@ -15,13 +15,13 @@ from torch import Tensor
 
 from scorestab._util.fingerprint import fingerprint
 from scorestab._util.progress import say
-from scorestab.cli.overrides import Override, overrides_of
 from scorestab.correction.corrector import Corrector
 from scorestab.correction.simulation.initial_states import initial_states, stored_points
 from scorestab.correction.simulation.resume import stored_changes
 from scorestab.data.reading.settings import Reading
 from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError, suggest
+from scorestab.fitting.config.overrides import Override, overrides_of
 from scorestab.fitting.config.yaml_files import parse_yaml
 from scorestab.fitting.experiment import Experiment
 from scorestab.grid import Grid

@@ -12,13 +12,6 @@ from scorestab.cli.loading import (
     named_experiment,
     reading_options,
 )
-from scorestab.cli.overrides import (
-    PROBLEM_AND_PARTS,
-    READING,
-    VALIDATION,
-    overrides_of,
-    require_used,
-)
 from scorestab.cli.retarget import retargeted, warn_of_another_problem
 from scorestab.core.compiled_steps import Compiler
 from scorestab.core.scheme import Scheme
@@ -31,6 +24,13 @@ from scorestab.data.vetting import require_sound
 from scorestab.data.writer import stored_grid
 from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError, suggest
+from scorestab.fitting.config.overrides import (
+    PROBLEM_AND_PARTS,
+    READING,
+    VALIDATION,
+    overrides_of,
+    require_used,
+)
 from scorestab.fitting.evaluation import methods
 from scorestab.fitting.evaluation.bench import Bench
 from scorestab.fitting.experiment import Experiment

@@ -15,7 +15,7 @@ from lightning import Callback, Trainer
 from scorestab._util.precision import own_settings
 from scorestab._util.progress import say
 from scorestab.errors import InputError
-from scorestab.fitting import choices, run_folder, trainer
+from scorestab.fitting import open_settings, run_folder, trainer
 from scorestab.fitting.choosing.forecast import forecast
 from scorestab.fitting.choosing.probes import Probes
 from scorestab.fitting.config.objects import record
@@ -97,11 +97,14 @@ def make_parts(request: Request, alone: bool) -> Parts:
 
     probes = Probes(experiment, timed=alone)
     if checkpoint:
-        experiment, chosen = choices.recalled(experiment, request.stated, checkpoint)
+        experiment, chosen = open_settings.recalled(experiment, request.stated, checkpoint)
     else:
-        experiment, chosen = choices.chosen(experiment, request.stated, probes)
+        experiment, chosen = open_settings.chosen(experiment, request.stated, probes)
     record(request.config, chosen, experiment)
-    to_recall, experiment = choices.to_recall(experiment), trainer.limited(experiment, settings)
+    to_recall, experiment = (
+        open_settings.to_recall(experiment),
+        trainer.limited(experiment, settings),
+    )
     module = Learner(experiment, to_recall, began)
     trainer.check_length(settings, module.plan)
     module.require_storable()

@@ -22,7 +22,7 @@ from scorestab.fitting.choosing.choice import with_values
 from scorestab.fitting.choosing.rules import choices
 from scorestab.fitting.config import yaml_files
 from scorestab.fitting.config.from_data import completed_from_files, stated_keys
-from scorestab.fitting.config.keys import KeyCheck
+from scorestab.fitting.config.key_check import KeyCheck
 from scorestab.fitting.config.objects import Objects, insert
 from scorestab.fitting.config.short_keys import defaults_for, expanded
 from scorestab.fitting.experiment import Experiment
