@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scorestab
+from scorestab.correction.corrector import auditor_of
 from scorestab.initial import Box, NLSSolitons, PDEBench
 
 X = np.arange(256) / 256
@@ -114,11 +115,11 @@ def test_simulate_audits_unless_told_not_to(cli):
 
 
 def test_audits_thin_out_until_they_cost_little():
-    auditor = scorestab.load("burgers")._auditor()
+    auditor = auditor_of(scorestab.load("burgers"))
     # The reference takes 8 steps on 4 times the points for each of the solver's.
     assert auditor.numbers(5000) == [1, 4, 16, 64, 256, 1024, 2048, 4096]
     assert [n for n in range(5000) if auditor.due(n)] == auditor.numbers(5000)
-    assert not scorestab.load("euler_2d")._auditor().numbers(1000)
+    assert not auditor_of(scorestab.load("euler_2d")).numbers(1000)
 
 
 def test_a_corrector_from_before_calibration_keeps_its_range_check_and_says_how_to_audit(root):

@@ -19,8 +19,7 @@ import pytest
 
 import scorestab
 from scorestab import InputError
-from scorestab.correction import file as corrector_file
-from scorestab.correction import released
+from scorestab.correction import location, released
 from scorestab.equations import Burgers
 from scorestab.stabilizers import ExponentialFilter, Projection, Stabilizer
 
@@ -70,13 +69,13 @@ def test_a_simulation_with_a_shipped_corrector_goes_on(path, cli):
 @pytest.fixture
 def retrained(tmp_path, monkeypatch):
     """Ship `burgers` with other weights, σ, η and stabilizers."""
-    shutil.copytree(released.SHIPPED, folder := tmp_path / "correctors")
+    shutil.copytree(location.SHIPPED, folder := tmp_path / "correctors")
     old = scorestab.load("burgers")
     next(old.score.denoiser.parameters()).mul_(1.01)
     score = replace(old.score, sigma=0.12, eta=0.01)
     new = replace(old, before=[], score=score, after=[Projection()])
     new.save(folder / "burgers.safetensors", overwrite=True)
-    monkeypatch.setattr(corrector_file, "SHIPPED", folder)
+    monkeypatch.setattr(location, "SHIPPED", folder)
     monkeypatch.setattr(released, "SHIPPED", folder)
 
 

@@ -21,7 +21,7 @@ MODULES = {
 }
 
 # The names in those modules that have changed too.
-NAMES: dict[str, str] = {}
+NAMES = {"scorestab.correction.rule.Rule": "CorrectionSpec"}
 
 
 class _Importer(MetaPathFinder, Loader):

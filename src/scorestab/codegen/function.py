@@ -14,10 +14,10 @@ from torch import Tensor
 
 from scorestab.codegen import build
 from scorestab.codegen.operations import Untraceable
-from scorestab.codegen.source import PRELUDE, Source
+from scorestab.codegen.source import PRELUDE, TranslationUnit
 from scorestab.codegen.tracer import trace
 
-Function = Callable[..., Sequence[Tensor]]
+TensorFunction = Callable[..., Sequence[Tensor]]
 _BYTES_WORTH_A_THREAD = 2**20
 
 _ENTRY = """
@@ -41,7 +41,7 @@ def _aligned(size: int) -> np.ndarray:
 class Library:
     """Compiled source, with the constants that it reads and each thread's memory to work in."""
 
-    def __init__(self, source: Source, ending: str) -> None:
+    def __init__(self, source: TranslationUnit, ending: str) -> None:
         self.code = build.library((PRELUDE + source.text() + ending).replace("@", "s_"))
         self.constants, self._copies = _blocks([data.nbytes for data in source.constants])
         for copy, data in zip(self._copies, source.constants, strict=True):
@@ -67,13 +67,13 @@ class NativeFunction:
     A sample for which something that `tracing.usually` assumed is false is left to `function`.
     """
 
-    def __init__(self, function: Function, example: Sequence[Tensor]) -> None:
+    def __init__(self, function: TensorFunction, example: Sequence[Tensor]) -> None:
         if not example[0].is_cpu:
             raise Untraceable("the state is not on the CPU")
         self._function, given = function, [x[:1].detach().clone() for x in example]
         # The trace runs on other values than the check, which so finds any that were baked into it.
         program = trace(function, [0.9 * x.roll(1, -1) for x in given])
-        (source := Source()).add("function", program)
+        (source := TranslationUnit()).add("function", program)
         arrays = [
             f"({buffer.type} *)arrays[{n}] + {buffer.size} * i"
             for n, buffer in enumerate(program.arguments)

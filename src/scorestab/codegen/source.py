@@ -13,7 +13,7 @@ PRELUDE = files(__package__).joinpath("prelude.c").read_text(encoding="utf-8")
 _SHARED = ["const ptrdiff_t *n", "char *const *work", "const void *const *constants"]
 
 
-class Source:
+class TranslationUnit:
     """Collects functions, which share their kernels, their constants and their memory.
 
     Each is `int name(n, work, constants, arguments…)`, and returns whether its program's conditions

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from scorestab._util.timing import uncounted_time
-from scorestab.codegen.function import Function, NativeFunction
+from scorestab.codegen.function import NativeFunction, TensorFunction
 from scorestab.integrators.base import Integrator, OwnSteps
 from scorestab.integrators.spectral import SpectralStep
 from scorestab.problem import Problem, State, Update
@@ -32,7 +32,7 @@ class Compiler:
     quiet: bool = False
     steps: bool = True
     always: bool = True
-    _versions: dict[Hashable, Function | None] = field(default_factory=dict)
+    _versions: dict[Hashable, TensorFunction | None] = field(default_factory=dict)
     _others: dict[Hashable, "Compiler"] = field(default_factory=dict)
 
     def at(self, values: Values) -> "Compiler":
@@ -93,7 +93,7 @@ class Compiler:
 
         return apply
 
-    def _function(self, function: Function, name: str, key: Hashable) -> Function:
+    def _function(self, function: TensorFunction, name: str, key: Hashable) -> TensorFunction:
         def call(*inputs: Tensor) -> Sequence[Tensor]:
             kind = key, *((x.shape[1:], x.dtype, x.device) for x in inputs)
             if kind not in self._versions:

@@ -19,7 +19,7 @@ from scorestab.correction.audit import Auditor, Calibration
 from scorestab.correction.guard import Guard
 from scorestab.correction.limits import Limits, StoredLimits
 from scorestab.correction.running import Correction
-from scorestab.correction.spec import Rule
+from scorestab.correction.spec import CorrectionSpec
 from scorestab.correction.stamp import is_among, is_users, settings_of, stamp
 from scorestab.correction.transfer import is_scale_free, transferred
 from scorestab.equations import Unknown
@@ -74,29 +74,6 @@ class Corrector:
         return Scheme(self.integrator, self.stabilizers)
 
     @property
-    def _guard(self) -> Guard:
-        denoiser = self.score.denoiser.on(self.problem, self.score.every)
-        roughest = self.calibration.roughest if self.calibration else {}
-        peaks = dict(zip(self.problem.equation.fixed, denoiser.fixed_peaks.tolist(), strict=True))
-        doubts = denoiser.doubts if isinstance(denoiser, FluxDenoiser) else None
-        return Guard(self.limits, denoiser.guarded, roughest, denoiser.roughness, peaks, doubts)
-
-    def _auditor(self, asked: bool = False) -> Auditor | None:
-        tolerances = self.calibration and self.calibration.tolerances
-        if tolerances and self.fallback:
-            scales = None if self.scale_free else self.score.denoiser.scales()
-            interval = self.score.every
-            return Auditor(self.problem, self.fallback, interval, tolerances, asked, scales=scales)
-        if asked:
-            raise InputError(
-                "An audit needs a reference scheme, and this corrector has none, or one of your "
-                "own that was not passed to load() in `own`."
-                if self.calibration
-                else "This corrector has no calibration for an audit. `scorestab tune` adds one."
-            )
-        return None
-
-    @property
     def scale_free(self) -> bool:
         """Whether it holds at any spacing and in any units."""
         return is_scale_free(self.problem, self.local)
@@ -140,16 +117,16 @@ class Corrector:
         With `audit` it now and then compares an interval with the reference scheme, and warns.
         `fixed` gives the fields that do not evolve, each for all samples or for each.
         """
-        return Correction(self._rule(audit), u0, native, fixed)
+        return Correction(spec_of(self, audit), u0, native, fixed)
 
     def resume(
         self, saved: Mapping[str, Any], native: bool = True, audit: bool = False
     ) -> Correction:
         """Go on with the run whose `state_dict()` was `saved`."""
-        rule = self._rule(audit)
+        rule = spec_of(self, audit)
         if "corrector" in saved:
             made_by = np.asarray(saved["corrector"]).astype(np.uint8).tobytes()
-            if is_among(made_by, self._known_stamps()):
+            if is_among(made_by, known_stamps(self)):
                 saved = {**saved, "corrector": np.frombuffer(rule.digest, np.uint8)}
         return Correction.resumed(rule, saved, native)
 
@@ -202,39 +179,83 @@ class Corrector:
         encoded = {key: json.dumps(value) for key, value in metadata.items()}
         return safetensors.torch.save(weights, encoded)
 
-    def _known_stamps(self) -> Iterator[bytes]:
-        """The stamps of the saved runs that it can go on with, its own first."""
-        yield self._stamp(self.stabilizers)
-        for edition in released.editions_of(self.stabilizers):
-            yield self._stamp(edition)
-            yield released.correction_digest(self.problem, edition, self.score)
+    _guard = property(lambda self: guard_of(self))  # TRANSITION
 
-    def _stamp(self, stabilizers: list[Stabilizer]) -> bytes:
-        # `load` does without the user's equation if it must, and the user's stabilizers may count
-        # their calls. Neither is a reason to refuse a run.
-        equation = self.problem.equation
-        settings: list[object] = [
-            None if is_users(equation) or type(equation) is Unknown else equation,
-            [self.problem._value(name) for name in self.score.denoiser.ranges],
-            [(s.every, type(s)) if is_users(s) else settings_of(s) for s in stabilizers],
-        ]
-        return stamp(self.problem, settings, [equation, *stabilizers])
+    def _auditor(self, asked: bool = False) -> Auditor | None:  # TRANSITION
+        return auditor_of(self, asked)
 
-    def _rule(self, audit: bool = False) -> Rule:
-        score, stabilizers = self.score, self.stabilizers
-        digest = self._stamp(stabilizers)
-        auditor = self._auditor(asked=True) if audit else None
-        unit, halo = score.denoiser.architecture.patch, None
-        # What follows the network would hide its own result, which is the next `previous`.
-        if (
-            self.local
-            and not self.after
-            and None not in (reaches := [s._reach() for s in stabilizers])
-        ):
-            halo = math.ceil(sum(reach or 0 for reach in reaches) / unit) * unit
-        return Rule(
-            self.problem, stabilizers, self._guard, digest, score.every, halo, unit, auditor
+    def _rule(self) -> CorrectionSpec:  # TRANSITION
+        return spec_of(self)
+
+
+def guard_of(corrector: Corrector) -> Guard:
+    denoiser = corrector.score.denoiser.on(corrector.problem, corrector.score.every)
+    roughest = corrector.calibration.roughest if corrector.calibration else {}
+    peaks = dict(zip(corrector.problem.equation.fixed, denoiser.fixed_peaks.tolist(), strict=True))
+    doubts = denoiser.doubts if isinstance(denoiser, FluxDenoiser) else None
+    return Guard(corrector.limits, denoiser.guarded, roughest, denoiser.roughness, peaks, doubts)
+
+
+def auditor_of(corrector: Corrector, asked: bool = False) -> Auditor | None:
+    tolerances = corrector.calibration and corrector.calibration.tolerances
+    if tolerances and corrector.fallback:
+        scales = None if corrector.scale_free else corrector.score.denoiser.scales()
+        interval = corrector.score.every
+        return Auditor(
+            corrector.problem, corrector.fallback, interval, tolerances, asked, scales=scales
         )
+    if asked:
+        raise InputError(
+            "An audit needs a reference scheme, and this corrector has none, or one of your "
+            "own that was not passed to load() in `own`."
+            if corrector.calibration
+            else "This corrector has no calibration for an audit. `scorestab tune` adds one."
+        )
+    return None
+
+
+def known_stamps(corrector: Corrector) -> Iterator[bytes]:
+    """The stamps of the saved runs that it can go on with, its own first."""
+    yield _stamp(corrector, corrector.stabilizers)
+    for edition in released.editions_of(corrector.stabilizers):
+        yield _stamp(corrector, edition)
+        yield released.correction_digest(corrector.problem, edition, corrector.score)
+
+
+def _stamp(corrector: Corrector, stabilizers: list[Stabilizer]) -> bytes:
+    # `load` does without the user's equation if it must, and the user's stabilizers may count
+    # their calls. Neither is a reason to refuse a run.
+    equation = corrector.problem.equation
+    settings: list[object] = [
+        None if is_users(equation) or type(equation) is Unknown else equation,
+        [corrector.problem._value(name) for name in corrector.score.denoiser.ranges],
+        [(s.every, type(s)) if is_users(s) else settings_of(s) for s in stabilizers],
+    ]
+    return stamp(corrector.problem, settings, [equation, *stabilizers])
+
+
+def spec_of(corrector: Corrector, audit: bool = False) -> CorrectionSpec:
+    score, stabilizers = corrector.score, corrector.stabilizers
+    digest = _stamp(corrector, stabilizers)
+    auditor = auditor_of(corrector, asked=True) if audit else None
+    unit, halo = score.denoiser.architecture.patch, None
+    # What follows the network would hide its own result, which is the next `previous`.
+    if (
+        corrector.local
+        and not corrector.after
+        and None not in (reaches := [s._reach() for s in stabilizers])
+    ):
+        halo = math.ceil(sum(reach or 0 for reach in reaches) / unit) * unit
+    return CorrectionSpec(
+        corrector.problem,
+        stabilizers,
+        guard_of(corrector),
+        digest,
+        score.every,
+        halo,
+        unit,
+        auditor,
+    )
 
 
 def _plain_like(current: object, value: Any) -> Any:

@@ -20,8 +20,10 @@ from scorestab.core.scheme import Scheme
 from scorestab.correction.audit import Calibration
 from scorestab.correction.corrector import FORMAT, Corrector
 from scorestab.correction.limits import Limits, StoredLimits
+from scorestab.correction.location import SHIPPED as SHIPPED  # TRANSITION
+from scorestab.correction.location import locate
 from scorestab.equations import Equation, Unknown
-from scorestab.errors import InputError, suggest
+from scorestab.errors import InputError
 from scorestab.grid import Grid
 from scorestab.integrators import Integrator
 from scorestab.networks import Architecture, build_denoiser
@@ -29,8 +31,6 @@ from scorestab.problem import Problem
 from scorestab.problem.ranges import Span
 from scorestab.stabilizers import Projection, ScoreStep, Stabilizer
 from scorestab.stabilizers.constraint import Constraint
-
-SHIPPED = Path(__file__).with_name("shipped")
 
 
 @own_settings()
@@ -90,21 +90,6 @@ def require_storable(corrector: Corrector, own: Iterable[object]) -> None:
                 f"{type(old).__name__} comes back from a corrector file with other arguments. It "
                 "must keep each argument as it was given, in an attribute of the same name."
             )
-
-
-def locate(source: str | PathLike[str]) -> Path:
-    shipped = {path.stem: path for path in SHIPPED.glob("*.safetensors")}
-    path = Path(source)
-    if path.is_file():
-        return path
-    if str(source) in shipped:
-        return shipped[str(source)]
-    if (path / "corrector.safetensors").is_file():
-        return path / "corrector.safetensors"
-    raise InputError(
-        f"There is no corrector file {source}, and no shipped corrector of that name. "
-        + suggest(str(source), shipped)
-    )
 
 
 class _Components:

@@ -13,7 +13,7 @@ from scorestab.correction import tiles
 from scorestab.correction.audit import Auditor
 from scorestab.correction.guard import located
 from scorestab.correction.native.library import Runs, library_for
-from scorestab.correction.spec import Rule
+from scorestab.correction.spec import CorrectionSpec
 from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError
 from scorestab.grid.orientation import Orientation, orient
@@ -32,7 +32,7 @@ class Correction:
     @own_settings()
     def __init__(
         self,
-        rule: Rule,
+        rule: CorrectionSpec,
         u0: object,
         native: bool = True,
         fixed: Mapping[str, Any] | None = None,
@@ -193,7 +193,7 @@ class Correction:
         }
 
     @classmethod
-    def resumed(cls, rule: Rule, saved: Mapping[str, Any], native: bool = True) -> Self:
+    def resumed(cls, rule: CorrectionSpec, saved: Mapping[str, Any], native: bool = True) -> Self:
         if missing := [key for key in _SAVED if key not in saved]:
             raise InputError(f"This is not a saved correction: it lacks '{missing[0]}'.")
         digest, steps, initial, previous = (np.asarray(saved[key]) for key in _SAVED)

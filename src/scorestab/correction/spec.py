@@ -10,7 +10,7 @@ from scorestab.problem import Problem, Update
 from scorestab.stabilizers import Stabilizer
 
 
-class Rule(NamedTuple):
+class CorrectionSpec(NamedTuple):
     """The solver is no part of it, and may not pickle.
 
     Attributes:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from scorestab.correction.spec import Rule
+from scorestab.correction.spec import CorrectionSpec
 from scorestab.equations.positivity import require_admissible
 from scorestab.grid import Grid
 from scorestab.grid.boundaries import AXES
@@ -45,7 +45,7 @@ class Tile(NamedTuple):
         return u[:, :, *(cut.place for cut in self.cuts)]
 
 
-def is_tiled(rule: Rule) -> bool:
+def is_tiled(rule: CorrectionSpec) -> bool:
     grid = rule.problem.grid
     if rule.halo is None or math.prod(grid.points) < LEAST_POINTS:
         return False
@@ -54,7 +54,7 @@ def is_tiled(rule: Rule) -> bool:
     )
 
 
-def tiles(rule: Rule) -> Iterator[Tile]:
+def tiles(rule: CorrectionSpec) -> Iterator[Tile]:
     grid, halo = rule.problem.grid, rule.halo or 0
     core = max(round(POINTS_OF_A_TILE ** (1 / grid.ndim)) - 2 * halo, 2 * halo, 1)
     core = math.ceil(core / rule.unit) * rule.unit
@@ -82,7 +82,12 @@ def _cuts(grid: Grid, axis: int, core: int, halo: int) -> Iterator[_Cut]:
 
 @torch.no_grad()
 def corrected(
-    rule: Rule, u: Tensor, previous: Tensor, fixed: dict[str, Tensor], step: int, out: Tensor
+    rule: CorrectionSpec,
+    u: Tensor,
+    previous: Tensor,
+    fixed: dict[str, Tensor],
+    step: int,
+    out: Tensor,
 ) -> None:
     """Write into `out` what the whole state would become at that step."""
     for tile in tiles(rule):
@@ -94,7 +99,7 @@ def corrected(
 
 
 def causes(
-    rule: Rule, u: Tensor, fixed: dict[str, Tensor], admissible: bool = False
+    rule: CorrectionSpec, u: Tensor, fixed: dict[str, Tensor], admissible: bool = False
 ) -> dict[int, str]:
     """The guard's, of the first tile that has any. A tile is about as large as a training grid."""
     for tile in tiles(rule):

@@ -12,18 +12,18 @@ from scorestab._util import files
 from scorestab.codegen import extents
 from scorestab.codegen.build import NoCompilerError
 from scorestab.codegen.operations import Untraceable
-from scorestab.codegen.source import PRELUDE, Source
-from scorestab.correction.corrector import Corrector
+from scorestab.codegen.source import PRELUDE, TranslationUnit
+from scorestab.correction.corrector import Corrector, known_stamps, spec_of
 from scorestab.correction.native import library as native
 from scorestab.correction.native import program as in_c
-from scorestab.correction.spec import Rule
+from scorestab.correction.spec import CorrectionSpec
 from scorestab.equations.fixed import MASK
 from scorestab.errors import InputError
 from scorestab.problem import Problem
 from scorestab.problem.fixed_fields import cleaned, packed, with_fixed
 from scorestab.stabilizers import Restart, RobertAsselinWilliams
 
-Code = tuple[Source, str, dict[str, int]]
+Code = tuple[TranslationUnit, str, dict[str, int]]
 """The functions, their text, and what the templates need to know of their extent."""
 
 _LEAST_EXTENT = 12  # a block of sums spans up to this many points
@@ -53,7 +53,7 @@ def paths(out: Path) -> list[Path]:
 
 def export(corrector: Corrector, out: Path) -> str:
     """Write the files, and return what their user needs to know."""
-    name, rule, example = out.stem, corrector._rule(), _example(corrector.problem)
+    name, rule, example = out.stem, spec_of(corrector), _example(corrector.problem)
     if any(isinstance(s, RobertAsselinWilliams) for s in rule.stabilizers):
         raise InputError(
             "RobertAsselinWilliams cannot be exported: it works on the solver's history."
@@ -65,7 +65,7 @@ def export(corrector: Corrector, out: Path) -> str:
         raise InputError(f"This corrector cannot be exported to C: {error}.") from error
     known = in_c.facts(rule, example) | extent
     known["restarts"] = [int(s.every) for s in rule.stabilizers if isinstance(s, Restart)]
-    stamps = set(map(in_c.short_stamp, corrector._known_stamps()))
+    stamps = set(map(in_c.short_stamp, known_stamps(corrector)))
     known["earlier_digests"] = sorted(stamps - {known["digest"]})
     header, driver = (
         in_c.rendered("correction.native", f"driver.{x}", name=name, exported=True, **known)
@@ -78,30 +78,30 @@ def export(corrector: Corrector, out: Path) -> str:
     return _instructions(name, known, corrector.problem)
 
 
-def _check_against_pytorch(rule: Rule, example: Tensor) -> None:
+def _check_against_pytorch(rule: CorrectionSpec, example: Tensor) -> None:
     try:
         native.compiled(rule, example)
     except NoCompilerError as error:
         warnings.warn(f"The C was not checked against PyTorch: {error}.", stacklevel=3)
 
 
-def _for_its_grid(rule: Rule, example: Tensor) -> Code:
+def _for_its_grid(rule: CorrectionSpec, example: Tensor) -> Code:
     source = in_c.traced(rule, example, checks_start=True)
     return source, source.text(), {}
 
 
 def _for_any_extent(corrector: Corrector) -> Code | None:
-    rule, grid = corrector._rule(), corrector.problem.grid
+    rule, grid = spec_of(corrector), corrector.problem.grid
     least = max(_LEAST_EXTENT * rule.unit, *(1 + (s._reach() or 0) for s in rule.stabilizers))
     # Code for any extent would refuse a grid that is small or uneven, even the corrector's own.
     if not corrector.local or any(n < least or n % rule.unit for n in grid.points):
         return None
-    sources: list[Source] = []
+    sources: list[TranslationUnit] = []
 
     def code(points: tuple[int, ...]) -> str:
         moved = corrector.on(grid.with_points(points, same_spacing=True))
         example = _example(moved.problem)
-        sources.append(in_c.traced(moved._rule(), example, checks_start=True, any_extent=True))
+        sources.append(in_c.traced(spec_of(moved), example, checks_start=True, any_extent=True))
         for old, new in zip(sources[0].constants, sources[-1].constants, strict=False):
             if old.shape != new.shape or not np.allclose(old, new, rtol=1e-6, atol=0):
                 raise Untraceable("constants that depend on the extent")

@@ -16,7 +16,7 @@ from scorestab.codegen import build
 from scorestab.codegen.function import Library, agrees
 from scorestab.codegen.operations import Untraceable
 from scorestab.correction.native import program as in_c
-from scorestab.correction.spec import Rule
+from scorestab.correction.spec import CorrectionSpec
 from scorestab.problem import State, applied
 from scorestab.problem.fixed_fields import cleaned, unpacked
 from scorestab.stabilizers.constraint import Constraint
@@ -26,7 +26,7 @@ _libraries: dict[object, Library | None] = {}
 _compiling = threading.RLock()
 
 
-def library_for(rule: Rule, u0: Tensor) -> Library | None:
+def library_for(rule: CorrectionSpec, u0: Tensor) -> Library | None:
     """The correction in C, or None if PyTorch has to do it.
 
     On the CPU, that brings a warning with the cause, once for each correction.
@@ -45,7 +45,7 @@ def library_for(rule: Rule, u0: Tensor) -> Library | None:
         return _libraries[key]
 
 
-def _attempted(rule: Rule, start: Tensor) -> Library | None:
+def _attempted(rule: CorrectionSpec, start: Tensor) -> Library | None:
     try:
         for stabilizer in rule.stabilizers:
             if registry.entry_of(type(stabilizer)) is None:
@@ -71,7 +71,7 @@ def _say_why(error: Exception) -> None:
 
 
 @torch.no_grad()
-def compiled(rule: Rule, start: Tensor) -> Library:
+def compiled(rule: CorrectionSpec, start: Tensor) -> Library:
     """Held to PyTorch, on other values than those that were traced, and for two intervals."""
     source, facts = in_c.traced(rule, 0.9 * start.roll(1, -1)), in_c.facts(rule, start)
     driver = (in_c.rendered("correction.native", f"driver.{x}", name="s", **facts) for x in "hc")

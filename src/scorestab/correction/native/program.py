@@ -12,10 +12,10 @@ from torch import Tensor
 
 from scorestab.codegen.expressions import DOUBLE, literal
 from scorestab.codegen.operations import Untraceable, c_type
-from scorestab.codegen.source import Source
+from scorestab.codegen.source import TranslationUnit
 from scorestab.codegen.tracer import trace
 from scorestab.correction.limits import MARGIN
-from scorestab.correction.spec import Rule
+from scorestab.correction.spec import CorrectionSpec
 from scorestab.equations.fixed import MASK, fillers
 from scorestab.grid import MAX_POINTS
 from scorestab.problem import Problem, State
@@ -23,7 +23,7 @@ from scorestab.problem.fixed_fields import unpacked
 from scorestab.stabilizers import ScoreStep, Stabilizer
 
 
-class Stage(NamedTuple):
+class StabilizerGroup(NamedTuple):
     """Stabilizers that act together."""
 
     every: int
@@ -42,17 +42,22 @@ class Stage(NamedTuple):
         return (state.u, state.previous) if self.remembers else (state.u,)
 
 
-def _stages_of(rule: Rule) -> list[Stage]:
+def _stages_of(rule: CorrectionSpec) -> list[StabilizerGroup]:
     return [
-        Stage(every, list(group)) for every, group in groupby(rule.stabilizers, lambda s: s.every)
+        StabilizerGroup(every, list(group))
+        for every, group in groupby(rule.stabilizers, lambda s: s.every)
     ]
 
 
 def traced(
-    rule: Rule, start: Tensor, checks_start: bool = False, any_extent: bool = False
-) -> Source:
+    rule: CorrectionSpec, start: Tensor, checks_start: bool = False, any_extent: bool = False
+) -> TranslationUnit:
     """For runs like that from `start`, which is one sample with its fixed fields packed."""
-    source, problem, program_of = Source(), rule.problem, partial(trace, any_extent=any_extent)
+    source, problem, program_of = (
+        TranslationUnit(),
+        rule.problem,
+        partial(trace, any_extent=any_extent),
+    )
     example = unpacked(problem, start)[1].clone()
     if example.is_complex() and problem.equation.fixed:
         raise Untraceable("a complex state with fixed fields")
@@ -83,16 +88,16 @@ def traced(
     return source
 
 
-def _culprit(stage: Stage, problem: Problem, inputs: list[Tensor]) -> str:
+def _culprit(stage: StabilizerGroup, problem: Problem, inputs: list[Tensor]) -> str:
     for stabilizer in stage.stabilizers:
         try:
-            trace(partial(Stage(1, [stabilizer]).apply, problem), inputs)
+            trace(partial(StabilizerGroup(1, [stabilizer]).apply, problem), inputs)
         except Untraceable:
             return type(stabilizer).__name__
     return "the correction"
 
 
-def facts(rule: Rule, start: Tensor) -> dict[str, Any]:
+def facts(rule: CorrectionSpec, start: Tensor) -> dict[str, Any]:
     """What the templates need. All are numbers, so no text of a corrector's becomes code."""
     problem, stages = rule.problem, _stages_of(rule)
     example, fixed = unpacked(problem, start)[1], list(problem.equation.fixed)

@@ -23,14 +23,14 @@ Flags = dict[int, tuple[float, str]]
 """For each sample that has failed a check, when it first did, and why."""
 
 
-class Maker(NamedTuple):
+class SchemeStamp(NamedTuple):
     """The stamp of a problem and a scheme, and a test of whether a stored stamp is theirs."""
 
     stamp: bytes
     recognises: Callable[[bytes], bool]
 
 
-class Restart(NamedTuple):
+class SimulationState(NamedTuple):
     """A run's first state and fixed fields, its latest frame, and the samples that are flagged."""
 
     initial: Tensor
@@ -38,7 +38,7 @@ class Restart(NamedTuple):
     frame: Frame | None = None
     flags: Flags | None = None
 
-    def write(self, file: h5py.File, maker: Maker, changes: dict[str, Any]) -> None:
+    def write(self, file: h5py.File, maker: SchemeStamp, changes: dict[str, Any]) -> None:
         """Add the run's end to its output. `changes` are arguments of `Corrector.on`."""
         assert self.frame
         u, previous, history = self.frame.state
@@ -56,7 +56,7 @@ class Restart(NamedTuple):
         file.update({name: field[:, 0].numpy() for name, field in self.fixed.items()})
 
     @classmethod
-    def read(cls, path: Path, maker: Maker, names: Sequence[str]) -> Self:
+    def read(cls, path: Path, maker: SchemeStamp, names: Sequence[str]) -> Self:
         with _opened(path) as file:
             about = file[f"{RESTART}state"].attrs
             made_by, step = bytes.fromhex(about["maker"]), int(about["step"])
@@ -87,3 +87,6 @@ def _opened(path: Path) -> Iterator[h5py.File]:
         raise InputError(
             f"{path} holds no run to go on with. To start from its first frame, use --initial."
         ) from error
+
+
+Restart = SimulationState  # TRANSITION

@@ -16,7 +16,7 @@ from scorestab.core.compiled_steps import Compiler
 from scorestab.core.rollout import Frame, rollout
 from scorestab.core.scheme import Scheme
 from scorestab.correction import released
-from scorestab.correction.simulation.resume import Maker, Restart
+from scorestab.correction.simulation.resume import SchemeStamp, SimulationState
 from scorestab.correction.simulation.watch import Watch
 from scorestab.correction.stamp import is_among, settings_of, stamp
 from scorestab.data import writer as store
@@ -41,7 +41,7 @@ class Summary(NamedTuple):
     fallback_dt: np.ndarray
 
 
-def maker(problem: Problem, scheme: Scheme) -> Maker:
+def scheme_stamp(problem: Problem, scheme: Scheme) -> SchemeStamp:
     """What a run has to share with the one that it goes on from."""
 
     def known_stamps() -> Iterator[bytes]:
@@ -50,7 +50,7 @@ def maker(problem: Problem, scheme: Scheme) -> Maker:
             yield _stamp(problem, edition)
             yield released.simulation_digest(problem, edition)
 
-    return Maker(_stamp(problem, scheme), lambda saved: is_among(saved, known_stamps()))
+    return SchemeStamp(_stamp(problem, scheme), lambda saved: is_among(saved, known_stamps()))
 
 
 def _stamp(problem: Problem, scheme: Scheme) -> bytes:
@@ -80,7 +80,7 @@ def frame_steps(problem: Problem, until: float, every: float | None, first: int 
 def simulate(
     problem: Problem,
     scheme: Scheme,
-    start: Restart,
+    start: SimulationState,
     steps: list[int],
     path: Path,
     watch: Watch | None = None,
@@ -94,7 +94,9 @@ def simulate(
     """
     (u0, fixed, after, flags), given = start, Given(fixed=start.fixed)
     flags, with_fields = flags or {}, with_fixed(problem, fixed)
-    made_by = maker(problem, scheme)  # before the run, in which a solver may change its buffers
+    made_by = scheme_stamp(
+        problem, scheme
+    )  # before the run, in which a solver may change its buffers
     as_written = replace(problem, grid=located or problem.grid)
     with store.new_file(path, as_written, len(u0), steps) as file:
         summary = Summary(np.full(len(u0), np.nan), np.full(len(u0), np.nan))
@@ -111,7 +113,7 @@ def simulate(
             if watch:
                 flags = watch.flagged(frame, flags, given)
         summary.blowup_time[:] = frame.blowup_time.numpy()
-        Restart(u0, fixed, frame, flags).write(file, made_by, changes or {})
+        SimulationState(u0, fixed, frame, flags).write(file, made_by, changes or {})
         if watch and (fallback := watch.corrector.fallback) and flags:
             _fall_back(
                 problem, fallback, u0, given, np.array(sorted(flags)), steps, file["u"], summary
@@ -161,3 +163,6 @@ def _agree(problem: Problem, coarse: Tensor, fine: Tensor) -> np.ndarray:
         for coarser, finer in zip(coarse.split(1), fine.split(1), strict=True)
     ]
     return (torch.cat(errors) < _PROBE_TOLERANCE).numpy()
+
+
+maker = scheme_stamp  # TRANSITION

@@ -2,7 +2,7 @@
 
 from scorestab._util.progress import say
 from scorestab.core.rollout import Frame
-from scorestab.correction.corrector import Corrector
+from scorestab.correction.corrector import Corrector, auditor_of, guard_of
 from scorestab.correction.guard import located
 from scorestab.correction.simulation.resume import Flags
 from scorestab.problem.setting import Given
@@ -13,8 +13,11 @@ class Watch:
 
     def __init__(self, corrector: Corrector, audit: bool = True) -> None:
         self.corrector, self.interval = corrector, corrector.score.every
-        auditor = corrector._auditor() if audit else None
-        self._guard, self._auditor = corrector._guard, auditor if auditor and auditor.fits else None
+        auditor = auditor_of(corrector) if audit else None
+        self._guard, self._auditor = (
+            guard_of(corrector),
+            auditor if auditor and auditor.fits else None,
+        )
         self._before: Frame | None = None
 
     def steps(self, last: int) -> list[int]:

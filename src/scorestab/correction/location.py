@@ -1,0 +1,25 @@
+"""Finding a corrector's file, from a path, a run's folder or a shipped corrector's name."""
+
+from os import PathLike
+from pathlib import Path
+
+from scorestab.errors import InputError, suggest
+
+SHIPPED = Path(__file__).with_name("shipped")
+"""The folder of the correctors that come with the package."""
+
+
+def locate(source: str | PathLike[str]) -> Path:
+    """The file that `source` names: itself, else a shipped corrector, else the one in a folder."""
+    shipped = {path.stem: path for path in SHIPPED.glob("*.safetensors")}
+    path = Path(source)
+    if path.is_file():
+        return path
+    if str(source) in shipped:
+        return shipped[str(source)]
+    if (path / "corrector.safetensors").is_file():
+        return path / "corrector.safetensors"
+    raise InputError(
+        f"There is no corrector file {source}, and no shipped corrector of that name. "
+        + suggest(str(source), shipped)
+    )
