@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 
 import scorestab
 from scorestab import Grid, Scheme
-from scorestab._util.fingerprint import fingerprint, lasting_fingerprint, running
+from scorestab._util.fingerprint import fingerprint, lasting_fingerprint, script_paused
 from scorestab.data import cache
 from scorestab.equations import Burgers
 from scorestab.integrators import Function
@@ -167,7 +167,7 @@ def test_a_network_counts_by_its_weights_and_units_and_not_by_its_use():
 def test_a_solver_stays_the_same_while_it_counts_its_calls_but_not_when_the_script_changes_it():
     state = {"calls": 0, "rate": 1}
     solver = Function(step=lambda u: state["rate"] * u)
-    with running():
+    with script_paused():
         before = fingerprint(solver)
         state["calls"] += 1
         assert fingerprint(solver) == before

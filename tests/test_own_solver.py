@@ -15,10 +15,9 @@ import pytest
 import torch
 
 import scorestab
-from scorestab import Grid, Problem, Scheme, solve
+from scorestab import Grid, Problem, Scheme, solve, workers
 from scorestab.fitting.config.parser import read_experiment
 from scorestab.integrators import ExactShift, Function
-from scorestab.workers import shared_pools as staff
 
 SOLVER = """
 import os, signal, time
@@ -93,7 +92,7 @@ U0 = np.random.default_rng(0).uniform(-1, 0.5, (5, 16))
 def solver(tmp_path, monkeypatch):
     Path("mine.py").write_text(SOLVER)
     monkeypatch.syspath_prepend(tmp_path)
-    with staff.for_a_command():
+    with workers.scope(is_command=True):
         yield import_module("mine")
     del sys.modules["mine"]
 
@@ -148,7 +147,7 @@ def test_an_exception_a_death_and_a_hang_each_lose_one_sample(solver):
         found = end(u0, step=solver.frail, processes=1, timeout=1)
     np.testing.assert_array_equal(found.blowup_time, [0.01] * 3 + [np.nan] * 2)
     np.testing.assert_array_equal(found.u[3:], end(U0[3:], step=solver.upwind, processes=0).u)
-    assert staff.failures.count == 3
+    assert workers.current_failure_log().count == 3
     assert gone(logged("hanging")[0])
 
 

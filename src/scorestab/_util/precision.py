@@ -20,7 +20,7 @@ _FULL = ("ieee", "none")
 
 
 @contextmanager
-def own_settings() -> Iterator[None]:
+def standard_torch_settings() -> Iterator[None]:
     """Full float32, no autocast or inference mode, and the usual default dtype and device."""
     with ExitStack() as stack:
         stack.enter_context(_full_float32())
@@ -72,7 +72,7 @@ def keep_in_backward(result: Tensor, inputs: Iterable[Tensor]) -> Tensor:
     stack, seen, nodes = ExitStack(), {None, *(x.grad_fn for x in inputs)}, [result.grad_fn]
 
     def enter(_: object) -> None:
-        stack.enter_context(own_settings())
+        stack.enter_context(standard_torch_settings())
 
     while nodes:
         if (node := nodes.pop()) not in seen:
@@ -83,3 +83,6 @@ def keep_in_backward(result: Tensor, inputs: Iterable[Tensor]) -> Tensor:
                 node.register_prehook(enter)
                 node.register_hook(lambda *_: stack.close())
     return result
+
+
+own_settings = standard_torch_settings  # TRANSITION

@@ -1,4 +1,4 @@
-"""A worker: it builds one function, and then answers calls of it."""
+"""The worker's side of a pool: it builds one function, and then answers calls of it."""
 
 import ctypes
 import os
@@ -14,11 +14,19 @@ from typing import Any, NamedTuple
 
 from scorestab.errors import InputError
 
-_PR_SET_PDEATHSIG = 1
+_PR_SET_PDEATHSIG = 1  # from <linux/prctl.h>: the signal that a process gets when its parent dies
+_SECONDS_BETWEEN_PARENT_CHECKS = 0.2  # how long an orphan may live, against the cost of waking
 
 
 class Answer(NamedTuple):
-    """A call's `value`, or else the text of its `failure`. Bad input is `fatal`."""
+    """The outcome of one call.
+
+    Attributes:
+        value: What the call returned.
+        failure: The text of what went wrong, if anything did.
+        fatal: Whether the failure is bad input, which ends the run and not just one sample.
+        seconds: How long the call took.
+    """
 
     value: Any = None
     failure: str | None = None
@@ -27,40 +35,41 @@ class Answer(NamedTuple):
 
 
 def answer(function: Callable[..., Any], *arguments: Any, in_worker: bool = False) -> Answer:
-    """In the main process an exit is no failure, since that is how a signal ends the run."""
-    failures = (Exception, SystemExit) if in_worker else Exception
+    """Call `function`, and return its value or its failure.
+
+    An exit is a failure only in a worker. In the main process it is how a signal ends the run.
+    """
+    caught = (Exception, SystemExit) if in_worker else Exception
     started = time.perf_counter()
     try:
         return Answer(function(*arguments), seconds=time.perf_counter() - started)
     except InputError as error:
         return Answer(failure=str(error), fatal=True)
-    except failures as error:
-        report = traceback.TracebackException.from_exception(error)
-        ours = f"{Path(__file__).parents[1]}{os.sep}"
-        report.stack[:] = [frame for frame in report.stack if not frame.filename.startswith(ours)]
-        return Answer(failure="".join(report.format()), seconds=time.perf_counter() - started)
+    except caught as error:
+        return Answer(failure=_users_traceback(error), seconds=time.perf_counter() - started)
 
 
-def _die_with(parent: int) -> None:
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        os.killpg(0, signal.SIGKILL)
+def serve(descriptor: int, parent: int) -> None:
+    """Answer the messages on a pipe until it closes.
 
-    if sys.platform == "linux":  # which also reaches a call that hangs with the interpreter's lock
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    threading.Thread(target=watch, daemon=True).start()
+    The first message is a function of no arguments, which builds the function to call. Each later
+    one is an argument for that.
 
-
-def main(descriptor: int, parent: int) -> None:
+    Args:
+        descriptor: The file descriptor of the worker's end of the pipe.
+        parent: The id of the process that the worker must not outlive.
+    """
     _die_with(parent)
     # A scheduler signals every process of a job. The parent decides when work ends.
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2):
         signal.signal(number, signal.SIG_IGN)
     with Connection(descriptor) as pipe:
+        # Receiving imports the user's modules, which may fail as the building may.
         built = answer(lambda: pipe.recv()(), in_worker=True)
         pipe.send(built._replace(value=None))
-        while built.failure is None:
+        if built.failure is not None:
+            return
+        while True:
             try:
                 task = pipe.recv()
             except (EOFError, ConnectionError):
@@ -68,7 +77,23 @@ def main(descriptor: int, parent: int) -> None:
             pipe.send(answer(built.value, task, in_worker=True))
 
 
-if __name__ == "__main__":
-    from scorestab.workers import serve  # so that answers are of a class that the parent knows
+def _users_traceback(error: BaseException) -> str:
+    """The traceback as Python prints it, without the frames that lie in scorestab."""
+    report = traceback.TracebackException.from_exception(error)
+    package = f"{Path(__file__).parents[1]}{os.sep}"
+    report.stack[:] = [frame for frame in report.stack if not frame.filename.startswith(package)]
+    return "".join(report.format())
 
-    serve.main(*map(int, sys.argv[1:]))
+
+def _die_with(parent: int) -> None:
+    """Arrange for this process to be killed when its parent ends, however that happens."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(_SECONDS_BETWEEN_PARENT_CHECKS)
+        os.killpg(0, signal.SIGKILL)
+
+    # Unlike the thread, the kernel also reaches a call that hangs with the interpreter's lock.
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    threading.Thread(target=watch, daemon=True).start()

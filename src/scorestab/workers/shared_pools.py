@@ -1,143 +1,198 @@
-"""The pools of this process, one for each solver and grid, and the count of calls that failed."""
+"""Where a solver runs, and the reuse of its pool from one rollout to the next.
+
+Setting up a solver may take far longer than a rollout, and a fit makes thousands of rollouts. So
+equal solvers share a pool. A command or a call of `fit` opens a `scope`, which owns the pools that
+are made in it. Outside any scope they belong to the user's script.
+"""
 
 import threading
 from collections import deque
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from typing import Any
 from weakref import WeakValueDictionary
 
 from scorestab._util.caller import warn
-from scorestab._util.fingerprint import Survey
+from scorestab._util.fingerprint import Survey, steady_survey
 from scorestab.errors import InputError
+from scorestab.workers.failures import (
+    FailureLog,
+    current_failure_log,
+    ignoring_failures,
+    raising_failures,
+)
 from scorestab.workers.parcel import WHAT_DIFFERS, Parcel, UnsendableError
 from scorestab.workers.pool import Build, Pool
 
-# A pool's workers end when nothing holds it. A run holds its own, and these are held for the next:
-# enough for a solver and its reference, each on the grids of training and of testing.
-_MOST_KEPT = 4
-_latest: deque[Pool] = deque(maxlen=_MOST_KEPT)
-_pools: WeakValueDictionary[Hashable, Pool] = WeakValueDictionary()
-_hiring = threading.RLock()
-_in_command = False
-
-_counting = ContextVar("counting", default=True)
-_error: ContextVar[str | None] = ContextVar("error", default=None)
+# Enough for a solver and its reference, each on the grids of training and of testing.
+_MOST_IDLE_POOLS = 4
 
 
-@dataclass
-class Failures:
-    """How many calls of the user's step have failed, and the text of the first."""
+class _SharedPools:
+    """The pools of one scope.
 
-    count: int = 0
-    first: str | None = None
+    A pool's workers end when nothing holds it. A rollout holds the one that it uses, and this holds
+    the latest few for the next rollout.
 
-    @contextmanager
-    def uncounted(self, error: str | None = None) -> Iterator[None]:
-        """Ignore this thread's failures or, with `error`, raise an InputError that begins so."""
-        counting, raising = _counting.set(False), _error.set(error)
-        try:
-            yield
-        finally:
-            _counting.reset(counting)
-            _error.reset(raising)
+    Args:
+        outer: The pools of the enclosing scope, which may be used here but are not closed here.
+        is_command: Whether the solver comes from a config, so that no script has changed it.
+    """
 
-    def add(self, text: str) -> None:
-        if _error.get():
-            raise InputError(f"{_error.get()}:\n{text}")
-        if not _counting.get():
-            return
-        self.count += 1
-        if self.first is None:
-            self.first = text
-        if self.count == 1 or not _in_command:  # where Python shows each different one once
-            warn(f"the solver failed on a sample, which counts as diverged.\n{text}")
+    def __init__(self, outer: "_SharedPools | None" = None, is_command: bool = False) -> None:
+        self.outer, self.is_command = outer, is_command
+        self._pools: WeakValueDictionary[Hashable, Pool] = WeakValueDictionary()
+        self._latest: deque[Pool] = deque(maxlen=_MOST_IDLE_POOLS)
+        self._lock = threading.RLock()
 
+    def find(self, key: Hashable) -> Pool | None:
+        """The pool that this scope, or one that encloses it, has under `key`."""
+        pool = self._pools.get(key)
+        if pool is None and self.outer:
+            return self.outer.find(key)
+        return pool
 
-failures = Failures()
+    def find_or_start(
+        self,
+        build: Build,
+        solver: Survey,
+        build_key: Hashable,
+        processes: int | None,
+        timeout: float | None,
+    ) -> Pool:
+        """The pool for a solver. With `processes` None it has a worker a core, if that can work."""
+        size = _default_size() if processes is None else processes
+        # Workers hold copies, which serve any equal solver. This process holds the objects
+        # themselves, which serve only the solver that was surveyed.
+        key_in_workers = solver.digest, build_key, size, timeout
+        key_in_process = solver.token, build_key, processes
+        with self._lock:
+            pool = self.find(key_in_process) or self.find(key_in_workers)
+            if pool is None:
+                pool = self._start(build, solver, size, timeout, size_stated=processes is not None)
+                self._pools[key_in_workers if pool.size else key_in_process] = pool
+            if pool in self._latest:
+                self._latest.remove(pool)
+            self._latest.append(pool)
+        return pool
 
-
-@contextmanager
-def for_a_job() -> Iterator[None]:
-    """Within it failures are counted from zero, and after it none of its workers is left."""
-    earlier, failures.count, failures.first = set(_pools), 0, None
-    try:
-        yield
-    finally:
-        _latest.clear()
-        for key in set(_pools) - earlier:
-            if pool := _pools.pop(key, None):
+    def close(self) -> None:
+        """Stop the workers of every pool that was made in this scope."""
+        with self._lock:
+            for pool in list(self._pools.values()):
                 pool.close()
+            self._pools.clear()
+            self._latest.clear()
+
+    def _start(
+        self, build: Build, solver: Survey, size: int, timeout: float | None, size_stated: bool
+    ) -> Pool:
+        """A new pool. It has no workers if they cannot have the script's solver, and need not."""
+        if size == 0:
+            return Pool(build, 0)
+        try:
+            pool = Pool(Parcel(build, solver.variables), size, timeout)
+        except UnsendableError as error:
+            if size_stated:
+                message = f"The solver cannot run in workers: {error}. Set processes to 0."
+                raise InputError(message) from error
+            return Pool(build, 0)
+
+        workers_are_optional = not (size_stated or self.is_command)
+        differing = pool.ask(WHAT_DIFFERS)
+        if differing and workers_are_optional:
+            pool.close()
+            return Pool(build, 0)
+        if differing:
+            warn(
+                f"the workers could not be given this program's {', '.join(differing)}, and use "
+                "what the module's file defines. To use this program's, set processes to 0."
+            )
+        elif solver.unseen and workers_are_optional:
+            kinds = ", ".join(sorted(set(solver.unseen.values())))
+            warn(
+                f"the solver's module holds an object ({kinds}) that cannot be copied, so each "
+                "worker makes its own. If this program has changed it, set processes to 0. If "
+                "not, set processes to the number of workers."
+            )
+        return pool
+
+
+# A script that calls `solve` in a loop opens no scope, and yet its factory must be called only
+# once. So its pools last as long as the process. They are a cache, keyed by the solver's content.
+_SCRIPT_POOLS = _SharedPools()
+_pools_in_force: ContextVar[_SharedPools] = ContextVar("pools_in_force", default=_SCRIPT_POOLS)
 
 
 @contextmanager
-def for_a_command() -> Iterator[None]:
-    """As `for_a_job`, and every step runs in workers by default."""
-    global _in_command
-    _in_command = True
+def scope(*, is_command: bool = False) -> Iterator[FailureLog]:
+    """Run a block whose workers end with it, and yield the log of its solver's failures.
+
+    Under a command even a plain step runs in workers by default, and only the first failure is
+    shown.
+    """
+    pools = _SharedPools(_pools_in_force.get(), is_command)
+    log = FailureLog(warns_once=is_command)
+    token = _pools_in_force.set(pools)
     try:
-        with for_a_job():
-            yield
+        with log.recording():
+            yield log
     finally:
-        _in_command = False
-
-
-def runs_here(processes: int | None, is_factory: bool) -> bool:
-    """Whether a solver gets no workers. By default a program's plain step gets none."""
-    return processes == 0 or (processes is None and not is_factory and not _in_command)
+        _pools_in_force.reset(token)
+        pools.close()
 
 
 def pool_for(
-    solver: Survey, setting: Hashable, build: Build, processes: int | None, timeout: float | None
+    source: Callable[..., Any],
+    arguments: Mapping[str, Any],
+    build: Build,
+    build_key: Hashable,
+    *,
+    is_factory: bool,
+    processes: int | None,
+    timeout: float | None,
 ) -> Pool:
-    """The pool that calls what `build` makes: the same one for the same solver and setting.
+    """The pool that calls the user's step: the same one as before, if nothing has changed.
 
-    With `processes` None it has a worker for each core, or none if they cannot have this solver.
+    Args:
+        source: The user's step or factory.
+        arguments: The user's arguments for `source`.
+        build: Makes, from those two, the function that the pool calls.
+        build_key: All else that `build` depends on.
+        is_factory: Whether `source` is a factory.
+        processes: The number of workers. With None, a script's plain step gets none, and any other
+            solver gets one a core if it can be sent to them.
+        timeout: Seconds after which a worker's call has hung.
     """
-    import torch  # which a worker should not have to import
-
-    size = torch.get_num_threads() if processes is None else processes
-    # Workers hold copies, which serve any equal solver. This process holds the objects themselves.
-    in_workers = solver.digest, setting, size, timeout
-    here = solver.token, setting, processes
-    with _hiring:
-        pool = _pools.get(here) or _pools.get(in_workers)
-        if pool is None and size:
-            pool = _with_workers(solver, build, size, timeout, asked=processes is not None)
-        pool = pool or Pool(build, 0)
-        _pools[in_workers if pool.size else here] = pool
-        if pool in _latest:
-            _latest.remove(pool)
-        _latest.append(pool)
-    return pool
+    pools = _pools_in_force.get()
+    if processes is None and not is_factory and not pools.is_command:
+        processes = 0
+    if processes == 0 and not is_factory:
+        return Pool(build, 0)  # there is nothing to set up, and so nothing to share
+    solver = steady_survey(source, arguments)
+    return pools.find_or_start(build, solver, build_key, processes, timeout)
 
 
-def _with_workers(
-    solver: Survey, build: Build, size: int, timeout: float | None, asked: bool
-) -> Pool | None:
-    """A pool whose workers have the script's solver, or None if this process must run it."""
-    try:
-        pool = Pool(Parcel(build, solver.variables), size, timeout)
-    except UnsendableError as error:
-        if asked:
-            message = f"The solver cannot run in workers: {error}. Set processes to 0."
-            raise InputError(message) from error
-        return None
-    differing = pool.ask(WHAT_DIFFERS)
-    if differing and not (asked or _in_command):
-        pool.close()
-        return None
-    if differing:
-        warn(
-            f"the workers could not be given this program's {', '.join(differing)}, and use what "
-            "the module's file defines. To use this program's, set processes to 0."
-        )
-    elif solver.unseen and not (asked or _in_command):
-        kinds = ", ".join(sorted(set(solver.unseen.values())))
-        warn(
-            f"the solver's module holds an object ({kinds}) that cannot be copied, so each worker "
-            "makes its own. If this program has changed it, set processes to 0. If not, set "
-            "processes to the number of workers."
-        )
-    return pool
+def _default_size() -> int:
+    """As many workers as PyTorch has threads, which follows the cores and OMP_NUM_THREADS."""
+    import torch  # late, since a worker imports this module and should not need PyTorch
+
+    return torch.get_num_threads()
+
+
+# TRANSITION: all from here on, with the three imports that only it needs.
+class _Failures:
+    count = property(lambda _: current_failure_log().count)
+    first = property(lambda _: current_failure_log().first)
+
+    def uncounted(self, error: str | None = None) -> Any:
+        return raising_failures(error) if error else ignoring_failures()
+
+
+failures: Any = _Failures()
+for_a_job = scope
+
+
+def for_a_command() -> Any:
+    return scope(is_command=True)

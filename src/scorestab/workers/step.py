@@ -1,9 +1,9 @@
 """The user's step as a worker calls it: NumPy in, and checked NumPy out."""
 
 import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -12,11 +12,21 @@ from scorestab.errors import InputError
 Levels = tuple[np.ndarray, ...]
 """A state, and then a multi-level solver's history."""
 
-_MOST_STEPS = 64  # that a worker keeps of one factory
+# A factory whose argument has a range makes a step for each value. Keeping more of them saves
+# setting them up again, and costs their memory.
+_MOST_STEPS_OF_A_FACTORY = 64
 
 
 class Call(NamedTuple):
-    """`values` are those of the arguments that have a range."""
+    """All that changes from one call of a step to the next.
+
+    Attributes:
+        levels: The state and its history.
+        t: The time at the step's start.
+        dt: The time step.
+        values: The values of the arguments that have a range.
+        fixed: The fixed fields, by name.
+    """
 
     levels: Levels
     t: float
@@ -25,59 +35,108 @@ class Call(NamedTuple):
     fixed: dict[str, np.ndarray]
 
     def of(self, samples: Any) -> "Call":
+        """The call for some samples of a batch. A single index drops the axis of samples."""
+        levels = tuple(level[samples] for level in self.levels)
         fixed = {name: field[samples] for name, field in self.fixed.items()}
-        return self._replace(levels=tuple(x[samples] for x in self.levels), fixed=fixed)
+        return self._replace(levels=levels, fixed=fixed)
+
+
+def grid_arguments(grid: Any) -> dict[str, Any]:
+    """What a step or a factory may ask for of a grid: the grid itself, and its spacings."""
+    return {"grid": grid, **dict(zip(("dx", "dy", "dz"), grid.spacing, strict=False))}
 
 
 class UserStep:
-    """Built once for a grid. `offered` holds all that a step or its factory may ask for by name."""
+    """The user's step on one grid. It fills in the step's arguments, and checks what it returns.
+
+    Args:
+        source: The step, or a factory that returns it.
+        is_factory: Whether `source` is a factory.
+        offered: What the step or factory may ask for by name, besides what a `Call` holds.
+        arguments: The user's own arguments for `source`.
+        values: A first value for each argument that has a range. These override `arguments`.
+        fixed: The names of the fixed fields.
+
+    Attributes:
+        wanted: The names that the step asks for, of all that it may.
+
+    Raises:
+        InputError: The step or the factory cannot be called with those arguments.
+    """
 
     def __init__(
         self,
         source: Callable[..., Any],
         is_factory: bool,
-        offered: dict[str, Any],
-        own: dict,
-        values: dict[str, float],
-        fixed: tuple[str, ...],
+        offered: Mapping[str, Any],
+        arguments: Mapping[str, Any],
+        values: Mapping[str, float],
+        fixed: Collection[str],
     ) -> None:
-        self.offered, own = offered, {name: x for name, x in own.items() if name not in values}
-        self._made = lru_cache(_MOST_STEPS)(partial(_made, source, offered, own))
-        self._for_factory = [name for name in values if is_factory and name in parameters(source)]
-        self._plain = None if is_factory else source
-        self.own = {} if is_factory else own
-        by_call = dict.fromkeys(("t", "dt", "history", *values, *fixed))
-        self.wanted = set(_asked(self._step(values), "step", offered | by_call, self.own))
-
-    def _step(self, values: dict[str, float]) -> Callable[..., Any]:
-        return self._plain or self._made(**{name: values[name] for name in self._for_factory})
+        self._offered = dict(offered)
+        constant = {name: x for name, x in arguments.items() if name not in values}
+        self._make_step: Callable[..., Callable[..., Any]]
+        if is_factory:
+            make_step = partial(_call_factory, source, offered, constant)
+            self._make_step = lru_cache(_MOST_STEPS_OF_A_FACTORY)(make_step)
+            self._factory_ranges = [name for name in values if name in offerable_parameters(source)]
+            self._step_arguments = {}
+        else:
+            self._make_step = lambda: source
+            self._factory_ranges = []
+            self._step_arguments = constant
+        available = self._offered | dict.fromkeys(("t", "dt", "history", *values, *fixed))
+        self.wanted = set(_requested(self._step(values), "step", available, self._step_arguments))
 
     def __call__(self, call: Call | None) -> Levels | set[str]:
-        """Without a call, the names that the step asks for."""
+        """Take one step, and return the next levels.
+
+        With None, return `wanted`. That is how the main process learns it from a worker.
+        """
         if call is None:
             return self.wanted
         u, *history = (level.copy() for level in call.levels)  # the step may work in place
-        given = self.offered | call.values | {name: x.copy() for name, x in call.fixed.items()}
-        given |= {"t": call.t, "dt": call.dt, "history": tuple(history)}
+        fixed = {name: field.copy() for name, field in call.fixed.items()}
+        available = self._offered | call.values | fixed
+        available |= {"t": call.t, "dt": call.dt, "history": tuple(history)}
         step = self._step(call.values)
-        with np.errstate(all="ignore"):
-            result = step(u, **{name: given[name] for name in self.wanted}, **self.own)
-        if "history" not in self.wanted:
-            return (_like(result, u, "step function returned"),)
-        if not (isinstance(result, tuple) and len(result) == 2 and _is_sequence(result[1])):
-            raise InputError(
-                "A step that takes `history` must return the next state and the next history, a "
-                "tuple of arrays, as in `return new, (u,)`."
+        with np.errstate(all="ignore"):  # a blow-up is a result, which the time loop records
+            result = step(
+                u, **{name: available[name] for name in self.wanted}, **self._step_arguments
             )
-        history = [_like(level, u, "step's history holds") for level in result[1]]
-        return _like(result[0], u, "step function returned"), *history
+        if "history" in self.wanted:
+            return _checked_levels(result, u)
+        return (_checked_state(result, u, "step function returned"),)
+
+    def _step(self, values: Mapping[str, float]) -> Callable[..., Any]:
+        """The step for those values of the arguments that have a range."""
+        return self._make_step(**{name: values[name] for name in self._factory_ranges})
 
 
-def _made(
-    factory: Callable[..., Any], offered: dict[str, Any], own: dict, /, **values: float
+def offerable_parameters(function: Callable[..., Any]) -> Collection[str]:
+    """The parameters of a step or factory that may be filled in by name.
+
+    They are those after the first, apart from a `grid` or `history` with a default, which may be
+    an object of the user's own. Compiled code may show none.
+    """
+    try:
+        _, *others = inspect.signature(function).parameters.values()
+    except ValueError:
+        return ()
+    return [p.name for p in others if p.default is p.empty or p.name not in ("grid", "history")]
+
+
+def _call_factory(
+    factory: Callable[..., Any],
+    offered: Mapping[str, Any],
+    arguments: Mapping[str, Any],
+    /,
+    **values: float,
 ) -> Callable[..., Any]:
-    own = own | values
-    step = factory(offered["grid"], **_asked(factory, "factory", offered, own), **own)
+    """Return the step that the factory makes for the grid."""
+    arguments = {**arguments, **values}
+    requested = _requested(factory, "factory", offered, arguments)
+    step = factory(offered["grid"], **requested, **arguments)
     if not callable(step):
         raise InputError(
             f"The factory returned {type(step).__name__}. It must return the step: a function of "
@@ -86,49 +145,63 @@ def _made(
     return step
 
 
-def parameters(function: Callable[..., Any]) -> Collection[str]:
-    """The names after the first. Compiled code may show none."""
+def _requested(
+    function: Callable[..., Any],
+    role: Literal["step", "factory"],
+    offered: Mapping[str, Any],
+    arguments: Mapping[str, Any],
+) -> dict[str, Any]:
+    """The part of `offered` that a function takes. With `arguments`, that must be all it needs."""
+    requested = {
+        name: offered[name]
+        for name in offerable_parameters(function)
+        if name in offered and name not in arguments
+    }
     try:
-        _, *others = inspect.signature(function).parameters.values()
-    except ValueError:
-        return ()
-    # With a default, these two may be objects of the user's own.
-    return [p.name for p in others if p.default is p.empty or p.name not in ("grid", "history")]
-
-
-def _asked(function: Callable, role: str, offered: dict[str, Any], own: dict) -> dict[str, Any]:
-    asked = {n: offered[n] for n in parameters(function) if n in offered and n not in own}
-    try:
-        inspect.signature(function).bind(None, **asked, **own)
+        inspect.signature(function).bind(None, **requested, **arguments)
     except TypeError as error:
-        first = "the state" if role == "step" else "the grid"
-        names = ", ".join(name for name in offered if (name, role) != ("grid", "factory"))
+        if role == "step":
+            first, by_name = "the state", list(offered)
+        else:
+            first, by_name = "the grid", [name for name in offered if name != "grid"]
         raise InputError(
             f"The {role} cannot be called: {error}. It is given {first}, and by name any of "
-            f"{names}. Put its other arguments in the integrator's `arguments`, or bind them with "
-            "functools.partial."
+            f"{', '.join(by_name)}. Put its other arguments in the integrator's `arguments`, or "
+            "bind them with functools.partial."
         ) from None
     except ValueError:  # compiled code, with no signature
         pass
-    return asked
+    return requested
 
 
-def _is_sequence(value: Any) -> bool:
-    return isinstance(value, tuple | list)
+def _checked_levels(result: Any, u: np.ndarray) -> Levels:
+    """The state and the history that a multi-level step returned, each as an array like `u`."""
+    is_pair = isinstance(result, tuple) and len(result) == 2
+    if not (is_pair and isinstance(result[1], tuple | list)):
+        raise InputError(
+            "A step that takes `history` must return the next state and the next history, a "
+            "tuple of arrays, as in `return new, (u,)`."
+        )
+    state, history = result
+    history = [_checked_state(level, u, "step's history holds") for level in history]
+    return _checked_state(state, u, "step function returned"), *history
 
 
-def _like(result: Any, u: np.ndarray, source: str) -> np.ndarray:
+def _checked_state(result: Any, u: np.ndarray, origin: str) -> np.ndarray:
+    """A copy of `result` with the dtype of `u`. `origin` says in a message where it came from."""
     if result is None:
-        raise InputError(f"The {source} None. It must return the next state, even if that is `u`.")
+        raise InputError(f"The {origin} None. It must return the next state, even if that is `u`.")
     try:
         array = np.array(result, order="C")  # a copy, since the step may reuse its buffer
     except ValueError:  # several things of different shapes
-        array = np.array(None)
-    if array.dtype.kind not in "fciub":
-        raise InputError(f"The {source} {type(result).__name__}. It must be an array of numbers.")
+        array = None
+    if array is None or array.dtype.kind not in "fciub":
+        raise InputError(f"The {origin} {type(result).__name__}. It must be an array of numbers.")
     if array.shape != u.shape:
         raise InputError(
-            f"The {source} the shape {list(array.shape)} for a state of shape {list(u.shape)}. It "
+            f"The {origin} the shape {list(array.shape)} for a state of shape {list(u.shape)}. It "
             "must return the next state."
         )
-    return (array if u.dtype.kind == "c" else array.real).astype(u.dtype, copy=False)
+    if not np.iscomplexobj(u):
+        array = array.real
+    return array.astype(u.dtype, copy=False)

@@ -34,7 +34,7 @@ _at_work: ContextVar[dict[Hashable, _Solver] | None] = ContextVar("at_work", def
 
 
 @contextmanager
-def running() -> Iterator[None]:
+def script_paused() -> Iterator[None]:
     """Mark a block, or a function, in which the user's script cannot change a solver.
 
     Each solver is surveyed once in it, and once more at its end.

@@ -105,7 +105,7 @@ def _hashed(*parts: object) -> str:
 class _Walk:
     """Each method for a kind of object returns its parts: simpler values, which decide what it is.
 
-    A class of ours may state its own parts, in a method `_fingerprinted(lasting)`.
+    A class of ours may state its own parts, in a method `__fingerprint__(lasting)`.
     """
 
     lasting = False
@@ -182,7 +182,9 @@ class _Walk:
 
     def _instance(self, value: Any) -> object:
         kind = type(value)
-        if hasattr(kind, "_fingerprinted"):
+        if hasattr(kind, "__fingerprint__"):
+            return kind, value.__fingerprint__(self.lasting)
+        if hasattr(kind, "_fingerprinted"):  # TRANSITION
             return kind, value._fingerprinted(self.lasting)
         if _is_ours(kind) and hasattr(value, "__dict__"):
             return kind, _settings_of_ours(value)
@@ -311,7 +313,9 @@ class _LastingWalk(_ShallowWalk):
         if isinstance(value, tuple):
             return list(value)
         has_arguments = _is_ours(kind) or not is_foundation(kind.__module__)
-        if hasattr(kind, "_fingerprinted") or not has_arguments:
+        if hasattr(kind, "_fingerprinted"):  # TRANSITION
+            return super()._instance(value)
+        if hasattr(kind, "__fingerprint__") or not has_arguments:
             return super()._instance(value)
         return kind, self._arguments(value)
 

@@ -14,7 +14,8 @@ from scorestab._util import files
 from scorestab.errors import InputError
 from scorestab.fitting.training.module import CHECKPOINT_FORMAT, Learner
 
-OWN_CHECKPOINTS = "own"
+USERS_CHECKPOINTS = "own"
+OWN_CHECKPOINTS = USERS_CHECKPOINTS  # TRANSITION
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):

@@ -1,6 +1,7 @@
 """The LightningModule."""
 
 import time
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any
@@ -17,7 +18,7 @@ from scorestab.correction.corrector import Corrector
 from scorestab.correction.limits import Limits, StoredLimits, limits_of
 from scorestab.data.splits import Splits
 from scorestab.errors import InputError
-from scorestab.fitting.evaluation.budget import rollout_calls, share_out
+from scorestab.fitting.evaluation.budget import Budget, rollout_calls, share_out
 from scorestab.fitting.experiment import LEARNED, Experiment
 from scorestab.fitting.training import finetuning
 from scorestab.fitting.training.batches import Batch, Batches, span
@@ -25,6 +26,7 @@ from scorestab.fitting.training.objectives import rollout_loss, score_matching_l
 from scorestab.fitting.training.plan import Plan
 from scorestab.fitting.training.replay import Replay
 from scorestab.fitting.training.soap import SOAP
+from scorestab.fitting.training.stopping import cause_of_early_stop
 from scorestab.networks import build_denoiser
 from scorestab.stabilizers import ScoreStep
 
@@ -59,7 +61,7 @@ class Learner(LightningModule):
         self.steps_done = 0
         self._began: float | None = began or time.monotonic()
         self.why_not_finetuned = "Fine-tuning has not been run."
-        self.why_stopped: str | None = None
+        self._why_stopped: str | None = None
         self._survey: Tensor | None = None
         self._known_units: tuple[float, StoredLimits] | None = None
 
@@ -72,6 +74,29 @@ class Learner(LightningModule):
     def in_last_stage(self) -> bool:
         """Whether the latest step belonged to the stage that ends the plan."""
         return self.plan.finetuning(self.steps_done - 1) or not self.plan.model.finetune.steps
+
+    @property
+    def why_stopped(self) -> str | None:
+        return self._why_stopped
+
+    @property
+    def budget(self) -> Budget:
+        return share_out(self.experiment, rollout_calls(self.splits.validation))
+
+    @property
+    def best_costs(self) -> dict[str, float]:
+        return {method: best["cost"] for method, best in self.kept.items()}
+
+    def regrade(self, cost_of: Callable[[Corrector], float]) -> None:
+        for method, best in self.kept.items():
+            best["cost"] = cost_of(self.best(method))
+
+    def drop_stale_best(self) -> None:
+        if not self.plan.finetuning(self.steps_done):
+            self.kept.clear()
+
+    def on_fit_end(self) -> None:
+        self._why_stopped = cause_of_early_stop(self.trainer, self.steps_done, self.plan.steps)
 
     def require_storable(self) -> None:
         for method in LEARNED:
@@ -88,7 +113,7 @@ class Learner(LightningModule):
     def setup(self, stage: str) -> None:
         # Each epoch has its own steps, whoever built the Trainer.
         self.trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
-        self.budget = share_out(self.experiment, rollout_calls(self.splits.validation))
+        _ = self.budget  # which refuses too few calls
         train, model = self.splits.train, self.experiment.model
         if not self.steps_done:  # a trained network keeps the units that it has learned in
             self.denoiser.calibrate(train.survey, model.scale, train.given.fixed)

@@ -1,15 +1,16 @@
 """Lightning's ways of ending a run before its plan does."""
 
-from typing import Any, cast
+from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, Timer
 
-from scorestab.fitting.training.module import Learner
-
 
 class InLastStage(Callback):
-    """Holds an `EarlyStopping` back until the last stage, whose figures differ from the first's."""
+    """Holds an `EarlyStopping` back until the last stage, whose figures differ from the first's.
+
+    The module is a `Learner`, which says in `in_last_stage` when that has come.
+    """
 
     def __init__(self, stopper: EarlyStopping) -> None:
         self.stopper = stopper
@@ -28,29 +29,37 @@ class InLastStage(Callback):
         self.stopper.setup(trainer, pl_module, stage)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if cast(Learner, pl_module).in_last_stage:
+        if pl_module.in_last_stage:
             self.stopper.on_validation_end(trainer, pl_module)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if cast(Learner, pl_module).in_last_stage:
+        if pl_module.in_last_stage:
             self.stopper.on_train_epoch_end(trainer, pl_module)
 
 
-def why_stopped(trainer: Trainer, learner: Learner) -> str | None:
+def cause_of_early_stop(trainer: Trainer, steps_done: int, steps_planned: int) -> str | None:
     """A sentence that names what ended training early, if anything did."""
-    if learner.steps_done >= learner.plan.steps:
+    if steps_done >= steps_planned:
         return None
-    causes = {
-        "trainer.max_steps": 0 <= trainer.max_steps <= learner.steps_done,
-        "trainer.max_epochs": 0 <= (trainer.max_epochs or 0) <= trainer.current_epoch,
-        "EarlyStopping": any(
-            isinstance(c, InLastStage) and c.stopper.stopping_reason.value
-            for c in trainer.callbacks  # type: ignore[attr-defined]
-        ),
-        "trainer.max_time": any(
-            isinstance(c, Timer) and (c.time_remaining() or 1) <= 0
-            for c in trainer.callbacks  # type: ignore[attr-defined]
-        ),
-    }
-    cause = next((name for name, applies in causes.items() if applies), "A callback")
-    return f"{cause} stopped training at step {learner.steps_done} of {learner.plan.steps}."
+    return (
+        f"{_cause(trainer, steps_done)} stopped training at step {steps_done} of {steps_planned}."
+    )
+
+
+def _cause(trainer: Trainer, steps_done: int) -> str:
+    """The first of the Trainer's limits that has been reached. A limit of -1 means none."""
+    callbacks: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
+    if 0 <= trainer.max_steps <= steps_done:
+        return "trainer.max_steps"
+    if 0 <= (trainer.max_epochs or 0) <= trainer.current_epoch:
+        return "trainer.max_epochs"
+    if any(isinstance(c, InLastStage) and c.stopper.stopping_reason.value for c in callbacks):
+        return "EarlyStopping"
+    if any(isinstance(c, Timer) and _has_run_out(c) for c in callbacks):
+        return "trainer.max_time"
+    return "A callback"
+
+
+def _has_run_out(timer: Timer) -> bool:
+    seconds_left = timer.time_remaining()
+    return seconds_left is not None and seconds_left <= 0
