@@ -85,7 +85,7 @@ def test_each_sample_is_solved_at_its_own_value(viscosities):
 @pytest.mark.parametrize(("beat", "times"), [(0, [0.1, 0.3]), (1, [0.2, 0.21]), (4, [0.2, 0.24])])
 def test_samples_with_their_own_dt_stop_at_the_nearest_correction(beat, times):
     problem, (x,) = replace(HEAT, equation=Advection()), GRID.coordinates()
-    own = Given(values={"dt": torch.tensor([0.01, 0.03], dtype=torch.float64)}, beat=beat)
+    own = Given(values={"dt": torch.tensor([0.01, 0.03], dtype=torch.float64)}, frame_stride=beat)
     (frame,) = rollout(problem, Scheme(ExactShift()), Sine().sample(GRID, 2), [10], given=own)
     true = (4 * math.pi * (x - torch.tensor(times, dtype=torch.float64)[:, None])).sin()
     assert torch.allclose(frame.u[:, 0], true, atol=1e-12)

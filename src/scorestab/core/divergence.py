@@ -47,7 +47,7 @@ class _Trial(NamedTuple):
         return self.growth <= _LEVEL
 
 
-class Survival:
+class DivergenceMonitor:
     """Follows a run. A sample blows up when a field is not finite, or passes 1000 times its size.
 
     Where good solutions are at hand, they give each field's size. Otherwise there is only the

@@ -2,29 +2,24 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import starmap
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from scorestab.core.compiled_steps import Compiler
-from scorestab.core.divergence import Survival
+from scorestab.core.divergence import DivergenceMonitor
 from scorestab.core.scheme import Scheme, bound_step
-from scorestab.equations.fixed import resampled
 from scorestab.equations.positivity import is_positive
-from scorestab.grid import Grid
 from scorestab.integrators.spectral import SpectralStep
-from scorestab.problem import Problem, State, applied
-from scorestab.problem.fixed_fields import cleaned, with_fixed
-from scorestab.problem.setting import NOTHING, Given, merged
+from scorestab.problem import Problem, State, Update, applied, with_values
+from scorestab.problem.ranges import Values
+from scorestab.problem.setting import DEFAULT_SETTING, Setting, ungroup
 from scorestab.workers.shared_pools import failures
 
-_STEPS_BETWEEN_WAITS = 64
-
-# glibc returns each step's arrays to the system, and faults their pages back in at the next step,
-# until it has once seen a larger block freed. This is that block. Its pages are never touched.
-torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
+# Asking whether every sample is lost makes the host wait for the device. Asking less often wastes
+# more steps on a run that has already failed.
+_STEPS_BETWEEN_REVIEWS = 64
 
 
 class Frame(NamedTuple):
@@ -32,7 +27,7 @@ class Frame(NamedTuple):
 
     Attributes:
         u: The field [sample, channel, *space], NaN where a sample has blown up.
-        blowup_time: When each did, counted from the run's start.
+        blowup_time: [sample], when each blew up, counted from the run's start, or NaN.
         step: The steps taken, in units of the problem's dt.
         state: What the loop carries, on the scheme's own grid.
     """
@@ -49,112 +44,197 @@ def rollout(
     u0: Tensor,
     steps: Sequence[int],
     compiler: Compiler | None = None,
-    given: Given = NOTHING,
+    setting: Setting = DEFAULT_SETTING,
     after: Frame | None = None,
+    given: Setting | None = None,  # TRANSITION
 ) -> Iterator[Frame]:
-    """Yield a frame at each of `steps`, which ascend and count in units of `problem.dt`.
+    """Run a scheme, and yield a frame at each of `steps`.
 
-    With `after`, a frame of that run, go on from there. The frames are differentiable where
-    gradients are on. Samples that share their values run together.
+    The frames are differentiable where gradients are on. They hold the filler in any obstacles,
+    which `setting.restore` replaces. Samples that share their values run together.
+
+    Args:
+        problem: The equation, the grid of the frames, and the unit of `steps`.
+        scheme: The integrator and its stabilizers.
+        u0: The initial conditions [sample, channel, *space].
+        steps: They ascend, and count in units of `problem.dt`.
+        compiler: Turns the updates into C, in a run on the CPU that needs no gradients.
+        setting: All else that the samples have.
+        after: A frame of the run from `u0`, to go on from.
     """
-    groups, runs = given.groups(), []
-    for index, values in groups:
-        own = problem._at(values)
-        own_steps = given.own_steps(steps, problem.dt, own.dt)
-        compiled = compiler and compiler.at(values)
-        runs.append(_run(own, scheme, u0[index], own_steps, compiled, given[index], after))
+    setting = given or setting  # TRANSITION
+
+    def run_group(samples: Any, values: Values) -> Iterator[Frame]:
+        at_values = with_values(problem, values)
+        frame_steps = setting.frame_steps(steps, problem.dt, at_values.dt)
+        its_compiler = compiler.at(values) if compiler else None
+        run = _Run(
+            at_values, scheme, u0[samples], frame_steps, its_compiler, setting[samples], after
+        )
+        yield from run.frames()
+
+    groups = setting.groups()
+    runs = [run_group(samples, values) for samples, values in groups]
     for step, frames in zip(steps, zip(*runs, strict=True), strict=True):
-        u, blowup_time = (merged([frame[n] for frame in frames], groups) for n in (0, 1))
+        u = ungroup([frame.u for frame in frames], groups)
+        blowup_time = ungroup([frame.blowup_time for frame in frames], groups)
         yield Frame(u, blowup_time, step, frames[0].state)
 
 
-def _run(
-    problem: Problem,
-    scheme: Scheme,
-    u0: Tensor,
-    steps: Sequence[int],
-    compiler: Compiler | None,
-    given: Given,
-    after: Frame | None,
-) -> Iterator[Frame]:
-    scheme.integrator.check(problem.equation)
-    own = replace(problem, grid=scheme.own_grid(problem), dt=scheme.own_dt(problem, steps))
-    fixed = {name: x.to(u0.device, u0.dtype.to_real()) for name, x in given.fixed.items()}
-    own = with_fixed(own, resampled(fixed, problem.grid, own.grid.points))
-    problem, start = with_fixed(problem, fixed), given.start + given.skipped * problem.dt
-    drawn_on, u0 = problem, cleaned(problem, u0)
-    if given.detail is not None and own.grid != problem.grid:
-        drawn_on = replace(problem, grid=problem.grid.with_points(given.detail.shape[2:]))
-        u0 = given.detail.to(u0.device, u0.dtype)
-    u0 = cleaned(own, _start_on(own.grid, drawn_on, u0, scheme.truncate))
-    compiler = compiler if u0.is_cpu and not torch.is_grad_enabled() else None
-    advance = bound_step(scheme.integrator, own, u0, compiler)
-    length = round((max(steps, default=0) - (after.step if after else 0)) * problem.dt / own.dt)
-    stabilizers = [
-        (s.every, compiler.stabilizer(s, n, own, u0, length) if compiler else s.bind(own, u0))
-        for n, s in enumerate(scheme.stabilizers)
-    ]
+class _Run:
+    """A scheme's run of samples that share their values. The arguments are those of `rollout`.
 
-    # With nothing to do between its steps, a spectral integrator can stay in Fourier space.
-    bare = not (stabilizers or torch.is_grad_enabled() or u0.is_meta)
-    leap = advance if bare and isinstance(advance, SpectralStep) else None
+    There are two problems here. Frames belong to the caller's, and the steps are taken on the
+    `inner` one, which has the scheme's own grid and time step.
+    """
 
-    state = after.state if after else State(u0.clone(), u0.clone())
-    done = round(after.step * problem.dt / own.dt) if after else 0
-    survival = Survival(problem.equation, u0, given.scales and given.scales.state)
-    if after:
-        survival.resume(state.u, done, after.blowup_time)
+    def __init__(
+        self,
+        problem: Problem,
+        scheme: Scheme,
+        u0: Tensor,
+        steps: Sequence[int],
+        compiler: Compiler | None,
+        setting: Setting,
+        after: Frame | None,
+    ) -> None:
+        scheme.integrator.check(problem.equation)
+        inner = replace(problem, grid=scheme.own_grid(problem), dt=scheme.own_dt(problem, steps))
+        setting = setting.map_fixed(lambda x: x.to(u0.device, u0.dtype.to_real()))
+        inner_setting = setting.resampled(problem.grid, inner.grid.points)
+        self._problem, self._inner = setting.attach(problem), inner_setting.attach(inner)
+        self._scheme, self._setting, self._steps = scheme, setting, steps
+        self._start_time = setting.start + setting.skipped * problem.dt
+        self._steps_taken = self._inner_steps(after.step) if after else 0
 
-    def take_steps(count: int, overtime: bool = False) -> None:
-        nonlocal state, done
-        if leap and survival.holds((ahead := leap(state, start + done * own.dt, count)).u):
-            state = ahead
-            survival.record(state.u, count)
-        else:  # also after a leap that lost a sample, to find the step at which it did
-            for number in range(done + 1, done + count + 1):
-                state = advance(state, t=start + (number - 1) * own.dt)
-                state = applied(stabilizers, state, number, start)
-                survival.record(state.u)
-                if torch.is_grad_enabled():
-                    state = state._replace(u=survival.without_lost(state.u))
-        done += count
-        survival.review(done, overtime)
+        u0 = inner_setting.prepare(self._inner, self._on_inner_grid(u0))
+        self._has_values = not u0.is_meta
+        if not u0.is_cpu or torch.is_grad_enabled():
+            compiler = None
+        bind = compiler.step if compiler else None
+        self._step = bound_step(scheme.integrator, self._inner, u0, bind)
+        length = self._inner_steps(max(steps, default=0) - (after.step if after else 0))
+        self._stabilizers = self._bound_stabilizers(u0, compiler, length)
 
-    def frame(step: int, state: State) -> Frame:
-        u = cleaned(problem, own.grid.resample(state.u, problem.grid.points, scheme.truncate))
-        return Frame(*survival.as_of(round(step * problem.dt / own.dt), own.dt, u), step, state)
+        # With nothing to do between its steps, a spectral integrator can stay in Fourier space.
+        self._leap: SpectralStep | None = None
+        if isinstance(self._step, SpectralStep) and not self._stabilizers and self._may_skip_steps:
+            self._leap = self._step
 
-    # Frames wait here while it is undecided whether a sample in them has blown up.
-    waiting: list[tuple[int, State]] = []
-    all_lost = False
-    for step in steps:
-        target = round(step * problem.dt / own.dt)
-        while done < target and not all_lost:
-            take_steps(min(target - done, _STEPS_BETWEEN_WAITS))
-            all_lost = not (torch.is_grad_enabled() or u0.is_meta) and survival.all_lost
-        waiting.append((step, _copied(state) if survival.undecided else state))
-        if not survival.undecided:
-            yield from starmap(frame, waiting)
-            waiting = []
-    while survival.undecided:
-        # The user's code need not work past the last time, as when it reads a table of values.
-        try:
-            with failures.uncounted():
-                take_steps(1, overtime=True)
-        except Exception:
-            survival.adjourn(done)
-    yield from starmap(frame, waiting)
+        self._state = after.state if after else State(u0.clone(), u0.clone())
+        scales = setting.scales.state if setting.scales else None
+        self._monitor = DivergenceMonitor(self._problem.equation, u0, scales)
+        if after:
+            self._monitor.resume(self._state.u, self._steps_taken, after.blowup_time)
+        self._all_lost = False
+
+    def frames(self) -> Iterator[Frame]:
+        """Take the steps, and yield each frame once it is known which of its samples blew up."""
+        waiting: list[tuple[int, State]] = []
+        for step in self._steps:
+            self._advance_to(self._inner_steps(step))
+            if self._monitor.undecided:
+                waiting.append((step, _copied(self._state)))
+            else:
+                waiting.append((step, self._state))
+                yield from (self._frame(*held) for held in waiting)
+                waiting = []
+        self._finish_trials()
+        yield from (self._frame(*held) for held in waiting)
+
+    @property
+    def _may_skip_steps(self) -> bool:
+        """Whether the run may act on its values: it has some, and no gradient needs each step."""
+        return self._has_values and not torch.is_grad_enabled()
+
+    def _inner_steps(self, steps: int) -> int:
+        """Convert a number of the problem's steps to the scheme's."""
+        return round(steps * self._problem.dt / self._inner.dt)
+
+    def _on_inner_grid(self, u0: Tensor) -> Tensor:
+        """The initial conditions on the scheme's grid, from their finer originals if there are."""
+        problem, fine = self._problem, self._setting.fine_initial
+        grid, points, truncate = problem.grid, self._inner.grid.points, self._scheme.truncate
+        if fine is None or self._inner.grid == grid:
+            u0 = self._setting.prepare(problem, u0)
+        else:
+            grid, u0 = grid.with_points(fine.shape[2:]), fine.to(u0.device, u0.dtype)
+        u = grid.resample(u0, points, truncate)
+        if self._inner.grid == grid or not problem.equation.positive_quantities(u):
+            return u
+        # Slopes that are safe channel by channel may still make a pressure negative.
+        admissible = is_positive(problem.equation, u).all(grid.dims, keepdim=True)
+        return u.where(admissible, grid.resample(u0, points, truncate, flat=True))
+
+    def _bound_stabilizers(
+        self, u0: Tensor, compiler: Compiler | None, length: int
+    ) -> list[tuple[int, Update]]:
+        """Each stabilizer's interval and update, for a run of `length` steps."""
+        updates = []
+        for place, stabilizer in enumerate(self._scheme.stabilizers):
+            if compiler:
+                update = compiler.stabilizer(stabilizer, place, self._inner, u0, length)
+            else:
+                update = stabilizer.bind(self._inner, u0)
+            updates.append((stabilizer.every, update))
+        return updates
+
+    def _advance_to(self, target: int) -> None:
+        """Step until `target` of the scheme's steps are taken, or every sample is lost."""
+        while self._steps_taken < target and not self._all_lost:
+            self._advance(min(target - self._steps_taken, _STEPS_BETWEEN_REVIEWS))
+            self._all_lost = self._may_skip_steps and self._monitor.all_lost
+
+    def _advance(self, count: int, overtime: bool = False) -> None:
+        """Take that many steps, and then have the monitor review the samples."""
+        if not self._leap_over(count):
+            for number in range(self._steps_taken + 1, self._steps_taken + count + 1):
+                self._take_step(number)
+        self._steps_taken += count
+        self._monitor.review(self._steps_taken, overtime)
+
+    def _leap_over(self, count: int) -> bool:
+        """Try that many steps in Fourier space, and return whether their result was kept.
+
+        A leap that loses a sample is discarded, so that single steps can find when it was lost.
+        """
+        if self._leap is None:
+            return False
+        ahead = self._leap(self._state, self._time_after(self._steps_taken), count)
+        if not self._monitor.holds(ahead.u):
+            return False
+        self._state = ahead
+        self._monitor.record(ahead.u, count)
+        return True
+
+    def _take_step(self, number: int) -> None:
+        """Take the step of that number, counted from 1, and apply the stabilizers that are due."""
+        self._state = self._step(self._state, t=self._time_after(number - 1))
+        self._state = applied(self._stabilizers, self._state, number, self._start_time)
+        self._monitor.record(self._state.u)
+        if torch.is_grad_enabled():
+            self._state = self._state._replace(u=self._monitor.without_lost(self._state.u))
+
+    def _time_after(self, inner_steps: int) -> float:
+        return self._start_time + inner_steps * self._inner.dt
+
+    def _finish_trials(self) -> None:
+        """Step past the last frame until the monitor has decided on every sample."""
+        while self._monitor.undecided:
+            try:
+                with failures.uncounted():
+                    self._advance(1, overtime=True)
+            except Exception:  # the user's code may fail there, as when it reads a table of values
+                self._monitor.adjourn(self._steps_taken)
+
+    def _frame(self, step: int, state: State) -> Frame:
+        """The frame that `state` makes at that step of the problem."""
+        u = self._inner.grid.resample(state.u, self._problem.grid.points, self._scheme.truncate)
+        u = self._setting.prepare(self._problem, u)
+        u, blowup_time = self._monitor.as_of(self._inner_steps(step), self._inner.dt, u)
+        return Frame(u, blowup_time, step, state)
 
 
 def _copied(state: State) -> State:
     """The state in memory of its own, since a step may reuse its buffers."""
     return State(state.u.clone(), state.previous.clone(), tuple(u.clone() for u in state.history))
-
-
-def _start_on(grid: Grid, problem: Problem, u0: Tensor, truncate: bool) -> Tensor:
-    u = problem.grid.resample(u0, grid.points, truncate)
-    if grid == problem.grid or not problem.equation.positive_quantities(u):
-        return u
-    # Slopes that are safe channel by channel may still make a pressure negative.
-    sound = is_positive(problem.equation, u).all(grid.dims, keepdim=True)
-    return u.where(sound, problem.grid.resample(u0, grid.points, truncate, flat=True))

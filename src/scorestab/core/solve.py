@@ -19,8 +19,8 @@ from scorestab.errors import InputError
 from scorestab.grid.orientation import Orientation, orient
 from scorestab.integrators import Function
 from scorestab.problem import Problem
-from scorestab.problem.fixed_fields import as_fixed, cleaned, require_unmasked, with_fixed
-from scorestab.problem.setting import Given
+from scorestab.problem.fixed_fields import as_fixed, require_unmasked
+from scorestab.problem.setting import Setting
 
 _A_SCHEME = "Scheme(Function(step=my_step))"
 _ROUNDINGS_OF_A_STEP = 100  # a smaller change is rounded by half a percent or more
@@ -78,14 +78,13 @@ def solve(
         caller.warn(doubt)
     with torch.set_grad_enabled(isinstance(u0, Tensor) and u0.requires_grad):
         first = problem.as_batch(orientation.apply(arrays.to_tensor(u0))).to(problem.dtype)
-        given = Given(fixed=as_fixed(problem, fixed, first, orientation))
-        with_fields = with_fixed(problem, given.fixed)
-        require_unmasked(with_fields, u0)
-        require_admissible(problem.equation, cleaned(with_fields, first))
+        given = Setting(fixed=as_fixed(problem, fixed, first, orientation))
+        require_unmasked(given.attach(problem), u0)
+        require_admissible(problem.equation, given.prepare(problem, first))
         run = _checked_rollout(
             problem, scheme, first, steps, Compiler() if compile else None, given
         )
-        frames = [(cleaned(with_fields, frame.u, first), frame.blowup_time) for frame in run]
+        frames = [(given.restore(frame.u, first), frame.blowup_time) for frame in run]
         u = keep_in_backward(torch.stack([u for u, _ in frames], dim=1), [first])
         if isinstance(scheme.integrator, Function) and not isinstance(u0, Tensor):
             _warn_of_lost_digits(np.asarray(u0).dtype, first, u[:, -1], steps[-1])
@@ -120,7 +119,7 @@ def _checked_rollout(
     u0: Tensor,
     steps: list[int],
     compiler: Compiler | None,
-    given: Given,
+    given: Setting,
 ) -> Iterator[Frame]:
     """A rollout that refuses whatever `Scheme.check` would, before its first step.
 

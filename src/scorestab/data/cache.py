@@ -18,7 +18,7 @@ from scorestab._util.fingerprint import survey
 _VERSION = 3
 
 
-def fingerprint(*parts: object) -> str | None:
+def key_for(*parts: object) -> str | None:
     """A key for what these parts compute; None if one of them cannot be seen into.
 
     It covers the files that hold their code too, since a library may be upgraded between runs. The

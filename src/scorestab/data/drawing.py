@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from scorestab.problem.ranges import Ranges, Span
+from scorestab.problem.ranges import Ranges, ValueRange
 
 TRAINING, VALIDATION, TEST, CASES = range(4)
 """The random streams."""
@@ -21,7 +21,7 @@ def drawn_values(ranges: Ranges, count: int, seed: int, stream: int) -> dict[str
     """
     rng = np.random.default_rng([seed, stream, len(ranges), 1])
 
-    def values(span: Span) -> np.ndarray:
+    def values(span: ValueRange) -> np.ndarray:
         if stream == TRAINING:
             parts = min(max(count // _SHARING_A_VALUE, min(count, _VALIDATED)), _MOST_VALUES)
             angles = np.pi * (np.arange(parts) + rng.uniform(size=parts)) / parts

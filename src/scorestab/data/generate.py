@@ -13,7 +13,7 @@ from scorestab.core.rollout import rollout
 from scorestab.core.scheme import Scheme
 from scorestab.data.drawing import CASES, TEST, TRAINING, VALIDATION, drawn_values
 from scorestab.data.settings import Data
-from scorestab.data.solutions import solutions
+from scorestab.data.solutions import solve_in_chunks
 from scorestab.data.splits import InMemory, Splits, TrainingSet, Truth, reported_steps, thinned
 from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError
@@ -21,7 +21,7 @@ from scorestab.grid import Grid, in_double
 from scorestab.initial import InitialCondition
 from scorestab.initial.from_user import DrawnBy
 from scorestab.problem import Problem
-from scorestab.problem.fixed_fields import as_fixed, cleaned, with_fixed
+from scorestab.problem.fixed_fields import as_fixed
 from scorestab.problem.ranges import Ranges
 from scorestab.problem.setting import Given
 
@@ -42,7 +42,7 @@ def coarser(scheme: Scheme, problem: Problem, steps: list[int]) -> Scheme:
 
 
 @dataclass
-class Generator:
+class DataGenerator:
     """Draws starts and solves from them.
 
     Attributes:
@@ -101,8 +101,8 @@ class Generator:
         if stream == CASES:
             values = {name: torch.full_like(x, on._value(name)) for name, x in values.items()}
         beat = 0 if stream == TRAINING else self.interval
-        given = Given(self.start, values, as_fixed(on, fields, u0), beat, detail=detail)
-        require_admissible(on.equation, u0 := cleaned(with_fixed(on, given.fixed), u0))
+        given = Given(self.start, values, as_fixed(on, fields, u0), beat, fine_initial=detail)
+        require_admissible(on.equation, u0 := given.prepare(on, u0))
         return u0, given
 
     def _grid_to_draw_on(self, on: Problem) -> Grid:
@@ -120,7 +120,7 @@ class Generator:
             return u0
         on = on or self.problem
         scheme = (self.data.warmup_scheme or self.reference)._rescaled(self.problem, on)
-        from_zero = replace(given, start=0.0, beat=1)
+        from_zero = replace(given, start=0.0, frame_stride=1)
         # Any state will do as a start, so there is no need to extrapolate.
         plain = replace(self, data=replace(self.data, reference=None))
         return plain._by(scheme, on, device, u0, [steps], "Warm-up", from_zero)[:, 0]
@@ -152,10 +152,12 @@ class Generator:
     ) -> Tensor:
         """That scheme's solutions, extrapolated if the settings say so."""
         settings = self.data.reference
-        u = solutions(on, scheme, device, u0, steps, label, given)
+        u = solve_in_chunks(on, scheme, device, u0, steps, label, given)
         if settings and settings.extrapolate:
             rough = coarser(scheme, on, steps)
-            u = 2 * u - solutions(on, rough, device, u0, steps, f"{label}, to extrapolate", given)
+            u = 2 * u - solve_in_chunks(
+                on, rough, device, u0, steps, f"{label}, to extrapolate", given
+            )
         if not len(lost := u[:, -1].isnan().flatten(1).any(1).nonzero()[:, 0]):
             return u
 
@@ -223,7 +225,7 @@ class Generator:
             u = self.solved(
                 u0, [n * stride for n in train_steps], given, "Training data", device, training
             )
-            given = replace(given, detail=None)  # training starts from any frame
+            given = replace(given, fine_initial=None)  # training starts from any frame
             frames = TrainingSet(InMemory(u), range(len(u)), train_frames, (1, stride), given)
             named = dict(zip(data.cases, cases, strict=True))
             return Splits(frames, validated, test, reported, named, error)
@@ -270,3 +272,6 @@ class Generator:
                 "is chaotic, set data.check_until."
             )
         return error
+
+
+Generator = DataGenerator  # TRANSITION

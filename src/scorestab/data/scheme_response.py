@@ -8,29 +8,35 @@ from torch import Tensor
 from scorestab._util.sampling import spread
 from scorestab.core.rollout import rollout
 from scorestab.core.scheme import Scheme
-from scorestab.data.splits import Truth
+from scorestab.data.splits import ReferenceSolutions
 from scorestab.problem import Problem
 
+# More frames are likelier to reach a branch of the code that has changed, and cost a step each.
 _FRAMES = 8
+# For an integrator that takes its own steps, a whole dt may cost as much as the run itself. It gets
+# a sliver of one, from a few frames of one sample.
+_SHARE_OF_A_CALL, _FRAMES_OF_A_CALL = 1 / 256, 3
 
 
 @torch.no_grad()
-def probe(problem: Problem, scheme: Scheme, truth: Truth) -> Tensor:
-    """The scheme's first steps from frames all along `truth`: enough for every part to act."""
-    own = replace(problem, dt=scheme.own_dt(problem, truth.steps))
-    frames = _FRAMES
-    if scheme.integrator.takes_own_steps:  # where a whole dt would cost as much as the run itself
-        own, truth, frames = replace(own, dt=own.dt / 256), truth.first(1), 3
-    count = max([1, *(stabilizer.every for stabilizer in scheme.stabilizers)])
-
-    given = replace(truth.given, values={n: x for n, x in truth.given.values.items() if n != "dt"})
+def scheme_response(problem: Problem, scheme: Scheme, solutions: ReferenceSolutions) -> Tensor:
+    """Take a few steps from frames all along `solutions`: enough for every stabilizer to act."""
+    dt, frame_count = scheme.own_dt(problem, solutions.steps), _FRAMES
+    if scheme.integrator.takes_own_steps:
+        dt, frame_count, solutions = dt * _SHARE_OF_A_CALL, _FRAMES_OF_A_CALL, solutions.first(1)
+    one_step, scheme = replace(problem, dt=dt), replace(scheme, dt=None)
+    step_count = max([1, *(stabilizer.every for stabilizer in scheme.stabilizers)])
+    values = {name: x for name, x in solutions.setting.values.items() if name != "dt"}
+    setting = replace(solutions.setting, values=values)
 
     def advance(u: Tensor, step: int) -> Tensor:
-        theirs = replace(
-            given.repeated(len(u) // len(truth.u)), start=given.start + step * problem.dt
-        )
-        return next(rollout(own, replace(scheme, dt=None), u, [count], given=theirs)).u
+        of_frames = setting.repeated(len(u) // len(solutions.u))
+        of_frames = replace(of_frames, start=setting.start + step * problem.dt)
+        return next(rollout(one_step, scheme, u, [step_count], setting=of_frames)).u
 
     if scheme.integrator.needs_time(problem.equation):  # a forcing may act at any one time
-        return torch.cat(list(map(advance, truth.u.unbind(1), truth.steps)))
-    return advance(truth.u[:, spread(len(truth.steps), frames)].flatten(0, 1), 0)
+        return torch.cat(list(map(advance, solutions.u.unbind(1), solutions.steps)))
+    return advance(solutions.u[:, spread(len(solutions.steps), frame_count)].flatten(0, 1), 0)
+
+
+probe = scheme_response  # TRANSITION

@@ -10,71 +10,74 @@ from scorestab._util.fingerprint import fingerprint
 from scorestab._util.parallel import shared_map, world_size
 from scorestab._util.progress import Progress
 from scorestab.core.compiled_steps import Compiler
+from scorestab.core.cost import worth_compiling_run
 from scorestab.core.rollout import rollout
 from scorestab.core.scheme import Scheme
 from scorestab.data import cache
-from scorestab.data.scheme_response import probe
-from scorestab.data.splits import Truth
+from scorestab.data.scheme_response import scheme_response
+from scorestab.data.splits import ReferenceSolutions
 from scorestab.grid import in_double
 from scorestab.problem import Problem
-from scorestab.problem.ranges import Values
-from scorestab.problem.setting import NOTHING, Given, merged
+from scorestab.problem.setting import DEFAULT_SETTING, Group, Setting, ungroup
 
 _CHUNK_POINTS = 2**16  # fits the processor's cache, and is little to lose when interrupted
-_UPDATES_IN_A_CALL = 30  # of finite volumes
-_WORTH_COMPILING, _SAMPLES_FOR_THREADS = 1e8, 4
-
-
-def updates(problem: Problem, scheme: Scheme, steps: list[int]) -> float:
-    """Roughly, the work for one sample, in steps of one point."""
-    own, count = scheme.own_grid(problem), steps[-1] * problem.dt / scheme.own_dt(problem, steps)
-    if scheme.integrator.takes_own_steps:
-        count *= _UPDATES_IN_A_CALL * own.points[0] / problem.grid.points[0]
-    return count * math.prod(own.points)
+_SAMPLES_FOR_THREADS = 4  # compiled code shares the samples of a chunk among its threads
 
 
 @torch.no_grad()
-def solutions(
+def solve_in_chunks(
     problem: Problem,
     scheme: Scheme,
     device: torch.device,
     u0: Tensor,
     steps: list[int],
     label: str,
-    given: Given = NOTHING,
+    setting: Setting = DEFAULT_SETTING,
 ) -> Tensor:
-    """[sample, frame, channel, *space], solved in float64 and in cached chunks. NaN once lost."""
+    """Solve from `u0` in float64, taking each chunk of samples from the cache if it is there.
+
+    Returns:
+        [sample, frame, channel, *space] at `steps`, on the CPU and in the problem's precision.
+        A sample is NaN once it has blown up.
+    """
+    groups = setting.groups()
     chunk_size = max(_CHUNK_POINTS // math.prod(scheme.own_grid(problem).points), 1)
     compiler = None
-    together = len(u0) / len(given.groups())
-    if scheme.integrator._pure and updates(problem, scheme, steps) * together > _WORTH_COMPILING:
+    # Each group's values are constants of its compiled code, so each group must repay it alone.
+    if worth_compiling_run(problem, scheme, steps, len(u0) / len(groups)):
         compiler, chunk_size = Compiler(quiet=True), max(chunk_size, _SAMPLES_FOR_THREADS)
-    chunks = []
-    for index, values in given.groups():
-        samples = torch.arange(len(u0))[index]
-        chunks += [
-            (x.tolist(), values) for x in samples.tensor_split(math.ceil(len(samples) / chunk_size))
-        ]
-    recipe = cache.fingerprint(problem, scheme, steps)
+    chunks = _chunks(groups, len(u0), chunk_size)
+    scheme_key = cache.key_for(problem, scheme, steps)
 
-    def solve_chunk(chunk: Tensor, theirs: Given) -> Tensor:
-        frames = []
-        for frame in rollout(problem, scheme, in_double(chunk.to(device)), steps, compiler, theirs):
+    def solve(chunk: Group) -> Tensor:
+        initial, frames = in_double(u0[chunk.samples].to(device)), []
+        for frame in rollout(problem, scheme, initial, steps, compiler, setting[chunk.samples]):
             frames.append(frame.u.to("cpu", problem.dtype))
             progress.advance()
         return torch.stack(frames, dim=1)
 
-    def cached_chunk(job: tuple[list[int], Values]) -> Tensor:
-        samples, _ = job
-        chunk, theirs = u0[samples], given[samples]
+    def response(chunk: Group, u: Tensor) -> Tensor:
+        if steps[0]:
+            u = torch.cat([u0[chunk.samples, None], u], 1)
+        u, from_zero = in_double(u.to(device)), sorted({0, *steps})
+        solutions = ReferenceSolutions(u, from_zero, setting[chunk.samples])
+        return scheme_response(problem, scheme, solutions)
 
-        def behaviour(u: Tensor) -> Tensor:
-            u = torch.cat([chunk[:, None], u], 1) if steps[0] else u
-            frames = Truth(in_double(u.to(device)), sorted({0, *steps}), theirs)
-            return probe(problem, scheme, frames)
-
-        key = recipe and fingerprint(recipe, chunk, theirs)
-        return cache.cached(key, partial(solve_chunk, chunk, theirs), behaviour)
+    def solve_or_recall(chunk: Group) -> Tensor:
+        key = None
+        if scheme_key:
+            key = fingerprint(scheme_key, u0[chunk.samples], setting[chunk.samples])
+        return cache.cached(key, partial(solve, chunk), partial(response, chunk))
 
     with Progress(label, math.ceil(len(chunks) / world_size()) * len(steps)) as progress:
-        return merged(shared_map(cached_chunk, chunks), chunks)
+        return ungroup(shared_map(solve_or_recall, chunks), chunks)
+
+
+def _chunks(groups: list[Group], sample_count: int, size: int) -> list[Group]:
+    """Split each group into nearly equal parts of at most `size` samples."""
+    chunks = []
+    for group in groups:
+        samples = torch.arange(sample_count)[group.samples]
+        for part in samples.tensor_split(math.ceil(len(samples) / size)):
+            chunks.append(Group(part.tolist(), group.values))
+    return chunks

@@ -16,7 +16,7 @@ from scorestab.data.reading import checks
 from scorestab.data.reading.archive import Archive
 from scorestab.data.settings import Data
 from scorestab.data.splits import Splits, TrainingSet, Truth, thinned
-from scorestab.equations.fixed import resampled
+from scorestab.equations.fixed import resample_fields
 from scorestab.errors import InputError
 from scorestab.grid import Grid
 from scorestab.problem import Problem
@@ -65,7 +65,7 @@ class OnGrid:
             if name not in supplied
         }
         if self.archive.points != problem.grid.points:
-            stored = resampled(
+            stored = resample_fields(
                 {n: x.nan_to_num(0) for n, x in stored.items()}, self._theirs, problem.grid.points
             )
         like = torch.empty(len(samples), dtype=problem.dtype)

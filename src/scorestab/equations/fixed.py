@@ -1,4 +1,7 @@
-"""Fields that do not evolve. A method of a form gets one by naming it as an argument."""
+"""Fixed fields, which do not evolve, and the one among them that marks obstacles.
+
+A method of a form gets a fixed field by naming it as an argument.
+"""
 
 import inspect
 from collections.abc import Mapping
@@ -12,41 +15,70 @@ from scorestab.equations.time import OF_FORMS
 from scorestab.grid import Grid
 
 MASK = "fluid"
+"""The name of the fixed field that is 1 in the fluid and 0 in obstacles."""
+
 Fixed = Mapping[str, Tensor]
-"""[sample, 1, *space] by name."""
+"""Fixed fields by name, each [sample, 1, *space]."""
 
 
 def has_obstacles(equation: Equation) -> bool:
+    """Whether one of the equation's fixed fields is the mask."""
     return MASK in equation.fixed
 
 
-def with_fields(equation: Equation, fixed: Fixed) -> Equation:
-    """A copy whose methods have those arguments filled in."""
-    if not fixed:
-        return equation
-    other = copy(equation)
-    for name in OF_FORMS:
-        if callable(method := getattr(equation, name, None)):
-            wanted = inspect.signature(method).parameters
-            vars(other)[name] = partial(method, **{n: x for n, x in fixed.items() if n in wanted})
-    return other
+def fluid_mask(fixed: Fixed) -> Tensor | None:
+    """The mask among these fields, or None if there are no obstacles."""
+    return fixed.get(MASK)
 
 
-def resampled(fixed: Fixed, grid: Grid, points: tuple[int, ...]) -> dict[str, Tensor]:
-    """On another number of points. A mask stays one."""
-    if points == grid.points:
-        return dict(fixed)
-    found = {n: grid._mirrored.resample(x, points, flat=n == MASK) for n, x in fixed.items()}
-    return {n: (x > 0.5).to(x.dtype) if n == MASK else x for n, x in found.items()}
+def zero_in_obstacles(values: Tensor, fixed: Fixed) -> Tensor:
+    """Multiply finite `values` by the mask, if there is one."""
+    fluid = fluid_mask(fixed)
+    return values if fluid is None else values * fluid
 
 
 def fillers(equation: Equation) -> list[float]:
-    """What each channel holds inside an obstacle, in place of whatever its owner keeps there."""
-    moving = [channel for vector in equation.vectors for channel in vector]
-    return [float(bool(equation.positive) and c not in moving) for c in range(equation.channels)]
+    """The harmless value that each channel holds inside an obstacle while a scheme runs.
+
+    It is 0, unless the equation has positive channels, which its formulas may divide by. Then it
+    is 1 in every channel but those of vectors: a fluid at rest.
+    """
+    if not equation.positive:
+        return [0.0] * equation.channels
+    of_vectors = {channel for vector in equation.vectors for channel in vector}
+    return [0.0 if channel in of_vectors else 1.0 for channel in range(equation.channels)]
+
+
+def with_fields(equation: Equation, fixed: Fixed) -> Equation:
+    """Return a copy of the equation whose methods get the fixed fields that they name."""
+    if not fixed:
+        return equation
+    bound = copy(equation)
+    for method_name in OF_FORMS:
+        method = getattr(equation, method_name, None)
+        if callable(method):
+            parameters = inspect.signature(method).parameters
+            named = {name: x for name, x in fixed.items() if name in parameters}
+            vars(bound)[method_name] = partial(method, **named)
+    return bound
+
+
+def resample_fields(fixed: Fixed, grid: Grid, points: tuple[int, ...]) -> dict[str, Tensor]:
+    """Move fixed fields from `grid` to one of `points`. The mask keeps to 0 and 1."""
+    if points == grid.points:
+        return dict(fixed)
+    mirrored = grid.with_boundary("wall")
+
+    def resample(name: str, x: Tensor) -> Tensor:
+        if name == MASK:
+            return (mirrored.resample(x, points, flat=True) > 0.5).to(x.dtype)
+        return mirrored.resample(x, points)
+
+    return {name: resample(name, x) for name, x in fixed.items()}
 
 
 def on_faces(field: Tensor, grid: Grid, axis: int) -> tuple[Tensor, Tensor]:
-    """A field's values behind and ahead of each face along that axis."""
-    padded, dim, n = grid._mirrored.pad(field, 1, axis), grid.dims[axis], grid.points[axis]
-    return padded.narrow(dim, 0, n + 1), padded.narrow(dim, 1, n + 1)
+    """A fixed field's values behind and ahead of each cell face along that axis."""
+    padded = grid.with_boundary("wall").pad(field, 1, axis)
+    dim, faces = grid.dims[axis], grid.points[axis] + 1
+    return padded.narrow(dim, 0, faces), padded.narrow(dim, 1, faces)

@@ -45,28 +45,28 @@ _UNITS = {
 }
 
 
-def text(value: Any) -> str:
+def as_text(value: Any) -> str:
     """An attribute or a label as a string, whichever way its file stored it."""
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def plain(name: str) -> str:
+def plain_name(name: str) -> str:
     """The name without its group, its case and its separators."""
     return re.sub(r"[-_ ]", "", name.rpartition("/")[2].lower())
 
 
-def role(name: str | None) -> str | None:
+def axis_of(name: str | None) -> str | None:
     """The axis for which this is a usual name, if any. Dedalus adds a hash to its names."""
-    word = plain((name or "").partition("_hash_")[0])
+    word = plain_name((name or "").partition("_hash_")[0])
     tables = (COORDINATES, _OF_AXES_ALONE)
     return next((axis for table in tables for axis in table if word in table[axis]), None)
 
 
 def is_coordinate(name: str) -> bool:
     """Whether an array of this name holds coordinates. A bare z may as well be the solution."""
-    word = plain(name)
+    word = plain_name(name)
     return word not in ("z", "zz", "zs") and any(word in names for names in COORDINATES.values())
 
 
@@ -120,13 +120,13 @@ def name_axes(
 def _stated_role(name: str | None, attributes: Mapping[str, Any]) -> str | None:
     """The axis that a dimension's attributes or its whole name say that it is."""
     for key in ("axis", "standard_name"):
-        if axis := role(text(attributes.get(key, ""))):
+        if axis := axis_of(as_text(attributes.get(key, ""))):
             return axis
-    if axis := role(name):
+    if axis := axis_of(name):
         return axis
-    if text(attributes.get("positive", "")).lower() in ("up", "down"):
+    if as_text(attributes.get("positive", "")).lower() in ("up", "down"):
         return "z"
-    units = text(attributes.get("units", "")).strip()
+    units = as_text(attributes.get("units", "")).strip()
     return next((axis for axis, pattern in _UNITS.items() if re.fullmatch(pattern, units)), None)
 
 
@@ -153,7 +153,7 @@ def channel_order(labels: Sequence[str], names: Sequence[str]) -> list[int] | No
     """
     if not names:
         return None
-    for spelling in (str, plain):  # the exact one first, since T and t may be two channels
+    for spelling in (str, plain_name):  # the exact one first, since T and t may be two channels
         given, wanted = list(map(spelling, labels)), list(map(spelling, names))
         if len(set(wanted)) == len(wanted) and all(given.count(name) == 1 for name in wanted):
             return [given.index(name) for name in wanted]
@@ -165,3 +165,6 @@ def channel_order(labels: Sequence[str], names: Sequence[str]) -> list[int] | No
             f"{', '.join(names)}, nor all called so. Put them in that order, or rename them."
         )
     return None
+
+
+plain, text, role = plain_name, as_text, axis_of  # TRANSITION

@@ -119,20 +119,21 @@ class Grid:
     def spacing(self) -> tuple[float, ...]:
         return tuple(length / n for length, n in zip(self.length, self._intervals, strict=True))
 
-    @cached_property
-    def _open(self) -> "Grid":
-        """With outflow at every boundary, to pad a field that is no state."""
-        return self._bounded_by("outflow")
+    _open = property(lambda self: self.with_boundary("outflow"))  # TRANSITION
+    _mirrored = property(lambda self: self.with_boundary("wall"))  # TRANSITION
 
-    @cached_property
-    def _mirrored(self) -> "Grid":
-        """With a wall at every boundary, to pad a field that does not evolve."""
-        return self._bounded_by("wall")
+    def with_boundary(self, kind: Literal["wall", "outflow"]) -> "Grid":
+        """Put one condition at every side that is not periodic.
 
-    def _bounded_by(self, kind: str) -> "Grid":
-        kinds = ["periodic" if periodic else kind for periodic in self.periodic]
-        boundary = dict(zip(AXES, kinds, strict=False))
-        return Grid(self.points, self.length, self.origin, boundary, self.centring)
+        The grid's own conditions are those of the state. Use this to pad anything else.
+
+        Args:
+            kind: `wall` mirrors the values, as suits a fixed field. `outflow` repeats the last.
+
+        Returns:
+            A grid with the same points.
+        """
+        return _with_boundary(self, kind)
 
     def with_points(self, points: int | Sequence[int], same_spacing: bool = False) -> "Grid":
         """The same domain or, with `same_spacing`, a larger or smaller one."""
@@ -235,6 +236,13 @@ class Grid:
             else:
                 u = resampling.by_cubics(u, dim, new)
         return u.contiguous()
+
+
+@lru_cache(maxsize=64)
+def _with_boundary(grid: Grid, kind: str) -> Grid:
+    kinds = ["periodic" if periodic else kind for periodic in grid.periodic]
+    boundary = dict(zip(AXES, kinds, strict=False))
+    return Grid(grid.points, grid.length, grid.origin, boundary, grid.centring)
 
 
 @lru_cache(maxsize=64)

@@ -11,7 +11,7 @@ from torch import Tensor
 from scorestab._util import arrays
 from scorestab.errors import InputError
 from scorestab.grid import Grid
-from scorestab.grid.axis_names import SPACE, channel_order, is_placeholder, name_axes, text
+from scorestab.grid.axis_names import SPACE, as_text, channel_order, is_placeholder, name_axes
 
 # As a share of the spacing. Coordinates are often stored in single precision, or to a few digits.
 _COORDINATE_SLACK = 0.02
@@ -117,7 +117,7 @@ def orient(
     labels = None if orientation.channel is None else _coordinate(u, orientation.channel)
     if equation and orientation.channel is not None and labels is not None:
         try:
-            order = channel_order(list(map(text, labels)), equation.channel_names)
+            order = channel_order(list(map(as_text, labels)), equation.channel_names)
         except InputError as error:
             raise InputError(f"{subject} does not fit: {error}") from None
         if order and order != sorted(order) and len(order) == len(labels):
@@ -151,7 +151,7 @@ def _find_positions(u: Any, grid: Grid, has_channels: bool, subject: str) -> Ori
         raise InputError(
             f"{subject} does not fit: it has the dimensions {dict(u.sizes)}, but the grid has "
             f"{dict(zip(SPACE, grid.points, strict=False))}."
-            + staggering([u.shape[position] for position in space], grid.points)
+            + staggering_hint([u.shape[position] for position in space], grid.points)
         )
 
     channel = named.get("channel")
@@ -175,7 +175,7 @@ def _find_positions(u: Any, grid: Grid, has_channels: bool, subject: str) -> Ori
     return orientation
 
 
-def staggering(points: Sequence[int], expected: Sequence[int]) -> str:
+def staggering_hint(points: Sequence[int], expected: Sequence[int]) -> str:
     """A sentence to add to a message, if the sizes differ as those of faces and of cells do."""
     if len(points) != len(expected) or np.abs(np.subtract(points, expected)).max() != 1:
         return ""
@@ -206,3 +206,6 @@ def _contradiction(x: np.ndarray, grid: Grid, axis: int, can_shift: bool) -> str
     if not can_shift and abs(x[0] - origin) > dx + slack:
         return f"starts at {x[0]:.6g}, and the grid at {origin:.6g}"
     return None
+
+
+staggering = staggering_hint  # TRANSITION

@@ -12,7 +12,7 @@ from scorestab._util.plain_numbers import PlainSettings
 from scorestab.equations import Equation
 from scorestab.errors import InputError, require_positive
 from scorestab.grid import Grid
-from scorestab.grid.orientation import orient, staggering
+from scorestab.grid.orientation import orient, staggering_hint
 
 Range = float | tuple[float, float]
 """A fixed value, or the two ends of a uniform distribution."""
@@ -65,7 +65,7 @@ class InitialCondition(PlainSettings, ABC):
             raise InputError(
                 f"{type(self).__name__} gives a state of shape {list(states[0].shape)}, which "
                 f"does not fit a grid of {list(grid.points)} points."
-                + staggering(points, grid.points)
+                + staggering_hint(points, grid.points)
             )
         return torch.stack(states).reshape(count, -1, *grid.points)
 

@@ -1,8 +1,7 @@
-"""What is being solved, and what the time loop carries."""
+"""The problem: an equation on a grid, at a time step."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple
+from typing import Literal, cast
 
 import torch
 from torch import Tensor
@@ -15,7 +14,11 @@ from scorestab.errors import InputError, require_positive
 from scorestab.grid import Grid
 from scorestab.problem.ranges import Values, remade
 
-_TAKEN = ("u", "t", "x", "y", "z", "dt", "dx", "dy", "dz", "grid", "history", "sample", "channel")
+# A fixed field is passed as an argument and stored as a variable, beside others of these names.
+_RESERVED_NAMES = (
+    *("u", "t", "x", "y", "z", "dt", "dx", "dy", "dz"),
+    *("grid", "history", "sample", "channel"),
+)
 _NOT_STORED = {"stored": False}
 
 
@@ -28,13 +31,17 @@ class Problem:
         grid: The solver's grid.
         dt: The solver's time step.
         precision: The solver's floating-point type. Reference solutions use float64.
+
+    Raises:
+        InputError: `dt` is not positive, or the equation does not fit the grid or its boundary.
     """
 
     equation: Equation = field(default_factory=Unknown)
     grid: Grid
     dt: float
     precision: Literal["float32", "float64"] = "float32"
-    # What `_at` and `with_fixed` add. These are no settings, and are never stored.
+    # `bind(problem, u0)` takes no setting, so the problem carries what a component needs of one.
+    # `with_values` and `Setting.attach` fill these in. Released pickles hold them by these names.
     _arguments: Values = field(default_factory=dict, compare=False, metadata=_NOT_STORED)
     _fixed: Fixed = field(default_factory=dict, compare=False, metadata=_NOT_STORED)
 
@@ -43,60 +50,66 @@ class Problem:
         require_positive(dt=self.dt)
         object.__setattr__(self, "equation", self.equation.in_dimensions(self.grid.ndim))
         check_time(self.equation)
-        if self.equation.ndim not in (None, self.grid.ndim):
-            raise InputError(
-                f"{type(self.equation).__name__} is {self.equation.ndim}-dimensional, but the "
-                f"grid has the points {list(self.grid.points)}."
-            )
-        for name in self.equation.fixed:
-            if not name.isidentifier() or name in _TAKEN:
-                raise InputError(
-                    f"A fixed field needs a name that an argument can have, not '{name}'."
-                )
-        if any(len(vector) < self.grid.ndim for vector in self.equation.vectors):
-            raise InputError(f"Each of the equation's vectors needs {self.grid.ndim} channels.")
-        for side in (side for pair in self.grid.sides for side in pair):
-            for numbers in (side.amount, side.transfer):
-                if len(numbers) not in (0, 1, self.equation.channels):
-                    raise InputError(
-                        f"The boundary has the values {list(numbers)}, but the field "
-                        f"has {self.equation.channels} channel(s). Give one, or one for each."
-                    )
+        _check_equation(self.equation, self.grid)
+        _check_boundary(self.grid, self.equation.channels)
 
     @property
     def dtype(self) -> torch.dtype:
+        """The type of a state: `precision`, or its complex counterpart for a complex field."""
         real = getattr(torch, self.precision)
         return real.to_complex() if self.equation.complex else real
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """[channel, *space]: the shape of one sample."""
+        """The shape of one sample, [channel, *space]."""
         return (self.equation.channels, *self.grid.points)
 
+    @property
+    def fixed(self) -> Fixed:
+        """The fields that do not evolve, by name, each [sample, 1, *space].
+
+        The problem that a component's `bind` gets has them, for the samples of its `u0`.
+        """
+        return self._fixed
+
+    @property
+    def values(self) -> Values:
+        """The present value of each coefficient or solver's argument that has a range."""
+        return self._arguments
+
     def step_at(self, time: float) -> int:
+        """Convert a time to a number of steps.
+
+        Args:
+            time: Counted from the start of a run.
+
+        Returns:
+            The number of steps of `dt` that ends nearest to it.
+        """
         return round(plain(time) / self.dt)
 
-    def _at(self, values: Values) -> "Problem":
-        """With other values of dt, of the equation's coefficients, or of the solver's arguments."""
-        if not values:
-            return self
-        others = {name: value for name, value in values.items() if name != "dt"}
-        return replace(
-            self,
-            equation=remade(self.equation, others),
-            dt=values.get("dt", self.dt),
-            _arguments={**self._arguments, **others},
-        )
+    def _at(self, values: Values) -> "Problem":  # TRANSITION
+        return with_values(self, values)
 
-    def _value(self, name: str) -> float:
-        return self.dt if name == "dt" else getattr(self.equation, name, self._arguments.get(name))  # type: ignore[return-value]
+    def _value(self, name: str) -> float:  # TRANSITION
+        return value_of(self, name)
 
     def as_batch(self, u: Tensor) -> Tensor:
-        """View `u` as [sample, channel, *space]. The first two axes may be missing."""
+        """Give one state, or a batch of them, all its axes.
+
+        Args:
+            u: It may lack the axis of samples and, if there is one channel, that of channels.
+
+        Returns:
+            The same values as [sample, channel, *space].
+
+        Raises:
+            InputError: The shape does not fit, or `u` is complex and the field is real.
+        """
         if u.is_complex() and not self.equation.complex:
             raise InputError("The state is complex, but the problem's field is real.")
-        forms = [self.shape, self.grid.points] if self.equation.channels == 1 else [self.shape]
-        if u.numel() and any(u.shape == form or u.shape[1:] == form for form in forms):
+        shapes = [self.shape, self.grid.points] if self.equation.channels == 1 else [self.shape]
+        if u.numel() and any(u.shape == shape or u.shape[1:] == shape for shape in shapes):
             return u.reshape(-1, *self.shape)
         raise InputError(
             f"A state of shape {list(u.shape)} does not fit: the problem has "
@@ -105,47 +118,46 @@ class Problem:
         )
 
 
-class State(NamedTuple):
-    """What the time loop carries. Each tensor is [sample, channel, *space].
-
-    Attributes:
-        u: The field.
-        previous: The field just after the last learned correction; at first, the initial one.
-        history: A multi-level integrator's earlier levels, newest first. Empty asks for a start.
-    """
-
-    u: Tensor
-    previous: Tensor
-    history: tuple[Tensor, ...] = ()
-
-
-Update = Callable[[State], State]
-"""A step or a stabilizer. A step that also takes `t` is told the time at its start."""
+def with_values(problem: Problem, values: Values) -> Problem:
+    """Return the problem at other values of dt, of coefficients, or of the solver's arguments."""
+    if not values:
+        return problem
+    arguments = {name: value for name, value in values.items() if name != "dt"}
+    return replace(
+        problem,
+        equation=remade(problem.equation, arguments),
+        dt=values.get("dt", problem.dt),
+        _arguments={**problem.values, **arguments},
+    )
 
 
-def on_field(function: Callable[[Tensor], Tensor]) -> Update:
-    """Turn a map of the field into a map of the state."""
-    return lambda state: State(function(state.u), state.previous, state.history)
+def value_of(problem: Problem, name: str) -> float:
+    """The problem's value of dt, of a coefficient, or of an argument that `with_values` set."""
+    if name == "dt":
+        return problem.dt
+    return cast(float, getattr(problem.equation, name, problem.values.get(name)))
 
 
-@dataclass
-class NeedsTime:
-    """A stabilizer's update that is also told the time, in a run with steps of `dt`."""
+def _check_equation(equation: Equation, grid: Grid) -> None:
+    """Refuse an equation that does not fit the grid's axes, or that misnames a fixed field."""
+    if equation.ndim not in (None, grid.ndim):
+        raise InputError(
+            f"{type(equation).__name__} is {equation.ndim}-dimensional, but the "
+            f"grid has the points {list(grid.points)}."
+        )
+    for name in equation.fixed:
+        if not name.isidentifier() or name in _RESERVED_NAMES:
+            raise InputError(f"A fixed field needs a name that an argument can have, not '{name}'.")
+    if any(len(vector) < grid.ndim for vector in equation.vectors):
+        raise InputError(f"Each of the equation's vectors needs {grid.ndim} channels.")
 
-    update: Callable[[State, float], State]
-    dt: float
 
-    def __call__(self, state: State, t: float = 0.0) -> State:
-        return self.update(state, t)
-
-
-def applied(updates: list[tuple[int, Update]], state: State, step: int, start: float = 0) -> State:
-    """The state after those of (every, update) that are due at that step of a run from `start`."""
-    for every, update in updates:
-        if step % every:
-            continue
-        if isinstance(update, NeedsTime):
-            state = update(state, start + step * update.dt)
-        else:
-            state = update(state)
-    return state
+def _check_boundary(grid: Grid, channels: int) -> None:
+    """Refuse boundary values that are neither one for all channels nor one for each."""
+    for lower, upper in grid.sides:
+        for numbers in (lower.amount, lower.transfer, upper.amount, upper.transfer):
+            if len(numbers) not in (0, 1, channels):
+                raise InputError(
+                    f"The boundary has the values {list(numbers)}, but the field "
+                    f"has {channels} channel(s). Give one, or one for each."
+                )

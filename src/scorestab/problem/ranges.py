@@ -17,7 +17,7 @@ _TESTED = 5
 
 
 @dataclass(kw_only=True)
-class Span:
+class ValueRange:
     """The values that one corrector holds for.
 
     Args:
@@ -62,7 +62,8 @@ class Span:
             )
 
 
-Ranges = dict[str, Span]
+Ranges = dict[str, ValueRange]
+Span = ValueRange  # TRANSITION
 
 
 def arguments_of(component: object) -> dict[str, Any]:

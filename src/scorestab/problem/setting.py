@@ -1,94 +1,203 @@
-"""What a batch of runs is given, besides its first states."""
+"""All that the samples of a batch have besides their states."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from scorestab.problem.problem import Problem
+from scorestab.equations.fixed import fillers, fluid_mask, resample_fields, with_fields
+from scorestab.grid import Grid
+from scorestab.problem.problem import Problem, with_values
 from scorestab.problem.ranges import Values
 from scorestab.problem.scales import DataScales
 
 
-@dataclass(frozen=True)
-class Given:
-    """It is indexed by sample, as the states are.
+class Group(NamedTuple):
+    """Samples that share their values, and so can be solved as one problem.
 
     Attributes:
-        start: The time of the first states, but for `skipped` steps.
+        samples: Their places in the batch, as an index of its first axis.
+        values: The value of each number that has a range.
+    """
+
+    samples: Any
+    values: Values
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The start time, the values and the fixed fields of a batch of samples.
+
+    A setting is indexed by sample, as the states are, so `u[samples]` goes with `setting[samples]`.
+
+    It is also the one place where obstacles are applied to a state. A caller may keep anything in
+    them, even NaN. `prepare` replaces that with harmless values before a scheme sees the state,
+    and `restore` puts it back into the result. With no obstacles, both return the state itself.
+
+    Attributes:
+        start: The time at which the trajectories began.
         values: [sample], for each number that has a range.
         fixed: [sample, 1, *space], for each field that does not evolve.
-        beat: Where dt varies, a frame is taken at the multiple of this many of a sample's own steps
-            that is nearest in time. With 0, each sample takes as many steps as the others.
-        scales: Those of good solutions of this problem, if any are at hand.
-        detail: The first states on a finer grid, from which a scheme on its own grid starts.
+        frame_stride: How frames are matched when the samples differ in dt. Each sample's frame is
+            taken after the multiple of this many steps that is nearest in time. With 0, all
+            samples take the same number of steps, and so reach different times.
+        skipped: The steps from `start` to the states at hand.
+        scales: The scales of the problem's reference solutions, if they are known.
+        fine_initial: The initial conditions on the finer grid on which they were drawn. A scheme
+            with a grid of its own starts from these.
     """
 
     start: float = 0.0
     values: dict[str, Tensor] = field(default_factory=dict)
     fixed: dict[str, Tensor] = field(default_factory=dict)
-    beat: int = 0
+    frame_stride: int = 0
     skipped: float = 0
     scales: DataScales | None = None
-    detail: Tensor | None = None
+    fine_initial: Tensor | None = None
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        """The setting with the fixed fields that are attached to `problem`."""
+        return cls(fixed=dict(problem.fixed))
+
+    def attach(self, problem: Problem) -> Problem:
+        """Return the problem with these fixed fields, ready for a component's `bind`.
+
+        The fields become `problem.fixed`, and the equation's methods get those that they name.
+        """
+        if not self.fixed:
+            return problem
+        equation = with_fields(problem.equation, self.fixed)
+        return replace(problem, equation=equation, _fixed=self.fixed)
+
+    def prepare(self, problem: Problem, u: Tensor) -> Tensor:
+        """Return the states `u` with the equation's harmless filler in any obstacles."""
+        if fluid_mask(self.fixed) is None:
+            return u
+        filler = u.new_tensor(fillers(problem.equation))
+        return self.restore(u, filler.view(-1, *[1] * (u.ndim - 2)))
+
+    def restore(self, u: Tensor, original: Tensor) -> Tensor:
+        """Return the states `u` with the values of `original` in any obstacles."""
+        fluid = fluid_mask(self.fixed)
+        return u if fluid is None else torch.where(fluid != 0, u, original)
+
+    def map_fixed(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """Return the setting with `function` applied to each fixed field, as to move or crop it."""
+        return replace(self, fixed={name: function(x) for name, x in self.fixed.items()})
+
+    def resampled(self, grid: Grid, points: tuple[int, ...]) -> Self:
+        """Return the setting with its fixed fields moved from `grid` to one of `points`."""
+        return replace(self, fixed=resample_fields(self.fixed, grid, points))
 
     def __getitem__(self, samples: Any) -> Self:
-        return self._mapped(lambda x: x[samples])
-
-    def _mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
-        values, fixed = ({n: function(x) for n, x in d.items()} for d in (self.values, self.fixed))
-        detail = None if self.detail is None else function(self.detail)
-        return replace(self, values=values, fixed=fixed, detail=detail)
+        return replace(
+            self,
+            values={name: x[samples] for name, x in self.values.items()},
+            fixed={name: x[samples] for name, x in self.fixed.items()},
+            fine_initial=None if self.fine_initial is None else self.fine_initial[samples],
+        )
 
     def repeated(self, times: int) -> Self:
-        """For states [sample, frame, …] whose first two axes have been flattened."""
-        return replace(self, detail=None)._mapped(lambda x: x.repeat_interleave(times, 0))
+        """Repeat each sample, for states [sample, frame, …] whose first two axes are flattened."""
+        return replace(
+            self,
+            values={name: x.repeat_interleave(times, 0) for name, x in self.values.items()},
+            fixed={name: x.repeat_interleave(times, 0) for name, x in self.fixed.items()},
+            fine_initial=None,
+        )
 
     def later(self, steps: int) -> Self:
-        """For states that many steps on, each of which then takes the same number more."""
-        detail = None if steps else self.detail
-        return replace(self, skipped=self.skipped + steps, beat=0, detail=detail)
+        """Return the setting of runs that begin that many steps further along the trajectories.
 
-    def joined(self, *others: "Given") -> Self:
-        parts: list[Given] = [self, *others]
-        values = {n: torch.cat([g.values[n] for g in parts]) for n in self.values}
-        fixed = {n: torch.cat([g.fixed[n] for g in parts]) for n in self.fixed}
-        details = [part.detail for part in parts if part.detail is not None]
-        detail = torch.cat(details) if details else None
-        return replace(self, values=values, fixed=fixed, detail=detail)
+        In those runs all samples take the same number of steps, whatever their dt.
+        """
+        fine_initial = None if steps else self.fine_initial
+        return replace(
+            self, skipped=self.skipped + steps, frame_stride=0, fine_initial=fine_initial
+        )
 
-    def groups(self) -> list[tuple[Any, Values]]:
-        """The samples that share their values, as an index, and those values."""
+    def joined(self, *others: "Setting") -> Self:
+        """Return the setting of this batch followed by the others."""
+        parts: list[Setting] = [self, *others]
+        fine = [part.fine_initial for part in parts if part.fine_initial is not None]
+        return replace(
+            self,
+            values={name: torch.cat([part.values[name] for part in parts]) for name in self.values},
+            fixed={name: torch.cat([part.fixed[name] for part in parts]) for name in self.fixed},
+            fine_initial=torch.cat(fine) if fine else None,
+        )
+
+    def groups(self) -> list[Group]:
+        """Sort the samples into groups that share their values, in order of first appearance."""
         if not self.values:
-            return [(slice(None), {})]
-        found: dict[tuple[float, ...], list[int]] = {}
-        for n, row in enumerate(zip(*(x.tolist() for x in self.values.values()), strict=True)):
-            found.setdefault(row, []).append(n)
-        return [(index, dict(zip(self.values, row, strict=True))) for row, index in found.items()]
+            return [Group(slice(None), {})]
+        columns = [x.tolist() for x in self.values.values()]
+        samples_by_row: dict[tuple[float, ...], list[int]] = {}
+        for sample, row in enumerate(zip(*columns, strict=True)):
+            samples_by_row.setdefault(row, []).append(sample)
+        return [
+            Group(samples, dict(zip(self.values, row, strict=True)))
+            for row, samples in samples_by_row.items()
+        ]
 
-    def own_steps(self, steps: Sequence[int], dt: float, own_dt: float) -> Sequence[int]:
-        if not self.beat or "dt" not in self.values:
+    def frame_steps(self, steps: Sequence[int], dt: float, sample_dt: float) -> Sequence[int]:
+        """Convert frames at `steps` of `dt` to the steps of a sample whose own is `sample_dt`."""
+        if not self.frame_stride or "dt" not in self.values:
             return steps
-        return [n and max(round(n * dt / own_dt / self.beat), 1) * self.beat for n in steps]
+
+        def nearest(step: int) -> int:
+            strides = round(step * dt / sample_dt / self.frame_stride)
+            return max(strides, 1) * self.frame_stride
+
+        return [nearest(step) if step else 0 for step in steps]
 
     def each(
         self, function: Callable[..., dict[str, Tensor]], problem: Problem, *states: Tensor
     ) -> dict[str, Tensor]:
-        """`function(problem, *states)`, with each sample's own problem."""
+        """Evaluate `function(problem, *states)` with the problem at each sample's own values.
+
+        The function returns tensors [sample, …] by name, and so does this method.
+        """
         groups = self.groups()
-        found = [
-            function(problem._at(values), *(u[index] for u in states)) for index, values in groups
+        results = [
+            function(with_values(problem, values), *(u[samples] for u in states))
+            for samples, values in groups
         ]
-        return {name: merged([part[name] for part in found], groups) for name in found[0]}
+        return {name: ungroup([part[name] for part in results], groups) for name in results[0]}
 
 
-def merged(parts: Sequence[Tensor], groups: Sequence[tuple[Any, Values]]) -> Tensor:
-    """The results of `groups`, back in the samples' order."""
+DEFAULT_SETTING = Setting()
+"""The setting of runs that start at time 0, and have neither ranges nor fixed fields."""
+
+
+def ungroup(parts: Sequence[Tensor], groups: Sequence[Group]) -> Tensor:
+    """Join one result [sample, …] for each group, and put the samples back in the batch's order."""
     if len(parts) == 1:
         return parts[0]
-    return torch.cat(list(parts))[torch.tensor([n for index, _ in groups for n in index]).argsort()]
+    places = torch.tensor([sample for group in groups for sample in group.samples])
+    return torch.cat(list(parts))[places.argsort()]
 
 
-NOTHING = Given()
+def append_fixed_channels(problem: Problem, u: Tensor) -> Tensor:
+    """Return `u` with the fixed fields that are attached to `problem` as further channels.
+
+    This is for code that takes one tensor for each sample, such as generated C or a random shift.
+    """
+    fields = [problem.fixed[name].to(u.dtype) for name in problem.equation.fixed]
+    return torch.cat([u, *fields], 1) if fields else u
+
+
+def split_fixed_channels(problem: Problem, channels: Tensor) -> tuple[Problem, Tensor]:
+    """Undo `append_fixed_channels`: return the problem with the fields attached, and the states."""
+    names = problem.equation.fixed
+    if not names:
+        return problem, channels
+    u, *fields = channels.split([problem.equation.channels, *[1] * len(names)], 1)
+    setting = Setting(fixed={name: x.real for name, x in zip(names, fields, strict=True)})
+    return setting.attach(problem), u
+
+
+Given, NOTHING = Setting, DEFAULT_SETTING  # TRANSITION

@@ -1,0 +1,88 @@
+"""What a run costs, estimated without running it, and whether compiling it pays.
+
+Work is counted in point updates, each of which advances one grid point by one step. The estimates
+are good to a small factor, which is enough to choose between plans. Reported times are measured.
+"""
+
+import math
+from collections.abc import Sequence
+
+from scorestab.core.scheme import Scheme
+from scorestab.integrators import Integrator, Richardson
+from scorestab.problem import Problem
+
+# An integrator that takes its own steps does not say how many. This is the guess for one call on
+# the problem's grid, from finite volumes, with their stages and Riemann problems.
+_UPDATES_IN_A_CALL = 30
+
+# Compiling takes a few seconds, which a run must save. These say when one is likely to.
+_UPDATES_WORTH_COMPILING = 1e8
+_SECONDS_WORTH_COMPILING = 6.0
+# A reference that costs this many times as much as the solver is a burden on the user's own run.
+COSTLY_REFERENCE = 100
+
+# A correction in PyTorch takes about this long for each call, and for each value in it.
+_SECONDS_PER_CORRECTION, _SECONDS_PER_VALUE = 5e-4, 5e-7
+
+
+def step_count(problem: Problem, scheme: Scheme, steps: Sequence[int]) -> float:
+    """The scheme's own steps in a run with frames at the problem's `steps`."""
+    return steps[-1] * problem.dt / scheme.own_dt(problem, steps)
+
+
+def solver_calls(problem: Problem, scheme: Scheme, steps: Sequence[int]) -> int:
+    """The calls of the underlying solver for one sample, which a budget of `calls` pays for."""
+    calls_per_step = 3 if isinstance(scheme.integrator, Richardson) else 1
+    return round(step_count(problem, scheme, steps)) * calls_per_step
+
+
+def point_updates(problem: Problem, scheme: Scheme, steps: Sequence[int]) -> float:
+    """The work for one sample, in a run with frames at the problem's `steps`."""
+    count = step_count(problem, scheme, steps)
+    if scheme.integrator.takes_own_steps:
+        count *= _UPDATES_IN_A_CALL * _refinement(problem, scheme)
+    return count * math.prod(scheme.own_grid(problem).points)
+
+
+def relative_cost(problem: Problem, scheme: Scheme, steps: Sequence[int]) -> float:
+    """The scheme's work, as a multiple of its integrator's at the problem's own grid and step."""
+    count = problem.dt / scheme.own_dt(problem, steps)
+    if scheme.integrator.takes_own_steps:
+        count *= _refinement(problem, scheme)
+    return count * math.prod(scheme.own_grid(problem).points) / math.prod(problem.grid.points)
+
+
+def cost_of_refining(
+    integrator: Integrator, ndim: int, step_halvings: float, spacing_halvings: float
+) -> float:
+    """The factor by which the work grows when the time step and the spacing are halved so often."""
+    # An integrator that takes its own steps shortens them with the spacing.
+    power = ndim + 1 if integrator.takes_own_steps else ndim
+    return 2 ** (step_halvings + power * spacing_halvings)
+
+
+def worth_compiling_run(
+    problem: Problem, scheme: Scheme, steps: Sequence[int], samples: float
+) -> bool:
+    """Whether to compile the scheme for one run of that many samples."""
+    if not scheme.integrator._pure:
+        return False
+    return point_updates(problem, scheme, steps) * samples > _UPDATES_WORTH_COMPILING
+
+
+def worth_compiling_audits(problem: Problem, reference: Scheme, interval: int) -> bool:
+    """Whether to compile the reference for audits, of which the number is not known ahead."""
+    if not reference.integrator._pure:
+        return False
+    return relative_cost(problem, reference, [interval]) > COSTLY_REFERENCE
+
+
+def worth_compiling_correction(calls: float, values: int) -> bool:
+    """Whether to compile a correction that is called so often, on states of so many values."""
+    seconds = calls * (_SECONDS_PER_CORRECTION + _SECONDS_PER_VALUE * values)
+    return seconds > _SECONDS_WORTH_COMPILING
+
+
+def _refinement(problem: Problem, scheme: Scheme) -> float:
+    """How many times finer the scheme's grid is, and so how much shorter its stable step."""
+    return scheme.own_grid(problem).points[0] / problem.grid.points[0]
