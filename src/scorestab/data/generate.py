@@ -11,9 +11,9 @@ from scorestab._util.files import require_memory
 from scorestab._util.progress import say
 from scorestab.core.rollout import rollout
 from scorestab.core.scheme import Scheme
+from scorestab.data.config import Data
 from scorestab.data.drawing import CASES, TEST, TRAINING, VALIDATION, drawn_values
-from scorestab.data.settings import Data
-from scorestab.data.solutions import solve_in_chunks
+from scorestab.data.reference_runs import solve_in_chunks
 from scorestab.data.splits import InMemory, Splits, TrainingSet, Truth, reported_steps, thinned
 from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError

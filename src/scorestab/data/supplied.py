@@ -10,11 +10,11 @@ from torch import Tensor
 
 from scorestab._util.progress import say
 from scorestab.core.scheme import Scheme
+from scorestab.data.config import Data
 from scorestab.data.consistency import consistency
 from scorestab.data.frames import find_beat
 from scorestab.data.reading import checks
 from scorestab.data.reading.archive import Archive
-from scorestab.data.settings import Data
 from scorestab.data.splits import Splits, TrainingSet, Truth, thinned
 from scorestab.equations.fixed import resample_fields
 from scorestab.errors import InputError

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from scorestab.core.rollout import rollout
 from scorestab.core.scheme import Scheme
+from scorestab.data.config import Data
 from scorestab.data.drawing import TRAINING
 from scorestab.data.generate import Generator
-from scorestab.data.settings import Data
 from scorestab.data.splits import Truth
 from scorestab.errors import InputError
 from scorestab.grid import in_double
