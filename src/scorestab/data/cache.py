@@ -71,3 +71,6 @@ def digest(u: Tensor) -> str:
     found = hashlib.sha256(f"{array.shape}{array.dtype}".encode())
     found.update(array.data)
     return found.hexdigest()
+
+
+fingerprint = key_for  # TRANSITION

@@ -200,4 +200,5 @@ def split_fixed_channels(problem: Problem, channels: Tensor) -> tuple[Problem, T
     return setting.attach(problem), u
 
 
-Given, NOTHING = Setting, DEFAULT_SETTING  # TRANSITION
+Given = Setting  # TRANSITION
+NOTHING = DEFAULT_SETTING  # TRANSITION
