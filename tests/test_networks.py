@@ -78,9 +78,8 @@ def test_patches_keep_the_shape_and_commute_with_shifts_by_coarse_cells(shape):
 def test_under_bfloat16_only_the_unet_loses_precision():
     denoiser, u = random_denoiser(PHASE, (32,), points=16)
     seen = []
-    denoiser.unet.register_forward_hook(
-        lambda _, given, result: seen.extend([given[0].dtype, result.dtype])
-    )
+    denoiser.unet.stem.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0].dtype))
+    denoiser.unet.head.register_forward_hook(lambda _, inputs, result: seen.append(result.dtype))
     torch.nn.init.zeros_(denoiser.unet.head.weight)
     exact = denoiser(u, SIGMA)
     with torch.autocast("cpu", torch.bfloat16), denoiser.confining_autocast():

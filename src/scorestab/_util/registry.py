@@ -9,7 +9,7 @@ from typing import Any, get_type_hints
 
 from scorestab.errors import InputError, suggest
 
-KINDS = ("equations", "initial_conditions", "integrators", "stabilizers", "metrics")
+KINDS = ("equations", "initial_conditions", "integrators", "stabilizers", "networks", "metrics")
 
 Spec = dict[str, Any]
 """A component as a config gives it: `class_path` and `init_args`."""
@@ -25,6 +25,11 @@ class Entry:
     name: str
     package: str
     point: EntryPoint
+
+    @property
+    def full_name(self) -> str:
+        """`package:name`, which stays unique if another package claims the name."""
+        return f"{self.package}:{self.name}"
 
     def load(self) -> Any:
         try:

@@ -5,6 +5,7 @@ from scorestab.equations.base import Equation, Unknown
 from scorestab.equations.burgers import Burgers
 from scorestab.equations.cahn_hilliard import CahnHilliard, ObstructedCahnHilliard
 from scorestab.equations.euler import Euler
+from scorestab.equations.fluid import Fluid
 from scorestab.equations.forms import (
     ConservationLaw,
     FiniteDifference,
@@ -26,6 +27,7 @@ __all__ = [
     "Equation",
     "Euler",
     "FiniteDifference",
+    "Fluid",
     "KdV",
     "ObstructedCahnHilliard",
     "Oscillator",

@@ -34,8 +34,8 @@ class Euler(Fluid):
     def sound_speed(self, u: Tensor) -> Tensor:
         return (self.gamma * self.pressure(u) / u[:, :1]).sqrt()
 
-    def _entropy(self, u: Tensor) -> Tensor:
-        """ln(p) / γ - ln(ρ), which is the entropy over the heat capacity at constant pressure."""
+    def contact_indicator(self, u: Tensor) -> Tensor:
+        """The entropy over the heat capacity at constant pressure, ln(p) / γ - ln(ρ)."""
         return self.pressure(u).log() / self.gamma - u[:, :1].log()
 
     def to_primitive(self, u: Tensor) -> Tensor:

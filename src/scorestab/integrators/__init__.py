@@ -1,7 +1,7 @@
-"""Time steppers."""
+"""Integrators: the time steppers, and the parts from which to write more."""
 
 from scorestab.errors import NotApplicableError
-from scorestab.integrators.base import Integrator
+from scorestab.integrators.base import Compilable, Integrator
 from scorestab.integrators.convex_splitting import ConvexSplitting, StabilisedSplitting
 from scorestab.integrators.etdrk4 import ETDRK4
 from scorestab.integrators.exact_shift import ExactShift
@@ -23,6 +23,7 @@ __all__ = [
     "FTCS",
     "IFRK4",
     "WENO5",
+    "Compilable",
     "ConvexSplitting",
     "ExactShift",
     "FiniteVolume",

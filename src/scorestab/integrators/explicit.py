@@ -4,15 +4,15 @@ from torch import Tensor
 
 from scorestab.equations import FiniteDifference
 from scorestab.grid import Grid
+from scorestab.integrators.base import Compilable
 from scorestab.integrators.method_of_lines import MethodOfLines, euler, midpoint
 
 
-class ForwardEuler(MethodOfLines):
+class ForwardEuler(MethodOfLines, Compilable):
     """Forward Euler on the equation's own finite differences."""
 
     form = FiniteDifference
     order = 1
-    _pure = True
     step = staticmethod(euler)
 
     def tendency(self, equation: FiniteDifference, u: Tensor, grid: Grid) -> Tensor:

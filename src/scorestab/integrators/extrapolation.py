@@ -1,5 +1,6 @@
 """Two ways to raise the order in time of a solver that cannot be changed."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from torch import Tensor
@@ -8,11 +9,12 @@ from scorestab.equations import Equation
 from scorestab.errors import NotApplicableError
 from scorestab.integrators.base import Integrator, TimedUpdate, with_time
 from scorestab.problem import Problem, State, Update
-from scorestab.problem.ranges import Values
 
 
 @dataclass(kw_only=True)
 class _Wrapper(Integrator):
+    """An integrator that is built on another, and can do whatever that one can."""
+
     integrator: Integrator
 
     def __post_init__(self) -> None:
@@ -26,11 +28,15 @@ class _Wrapper(Integrator):
     def takes_any_grid(self) -> bool:
         return self.integrator.takes_any_grid
 
-    def _argument(self, name: str) -> object:
-        return self.integrator._argument(name)
+    @property
+    def solver_calls_per_step(self) -> int:
+        return self.integrator.solver_calls_per_step
 
-    def _at(self, values: Values) -> Integrator:
-        return replace(self, integrator=self.integrator._at(values))
+    def argument_value(self, name: str) -> object:
+        return self.integrator.argument_value(name)
+
+    def with_argument_values(self, values: Mapping[str, float]) -> Integrator:
+        return replace(self, integrator=self.integrator.with_argument_values(values))
 
     def needs_time(self, equation: Equation) -> bool:
         return self.integrator.needs_time(equation)
@@ -39,10 +45,12 @@ class _Wrapper(Integrator):
         self.integrator.check(equation)
 
     def _inner(self, problem: Problem, u0: Tensor) -> TimedUpdate:
+        """Bind the inner integrator. Its step is refused if it turns out to keep a history."""
         step = with_time(self.integrator.bind(problem, u0), self.integrator, problem.equation)
 
         def one_level(state: State, t: float = 0.0) -> State:
-            if (new := step(State(state.u, state.previous), t=t)).history:
+            new = step(State(state.u, state.previous), t=t)
+            if new.history:
                 raise NotApplicableError(f"{type(self).__name__} needs a one-step method.")
             return new
 
@@ -60,6 +68,11 @@ class Richardson(_Wrapper):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.order = (self.integrator.order or 1) + 1
+
+    @property
+    def solver_calls_per_step(self) -> int:
+        """The inner integrator's calls in one whole step and two half steps."""
+        return 3 * self.integrator.solver_calls_per_step
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
         if not self.adjustable:

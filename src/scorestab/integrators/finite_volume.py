@@ -9,14 +9,13 @@ import torch
 from torch import Tensor
 
 from scorestab.codegen.branching import usually
-from scorestab.equations import Equation, System
-from scorestab.equations.fluid import Fluid
+from scorestab.equations import Equation, Fluid, System
 from scorestab.equations.positivity import is_positive, limited_change
 from scorestab.errors import InputError, NotApplicableError
 from scorestab.grid import Grid
 from scorestab.grid.resampling import monotonised_central
 from scorestab.integrators import riemann
-from scorestab.integrators.base import Integrator, OwnSteps
+from scorestab.integrators.base import Compilable, Integrator, OwnSteps
 from scorestab.integrators.method_of_lines import ssp_rk3
 from scorestab.integrators.superbee import superbee
 from scorestab.integrators.weno5 import reconstruct
@@ -31,7 +30,7 @@ _HEADROOM = 50
 
 
 @dataclass(kw_only=True)
-class FiniteVolume(Integrator):
+class FiniteVolume(Integrator, Compilable):
     """Finite volumes, one axis at a time. Each sample takes its own stable steps within dt.
 
     Args:
@@ -46,7 +45,7 @@ class FiniteVolume(Integrator):
     cfl: float = 0.9
 
     form = System
-    takes_own_steps = _pure = True
+    takes_own_steps = True
 
     def __post_init__(self) -> None:
         if not 0 < self.cfl <= 1:

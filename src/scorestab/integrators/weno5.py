@@ -3,17 +3,17 @@ from torch import Tensor
 
 from scorestab.equations import ConservationLaw
 from scorestab.grid import Grid
+from scorestab.integrators.base import Compilable
 from scorestab.integrators.method_of_lines import MethodOfLines, flux_balance, ssp_rk3
 
 _EPSILON = 1e-6
 
 
-class WENO5(MethodOfLines):
+class WENO5(MethodOfLines, Compilable):
     """Jiang and Shu's fifth-order WENO, with global Lax–Friedrichs splitting and SSP-RK3."""
 
     form = ConservationLaw
     order = 3
-    _pure = True
     step = staticmethod(ssp_rk3)
 
     def tendency(self, equation: ConservationLaw, u: Tensor, grid: Grid) -> Tensor:

@@ -1,18 +1,13 @@
-"""The networks, and the wrappers that give them units, symmetry and conservation."""
+"""Networks, and the denoisers that give them units, symmetry and conservation.
 
-from scorestab.equations import Equation
-from scorestab.grid import Grid
-from scorestab.networks.architecture import Architecture
-from scorestab.networks.base import NoiseEstimator
-from scorestab.networks.denoiser import Denoiser
-from scorestab.networks.fluxes import FluxDenoiser
-from scorestab.problem.ranges import Ranges
+Only `Network` is public. The other names here are for scorestab itself.
+"""
 
-__all__ = ["Architecture", "Denoiser", "NoiseEstimator", "build_denoiser"]
+from scorestab.networks.architecture import Architecture as Architecture
+from scorestab.networks.base import NoiseEstimator as NoiseEstimator
+from scorestab.networks.building import build_denoiser as build_denoiser
+from scorestab.networks.building import restore_denoiser as restore_denoiser
+from scorestab.networks.denoiser import Denoiser as Denoiser
+from scorestab.networks.network import Network
 
-
-def build_denoiser(
-    equation: Equation, grid: Grid, architecture: Architecture, ranges: Ranges | None = None
-) -> NoiseEstimator:
-    kind = FluxDenoiser if architecture.kind == "local" else Denoiser
-    return kind(equation, grid, architecture, ranges)
+__all__ = ["Network"]

@@ -1,4 +1,4 @@
-"""What every denoiser has: units, a digest, and control of mixed precision."""
+"""What every denoiser has: units, conditions, measures of a state, and mixed precision."""
 
 import hashlib
 from abc import ABC, abstractmethod
@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from copy import copy
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from scorestab.equations import System
 from scorestab.equations.base import Equation, by_field, fields
 from scorestab.equations.fixed import MASK, Fixed
+from scorestab.errors import NotApplicableError
 from scorestab.grid import Grid
 from scorestab.networks.architecture import Architecture
 from scorestab.problem import Problem
@@ -21,26 +22,41 @@ from scorestab.problem.ranges import Ranges, Values
 from scorestab.problem.scales import DataScales, Scales, without_offset
 
 ORDERS = (1, 2, 4)
-_FAINT = 0.01  # of a field's size in training
+"""The orders of the differences by which a state's roughness is measured."""
+
+# A field below this share of its size in training is mere noise, whose shape must not count.
+_FAINT = 0.01
+
+Noise = Callable[[Tensor, Tensor], Tensor]
+"""ε(u, previous), at a noise level that is already fixed."""
+RealNoise = Callable[[Tensor, Tensor | None, Tensor | None], Tensor]
+"""ε(u, previous, derived fields) on real channels. An input that the network lacks is None."""
 
 
 class NoiseEstimator(nn.Module, ABC):
-    """D(u, σ) = u - σ ε(u, σ), where ε estimates the noise. The score is -ε / σ.
+    """A denoiser, D(u, σ) = u - σ ε(u, σ), where ε estimates the noise. The score is -ε / σ.
+
+    It wraps a `Network`, which knows nothing of units, boundaries or the equation.
 
     Attributes:
+        local: Whether it holds on a grid of any extent and with any boundaries.
         scale: The size of the training data's first field. σ is in that field's units.
-        relative: [channel, 1, …], each channel's size over `scale`.
-        offset: [channel, 1, …], the value that it takes as each channel's zero.
+        relative: Each channel's size over `scale`, as [channel, 1, …].
+        offset: The value that is taken as each channel's zero, as [channel, 1, …].
+        has_offset: Whether any offset differs from 0. It is kept on the host, so that asking never
+            waits for a device.
         fixed_peaks: The largest magnitude in training of each field that does not evolve.
+        derived_channels: How many of the equation's derived fields the network sees.
         shares: Where in its range each varied value lies, from -1 to 1.
     """
 
+    local: ClassVar[bool] = False
     scale: Tensor
     relative: Tensor
     offset: Tensor
+    has_offset = False
     fixed_peaks: Tensor
     derived_channels = 0
-    has_offset = False  # kept on the host, so that asking never waits for a device
 
     def __init__(
         self,
@@ -62,102 +78,129 @@ class NoiseEstimator(nn.Module, ABC):
         self.fixed: Fixed = {}
         peaks = torch.ones(len(equation.fixed))
         self.register_buffer("fixed_peaks", peaks, persistent=bool(equation.fixed))
-        self._build(equation, grid, architecture)
 
     @abstractmethod
-    def _build(self, equation: Equation, grid: Grid, architecture: Architecture) -> None:
-        """Make the layers."""
-
-    @abstractmethod
-    def at(self, sigma: Tensor | float) -> Callable[[Tensor, Tensor], Tensor]:
-        """ε(u, previous), with all that depends on σ alone worked out once."""
+    def at(self, sigma: Tensor | float) -> Noise:
+        """Return ε(u, previous), with all that depends on σ alone worked out once."""
 
     def forward(self, u: Tensor, sigma: Tensor, previous: Tensor | None = None) -> Tensor:
-        """ε at the noise levels `sigma` [sample]."""
+        """Estimate the noise in `u` at the noise levels `sigma` [sample]."""
         return self.at(sigma)(u, u if previous is None else previous)
 
     @property
     def reach(self) -> int | None:
-        """The cells on each side on which ε depends, if it is local."""
+        """The cells on each side on which ε depends, or None if the denoiser is not local."""
         return None
 
+    @property
+    def patch(self) -> int:
+        """The network's stride. Parts of a domain must begin at multiples of this many cells."""
+        return self.architecture.patch
+
+    @property
+    def sees_previous(self) -> bool:
+        """Whether ε depends on the state after the previous correction."""
+        return self.architecture.previous
+
+    @property
+    def device(self) -> torch.device:
+        return self.scale.device
+
+    @property
+    def exports_to_onnx(self) -> bool:
+        """Whether `on_real_channels` is the whole of ε, so that an ONNX graph can hold that."""
+        return False
+
+    def on_real_channels(self, sigma: Tensor | float) -> RealNoise:
+        """Return ε in real arithmetic, without boundaries or fixed fields, as ONNX needs it."""
+        raise NotApplicableError("This denoiser cannot be parted from its boundaries.")
+
+    def doubts(self, u0: Tensor) -> dict[int, str]:
+        """Why the correction may lose to the bare solver, for each sample on which it may."""
+        return {}
+
     def on(self, problem: Problem, interval: int) -> Self:
-        """The same weights, for corrections of `problem` every `interval` steps."""
-        other, values = copy(self), {name: problem._value(name) for name in self.ranges}
+        """A denoiser with the same weights, for corrections of `problem` every `interval` steps."""
+        values = {name: problem._value(name) for name in self.ranges}
         self.require_within_ranges(values)
+        other = copy(self)
         other.equation, other.fixed = problem.equation, problem._fixed
         other.shares = [2 * self.ranges[name].share(x) - 1 for name, x in values.items()]
         return other
 
     def require_within_ranges(self, values: Values) -> None:
+        """Refuse a value that lies outside the range on which the network was trained."""
         for name, value in values.items():
             self.ranges[name].require(value, f"For this corrector, {name}")
 
     def _conditions(self, level: Tensor) -> Tensor:
-        """[sample, number]: what the network is told, at the noise levels [sample]."""
-        told = level.log()[:, None] / 2 + 1
+        """The network's conditions [sample, number]: the noise level, then the varied values."""
+        # This puts the usual levels, of about 0.02 to 1, between -1 and 1.
+        noise_level = level.log()[:, None] / 2 + 1
         if not self.shares:
-            return told
-        return torch.cat([told, told.new_tensor(self.shares).expand(len(told), -1)], 1)
+            return noise_level
+        shares = noise_level.new_tensor(self.shares).expand(len(noise_level), -1)
+        return torch.cat([noise_level, shares], 1)
 
     def _fixed_inputs(self) -> list[Tensor]:
-        names = self.equation.fixed
+        """The fixed fields as the network sees them: over their peaks, and 0 inside obstacles."""
         # A coefficient inside an obstacle has no effect, so it must have none on the network.
-        seen = (self.fixed[name] * self.fixed.get(MASK, 1) for name in names)
-        return [x / peak for x, peak in zip(seen, self.fixed_peaks, strict=True)]
+        masked = (self.fixed[name] * self.fixed.get(MASK, 1) for name in self.equation.fixed)
+        return [x / peak for x, peak in zip(masked, self.fixed_peaks, strict=True)]
 
     def shape_noise(self, u: Tensor, sigma: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
-        """The noise z that it learns to find in u + σ z, and the size of z at each point."""
+        """Turn white noise into the noise z that training adds to `u`, as u + σ z.
+
+        Returns:
+            z, and its size at each point.
+        """
         return self.relative * white * self.fixed.get(MASK, 1), self.relative
 
     def guarded(self, u: Tensor) -> dict[str, Tensor]:
-        """What must stay in the training data's range."""
+        """The quantities of a state that must stay in the training data's range, by name."""
         parts = by_field(self.equation, self.centred(u))
         if not self.has_offset:
             return parts
         return {f"{name}'s departure from its usual level": x for name, x in parts.items()}
 
     def centred(self, u: Tensor) -> Tensor:
-        """States less the offset."""
+        """Subtract each channel's offset from the states."""
         return without_offset(self.equation, u, self.offset.to(u.device)) if self.has_offset else u
 
     def scales(self) -> Scales:
-        """The zeros and the sizes that it has from the training data."""
+        """The offset and the size of each channel in the training data."""
         size = (self.scale * self.relative).flatten().double().cpu()
         offset = self.offset.flatten().double().cpu() if self.has_offset else torch.zeros_like(size)
         return Scales(self.equation, offset, size)
 
     def roughness(self, u: Tensor) -> dict[str, Tensor]:
-        """[sample, order] by field: the norm of its differences over its own. It has no unit."""
-        found = {}
-        for name, (field, faint) in self._shaped(u).items():
-            parts = torch.view_as_real(field).movedim(-1, 2) if field.is_complex() else field
-            squares = [parts.new_zeros(len(u))] * len(ORDERS)
-            for dim in self.grid.dims:
-                differences = parts
-                for order in range(1, min(max(ORDERS) + 1, parts.shape[dim])):
-                    differences = differences.diff(dim=dim)
-                    if order in ORDERS:
-                        n = ORDERS.index(order)
-                        squares[n] = squares[n] + differences.square().flatten(1).sum(1)
-            size = (parts.square() + faint**2).flatten(1).sum(1, keepdim=True)
-            found[name] = (torch.stack(squares, 1) / size).sqrt()
-        return found
+        """For each field, the norm of its differences over its own norm, as [sample, order]."""
+        return {
+            name: _relative_differences(field, faint, self.grid)
+            for name, (field, faint) in self._fields_with_a_shape(u).items()
+        }
 
-    def _shaped(self, u: Tensor) -> dict[str, tuple[Tensor, Tensor | float]]:
-        """Each field whose shape counts, and the size below which it is mere noise."""
+    def _fields_with_a_shape(self, u: Tensor) -> dict[str, tuple[Tensor, float]]:
+        """Each field whose roughness counts, with the size below which it is mere noise."""
         standardised = self.centred(u) / (self.scale * self.relative).to(u.device)
         return {name: (x, _FAINT) for name, x in by_field(self.equation, standardised).items()}
 
     def calibrate(self, frames: Tensor, scale: float | None, fixed: Fixed | None = None) -> None:
-        """Take each field's zero and unit from these frames. `scale` is a unit for all."""
+        """Take each field's zero and unit from training data.
+
+        Args:
+            frames: States [sample, channel, *space].
+            scale: One unit for all fields, in place of those that the frames show.
+            fixed: The fields that do not evolve, if the equation has any.
+        """
         scales = DataScales.of(self.equation, frames).state
         offset, size = scales.offset.clone(), scales.size.clone()
-        if self.reach and self.equation.positive:
+        if self.local and self.equation.positive:
             # A local network sees such fields by their ratios, which need the true zero.
             is_system = isinstance(self.equation, System)
             by_ratio = slice(None) if is_system else list(self.equation.positive)
-            size[by_ratio], offset[by_ratio] = size.hypot(offset)[by_ratio], 0
+            size[by_ratio] = size.hypot(offset)[by_ratio]
+            offset[by_ratio] = 0
         if scale:
             size.fill_(scale)
         self.scale.fill_(size[0])
@@ -170,19 +213,18 @@ class NoiseEstimator(nn.Module, ABC):
 
     def digest(self) -> bytes:
         """A hash of the weights."""
-        return hashlib.sha256(
-            b"".join(w.numpy(force=True).tobytes() for w in self._weights)
-        ).digest()
+        content = b"".join(weight.numpy(force=True).tobytes() for weight in self._weights)
+        return hashlib.sha256(content).digest()
 
     @cached_property
     def _weights(self) -> list[nn.Parameter]:
-        """Walking the modules takes longer than hashing them."""
+        """The parameters, listed once, since walking the modules takes longer than hashing them."""
         return list(self.parameters())
 
     @contextmanager
     def confining_autocast(self) -> Iterator[None]:
         """Let the surrounding mixed precision reach the network, and nothing else in the block."""
-        device = self.scale.device.type
+        device = self.device.type
         if torch.is_autocast_enabled(device):
             dtype = torch.get_autocast_dtype(device)
             self.network_precision = partial(torch.autocast, device, dtype)
@@ -193,9 +235,27 @@ class NoiseEstimator(nn.Module, ABC):
             self.network_precision = nullcontext
 
     def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
+        """Load the weights, and fill in the units that older formats lack."""
         if self.several_fields:  # format 1 had one unit for all
             state.setdefault(f"{prefix}relative", torch.ones_like(self.relative))
         # Formats 1 and 2 had no offset.
         offset = state.setdefault(f"{prefix}offset", torch.zeros_like(self.offset))
         self.has_offset = bool(offset.any())
         super()._load_from_state_dict(state, prefix, *others)
+
+
+def _relative_differences(field: Tensor, faint: float, grid: Grid) -> Tensor:
+    """The norm of a field's differences over its own, as [sample, order] for each of `ORDERS`.
+
+    An axis that is too short for a difference adds nothing to it.
+    """
+    parts = torch.view_as_real(field).movedim(-1, 2) if field.is_complex() else field
+    squares = dict.fromkeys(ORDERS, parts.new_zeros(len(field)))
+    for dim in grid.dims:
+        differences = parts
+        for order in range(1, min(max(ORDERS) + 1, parts.shape[dim])):
+            differences = differences.diff(dim=dim)
+            if order in squares:
+                squares[order] = squares[order] + differences.square().flatten(1).sum(1)
+    size = (parts.square() + faint**2).flatten(1).sum(1, keepdim=True)
+    return (torch.stack(list(squares.values()), 1) / size).sqrt()

@@ -1,20 +1,20 @@
-"""Where a fluid's local correction gives way to the solver, and the starts on which it cannot."""
+"""Where a fluid's local correction gives way to the solver, and when it may still do harm."""
 
-import math
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from scorestab.networks.features import of_a_fluid
+from scorestab.equations import Fluid
+from scorestab.networks.features import fluid_features
 from scorestab.networks.local import trim
 from scorestab.networks.outline import outline
 
 # The cells on each side of a cell that decide its share. A wave crosses about three between two
 # corrections, so four take in the solver's work on that cell.
 RADIUS = 4
-# Of the differences that measure roughness. A lower order mistakes a short wave for a jump.
+# The order of the differences that measure roughness. A lower one mistakes a short wave for a jump.
 _ORDER = 4
 # The ramps of a new fade, as multiples of what its training data show. They leave the correction
 # whole on that data, apart from its smoothest cells.
@@ -27,7 +27,7 @@ Ramp = tuple[float, float]
 
 @dataclass(frozen=True, kw_only=True)
 class Fade:
-    """Where a fluid's correction fades out, and leaves the state to the solver.
+    """The limits beyond which a fluid's correction fades out, and leaves the state to the solver.
 
     A network that was trained on jumps harms a wave that the solver already resolves, and a flow
     far more violent than its training data. Each ramp is for a measure of the nearby cells that has
@@ -43,9 +43,11 @@ class Fade:
         density_ratio: The same for the largest density or depth over the smallest.
         expansion: The same for the rise of the velocity over four cells, in speeds of sound.
         strength: The share of the correction that is applied where nothing fades it.
-        fastest_collision: A start gets a warning if two cells meet at more speeds of sound.
+        fastest_collision: An initial condition gets a warning if two of its cells meet faster
+            than this, in speeds of sound.
         fastest_parting: The same for two cells that move apart.
-        largest_smooth_start: So does a start with no jump, if its variables span more than this.
+        largest_smooth_start: An initial condition with no jump gets a warning if its variables
+            span more than this.
     """
 
     roughness: Ramp | None = None
@@ -59,12 +61,12 @@ class Fade:
     largest_smooth_start: float | None = None
 
     @classmethod
-    def beyond(cls, fluid: Any, frames: Tensor) -> Self:
-        """The fade for states far smoother, or more violent, than these frames.
+    def beyond(cls, fluid: Fluid, frames: Tensor) -> Self:
+        """Make the fade for states that are far smoother, or more violent, than these frames.
 
-        They have `RADIUS` ghost cells at each end.
+        The frames have `RADIUS` ghost cells at each end.
         """
-        seen = of_a_fluid(fluid, frames)
+        seen = fluid_features(fluid, frames)
         usual = _roughness(seen.variables, seen.units).flatten(1).amax(1).median()
 
         def ramp(measure: Tensor, factors: Ramp) -> Ramp | None:
@@ -79,30 +81,31 @@ class Fade:
         )
 
     def as_tensors(self) -> dict[str, Tensor]:
-        """Its settings, to be stored among a network's weights."""
+        """The settings, to be stored among a network's weights."""
         settings = {name: x for name, x in asdict(self).items() if x is not None}
         return {name: torch.tensor(x, dtype=torch.float64) for name, x in settings.items()}
 
     @classmethod
     def from_tensors(cls, tensors: dict[str, Tensor]) -> Self:
+        """Undo `as_tensors`."""
         settings: dict[str, Any] = {
             name: tuple(x.tolist()) if x.ndim else x.item() for name, x in tensors.items()
         }
         return cls(**settings)
 
-    def share(self, fluid: Any, u: Tensor, previous: Tensor) -> Tensor:
+    def share(self, fluid: Fluid, u: Tensor, previous: Tensor) -> Tensor:
         """The share of its correction that each cell gets, as [sample, 1, *space].
 
         The state before the solver's steps counts as well, since those steps soften a violent
-        start. The result lacks `RADIUS` cells at each end.
+        initial condition. The result lacks `RADIUS` cells at each end.
         """
         share = torch.full_like(trim(u[:, :1], RADIUS), self.strength)
         unresolved = []
         if self.roughness:
-            seen = of_a_fluid(fluid, u)
+            seen = fluid_features(fluid, u)
             unresolved.append(_ramp(_roughness(seen.variables, seen.units), *self.roughness))
         if self.entropy_roughness:
-            entropy = fluid._entropy(u)
+            entropy = fluid.contact_indicator(u)
             roughness = _roughness(entropy, torch.ones_like(entropy))
             unresolved.append(_ramp(roughness, *self.entropy_roughness))
         if unresolved:
@@ -115,20 +118,22 @@ class Fade:
             share = share * (1 - _ramp(_expansion(fluid, u), *self.expansion))
         return share
 
-    def doubts(self, fluid: Any, starts: Tensor) -> dict[int, str]:
-        """Why it may lose to the bare solver, for each of these starts that is of such a kind."""
+    def doubts(self, fluid: Fluid, u0: Tensor) -> dict[int, str]:
+        """Why the correction may lose to the bare solver, for each sample on which it may."""
         if not (self.fastest_collision or self.fastest_parting or self.largest_smooth_start):
             return {}
-        causes, each = {}, outline(fluid, starts)
+        causes, measures = {}, outline(fluid, u0)
         if self.largest_smooth_start:
-            large = ~each.has_jump & (each.span > self.largest_smooth_start)
+            large = ~measures.has_jump & (measures.span > self.largest_smooth_start)
             for n in large.nonzero()[:, 0].tolist():
                 causes[n] = "the start has large waves and, unlike those in training, no jump"
         for verb, speeds, fastest in (
-            ("collide", each.collision, self.fastest_collision),
-            ("part", each.parting, self.fastest_parting),
+            ("collide", measures.collision, self.fastest_collision),
+            ("part", measures.parting, self.fastest_parting),
         ):
-            for n in (speeds > (fastest or math.inf)).nonzero()[:, 0].tolist():
+            if not fastest:
+                continue
+            for n in (speeds > fastest).nonzero()[:, 0].tolist():
                 causes[n] = (
                     f"two streams {verb} at {speeds[n]:.3g} times the speed of their waves, and "
                     f"few in training exceeded {fastest:.3g}"
@@ -149,17 +154,19 @@ def _roughness(variables: Tensor, units: Tensor) -> Tensor:
     return _largest_nearby(torch.cat(differences, 1), RADIUS - half)
 
 
-def _mach(fluid: Any, states: list[Tensor]) -> Tensor:
+def _mach(fluid: Fluid, states: list[Tensor]) -> Tensor:
+    """The largest Mach or Froude number nearby, along any axis and in any of the states."""
     machs = [fluid.velocity(u).abs() / fluid.sound_speed(u) for u in states]
     return _largest_nearby(torch.cat(machs, 1), RADIUS)
 
 
 def _density_ratio(states: list[Tensor]) -> Tensor:
+    """The largest density nearby over the smallest, in any of the states."""
     densities = torch.cat([u[:, :1] for u in states], 1)
     return _largest_nearby(densities, RADIUS) / -_largest_nearby(-densities, RADIUS)
 
 
-def _expansion(fluid: Any, u: Tensor) -> Tensor:
+def _expansion(fluid: Fluid, u: Tensor) -> Tensor:
     """The largest rise nearby of a velocity along its own axis, over the largest speed of sound."""
     velocity, half, rises = fluid.velocity(u), RADIUS // 2, []
     for axis, dim in enumerate(range(2 - u.ndim, 0)):
@@ -179,4 +186,5 @@ def _largest_nearby(x: Tensor, radius: int) -> Tensor:
 
 
 def _ramp(x: Tensor, start: float, end: float) -> Tensor:
+    """A function of `x` that rises linearly from 0 at `start` to 1 at `end`."""
     return ((x - start) / (end - start)).clamp(0, 1)

@@ -1,21 +1,22 @@
-"""A few numbers that tell what kind of start a fluid has."""
+"""A few numbers that tell what kind of initial condition a fluid has."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from scorestab.networks.features import of_a_fluid
+from scorestab.equations import Fluid
+from scorestab.networks.features import fluid_features
 
-_ORDER = 4
+_ORDER = 4  # of the differences that measure roughness
 # A jump's fourth difference is 3 times its first, or about 2 times if it cuts a cell. That of a
 # large wave of 8 cells is about as large as its first.
 _ROUGHNESS_OF_A_JUMP = 1.4
-_CELLS_AT_ONCE = 2**20  # since a start may fill much of the memory
+_CELLS_AT_ONCE = 2**20  # since one state may fill much of the memory
 
 
 class Outline(NamedTuple):
-    """The largest of each measure in each sample, along any axis. None has a unit.
+    """The largest value of a few measures in each sample, along any axis. None has a unit.
 
     Attributes:
         span: The range, along a line of cells, of a variable that a local network sees.
@@ -33,25 +34,27 @@ class Outline(NamedTuple):
 
     @property
     def has_jump(self) -> Tensor:
+        """Which samples have a discontinuity, rather than smooth waves alone."""
         return self.roughness > _ROUGHNESS_OF_A_JUMP * self.step
 
 
-def outline(fluid: Any, u: Tensor) -> Outline:
+def outline(fluid: Fluid, u: Tensor) -> Outline:
     """Measure the states `u` [sample, channel, *space]."""
     largest = u.new_zeros(len(Outline._fields), len(u))
     for axis, cells in enumerate(u.shape[2:]):
         if cells <= _ORDER:
             continue
         lines = u.movedim(2 + axis, -1)
-        slabs = lines.chunk(u[:, 0].numel() // _CELLS_AT_ONCE + 1, 2) if u.ndim > 3 else [lines]
+        slab_count = u[:, 0].numel() // _CELLS_AT_ONCE + 1
+        slabs = lines.chunk(slab_count, dim=2) if u.ndim > 3 else [lines]  # never cut along a line
         for slab in slabs:
             largest = largest.maximum(_along_lines(fluid, slab, axis))
     return Outline(*largest)
 
 
-def _along_lines(fluid: Any, lines: Tensor, axis: int) -> Tensor:
-    """[measure, sample], for a state whose `axis` has been moved to the last dimension."""
-    seen = of_a_fluid(fluid, lines)
+def _along_lines(fluid: Fluid, lines: Tensor, axis: int) -> Tensor:
+    """Measure a state whose `axis` has been moved to the end. Returns [measure, sample]."""
+    seen = fluid_features(fluid, lines)
     variables = seen.variables / seen.units.amax(-1, keepdim=True)
     sound = fluid.sound_speed(lines).unfold(-1, 2, 1).amax(-1)
     parting = fluid.velocity(lines).narrow(1, axis, 1).diff() / sound

@@ -6,12 +6,16 @@ from torch.nn import functional
 
 from scorestab.grid.tensors import wrap
 
+# Trained weights depend on these numbers, so stored correctors need them as they are.
 FIELDS = 6
-_TAPS = 15
+"""How many filtered fields are made of each channel."""
+_TAPS = 15  # of each kernel, along each axis
+_GAUSSIAN_WIDTH = 1.2  # of the untrained kernels, in cells
+_SOFTENING = 0.01  # is added to |f₀|², so that the phase fades out smoothly where the field does
 
 
 class PhaseFrame(nn.Module):
-    """Hides the phase from a network, and puts it back on the network's output.
+    """A layer that hides the phase from a network, and puts it back on the network's output.
 
     Real, learnable kernels turn ψ into a few fields f. The network sees f conj(f₀), which has no
     phase, and answers with a complex gain for each field. So zero stays zero.
@@ -22,18 +26,19 @@ class PhaseFrame(nn.Module):
     def __init__(self, ndim: int) -> None:
         super().__init__()
         self.ndim = ndim
-        # A Gaussian, its first four derivatives and the identity, along each axis.
-        z = torch.arange(_TAPS) - _TAPS // 2
-        hermite = [torch.special.hermite_polynomial_he(z / 1.2, n) for n in range(FIELDS - 1)]
-        kernels = torch.stack([*(h * (-((z / 1.2) ** 2) / 2).exp() for h in hermite), z == 0])
-        kernels = kernels / kernels.abs().sum(1, keepdim=True)
+        kernels = _untrained_kernels()
+        # Each field's kernel is the product of one for each axis. A line is a plane of one row.
         product = kernels[:, None, :] if ndim == 1 else kernels
         for _ in range(ndim - 1):
             product = product[..., None] * kernels.view(FIELDS, *[1] * (product.ndim - 1), -1)
         self.kernels = nn.Parameter(product[:, None])
 
     def split(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """The fields [sample, 2, channel × field, *space], and what the network may see of them."""
+        """Filter the state, and take the phase out of the result.
+
+        Returns:
+            The fields [sample, 2, channel × field, *space], and what the network may see of them.
+        """
         space = u.shape[2:]
         x = u.reshape(-1, 1, *[1] * (2 - self.ndim), *space)
         for dim in range(-self.ndim, 0):
@@ -42,13 +47,23 @@ class PhaseFrame(nn.Module):
         fields = convolve(x, self.kernels).reshape(u.shape[0], 2, -1, *space)
         real, imaginary = fields.unbind(1)
         a, b = real[:, :1], imaginary[:, :1]
-        norm = (a * a + b * b + 0.01).rsqrt()
+        norm = (a * a + b * b + _SOFTENING).rsqrt()
         a, b = a * norm, b * norm
         return fields, torch.cat([real * a + imaginary * b, imaginary * a - real * b], dim=1)
 
     def combine(self, fields: Tensor, gains: Tensor, channels: int) -> Tensor:
-        """Σ gain × field for each of the first `channels` complex channels."""
+        """Sum gain × field for each of the first `channels` complex channels."""
         real, imaginary = fields[:, :, : channels * FIELDS].unbind(1)
         a, b = gains.chunk(2, dim=1)
         products = torch.cat([a * real - b * imaginary, a * imaginary + b * real], dim=1)
         return products.unflatten(1, (2 * channels, FIELDS)).sum(2)
+
+
+def _untrained_kernels() -> Tensor:
+    """A Gaussian, its first four derivatives and the identity, as [field, tap]."""
+    offsets = torch.arange(_TAPS) - _TAPS // 2
+    z = offsets / _GAUSSIAN_WIDTH
+    gaussian = (-(z**2) / 2).exp()
+    derivatives = [torch.special.hermite_polynomial_he(z, n) * gaussian for n in range(FIELDS - 1)]
+    kernels = torch.stack([*derivatives, offsets == 0])
+    return kernels / kernels.abs().sum(1, keepdim=True)

@@ -1,4 +1,4 @@
-"""A periodic, noise-conditioned U-Net in one to three dimensions."""
+"""The built-in U-Net: periodic and noise-conditioned, in one to three dimensions."""
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
@@ -8,12 +8,15 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from scorestab.grid.tensors import wrap
+from scorestab.networks.network import Network
 
 Layer = Callable[[Tensor], Tensor]
+# The hidden width through which the conditions reach each block. Stored weights depend on it.
 _EMBEDDING_WIDTH = 16
 
 
 def _pad(x: Tensor, widths: Sequence[int]) -> Tensor:
+    """Wrap that many cells round each axis."""
     # With the channels last in name as well as in memory, the gradient keeps that layout too.
     x = x.movedim(1, -1)
     for dim, width in enumerate(widths, start=1):
@@ -22,6 +25,8 @@ def _pad(x: Tensor, widths: Sequence[int]) -> Tensor:
 
 
 class _Periodic:
+    """A mixin that pads a convolution's input periodically, so that the size is kept."""
+
     kernel_size: tuple[int, ...]
 
     def forward(self, input: Tensor) -> Tensor:
@@ -39,9 +44,9 @@ class _PeriodicConv3d(_Periodic, nn.Conv3d):
 def _periodic_convolution(
     inputs: int, outputs: int, kernel: int, ndim: int, stride: int = 1
 ) -> Any:
-    """One dimension is the case of two, where the first has one point."""
-    kind: Any = _PeriodicConv3d if ndim == 3 else _PeriodicConv2d
-    return kind(inputs, outputs, _per_axis(kernel, ndim), _per_axis(stride, ndim))
+    """Make a periodic convolution. A line is treated as a plane whose first axis has one point."""
+    convolution: Any = _PeriodicConv3d if ndim == 3 else _PeriodicConv2d
+    return convolution(inputs, outputs, _per_axis(kernel, ndim), _per_axis(stride, ndim))
 
 
 class Block(nn.Module):
@@ -54,7 +59,7 @@ class Block(nn.Module):
         self.film = nn.Linear(_EMBEDDING_WIDTH, 2 * width)
 
     def at(self, embedding: Tensor) -> Layer:
-        """The block at the embedded noise levels [sample, width], or at one level for all."""
+        """Return the block for the embedded conditions [sample, width], or for one row of them."""
         gain, shift = self.film(embedding).chunk(2, dim=1)
         gain, ones = 1 + gain, [1] * len(self.first.kernel_size)
         if len(embedding) == 1:  # one level folds into the weights, and then costs nothing
@@ -65,6 +70,7 @@ class Block(nn.Module):
         return lambda x: x + self.second(functional.silu(self.first(x) * gain + shift))
 
     def _folded(self, x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+        """Apply the block, whose gain and shift are folded into the first `weight` and `bias`."""
         # With so few channels, copies cost as much as arithmetic: pad once, and work in place.
         convolve = functional.conv3d if x.ndim == 5 else functional.conv2d
         hidden = convolve(_pad(x, [n - 1 for n in self.first.kernel_size]), weight, bias)
@@ -72,51 +78,60 @@ class Block(nn.Module):
         return convolve(hidden, self.second.weight, self.second.bias).add_(x)
 
 
-class UNet(nn.Module):
-    """One residual block a level on the way down and on the way up, with no normalisation.
+class UNet(Network):
+    """A U-Net that sees the whole field, for one grid.
 
-    The last layer starts at zero, so that an untrained correction does nothing.
+    It has one residual block a level on the way down and on the way up, and no normalisation. The
+    last layer starts at zero, so that an untrained correction does nothing.
+
+    Args:
+        channels: The width at each level. Each level has half the points of the one above.
+        kernel: The size of the convolutions.
+        patch: This many points an axis become the channels of one, ahead of the first layer.
     """
 
     def __init__(
         self,
         inputs: int,
         outputs: int,
-        widths: Sequence[int],
+        conditions: int,
+        ndim: int,
+        channels: Sequence[int],
         kernel: int,
         patch: int,
-        ndim: int,
-        conditions: int = 1,
     ) -> None:
         super().__init__()
         self.ndim, self.patch = ndim, _per_axis(patch, ndim)
-        bottom = 2 ** (len(widths) - 1)
-        self.reach = 2 * kernel * (bottom - 1) + (kernel - 1) * (bottom + 1)  # in patches
+        coarsest = 2 ** (len(channels) - 1)  # the patches that one point of the lowest level spans
+        self.reach = patch * (2 * kernel * (coarsest - 1) + (kernel - 1) * (coarsest + 1))
         self.embed = nn.Sequential(nn.Linear(conditions, _EMBEDDING_WIDTH), nn.SiLU())
-        self.stem = _periodic_convolution(inputs * patch**ndim, widths[0], kernel, ndim)
+        self.stem = _periodic_convolution(inputs * patch**ndim, channels[0], kernel, ndim)
         self.blocks = nn.ModuleList(
-            Block(width, kernel, ndim) for width in [*widths, *reversed(widths[:-1])]
+            Block(width, kernel, ndim) for width in [*channels, *reversed(channels[:-1])]
         )
         self.down = nn.ModuleList(
             _periodic_convolution(fine, coarse, 3, ndim, stride=2)
-            for fine, coarse in pairwise(widths)
+            for fine, coarse in pairwise(channels)
         )
         two, spreading = _per_axis(2, ndim), getattr(nn, f"ConvTranspose{max(ndim, 2)}d")
         self.up = nn.ModuleList(
-            spreading(coarse, fine, two, two) for coarse, fine in pairwise(widths[::-1])
+            spreading(coarse, fine, two, two) for coarse, fine in pairwise(channels[::-1])
         )
-        self.head = _periodic_convolution(widths[0], outputs * patch**ndim, kernel, ndim)
+        self.head = _periodic_convolution(channels[0], outputs * patch**ndim, kernel, ndim)
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)
 
-    def condition(self, conditions: Tensor) -> list[Layer]:
-        """The blocks for a row of numbers for each sample, or for one row for all."""
-        embedding = self.embed(conditions)
-        return [cast(Block, block).at(embedding) for block in self.blocks]
+    def forward(self, x: Tensor, conditions: Tensor) -> Tensor:
+        return self.conditioned(conditions)(x)
 
-    def forward(self, x: Tensor, condition: list[Layer]) -> Tensor:
+    def conditioned(self, conditions: Tensor) -> Layer:
+        embedding = self.embed(conditions)
+        blocks = [cast(Block, block).at(embedding) for block in self.blocks]
+        return lambda x: self._down_and_up(x, blocks)
+
+    def _down_and_up(self, x: Tensor, conditioned_blocks: list[Layer]) -> Tensor:
         x = self.stem(_to_patches(x.unsqueeze(2) if self.ndim == 1 else x, self.patch))
-        blocks, skips = iter(condition), []
+        blocks, skips = iter(conditioned_blocks), []
         for down in self.down:
             skips.append(next(blocks)(x))
             x = down(skips[-1])
@@ -131,7 +146,7 @@ class UNet(nn.Module):
 
 
 def _to_patches(x: Tensor, patch: Sequence[int]) -> Tensor:
-    """Each patch's points become channels, last in memory, which is faster when there are few."""
+    """Turn each patch's points into channels, last in memory, which is faster if they are few."""
     for dim, size in reversed([*enumerate(patch, start=2)]):
         x = x.unflatten(dim, (-1, size))
     x = x.permute(0, *range(2, x.ndim, 2), 1, *range(3, x.ndim, 2))
@@ -139,12 +154,17 @@ def _to_patches(x: Tensor, patch: Sequence[int]) -> Tensor:
 
 
 def _from_patches(x: Tensor, patch: Sequence[int]) -> Tensor:
+    """Undo `_to_patches`."""
     axes = range(2, 2 + len(patch))
-    x = x.unflatten(1, (-1, *patch)).permute(0, 1, *(d for a in axes for d in (a + len(patch), a)))
+    order = [0, 1]
+    for dim in axes:  # each axis of patches is followed by the axis within them
+        order += [dim + len(patch), dim]
+    x = x.unflatten(1, (-1, *patch)).permute(order)
     for dim in axes:
         x = x.flatten(dim, dim + 1)
     return x
 
 
 def _per_axis(size: int, ndim: int) -> tuple[int, ...]:
+    """A kernel or a stride for each axis, where a line has a first axis of one point."""
     return (1, size) if ndim == 1 else (size,) * ndim

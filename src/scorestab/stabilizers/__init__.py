@@ -1,6 +1,6 @@
-"""Maps from a provisional state to a better one."""
+"""Stabilizers: maps from a provisional state to a better one, applied between time steps."""
 
-from scorestab.stabilizers.base import Stabilizer
+from scorestab.stabilizers.base import LocalStabilizer, Stabilizer
 from scorestab.stabilizers.clamp import Clamp
 from scorestab.stabilizers.filters import (
     ExponentialFilter,
@@ -17,6 +17,7 @@ __all__ = [
     "Clamp",
     "ExponentialFilter",
     "LocalFilter",
+    "LocalStabilizer",
     "Projection",
     "Restart",
     "RobertAsselinWilliams",

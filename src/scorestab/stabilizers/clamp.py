@@ -4,11 +4,11 @@ from torch import Tensor
 
 from scorestab.errors import InputError, NotApplicableError
 from scorestab.problem import Problem, Update, on_field
-from scorestab.stabilizers.base import Stabilizer
+from scorestab.stabilizers.base import LocalStabilizer
 
 
 @dataclass(kw_only=True)
-class Clamp(Stabilizer):
+class Clamp(LocalStabilizer):
     """Keep a real field between two bounds.
 
     Args:
@@ -22,7 +22,7 @@ class Clamp(Stabilizer):
     upper: float | list[float] | None = None
     every: int = 1
 
-    def _reach(self) -> int | None:
+    def stencil_reach(self) -> int | None:
         return None if self.lower is None or self.upper is None else 0
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:

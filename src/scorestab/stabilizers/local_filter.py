@@ -9,14 +9,14 @@ from scorestab.errors import require_positive
 from scorestab.grid.grid import Grid, Vectors
 from scorestab.problem import Problem, Update, on_field
 from scorestab.problem.fixed_fields import cleaned
-from scorestab.stabilizers.base import Stabilizer
+from scorestab.stabilizers.base import LocalStabilizer
 
 _MODES = 1024
 _NEGLIGIBLE = 1e-7
 
 
 @dataclass(kw_only=True)
-class LocalFilter(Stabilizer):
+class LocalFilter(LocalStabilizer):
     """The exponential filter as a stencil along each axis, which holds at any boundary.
 
     It takes k as the second difference sees it, 2 sin(k dx / 2) / dx, so the stencil is short.
@@ -39,12 +39,12 @@ class LocalFilter(Stabilizer):
         transfer = (-((2 * (k / 2).sin() / (math.pi * self.cutoff)) ** self.order)).exp()
         return torch.fft.irfft(transfer)[:_MODES]
 
-    def _reach(self) -> int:
+    def stencil_reach(self) -> int:
         return max(int((self._taps().abs() > _NEGLIGIBLE).nonzero().max()), 1)
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
         grid, vectors = problem.grid, problem.equation.vectors
-        taps, reach = self._taps(), self._reach()
+        taps, reach = self._taps(), self.stencil_reach()
         stencils = []
         for n in grid.points:
             wing = taps[1 : 1 + min(reach, max(n - 1, 1))]

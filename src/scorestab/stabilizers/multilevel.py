@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from scorestab.problem import Problem, State, Update
-from scorestab.stabilizers.base import Stabilizer
+from scorestab.stabilizers.base import LocalStabilizer, Stabilizer
 
 
 @dataclass(kw_only=True)
-class Restart(Stabilizer):
+class Restart(LocalStabilizer):
     """Forget the earlier levels, so that the integrator starts afresh.
 
     Args:
@@ -18,7 +18,7 @@ class Restart(Stabilizer):
 
     every: int = 1
 
-    def _reach(self) -> int:
+    def stencil_reach(self) -> int:
         return 0
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
