@@ -1,0 +1,7 @@
+"""The docs' tables, made from the result files. Nothing here measures, or imports scorestab."""
+
+from tables import overview, paper, results, speed
+
+BLOCKS = {
+    block.__name__: block for page in (overview, results, paper, speed) for block in page.BLOCKS
+}
