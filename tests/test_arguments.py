@@ -40,7 +40,7 @@ class Holder:
 
 
 def stored(holder):
-    return registry._instance(Holder, json.loads(json.dumps(registry.describe(holder))))
+    return registry.instantiate(Holder, json.loads(json.dumps(registry.describe(holder))))
 
 
 scalars = st.one_of(

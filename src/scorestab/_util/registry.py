@@ -1,6 +1,7 @@
-"""Components by name, from the entry points of installed packages."""
+"""Components by name, from the entry points of installed packages, and as specs for files."""
 
 import inspect
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, is_dataclass
 from functools import cache, partial
@@ -10,6 +11,7 @@ from typing import Any, get_type_hints
 from scorestab.errors import InputError, suggest
 
 KINDS = ("equations", "initial_conditions", "integrators", "stabilizers", "networks", "metrics")
+"""The kinds of component. Each has the group of entry points `scorestab.<kind>`."""
 
 Spec = dict[str, Any]
 """A component as a config gives it: `class_path` and `init_args`."""
@@ -21,6 +23,8 @@ class OwnCodeError(InputError):
 
 @dataclass(frozen=True)
 class Entry:
+    """One name that a package registers. Nothing is imported until `load` is called."""
+
     kind: str
     name: str
     package: str
@@ -28,10 +32,11 @@ class Entry:
 
     @property
     def full_name(self) -> str:
-        """`package:name`, which stays unique if another package claims the name."""
+        """The name as `package:name`, which stays unique if another package claims it too."""
         return f"{self.package}:{self.name}"
 
     def load(self) -> Any:
+        """Import what is registered. Any failure becomes an InputError that names the package."""
         try:
             return self.point.load()
         except (Exception, SystemExit) as error:
@@ -43,27 +48,25 @@ class Entry:
 
 @cache
 def entries(kind: str) -> list[Entry]:
-    """What is registered in the group `scorestab.<kind>`. Imports none of it."""
-    found = [
+    """List the group `scorestab.<kind>`, with the built-ins first. None of it is imported."""
+    registered = [
         Entry(kind, point.name, point.dist.name if point.dist else "unknown", point)
         for point in entry_points(group=f"scorestab.{kind}")
     ]
     return sorted(
-        found, key=lambda entry: (entry.package != "scorestab", entry.package, entry.name)
+        registered, key=lambda entry: (entry.package != "scorestab", entry.package, entry.name)
     )
 
 
 def find(kind: str, name: str) -> Entry:
-    """The entry called `name`, or `package:name` where several packages claim the name.
+    """Find the entry called `name`, or `package:name` where several packages claim the name.
 
     Letter case matters only between names that differ in nothing else.
+
+    Raises:
+        InputError: No package registers the name, or more than one does.
     """
-    claims = [e for e in entries(kind) if name in (e.name, f"{e.package}:{e.name}")]
-    claims = claims or [
-        e
-        for e in entries(kind)
-        if name.lower() in (e.name.lower(), f"{e.package}:{e.name}".lower())
-    ]
+    claims = _claims(kind, name, str) or _claims(kind, name, str.lower)
     if not claims:
         noun = kind.removesuffix("s").replace("_", " ")
         hint = suggest(name, (entry.name for entry in entries(kind)))
@@ -73,6 +76,15 @@ def find(kind: str, name: str) -> Entry:
         choices = " or ".join(f"'{entry.package}:{name}'" for entry in claims)
         raise InputError(f"The packages {packages} both register '{name}'. Write {choices}.")
     return claims[0]
+
+
+def _claims(kind: str, name: str, spelling: Callable[[str], str]) -> list[Entry]:
+    """The entries whose short or full name is `name`, once all are put in the same `spelling`."""
+    return [
+        entry
+        for entry in entries(kind)
+        if spelling(name) in (spelling(entry.name), spelling(entry.full_name))
+    ]
 
 
 def entry_of(cls: type) -> Entry | None:
@@ -88,9 +100,9 @@ def entry_of(cls: type) -> Entry | None:
 
 
 def stored_name(cls: type) -> str:
-    """A name for files, which outlives a module's move and a later clash of names."""
+    """A class's name for files, which outlives a module's move and a later clash of names."""
     entry = entry_of(cls)
-    return f"{entry.package}:{entry.name}" if entry else f"{cls.__module__}.{cls.__name__}"
+    return entry.full_name if entry else f"{cls.__module__}.{cls.__name__}"
 
 
 def is_inert(name: str) -> bool:
@@ -98,72 +110,94 @@ def is_inert(name: str) -> bool:
     return ":" in name and name != "scorestab:Function"
 
 
-def describe(component: object) -> Spec:
-    """The spec of a component that keeps each argument in an attribute of the same name.
+def describe(component: object, within: tuple[object, ...] = ()) -> Spec:
+    """Make the spec of a component that keeps each argument in an attribute of the same name.
 
     An argument that a file cannot hold, such as a sparse matrix, leaves only the name of its type.
     The component is then the user's own code, which `load` never builds.
+
+    Args:
+        component: What to describe.
+        within: The objects that hold it, by which one that holds itself is noticed.
+
+    Raises:
+        InputError: The component does not keep one of its arguments.
     """
-    return _described(component, ())
-
-
-def describe_or_name(component: object, within: tuple[object, ...] = ()) -> Spec:
-    """`describe`, or else a spec that only names it. `within` are the objects that hold it."""
-    from scorestab._util.json_arguments import named_only
-
-    if not any(component is holder for holder in within):
-        with suppress(ValueError, TypeError):  # as InputError is, and from compiled classes
-            return _described(component, within)
-    return {"class_path": stored_name(type(component)), "init_args": named_only(component)}
-
-
-def _described(component: object, within: tuple[object, ...]) -> Spec:
     from scorestab._util.json_arguments import encode, named_only  # late: it imports torch
 
     cls, arguments = type(component), {}
-    fields = getattr(cls, "__dataclass_fields__", {})
-    nested = partial(describe_or_name, within=(*within, component))
-    for name, parameter in inspect.signature(cls).parameters.items():
-        if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
-            continue
-        if (declared := fields.get(name)) and not declared.metadata.get("stored", True):
-            continue
+    describe_nested = partial(describe_or_name, within=(*within, component))
+    for name in _stored_arguments(cls):
         if not hasattr(component, name):
             raise InputError(
                 f"{cls.__name__} cannot be stored: it does not keep its argument '{name}' in an "
                 "attribute of that name. Make it a dataclass."
             )
         try:
-            arguments[name] = encode(getattr(component, name), nested)
+            arguments[name] = encode(getattr(component, name), describe_nested)
         except (RuntimeError, TypeError):  # a list that holds itself, or a sparse tensor
             arguments[name] = named_only(getattr(component, name))
     return {"class_path": stored_name(cls), "init_args": arguments}
 
 
+def describe_or_name(component: object, within: tuple[object, ...] = ()) -> Spec:
+    """Describe a component if that is possible, and otherwise make a spec that only names it."""
+    from scorestab._util.json_arguments import named_only
+
+    if not any(component is holder for holder in within):
+        # InputError is a ValueError. A compiled class may raise either, as it has no signature.
+        with suppress(ValueError, TypeError):
+            return describe(component, within)
+    return {"class_path": stored_name(type(component)), "init_args": named_only(component)}
+
+
+def _stored_arguments(cls: type) -> list[str]:
+    """The constructor's named arguments, less the dataclass fields marked as not `stored`."""
+    fields = getattr(cls, "__dataclass_fields__", {})
+    left_out = {name for name, field in fields.items() if not field.metadata.get("stored", True)}
+    return [
+        name
+        for name, parameter in inspect.signature(cls).parameters.items()
+        if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+        and name not in left_out
+    ]
+
+
 def build(kind: str, spec: Spec) -> Any:
     """Make the registered component that `spec` describes. Nothing else is ever imported."""
-    return _instance(find(kind, spec["class_path"]).load(), spec)
+    return instantiate(find(kind, spec["class_path"]).load(), spec)
 
 
-def _instance(cls: type, spec: Spec) -> Any:
+def instantiate(cls: type, spec: Spec) -> Any:
+    """Call `cls` with the arguments of `spec`, each decoded as its annotation or default says."""
     from scorestab._util.json_arguments import decode
 
+    hints = _argument_types(cls)
+    arguments = {
+        name: decode(value, hints.get(name), _build_nested)
+        for name, value in spec["init_args"].items()
+    }
+    return cls(**arguments)
+
+
+def _argument_types(cls: type) -> dict[str, Any]:
+    """The annotation of each of the constructor's arguments, or else the type of its default."""
     hints = {
-        name: p.annotation if p.annotation is not p.empty else type(p.default)
+        name: type(p.default) if p.annotation is p.empty else p.annotation
         for name, p in inspect.signature(cls).parameters.items()
     }
-    with suppress(NameError, TypeError):  # annotations that are text
+    with suppress(NameError, TypeError):  # annotations that are text may not evaluate
         hints |= get_type_hints(cls if is_dataclass(cls) else vars(cls).get("__init__", cls))
-    return cls(**{k: decode(v, hints.get(k), _nested) for k, v in spec["init_args"].items()})
+    return hints
 
 
-def _nested(spec: Spec, allowed: list[Any]) -> Any:
-    """An argument that is a registered component, or of the class that its annotation names."""
+def _build_nested(spec: Spec, allowed: list[Any]) -> Any:
+    """Make an argument that is a registered component, or a dataclass among the `allowed` types."""
     name = spec["class_path"]
     for kind in KINDS:
-        if is_inert(name) and any(name == f"{e.package}:{e.name}" for e in entries(kind)):
+        if is_inert(name) and any(name == entry.full_name for entry in entries(kind)):
             return build(kind, spec)
     for cls in allowed:
         if is_dataclass(cls) and isinstance(cls, type) and name.endswith(f".{cls.__name__}"):
-            return _instance(cls, spec)
+            return instantiate(cls, spec)
     raise OwnCodeError(f"{name} is neither registered nor a dataclass that an annotation names.")

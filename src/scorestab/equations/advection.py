@@ -1,3 +1,5 @@
+"""Linear advection."""
+
 from dataclasses import dataclass
 
 import torch
@@ -36,5 +38,6 @@ class Advection(Equation):
         return torch.zeros_like(u)
 
     def invariants(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+        """The `mass` ∫u and the `energy` ∫u², on a periodic grid."""
         totals = {"mass": grid.integrate(u), "energy": grid.integrate(u * u)}
         return totals if all(grid.periodic) else {}

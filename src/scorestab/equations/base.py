@@ -1,4 +1,4 @@
-"""What every equation has."""
+"""The base class of equations, the names of their fields, and the equation that is not known."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -13,7 +13,11 @@ from scorestab.grid.boundaries import AXES
 
 
 class Equation(PlainSettings):
-    """A PDE. It offers a form by having that form's methods.
+    """A PDE, apart from its grid, its boundaries and its time step.
+
+    A subclass is usually a dataclass of coefficients. It offers a form, such as `Semilinear`, by
+    having that form's methods. All that is listed here is optional. A state `u` is always a tensor
+    [sample, channel, *space].
 
     Attributes:
         ndim: The number of space dimensions, or None for any.
@@ -26,6 +30,18 @@ class Equation(PlainSettings):
         positive: The channels that stay above zero.
         fixed: The names of fields that it reads and never changes. `fluid` is a mask.
         observable_name: What the report calls the result of `observable`.
+
+    Example:
+        >>> from dataclasses import dataclass
+        >>> from scorestab.equations import FiniteDifference
+        >>> @dataclass(kw_only=True)
+        ... class Heat(Equation):
+        ...     diffusivity: float = 0.01
+        ...
+        ...     def tendency(self, u, grid):
+        ...         return self.diffusivity * grid.second_difference(u)
+        >>> isinstance(Heat(), FiniteDifference)
+        True
     """
 
     ndim: int | None = 1
@@ -40,67 +56,113 @@ class Equation(PlainSettings):
     observable_name: str = "u"
 
     def in_dimensions(self, ndim: int) -> Self:
-        """The equation on that many axes, for one whose channels depend on that."""
+        """Fit the equation to a grid's number of axes, where its channels depend on that.
+
+        Args:
+            ndim: The grid's number of axes.
+
+        Returns:
+            The equation that a `Problem` on that grid holds. By default, this one.
+        """
         return self
 
     def positive_quantities(self, u: Tensor) -> dict[str, Tensor]:
-        """What must stay above zero, each [sample, *space]."""
+        """Give the quantities that finite volumes and a local corrector keep above zero.
+
+        Args:
+            u: The states.
+
+        Returns:
+            Each quantity [sample, *space], by name. By default, the `positive` channels.
+        """
         return {channel_name(self, c): u[:, c] for c in self.positive}
 
     def invariants(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
-        """The conserved quantities, each real, differentiable and of shape [sample].
+        """Give the conserved quantities, whose drift is reported and which `Projection` restores.
 
-        By default, the totals of the `conserved` channels that no boundary changes.
+        Args:
+            u: The states.
+            grid: Their grid, with its boundaries.
+
+        Returns:
+            Each quantity by name: real, differentiable, and of shape [sample]. By default, the
+                totals of the `conserved` channels that no boundary changes.
         """
-        kinds = [{side.kind for side in pair} - {"periodic"} for pair in grid.sides]
-        if any(kind - {"wall"} for kind in kinds):
-            return {}
-        pushed = [v[axis] for v in self.vectors for axis, kind in enumerate(kinds) if kind]
-        kept = [c for c in self.conserved if c not in pushed]
-        return {channel_name(self, c): grid.integrate(u[:, c, None]) for c in kept}
+        pushed_by_walls = set()
+        for axis, (lower, upper) in enumerate(grid.sides):
+            if lower.kind == upper.kind == "wall":
+                pushed_by_walls |= {vector[axis] for vector in self.vectors}
+            elif not grid.periodic[axis]:  # anything may flow in or out
+                return {}
+        unchanged = [c for c in self.conserved if c not in pushed_by_walls]
+        return {channel_name(self, c): grid.integrate(u[:, c, None]) for c in unchanged}
 
     def invariant_gradients(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
-        """δI/δu for any of the invariants, shaped like `u`. It saves a projection from autograd.
+        """Give the gradients of invariants by formula, which saves `Projection` from autograd.
 
-        A small change δu changes I by the integral of Re(conj(δI/δu) δu).
+        A small change δu changes an invariant I by the integral of Re(conj(δI/δu) δu).
+
+        Args:
+            u: The states.
+            grid: Their grid.
+
+        Returns:
+            δI/δu, shaped like `u`, for any of the invariants and diagnostics by name.
         """
         return {}
 
     def diagnostics(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
-        """More quantities whose drift is reported. They are projected on only by name."""
+        """Give more quantities whose drift is reported. `Projection` restores them only by name.
+
+        Args:
+            u: The states.
+            grid: Their grid.
+
+        Returns:
+            Each quantity [sample], by name.
+        """
         return {}
 
     def derived_fields(self, u: Tensor, grid: Grid) -> Tensor | None:
-        """Real fields [sample, field, *space] for the network to see beside `u`."""
+        """Give more fields for a network that is not local to see, such as a velocity.
+
+        Args:
+            u: The states.
+            grid: Their grid.
+
+        Returns:
+            Real fields [sample, field, *space], or None.
+        """
         return None
 
     def observable(self, u: Tensor) -> Tensor:
-        """The field on which errors are measured."""
+        """The field of the states `u` on which errors are measured. By default, `u` itself."""
         return u
 
     def shift_dims(self, grid: Grid) -> list[int]:
-        """The axes of a state along which a shifted solution is again a solution."""
+        """The dimensions of a state along which a solution on `grid` may be shifted."""
         axes = zip(grid.dims, AXES, grid.periodic, strict=False)
         return [dim for dim, x, periodic in axes if periodic and f"shift_{x}" in self.symmetries]
 
 
 def channel_name(equation: Equation, channel: int) -> str:
+    """The equation's name for a channel, or else u0, u1 and so on."""
     return equation.channel_names[channel] if equation.channel_names else f"u{channel}"
 
 
 def fields(equation: Equation) -> dict[str, list[int]]:
     """The channels that share a unit, by name: each vector, and each other channel alone."""
-    found = {}
+    groups = {}
     for channel in range(equation.channels):
         group = next((list(v) for v in equation.vectors if channel in v), [channel])
         if channel == group[0]:
             name = channel_name(equation, channel)
-            found[name.removesuffix("_x") if len(group) > 1 else name] = group
-    return found
+            groups[name.removesuffix("_x") if len(group) > 1 else name] = group
+    return groups
 
 
 def by_field(equation: Equation, u: Tensor) -> dict[str, Tensor]:
-    """The parts of a state, or of an observable with as many channels, that share a unit."""
+    """Split a state, or an observable with as many channels, into the parts that share a unit."""
     groups = fields(equation)
     if len(groups) == 1 or u.shape[1] != equation.channels:
         return {"state": u}
@@ -121,6 +183,9 @@ class Unknown(Equation):
         conserved: The channels whose totals only a boundary can change.
         positive: The channels that stay above zero.
         fixed: The names of fields that the solver reads and never changes. `fluid` is a mask.
+
+    Raises:
+        InputError: A channel is named twice or does not exist, or `channel_names` do not fit.
     """
 
     channels: int = 1

@@ -1,3 +1,5 @@
+"""The viscous Burgers equation."""
+
 from dataclasses import dataclass
 from math import pi
 
@@ -40,4 +42,5 @@ class Burgers(Equation):
         return self.viscosity * grid.second_difference(u)
 
     def invariants(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+        """The `mass` ∫u, on a periodic grid."""
         return {"mass": grid.integrate(u)} if all(grid.periodic) else {}

@@ -1,3 +1,5 @@
+"""The Cahn–Hilliard equation, in open space and round obstacles."""
+
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -10,6 +12,8 @@ from scorestab.grid import Fourier, Grid
 
 @dataclass(kw_only=True)
 class BinaryMixture(Equation):
+    """A Cahn–Hilliard equation, with or without obstacles."""
+
     diffusivity: float = 1.0
     width: float = 1.0
 
@@ -31,7 +35,7 @@ class CahnHilliard(BinaryMixture):
 
     Args:
         diffusivity: The mobility of the mixture.
-        width: That of an interface, whose profile is tanh(x / (√2 width)).
+        width: The width of an interface, whose profile is tanh(x / (√2 width)).
     """
 
     def tendency(self, u: Tensor, grid: Grid) -> Tensor:
@@ -55,7 +59,7 @@ class ObstructedCahnHilliard(BinaryMixture):
 
     Args:
         diffusivity: A factor on the mobility.
-        width: That of an interface, whose profile is tanh(x / (√2 width)).
+        width: The width of an interface, whose profile is tanh(x / (√2 width)).
     """
 
     fixed = ("fluid", "mobility")
@@ -65,7 +69,7 @@ class ObstructedCahnHilliard(BinaryMixture):
         passable = [fluid * grid.neighbour(fluid, 1, axis) for axis in axes]
         potential = u * (u * u - 1) - self.width**2 * _diffusion(u, grid, passable)
         means = [(mobility + grid.neighbour(mobility, 1, axis)) / 2 for axis in axes]
-        conducting = [a * b for a, b in zip(passable, means, strict=True)]
+        conducting = [is_open * mean for is_open, mean in zip(passable, means, strict=True)]
         return self.diffusivity * _diffusion(potential, grid, conducting)
 
 
@@ -75,9 +79,10 @@ def _laplacian(u: Tensor, grid: Grid) -> Tensor:
 
 
 def _diffusion(u: Tensor, grid: Grid, weights: list[Tensor]) -> Tensor:
-    """∇·(w ∇u), with w on the face ahead of each cell, by axis."""
+    """Compute ∇·(w ∇u). For each axis, `weights` has w on the face ahead of each cell."""
     terms = []
     for axis, (weight, dx) in enumerate(zip(weights, grid.spacing, strict=True)):
         flux = weight * (grid.neighbour(u, 1, axis) - u)
         terms.append((flux - grid.neighbour(flux, -1, axis)) / dx**2)
-    return sum(terms[1:], terms[0])
+    first, *others = terms
+    return sum(others, first)

@@ -9,12 +9,13 @@ from scorestab.grid import Fourier
 
 
 def convection_term(u_hat: Tensor, fourier: Fourier, strength: float) -> Tensor:
-    """-strength u u_x, from spectrum to spectrum."""
+    """Compute -strength u u_x, from spectrum to spectrum."""
     u = fourier.inverse(u_hat)
     return fourier.forward(u * u).mul_(_symbol(fourier, strength))
 
 
 @lru_cache(maxsize=16)
 def _symbol(fourier: Fourier, strength: float) -> Tensor:
+    """The factor that turns the spectrum of u² into that of the term."""
     with torch.inference_mode(False):  # it may later meet autograd
         return -strength / 2 * fourier.ik[0]

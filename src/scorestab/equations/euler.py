@@ -1,3 +1,5 @@
+"""Euler's equations of gas dynamics."""
+
 from dataclasses import dataclass
 
 import torch
@@ -14,7 +16,7 @@ class Euler(Fluid):
     A jump splits into shocks, contacts and rarefactions. The primitive variables are (ρ, v, p).
 
     Args:
-        gamma: The ratio of specific heats.
+        gamma: The ratio of specific heats, above 1.
     """
 
     gamma: float = 1.4
@@ -49,4 +51,5 @@ class Euler(Fluid):
         )
 
     def positive_quantities(self, u: Tensor) -> dict[str, Tensor]:
+        """The `density` and the `pressure`."""
         return {"density": u[:, 0], "pressure": self.pressure(u)[:, 0]}

@@ -1,3 +1,5 @@
+"""The Korteweg–de Vries equation."""
+
 from dataclasses import dataclass
 
 import torch
@@ -51,6 +53,7 @@ class KdV(Equation):
         return torch.add(speed * jump, outer_jumps, alpha=dispersive)
 
     def invariants(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+        """The `mass` ∫u, the `energy` ∫u², and the `hamiltonian` with a spectral derivative."""
         return {
             "mass": grid.integrate(u),
             "energy": grid.integrate(u * u),
@@ -67,7 +70,10 @@ class KdV(Equation):
         }
 
     def diagnostics(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
-        # Gal, Haber and Ascher's form. The exact solution does not conserve it.
+        """The Hamiltonian with central differences, as Gal, Haber and Ascher report it.
+
+        It is called `hamiltonian_central`. The exact solution does not conserve it.
+        """
         return {"hamiltonian_central": self._hamiltonian(u, grid.central_difference(u), grid)}
 
     def _hamiltonian(self, u: Tensor, u_x: Tensor, grid: Grid) -> Tensor:

@@ -1,3 +1,5 @@
+"""The nonlinear Schrödinger equation."""
+
 import builtins
 from dataclasses import dataclass
 
@@ -41,6 +43,7 @@ class NLS(Equation):
         return u * torch.complex(angle.cos(), angle.sin())
 
     def invariants(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+        """The `mass` ∫|ψ|², the `momentum` and the `hamiltonian`, with spectral derivatives."""
         u_x = grid.derivative(u)
         return {
             "mass": grid.integrate(_density(u)),
@@ -59,10 +62,11 @@ class NLS(Equation):
         }
 
     def diagnostics(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
-        """The form in which Gal, Haber and Ascher report err(H), and the next invariant.
+        """The Hamiltonian with forward differences, and the next invariant after the usual three.
 
-        With `hirota`, the Hamiltonian of Hirota's third-order flow, there are four invariants: as
-        many as two solitons have amplitudes and speeds.
+        Gal, Haber and Ascher report the error of the first, `hamiltonian_forward`. With the second,
+        `hirota`, the Hamiltonian of Hirota's third-order flow, there are four invariants: as many
+        as two solitons have amplitudes and speeds.
         """
         forward = (grid.neighbour(u, 1) - u) / grid.spacing[0]
         u_x, _, u_xxx = _derivatives(u, grid)
@@ -81,10 +85,15 @@ class NLS(Equation):
 
 
 def _derivatives(u: Tensor, grid: Grid) -> list[Tensor]:
+    """The first three spectral derivatives."""
     fourier = grid.fourier(u)
-    spectrum = fourier.forward(u)
-    return [fourier.inverse(spectrum := fourier.ik[0] * spectrum) for _ in range(3)]
+    spectrum, derivatives = fourier.forward(u), []
+    for _ in range(3):
+        spectrum = fourier.ik[0] * spectrum
+        derivatives.append(fourier.inverse(spectrum))
+    return derivatives
 
 
 def _density(u: Tensor) -> Tensor:
+    """The squared modulus |u|², with no square root on the way."""
     return (u * u.conj()).real

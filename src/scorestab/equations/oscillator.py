@@ -1,3 +1,5 @@
+"""The harmonic oscillator: an ODE, and the smallest example."""
+
 from dataclasses import dataclass
 
 import torch
@@ -33,4 +35,5 @@ class Oscillator(Equation):
         return self.frequency * torch.stack([-u[:, 1], u[:, 0]], dim=1)
 
     def invariants(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+        """The `energy`, (x₁² + x₂²) / 2."""
         return {"energy": grid.integrate(u * u) / 2}

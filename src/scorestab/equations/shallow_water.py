@@ -1,3 +1,5 @@
+"""The shallow-water equations."""
+
 from dataclasses import dataclass
 
 import torch
@@ -14,7 +16,7 @@ class ShallowWater(Fluid):
     A dam break gives a bore and a rarefaction. The primitive variables are (h, v).
 
     Args:
-        gravity: g. Small waves travel at √(g h).
+        gravity: The acceleration g. Small waves travel at √(g h).
     """
 
     gravity: float = 1.0

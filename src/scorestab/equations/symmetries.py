@@ -6,7 +6,7 @@ from scorestab.equations.base import Equation
 from scorestab.grid import Grid
 from scorestab.grid.boundaries import AXES
 
-ISOTROPIC = (*(f"{how}_{x}" for how in ("shift", "mirror") for x in AXES), "swap_xy")
+ISOTROPIC = ("shift_x", "shift_y", "shift_z", "mirror_x", "mirror_y", "mirror_z", "swap_xy")
 """The symmetries of an equation that prefers no place and no direction."""
 
 
@@ -17,7 +17,7 @@ def mirror_axes(equation: Equation, grid: Grid) -> list[int]:
         for axis, (lower, upper) in enumerate(grid.sides)
         if f"mirror_{AXES[axis]}" in equation.symmetries
         and lower == upper
-        and not (lower.amount and equation.vectors)
+        and not (lower.amount and equation.vectors)  # a vector's boundary value would not reverse
     ]
 
 
@@ -32,12 +32,13 @@ def swaps_axes(equation: Equation, grid: Grid) -> bool:
     """Whether a solution with x and y exchanged is again a solution on `grid`."""
     if "swap_xy" not in equation.symmetries or grid.ndim < 2:
         return False
-    alike = all(each[0] == each[1] for each in (grid.points, grid.length, grid.sides))
-    return alike and not (equation.vectors and any(side.amount for side in grid.sides[0]))
+    axes_are_alike = all(x == y for x, y, *_ in (grid.points, grid.length, grid.sides))
+    has_boundary_values = any(side.amount for side in grid.sides[0])
+    return axes_are_alike and not (equation.vectors and has_boundary_values)
 
 
 def swapped(equation: Equation, u: Tensor) -> Tensor:
-    """[sample, channel, *space] with x and y exchanged, in each vector too."""
+    """Exchange x and y in the states [sample, channel, *space], and in each vector too."""
     order = list(range(u.shape[1]))
     for x, y, *_ in equation.vectors:
         order[x], order[y] = y, x

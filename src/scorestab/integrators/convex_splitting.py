@@ -15,6 +15,7 @@ from scorestab.integrators.method_of_lines import timed_tendency
 from scorestab.problem import Problem, Update, on_field
 
 _CURVATURE = 2.0  # of the double well, at its minima
+_BLOWN_UP = 1e6  # a concentration beyond this is given up, and spared the factorisation
 
 
 class ConvexSplitting(Integrator):
@@ -34,17 +35,19 @@ class ConvexSplitting(Integrator):
 
         equation, rate = cast(BinaryMixture, problem.equation), _rate(problem, u0)
         ones = torch.ones_like(u0)
-        fields = (
-            problem._fixed.get(name, ones).numpy(force=True) for name in ("fluid", "mobility")
-        )
-        operators = [laplacians(problem.grid, *pair) for pair in zip(*fields, strict=True)]
+        masks = problem.fixed.get("fluid", ones).numpy(force=True)
+        mobilities = problem.fixed.get("mobility", ones).numpy(force=True)
+        operators = [
+            laplacians(problem.grid, mask, mobility)
+            for mask, mobility in zip(masks, mobilities, strict=True)
+        ]
         factor = problem.dt * equation.diffusivity
 
         def step(u: Tensor) -> Tensor:
             states, rates = (x.flatten(1).numpy(force=True).astype(float) for x in (u, rate(u)))
             changes = np.full_like(states, np.nan)
             for n, (stiffness, transport) in enumerate(operators):
-                if np.abs(states[n]).max() < 1e6:
+                if np.abs(states[n]).max() < _BLOWN_UP:
                     convex = sparse.diags_array(np.maximum(3 * states[n] ** 2 - 1, 0))
                     hessian = convex + equation.width**2 * stiffness
                     matrix = sparse.eye_array(len(states[n])) + factor * transport @ hessian
@@ -56,7 +59,7 @@ class ConvexSplitting(Integrator):
 
 
 class StabilisedSplitting(Integrator):
-    """Eyre's linear convex splitting. Its matrix is constant, and diagonal in each axis's modes."""
+    """Eyre's linear convex splitting, whose constant matrix is diagonal in each axis's modes."""
 
     form = CahnHilliard
     order = 1
@@ -75,14 +78,20 @@ class StabilisedSplitting(Integrator):
         stiffness = equation.diffusivity * k_squared * (_CURVATURE + equation.width**2 * k_squared)
         gain = (problem.dt / (1 + problem.dt * stiffness)).to(u0)
 
-        back = [basis.T for basis in bases]
-        return on_field(lambda u: u + times_each_axis(gain * times_each_axis(rate(u), bases), back))
+        inverses = [basis.T for basis in bases]
+
+        def step(u: Tensor) -> Tensor:
+            modes = times_each_axis(rate(u), bases)
+            return u + times_each_axis(gain * modes, inverses)
+
+        return on_field(step)
 
 
 def _rate(problem: Problem, u0: Tensor) -> Callable[[Tensor], Tensor]:
+    """Return the explicit time derivative, on a grid whose boundaries the matrices can hold."""
     grid = problem.grid
-    kinds = {side.kind for pair in grid.sides for side in pair} - {"periodic"}
-    if kinds - {"wall"} or (kinds and grid.centring == "node"):
+    allowed = {"periodic"} if grid.centring == "node" else {"periodic", "wall"}
+    if any(side.kind not in allowed for pair in grid.sides for side in pair):
         raise NotApplicableError("Convex splitting needs periodic axes, or cells between walls.")
-    rate = timed_tendency(lambda equation, u, on: equation.tendency(u, on), problem, u0)
+    rate = timed_tendency(lambda equation, u, grid: equation.tendency(u, grid), problem, u0)
     return lambda u: rate(u, 0.0)

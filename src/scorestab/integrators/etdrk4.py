@@ -1,3 +1,5 @@
+"""Exponential time differencing of fourth order."""
+
 import math
 from typing import cast
 
@@ -10,6 +12,7 @@ from scorestab.integrators.base import Integrator
 from scorestab.integrators.spectral import SpectralStep, nonlinear_term
 from scorestab.problem import Problem, Update
 
+# On the unit circle the trapezoidal rule converges so fast that this many reach double precision.
 _CONTOUR_POINTS = 32
 
 
@@ -23,7 +26,7 @@ class ETDRK4(Integrator):
         equation = cast(Semilinear, problem.equation)
         nonlinear, dt = nonlinear_term(problem, u0), problem.dt
         symbol = equation.symbol(problem.grid.fourier(in_double(u0[:0])))
-        whole, half, stage, again, twice, first, middle, last = (
+        whole, half, stage, third_v, third_b, first, middle, last = (
             weight.to(u0.dtype.to_complex()) for weight in _weights(symbol, dt)
         )
 
@@ -32,17 +35,20 @@ class ETDRK4(Integrator):
             n_v = nonlinear(v, t)
             n_a = nonlinear(halfway.addcmul(stage, n_v), t + dt / 2)
             n_b = nonlinear(halfway.addcmul_(stage, n_a), t + dt / 2)
-            n_c = nonlinear(across.addcmul(again, n_v).addcmul_(twice, n_b), t + dt)
+            n_c = nonlinear(across.addcmul(third_v, n_v).addcmul_(third_b, n_b), t + dt)
             return across.addcmul_(first, n_v).addcmul_(middle, n_a + n_b).addcmul_(last, n_c)
 
         return SpectralStep(problem.grid.fourier(u0), step, dt)
 
 
 def _weights(symbol: Tensor, dt: float) -> tuple[Tensor, ...]:
-    """Kassam and Trefethen's contour means, which avoid the cancellation near zero.
+    """The method's weights, by Kassam and Trefethen's contour means, which avoid cancellation.
 
-    They go round the whole circle and stay complex: the usual half circle and real part hold for
-    a real symbol only, and would make the method first order on a dispersive equation.
+    In order: the linear flow over a whole and a half step; the weight of N in the first two stages;
+    those of N(v) and N(b) in the third; and those of N(v), N(a) + N(b) and N(c) in the result.
+
+    The means go round the whole circle and stay complex. The usual half circle and real part hold
+    for a real symbol only, and would make the method first order on a dispersive equation.
     """
     centre = dt * symbol.to(torch.complex128)
     turns = torch.arange(0.5, _CONTOUR_POINTS, dtype=torch.float64, device=symbol.device)

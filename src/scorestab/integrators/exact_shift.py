@@ -1,3 +1,5 @@
+"""The exact step of linear advection."""
+
 from typing import cast
 
 from torch import Tensor

@@ -1,3 +1,5 @@
+"""The forward-time, centred-space scheme."""
+
 from torch import Tensor
 
 from scorestab.equations import ConservationLaw

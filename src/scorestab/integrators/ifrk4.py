@@ -1,3 +1,5 @@
+"""The integrating-factor Runge–Kutta method of fourth order."""
+
 from typing import cast
 
 from torch import Tensor

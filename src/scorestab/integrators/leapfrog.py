@@ -1,3 +1,5 @@
+"""The leap-frog method, which has two time levels."""
+
 from dataclasses import dataclass
 from typing import Literal
 
@@ -16,7 +18,7 @@ from scorestab.integrators.method_of_lines import (
 )
 from scorestab.problem import Problem, State, Update
 
-_STARTS: dict[str, Step] = {
+_FIRST_STEPS: dict[str, Step] = {
     "copy": lambda f, u, dt: u,
     "euler": euler,
     "midpoint": midpoint,
@@ -42,7 +44,7 @@ class LeapFrog(Integrator):
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
         rate, dt = timed_tendency(ForwardEuler().tendency, problem, u0), problem.dt
-        first_step = runge_kutta(_STARTS[self.start], ForwardEuler().tendency, problem, u0)
+        first_step = runge_kutta(_FIRST_STEPS[self.start], ForwardEuler().tendency, problem, u0)
 
         def step(state: State, t: float = 0.0) -> State:
             u, previous, history = state

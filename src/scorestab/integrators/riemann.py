@@ -1,20 +1,20 @@
-"""The flux through a face, from the states on its two sides."""
+"""Riemann solvers, which give the flux through a face from the states on its two sides."""
 
 import torch
 from torch import Tensor
 
-from scorestab.equations import System
-from scorestab.equations.fluid import Fluid
+from scorestab.equations import Fluid, System
 
 
 def rusanov(equation: System, left: Tensor, right: Tensor, axis: int) -> Tensor:
+    """Rusanov's flux: the mean of the two sides', with diffusion at the fastest wave's speed."""
     slowest, fastest = _signal_speeds(equation, left, right, axis)
     fluxes = equation.flux_along(left, axis) + equation.flux_along(right, axis)
     return (fluxes - fastest.maximum(-slowest) * (right - left)) / 2
 
 
 def hllc(equation: Fluid, left: Tensor, right: Tensor, axis: int) -> Tensor:
-    """Toro, Spruce and Speares' three waves, which keep a contact and a shear sharp."""
+    """Toro, Spruce and Speares' flux, whose three waves keep a contact and a shear sharp."""
     slowest, fastest = _signal_speeds(equation, left, right, axis)
     v_left, v_right = (u[:, 1 + axis, None] / u[:, :1] for u in (left, right))
     p_left, p_right = equation.pressure(left), equation.pressure(right)
@@ -42,7 +42,9 @@ def hllc(equation: Fluid, left: Tensor, right: Tensor, axis: int) -> Tensor:
 
 
 def _signal_speeds(
-    equation: System | Fluid, left: Tensor, right: Tensor, axis: int
+    equation: System, left: Tensor, right: Tensor, axis: int
 ) -> tuple[Tensor, Tensor]:
-    (a, b), (c, d) = equation.wave_speeds(left, axis), equation.wave_speeds(right, axis)
-    return a.minimum(c), b.maximum(d)
+    """The slowest and the fastest wave speed on either side of each face."""
+    slowest_left, fastest_left = equation.wave_speeds(left, axis)
+    slowest_right, fastest_right = equation.wave_speeds(right, axis)
+    return slowest_left.minimum(slowest_right), fastest_left.maximum(fastest_right)

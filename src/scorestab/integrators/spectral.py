@@ -19,6 +19,7 @@ class SpectralStep:
     dt: float
 
     def __call__(self, state: State, t: float = 0.0, count: int = 1) -> State:
+        """Take `count` steps from the time `t`."""
         u_hat = self.fourier.forward(state.u)
         for n in range(count):
             u_hat = self.step(u_hat, t + n * self.dt)
@@ -26,12 +27,15 @@ class SpectralStep:
 
 
 def nonlinear_term(problem: Problem, u0: Tensor) -> Callable[[Tensor, float], Tensor]:
-    """N(û, t), each result in memory of its own, since a step holds several at once."""
+    """Return N(û, t), such that each result has memory of its own.
+
+    A step holds several results at once, and an equation may write each into the same buffer.
+    """
     equation, fourier = at_time(problem.equation, u0), problem.grid.fourier(u0)
 
     def term(u_hat: Tensor, t: float) -> Tensor:
         return equation(t).nonlinear(u_hat, fourier)
 
     first, second = (term(fourier.forward(u0.detach()), 0.0) for _ in range(2))
-    shared = first.data_ptr() == second.data_ptr()
-    return (lambda u_hat, t: term(u_hat, t).clone()) if shared else term
+    reuses_a_buffer = first.data_ptr() == second.data_ptr()
+    return (lambda u_hat, t: term(u_hat, t).clone()) if reuses_a_buffer else term

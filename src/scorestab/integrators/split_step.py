@@ -1,3 +1,5 @@
+"""The split-step method."""
+
 from typing import cast
 
 from torch import Tensor
@@ -24,10 +26,11 @@ class SplitStep(Integrator):
         )
         half_step = problem.dt / 2 * equation.laplacian_coefficient() * laplacian
         gain = (1 + half_step) / (1 - half_step)
-        at = at_time(problem.equation, u0)
+        equation_at = at_time(problem.equation, u0)
 
         def step(state: State, t: float = 0.0) -> State:
-            u = at(t).pointwise_flow(fourier.inverse(gain * fourier.forward(state.u)), problem.dt)
+            u = fourier.inverse(gain * fourier.forward(state.u))
+            u = equation_at(t).pointwise_flow(u, problem.dt)
             return State(u, state.previous, state.history)
 
         return step

@@ -1,3 +1,5 @@
+"""A TVD scheme, and the Superbee limiter."""
+
 import torch
 from torch import Tensor
 
@@ -23,6 +25,7 @@ class Superbee(MethodOfLines):
 
 
 def superbee(behind: Tensor, ahead: Tensor) -> Tensor:
+    """Roe's Superbee slope, from the jumps behind and ahead of each cell."""
     a, b = behind.abs(), ahead.abs()
     size = torch.minimum(2 * torch.minimum(a, b), torch.maximum(a, b))
     return (behind.sign() + ahead.sign()) / 2 * size

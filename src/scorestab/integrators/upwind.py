@@ -1,3 +1,5 @@
+"""The first-order upwind scheme."""
+
 import torch
 from torch import Tensor
 

@@ -1,3 +1,5 @@
+"""The WENO scheme of fifth order, and its reconstruction."""
+
 import torch
 from torch import Tensor
 
@@ -6,7 +8,7 @@ from scorestab.grid import Grid
 from scorestab.integrators.base import Compilable
 from scorestab.integrators.method_of_lines import MethodOfLines, flux_balance, ssp_rk3
 
-_EPSILON = 1e-6
+_EPSILON = 1e-6  # Jiang and Shu's, which keeps the weights finite where the field is flat
 
 
 class WENO5(MethodOfLines, Compilable):
@@ -27,9 +29,10 @@ class WENO5(MethodOfLines, Compilable):
 
 
 def reconstruct(padded: Tensor) -> Tensor:
-    """f at each face j + ½ of the last axis, from the cells j - 2 to j + 2. Two at each end go.
+    """Reconstruct f at each face j + ½ of the last axis, from the cells j - 2 to j + 2.
 
-    Written in differences of f, which the three stencils share.
+    Two cells at each end are lost. The formulas are written in the four jumps a, b, c and d between
+    those five cells, which the three stencils share.
     """
     f, jumps = padded[..., 2:-2], padded.diff()
     n = f.shape[-1]
@@ -38,6 +41,7 @@ def reconstruct(padded: Tensor) -> Tensor:
     curvature = (13 / 12 * bends).mul_(bends).add_(_EPSILON)
 
     def weight(stencil: int, slope: Tensor) -> Tensor:
+        """The inverse square of ε plus the stencil's smoothness indicator."""
         return curvature[..., stencil : stencil + n].addcmul(slope, slope, value=0.25).pow(-2)
 
     left = weight(0, a.sub(b, alpha=3))

@@ -13,11 +13,11 @@ from torch import Tensor, nn
 
 from scorestab.equations import System
 from scorestab.equations.base import Equation, by_field, fields
-from scorestab.equations.fixed import MASK, Fixed
+from scorestab.equations.fixed import Fixed, zero_in_obstacles
 from scorestab.errors import NotApplicableError
 from scorestab.grid import Grid
 from scorestab.networks.architecture import Architecture
-from scorestab.problem import Problem
+from scorestab.problem import Problem, value_of
 from scorestab.problem.ranges import Ranges, Values
 from scorestab.problem.scales import DataScales, Scales, without_offset
 
@@ -121,10 +121,10 @@ class NoiseEstimator(nn.Module, ABC):
 
     def on(self, problem: Problem, interval: int) -> Self:
         """A denoiser with the same weights, for corrections of `problem` every `interval` steps."""
-        values = {name: problem._value(name) for name in self.ranges}
+        values = {name: value_of(problem, name) for name in self.ranges}
         self.require_within_ranges(values)
         other = copy(self)
-        other.equation, other.fixed = problem.equation, problem._fixed
+        other.equation, other.fixed = problem.equation, problem.fixed
         other.shares = [2 * self.ranges[name].share(x) - 1 for name, x in values.items()]
         return other
 
@@ -145,7 +145,7 @@ class NoiseEstimator(nn.Module, ABC):
     def _fixed_inputs(self) -> list[Tensor]:
         """The fixed fields as the network sees them: over their peaks, and 0 inside obstacles."""
         # A coefficient inside an obstacle has no effect, so it must have none on the network.
-        masked = (self.fixed[name] * self.fixed.get(MASK, 1) for name in self.equation.fixed)
+        masked = (zero_in_obstacles(self.fixed[name], self.fixed) for name in self.equation.fixed)
         return [x / peak for x, peak in zip(masked, self.fixed_peaks, strict=True)]
 
     def shape_noise(self, u: Tensor, sigma: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
@@ -154,7 +154,7 @@ class NoiseEstimator(nn.Module, ABC):
         Returns:
             z, and its size at each point.
         """
-        return self.relative * white * self.fixed.get(MASK, 1), self.relative
+        return zero_in_obstacles(self.relative * white, self.fixed), self.relative
 
     def guarded(self, u: Tensor) -> dict[str, Tensor]:
         """The quantities of a state that must stay in the training data's range, by name."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from scorestab.equations import Equation
-from scorestab.equations.fixed import MASK
+from scorestab.equations.fixed import zero_in_obstacles
 from scorestab.errors import InputError
 from scorestab.grid import Grid, Halo, resample
 from scorestab.grid.tensors import times_each_axis
@@ -83,10 +83,7 @@ class Denoiser(NoiseEstimator):
         noise = self._as_if_periodic(sigma)
         if self.halo:
             noise = self._within_boundaries(noise, self.halo)
-        mask = self.fixed.get(MASK)
-        if mask is None:
-            return noise
-        return lambda u, previous: mask * noise(u, previous)
+        return lambda u, previous: zero_in_obstacles(noise(u, previous), self.fixed)
 
     def _as_if_periodic(self, sigma: Tensor | float) -> Noise:
         """Return ε for states that already have any ghost cells. It adds the other inputs."""
@@ -94,7 +91,7 @@ class Denoiser(NoiseEstimator):
         # These are in the state's unit, as derived fields are.
         fixed = [self.scale * x.float() for x in self._fixed_inputs()]
         if fixed and halo:
-            mirrors = Halo(self.grid._mirrored, max(halo.widths))
+            mirrors = Halo(self.grid.with_boundary("wall"), max(halo.widths))
             fixed = [mirrors.extend(field) for field in fixed]
 
         def noise(u: Tensor, previous: Tensor) -> Tensor:

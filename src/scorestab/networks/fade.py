@@ -126,7 +126,9 @@ class Fade:
         if self.largest_smooth_start:
             large = ~measures.has_jump & (measures.span > self.largest_smooth_start)
             for n in large.nonzero()[:, 0].tolist():
-                causes[n] = "the start has large waves and, unlike those in training, no jump"
+                causes[n] = (
+                    "the initial condition has large waves and, unlike those in training, no jump"
+                )
         for verb, speeds, fastest in (
             ("collide", measures.collision, self.fastest_collision),
             ("part", measures.parting, self.fastest_parting),

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from scorestab.equations import Equation, Fluid
 from scorestab.equations.base import fields
-from scorestab.equations.fixed import MASK, Fixed, on_faces
+from scorestab.equations.fixed import Fixed, fluid_mask, has_obstacles, on_faces
 from scorestab.equations.positivity import limited_change
 from scorestab.errors import InputError
 from scorestab.grid import Grid
@@ -102,7 +102,7 @@ class FluxDenoiser(NoiseEstimator):
         A fluid with obstacles gets no fade, since the cells inside them would mislead it.
         """
         super().calibrate(frames, scale, fixed)
-        if isinstance(self.equation, Fluid) and MASK not in self.equation.fixed:
+        if isinstance(self.equation, Fluid) and not has_obstacles(self.equation):
             self.fade = Fade.beyond(self.equation, self._pad(frames, RADIUS))
 
     def doubts(self, u0: Tensor) -> dict[int, str]:
@@ -178,7 +178,8 @@ class FluxDenoiser(NoiseEstimator):
         fluxes = []
         for axis, dim in enumerate(grid.dims):
             noise = size * unit * white.roll(3 * axis, dim)  # the shift gives each axis its own
-            fluxes.append(grid._open.pad(noise, 1, axis).narrow(dim, 0, grid.points[axis] + 1))
+            padded = grid.with_boundary("outflow").pad(noise, 1, axis)
+            fluxes.append(padded.narrow(dim, 0, grid.points[axis] + 1))
         return self._limited(u, fluxes, torch.zeros_like(u)) / size, unit
 
     def _features(self, u: Tensor) -> Features:
@@ -208,9 +209,10 @@ class FluxDenoiser(NoiseEstimator):
         """The variables' squashed jumps along each axis. There is none into an obstacle."""
         dims = self.grid.dims
         jumps = [_squashed(now.variables.diff(dim=d) / _face_means(now.units, d)) for d in dims]
-        if MASK not in self.fixed:
+        mask = fluid_mask(self.fixed)
+        if mask is None:
             return jumps
-        mask = self._pad_fixed(self.fixed[MASK], ghosts)
+        mask = self._pad_fixed(mask, ghosts)
         return [x * (_face_means(mask, dim) == 1) for x, dim in zip(jumps, dims, strict=True)]
 
     def _correction(self, u: Tensor, previous: Tensor, inputs: _Inputs, outputs: Tensor) -> Tensor:
@@ -270,13 +272,13 @@ class FluxDenoiser(NoiseEstimator):
     def _pad_fixed(self, field: Tensor, width: int) -> Tensor:
         """Give a fixed field ghost cells on every axis, by mirroring it in the boundaries."""
         for axis in range(self.grid.ndim):
-            field = self.grid._mirrored.pad(field, width, axis)
+            field = self.grid.with_boundary("wall").pad(field, width, axis)
         return field
 
     def _limited(self, u: Tensor, fluxes: list[Tensor], source: Tensor) -> Tensor:
         """The change that fluxes and a source make, within boundaries, obstacles and positivity."""
         allowed = {axis: self._at_the_ends(flux, axis) for axis, flux in enumerate(fluxes)}
-        mask = self.fixed.get(MASK)
+        mask = fluid_mask(self.fixed)
         if mask is not None:
             source = source * mask
             for axis in allowed:

@@ -1,3 +1,5 @@
+"""A stabilizer that enforces bounds."""
+
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -9,13 +11,13 @@ from scorestab.stabilizers.base import LocalStabilizer
 
 @dataclass(kw_only=True)
 class Clamp(LocalStabilizer):
-    """Keep a real field between two bounds.
+    """A stabilizer that keeps a real field between two bounds.
 
     Args:
         lower: One number, or one for each channel. By default, the least initial value of each
             sample and channel.
-        upper: The same. By default, the greatest.
-        every: Steps between applications.
+        upper: One number, or one for each channel. By default, the greatest initial value.
+        every: The number of time steps between applications.
     """
 
     lower: float | list[float] | None = None
@@ -23,6 +25,7 @@ class Clamp(LocalStabilizer):
     every: int = 1
 
     def stencil_reach(self) -> int | None:
+        """No halo is needed, unless a bound is taken from the whole initial field."""
         return None if self.lower is None or self.upper is None else 0
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:

@@ -4,45 +4,49 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from scorestab import workers
 from scorestab.errors import InputError
 from scorestab.problem import NeedsTime, Problem, State, Update
 from scorestab.stabilizers.base import Stabilizer
-from scorestab.workers.step import Call, UserStep
 
 
 @dataclass(kw_only=True)
 class Constraint(Stabilizer):
-    """Apply a function of one NumPy state, such as a solver's boundary values or projection.
+    """A stabilizer that applies a function of one NumPy state, such as a solver's boundary values.
 
-    Gradients pass through it unchanged. For an orthogonal projection on to a set that holds the
-    reference, as both of those are, that gives the loss its exact gradient.
+    Gradients pass through it unchanged. That gives the loss its exact gradient where the function
+    is an orthogonal projection on to a set that holds the reference, as boundary values and a
+    pressure projection are.
 
     Args:
         function: It is called as a step is, and may take `t`, `dt`, `dx`, `dy`, `dz` and `grid`.
-        every: Steps between applications.
+        every: The number of time steps between applications.
     """
 
     function: Callable[..., Any]
     every: int = 1
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
-        grid = problem.grid
-        offered = {"grid": grid, **dict(zip(("dx", "dy", "dz"), grid.spacing, strict=False))}
-        fixed = {name: x.squeeze(1).numpy(force=True) for name, x in problem._fixed.items()}
+        fixed = {name: x.squeeze(1).numpy(force=True) for name, x in problem.fixed.items()}
         try:
-            function = UserStep(self.function, False, offered, {}, {}, tuple(fixed))
+            function = workers.UserStep(
+                self.function,
+                is_factory=False,
+                offered=workers.grid_arguments(problem.grid),
+                arguments={},
+                values={},
+                fixed=tuple(fixed),
+            )
         except InputError as error:
             raise _as_constrain(error) from None
 
         def apply(state: State, t: float = 0.0) -> State:
             u = state.u.squeeze(1).numpy(force=True).copy()
-            call = Call((u,), t, problem.dt, {}, fixed)
-            # The function may well refuse a state that has already blown up.
-            for sample in np.flatnonzero(np.isfinite(u.reshape(len(u), -1)).all(1)):
+            call = workers.Call(levels=(u,), t=t, dt=problem.dt, values={}, fixed=fixed)
+            for sample in workers.finite_samples(u):
                 try:
                     (u[sample],) = function(call.of(sample))
                 except InputError as error:
@@ -58,4 +62,5 @@ class Constraint(Stabilizer):
 
 
 def _as_constrain(error: InputError) -> InputError:
+    """Reword a complaint about a step, so that it names the argument that the user gave."""
     return InputError(f"`constrain` is called as a step is. {error}")

@@ -11,13 +11,25 @@ from scorestab.errors import NotApplicableError, require_positive
 from scorestab.problem import Problem, State, Update
 from scorestab.stabilizers.base import Stabilizer
 
+# A factor below this becomes 0, since it would make subnormal numbers, which are slow to multiply.
+_SMALLEST_FACTOR = 1e-20
+# A mode that lies exactly at a cut-off is kept, however its wavenumber has been rounded.
+_ROUNDING = 1e-6
+
 
 class SpectralFilter(Stabilizer):
-    """Multiply each Fourier mode by a factor."""
+    """A filter that multiplies each Fourier mode by a factor. A subclass writes `transfer`."""
 
     @abstractmethod
     def transfer(self, relative: Tensor) -> Tensor:
-        """The factor, given |k| as a fraction of the Nyquist wavenumber."""
+        """Give the factor for each mode.
+
+        Args:
+            relative: Each mode's |k|, as a fraction of the Nyquist wavenumber.
+
+        Returns:
+            The real factors, shaped like `relative`.
+        """
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
         if has_obstacles(problem.equation):
@@ -26,8 +38,7 @@ class SpectralFilter(Stabilizer):
             )
         fourier = problem.grid.fourier(u0)
         transfer = self.transfer(fourier.relative)
-        # Subnormal numbers are many times slower to multiply.
-        transfer = (transfer * (transfer > 1e-20)).to(u0.dtype.to_complex())
+        transfer = transfer.where(transfer > _SMALLEST_FACTOR, 0).to(u0.dtype.to_complex())
 
         def apply(state: State) -> State:
             u = fourier.inverse(transfer * fourier.forward(state.u))
@@ -38,13 +49,13 @@ class SpectralFilter(Stabilizer):
 
 @dataclass(kw_only=True)
 class ExponentialFilter(SpectralFilter):
-    """Multiply by exp(-strength (|k| / (cutoff k_max))^order).
+    """A filter that multiplies each mode by exp(-strength (|k| / (cutoff k_max))^order).
 
     Args:
-        cutoff: A fraction of the Nyquist wavenumber k_max.
-        order: Higher is sharper.
+        cutoff: The cut-off, as a fraction of the Nyquist wavenumber k_max.
+        order: The power of |k|. Higher is sharper.
         strength: The exponent at the cut-off.
-        every: Steps between applications.
+        every: The number of time steps between applications.
         onset_dt: For a range of dt, the step up to which the filter does nothing. Beyond it, the
             strength is multiplied by r (r - 1), with r = dt / onset_dt, as forward Euler grows.
     """
@@ -73,11 +84,11 @@ class ExponentialFilter(SpectralFilter):
 
 @dataclass(kw_only=True)
 class SharpFilter(SpectralFilter):
-    """Drop the modes above a cut-off.
+    """A filter that drops the modes above a cut-off.
 
     Args:
-        cutoff: A fraction of the Nyquist wavenumber.
-        every: Steps between applications.
+        cutoff: The cut-off, as a fraction of the Nyquist wavenumber.
+        every: The number of time steps between applications.
     """
 
     cutoff: float = 0.9
@@ -87,15 +98,15 @@ class SharpFilter(SpectralFilter):
         require_positive(cutoff=self.cutoff)
 
     def transfer(self, relative: Tensor) -> Tensor:
-        return (relative <= self.cutoff * (1 + 1e-6)).to(relative.dtype)
+        return (relative <= self.cutoff * (1 + _ROUNDING)).to(relative.dtype)
 
 
 @dataclass(kw_only=True)
 class TwoThirdsFilter(SpectralFilter):
-    """Orszag's rule: drop the top third of the modes, which a quadratic term aliases.
+    """Orszag's filter, which drops the top third of the modes, where a quadratic term aliases.
 
     Args:
-        every: Steps between applications.
+        every: The number of time steps between applications.
     """
 
     every: int = 1

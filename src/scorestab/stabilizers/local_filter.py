@@ -1,18 +1,20 @@
+"""A low-pass filter that needs no Fourier transform."""
+
 import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from scorestab.equations.fixed import MASK
+from scorestab.equations.fixed import fluid_mask
 from scorestab.errors import require_positive
 from scorestab.grid.grid import Grid, Vectors
 from scorestab.problem import Problem, Update, on_field
-from scorestab.problem.fixed_fields import cleaned
+from scorestab.problem.setting import Setting
 from scorestab.stabilizers.base import LocalStabilizer
 
-_MODES = 1024
-_NEGLIGIBLE = 1e-7
+_MODES = 1024  # at which the transfer function is sampled, which also bounds the stencil's reach
+_NEGLIGIBLE = 1e-7  # a tap below this is lost in float32's rounding, and is dropped
 
 
 @dataclass(kw_only=True)
@@ -22,9 +24,9 @@ class LocalFilter(LocalStabilizer):
     It takes k as the second difference sees it, 2 sin(k dx / 2) / dx, so the stencil is short.
 
     Args:
-        cutoff: A fraction of the Nyquist wavenumber.
-        order: Higher is sharper.
-        every: Steps between applications.
+        cutoff: The cut-off, as a fraction of the Nyquist wavenumber.
+        order: The power of k. Higher is sharper.
+        every: The number of time steps between applications.
     """
 
     cutoff: float = 1.0
@@ -35,6 +37,7 @@ class LocalFilter(LocalStabilizer):
         require_positive(cutoff=self.cutoff, order=self.order)
 
     def _taps(self) -> Tensor:
+        """The stencil's weights, from its centre outwards."""
         k = torch.linspace(0, math.pi, _MODES + 1, dtype=torch.float64)
         transfer = (-((2 * (k / 2).sin() / (math.pi * self.cutoff)) ** self.order)).exp()
         return torch.fft.irfft(transfer)[:_MODES]
@@ -48,16 +51,19 @@ class LocalFilter(LocalStabilizer):
         stencils = []
         for n in grid.points:
             wing = taps[1 : 1 + min(reach, max(n - 1, 1))]
-            stencils.append(torch.cat([wing.flip(0), 1 - 2 * wing.sum(0, True), wing]).to(u0))
+            centre = 1 - 2 * wing.sum(0, keepdim=True)  # so that a constant passes unchanged
+            stencils.append(torch.cat([wing.flip(0), centre, wing]).to(u0))
 
-        def smooth(u: Tensor, on: Grid = grid, vectors: Vectors = vectors) -> Tensor:
+        def smooth(u: Tensor, padding: Grid = grid, vectors: Vectors = vectors) -> Tensor:
             for axis, (dim, stencil) in enumerate(zip(grid.dims, stencils, strict=True)):
-                padded = on.pad(u, len(stencil) // 2, axis, vectors)
+                padded = padding.pad(u, len(stencil) // 2, axis, vectors)
                 u = padded.unfold(dim, len(stencil), 1) @ stencil
             return u
 
-        if (fluid := problem._fixed.get(MASK)) is None:
+        fluid = fluid_mask(problem.fixed)
+        if fluid is None:
             return on_field(smooth)
         # What the stencil would take from an obstacle, it takes from its own centre.
-        missing = 1 - smooth(fluid.to(u0.dtype), grid._mirrored, ())
-        return on_field(lambda u: cleaned(problem, smooth(fluid * u) + missing * u, u))
+        missing = 1 - smooth(fluid.to(u0.dtype), grid.with_boundary("wall"), ())
+        setting = Setting.of(problem)
+        return on_field(lambda u: setting.restore(smooth(fluid * u) + missing * u, u))

@@ -10,10 +10,10 @@ from scorestab.stabilizers.base import LocalStabilizer, Stabilizer
 
 @dataclass(kw_only=True)
 class Restart(LocalStabilizer):
-    """Forget the earlier levels, so that the integrator starts afresh.
+    """A stabilizer that forgets the earlier time levels, so that the integrator starts afresh.
 
     Args:
-        every: Steps between applications.
+        every: The number of time steps between applications.
     """
 
     every: int = 1
@@ -32,7 +32,7 @@ class RobertAsselinWilliams(Stabilizer):
     Args:
         strength: ν, the damping of the parasitic mode.
         share: α, the part of the displacement that the middle level takes. 1 is Robert–Asselin.
-        every: Steps between applications.
+        every: The number of time steps between applications.
     """
 
     strength: float = 0.05

@@ -22,8 +22,8 @@ class KuramotoSivashinsky(Equation):
 
     Args:
         convection: The strength of the nonlinear term.
-        antidiffusion: What feeds the long waves.
-        hyperviscosity: What damps the short ones.
+        antidiffusion: The coefficient that feeds the long waves.
+        hyperviscosity: The coefficient that damps the short ones.
     """
 
     convection: float = 1.0
@@ -49,6 +49,7 @@ class KuramotoSivashinsky(Equation):
         return grid.second_difference(inner)
 
     def invariants(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+        """The `mean` of u."""
         return {"mean": u.flatten(1).mean(1)}
 
 
@@ -60,12 +61,12 @@ class SemiImplicitEuler(Integrator):
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
         equation, fourier = cast(Semilinear, problem.equation), problem.grid.fourier(u0)
-        solve = 1 / (1 - problem.dt * equation.symbol(fourier))
+        implicit = 1 / (1 - problem.dt * equation.symbol(fourier))
 
         def step(u: Tensor) -> Tensor:
             u_hat = fourier.forward(u)
             return fourier.inverse(
-                solve * (u_hat + problem.dt * equation.nonlinear(u_hat, fourier))
+                implicit * (u_hat + problem.dt * equation.nonlinear(u_hat, fourier))
             )
 
         return on_field(step)
@@ -73,12 +74,12 @@ class SemiImplicitEuler(Integrator):
 
 @dataclass(kw_only=True)
 class Hyperviscosity(Stabilizer):
-    """Multiply each mode by exp(-(|k| / wavenumber)^order), whatever the grid.
+    """A filter that multiplies each mode by exp(-(|k| / wavenumber)^order), whatever the grid.
 
     Args:
-        wavenumber: Where the damping sets in.
-        order: Higher is sharper.
-        every: Steps between applications.
+        wavenumber: The wavenumber at which the damping sets in.
+        order: The power of |k|. Higher is sharper.
+        every: The number of time steps between applications.
     """
 
     wavenumber: float = 3.5

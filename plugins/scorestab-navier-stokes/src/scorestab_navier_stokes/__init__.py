@@ -22,7 +22,7 @@ class KolmogorovFlow(Equation):
         viscosity: The kinematic viscosity.
         drag: A linear friction, which stops energy from piling up in the largest scales.
         forcing: The force's amplitude.
-        wavenumber: Its wavenumber n.
+        wavenumber: The force's wavenumber n.
     """
 
     viscosity: float = 1e-3
@@ -38,14 +38,14 @@ class KolmogorovFlow(Equation):
         return -self.viscosity * fourier.k_squared - self.drag * (fourier.k_squared > 0)
 
     def nonlinear(self, u_hat: Tensor, fourier: Fourier) -> Tensor:
-        """Basdevant's form of u·∇ω, which takes four transforms where the usual one takes five."""
+        """The force less u·∇ω, in Basdevant's form, which takes four transforms and not five."""
         operators = _operators(self, fourier)
         u, v = (fourier.inverse(factor * u_hat) for factor in operators.resolved_velocity)
         result = operators.force_hat.addcmul(operators.shear, fourier.forward(u * v))
         return result.addcmul_(operators.strain, fourier.forward((v * v).addcmul_(u, u, value=-1)))
 
     def tendency(self, u: Tensor, grid: Grid) -> Tensor:
-        """Central differences in flux form."""
+        """The time derivative, by central differences in flux form."""
         velocities = self.derived_fields(u, grid).split(1, dim=1)
         diffusion = [self.viscosity / dx**2 for dx in grid.spacing]
         rate = _operators(self, grid.fourier(u)).force.sub(u, alpha=self.drag + 2 * sum(diffusion))
@@ -62,10 +62,22 @@ class KolmogorovFlow(Equation):
         return fourier.inverse(_operators(self, fourier).velocity * fourier.forward(u))
 
     def invariants(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+        """The `mean_vorticity`."""
         return {"mean_vorticity": u.flatten(1).mean(1)}
 
 
 class _Operators(NamedTuple):
+    """The constant factors and fields of one flow on one grid.
+
+    Attributes:
+        velocity: Turns the spectrum of the vorticity into those of u and v.
+        resolved_velocity: Does the same for the modes that the two-thirds rule keeps.
+        shear: Multiplies the spectrum of u v in Basdevant's form.
+        strain: Multiplies that of v² - u².
+        force: The force's curl, on the grid.
+        force_hat: Its spectrum.
+    """
+
     velocity: Tensor
     resolved_velocity: Tensor
     shear: Tensor
@@ -76,9 +88,9 @@ class _Operators(NamedTuple):
 
 @lru_cache(maxsize=16)
 def _operators(flow: KolmogorovFlow, fourier: Fourier) -> _Operators:
-    (kx, ky), (dx, dy), grid = fourier.k, fourier.ik, fourier.grid
+    (kx, ky), (d_dx, d_dy), grid = fourier.k, fourier.ik, fourier.grid
     stream = torch.where(fourier.k_squared > 0, 1 / fourier.k_squared, 0)
-    velocity = torch.stack([dy * stream, -dx * stream])
+    velocity = torch.stack([d_dy * stream, -d_dx * stream])
     x_limit, y_limit = (2 / 3 * torch.pi / spacing for spacing in grid.spacing)
     unaliased = ((kx.abs() < x_limit) & (ky.abs() < y_limit)).to(velocity.dtype)
     _, y = grid.coordinates(kx)

@@ -13,8 +13,12 @@ from scorestab_pyclaw.solver import BOUNDARIES, make_step
 
 __all__ = ["ClawClassic", "SharpClaw"]
 
+_LIMITER_NUMBERS = {"minmod": 1, "superbee": 2, "vanleer": 3, "MC": 4}  # as Clawpack counts them
+
 
 class _PyClaw(Integrator):
+    """One of PyClaw's solvers, run in worker processes."""
+
     takes_own_steps = True
     processes: int | None
 
@@ -22,7 +26,8 @@ class _PyClaw(Integrator):
         if not isinstance(equation, Euler | ShallowWater):
             raise NotApplicableError(f"{type(self).__name__} solves Euler and ShallowWater alone.")
 
-    def _bind(self, problem: Problem, u0: Tensor, family: str, **settings: Any) -> Update:
+    def _bind_solver(self, problem: Problem, u0: Tensor, family: str, **settings: Any) -> Update:
+        """Bind a solver of that family, with `settings` as attributes of PyClaw's object."""
         grid = problem.grid
         kinds = {side.kind for pair in grid.sides for side in pair}
         if grid.centring != "cell" or grid.ndim > 2 or kinds - BOUNDARIES.keys():
@@ -45,7 +50,7 @@ class ClawClassic(_PyClaw):
     """LeVeque's wave propagation with Roe's solver. It takes its own steps within dt.
 
     Args:
-        limiter: Of the waves.
+        limiter: The limiter of the waves.
         split: Take one axis at a time, rather than add transverse waves.
         processes: How many workers share the samples. By default one a core.
     """
@@ -55,10 +60,10 @@ class ClawClassic(_PyClaw):
     processes: int | None = None
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
-        limiter = 1 + ("minmod", "superbee", "vanleer", "MC").index(self.limiter)
-        in_2d = {"dimensional_split": self.split, "transverse_waves": 2}
+        limiter = _LIMITER_NUMBERS[self.limiter]
+        in_2d = {"dimensional_split": self.split, "transverse_waves": 2}  # of both orders
         settings = in_2d if problem.grid.ndim == 2 else {}
-        return self._bind(problem, u0, "Claw", limiters=limiter, **settings)
+        return self._bind_solver(problem, u0, "Claw", limiters=limiter, **settings)
 
 
 @dataclass(kw_only=True)
@@ -72,4 +77,4 @@ class SharpClaw(_PyClaw):
     processes: int | None = None
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
-        return self._bind(problem, u0, "SharpClaw")
+        return self._bind_solver(problem, u0, "SharpClaw")
