@@ -9,7 +9,7 @@ APT := $(if $(filter 0,$(shell id -u)),,sudo) env DEBIAN_FRONTEND=noninteractive
 # Compiling only the modules that get imported saves a minute, if their bytecode is kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: fit test test-system paper correctors bench
+.PHONY: fit test test-system docs tutorial pages results paper correctors bench
 
 fit: .venv/core
 	$(BIN)/lightning fit --config $(CONFIG) $(ARGS)
@@ -25,6 +25,20 @@ test-system: .venv/dev
 	dpkg --status $(DEBIAN) >/dev/null 2>&1 || { $(APT) update && $(APT) install --no-install-recommends $(DEBIAN); }
 	$(INSTALL) clawpack ipykernel
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "system or slow" $(ARGS)
+
+docs: .venv/docs
+	$(BIN)/mkdocs build --strict
+
+# Runs the tutorial again, and refreshes the output and the pictures that it and the README show.
+tutorial: .venv/core
+	$(BIN)/python docs/tools/tutorial.py
+
+# Fills the pages' measured figures from benchmarks/results/.
+pages:
+	$(PYTHON) benchmarks/pages.py
+
+results: .venv/dev
+	$(BIN)/python benchmarks/runs.py train $(ARGS)
 
 paper: .venv/core
 	$(BIN)/python benchmarks/paper.py
@@ -48,6 +62,10 @@ bench: .venv/plugins
 .venv/plugins: .venv/core $(PLUGINS:=/pyproject.toml)
 	$(INSTALL_PLUGINS)
 	touch $@
+
+.venv/docs: .venv/pip pyproject.toml
+	$(INSTALL) --editable '.[docs]'
+	touch .venv/core $@
 
 .venv/dev: .venv/pip pyproject.toml $(PLUGINS:=/pyproject.toml)
 	$(INSTALL) --editable '.[dev]'
