@@ -32,10 +32,12 @@ plugins:
           paths: [src]
           options:
             docstring_section_style: list
-            filters: ["!^_"]
+            filters: ["!^_", "^__call__$"]
+            group_by_category: false
             line_length: 80
             merge_init_into_class: true
             separate_signature: true
+            show_labels: false
             show_root_toc_entry: false
             show_source: false
             show_symbol_type_heading: true

@@ -1,21 +1,26 @@
 """A MkDocs hook that writes the config keys and the commands, from the parsers that define them.
 
-It replaces `<!-- generated: config -->` and `<!-- generated: commands -->` in a page.
+It replaces `<!-- generated: config -->` and `<!-- generated: commands -->` in a page. It also
+checks that the API's pages, which mkdocstrings writes, leave out no public name.
 """
 
 import argparse
 import dataclasses
 import json
+import logging
 import re
 import types
 import typing
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 
 import jsonargparse
+from mkdocs.config.defaults import MkDocsConfig
 
 from scorestab.cli.usage import TRAINING, about, command_parser
 from scorestab.fitting.request import _parser as run_parser
 
+_PUBLIC_NAMES = Path(__file__).resolve().parents[2] / "tests/public_names.txt"
 _PLAIN_TYPES = {
     bool: "true or false",
     int: "integer",
@@ -38,6 +43,16 @@ def on_page_markdown(markdown: str, **_: object) -> str:
     """Fill the markers of one page."""
     writers = {"config": _config_keys, "commands": _commands}
     return re.sub(r"<!-- generated: (\w+) -->", lambda match: writers[match[1]](), markdown)
+
+
+def on_post_build(config: MkDocsConfig) -> None:
+    """Warn of each public name that has no entry, as happens if it has no docstring."""
+    pages = Path(config.site_dir, "reference/api").glob("*.html")
+    html = "".join(page.read_text(encoding="utf-8") for page in pages)
+    for line in _PUBLIC_NAMES.read_text(encoding="utf-8").splitlines():
+        name = line.split()[0]
+        if f'id="{name}"' not in html:
+            logging.getLogger("mkdocs.hooks").warning(f"The API reference lacks {name}.")
 
 
 def _config_keys() -> str:
