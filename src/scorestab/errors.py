@@ -1,4 +1,4 @@
-"""Failures that the user can mend."""
+"""Failures that the user can mend, and helpers for their messages."""
 
 import math
 from collections.abc import Iterable
@@ -7,7 +7,19 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause and, where there is one, the remedy."""
+    """Bad input: an argument, a config, a file or a solver that cannot be used as it is.
+
+    The message names the cause and, where there is one, the remedy. A command prints it and exits
+    with status 2. A run that blows up is no such error: that is a result, for each sample.
+
+    Example:
+        >>> import scorestab
+        >>> try:
+        ...     scorestab.Problem(grid=scorestab.Grid(8), dt=-1)
+        ... except scorestab.InputError as error:
+        ...     print(error)
+        dt must be positive and finite, not -1.
+    """
 
 
 class NotApplicableError(InputError):
@@ -27,7 +39,8 @@ def require_positive(**values: float | Iterable[float] | None) -> None:
     for name, value in values.items():
         if value is None:
             continue
-        several = isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
-        numbers: list[Any] = list(value) if several else [value]  # type: ignore[arg-type]
+        # An array with no axes looks iterable, and is one number.
+        is_list = isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
+        numbers: list[Any] = list(value) if is_list else [value]  # type: ignore[arg-type]
         if not numbers or not all(0 < number < math.inf for number in numbers):
             raise InputError(f"{name} must be positive and finite, not {value}.")

@@ -11,27 +11,37 @@ from scorestab.errors import InputError
 
 
 def to_tensor(u: Any, copy: bool = True) -> Tensor:
-    """The values of `u`, with its gradients, on a device that has float64. Masked ones are NaN."""
+    """The values of `u` as a tensor, with its gradients, on a device that has float64.
+
+    Masked values become NaN. Without `copy`, the tensor shares the memory of `u` where it can.
+    """
     if isinstance(u, Tensor):
         device = "cpu" if u.device.type == "mps" else u.device
         return u.to(device, copy=copy, memory_format=torch.contiguous_format).resolve_conj()
     if hasattr(u, "data_vars"):  # an xarray Dataset
         raise _refusal(u)
     values = np.asarray(u)
-    if values.dtype.kind not in "biufc" or values.dtype.char in "gG":
-        raise _refusal(u) if values.dtype == object else InputError(f"{values.dtype} is no state.")
+    if values.dtype == object:
+        raise _refusal(u)
+    is_long_double = values.dtype.char in "gG"  # which PyTorch lacks
+    if values.dtype.kind not in "biufc" or is_long_double:
+        raise InputError(f"{values.dtype} is no state.")
     if np.ma.is_masked(u):
         values = np.where(u.mask, np.nan, values)
+    # A tensor can be neither read-only nor reversed in memory.
     copy = copy or not values.flags.writeable or min(values.strides, default=0) < 0
     order: Any = "C" if copy else "K"
     return torch.from_numpy(values.astype(values.dtype.newbyteorder("="), order, copy=copy))
 
 
 def like(u: Any, result: Tensor, copy: bool = True) -> Any:
-    """`result` with the type, shape, dtype, device, labels and mask of `u`."""
+    """Give `result` the type, shape, dtype, device, labels and mask of `u`.
+
+    Without `copy`, what is returned shares the memory of `result` where it can.
+    """
     if isinstance(u, Tensor):
         return result.reshape(u.shape).to(u.device, u.dtype, copy=copy)
-    if not isinstance(u, np.ndarray):
+    if not isinstance(u, np.ndarray):  # an xarray DataArray
         return u.copy(data=like(u.values, result, copy))
     if not copy and type(u) is np.ndarray:
         return result.numpy().reshape(u.shape).astype(u.dtype, copy=False)
@@ -48,7 +58,7 @@ def is_labelled(u: object) -> bool:
 
 
 def require_array(u: object) -> None:
-    """Refuse what could not be given back whole."""
+    """Refuse a state that `like` could not give back as it came, such as a list."""
     if not isinstance(u, Tensor | np.ndarray) and not is_labelled(u):
         raise _refusal(u)
 

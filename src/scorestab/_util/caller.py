@@ -4,7 +4,7 @@ import sys
 import warnings
 from types import FrameType
 
-_PASSED_OVER = ("scorestab.", "contextlib")
+_MODULES_PASSED_OVER = ("scorestab.", "contextlib")  # the second wraps our decorated functions
 
 
 def warn(message: str) -> None:
@@ -14,6 +14,6 @@ def warn(message: str) -> None:
     """
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and str(frame.f_globals.get("__name__")).startswith(_PASSED_OVER):
+    while frame and str(frame.f_globals.get("__name__")).startswith(_MODULES_PASSED_OVER):
         frame, level = frame.f_back, level + 1
     warnings.warn(f"scorestab: {message}", RuntimeWarning, stacklevel=level)

@@ -14,13 +14,16 @@ import platformdirs
 
 from scorestab.errors import InputError
 
+_LFS_POINTER = b"version https://git-lfs"
+_ASSUMED_MEMORY = 2**37  # bytes, where the system does not say: enough to refuse only the absurd
+
 
 def cache_folder() -> Path:
-    """Where solutions and compiled code are kept. Raises OSError if there is no such place."""
+    """The folder for cached solutions and compiled code. Raises OSError if there can be none."""
     if root := os.environ.get("XDG_CACHE_HOME"):
         return Path(root) / "scorestab"
     try:
-        Path.home()
+        Path.home()  # which raises if there is none
         return platformdirs.user_cache_path("scorestab")
     except RuntimeError as error:  # as for a container's user who has no account
         raise OSError(errno.ENOENT, "there is no home folder") from error
@@ -37,7 +40,7 @@ def atomic(path: Path) -> Iterator[Path]:
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        if error.filename in (None, str(partial)):
+        if error.filename in (None, str(partial)):  # the user knows only the final name
             error.filename = str(path)
         raise
     finally:
@@ -45,6 +48,7 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 def write(path: Path, content: str | bytes) -> None:
+    """Write a whole file atomically. Text is written as UTF-8."""
     with atomic(path) as partial:
         partial.write_bytes(content.encode() if isinstance(content, str) else content)
 
@@ -55,12 +59,13 @@ def require_new(path: Path, overwrite: bool, option: str = "--overwrite") -> Non
         raise InputError(f"{path} is a folder. Give the name of a file to write.")
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists. Choose another name, or add {option}.")
-    if not (parent := next(p for p in path.absolute().parents if p.exists())).is_dir():
+    parent = next(folder for folder in path.absolute().parents if folder.exists())
+    if not parent.is_dir():
         raise InputError(f"Cannot write {path}: {parent} is not a folder.")
 
 
 def strict_json(value: Any) -> str:
-    """JSON in which NaN and infinities are null."""
+    """Encode `value` as standard JSON, in which NaN and infinities are null."""
 
     def finite(item: Any) -> Any:
         if isinstance(item, dict):
@@ -73,23 +78,24 @@ def strict_json(value: Any) -> str:
 
 
 def require_content(path: Path) -> None:
-    """Check for the ways in which a file can be there in name only."""
+    """Check that `path` is a file with content: not missing, empty or a Git LFS pointer."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder, not a file.")
     if not path.is_file():
-        raise InputError(
-            f"{path} is a folder, not a file." if path.is_dir() else f"There is no file {path}."
-        )
+        raise InputError(f"There is no file {path}.")
     with path.open("rb") as file:
-        start = file.read(64)
-    if not start:
+        head = file.read(len(_LFS_POINTER))
+    if not head:
         raise InputError(f"{path} is empty.")
-    if start.startswith(b"version https://git-lfs"):
+    if head == _LFS_POINTER:
         raise InputError(f"{path} is a Git LFS pointer, not the file itself. Run `git lfs pull`.")
 
 
 def require_memory(size: float, what: str) -> None:
-    """Check that `size` bytes could fit in this machine's memory."""
-    known = hasattr(os, "sysconf")
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 2**37
+    """Check that `size` bytes could fit in this machine's memory. `what` names their use."""
+    memory = _ASSUMED_MEMORY
+    if hasattr(os, "sysconf"):
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     if size > memory:
         raise InputError(
             f"{what} needs {size / 1e9:.3g} GB, more than this machine's {memory / 1e9:.3g} GB."

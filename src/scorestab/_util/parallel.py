@@ -9,26 +9,31 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def _distributed() -> bool:
+def _is_distributed() -> bool:
     return dist.is_available() and dist.is_initialized()
 
 
 def rank() -> int:
-    return dist.get_rank() if _distributed() else 0
+    """The number of this process in its job, from 0."""
+    return dist.get_rank() if _is_distributed() else 0
 
 
 def world_size() -> int:
-    return dist.get_world_size() if _distributed() else 1
+    """How many processes the job has."""
+    return dist.get_world_size() if _is_distributed() else 1
 
 
 def shared_map(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`map`, with the items dealt out among the ranks. Every rank gets every result."""
+    """Apply `work` to each item, with the items dealt out among the ranks in turn.
+
+    Every rank must call this, and gets every result, in the order of `items`.
+    """
     size = world_size()
-    mine = [work(item) for item in items[rank() :: size]]
+    share = [work(item) for item in items[rank() :: size]]
     if size == 1:
-        return mine
+        return share
     shares: list[Any] = [None] * size
-    dist.all_gather_object(shares, mine)
+    dist.all_gather_object(shares, share)
     return [shares[index % size][index // size] for index in range(len(items))]
 
 

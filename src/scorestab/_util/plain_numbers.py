@@ -13,7 +13,7 @@ import numpy as np
 
 
 def plain(value: Any) -> Any:
-    """`value` with Python's numbers for NumPy's and lists for arrays, in any container."""
+    """Replace NumPy's numbers by Python's and arrays by lists, also within containers."""
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     if type(value) in (list, tuple):
@@ -32,10 +32,12 @@ class PlainSettings:
     if not TYPE_CHECKING:  # or else a type checker would allow any attribute
 
         def __setattr__(self, name: str, value: Any) -> None:
-            super().__setattr__(name, _as_declared(value, _annotations(type(self)).get(name)))
+            annotation = _annotations(type(self)).get(name)
+            super().__setattr__(name, _as_declared(value, annotation))
 
 
 def _as_declared(value: Any, annotation: str | None) -> Any:
+    """Convert a value to the plain type that its field declares, unless that allows arrays."""
     if annotation is None or re.search(r"\b(Any|ndarray|Tensor)\b", annotation):
         return value
     if not isinstance(value, np.ndarray) or value.ndim == 0:

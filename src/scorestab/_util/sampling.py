@@ -4,5 +4,5 @@ import numpy as np
 
 
 def spread(count: int, most: int) -> list[int]:
-    """At most `most` of range(count), evenly spread, with both ends."""
+    """Choose at most `most` indices from `range(count)`, evenly spread and with both ends."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int)).tolist()

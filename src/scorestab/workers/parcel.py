@@ -29,7 +29,13 @@ class UnsendableError(Exception):
 
 
 class Parcel:
-    """A snapshot of `build` and of `variables`. A worker calls it, to get what `build` makes."""
+    """A `build` function, with a snapshot of the script's variables that its solver reads.
+
+    A worker calls the parcel in place of `build`.
+
+    Raises:
+        UnsendableError: A worker could not import the solver, or this system can have no workers.
+    """
 
     def __init__(self, build: Callable[[], Any], variables: Mapping[Address, Any]) -> None:
         if os.name != "posix":
@@ -42,6 +48,7 @@ class Parcel:
                 self._values[address] = _pickled(value, _DataPickler)
 
     def __call__(self) -> Callable[[Any], Any]:
+        """Take over the variables, and build the function. It also answers `WHAT_DIFFERS`."""
         build = pickle.loads(self._build)
         for address in self._differing():
             with suppress(Exception):  # it then still differs, and is reported
@@ -51,6 +58,8 @@ class Parcel:
         return lambda task: differing if task == WHAT_DIFFERS else function(task)
 
     def _differing(self) -> list[Address]:
+        """The variables that are missing from this process, or are unlike the script's."""
+
         def is_alike(address: Address) -> bool:
             try:
                 value = vars(_holder(address))[address[-1]]
@@ -62,6 +71,7 @@ class Parcel:
 
 
 def _holder(address: Address) -> Any:
+    """The module or the class that holds the variable at `address`."""
     module, *classes, _ = address
     return reduce(getattr, classes, import_module(module))
 
@@ -72,30 +82,34 @@ def _assign(address: Address, value: object) -> None:
 
 
 def _updated(old: Any, new: Any) -> Any:
-    """`old` changed in place to equal `new`, since other objects may refer to it. Or else `new`."""
+    """A value that equals `new`. Where that can be done, it is `old`, changed in place.
+
+    Other objects may refer to `old`, as a view does to its array, and must see the change too.
+    """
     if type(old) is not type(new):
         return new
     if shallow_fingerprint(old) == shallow_fingerprint(new):
         return old
-    if type(old) is np.ndarray and (old.shape, old.dtype) == (new.shape, new.dtype):
-        if old.flags.writeable:
-            old[...] = new
-            return old
-    elif type(old) is dict:
+    if type(old) is np.ndarray:
+        if (old.shape, old.dtype) != (new.shape, new.dtype) or not old.flags.writeable:
+            return new
+        old[...] = new
+        return old
+    if type(old) is dict:
         entries = {key: _updated(old.get(key), value) for key, value in new.items()}
         old.clear()
         old.update(entries)
         return old
-    elif type(old) in (list, tuple) and len(old) == len(new):
+    if type(old) in (list, tuple) and len(old) == len(new):
         return type(old)(map(_updated, old, new))
-    elif hasattr(old, "__dict__") and not is_installed(type(old).__module__):
+    if hasattr(old, "__dict__") and not is_installed(type(old).__module__):
         _updated(vars(old), vars(new))
         return old
     return new
 
 
 class _Pickler(pickle.Pickler):
-    """Refuses the functions and classes that a worker could not import."""
+    """A pickler that refuses the functions and classes that a worker could not import."""
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, type | FunctionType):
@@ -104,7 +118,7 @@ class _Pickler(pickle.Pickler):
 
 
 class _DataPickler(_Pickler):
-    """Also refuses the objects of most libraries, whose copies may lose their links to others."""
+    """A pickler that also refuses most libraries' objects, whose copies may lose their links."""
 
     def reducer_override(self, value: Any) -> Any:
         module = type(value).__module__

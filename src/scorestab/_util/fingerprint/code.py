@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 _FOUNDATIONS = sys.stdlib_module_names | {"numpy", "scipy", "scorestab", "torch"}
 _LOOKS_UP_BY_TEXT = {"eval", "exec", "globals"}
 _READS_THE_ENVIRONMENT = {"environ", "getenv"}
-_OWN_GENERATORS = {"default_rng", "Generator", "Random", "RandomState"}
+# These make a generator apart from the global one.
+_SEPARATE_GENERATORS = {"default_rng", "Generator", "Random", "RandomState"}
 
 
 class Reads(NamedTuple):
@@ -35,7 +36,7 @@ class Reads(NamedTuple):
     random_numbers: bool
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=4096)  # bounded, since a notebook defines new functions without end
 def reads_of(code: CodeType) -> Reads:
     """Find in a function's bytecode what it takes from outside."""
     paths: list[tuple[str, ...]] = []
@@ -52,13 +53,22 @@ def reads_of(code: CodeType) -> Reads:
             imports.append(argument)
         elif operation == "LOAD_CONST" and isinstance(argument, str):
             texts.append(argument)
-    any_global = any(path[0] in _LOOKS_UP_BY_TEXT for path in paths)
-    uses_environment = any(name in _READS_THE_ENVIRONMENT for path in paths for name in path)
-    draws = any("random" in path and _OWN_GENERATORS.isdisjoint(path) for path in paths)
-    return Reads(list(dict.fromkeys(paths)), imports, any_global, texts, uses_environment, draws)
+    return Reads(
+        paths=list(dict.fromkeys(paths)),
+        imports=imports,
+        any_global=any(name in _LOOKS_UP_BY_TEXT for name, *_ in paths),
+        texts=texts,
+        environment=any(_READS_THE_ENVIRONMENT.intersection(path) for path in paths),
+        random_numbers=any(map(_is_global_generator, paths)),
+    )
+
+
+def _is_global_generator(path: tuple[str, ...]) -> bool:
+    return "random" in path and _SEPARATE_GENERATORS.isdisjoint(path)
 
 
 def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    """The instructions of a function, and of those that are nested in it."""
     yield from (step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG")
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -97,6 +107,7 @@ def is_importable(value: Any) -> bool:
 
 @cache
 def _package_folders() -> tuple[str, ...]:
+    """The folders into which packages are installed."""
     return (*site.getsitepackages(), site.getusersitepackages())
 
 

@@ -1,33 +1,19 @@
 """A hash of all that can be seen of an object: its data, its code, and what that code reads."""
 
-import copyreg
 import hashlib
 import inspect
-import io
 import os
 import random
 import sys
-import threading
 import uuid
-import weakref
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from functools import cached_property
-from types import (
-    BuiltinFunctionType,
-    CellType,
-    CodeType,
-    FunctionType,
-    GetSetDescriptorType,
-    MappingProxyType,
-    MemberDescriptorType,
-    MethodType,
-    ModuleType,
-)
+from types import CodeType, FunctionType, MappingProxyType, ModuleType
 from typing import Any
 
 import numpy as np
 
+from scorestab._util.fingerprint import parts
 from scorestab._util.fingerprint.code import (
     is_foundation,
     is_importable,
@@ -40,10 +26,7 @@ Address = tuple[str, ...]
 """Where a variable lies: its module's name, any classes round it, and its own name."""
 
 _ATOMS = {type(None), bool, int, float, complex, str, bytes}
-_WITHOUT_EFFECT = (type(threading.Lock()), type(threading.RLock()))
-_SLOTS = (GetSetDescriptorType, MemberDescriptorType)
 _IMMUTABLE_TYPE = 1 << 8  # the flag of a class that is written in C
-_PICKLE_PROTOCOL = 4
 
 
 @dataclass
@@ -98,14 +81,18 @@ def shallow_fingerprint(value: object) -> str:
     return _ShallowWalk().through(value).digest
 
 
-def _hashed(*parts: object) -> str:
-    return hashlib.sha256(repr(parts).encode(errors="backslashreplace")).hexdigest()
+def _hashed(*items: object) -> str:
+    return hashlib.sha256(repr(items).encode(errors="backslashreplace")).hexdigest()
 
 
 class _Walk:
-    """Each method for a kind of object returns its parts: simpler values, which decide what it is.
+    """One walk through an object and all that it holds, which hashes each value that it meets.
 
-    A class of ours may state its own parts, in a method `__fingerprint__(lasting)`.
+    The method for each kind of object returns its parts: simpler values, which decide what it is.
+    A class may state its own parts, in a method `__fingerprint__(lasting)`.
+
+    Args:
+        packages: Installed packages whose code counts as the user's.
     """
 
     lasting = False
@@ -116,6 +103,7 @@ class _Walk:
         self._visited: dict[int, tuple[object, str]] = {}
 
     def through(self, value: object) -> Survey:
+        """Survey `value`. A walk can do this only once."""
         try:
             self._survey.digest = _hashed(self._digest(value))
         except RecursionError:
@@ -124,15 +112,18 @@ class _Walk:
         return self._survey
 
     def _digest(self, value: Any) -> str:
+        """A text that stands for `value`, which is worked out once for each object."""
         if type(value) in _ATOMS:
             return repr(value)
         if id(value) not in self._visited:
             # This stands for the value wherever one of its own parts leads back to it.
             self._visited[id(value)] = value, f"<visit {len(self._visited)}>"
             self._visited[id(value)] = value, self._first_digest(value)
-        return self._visited[id(value)][1]
+        _, digest = self._visited[id(value)]
+        return digest
 
     def _first_digest(self, value: Any) -> str:
+        """Hash a container by its items, an array by its bytes, and all else by its parts."""
         kind = type(value)
         if kind in (list, tuple):
             return _hashed("list" if self.lasting else kind.__name__, *map(self._digest, value))
@@ -144,13 +135,13 @@ class _Walk:
             content = hashlib.sha256(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
             return _hashed(value.shape, value.dtype.descr, content.hexdigest())
         try:
-            parts = self._parts(value)
+            its_parts = self._parts(value)
         except RecursionError:
             raise
         except Exception:  # other people's objects, which may refuse to be read in any way
             self._survey.unseen[uuid.uuid4().hex] = kind.__qualname__
-            parts = kind.__qualname__
-        return _hashed("parts", self._digest(parts))
+            its_parts = kind.__qualname__
+        return _hashed("parts", self._digest(its_parts))
 
     def _parts(self, value: Any) -> object:
         match value:
@@ -165,30 +156,21 @@ class _Walk:
             case ModuleType():
                 return self._module(value)
             case CodeType():
-                return _instructions(value)
-            case MethodType():
-                return value.__func__, value.__self__
-            case BuiltinFunctionType() if not isinstance(value.__self__, ModuleType | None):
-                return value.__name__, value.__self__
-            case staticmethod() | classmethod():
-                return type(value), value.__func__
-            case property():
-                return value.fget, value.fset
-            case cached_property():
-                return value.func
-            case weakref.ref():
-                return value()
-        return _numerical_parts(value) or self._instance(value)
+                return parts.of_code(value)
+        if parts.is_wrapper(value):
+            return parts.of_wrapper(value)
+        return parts.of_numerical_object(value) or self._instance(value)
 
     def _instance(self, value: Any) -> object:
+        """The parts of an ordinary object: its class, and its state."""
         kind = type(value)
         if hasattr(kind, "__fingerprint__"):
             return kind, value.__fingerprint__(self.lasting)
         if hasattr(kind, "_fingerprinted"):  # TRANSITION
             return kind, value._fingerprinted(self.lasting)
-        if _is_ours(kind) and hasattr(value, "__dict__"):
-            return kind, _settings_of_ours(value)
-        if isinstance(value, _WITHOUT_EFFECT) or _is_output(value):
+        if _is_scorestab_class(kind) and hasattr(value, "__dict__"):
+            return kind, parts.of_scorestab_object(value)
+        if parts.has_no_effect(value):
             return "no effect on a result"
         if not self._is_users(kind.__module__) and callable(value):
             wrapped = inspect.getattr_static(value, "__wrapped__", None)
@@ -196,35 +178,33 @@ class _Walk:
                 return kind, wrapped
         # A user's class may leave out of its pickle what it cannot store.
         attributes = getattr(value, "__dict__", None) if self._is_users(kind.__module__) else None
-        return kind, _as_pickled(value), attributes
+        return kind, parts.as_pickled(value), attributes
 
     def _function(self, function: FunctionType) -> object:
+        """A library's function counts by its name, and any other by its code and what it holds."""
         name = function.__module__, function.__qualname__
         home = function.__globals__.get("__name__")  # a decorator's wrapper has a borrowed name
         self._survey.modules.add(str(home))
-        if not self._is_users(home) and not self._is_users(name[0]) and is_importable(function):
+        in_a_library = not (self._is_users(home) or self._is_users(function.__module__))
+        if in_a_library and is_importable(function):
             return name
-        self._note(function)
-        closure = [_content(cell) for cell in function.__closure__ or ()]
+        self._note_as_variable(function)
+        closure = [parts.of_cell(cell) for cell in function.__closure__ or ()]
         defaults = function.__defaults__, function.__kwdefaults__
         outside = self._outside(function) if self._is_users(home) else None
         return name, function.__code__, defaults, closure, vars(function), outside
 
     def _outside(self, function: FunctionType) -> object:
-        """The globals, modules and environment variables that a function reads."""
+        """The globals, modules, environment variables and random state that a function reads."""
         reads, namespace = reads_of(function.__code__), function.__globals__
-        paths = [(name,) for name in _names(namespace)] if reads.any_global else reads.paths
+        paths = [(name,) for name in _global_names(namespace)] if reads.any_global else reads.paths
         package = namespace.get("__package__")
-        imports = [f"{package}.{name}".rstrip(".") for name in reads.imports] + reads.imports
-        imported = [sys.modules.get(name) for name in imports]
-        # The name of an environment variable may stand in the code, or in any value that it holds.
-        held = [namespace.get(path[0]) for path in paths] + list(function.__defaults__ or ())
-        held += [value for cell in function.__closure__ or () for value in _content(cell)]
-        texts = [*reads.texts, *(value for value in held if isinstance(value, str))]
+        as_relative = [f"{package}.{name}".rstrip(".") for name in reads.imports]
+        imported = [sys.modules.get(name) for name in as_relative + reads.imports]
         return (
             [self._variable(namespace, *path) for path in paths],
             [module for module in imported if module and self._is_users(module.__name__)],
-            [os.environ.get(text) for text in texts if reads.environment and text.isidentifier()],
+            _environment_read_by(function, paths) if reads.environment else [],
             (random.getstate(), np.random.get_state()) if reads.random_numbers else None,
         )
 
@@ -246,11 +226,15 @@ class _Walk:
         return self._is_users(module.__name__) or type(vars(module)[name]) in (*_ATOMS, np.ndarray)
 
     def _module(self, module: ModuleType) -> object:
+        """A library's module counts by its name, and the user's by all of its variables."""
         if not self._is_users(module.__name__):
             return module.__name__
-        return module.__name__, [self._variable(vars(module), n) for n in _names(vars(module))]
+        namespace = vars(module)
+        variables = [self._variable(namespace, name) for name in _global_names(namespace)]
+        return module.__name__, variables
 
     def _class(self, cls: type) -> object:
+        """A library's class counts by its name, and any other by its bases and members."""
         if cls.__flags__ & _IMMUTABLE_TYPE:
             return repr(cls)
         self._survey.modules.update(str(base.__module__) for base in cls.__mro__)
@@ -258,12 +242,13 @@ class _Walk:
         has_code = any(isinstance(member, FunctionType) for member in vars(cls).values())
         if not self._is_users(cls.__module__) and (is_importable(cls) or not has_code):
             return name
-        members = {key: member for key, member in vars(cls).items() if _is_written(key, member)}
-        if address := self._note(cls):
+        members = parts.written_members(cls)
+        address = self._note_as_variable(cls)
+        if address:
             self._survey.variables |= {(*address, key): member for key, member in members.items()}
         return name, cls.__bases__, members
 
-    def _note(self, code: FunctionType | type) -> Address | None:
+    def _note_as_variable(self, code: FunctionType | type) -> Address | None:
         """Count a function or a class among the variables, if it lies directly in its module."""
         if "." in code.__qualname__ or not is_importable(code):
             return None
@@ -272,13 +257,14 @@ class _Walk:
         return address
 
     def _is_users(self, module: str | None) -> bool:
+        """Whether a module's code may change, so that its name does not say enough."""
         if package_of(module) in self._packages:
             return not is_foundation(module)
         return not is_installed(module)
 
 
 class _ShallowWalk(_Walk):
-    """Stops at whatever is a variable of its own."""
+    """A walk that stops at globals, modules and classes, each of which is a variable itself."""
 
     def _outside(self, function: FunctionType) -> object:
         return None
@@ -291,7 +277,7 @@ class _ShallowWalk(_Walk):
 
 
 class _LastingWalk(_ShallowWalk):
-    """Stored files hold its results, so these must never change."""
+    """A walk through settings alone. Stored files hold its results, which must never change."""
 
     lasting = True
 
@@ -310,9 +296,9 @@ class _LastingWalk(_ShallowWalk):
 
     def _instance(self, value: Any) -> object:
         kind = type(value)
-        if isinstance(value, tuple):
+        if isinstance(value, tuple):  # a named tuple counts as a plain one
             return list(value)
-        has_arguments = _is_ours(kind) or not is_foundation(kind.__module__)
+        has_arguments = _is_scorestab_class(kind) or not is_foundation(kind.__module__)
         if hasattr(kind, "_fingerprinted"):  # TRANSITION
             return super()._instance(value)
         if hasattr(kind, "__fingerprint__") or not has_arguments:
@@ -320,7 +306,10 @@ class _LastingWalk(_ShallowWalk):
         return kind, self._arguments(value)
 
     def _arguments(self, value: object) -> dict[str, object]:
-        """Leaving out the defaults lets a later version add an argument."""
+        """The arguments of an object's constructor, as its attributes of the same names hold them.
+
+        Those at their default are left out, so that a later version can add an argument.
+        """
         try:
             parameters = inspect.signature(type(value)).parameters
         except ValueError:  # compiled code
@@ -334,83 +323,30 @@ class _LastingWalk(_ShallowWalk):
 
 
 def _default(cls: type, argument: str) -> object:
+    """The default of a constructor's argument, also where a dataclass makes it by a factory."""
     declared = getattr(cls, "__dataclass_fields__", {}).get(argument)
     if declared and callable(declared.default_factory):
         return declared.default_factory()
     return inspect.signature(cls).parameters[argument].default
 
 
-def _is_ours(cls: type) -> bool:
+def _is_scorestab_class(cls: type) -> bool:
     return package_of(cls.__module__) == "scorestab"
 
 
-def _numerical_parts(value: Any) -> tuple[object, ...] | None:
-    """The parts of a tensor or of SciPy's sparse objects, whose pickles are no guide to them."""
-    # An object of a library can exist only once that has been imported.
-    torch, sparse = sys.modules.get("torch"), sys.modules.get("scipy.sparse")
-    if torch and isinstance(value, torch.Tensor) and value.layout == torch.strided:
-        if value.is_meta:
-            return "tensor", str(value.dtype), list(value.shape)
-        flat = value.detach().resolve_conj().resolve_neg().cpu().flatten()
-        content = flat.clone(memory_format=torch.contiguous_format).view(torch.uint8).numpy()
-        return "tensor", str(value.dtype), list(value.shape), content
-    if sparse and sparse.issparse(value):
-        entries = value.tocoo(copy=True)
-        entries.sum_duplicates()  # which also sorts them, as SciPy may do in place at any time
-        return type(value), entries.shape, np.array(entries.coords, np.int64), entries.data
-    linalg = sys.modules.get("scipy.sparse.linalg")
-    if linalg and isinstance(value, linalg.SuperLU):
-        return value.L, value.U, value.perm_r, value.perm_c
-    return None
-
-
-def _as_pickled(value: Any) -> object:
-    """The parts from which pickle would make the object again, which C code can show too."""
-    reducer = copyreg.dispatch_table.get(type(value))
-    reduced = reducer(value) if reducer else value.__reduce_ex__(_PICKLE_PROTOCOL)
-    if isinstance(reduced, str):
-        return getattr(value, "__module__", None), reduced
-    return reduced[:3], [list(items or ()) for items in reduced[3:5]]
-
-
-def _settings_of_ours(value: Any) -> dict[str, object]:
-    """An object's attributes, without those that merely cache others."""
-    settings = {
-        name: setting
-        for name, setting in sorted(vars(value).items())
-        if not isinstance(getattr(type(value), name, None), cached_property)
-    }
-    torch = sys.modules.get("torch")
-    if torch and isinstance(value, torch.nn.Module):  # whose mode and hooks change no answer
-        public = {name: x for name, x in settings.items() if name[0] != "_" and name != "training"}
-        return public | dict(value.named_parameters()) | dict(value.named_buffers())
-    return settings
-
-
-def _instructions(code: CodeType) -> object:
-    """What a code object does, without its place in a file."""
-    counts = code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount, code.co_flags
-    names = code.co_names, code.co_varnames, code.co_freevars
-    return code.co_code, code.co_exceptiontable, code.co_consts, names, counts
-
-
-def _content(cell: CellType) -> list[object]:
-    try:
-        return [cell.cell_contents]
-    except ValueError:  # a variable that has not been assigned yet
-        return []
-
-
-def _is_output(value: object) -> bool:
-    return isinstance(value, io.TextIOBase) and (value.closed or not value.readable())
-
-
-def _names(namespace: dict[str, Any]) -> list[str]:
+def _global_names(namespace: dict[str, Any]) -> list[str]:
+    """The names in a module, without Python's own. It is copied, since a thread may add to it."""
     return [name for name in list(namespace) if not name.startswith("__")]
 
 
-def _is_written(name: str, member: object) -> bool:
-    """Whether a member of a class is its author's, and not Python's own bookkeeping."""
-    if name.startswith("__") and name.endswith("__"):
-        return isinstance(member, FunctionType | staticmethod | classmethod)
-    return name != "_abc_impl" and not isinstance(member, _SLOTS)
+def _environment_read_by(function: FunctionType, paths: list[tuple[str, ...]]) -> list[str | None]:
+    """The values of the environment variables that a function may be naming.
+
+    A name may stand in its code, in one of the globals at `paths`, in a default or in its closure.
+    """
+    held = [function.__globals__.get(name) for name, *_ in paths]
+    held += function.__defaults__ or ()
+    for cell in function.__closure__ or ():
+        held += parts.of_cell(cell)
+    texts = reads_of(function.__code__).texts + [x for x in held if isinstance(x, str)]
+    return [os.environ.get(text) for text in texts if text.isidentifier()]
