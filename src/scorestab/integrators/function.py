@@ -1,7 +1,7 @@
 """The user's own NumPy step, as an integrator."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -17,7 +17,6 @@ from scorestab.equations import Equation
 from scorestab.errors import InputError, require_positive
 from scorestab.integrators.base import Integrator
 from scorestab.problem import Problem, State, Update
-from scorestab.problem.ranges import Values
 
 
 @dataclass(kw_only=True)
@@ -119,11 +118,11 @@ class Function(Integrator):
         pool = self._pool(problem)
         if self.factory is not None:
             self._asked_by_the_step = pool.ask(None)
-        fixed = {name: _as_the_step_sees(x) for name, x in problem._fixed.items()}
+        fixed = {name: _as_the_step_sees(x) for name, x in problem.fixed.items()}
 
         def step(state: State, t: float = 0.0) -> State:
             levels = tuple(_as_the_step_sees(x) for x in (state.u, *state.history))
-            call = workers.Call(levels, t, problem.dt, dict(problem._arguments), fixed)
+            call = workers.Call(levels, t, problem.dt, dict(problem.values), fixed)
             u, *history = (
                 torch.from_numpy(level).to(state.u).reshape(state.u.shape)
                 for level in workers.advance(pool, call, self.batched)
@@ -132,21 +131,38 @@ class Function(Integrator):
 
         return step
 
+    def argument_value(self, name: str) -> object:
+        """Look up an argument of the step or the factory, so that it can be given a range.
+
+        Args:
+            name: The argument's name.
+
+        Returns:
+            Its value in `arguments`, or else its default. That is `...` if it has neither, and
+                None if there is no such argument.
+        """
+        if name in self.arguments or name not in workers.offerable_parameters(self._source):
+            return self.arguments.get(name)
+        default = inspect.signature(self._source).parameters[name].default
+        return ... if default is inspect.Parameter.empty else default
+
+    def with_argument_values(self, values: Mapping[str, float]) -> Integrator:
+        """Give the integrator for other values of the arguments that have a range.
+
+        Args:
+            values: The new values, by name.
+
+        Returns:
+            This same integrator. The values travel with each call, so that the workers stay.
+        """
+        return self
+
     def __fingerprint__(self, lasting: bool) -> object:
         """What decides the results, which the number of workers and their patience do not."""
         left_out = ("step", "factory", "arguments", "processes", "timeout", "_asked_by_the_step")
         others = {name: value for name, value in vars(self).items() if name not in left_out}
         code = self._source, self.arguments
         return code if lasting else steady_survey(*code), self.factory is None, others
-
-    def _argument(self, name: str) -> object:
-        if name in self.arguments or name not in workers.offerable_parameters(self._source):
-            return self.arguments.get(name)
-        default = inspect.signature(self._source).parameters[name].default
-        return ... if default is inspect.Parameter.empty else default
-
-    def _at(self, values: Values) -> Integrator:
-        return self  # the values travel with each call, so that the workers stay
 
     @property
     def _source(self) -> Any:
@@ -170,7 +186,7 @@ class Function(Integrator):
         offered = workers.grid_arguments(problem.grid)
         if is_factory and "dt" in workers.offerable_parameters(self._source):
             offered["dt"] = problem.dt
-        values, fixed = dict(problem._arguments), tuple(problem.equation.fixed)
+        values, fixed = dict(problem.values), tuple(problem.equation.fixed)
         source, arguments = self._source, dict(self.arguments)
         # A module that is reloaded, or run in another folder, may find other files.
         origin = id(source), Path.cwd()

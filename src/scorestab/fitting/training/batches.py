@@ -1,9 +1,12 @@
-"""Training batches. Each depends only on the seed, the step and the rank."""
+"""Training batches. Each depends only on the seed, the step and the rank.
+
+That is why a resumed run ends as an unbroken one does, however many processes load its data.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import torch
@@ -13,34 +16,71 @@ from torch.utils.data import Dataset
 from scorestab.data.splits import TrainingSet
 from scorestab.equations.symmetries import mirror_axes, mirrored, swapped, swaps_axes
 from scorestab.fitting.training.plan import Plan
-from scorestab.problem import Problem
-from scorestab.problem.fixed_fields import packed, unpacked, with_fixed
+from scorestab.problem import Problem, with_values
+from scorestab.problem.ranges import Values
+from scorestab.problem.setting import append_fixed_channels, split_fixed_channels
 
-Batch = dict[str, Any]
+# A burst of noise stands for a solver's local error, from a shock's width to much of the domain.
 _BURST_WIDTHS = (0.01, 0.3)  # as fractions of the period
-_BURST_FLOOR = 0.02
-_EVENING_OUT = -0.75  # at -1 the faintest noise, which cannot be found, would count as any other
+_BURST_FLOOR = 0.02  # the noise that is left far from a burst, as a share of its peak
+# A sample's weight is its noise's mean square to this power, so that loud noise does not rule the
+# loss. At -1 the faintest noise, which cannot be found, would count as much as any other.
+_WEIGHT_EXPONENT = -0.75
+
+# The last entry of a seed, which keeps a step's other draws apart from those of its batch.
+_ROLLOUT_STREAM, _REPLAY_STREAM = 1, 2
 
 
-def span(train: TrainingSet, interval: int) -> tuple[int, int] | None:
-    """The fewest (frames, steps) after which a frame and a correction coincide, if any do."""
+class Batch(TypedDict):
+    """Windows of the training trajectories, with the random numbers of one step.
+
+    Noise levels are in units of the data's scale.
+
+    Attributes:
+        frames: [sample, frame, channel, *space], with any fixed fields as further channels.
+        values: The value of each number that has a range. All the samples share them.
+        sigma: [sample], the noise level that the network is told in score matching.
+        noise: [sample, channel, *space], the noise of score matching, in units of `sigma`.
+        weight: [sample], the weight of each sample in the score-matching loss.
+        start_noise: [sample, channel, *space], the noise on a fine-tuning rollout's first frame.
+        skipped: The solver steps before the first frame, if the step depends on time, or else 0.
+    """
+
+    frames: Tensor
+    values: Values
+    sigma: Tensor
+    noise: Tensor
+    weight: Tensor
+    start_noise: Tensor
+    skipped: float
+
+
+class WindowSpan(NamedTuple):
+    """The gap from one frame of a window to the next, in stored `frames` and in solver `steps`."""
+
+    frames: int
+    steps: int
+
+
+def window_span(train: TrainingSet, interval: int) -> WindowSpan | None:
+    """The shortest gap after which a frame and a correction coincide, if the data have one."""
     if train.alignment is None:
         return None
-    frames, steps = train.alignment
-    common = math.lcm(steps, interval)
-    frames *= common // steps
-    return (frames, common) if train.most_spans(frames) else None
+    aligned_frames, aligned_steps = train.alignment
+    steps = math.lcm(aligned_steps, interval)
+    frames = aligned_frames * (steps // aligned_steps)
+    return WindowSpan(frames, steps) if train.most_spans(frames) else None
 
 
 @dataclass
 class Batches(Dataset[Batch]):
-    """The batch for each step, with its random numbers.
+    """The batch for each optimiser step, by the step's number.
 
-    A batch has `frames` [sample, frame, channel, *space], `sigma`, `weight` and `noise` for score
-    matching, and `start_noise` for fine-tuning. Noise levels are in units of the data's scale.
-    Where the step depends on time, all windows begin at one frame, whose number the batch has as
-    `skipped` steps. All have the batch's `values`, and their fixed fields as further channels.
-    With `replayed`, fine-tuning asks for its `rollouts` itself, and steps get no long windows.
+    Attributes:
+        timed: Whether the solver's step depends on time, so that all the windows of a batch must
+            begin at the same frame.
+        replayed: Whether fine-tuning learns from the replay buffer. Its batches then need no long
+            windows, and it asks for those by `rollouts` when it fills the buffer.
     """
 
     train: TrainingSet
@@ -52,98 +92,127 @@ class Batches(Dataset[Batch]):
     replayed: bool = False
 
     def __getitem__(self, step: int) -> Batch:
-        unrolled = self.plan.finetuning(step) and not self.replayed
-        spans = self.spans(step) if unrolled else int(self.plan.model.network.previous)
-        return self._batch([self.seed, step, self.rank], self.plan.stage(step)[0].batch, spans)
+        if self.plan.finetuning(step) and not self.replayed:
+            spans = self.span_count(step)
+        else:  # one clean state, and the one before it if the network sees that
+            spans = 1 if self.plan.model.network.previous else 0
+        stage, _ = self.plan.stage(step)
+        return self._batch(np.random.default_rng([self.seed, step, self.rank]), stage.batch, spans)
 
     def rollouts(self, step: int, count: int) -> Batch:
-        """That many of the step's windows, the same on every rank."""
-        return self._batch([self.seed, step, 0, 1], count, self.spans(step))
+        """That many windows for the replay buffer. Every rank gets the same ones."""
+        rng = np.random.default_rng([self.seed, step, 0, _ROLLOUT_STREAM])
+        return self._batch(rng, count, self.span_count(step))
 
-    def opened(self, batch: Batch) -> tuple[Problem, Tensor]:
+    def replay_rng(self, step: int) -> np.random.Generator:
+        """The generator with which this rank draws from the replay buffer at that step."""
+        return np.random.default_rng([self.seed, step, self.rank, _REPLAY_STREAM])
+
+    def unpack(self, batch: Batch) -> tuple[Problem, Tensor]:
         """The problem with the batch's values and fixed fields, and the frames without those."""
-        problem, _ = unpacked(self.problem._at(batch["values"]), batch["frames"][:, 0])
-        return problem, batch["frames"][:, :, : problem.equation.channels]
+        frames = batch["frames"]
+        problem, _ = split_fixed_channels(with_values(self.problem, batch["values"]), frames[:, 0])
+        return problem, frames[:, :, : problem.equation.channels]
 
     @property
-    def span(self) -> tuple[int, int]:
-        """The frames and steps from one frame of a window to the next."""
-        return span(self.train, self.plan.model.finetune.interval) or (1, 1)
+    def window_span(self) -> WindowSpan:
+        """The gap between a window's frames. With nothing to fine-tune on, it is one frame."""
+        return window_span(self.train, self.plan.model.finetune.interval) or WindowSpan(1, 1)
 
-    def spans(self, step: int) -> int:
-        """The frames to reach in a fine-tuning rollout at this step."""
-        interval = self.plan.model.finetune.interval
-        frames, steps = self.span
-        wanted = math.ceil(self.plan.unroll(step) * interval / steps)
-        return min(wanted, self.train.most_spans(frames))
+    def span_count(self, step: int) -> int:
+        """How many spans a fine-tuning rollout covers at this step."""
+        span = self.window_span
+        solver_steps = self.plan.unroll(step) * self.plan.model.finetune.interval
+        return min(math.ceil(solver_steps / span.steps), self.train.most_spans(span.frames))
 
-    def _batch(self, seed: list[int], count: int, spans: int) -> Batch:
-        rng, model = np.random.default_rng(seed), self.plan.model
-        frames, steps = self.span
-        spans = min(spans, self.train.most_spans(frames))
-        starts = self.train.first_frames(frames, spans)
-
-        def first_frame() -> int:
-            return starts[int(len(starts) * rng.uniform() ** model.finetune.early)]
-
-        common = first_frame() if self.timed else None
-        firsts = (first_frame() if common is None else common for _ in range(count))
-        groups = self.train.groups
-        places, values = groups[int(rng.integers(len(groups)))] if len(groups) > 1 else groups[0]
-        windows = torch.stack([self._window(rng, places, first, frames, spans) for first in firsts])
-        u = windows[:, :, : self.problem.equation.channels]
-
-        def levels(bounds: tuple[float, float]) -> Tensor:
-            low, high = np.log(sorted(bounds))
-            return torch.from_numpy(np.exp(rng.uniform(low, high, len(u)))).float()
-
-        generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
-        noise = torch.randn(u[:, 0].shape, dtype=u.dtype, generator=generator)
-        noise *= math.sqrt(2) if u.is_complex() else 1  # unit variance in each real channel
-        start_noise = levels(model.finetune.start_noise).view(-1, *[1] * (noise.ndim - 1)) * noise
-        sigma, weight = levels(model.dsm.noise), torch.ones(len(u))
-        if (spread := model.dsm.spread) > 1:
-            sizes = levels((1 / spread, spread))
+    def _batch(self, rng: np.random.Generator, count: int, spans: int) -> Batch:
+        """Draw `count` windows and their noise. Trained weights depend on the order of draws."""
+        model, span = self.plan.model, self.window_span
+        windows, values, shared_first_frame = self._windows(rng, count, spans)
+        noise = _white_noise(rng, like=windows[:, 0, : self.problem.equation.channels])
+        start_level = _log_uniform(rng, model.finetune.start_noise, count)
+        start_noise = start_level.view(-1, *[1] * (noise.ndim - 1)) * noise
+        sigma, weight = _log_uniform(rng, model.dsm.noise, count), torch.ones(count)
+        if model.dsm.spread > 1:
+            sizes = _log_uniform(rng, (1 / model.dsm.spread, model.dsm.spread), count)
             noise *= torch.stack([size * self._envelope(rng) for size in sizes])[:, None]
-            weight = noise.abs().square().flatten(1).mean(1).float() ** _EVENING_OUT
-        return {
-            "frames": windows,
-            "values": values,
-            "sigma": sigma,
-            "noise": noise,
-            "weight": weight,
-            "start_noise": start_noise,
-            "skipped": (common or 0) * steps / frames,
-        }
+            weight = noise.abs().square().flatten(1).mean(1).float() ** _WEIGHT_EXPONENT
+        return Batch(
+            frames=windows,
+            values=values,
+            sigma=sigma,
+            noise=noise,
+            weight=weight,
+            start_noise=start_noise,
+            skipped=shared_first_frame * span.steps / span.frames,
+        )
+
+    def _windows(
+        self, rng: np.random.Generator, count: int, spans: int
+    ) -> tuple[Tensor, Values, int]:
+        """Draw windows that share their values.
+
+        Returns the windows, those values, and the frame at which all begin, or 0 unless `timed`.
+        """
+        stride, groups = self.window_span.frames, self.train.groups
+        spans = min(spans, self.train.most_spans(stride))
+        first_frames = self.train.first_frames(stride, spans)
+
+        def draw_first_frame() -> int:
+            share = rng.uniform() ** self.plan.model.finetune.early
+            return first_frames[int(len(first_frames) * share)]
+
+        shared_first_frame = draw_first_frame() if self.timed else 0
+        places, values = groups[int(rng.integers(len(groups)))] if len(groups) > 1 else groups[0]
+        windows = []
+        for _ in range(count):
+            first = shared_first_frame if self.timed else draw_first_frame()
+            place = places[int(rng.integers(len(places)))]
+            window = self._read(place, range(first, first + stride * spans + 1, stride))
+            windows.append(random_image(self.problem, window, rng))
+        return torch.stack(windows), values, shared_first_frame
+
+    def _read(self, place: int, frames: Sequence[int]) -> Tensor:
+        """Those frames of the training sample at `place`, with its fixed fields as channels."""
+        u = self.train.source.read(self.train.samples[place], frames)
+        if not self.train.setting.fixed:
+            return u
+        setting = self.train.setting[[place] * len(u)]
+        return append_fixed_channels(setting.attach(self.problem), u)
 
     def _envelope(self, rng: np.random.Generator) -> Tensor:
-        """[*space]: 1 everywhere or, as often, one Gaussian burst."""
+        """Draw the shape [*space] of one sample's noise: flat or, as often, a Gaussian burst."""
         grid = self.problem.grid
         if rng.uniform() < 0.5:
             return torch.ones(grid.points)
         width, exponent = np.exp(rng.uniform(*np.log(_BURST_WIDTHS))), torch.zeros(())
         for x, length in zip(grid.coordinates(), grid.length, strict=True):
-            exponent = exponent - (((x / length - rng.uniform()) % 1 - 0.5) / width).square()
+            from_centre = (x / length - rng.uniform()) % 1 - 0.5
+            exponent = exponent - (from_centre / width).square()
         return exponent.exp().clamp(min=_BURST_FLOOR).float()
-
-    def _window(
-        self, rng: np.random.Generator, places: Sequence[int], first: int, stride: int, spans: int
-    ) -> Tensor:
-        train = self.train
-        place = places[int(rng.integers(len(places)))]
-        u = train.source.read(
-            train.samples[place], range(first, first + stride * spans + 1, stride)
-        )
-        if train.given.fixed:
-            u = packed(with_fixed(self.problem, train.given[[place] * len(u)].fixed), u)
-        return random_image(self.problem, u, rng)
 
 
 def random_image(problem: Problem, u: Tensor, rng: np.random.Generator) -> Tensor:
-    """States [frame, channel, *space] under one of the problem's symmetries."""
+    """Apply a random one of the problem's symmetries to states [frame, channel, *space]."""
     equation, grid = problem.equation, problem.grid
     for dim in equation.shift_dims(grid):
         u = u.roll(int(rng.integers(grid.points[dim])), dim)
     for axis in mirror_axes(equation, grid):
-        u = mirrored(equation, u, axis) if rng.uniform() < 0.5 else u
-    return swapped(equation, u) if swaps_axes(equation, grid) and rng.uniform() < 0.5 else u
+        if rng.uniform() < 0.5:
+            u = mirrored(equation, u, axis)
+    if swaps_axes(equation, grid) and rng.uniform() < 0.5:
+        u = swapped(equation, u)
+    return u
+
+
+def _white_noise(rng: np.random.Generator, like: Tensor) -> Tensor:
+    """Draw Gaussian noise that has unit variance in each real channel."""
+    generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
+    noise = torch.randn(like.shape, dtype=like.dtype, generator=generator)
+    return noise * math.sqrt(2) if like.is_complex() else noise
+
+
+def _log_uniform(rng: np.random.Generator, bounds: tuple[float, float], count: int) -> Tensor:
+    """Draw `count` numbers whose logarithms are uniform between those of `bounds`."""
+    low, high = np.log(sorted(bounds))
+    return torch.from_numpy(np.exp(rng.uniform(low, high, count))).float()

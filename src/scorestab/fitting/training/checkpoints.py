@@ -15,6 +15,7 @@ from scorestab.errors import InputError
 from scorestab.fitting.training.module import CHECKPOINT_FORMAT, Learner
 
 USERS_CHECKPOINTS = "own"
+"""The folder, within `checkpoints`, for those that the user's own callbacks write."""
 OWN_CHECKPOINTS = USERS_CHECKPOINTS  # TRANSITION
 
 
@@ -24,12 +25,17 @@ class AtomicCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        torch.save(checkpoint, buffer := io.BytesIO())
+        buffer = io.BytesIO()
+        torch.save(checkpoint, buffer)
         files.write(Path(path), buffer.getvalue())
 
 
 class _RunCheckpoint(ModelCheckpoint):
-    """Lightning allows one callback of a class and settings, and the user may add their own."""
+    """The callback for a run's own checkpoints. It passes over an epoch with no validation yet.
+
+    As a class of its own it does not clash with a `ModelCheckpoint` that the user adds: Lightning
+    allows only one callback of each class and settings.
+    """
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.monitor is None or self.monitor in trainer.callback_metrics:
@@ -37,7 +43,7 @@ class _RunCheckpoint(ModelCheckpoint):
 
 
 def checkpoint_callbacks(folder: Path) -> list[ModelCheckpoint]:
-    """`best.ckpt`, chosen by validation rollouts, and `last.ckpt`, after every epoch."""
+    """The callbacks that write `best.ckpt`, by validation cost, and `last.ckpt`, every epoch."""
     common: dict[str, Any] = {
         "dirpath": folder / "checkpoints",
         "save_on_train_epoch_end": True,
@@ -50,6 +56,11 @@ def checkpoint_callbacks(folder: Path) -> list[ModelCheckpoint]:
 
 
 def read_state(path: Path) -> dict[str, Any]:
+    """Read the `Learner`'s state from a checkpoint.
+
+    Raises:
+        InputError: The file is missing, damaged, not a checkpoint, or from a newer scorestab.
+    """
     files.require_content(path)
     try:
         state = torch.load(path, map_location="cpu", weights_only=True)["state_dict"]
@@ -62,16 +73,20 @@ def read_state(path: Path) -> dict[str, Any]:
 
 
 def require_loadable(path: Path, learner: Learner, fitting: bool) -> None:
-    """Check a checkpoint against the config now, rather than after the data has been made."""
+    """Load a checkpoint into `learner`, so that one that does not suit the config fails early.
+
+    The Trainer would load it only after the data have been made. With `fitting`, the plan must also
+    agree with the checkpoint on how many of its steps were score matching.
+    """
     state = read_state(path)
     try:
         learner.load_state_dict(state)
     except RuntimeError as error:
         raise InputError(f"{path} holds another network than model.network describes.") from error
-    done, now = learner.steps_done, learner.plan.model.dsm.steps
-    then = state["_extra_state"].get("dsm_steps", now)
-    if fitting and min(done, then) != min(done, now):
+    planned = learner.plan.model.dsm.steps
+    taken = min(learner.steps_done, state["_extra_state"].get("dsm_steps", planned))
+    if fitting and taken != min(learner.steps_done, planned):
         raise InputError(
-            f"{path} has had {min(done, then)} steps of score matching, and model.dsm.steps is now "
-            f"{now}. Keep that as it was, and raise model.finetune.steps to train for longer."
+            f"{path} has had {taken} steps of score matching, and model.dsm.steps is now "
+            f"{planned}. Keep that as it was, and raise model.finetune.steps to train for longer."
         )

@@ -1,4 +1,4 @@
-"""The LightningDataModule."""
+"""The LightningDataModule, which holds the reference solutions."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -30,32 +30,44 @@ class _Steps(DistributedSampler):
 
 
 class Solutions(LightningDataModule):
-    """The LightningDataModule. It makes or reads the good solutions, and gives batches by step.
+    """The LightningDataModule. It makes or reads the reference solutions, and cuts batches.
 
-    Validation and test are one item each, which stands for a whole set of rollouts. The rollouts
-    share their samples among the ranks themselves, so that none is padded.
+    `scorestab.lightning.prepare` makes one. The solutions are made when a Trainer first needs them,
+    on its device.
+
+    Args:
+        experiment: The problem, and where its solutions come from.
+        plan: The plan of the `Learner` that is trained on them.
+        seed: With the step and the rank, this decides each batch.
+
+    Raises:
+        InputError: The data cannot serve the experiment, or its budget of calls is too small.
     """
 
     def __init__(self, experiment: Experiment, plan: Plan, seed: int) -> None:
         super().__init__()
         self._experiment, self._plan, self._seed = experiment, plan, seed
         self._make_splits = experiment.plan_splits()
-        if (data := experiment.data).times and not (data.supplied or data.max_frames):
+        data = experiment.data
+        if data.times and not (data.supplied or data.max_frames):
             # Too few calls should not wait for the data to be made.
             share_out(experiment, data.validation * experiment.problem.step_at(max(data.times)))
 
     @cached_property
     def splits(self) -> Splits:
+        """The reference solutions for training, validation and test."""
         return self._make_splits(cast(Trainer, self.trainer).strategy.root_device)
 
     @cached_property
     def batches(self) -> Batches:
+        """The training batch of each step, for this rank."""
         experiment, rank = self._experiment, cast(Trainer, self.trainer).global_rank
         problem, replayed = experiment.training_problem, experiment.calls is not None
         timed = experiment.integrator.needs_time(problem.equation)
         return Batches(self.splits.train, problem, self._plan, self._seed, rank, timed, replayed)
 
     def train_dataloader(self) -> DataLoader:
+        """The batches from the Trainer's step to the end of that epoch."""
         return DataLoader(
             self.batches,
             sampler=_Steps(self._plan.rest_of_epoch(cast(Trainer, self.trainer).global_step)),
@@ -64,7 +76,12 @@ class Solutions(LightningDataModule):
         )
 
     def val_dataloader(self) -> DataLoader:
+        """One item, which stands for all the rollouts that `Rollouts` makes.
+
+        Those share their samples among the ranks themselves, so that none is padded.
+        """
         return DataLoader(torch.utils.data.TensorDataset(torch.zeros(1)))
 
     def test_dataloader(self) -> DataLoader:
+        """One item, as for validation."""
         return self.val_dataloader()

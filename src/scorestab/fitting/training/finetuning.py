@@ -5,7 +5,6 @@ They come from fresh rollouts or, where solver calls are too costly for that, fr
 
 from dataclasses import replace
 
-import numpy as np
 import torch
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
@@ -14,41 +13,51 @@ from scorestab.core.rollout import rollout
 from scorestab.correction.corrector import Corrector
 from scorestab.errors import InputError
 from scorestab.fitting.training.batches import Batch, Batches
-from scorestab.fitting.training.replay import Replay
-from scorestab.problem.setting import Given
+from scorestab.fitting.training.replay import Replay, Windows
+from scorestab.problem import with_values
 from scorestab.stabilizers import Projection
 
 
 def unrolled(corrector: Corrector, batches: Batches, batch: Batch) -> tuple[Tensor, Tensor]:
-    """With gradients through the solver, if it gives any."""
-    start, targets, steps, given = _windows(corrector, batches, batch)
-    problem, scheme = batches.problem._at(batch["values"]), _as_trained(corrector, batches).scheme
-    u = torch.stack([frame.u for frame in rollout(problem, scheme, start, steps, given=given)], 1)
-    return u.flatten(0, 1), targets.flatten(0, 1)
+    """Roll out a batch, and return the states that it reaches and their references.
+
+    Both are [sample × frame, channel, *space]. Gradients pass through the solver, if it gives any.
+    """
+    windows = _noisy_windows(corrector, batches, batch)
+    problem = with_values(batches.problem, batch["values"])
+    scheme = _as_trained(corrector, batches).scheme
+    frames = rollout(problem, scheme, windows.u0, windows.steps, setting=windows.setting)
+    u = torch.stack([frame.u for frame in frames], 1)
+    return u.flatten(0, 1), windows.targets.flatten(0, 1)
 
 
 def replayed(
     corrector: Corrector, batches: Batches, step: int, replay: Replay
 ) -> tuple[Tensor, Tensor]:
-    rng = np.random.default_rng([batches.seed, step, batches.rank, 2])
-    return replay.corrected(_as_trained(corrector, batches), batches.plan.model.finetune.batch, rng)
+    """Correct a batch of states from the replay buffer, and return them and their references."""
+    count = batches.plan.model.finetune.batch
+    return replay.corrected(_as_trained(corrector, batches), count, batches.replay_rng(step))
 
 
 def spend_calls(
     corrector: Corrector, batches: Batches, step: int, replay: Replay, budget: float
 ) -> None:
-    """Add to the replay buffer as many rollouts as are due."""
+    """Add to the replay buffer as many rollouts as are due at `step`, from `budget` solver calls.
+
+    Raises:
+        InputError: The buffer is still empty, since every rollout blew up.
+    """
     stage, done = batches.plan.stage(step)
-    calls = batches.spans(step) * batches.span[1]
-    count = replay.calls_due(budget, done / stage.steps) // calls
-    if not len(replay.entries):  # as at first, with a small budget
-        count = max(count, int(replay.calls + calls <= budget))
+    calls_a_rollout = batches.span_count(step) * batches.window_span.steps
+    count = replay.calls_due(budget, done / stage.steps) // calls_a_rollout
+    # With a small budget, not even one rollout may be due at first.
+    if replay.is_empty and replay.calls + calls_a_rollout <= budget:
+        count = max(count, 1)
     if count > 0:
-        device = corrector.score.denoiser.scale.device
-        batch = move_data_to_device(batches.rollouts(step, count), device)
-        whole = replace(corrector, problem=batches.problem._at(batch["values"]))
-        replay.add(whole, *_windows(corrector, batches, batch), batch["values"])
-    if not len(replay.entries):
+        batch = move_data_to_device(batches.rollouts(step, count), corrector.score.denoiser.device)
+        at_values = replace(corrector, problem=with_values(batches.problem, batch["values"]))
+        replay.add(at_values, _noisy_windows(corrector, batches, batch), batch["values"])
+    if replay.is_empty:
         raise InputError(
             "Every training rollout blew up before its first correction. Lower "
             "model.finetune.interval, or put a filter in model.finetune.before."
@@ -56,21 +65,20 @@ def spend_calls(
 
 
 def _as_trained(corrector: Corrector, batches: Batches) -> Corrector:
+    """The corrector on the training grid, without its projections unless those are trained."""
     projects = batches.plan.model.finetune.train_projection
-    after = [s for s in corrector.after if projects or not isinstance(s, Projection)]
+    after = [part for part in corrector.after if projects or not isinstance(part, Projection)]
     return replace(corrector, problem=batches.problem, after=after)
 
 
-def _windows(
-    corrector: Corrector, batches: Batches, batch: Batch
-) -> tuple[Tensor, Tensor, list[int], Given]:
-    """Noisy starts, the references that follow, the steps to those, and what else they need."""
-    problem, frames = batches.opened(batch)
-    denoiser = corrector.score.denoiser.on(problem, corrector.score.every)
-    start, targets = frames[:, 0], frames[:, 1:]
-    noise, _ = denoiser.shape_noise(start, denoiser.scale, batch["start_noise"])
-    steps = [batches.span[1] * (n + 1) for n in range(targets.shape[1])]
-    given = replace(
-        batches.train.given, values={}, fixed=dict(denoiser.fixed), skipped=batch["skipped"]
+def _noisy_windows(corrector: Corrector, batches: Batches, batch: Batch) -> Windows:
+    """The rollouts that a batch asks for, with its noise on their initial conditions."""
+    problem, frames = batches.unpack(batch)
+    denoiser = corrector.score.denoiser_for(problem)
+    u0, targets = frames[:, 0], frames[:, 1:]
+    noise, _ = denoiser.shape_noise(u0, denoiser.scale, batch["start_noise"])
+    steps = [batches.window_span.steps * (n + 1) for n in range(targets.shape[1])]
+    setting = replace(
+        batches.train.setting, values={}, fixed=dict(denoiser.fixed), skipped=batch["skipped"]
     )
-    return start + denoiser.scale * noise, targets, steps, given
+    return Windows(u0 + denoiser.scale * noise, targets, steps, setting)

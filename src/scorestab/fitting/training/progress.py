@@ -21,12 +21,15 @@ class StageProgress(Callback):
             self._progress = Progress(label, stage.steps, done)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        if self._progress:
-            if calls := (learner := cast(Learner, pl_module)).replay.calls:
-                self._progress.note = f"{calls} of {learner.budget.training} solver calls"
-            self._progress.advance()
-            if self._progress.done == self._progress.total:
-                self._close(finished=True)
+        if self._progress is None:
+            return
+        learner = cast(Learner, pl_module)
+        calls = learner.replay.calls
+        if calls:
+            self._progress.note = f"{calls} of {learner.budget.training} solver calls"
+        self._progress.advance()
+        if self._progress.done == self._progress.total:
+            self._close(finished=True)
 
     def on_train_end(self, *_: Any) -> None:
         self._close(finished=False)

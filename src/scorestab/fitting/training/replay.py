@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,25 +12,45 @@ from scorestab._util.parallel import shared_map, world_size
 from scorestab.core.rollout import rollout
 from scorestab.correction.corrector import Corrector
 from scorestab.fitting.training.batches import random_image
-from scorestab.problem import NeedsTime, Problem, State, Update
-from scorestab.problem.fixed_fields import packed, unpacked, with_fixed
+from scorestab.problem import NeedsTime, Problem, State, Update, with_values
 from scorestab.problem.ranges import Values
-from scorestab.problem.setting import Given
+from scorestab.problem.setting import Setting, append_fixed_channels, split_fixed_channels
 from scorestab.stabilizers import Stabilizer
 
-_ROUNDS, _FIRST_ROUNDS = 64, 4
+# The budget is spent in equal rounds, so that the buffer follows the network as it improves. More
+# rounds would follow it more closely, with fewer samples in each to share among workers.
+_ROUNDS = 64
+_ROUNDS_AT_THE_START = 4  # so that the first steps do not learn a handful of states by heart
 _LAST_ROUND_AT = 0.85  # of the stage, so that the last calls are learned from too
-_MOST_VALUES = 2**26
+_MOST_VALUES = 2**26  # 256 MB in float32, which every checkpoint holds as well
+
+
+class Windows(NamedTuple):
+    """Training rollouts that are yet to be made.
+
+    Attributes:
+        u0: The initial conditions [sample, channel, *space].
+        targets: The reference solutions [sample, frame, channel, *space] that follow them.
+        steps: The solver steps from `u0` to each frame of `targets`.
+        setting: The samples' time and fixed fields.
+    """
+
+    u0: Tensor
+    targets: Tensor
+    steps: list[int]
+    setting: Setting
 
 
 @dataclass
 class Replay:
-    """What the network met in the scheme's own rollouts, and what it should have made of it.
+    """The replay buffer: what the network met in rollouts, and what it should have made of that.
+
+    Checkpoints hold the attributes under these names.
 
     Attributes:
         entries: [entry, 4, channel, *space]: the solver's result, the state after the previous
-            correction, the rollout's start, and the reference, each with its fixed fields packed.
-            The oldest make room for new ones.
+            correction, the rollout's initial condition, and the reference. Each has its fixed
+            fields as further channels. The oldest entries make room for new ones.
         calls: The solver calls so far.
         values: [entry], for each number that has a range.
     """
@@ -39,72 +59,84 @@ class Replay:
     calls: int = 0
     values: dict[str, Tensor] = field(default_factory=dict)
 
+    @property
+    def is_empty(self) -> bool:
+        return len(self.entries) == 0
+
     def calls_due(self, budget: float, progress: float) -> int:
-        """What is left to spend once that share of the stage is done."""
-        rounds = _FIRST_ROUNDS + int((_ROUNDS - _FIRST_ROUNDS) * progress / _LAST_ROUND_AT)
-        return int(budget * min(rounds / _ROUNDS, 1)) - self.calls
+        """How many more calls of `budget` may be spent once that share of the stage is done."""
+        later_rounds = int((_ROUNDS - _ROUNDS_AT_THE_START) * progress / _LAST_ROUND_AT)
+        share = min((_ROUNDS_AT_THE_START + later_rounds) / _ROUNDS, 1)
+        return int(budget * share) - self.calls
 
     @torch.no_grad()
-    def add(
-        self,
-        corrector: Corrector,
-        starts: Tensor,
-        targets: Tensor,
-        steps: list[int],
-        given: Given,
-        values: Values,
-    ) -> None:
-        """Roll out from `starts`, whose reference solutions at `steps` are `targets`."""
+    def add(self, corrector: Corrector, windows: Windows, values: Values) -> None:
+        """Make the rollouts, shared among the ranks, and store every rank's entries.
 
-        def run(samples: Tensor) -> Tensor:
-            tap, start = _Tap(corrector.score.every), starts[samples]
-            scheme = replace(corrector, before=[*corrector.before, tap]).scheme
-            frames = rollout(corrector.problem, scheme, start, steps, given=given[samples])
-            problem, found = with_fixed(corrector.problem, given[samples].fixed), []
-            for frame, target in zip(frames, targets[samples].unbind(1), strict=True):
-                entry = [packed(problem, u) for u in (tap.seen.u, tap.seen.previous, start, target)]
-                found.append(torch.stack(entry, 1)[frame.blowup_time.isnan()])
-            return torch.cat(found).cpu()
-
-        shares = torch.arange(len(starts)).tensor_split(min(world_size(), len(starts)))
-        new = torch.cat(shared_map(run, shares))
+        `values` are those of the corrector's problem.
+        """
+        count = len(windows.u0)
+        shares = torch.arange(count).tensor_split(min(world_size(), count))
+        new = torch.cat(shared_map(lambda share: _entries(corrector, windows, share), shares))
         room = max(_MOST_VALUES // math.prod(new.shape[1:]), 1)
-        kept = self.entries[max(len(self.entries) + len(new) - room, 0) :]
-        self.entries = torch.cat([kept, new[-room:]])
+        overflow = max(len(self.entries) + len(new) - room, 0)
+        self.entries = torch.cat([self.entries[overflow:], new[-room:]])
         for name, value in values.items():
-            theirs = torch.full((len(new),), value, dtype=torch.float64)
-            known = self.values.get(name, theirs[:0])
-            self.values[name] = torch.cat([known, theirs])[-len(self.entries) :]
-        self.calls += len(starts) * steps[-1]
+            column = torch.full((len(new),), value, dtype=torch.float64)
+            if name in self.values:
+                column = torch.cat([self.values[name], column])
+            self.values[name] = column[-len(self.entries) :]
+        self.calls += count * windows.steps[-1]
 
     def corrected(
         self, corrector: Corrector, count: int, rng: np.random.Generator
     ) -> tuple[Tensor, Tensor]:
-        """Some entries after the correction, and their references."""
-        problem, device = corrector.problem, corrector.score.denoiser.scale.device
-        places = torch.arange(len(self.entries))
-        if self.values:
-            table, one = torch.stack([*self.values.values()], 1), rng.integers(len(places))
-            problem = problem._at(dict(zip(self.values, table[one].tolist(), strict=True)))
-            places = places[(table == table[one]).all(1)]
-        chosen = self.entries[places[rng.integers(len(places), size=count)]]
-        images = torch.stack([random_image(problem, entry, rng) for entry in chosen])
-        images = images.to(device)
-        u, previous, start, target = images[:, :, : problem.equation.channels].unbind(1)
-        problem = unpacked(problem, images[:, 0])[0]
+        """Draw `count` entries and correct them. Return the results and their references."""
+        values, places = self._draw_group(rng)
+        problem = with_values(corrector.problem, values)
+        drawn = self.entries[places[rng.integers(len(places), size=count)]]
+        images = torch.stack([random_image(problem, entry, rng) for entry in drawn])
+        images = images.to(corrector.score.denoiser.device)
+        u, previous, u0, target = images[:, :, : problem.equation.channels].unbind(1)
+        problem, _ = split_fixed_channels(problem, images[:, 0])
         state = State(u, previous)
         for stabilizer in (corrector.score, *corrector.after):
-            update = stabilizer.bind(problem, start)
+            update = stabilizer.bind(problem, u0)
             if not isinstance(update, NeedsTime):  # an entry does not keep its time
                 state = update(state)
         return state.u, target
 
     def state_dict(self) -> dict[str, Any]:
+        """The arguments that make this buffer again."""
         return dict(vars(self))
+
+    def _draw_group(self, rng: np.random.Generator) -> tuple[Values, Tensor]:
+        """The values of a random entry, and the places of all the entries that share them."""
+        places = torch.arange(len(self.entries))
+        if not self.values:
+            return {}, places
+        table = torch.stack(list(self.values.values()), 1)
+        row = table[rng.integers(len(places))]
+        return dict(zip(self.values, row.tolist(), strict=True)), places[(table == row).all(1)]
+
+
+def _entries(corrector: Corrector, windows: Windows, samples: Tensor) -> Tensor:
+    """Roll out some of the windows. Each frame that has not blown up gives an entry."""
+    u0, setting = windows.u0[samples], windows.setting[samples]
+    tap = _Tap(corrector.score.every)
+    scheme = replace(corrector, before=[*corrector.before, tap]).scheme
+    frames = rollout(corrector.problem, scheme, u0, windows.steps, setting=setting)
+    problem = setting.attach(corrector.problem)
+    entries = []
+    for frame, target in zip(frames, windows.targets[samples].unbind(1), strict=True):
+        states = (tap.seen.u, tap.seen.previous, u0, target)
+        entry = torch.stack([append_fixed_channels(problem, u) for u in states], 1)
+        entries.append(entry[frame.blowup_time.isnan()])
+    return torch.cat(entries).cpu()
 
 
 class _Tap(Stabilizer):
-    """Notes the state that the network is about to see."""
+    """A stabilizer that changes nothing, and notes the state that the network is about to see."""
 
     seen: State
 

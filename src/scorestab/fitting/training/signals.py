@@ -17,16 +17,18 @@ from scorestab._util.progress import say
 
 
 def exit_on_sigterm(trainer: Trainer | None = None) -> None:
+    """Make SIGTERM end this process at once, with any ranks that `trainer` has started."""
+
     def leave(number: int, _: object) -> None:
         if trainer and trainer.strategy.launcher:
-            trainer.strategy.launcher.kill(number)  # the ranks that this one started
-        sys.exit(128 + number)
+            trainer.strategy.launcher.kill(number)
+        sys.exit(128 + number)  # as a shell reports a death by that signal
 
     signal.signal(signal.SIGTERM, leave)
 
 
 class ExitOnSigterm(Callback):
-    """Replaces Lightning's handler, which broadcasts and then waits for a training step."""
+    """Replaces Lightning's handler of SIGTERM, which broadcasts and waits for a training step."""
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         exit_on_sigterm(trainer)
@@ -35,7 +37,14 @@ class ExitOnSigterm(Callback):
 
 
 def requeue_on_warning(plugins: Sequence[object], writer: bool) -> None:
-    """Answer SLURM's warning of the time limit. Lightning leaves a handler that it finds alone."""
+    """Under SLURM, requeue the job when the warning of its time limit comes.
+
+    Lightning then leaves this handler in place, and does not install its own.
+
+    Args:
+        plugins: The Trainer's, which may hold the user's own `SLURMEnvironment`.
+        writer: Whether this is the one rank that acts for the job.
+    """
     if not SLURMEnvironment.detect():
         return
     slurm = next((p for p in plugins if isinstance(p, SLURMEnvironment)), SLURMEnvironment())
@@ -43,14 +52,14 @@ def requeue_on_warning(plugins: Sequence[object], writer: bool) -> None:
     def requeue(*_: object) -> None:
         if writer:
             say("The time limit is near, so the job is requeued.")
-            subprocess.run(["scontrol", "requeue", _job()], check=False)
+            subprocess.run(["scontrol", "requeue", _job_id()], check=False)
 
     if slurm.auto_requeue and slurm.requeue_signal:
         signal.signal(slurm.requeue_signal, requeue)
 
 
-def _job() -> str:
-    # An array's last task has the id of the whole array.
+def _job_id() -> str:
+    """The id by which SLURM knows this job alone. An array's last task shares the array's own."""
     if array := os.environ.get("SLURM_ARRAY_JOB_ID"):
         return f"{array}_{os.environ['SLURM_ARRAY_TASK_ID']}"
     return os.environ["SLURM_JOB_ID"]
