@@ -1,3 +1,5 @@
+"""A run that is interrupted goes on, and ends as an unbroken one does."""
+
 import json
 import resource
 import signal
@@ -8,6 +10,8 @@ import pytest
 import torch
 
 import scorestab
+from scorestab.fitting.experiment import FineTuning, Model, ScoreMatching
+from scorestab.fitting.training.plan import Plan
 
 FIT = (
     "fit --config conf/burgers.yaml --config conf/smoke.yaml --wandb off --ckpt_path last "
@@ -15,7 +19,8 @@ FIT = (
     "--search.trials 12 --data.train 40"
 )
 WITH_EVERY_LINE = (
-    "from scorestab import cli, progress; progress._SECONDS_WORTH_A_LINE = 0; exit(cli.main())"
+    "from scorestab import cli; from scorestab._util import progress; "
+    "progress._SECONDS_WORTH_A_LINE = 0; exit(cli.main())"
 )
 
 
@@ -76,9 +81,6 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(cli, shell):
 
 @pytest.mark.parametrize("steps", [(7, 3, 5, 9), (0, 1, 4, 2), (4, 2, 0, 1)])
 def test_epochs_cover_every_step_once(steps):
-    from scorestab.fitting.experiment import FineTuning, Model, ScoreMatching
-    from scorestab.fitting.training.plan import Plan
-
     a, b, c, d = steps
     plan = Plan(Model(dsm=ScoreMatching(steps=a, epochs=b), finetune=FineTuning(steps=c, epochs=d)))
     epochs = [plan.rest_of_epoch(start) for start in [0, *plan.epoch_ends[:-1]]]
