@@ -1,3 +1,5 @@
+"""The noise of training batches."""
+
 import torch
 
 from scorestab.fitting.config.parser import read_experiment

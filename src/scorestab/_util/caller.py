@@ -1,8 +1,7 @@
 """Warnings that point at the user's own line."""
 
-import sys
+import inspect
 import warnings
-from types import FrameType
 
 _MODULES_PASSED_OVER = ("scorestab.", "contextlib")  # the second wraps our decorated functions
 
@@ -12,7 +11,7 @@ def warn(message: str) -> None:
 
     There may be none, as when a C program that embeds Python calls scorestab directly.
     """
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     level = 1
     while frame and str(frame.f_globals.get("__name__")).startswith(_MODULES_PASSED_OVER):
         frame, level = frame.f_back, level + 1

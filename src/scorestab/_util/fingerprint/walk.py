@@ -197,7 +197,9 @@ class _Walk:
     def _outside(self, function: FunctionType) -> object:
         """The globals, modules, environment variables and random state that a function reads."""
         reads, namespace = reads_of(function.__code__), function.__globals__
-        paths = [(name,) for name in _global_names(namespace)] if reads.any_global else reads.paths
+        paths = reads.paths
+        if reads.any_global:
+            paths = [(name,) for name in _global_names(namespace)]
         package = namespace.get("__package__")
         as_relative = [f"{package}.{name}".rstrip(".") for name in reads.imports]
         imported = [sys.modules.get(name) for name in as_relative + reads.imports]
