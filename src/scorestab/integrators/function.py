@@ -201,6 +201,11 @@ class Function(Integrator):
         )
 
 
+def takes_history(function: Function) -> bool:
+    """Whether the step is a multi-level one. A factory's may be, until it has been bound."""
+    return function._takes("history")
+
+
 def _as_the_step_sees(x: Tensor) -> np.ndarray:
     """A batch [sample, channel, *space] in NumPy, without the channel axis if there is only one."""
     return x.squeeze(1).numpy(force=True)

@@ -144,6 +144,7 @@ class _Walk:
         return _hashed("parts", self._digest(its_parts))
 
     def _parts(self, value: Any) -> object:
+        """Take an object apart, in the way that suits its kind."""
         match value:
             case Survey():
                 self._survey.unseen |= value.unseen
