@@ -16,7 +16,7 @@ from scorestab.cli.usage import TRAINING, command_parser
 from scorestab.errors import InputError, suggest
 from scorestab.workers import shared_pools as staff
 
-_MODULES = {"list": "installed", "init": "installed", "simulate": "simulation"}
+_MODULES = {"list": "commands.list", "init": "commands.list", "simulate": "commands.simulate"}
 _SIGNS = {"≈": "~", "≤": "<=", "≥": ">=", "×": "x", "–": "-", "²": "^2", "“": '"', "”": '"'}
 
 
@@ -36,7 +36,7 @@ def _run(arguments: Sequence[str]) -> int:
     parser, commands = command_parser()
     name = arguments[0] if arguments else "--help"
     if name in TRAINING:
-        _load("train").run(name, arguments[1:])
+        _load("commands.train").run(name, arguments[1:])
         return 0
     if name not in commands and not name.startswith("-"):
         raise InputError(f"There is no command '{name}'. {suggest(name, commands)}")

@@ -12,7 +12,6 @@ from scorestab.cli.loading import (
     named_experiment,
     reading_options,
 )
-from scorestab.cli.retarget import retargeted, warn_of_another_problem
 from scorestab.core.compiled_steps import Compiler
 from scorestab.core.scheme import Scheme
 from scorestab.correction.simulation.initial_states import initial_states
@@ -24,6 +23,7 @@ from scorestab.data.vetting import require_sound
 from scorestab.data.writer import stored_grid
 from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError, suggest
+from scorestab.fitting.config.corrector_overrides import retargeted, warn_of_another_problem
 from scorestab.fitting.config.overrides import (
     PROBLEM_AND_PARTS,
     READING,

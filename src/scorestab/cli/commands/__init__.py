@@ -12,8 +12,8 @@ from scorestab.cli.loading import (
     named_experiment,
     reading_options,
 )
-from scorestab.cli.retarget import warn_of_another_problem, with_overrides
 from scorestab.errors import InputError
+from scorestab.fitting.config.corrector_overrides import warn_of_another_problem, with_overrides
 from scorestab.fitting.config.overrides import (
     PROBLEM_AND_PARTS,
     READING,
