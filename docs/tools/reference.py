@@ -18,7 +18,7 @@ import jsonargparse
 from mkdocs.config.defaults import MkDocsConfig
 
 from scorestab.cli.usage import TRAINING, about, command_parser
-from scorestab.fitting.request import _parser as run_parser
+from scorestab.fitting.request import run_parser
 
 _PUBLIC_NAMES = Path(__file__).resolve().parents[2] / "tests/public_names.txt"
 _PLAIN_TYPES = {

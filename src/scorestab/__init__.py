@@ -1,4 +1,9 @@
-"""Learned corrections that keep cheap PDE time steppers stable at large steps."""
+"""Learned corrections that keep cheap PDE time steppers stable at large steps.
+
+`fit` trains a `Corrector` for a solver, and compares it with the classical remedies. `load` opens a
+saved one, whose `start` gives the function to call after each step of your own loop. `solve` runs
+any `Scheme` on a `Problem`.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -39,34 +44,48 @@ __all__ = [
 
 # Each name is imported when it is first used. PyTorch takes a second or more to import, which
 # `scorestab --help` should not wait for, and using a corrector needs no Lightning.
-_NAMES_BY_MODULE = {
-    "correction.corrector": ["Corrector"],
-    "correction.file": ["load"],
-    "correction.running": ["Correction"],
-    "errors": ["InputError"],
-    "fitting.fit": ["fit"],
-    "grid": ["Fourier", "Grid"],
-    "problem": ["Problem", "State", "Update", "on_field"],
-    "fitting.report.run": ["Run"],
-    "core.scheme": ["Scheme"],
-    "core.solve": ["Solution", "solve"],
+_MODULE_OF = {
+    "Correction": "correction.running",
+    "Corrector": "correction.corrector",
+    "Fourier": "grid",
+    "Grid": "grid",
+    "InputError": "errors",
+    "Problem": "problem",
+    "Run": "fitting.report.run",
+    "Scheme": "core.scheme",
+    "Solution": "core.solve",
+    "State": "problem",
+    "Update": "problem",
+    "fit": "fitting.fit",
+    "load": "correction.file",
+    "on_field": "problem",
+    "solve": "core.solve",
 }
-_MODULES = ("equations", "initial", "integrators", "lightning", "metrics", "stabilizers", "testing")
+_PUBLIC_MODULES = (
+    "equations",
+    "initial",
+    "integrators",
+    "lightning",
+    "metrics",
+    "networks",
+    "stabilizers",
+    "testing",
+)
 
 moved.install()
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
+    """Import a public name or module when it is first asked for."""
+    if name in _PUBLIC_MODULES:
         return import_module(f"scorestab.{name}")
     if name == "__version__":
         return import_module("importlib.metadata").version("scorestab")
-    for module, names in _NAMES_BY_MODULE.items():
-        if name in names:
-            globals()[name] = getattr(import_module(f"scorestab.{module}"), name)
-            return globals()[name]
+    if name in _MODULE_OF:
+        globals()[name] = getattr(import_module(f"scorestab.{_MODULE_OF[name]}"), name)
+        return globals()[name]
     raise AttributeError(f"module 'scorestab' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, *_MODULES, "__version__"])
+    return sorted([*__all__, *_PUBLIC_MODULES, "__version__"])

@@ -1,3 +1,5 @@
+"""`python -m scorestab`, which is the command line."""
+
 from scorestab.cli import main
 
 raise SystemExit(main())

@@ -1,11 +1,14 @@
 """A command uses each setting or refuses it, and `simulate` keeps its file's coordinates."""
 
+import sys
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 import xarray as xr
+
+from scorestab.cli import main
 
 X = np.arange(256) / 256
 BURGERS = "--corrector burgers --config conf/burgers.yaml"
@@ -105,3 +108,20 @@ def test_simulate_orients_its_state_and_its_fixed_fields(cli):
         assert ("has no labels" in said) == (mask == "mask.npy")
         np.testing.assert_array_equal(written("fluid")[0], fluid)
         np.testing.assert_allclose(written("u")[0, 0, 0], u * fluid, rtol=1e-6)
+
+
+@pytest.mark.parametrize("value", ["16,16", "None", "many"])
+def test_a_correctors_number_is_refused_as_anything_else(refusal, value):
+    said = refusal(SIMULATE, "--corrector burgers --problem.grid.points", value)
+    assert f"takes a number, not {value}" in said
+
+
+def test_the_trainers_section_may_be_given_whole(refusal):
+    said = refusal("fit --config conf/nls.yaml", "--trainer", Path("{max_steps: 0}"))
+    assert "would train nothing" in said
+
+
+def test_a_command_leaves_the_import_path_as_it_was():
+    before = list(sys.path)
+    assert main(["inspect", "u0.npy", "--config", "conf/burgers.yaml", "--problem.dtt", "1"]) == 2
+    assert sys.path == before

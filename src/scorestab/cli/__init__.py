@@ -1,89 +1,109 @@
-"""The command line. Heavy modules are imported by the command that needs them."""
+"""The command line, which parses its options, calls the library and prints.
 
-import codecs
+`usage` has the commands' options and help, and `commands` has one module for each. That is imported
+only when the command runs, so that `--help` does not wait for PyTorch.
+"""
+
 import errno
 import gc
-import io
+import os
 import sys
-import unicodedata
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
 
-from scorestab._util.fingerprint import running
+from scorestab import workers
+from scorestab._util.environment import with_variables
+from scorestab._util.fingerprint import script_paused
+from scorestab.cli.spelling import spell_missing_characters
 from scorestab.cli.usage import TRAINING, command_parser
 from scorestab.errors import InputError, suggest
-from scorestab.workers import shared_pools as staff
+from scorestab.fitting.config.imports import restoring_import_path
 
-_MODULES = {"list": "commands.list", "init": "commands.list", "simulate": "commands.simulate"}
-_SIGNS = {"≈": "~", "≤": "<=", "≥": ">=", "×": "x", "–": "-", "²": "^2", "“": '"', "”": '"'}
+_FAILED, _BAD_INPUT = 1, 2
+_OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+# After each operation PyTorch's idle threads spin for milliseconds, on the cores that the threads
+# of a compiled correction need. With this many turns instead, rollouts of NLS take half the time,
+# and training takes no longer.
+_OPENMP_SPINS = 3000
 
 
-def _load(name: str) -> ModuleType:
-    """What PyTorch and Lightning import lasts, so looking for garbage in it only takes time."""
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, by default that of `sys.argv`, and return its exit status.
+
+    That is 0 when done, 2 for bad input, 3 if a simulated sample diverged, and 1 otherwise.
+    """
+    for stream in (sys.stdout, sys.stderr):
+        spell_missing_characters(stream)
+    with warnings.catch_warnings():
+        warnings.showwarning = _print_warning
+        try:
+            with restoring_import_path(), workers.scope(is_command=True), script_paused():
+                return _run(sys.argv[1:] if arguments is None else arguments)
+        except InputError as error:
+            return _fail(str(error), _BAD_INPUT)
+        except KeyboardInterrupt:
+            return _fail("interrupted.", _FAILED)
+        except OSError as error:
+            if error.errno in _OUT_OF_SPACE:
+                message = f"no space left to write {error.filename or 'a file'}."
+                return _fail(f"{message} Files written earlier are whole.", _FAILED)
+            if error.filename:
+                return _fail(f"{error.filename}: {error.strerror}.", _BAD_INPUT)
+            raise
+
+
+def _run(arguments: Sequence[str]) -> int:
+    """Parse the arguments, and hand them to their command."""
+    parser, commands = command_parser()
+    name = arguments[0] if arguments else "--help"
+    if name in TRAINING:  # whose options are the keys of a config, with a parser of their own
+        _start("train").run(name, arguments[1:])
+        return 0
+    if name not in commands and not name.startswith("-"):
+        raise InputError(f"There is no command '{name}'. {suggest(name, commands)}")
+    options, rest = parser.parse_known_args(arguments or [name])
+    if rest:
+        is_dotted = "." in rest[0].partition("=")[0]
+        if not ("config" in options and is_dotted):
+            parser.error(f"unrecognised arguments: {' '.join(rest)}")
+    options.overrides = rest
+    return _start(name).run(options) or 0
+
+
+def _start(command: str) -> ModuleType:
+    """Import a command's module, and with it PyTorch, and set the process up for long work."""
+    # OpenMP reads its variables as it is loaded. The user's solvers should not inherit this one.
+    is_users_choice = "GOMP_SPINCOUNT" in os.environ or "OMP_WAIT_POLICY" in os.environ
+    with with_variables({} if is_users_choice else {"GOMP_SPINCOUNT": str(_OPENMP_SPINS)}):
+        module = _import_without_collecting(f"scorestab.cli.commands.{command}")
+    from scorestab.core.allocator import keep_freed_memory  # late: it imports NumPy
+
+    keep_freed_memory()
+    return module
+
+
+def _import_without_collecting(name: str) -> ModuleType:
+    """Import a module with the garbage collector paused, and exempt from it what was imported.
+
+    What PyTorch and Lightning import lasts, so looking for garbage in it only takes time.
+    """
     if "torch" in sys.modules or not gc.isenabled():
-        return import_module(f"scorestab.cli.{name}")
+        return import_module(name)
     gc.disable()
     try:
-        return import_module(f"scorestab.cli.{name}")
+        return import_module(name)
     finally:
         gc.freeze()
         gc.enable()
 
 
-def _run(arguments: Sequence[str]) -> int:
-    parser, commands = command_parser()
-    name = arguments[0] if arguments else "--help"
-    if name in TRAINING:
-        _load("commands.train").run(name, arguments[1:])
-        return 0
-    if name not in commands and not name.startswith("-"):
-        raise InputError(f"There is no command '{name}'. {suggest(name, commands)}")
-    options, overrides = parser.parse_known_args(arguments or [name])
-    if overrides and not ("config" in options and "." in overrides[0].partition("=")[0]):
-        parser.error(f"unrecognised arguments: {' '.join(overrides)}")
-    options.overrides = overrides
-    return getattr(_load(_MODULES.get(name, "commands")), f"run_{name}")(options) or 0
+def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
 
 
-def _spell(error: UnicodeError) -> tuple[str, int]:
-    """For an output that lacks them, Greek letters by name and other signs as near as may be."""
-    assert isinstance(error, UnicodeEncodeError)
-    sign = error.object[error.start]
-    name = unicodedata.name(sign, "").lower()
-    plain = unicodedata.normalize("NFKD", sign).encode("ascii", "ignore").decode()
-    spelt = name.split()[-1] if name.startswith("greek") else _SIGNS.get(sign, plain or "?")
-    return spelt, error.start + 1
-
-
-codecs.register_error("scorestab.spell", _spell)
-
-
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Exit status: 0 done, 2 bad input, 3 a simulated sample diverged, 1 anything else."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="scorestab.spell")
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"Warning: {message}", file=sys.stderr
-        )
-        try:
-            with staff.for_a_command(), running():
-                return _run(sys.argv[1:] if arguments is None else arguments)
-        except InputError as error:
-            message, status = str(error), 2
-        except KeyboardInterrupt:
-            message, status = "interrupted.", 1
-        except OSError as error:
-            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                message = f"no space left to write {error.filename or 'a file'}. "
-                message += "Files written earlier are whole."
-                status = 1
-            elif error.filename:
-                message, status = f"{error.filename}: {error.strerror}.", 2
-            else:
-                raise
+def _fail(message: str, status: int) -> int:
     print(f"error: {message}", file=sys.stderr)
     return status

@@ -1,124 +1,253 @@
-"""The commands and their options. It imports nothing heavy, so that `--help` is quick."""
+"""The commands, their options and their help. It imports nothing heavy, so that `--help` is quick.
 
-import argparse
+The manual's page of commands is made from these parsers, so each text has to make sense by itself.
+"""
+
+from argparse import ArgumentParser
 from importlib.metadata import version
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from scorestab.errors import InputError
 
 TRAINING = {
-    "fit": "make data, train, tune, compare with classical methods, and write a report",
-    "validate": "roll out a checkpoint on the validation set",
-    "test": "compare a checkpoint with the classical methods on the test set",
+    "fit": "train a corrector, compare it with classical methods, and write a report",
+    "validate": "run a checkpoint's corrector on the validation set, and print its errors",
+    "test": "compare a checkpoint's corrector with the classical methods on the test set",
 }
-_OVERRIDES = "Dotted overrides of the config, such as --problem.dt 0.01, may follow."
+"""The commands whose options are the keys of a config, and what each does."""
+
+_OVERRIDES = "Dotted overrides of config keys, such as --problem.dt 0.01, may follow."
+_VALIDATION_CONFIG = (
+    "the config that describes the validation set; by default the one that the corrector was "
+    "trained with"
+)
+
+
+class _CommandParser(ArgumentParser):
+    """A parser that raises InputError rather than exiting."""
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
 
 
 def about(command: str) -> dict[str, str]:
     """The head of a training command's help, which would otherwise begin with some 200 keys."""
     return {
         "usage": f"scorestab {command} --config YAML [--config YAML ...] [--KEY VALUE ...]",
-        "description": f"{TRAINING[command]}. Each option below is also a key of a config. Where "
-        "that is silent on `model`, `search` or the sizes in `data`, `fit` may choose other values "
-        "than these defaults, and says so.",
+        "description": f"{TRAINING[command]}. Each option below is also a key of a config. For "
+        "keys of `model` and `search`, and sizes in `data`, that you leave out, `fit` may choose "
+        "other values than these defaults. It prints each choice.",
     }
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}. See `{self.prog} --help`.")
+def command_parser() -> tuple[ArgumentParser, list[str]]:
+    """The parser of the command line, and the commands' names.
 
-
-def command_parser() -> tuple[_Parser, list[str]]:
-    parser = _Parser(
+    It only lists the training commands, whose options `scorestab.fitting.request` parses.
+    """
+    parser = _CommandParser(
         prog="scorestab",
         description="Learned corrections that keep cheap PDE time steppers stable at large steps.",
     )
     parser.add_argument("--version", action="version", version=version("scorestab"))
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, text in TRAINING.items():
-        commands.add_parser(name, help=text)
+    for name, summary in TRAINING.items():
+        commands.add_parser(name, help=summary)
+    _add_simulate(commands)
+    _add_tune(commands)
+    _add_diagnose(commands)
+    _add_inspect(commands)
+    _add_export(commands)
+    _add_list(commands)
+    _add_init(commands)
+    return parser, list(commands.choices)
 
-    def command(name: str, text: str, config: str | None = None) -> argparse.ArgumentParser:
-        sub = commands.add_parser(
-            name, help=text, description=text, epilog=config and _OVERRIDES, allow_abbrev=False
-        )
-        if config:
-            sub.add_argument("--config", action="append", default=[], metavar="YAML", help=config)
-        return sub
 
-    def corrector(sub: argparse.ArgumentParser, required: bool = True) -> None:
-        text = "a corrector file, a run's folder, or a shipped corrector's name, such as burgers"
-        sub.add_argument("--corrector", required=required, metavar="FILE", help=text)
-
-    def output(sub: argparse.ArgumentParser, text: str, default: str | None = None) -> None:
-        sub.add_argument("--out", type=Path, required=default is None, default=default, help=text)
-        sub.add_argument("--overwrite", action="store_true", help="replace --out if it exists")
-
-    def reading(sub: argparse.ArgumentParser) -> None:
-        group = sub.add_argument_group("where a data file is ambiguous")
-        group.add_argument("--field", help="the dataset that holds the solution")
-        group.add_argument("--axes", help="its axes in order, such as sample,t,channel,x")
-        group.add_argument("--frame_dt", type=float, help="the time between frames")
-        group.add_argument(
-            "--endpoint", choices=["true", "false"], help="the last point repeats the first"
-        )
-        group.add_argument(
-            "--files", choices=["samples", "frames"], help="what several files are to each other"
-        )
-        group.add_argument(
-            "--decimal", choices=".,", metavar="MARK", help="of a text table: . or ,"
-        )
-
-    own_config = "the experiment; by default the one that the corrector came from"
-    sub = command("simulate", "run a scheme from your own states", "for --method, or your own code")
-    corrector(sub, required=False)
-    sub.add_argument("--method", help="a classical row of --config, or `reference`")
-    start = sub.add_mutually_exclusive_group(required=True)
-    start.add_argument("--initial", metavar="U0", help="a .npy, or a data file's first frames")
-    start.add_argument("--resume", type=Path, metavar="H5", help="go on from an earlier output")
-    sub.add_argument(
+def _add_simulate(commands: Any) -> None:
+    parser = _add_command(
+        commands,
+        "simulate",
+        "run a corrected solver, or a classical method, from your own initial conditions",
+        config="a config: needed with --method, and for a corrector that uses code of your own",
+    )
+    _add_corrector(parser, required=False)
+    parser.add_argument(
+        "--method",
+        help="in place of --corrector, a classical method of the config's comparison, such as "
+        "baseline (the uncorrected solver), or `reference` for its reference scheme",
+    )
+    start = parser.add_mutually_exclusive_group(required=True)
+    start.add_argument(
+        "--initial",
+        metavar="U0",
+        help="the initial conditions: a .npy file of states, or a data file, of which the first "
+        "frame of each sample is taken",
+    )
+    start.add_argument(
+        "--resume",
+        type=Path,
+        metavar="H5",
+        help="in place of --initial, an earlier output of simulate, to go on from its last frame",
+    )
+    parser.add_argument(
         "--fixed",
         action="append",
         default=[],
         metavar="NAME=FILE",
-        help="a field that does not evolve",
+        help="the file of a field that does not evolve, such as a mask of obstacles; give it once "
+        "for each such field that --initial lacks",
     )
-    sub.add_argument("--until", type=float, required=True, metavar="T", help="the final time")
-    sub.add_argument("--every", type=float, metavar="S", help="time between frames (default: T)")
-    sub.add_argument("--compile", action="store_true", help="compile the solver's step too")
-    sub.add_argument("--no_native", action="store_true", help="keep the correction in PyTorch")
-    sub.add_argument("--no_audit", action="store_true", help="never compare with the reference")
-    output(sub, "the HDF5 file to write")
-    reading(sub)
+    parser.add_argument("--until", type=float, required=True, metavar="T", help="the final time")
+    parser.add_argument(
+        "--every",
+        type=float,
+        metavar="S",
+        help="the time between the frames that are written; by default only the first and the last",
+    )
+    parser.add_argument(
+        "--compile",
+        action="store_true",
+        help="compile the solver's step to C, as well as the correction",
+    )
+    parser.add_argument(
+        "--no_native",
+        action="store_true",
+        help="run the correction in PyTorch, and never compile it to C",
+    )
+    parser.add_argument(
+        "--no_audit",
+        action="store_true",
+        help="skip the audit, which now and then solves one interval again with the reference "
+        "scheme to check the correction",
+    )
+    _add_output(parser, "the HDF5 file to write")
+    _add_reading(parser)
 
-    sub = command("tune", "search σ, η and K again for a trained corrector", own_config)
-    corrector(sub)
-    sub.add_argument("--dt", type=float, help="the time step to tune for")
-    output(sub, "the corrector to write (default: %(default)s)", "tuned.safetensors")
 
-    sub = command("diagnose", "estimate the terms of the stability theorem", own_config)
-    corrector(sub)
-    sub.add_argument("--json", action="store_true", help="print JSON")
-    output(sub, "the plot to write (default: %(default)s)", "diagnosis.png")
+def _add_tune(commands: Any) -> None:
+    parser = _add_command(
+        commands,
+        "tune",
+        "search again for a trained corrector's noise level σ, step size η and interval K",
+        config=_VALIDATION_CONFIG,
+    )
+    _add_corrector(parser)
+    parser.add_argument(
+        "--dt", type=float, help="the solver's time step to tune for; by default the config's"
+    )
+    _add_output(parser, "the corrector file to write", default="tuned.safetensors")
 
-    sub = command("inspect", "say how a data file is read", "check the data against its equation")
-    sub.add_argument("file", help="a data file, a folder of them, or a glob")
-    sub.add_argument("--json", action="store_true", help="print JSON")
-    reading(sub)
 
-    sub = command(
+def _add_diagnose(commands: Any) -> None:
+    parser = _add_command(
+        commands,
+        "diagnose",
+        "estimate whether a corrector meets the conditions of the method's stability theorem",
+        config=_VALIDATION_CONFIG,
+    )
+    _add_corrector(parser)
+    _add_json(parser)
+    _add_output(parser, "the plot to write", default="diagnosis.png")
+
+
+def _add_inspect(commands: Any) -> None:
+    parser = _add_command(
+        commands,
+        "inspect",
+        "show how a data file is read: its axes, grid, times and channels",
+        config="a config, to check that the data obey its equation",
+    )
+    parser.add_argument("file", help="a data file, a folder of them, or a glob pattern")
+    _add_json(parser)
+    _add_reading(parser)
+
+
+def _add_export(commands: Any) -> None:
+    parser = _add_command(
+        commands,
         "export",
         "write a corrector as C and Fortran, or its network as ONNX",
-        "if it uses your own code",
+        config="the config that names your own code, if the corrector uses any",
     )
-    corrector(sub)
-    output(sub, "NAME.c, or NAME.onnx (default: %(default)s)", "corrector.onnx")
+    _add_corrector(parser)
+    _add_output(
+        parser,
+        "the file to write: NAME.c for C, with a header and a Fortran module beside it, or "
+        "NAME.onnx for the network alone",
+        default="corrector.onnx",
+    )
 
-    sub = command("list", "list the registered components")
-    sub.add_argument("--json", action="store_true", help="print JSON")
 
-    sub = command("init", "copy the shipped configs to DIR/conf")
-    sub.add_argument("dir", nargs="?", type=Path, default=Path(), metavar="DIR", help="default: .")
-    return parser, list(commands.choices)
+def _add_list(commands: Any) -> None:
+    summary = "list the installed equations, solvers and other components that a config can name"
+    _add_json(_add_command(commands, "list", summary))
+
+
+def _add_init(commands: Any) -> None:
+    parser = _add_command(commands, "init", "copy the example configs to DIR/conf")
+    parser.add_argument(
+        "dir",
+        nargs="?",
+        type=Path,
+        default=Path(),
+        metavar="DIR",
+        help="the folder in which to make conf; by default the current one",
+    )
+
+
+def _add_command(commands: Any, name: str, summary: str, config: str = "") -> ArgumentParser:
+    """Add a command. It takes `--config` and overrides with `config`, that option's help."""
+    epilog = _OVERRIDES if config else None
+    parser = commands.add_parser(
+        name, help=summary, description=summary, epilog=epilog, allow_abbrev=False
+    )
+    if config:
+        parser.add_argument("--config", action="append", default=[], metavar="YAML", help=config)
+    return parser
+
+
+def _add_corrector(parser: ArgumentParser, required: bool = True) -> None:
+    text = "a corrector file, a run's folder, or a shipped corrector's name, such as burgers"
+    parser.add_argument("--corrector", required=required, metavar="FILE", help=text)
+
+
+def _add_json(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON in place of text")
+
+
+def _add_output(parser: ArgumentParser, text: str, default: str | None = None) -> None:
+    if default:
+        text += " (default: %(default)s)"
+    parser.add_argument("--out", type=Path, required=default is None, default=default, help=text)
+    parser.add_argument("--overwrite", action="store_true", help="replace --out if it exists")
+
+
+def _add_reading(parser: ArgumentParser) -> None:
+    """Add an option for each field of `Reading`."""
+    group = parser.add_argument_group("where a data file is ambiguous")
+    group.add_argument(
+        "--field",
+        help="the name of the dataset that holds the solution; several, with commas, become "
+        "channels",
+    )
+    group.add_argument(
+        "--axes", help="the axes of the solution's array in order, such as sample,t,channel,x"
+    )
+    group.add_argument("--frame_dt", type=float, help="the time between the file's frames")
+    group.add_argument(
+        "--endpoint",
+        choices=["true", "false"],
+        help="whether the last point of a periodic axis repeats the first, and so is dropped",
+    )
+    group.add_argument(
+        "--files",
+        choices=["samples", "frames"],
+        help="whether several files are separate samples, or the frames of one run",
+    )
+    group.add_argument(
+        "--decimal",
+        choices=".,",
+        metavar="MARK",
+        help="the decimal mark of a text table: a point or a comma",
+    )

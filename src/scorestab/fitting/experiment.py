@@ -1,7 +1,11 @@
-"""The settings of an experiment. A config file is one `Experiment`, key for key."""
+"""The settings of an experiment. A config file is one `Experiment`, key for key.
+
+The lines under `Args:` are what `fit --help` and the manual's page of config keys show, so each has
+to make sense by itself.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
 
 import torch
@@ -10,8 +14,8 @@ from torchmetrics import Metric
 from scorestab._util.fingerprint import fingerprint
 from scorestab.core.scheme import Scheme
 from scorestab.data import vetting
-from scorestab.data.generate import Generator
-from scorestab.data.settings import Data
+from scorestab.data.config import Data
+from scorestab.data.generate import DataGenerator
 from scorestab.data.splits import Splits
 from scorestab.data.supplied import split_files
 from scorestab.equations import Semilinear, System
@@ -19,13 +23,17 @@ from scorestab.errors import InputError, require_positive, suggest
 from scorestab.integrators import ETDRK4, Integrator
 from scorestab.integrators.finite_volume import finite_volumes
 from scorestab.networks import Architecture
-from scorestab.problem import Problem
-from scorestab.problem.ranges import Span, arguments_of
+from scorestab.problem import Problem, with_values
+from scorestab.problem.ranges import ValueRange, arguments_of
 from scorestab.stabilizers import Stabilizer
 from scorestab.stabilizers.constraint import Constraint
 
 LEARNED = ("score", "score_finetuned")
-_REFERENCE_REFINEMENT = 8
+"""The methods of the comparison that use the network: after each of the two stages of training."""
+
+# The default reference solutions. Each factor trades their accuracy against the time to make them.
+_REFERENCE_STEPS_PER_STEP = 4  # of ETDRK4, whose error then falls 256-fold
+_REFERENCE_REFINEMENT = 8  # of a system's grid, since shocks converge at first order at best
 
 
 @dataclass(kw_only=True)
@@ -33,11 +41,13 @@ class Stage:
     """One stage of training.
 
     Args:
-        steps: Optimiser steps. 0 skips the stage.
-        epochs: How many times to stop for a validation rollout and a checkpoint.
-        batch: Samples in a step, on each rank.
-        lr: The peak learning rate.
-        schedule: How the learning rate falls after its warm-up.
+        steps: The number of optimiser steps in this stage. 0 skips the stage.
+        epochs: The number of equal parts into which the steps are divided. After each, the weights
+            are validated and a checkpoint is written.
+        batch: The number of samples in each optimiser step, for each training process.
+        lr: The peak learning rate, which is reached after a short warm-up.
+        schedule: What the learning rate does after its warm-up: fall to zero along a cosine, or
+            stay constant.
     """
 
     steps: int = 1000
@@ -54,14 +64,18 @@ class Stage:
 
 @dataclass(kw_only=True)
 class ScoreMatching(Stage):
-    """Denoising score matching, which gives the row `score`.
+    """The first stage of training, in which the network learns to remove noise from solutions.
+
+    This is denoising score matching. It gives the method that the report calls `score`.
 
     Args:
-        noise: The range of σ, in units of the data's scale.
-        spread: Above 1, the noise is up to this many times larger or smaller than the σ that the
-            network is told, and half of it comes in local bursts, as a solver's errors do. The
-            denoiser then judges the size itself, and leaves clean states alone.
-        after: Stabilizers that follow each of this row's corrections.
+        noise: The smallest and the largest standard deviation σ of the noise that is added, as
+            multiples of `model.scale`.
+        spread: How many times larger or smaller the added noise may be than the level σ that the
+            network is told. Above 1, half of the noise also comes in local bursts, as a solver's
+            errors do, so the network learns to judge its size and to leave clean states alone.
+        after: Stabilizers, such as `Projection`, that are applied after each correction of the
+            method `score`.
     """
 
     noise: tuple[float, float] = (0.01, 1.0)
@@ -77,19 +91,31 @@ class ScoreMatching(Stage):
 
 @dataclass(kw_only=True)
 class FineTuning(Stage):
-    """Training through the solver, which gives the row `score_finetuned`.
+    """The second stage of training, in which the network learns to cancel the solver's error.
+
+    It trains on rollouts: short runs of the corrected solver, each compared with a reference
+    solution. It gives the method that the report calls `score_finetuned`.
 
     Args:
-        interval: K, the solver steps between corrections.
-        sigma: The one noise level that is used, in units of the data's scale.
-        unroll: The corrections in a training rollout, at the start and at the end.
-        before: Stabilizers ahead of the network, each at its own interval.
-        after: Stabilizers that follow each correction.
-        train_projection: Apply projections in the training rollouts too, at some cost.
-        start_noise: The range of the noise on a rollout's first frame, in the data's scale.
-        norm: That of the loss. 1 suits shocks, which 2 would rather smear than misplace.
-        dsm_weight: How much of the score-matching loss is kept.
-        early: Above 1, early frames are drawn more often. For solutions that decay.
+        interval: The number K of solver steps from one correction to the next.
+        sigma: The noise level σ that the network is told at every correction, as a multiple of
+            `model.scale`.
+        unroll: The number of corrections in one training rollout, at the start of this stage and
+            at its end. It grows geometrically in between.
+        before: Stabilizers, such as a filter, that keep the solver from blowing up between
+            corrections. Each is applied at its own interval, ahead of the network.
+        after: Stabilizers, such as `Projection`, that are applied after each correction of the
+            method `score_finetuned`.
+        train_projection: Whether a `Projection` in `after` is applied in training rollouts too.
+            By default it is left out of them, so the network learns to keep the invariants itself.
+        start_noise: The smallest and the largest standard deviation of the noise that is added to
+            the first state of a training rollout, as multiples of `model.scale`.
+        norm: The norm in which the loss measures the error: 1 or 2. Choose 1 for shocks, since the
+            2-norm would rather smear a shock than misplace it.
+        dsm_weight: The weight with which the first stage's loss, that of score matching, is added
+            to this stage's. 0 leaves it out.
+        early: How strongly training favours early times. At 1, a rollout begins at any time of a
+            solution alike. Raise it for solutions that decay.
     """
 
     steps: int = 2000
@@ -117,8 +143,13 @@ class Model:
     """The network and its training.
 
     Args:
-        optimizer: SOAP is Adam in the eigenbasis of each layer's gradients.
-        scale: The unit of the noise levels. By default, the training data's root mean square.
+        network: The network's kind and size.
+        dsm: The first stage of training: denoising score matching.
+        finetune: The second stage of training: fine-tuning through the solver.
+        optimizer: The optimiser of both stages: `adam`, or `soap`, which is Adam in the eigenbasis
+            of each layer's gradients.
+        scale: The typical size of the solution, of which all noise levels are multiples. By
+            default it is the root mean square of the training data.
     """
 
     network: Architecture = field(default_factory=Architecture)
@@ -135,19 +166,27 @@ class Model:
 
 @dataclass(kw_only=True)
 class Search:
-    """What tuning tries on validation rollouts, for the score step and the rival filter alike.
+    """The values that tuning tries on the validation set, for the correction and the rival filter.
+
+    A correction is u + η s(u, σ), where s is the learned score, σ a noise level and η a step size.
+    The rival is an exponential filter of the spectrum, which is tuned by the same search.
 
     Args:
-        sigma: Noise levels, in units of the data's scale.
-        gain: Values of η / σ². Tweedie's formula gives 1.
-        eta: Values of η, in units of the scale squared, to try in place of `gain`.
-        interval: Values of K as an interval. The filter also tries 1.
-        repeats: Values of K as a repeat count.
-        cutoff: The filter's cut-offs, as fractions of the Nyquist wavenumber.
-        order: The filter's orders.
-        trials: The most rollouts that one search may take, after a scan of all cut-offs and orders.
-        samples: The validation samples in each.
-        until: The time at which each ends. By default, the horizon.
+        sigma: The noise levels σ to try for the correction, as multiples of `model.scale`.
+        gain: The strengths to try for the correction, as η / σ², where η is its step size and σ its
+            noise level. At 1 it removes all the noise that the network sees (Tweedie's formula).
+        eta: The step sizes η to try for the correction, as multiples of the square of
+            `model.scale`. If given, they take the place of `gain`.
+        interval: The numbers of solver steps to try from one correction to the next. The rival
+            filter tries them too, and also 1.
+        repeats: The numbers of times to try applying the network within one correction.
+        cutoff: The cut-offs to try for the rival filter, as fractions of the highest wavenumber
+            that the grid holds.
+        order: The orders to try for the rival filter. A higher order cuts off more sharply.
+        trials: The most combinations of these values that one search may try. The rival filter's
+            first scan, of every cut-off with every order, is not counted.
+        samples: The number of validation samples on which each combination is tried.
+        until: The time up to which each combination is run. By default the last of `data.times`.
     """
 
     sigma: list[float] = field(default_factory=lambda: [0.02, 0.05, 0.1, 0.3, 0.8])
@@ -169,20 +208,23 @@ class Search:
 
 @dataclass(kw_only=True)
 class Comparison:
-    """What the verdict compares.
+    """How the trained corrector is compared with classical methods, for the report.
 
     Args:
-        methods: Classical rows to add, or to put in place of the default of that name. Null
-            leaves a row out.
-        metrics: Metrics to report beside the built-in ones.
-        long_run: The saved corrector is also run on to this many times the horizon.
-        refine: The solver is refined until it is as accurate as the saved corrector, or would cost
-            more than this many times as much.
-        native: Let the correction run as C in long rollouts, and when it is timed.
-        stationary: The solutions' statistics do not change in time, so compare the long run's
-            mean spectrum with the training data's.
-        long_reference: Compare it with an equally long run of this scheme instead. For an
-            equation whose statistics take longer than the horizon to settle.
+        methods: Classical methods to add to the comparison, each a name with a scheme. A built-in
+            method's name, such as `weno5`, replaces that method, and null leaves it out.
+        metrics: More metrics to report beside the built-in ones: registered names, or classes of
+            torchmetrics.
+        long_run: The length of the test of long-term stability, in which the saved corrector runs
+            on to this multiple of the last of `data.times`.
+        refine: The limit of the search for the speed-up. That refines the uncorrected solver until
+            it is as accurate as the corrected one, or would cost this many times as much.
+        native: Whether the correction may be compiled to C, for long rollouts and when it is timed.
+        stationary: Whether the solutions' statistics are constant in time, as in steady turbulence.
+            If so, the mean spectrum of the long run is compared with that of the training data.
+        long_reference: With `stationary`, a scheme whose own long run gives the spectrum to compare
+            with, in place of the training data. For statistics that take longer to settle than the
+            training solutions last.
     """
 
     methods: dict[str, Scheme | None] = field(default_factory=dict)
@@ -197,8 +239,9 @@ class Comparison:
         require_positive(long_run=self.long_run, refine=self.refine)
         if self.long_reference and not self.stationary:
             raise InputError("compare.long_reference needs compare.stationary to be true.")
-        if taken := set(self.methods) & {*LEARNED, "tuned_filter", "reference"}:
-            raise InputError(f"compare.methods cannot define '{taken.pop()}'. Use another name.")
+        for name in self.methods:
+            if name in (*LEARNED, "tuned_filter", "reference"):
+                raise InputError(f"compare.methods cannot define '{name}'. Use another name.")
 
 
 @dataclass(kw_only=True)
@@ -206,14 +249,17 @@ class Experiment:
     """A problem, a cheap solver for it, and how to train and judge a correction.
 
     Args:
-        integrator: The solver to correct.
-        calls: For a costly solver: the most steps, of one sample each, that training, tuning and
-            validation may take together. Fine-tuning then learns from each many times, and takes no
-            gradients through the solver.
-        ranges: For dt, the equation's coefficients or the solver's arguments, by name. Samples draw
-            their own values, and the corrector holds for all. It is saved at those of `problem`.
+        integrator: The solver to correct: a registered name such as `FTCS`, or `Function` for a
+            step of your own.
+        calls: A budget for a costly solver: the most solver steps, each of one sample, that
+            training, tuning and validation may take together. Fine-tuning then reuses each step
+            many times, and takes no gradients through the solver.
+        ranges: The numbers that vary from sample to sample, each a name with `low` and `high`:
+            `dt`, coefficients of the equation, or arguments of the solver. One corrector is trained
+            for the whole range, and is saved at the values in `problem`.
         constrain: A function of one NumPy state, named as `module.function`, that is applied after
-            each correction. It takes the same optional arguments as a step.
+            each correction, such as one that sets boundary values. It may take the same optional
+            arguments as a solver's step.
     """
 
     problem: Problem
@@ -223,105 +269,112 @@ class Experiment:
     search: Search = field(default_factory=Search)
     compare: Comparison = field(default_factory=Comparison)
     calls: int | None = None
-    ranges: dict[str, Span] = field(default_factory=dict)
+    ranges: dict[str, ValueRange] = field(default_factory=dict)
     constrain: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         require_positive(calls=self.calls)
-        self.problem = self.problem._at({name: self._own_value(name) for name in self.ranges})
+        nominal_values = {name: self._nominal_value(name) for name in self.ranges}
+        self.problem = with_values(self.problem, nominal_values)
         if isinstance(self.problem.equation, System) and self.problem.grid.centring == "node":
             raise InputError(
                 "A system's shocks need cell averages: set problem.grid.centring to cell."
             )
-        finetune = self.model.finetune
-        stabilizers = [*self.model.dsm.after, *finetune.before, *finetune.after, *self.constraints]
-        Scheme(self.integrator, stabilizers).check(self.problem)
+        Scheme(self.integrator, self._stabilizers).check(self.problem)
         stated_reference = self.reference if self.data.reference else None
-        for reference in filter(None, (stated_reference, self.compare.long_reference)):
-            reference.check(self.problem)
+        for reference in (stated_reference, self.compare.long_reference):
+            if reference:
+                reference.check(self.problem)
         state = torch.ones(1, *self.problem.shape, dtype=self.problem.dtype)
         self.problem.equation.invariants(state, self.problem.grid)  # some need a periodic grid
 
-    def _own_value(self, name: str) -> float:
-        """That of `problem` or `integrator`, for a name in `ranges`."""
-        span, coefficients = self.ranges[name], arguments_of(self.problem.equation)
-        value = coefficients.get(name, self.integrator._argument(name))
+    def _nominal_value(self, name: str) -> float:
+        """The value that `problem` or `integrator` has for a name in `ranges`, once checked."""
+        value_range, coefficients = self.ranges[name], arguments_of(self.problem.equation)
+        value = coefficients.get(name, self.integrator.argument_value(name))
         if name == "dt":
             value = self.problem.dt
             if self.data.supplied or not self.integrator.adjustable:
                 raise InputError("A range of dt needs generated data, and a solver that takes dt.")
-            require_positive(**{"ranges.dt.low": span.low})
-        value = (span.low + span.high) / 2 if value is ... else value
+            require_positive(**{"ranges.dt.low": value_range.low})
+        if value is ...:  # the solver takes this argument, and has no default for it
+            value = (value_range.low + value_range.high) / 2
         if isinstance(value, bool) or not isinstance(value, int | float):
             numbers = ["dt", *(n for n, x in coefficients.items() if isinstance(x, float))]
             raise InputError(
                 f"ranges has '{name}', but that is no number of the equation or the solver. "
                 + suggest(name, numbers)
             )
-        span.require(value, f"The config's own {name}")
-        for end in (span.low, span.high):  # the equation checks its own coefficients
-            self.problem._at({name: end})
+        value_range.require(value, f"The config's own {name}")
+        for end in (value_range.low, value_range.high):  # the equation checks its own coefficients
+            with_values(self.problem, {name: end})
         return value
 
     @property
+    def _stabilizers(self) -> list[Stabilizer]:
+        """The stabilizers that go with the network, in either learned method."""
+        finetune = self.model.finetune
+        return [*self.model.dsm.after, *finetune.before, *finetune.after, *self.constraints]
+
+    @property
     def varies(self) -> bool:
-        """Whether samples differ in more than their first state."""
+        """Whether samples differ in more than their initial conditions."""
         return bool(self.ranges or self.problem.equation.fixed)
 
     @property
     def reference(self) -> Scheme | None:
-        """The scheme that makes trusted solutions, if the equation has one."""
-        if self.data.reference is None and self.spectral:
-            return Scheme(ETDRK4(), dt=self.problem.dt / 4)
-        if self.data.reference is None and isinstance(self.problem.equation, System):
+        """The scheme that makes reference solutions: the stated one, or the default if any."""
+        if self.data.reference:
+            return self.data.reference.scheme(self.problem, self.integrator)
+        if self.spectral:
+            return Scheme(ETDRK4(), dt=self.problem.dt / _REFERENCE_STEPS_PER_STEP)
+        if isinstance(self.problem.equation, System):
             points = list(self.problem.grid.refined(_REFERENCE_REFINEMENT).points)
             return Scheme(finite_volumes(self.problem.equation), points=points)
-        stated = self.data.reference
-        return stated.scheme(self.problem, self.integrator) if stated else None
+        return None
 
     @property
     def refines_its_solver(self) -> bool:
-        """Whether the good solutions come from the solver itself, at a finer step or grid."""
+        """Whether the reference solutions come from the solver itself, at a finer step or grid."""
         stated = self.data.reference
         if stated is None or self.data.supplied:
             return False
-        return not stated.integrator or fingerprint(stated.integrator) == fingerprint(
-            self.integrator
-        )
+        if not stated.integrator:
+            return True
+        return fingerprint(stated.integrator) == fingerprint(self.integrator)
 
     @property
     def constraints(self) -> list[Stabilizer]:
-        """What follows each correction, after all else."""
+        """The `constrain` function as a stabilizer, if there is one. It is applied last."""
         return [Constraint(function=self.constrain)] if self.constrain else []
 
     @property
     def training_problem(self) -> Problem:
-        points = self.data.train_points or self.problem.grid.points
-        smaller = self.problem.grid.with_points(points, same_spacing=True)
-        return replace(self.problem, grid=smaller) if self.data.train_points else self.problem
+        """The problem on the grid of the training data, which may be a smaller one."""
+        if not self.data.train_points:
+            return self.problem
+        smaller = self.problem.grid.with_points(self.data.train_points, same_spacing=True)
+        return replace(self.problem, grid=smaller)
 
     @property
     def spectral(self) -> bool:
-        """Whether a spectral solver applies."""
+        """Whether a spectral solver can solve the problem."""
         return isinstance(self.problem.equation, Semilinear) and all(self.problem.grid.periodic)
 
     @property
     def components(self) -> list[object]:
-        """All that a corrector trained by this experiment may refer to."""
-        finetune, reference = self.model.finetune, self.reference
-        return [
-            self.problem.equation,
-            self.integrator,
-            *self.model.dsm.after,
-            *finetune.before,
-            *finetune.after,
-            *self.constraints,
-            *([reference.integrator, *reference.stabilizers] if reference else []),
-        ]
+        """The components that a corrector trained by this experiment may refer to."""
+        components: list[object] = [self.problem.equation, self.integrator, *self._stabilizers]
+        if reference := self.reference:
+            components += [reference.integrator, *reference.stabilizers]
+        return components
 
     def plan_splits(self) -> Callable[[torch.device], Splits]:
-        """Find all that is wrong with the data now. The result gives the solutions."""
-        if self.data.train_points and (self.data.supplied or self.model.network.kind != "local"):
+        """Check the data, and return a function that gives the solutions on a device.
+
+        The checks come ahead of any long work. Solving is left to that function.
+        """
+        if self.data.train_points and (self.data.supplied or not self.model.network.local):
             raise InputError(
                 "data.train_points needs generated data, and model.network.kind: local."
             )
@@ -338,7 +391,8 @@ class Experiment:
         data = self.data
         return split_files(self.problem, data, self.reference, self.ranges, quiet, data.source)
 
-    def generator(self) -> Generator:
+    def generator(self) -> DataGenerator:
+        """The generator of reference solutions, for an experiment that is supplied with none."""
         if self.data.initial is None or self.data.times is None:
             raise InputError(
                 "Set data.path to your files, or data.initial and data.times. To `scorestab.fit`, "
@@ -351,16 +405,22 @@ class Experiment:
                 "that makes them, or give your own. The default, ETDRK4, needs the form Semilinear "
                 "and a periodic grid."
             )
-        if set(self.data.fixed) != set(names := self.problem.equation.fixed):
+        names = self.problem.equation.fixed
+        if set(self.data.fixed) != set(names):
             raise InputError(
                 f"data.fixed needs one family for each fixed field of the equation, {list(names)}, "
                 f"and has {list(self.data.fixed)}."
             )
         finetune = self.model.finetune
         solver = Scheme(self.integrator, finetune.before)
-        return Generator(
+        return DataGenerator(
             self.problem, self.data, self.reference, solver, finetune.interval, self.ranges
         )
 
     def splits(self) -> Splits:
+        """The training, validation and test solutions, on the CPU."""
         return self.plan_splits()(torch.device("cpu"))
+
+
+SECTIONS = tuple(section.name for section in fields(Experiment))
+"""The keys at the top level of a config that describe its experiment."""

@@ -5,10 +5,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from scorestab._util.fingerprint import running
+from scorestab import workers
+from scorestab._util.fingerprint import script_paused
 from scorestab.equations import Equation
 from scorestab.errors import InputError
-from scorestab.fitting.config.objects import set_apart
+from scorestab.fitting.config.objects import Objects, set_apart
+from scorestab.fitting.config.overrides import Override
+from scorestab.fitting.config.preparation import Layer
 from scorestab.fitting.config.short_keys import defaults_for, expanded
 from scorestab.fitting.isolation import isolated
 from scorestab.fitting.job import run_job
@@ -16,7 +19,6 @@ from scorestab.fitting.report.run import Run
 from scorestab.fitting.request import Request, read_request, run_name
 from scorestab.grid import Grid
 from scorestab.integrators import Integrator
-from scorestab.workers import shared_pools as staff
 
 Config = str | PathLike[str] | Mapping[str, Any]
 
@@ -39,74 +41,118 @@ def fit(
 ) -> Run:
     """Train a corrector for a solver, and compare it with the classical remedies.
 
+    Give `step`, `grid` and `dt`, with either `until` and `initial`, or `solutions`. Or give a
+    `config` that holds them. `fit` chooses the settings that are left out, and prints each choice
+    with its reason. It writes the corrector, its checkpoints and a report to the run's folder.
+    However it ends, it puts back the random generators, signal handlers, environment variables and
+    `sys.path` as they were.
+
     Args:
         step: The solver: a function from one NumPy state to the next, a `Function`, or any
-            `Integrator`. Arguments called `dt`, `dx`, `dy`, `dz`, `grid` and `t` are filled in.
+            `Integrator`. A function's arguments called `dt`, `dx`, `dy`, `dz`, `grid` and `t` are
+            filled in.
         grid: The grid of the cheap run that is to be corrected.
-        dt: Its time step.
-        until: The time at which it ends.
-        initial: Where runs start: a function `initial(grid, rng)` that gives one random state, an
-            `InitialCondition`, or an array [sample, channel, *space].
-        reference: How to make good solutions from `step`, as `{"refine": 8, "dt": 0.02}`, with an
-            optional `"step"` of its own. By default it is found by refining.
-        solutions: Good solutions, in place of `initial`: an array [sample, time, channel, *space],
-            an xarray object, or a path.
-        frame_dt: The time between their frames, if they do not say.
-        equation: The PDE, or an `Unknown` that says what each channel is.
-        train_on: A smaller grid of the same spacing, to train on.
-        constrain: A function of the state that is applied after each correction, such as the
-            solver's own boundary values. It takes the same optional arguments as `step`.
-        config: A YAML file, or a mapping with any of its keys, or a list of those. The other
-            arguments take precedence.
+        dt: The time step of that run.
+        until: The time at which that run ends.
+        initial: The initial conditions to train and test on: a function `initial(grid, rng)` that
+            returns one random state, an `InitialCondition`, or an array
+            `[sample, channel, *space]`. A function is called on the grid of the reference
+            solutions, and its result is averaged down.
+        reference: How to make accurate solutions with `step`, as `{"refine": 8, "dt": 0.02}` for a
+            grid 8 times finer and that time step. The key `"step"` gives another solver for them.
+            By default `fit` refines `step` until it is accurate enough.
+        solutions: Accurate solutions that you already have, in place of `initial`: an array
+            `[sample, time, channel, *space]`, an xarray object, or the path of data files.
+        frame_dt: The time between the frames of `solutions`, if they do not carry their times.
+        equation: The PDE, or an `Unknown` that says what each channel is. It may be left out.
+        train_on: A grid to train on that has fewer points than `grid`, and the same spacing, origin
+            and boundary. The corrector then holds for a domain of any size.
+        constrain: A function of the state that is applied after each correction, such as one that
+            sets the solver's boundary values. It may take the same optional arguments as `step`.
+        config: Any other settings: the path of a YAML config, a mapping with any of its keys, or a
+            list of those, of which later ones win. The other arguments take precedence over it.
         run_dir: The run's folder. By default a new one under `runs/`.
 
     Returns:
-        The run, with its `corrector`, its `results` and its `report`. It prints as the verdict.
+        The run, with its `corrector`, its `results` and the path of its `report`. Printing it
+        shows the verdict.
 
     Raises:
-        InputError: A setting, the step or the data cannot be used. The message says why.
+        InputError: A setting, the step or the data cannot be used, or `run_dir` already holds a
+            run. The message says why.
 
     Example:
-        >>> run = scorestab.fit(step, grid=scorestab.Grid(64), dt=0.01, until=1, initial=initial)
-        >>> print(run)
-        >>> run.corrector.save("mine.safetensors")
+        Correct upwinding for a travelling wave. Here `config` cuts the work down to a trial of a
+        few seconds: leave it out for a corrector that is worth using.
+
+        >>> import numpy as np
+        >>> import scorestab
+        >>> def upwind(u, dt, dx):
+        ...     return u - dt / dx * (u - np.roll(u, 1, axis=-1))
+        >>> def wave(grid, rng):
+        ...     x = grid.coordinates()[0].numpy()
+        ...     return np.sin(2 * np.pi * (x + rng.uniform()))
+        >>> trial = {
+        ...     "data": {"train": 8, "validation": 2, "test": 2},
+        ...     "model": {"dsm": {"steps": 0}, "finetune": {"steps": 10, "epochs": 1}},
+        ...     "search": {"trials": 2, "cutoff": [0.6], "order": [4]},
+        ...     "compare": {"long_run": 1, "refine": 2, "native": False},
+        ... }
+        >>> run = scorestab.fit(
+        ...     upwind,
+        ...     grid=scorestab.Grid(16),
+        ...     dt=1 / 32,
+        ...     until=0.25,
+        ...     initial=wave,
+        ...     reference={"refine": 4, "dt": 1 / 128},
+        ...     config=trial,
+        ... )
+        >>> run.report.as_posix()
+        'runs/fit/0/report.html'
+        >>> run.corrector.save("upwind.safetensors")
     """
     arguments = dict(locals())
-    with isolated(), staff.for_a_job(), running():
+    with isolated(), workers.scope(), script_paused():
         run = run_job(request_for(**arguments))
     assert run
     return run
 
 
 def request_for(config: Config | list[Config] | None = None, **arguments: Any) -> Request:
-    """The request that `fit`'s arguments make."""
-    configs = config if isinstance(config, list) else [] if config is None else [config]
-    given = {name: value for name, value in arguments.items() if value is not None}
+    """Read the arguments of `fit` as a request, as the command line reads its configs."""
+    if config is None:
+        config = []
+    configs = config if isinstance(config, list) else [config]
+    arguments = {name: value for name, value in arguments.items() if value is not None}
     if not configs:
-        _require_enough(given)
-    if "run_dir" in given:
-        given["run_dir"] = str(given["run_dir"])
+        _require_enough(arguments)
+    if "run_dir" in arguments:
+        arguments["run_dir"] = str(arguments["run_dir"])
 
     # W&B keeps a run in a global variable and a process of its own, so it has to be asked for.
-    layers: list[str | Mapping[str, Any]] = [{"wandb": "off"}]
-    objects: dict[str, Any] = {}
-    for layer in (*configs, given):
+    layers: list[Layer] = [{"wandb": "off"}]
+    objects: Objects = {}
+    for layer in (*configs, arguments):
         if isinstance(layer, Mapping):
-            layers[:0] = defaults_for(layer)
+            layers = [*defaults_for(layer), *layers]
             layers.append(set_apart(expanded(layer), objects))
         elif isinstance(layer, str | PathLike):
             if objects:
                 raise InputError(f"In `config`, put {layer} ahead of any mapping with objects.")
-            layers.append(f"--config={Path(layer)}")
+            layers.append(Override("--config", str(Path(layer))))
         else:
             raise InputError(f"config takes a path or a mapping, not a {type(layer).__name__}.")
     files = [Path(layer) for layer in configs if not isinstance(layer, Mapping)]
     return read_request("fit", run_name(files[0]) if files else "fit", layers, objects)
 
 
-def _require_enough(given: Mapping[str, Any]) -> None:
-    needed = ["step", "grid", "dt", *(() if "solutions" in given else ("until", "initial"))]
-    if missing := [name for name in needed if name not in given]:
+def _require_enough(arguments: Mapping[str, Any]) -> None:
+    """Refuse a call with no config whose arguments do not describe a problem and its data."""
+    needed = ["step", "grid", "dt"]
+    if "solutions" not in arguments:
+        needed += ["until", "initial"]
+    missing = [name for name in needed if name not in arguments]
+    if missing:
         raise InputError(
             f"fit needs {', '.join(missing)}. Give it step, grid and dt, with either `until` and "
             "`initial`, or `solutions`. Or give it a config."

@@ -1,4 +1,4 @@
-"""`inspect`: how a data file is read, and where each figure came from."""
+"""How a data file is read, and whether it obeys an experiment's equation, for `inspect`."""
 
 from typing import Any
 
@@ -8,17 +8,33 @@ from scorestab.data.reading.archive import Archive
 from scorestab.data.reading.settings import Reading
 from scorestab.fitting.experiment import Experiment
 from scorestab.grid.axis_names import SPACE
+from scorestab.problem import Problem
 
 
-def inspection(source: str, reading: Reading, experiment: Experiment | None) -> dict[str, Any]:
+def inspect_data(source: str, reading: Reading, experiment: Experiment | None) -> dict[str, Any]:
+    """The facts of a data file by name, as `inspect --json` prints them.
+
+    A fact that is unknown is None. Under `sources` is where each of the less obvious came from.
+    """
     problem = experiment.problem if experiment else None
     archive = Archive(source, reading, problem)
+    facts = _facts(archive, problem)
+    if experiment:
+        checks.require_same_field(archive, experiment.problem)
+        facts |= _consistency(archive, experiment)
+    sources = _sources(archive, reading)
+    facts["sources"] = {name: text for name, text in sources.items() if facts[name] is not None}
+    return facts
+
+
+def _facts(archive: Archive, problem: Problem | None) -> dict[str, Any]:
+    """What the files hold. The problem, if there is one, supplies the geometry that they lack."""
     layout, times = archive.layout, archive.times
-    grid, health = (
-        archive.grid or (problem.grid if problem else None),
-        checks.scan(archive, problem),
-    )
-    found: dict[str, Any] = {
+    grid, boundary = archive.grid, layout.boundary or None
+    if problem:
+        grid, boundary = grid or problem.grid, boundary or problem.grid.boundary
+    health = checks.scan(archive, problem)
+    return {
         "layout": layout.name,
         "files": len(archive.paths),
         "field": [part.array.name for part in layout.parts],
@@ -28,44 +44,42 @@ def inspection(source: str, reading: Reading, experiment: Experiment | None) -> 
         "channels": archive.channels,
         "channel_names": archive.channel_names,
         "points": list(archive.points),
-        "length": grid and list(grid.length),
-        "origin": grid and list(grid.origin),
-        "boundary": layout.boundary or (problem and problem.grid.boundary),
+        "length": list(grid.length) if grid else None,
+        "origin": list(grid.origin) if grid else None,
+        "boundary": boundary,
         "dropped_end_point": archive.dropped_end_point,
         "complex": archive.complex,
         "t_first": None if times is None else float(times[0]),
         "t_last": None if times is None else float(times[-1]),
         "warnings": [*health.warnings, *health.contradictions],
     }
-    if experiment:
-        checks.require_same_field(archive, experiment.problem)
-        found |= _consistency(archive, experiment)
-    sources = _sources(archive, reading)
-    return found | {
-        "sources": {key: text for key, text in sources.items() if found[key] is not None}
-    }
 
 
 def _sources(archive: Archive, reading: Reading) -> dict[str, str]:
-    given, axes = archive.layout.clues.sources, SPACE[: len(archive.points)]
-    place = "the config, since the file has no coordinates"
+    """Where the facts that need not be in the files came from, as phrases that follow "from"."""
+    in_files = archive.layout.clues.sources
     if archive.grid:
-        place = " and ".join(given.get(axis, f"x again, for {axis}") for axis in axes)
-    time = "--frame_dt" if reading.frame_dt else given.get("t", "")
-    found = {
-        "axes": given["axes"],
-        "length": place,
-        "origin": place,
-        "t_first": time,
-        "t_last": time,
+        axes = SPACE[: len(archive.points)]
+        of_space = " and ".join(in_files.get(axis, f"x again, for {axis}") for axis in axes)
+    else:
+        of_space = "the config, since the file has no coordinates"
+    of_time = "--frame_dt" if reading.frame_dt else in_files.get("t", "")
+    sources = {
+        "axes": in_files["axes"],
+        "length": of_space,
+        "origin": of_space,
+        "t_first": of_time,
+        "t_last": of_time,
+        "boundary": "the file" if archive.layout.boundary else "the config",
     }
-    found["boundary"] = "the file" if archive.layout.boundary else "the config"
     if archive.joined:
-        found["frames"] = f"joining by {'time' if 't' in given else 'the numbers in the names'}"
-    return found
+        order = "time" if "t" in in_files else "the numbers in the names"
+        sources["frames"] = f"joining by {order}"
+    return sources
 
 
 def _consistency(archive: Archive, experiment: Experiment) -> dict[str, Any]:
+    """Whether the files obey the experiment's equation, or the reason why that is not checked."""
     if experiment.reference is None:
         reason = "there is no equation to check against"
     elif experiment.varies:
@@ -76,14 +90,3 @@ def _consistency(archive: Archive, experiment: Experiment) -> dict[str, Any]:
         check = consistency(archive, experiment.problem, experiment.reference)
         return {"consistent": check.cause is None, **check._asdict()}
     return {"consistent": None, "time_scale": None, "cause": reason}
-
-
-def lines(found: dict[str, Any]) -> list[str]:
-    shown = []
-    for key, value in found.items():
-        if key not in ("warnings", "sources") and (value is not None or key != "cause"):
-            text = f"{value:.4g}" if isinstance(value, float) else str(value)
-            text = "unknown" if value is None else text
-            source = f"from {found['sources'][key]}" if key in found["sources"] else ""
-            shown.append(f"{key.replace('_', ' '):<18} {text:<10} {source}".rstrip())
-    return shown

@@ -7,21 +7,24 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import numpy as np
 import torch
 
-# Those that Lightning handles while it trains, or ignores once it has been interrupted.
+from scorestab.fitting.config.imports import restoring_import_path
+
+# The signals that Lightning handles while it trains, or ignores once it has been interrupted.
 _SIGNALS = ("SIGINT", "SIGTERM", "SIGUSR1")
 
 
 @contextmanager
 def isolated() -> Iterator[None]:
-    """Afterwards, put back the global state that Lightning, W&B and the configs change."""
+    """Put back, when the context ends, the global state that Lightning, W&B and configs change."""
     with ExitStack() as stack:
         stack.callback(_restore_environment, dict(os.environ))
-        stack.callback(sys.path.__setitem__, slice(None), list(sys.path))
-        stack.enter_context(_own_random_numbers())
+        stack.enter_context(restoring_import_path())
+        stack.enter_context(_restoring_random_generators())
         stack.callback(setattr, torch.backends.cudnn, "benchmark", torch.backends.cudnn.benchmark)
         stack.callback(
             torch.use_deterministic_algorithms,
@@ -29,17 +32,15 @@ def isolated() -> Iterator[None]:
             warn_only=torch.is_deterministic_algorithms_warn_only_enabled(),
         )
         stack.callback(torch.set_num_threads, torch.get_num_threads())
-        if threading.current_thread() is threading.main_thread():
-            for number in filter(None, (getattr(signal, name, None) for name in _SIGNALS)):
-                if (handler := signal.getsignal(number)) is not None:
-                    stack.callback(signal.signal, number, handler)
+        for number, handler in _signal_handlers().items():
+            stack.callback(signal.signal, number, handler)
         stack.callback(_finish_new_wandb_run, _wandb_run())
         yield
 
 
 @contextmanager
-def _own_random_numbers() -> Iterator[None]:
-    """Afterwards, Python, NumPy and PyTorch draw what they would have drawn."""
+def _restoring_random_generators() -> Iterator[None]:
+    """Let Python, NumPy and PyTorch draw after the context what they would have without it."""
     python_state, numpy_state = random.getstate(), np.random.get_state()
     devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
     try:
@@ -50,16 +51,27 @@ def _own_random_numbers() -> Iterator[None]:
         np.random.set_state(numpy_state)
 
 
+def _signal_handlers() -> dict[int, Any]:
+    """The present handlers that can be put back: those set from Python, in the main thread."""
+    if threading.current_thread() is not threading.main_thread():
+        return {}
+    numbers = [getattr(signal, name) for name in _SIGNALS if hasattr(signal, name)]
+    handlers = {number: signal.getsignal(number) for number in numbers}
+    return {number: handler for number, handler in handlers.items() if handler is not None}
+
+
 def _restore_environment(saved: dict[str, str]) -> None:
     for name in os.environ.keys() - saved.keys():
         del os.environ[name]
     os.environ.update(saved)
 
 
-def _wandb_run() -> object:
+def _wandb_run() -> Any:
+    """W&B's current run, if there is one, found without importing W&B."""
     return getattr(sys.modules.get("wandb"), "run", None)
 
 
 def _finish_new_wandb_run(earlier: object) -> None:
-    if (run := _wandb_run()) and run is not earlier:
-        run.finish()  # type: ignore[attr-defined]
+    run = _wandb_run()
+    if run and run is not earlier:
+        run.finish()

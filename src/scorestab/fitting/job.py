@@ -4,16 +4,18 @@ import logging
 import os
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from lightning import Callback, Trainer
 
-from scorestab._util.precision import own_settings
+from scorestab._util.environment import with_variables
+from scorestab._util.precision import standard_torch_settings
 from scorestab._util.progress import say
+from scorestab.core.allocator import keep_freed_memory
 from scorestab.errors import InputError
 from scorestab.fitting import open_settings, run_folder, trainer
 from scorestab.fitting.choosing.forecast import forecast
@@ -22,13 +24,14 @@ from scorestab.fitting.config.objects import record
 from scorestab.fitting.evaluation.methods import fixed_methods
 from scorestab.fitting.report.run import Run
 from scorestab.fitting.request import Request
-from scorestab.fitting.training import logs
+from scorestab.fitting.training import logs, signals
 from scorestab.fitting.training.callbacks import Rollouts
 from scorestab.fitting.training.checkpoints import require_loadable
 from scorestab.fitting.training.datamodule import Solutions
 from scorestab.fitting.training.module import Learner
 from scorestab.metrics.base import require_measurable
 
+# Parts of the warnings in which Lightning gives advice that does not hold here.
 _NEEDLESS_WARNINGS = (
     "does not have many workers",
     "smaller than the logging interval",
@@ -57,30 +60,60 @@ class Parts(NamedTuple):
     checkpoint: Path | None
 
 
-def run_job(request: Request, callbacks: Sequence[Callback] = ()) -> Run | None:
-    """Do what is requested. There is a `Run` once the command has saved a corrector."""
-    settings, fitting = request.trainer, request.command == "fit"
-    with own_settings(), quiet_lightning():
+def run_job(request: Request, handles_signals: bool = False) -> Run | None:
+    """Fit, validate or test, and return the run if a corrector was saved.
+
+    Args:
+        request: What to do.
+        handles_signals: Whether the job is all that its process does, as in a command. It then
+            exits on SIGTERM, and is requeued when SLURM warns of the time limit.
+    """
+    _keep_wandb_offline()
+    settings = request.trainer
+    with standard_torch_settings(), _quiet_lightning():
+        callbacks: list[Callback] = []
+        if handles_signals:
+            signals.requeue_on_warning(trainer.listed(settings["plugins"]), run_folder.is_writer())
+            callbacks.append(signals.ExitOnSigterm())
         processes = trainer.check(settings, trainer.limited(request.experiment, settings))
         if request.wandb == "online":
             logs.require_wandb_login()
-        module, data, rollouts, checkpoint = make_parts(request, alone=processes == 1)
-        if settings["logger"] in (None, True):
-            writer = run_folder.is_writer()
-            loggers = logs.default_loggers(rollouts.folder, request.name, request.wandb, writer)
-            settings = settings | {"logger": loggers}
-        made = trainer.build(settings, [*callbacks, rollouts], rollouts.folder, fitting)
-        for logger in made.loggers if settings["enable_autolog_hparams"] else ():
-            logger.log_hyperparams(request.config)
+        parts = make_parts(request, alone=processes == 1)
+        lightning_trainer = _trainer_for(request, parts.rollouts, callbacks)
+        with _interruptible(lightning_trainer):
+            _run_trainer(lightning_trainer, request, parts)
+    return parts.rollouts.run
 
-        start = {"datamodule": data, "ckpt_path": checkpoint, "weights_only": True}
-        with _interruptible(made):
-            if fitting:
-                made.fit(module, **start)  # type: ignore[arg-type]
-                made.test(module, datamodule=data, verbose=False)
-            else:
-                getattr(made, request.command)(module, verbose=request.verbose, **start)
-    return rollouts.run
+
+def _trainer_for(request: Request, rollouts: Rollouts, callbacks: list[Callback]) -> Trainer:
+    """Make the run's Trainer with its loggers, and log the settings."""
+    settings, folder = request.trainer, rollouts.folder
+    if settings["logger"] in (None, True):
+        loggers = logs.default_loggers(folder, request.name, request.wandb, run_folder.is_writer())
+        settings = settings | {"logger": loggers}
+    fitting = request.command == "fit"
+    lightning_trainer = trainer.build(settings, [*callbacks, rollouts], folder, fitting)
+    if settings["enable_autolog_hparams"]:
+        for logger in lightning_trainer.loggers:
+            logger.log_hyperparams(request.config)
+    return lightning_trainer
+
+
+def _run_trainer(lightning_trainer: Trainer, request: Request, parts: Parts) -> None:
+    """Call the Trainer's method for the command. A fit is followed by its test."""
+    arguments: dict[str, Any] = {
+        "datamodule": parts.data,
+        "ckpt_path": parts.checkpoint,
+        "weights_only": True,
+    }
+    if request.command == "fit":
+        with with_variables(run_folder.environment_for_other_ranks(parts.rollouts.folder)):
+            lightning_trainer.fit(parts.module, **arguments)
+            lightning_trainer.test(parts.module, datamodule=parts.data, verbose=False)
+    elif request.command == "validate":
+        lightning_trainer.validate(parts.module, verbose=request.verbose, **arguments)
+    else:
+        lightning_trainer.test(parts.module, verbose=request.verbose, **arguments)
 
 
 def make_parts(request: Request, alone: bool) -> Parts:
@@ -88,9 +121,11 @@ def make_parts(request: Request, alone: bool) -> Parts:
 
     `alone` says that no other process makes the same choices, which may then rest on timings.
     """
-    began, experiment, settings = time.monotonic(), request.experiment, request.trainer
-    fitting, writer = request.command == "fit", run_folder.is_writer()
-    fixed_methods(experiment)  # a mistake in a classical row should not wait for the data
+    began = time.monotonic()
+    keep_freed_memory()
+    experiment, settings = request.experiment, request.trainer
+    fitting = request.command == "fit"
+    fixed_methods(experiment)  # a mistake in a classical method should not wait for the data
     require_measurable(experiment.compare.metrics, experiment.problem)
     runs = Path(settings["default_root_dir"] or "runs", request.name)
     folder, checkpoint = _locate(request, runs)
@@ -101,29 +136,34 @@ def make_parts(request: Request, alone: bool) -> Parts:
     else:
         experiment, chosen = open_settings.chosen(experiment, request.stated, probes)
     record(request.config, chosen, experiment)
-    to_recall, experiment = (
-        open_settings.to_recall(experiment),
-        trainer.limited(experiment, settings),
-    )
+    to_recall = open_settings.to_recall(experiment)
+    experiment = trainer.limited(experiment, settings)
+
     module = Learner(experiment, to_recall, began)
     trainer.check_length(settings, module.plan)
     module.require_storable()
     data = Solutions(experiment, module.plan, request.seed)
     if checkpoint:
         require_loadable(checkpoint, module, fitting)
-    elif writer and not experiment.data.max_frames:  # a trial run's figures mean nothing
+    elif run_folder.is_writer() and not experiment.data.max_frames:  # a trial has no forecast
         with torch.random.fork_rng(devices=[]):
-            say(forecast(module.corrector(module.plan.last_row), experiment, probes))
+            say(forecast(module.corrector(module.plan.last_method), experiment, probes))
 
-    if fitting:
-        resuming = request.ckpt_path is not None
-        folder = run_folder.open_for_fit(folder, runs, resuming, request.config)
-    else:
-        assert checkpoint
-        folder = (folder or run_folder.run_of(checkpoint) or runs) / request.command
-        folder = run_folder.claim_next(folder) if writer else folder
+    folder = _claim_folder(request, runs, folder, checkpoint)
     compares = settings["limit_test_batches"] != 0 or not fitting
     return Parts(module, data, Rollouts(folder, request.name, compares), checkpoint)
+
+
+def _claim_folder(
+    request: Request, runs: Path, folder: Path | None, checkpoint: Path | None
+) -> Path:
+    """Claim the command's folder. `validate` and `test` get a new one inside the run's."""
+    if request.command == "fit":
+        resuming = request.ckpt_path is not None
+        return run_folder.open_for_fit(folder, runs, resuming, request.config)
+    assert checkpoint
+    parent = (folder or run_folder.run_of(checkpoint) or runs) / request.command
+    return run_folder.claim_next(parent) if run_folder.is_writer() else parent
 
 
 def _locate(request: Request, runs: Path) -> tuple[Path | None, Path | None]:
@@ -141,11 +181,19 @@ def _locate(request: Request, runs: Path) -> tuple[Path | None, Path | None]:
     return folder, checkpoint
 
 
-@contextmanager
-def quiet_lightning() -> Iterator[None]:
-    """Without Lightning's advice that does not hold here, and with W&B offline unless asked."""
-    os.environ.setdefault("WANDB_MODE", "offline")  # also for a WandbLogger in the user's config
+def _keep_wandb_offline() -> None:
+    """Stop W&B from sending anything unasked, even for a WandbLogger in the user's config.
+
+    The variables outlast the job, since a command's W&B run ends only as its process does.
+    `scorestab.fit` ends that run itself, and then takes them away: see `isolated`.
+    """
+    os.environ.setdefault("WANDB_MODE", "offline")
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Silence Lightning's routine messages, and its advice that does not hold here."""
     levels = {name: logging.getLogger(name).level for name in _LOG_LEVELS}
     try:
         for name, level in _LOG_LEVELS.items():
@@ -160,11 +208,11 @@ def quiet_lightning() -> Iterator[None]:
 
 
 @contextmanager
-def _interruptible(made: Trainer) -> Iterator[None]:
+def _interruptible(lightning_trainer: Trainer) -> Iterator[None]:
     """Let Ctrl-C stay a KeyboardInterrupt, which Lightning turns into an exit."""
     try:
         yield
     except SystemExit as stop:
-        if made.interrupted and isinstance(stop.__context__, KeyboardInterrupt):
+        if lightning_trainer.interrupted and isinstance(stop.__context__, KeyboardInterrupt):
             raise stop.__context__ from None
         raise

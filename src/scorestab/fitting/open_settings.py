@@ -1,21 +1,21 @@
 """Settings that a config leaves open: chosen for a new run, and recalled for a checkpoint."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from scorestab._util import registry
 from scorestab._util.progress import say
-from scorestab.data.settings import Reference
+from scorestab.data.config import Reference
 from scorestab.equations import Equation, Unknown
 from scorestab.errors import InputError
-from scorestab.fitting.choosing.choice import value_at, with_values
 from scorestab.fitting.choosing.groundwork import EQUATION, REFERENCE
 from scorestab.fitting.choosing.probes import Probes
 from scorestab.fitting.choosing.rules import KEYS, choices
+from scorestab.fitting.config.dotted import dotted_key, value_at, walk, with_values
 from scorestab.fitting.config.objects import described
 from scorestab.fitting.config.yaml_files import read_yaml
 from scorestab.fitting.evaluation.methods import with_settings
@@ -23,8 +23,12 @@ from scorestab.fitting.experiment import Experiment
 from scorestab.fitting.training.checkpoints import read_state
 from scorestab.stabilizers import Stabilizer
 
-Completed = tuple[Experiment, dict[str, Any]]
-"""The experiment, and the values that were settled for it by dotted key."""
+
+class Completed(NamedTuple):
+    """An experiment with its open settings filled in, and those settings by dotted key."""
+
+    experiment: Experiment
+    values: dict[str, Any]
 
 
 def chosen(experiment: Experiment, stated: Collection[str], probes: Probes) -> Completed:
@@ -32,16 +36,16 @@ def chosen(experiment: Experiment, stated: Collection[str], probes: Probes) -> C
     values: dict[str, Any] = {}
     with torch.random.fork_rng(devices=[]):  # so that stating the choices gives the same weights
         for choice in choices(experiment, stated, probes):
-            listed = ", ".join(f"{key} {_text(value)}" for key, value in choice.values.items())
+            listed = ", ".join(f"{key} {_as_text(value)}" for key, value in choice.values.items())
             say(f"Chose {listed}: {choice.reason}.")
             values |= choice.values
-    return with_values(experiment, values), values
+    return Completed(with_values(experiment, values), values)
 
 
 def to_recall(experiment: Experiment) -> dict[str, Any]:
-    """What a checkpoint keeps of the settings that can be chosen."""
+    """The settings that can be chosen, in the form in which a checkpoint keeps them."""
     values = {key: value_at(experiment, key) for key in KEYS}
-    # No rule chooses an equation or a reference solver, so such are the config's to name.
+    # No rule chooses a known equation or a solver for the reference, so the config names those.
     if type(values[EQUATION]) is not Unknown:
         del values[EQUATION]
     if not values[REFERENCE] or values[REFERENCE].integrator:
@@ -51,24 +55,38 @@ def to_recall(experiment: Experiment) -> dict[str, Any]:
 
 def recalled(experiment: Experiment, stated: Collection[str], checkpoint: Path) -> Completed:
     """Take from the checkpoint what is not `stated`, apart from the user's own code."""
-    stored, values = read_state(checkpoint)["_extra_state"].get("settings"), {}
-    if stored is None:  # format 1 has them in its run's config alone
-        config = checkpoint.parent.with_name("config.yaml")
-        stored = dict(_flat(read_yaml(config))) if config.is_file() else {}
-        stored.pop(REFERENCE, None)
-    for key in (key for key in KEYS if key in stored and key not in stated):
-        with suppress(InputError):
-            values[key] = _rebuilt(key, stored[key], value_at(experiment, key))
-    return with_values(experiment, values), values
+    stored = read_state(checkpoint)["_extra_state"].get("settings")
+    if stored is None:
+        stored = _settings_of_format_1(checkpoint)
+    values = {}
+    for key in KEYS:
+        if key in stored and key not in stated:
+            with suppress(InputError):  # it is not registered, so the config has to name it
+                values[key] = _rebuilt(key, stored[key], value_at(experiment, key))
+    return Completed(with_values(experiment, values), values)
+
+
+def _settings_of_format_1(checkpoint: Path) -> dict[str, Any]:
+    """The settings of a checkpoint of format 1, by dotted key. Only its run's config has them."""
+    config = checkpoint.parent.with_name("config.yaml")
+    if not config.is_file():
+        return {}
+    return {
+        dotted_key(path): value
+        for path, value in walk(read_yaml(config))
+        if not isinstance(value, dict) and dotted_key(path) != REFERENCE
+    }
 
 
 def _stored(value: Any) -> Any:
+    """A setting as plain data, which `_rebuilt` turns back."""
     if isinstance(value, list):
         return [_stored(item) for item in value]
     return registry.describe(value) if isinstance(value, Stabilizer) else described(value)
 
 
 def _rebuilt(key: str, stored: Any, default: Any) -> Any:
+    """The setting that was stored for `key`. `default` tells a tuple from a list."""
     if key.endswith(("before", "after")):
         return [registry.build("stabilizers", spec) for spec in stored]
     if key == EQUATION:
@@ -78,16 +96,10 @@ def _rebuilt(key: str, stored: Any, default: Any) -> Any:
     return tuple(stored) if isinstance(default, tuple) else stored
 
 
-def _flat(content: dict[str, Any], above: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in content.items():
-        yield from (
-            _flat(value, f"{above}{key}.") if isinstance(value, dict) else [(above + key, value)]
-        )
-
-
-def _text(value: Any) -> str:
+def _as_text(value: Any) -> str:
+    """A chosen value, briefly, and much as a config would spell it."""
     if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_text, value))}]"
+        return f"[{', '.join(map(_as_text, value))}]"
     if isinstance(value, Stabilizer | Equation):
         return with_settings(value)
     if isinstance(value, Reference):

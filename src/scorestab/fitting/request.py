@@ -11,18 +11,18 @@ from lightning import Trainer, seed_everything
 from lightning.pytorch.cli import LightningArgumentParser
 
 from scorestab.fitting import trainer
-from scorestab.fitting.config.from_data import stated_keys
+from scorestab.fitting.config.component_names import with_registered_names
 from scorestab.fitting.config.objects import Objects, record
 from scorestab.fitting.config.parser import (
-    PlainErrors,
+    ConfigParser,
     add_experiment_arguments,
     build_experiment,
-    prepare,
 )
-from scorestab.fitting.config.yaml_files import with_registered_names
+from scorestab.fitting.config.preparation import Layer, keys_stated_in, prepare
 from scorestab.fitting.experiment import Experiment
 from scorestab.fitting.training.logs import WandbMode
 
+# The keys that say how a command was called, and so are left out of the run's config.yaml.
 _NOT_STORED = ("ckpt_path", "run_dir", "wandb", "weights_only", "verbose")
 
 
@@ -31,9 +31,16 @@ class Request:
     """The settings of one run.
 
     Attributes:
-        name: What its folder, its logs and its report are called.
+        command: `fit`, `validate` or `test`.
+        name: What the run's folder, its logs and its report are called.
+        experiment: The problem, the solver, and how to train and judge a correction.
         stated: The dotted keys that the user gave, which `fit` must not choose.
+        seed: The seed of the weights and the batches.
         trainer: The arguments of Lightning's Trainer.
+        run_dir: The run's folder, if the user named one.
+        ckpt_path: The checkpoint to start from: a path, `last`, `best`, or None.
+        wandb: Whether W&B logs the run, and whether it sends anything.
+        verbose: Whether `validate` and `test` print Lightning's table of logged values.
         config: All the settings, as the run's config.yaml will hold them.
     """
 
@@ -50,32 +57,35 @@ class Request:
     config: dict[str, Any]
 
 
-class _Parser(PlainErrors, LightningArgumentParser):
-    pass
+class _RunParser(ConfigParser, LightningArgumentParser):
+    """The parser of configs, able to add the Trainer's arguments too."""
 
 
 def read_request(
     command: str,
     name: str,
-    arguments: Sequence[str | Mapping[str, Any]],
+    layers: Sequence[Layer],
     objects: Objects | None = None,
     **about: str,
 ) -> Request:
-    """Read the settings, and seed the random numbers.
+    """Read the settings of a run, and seed the random generators.
 
     Args:
-        arguments: Flags as on a command line, and configs as mappings. Later ones win.
+        command: `fit`, `validate` or `test`.
+        name: What the run is called.
+        layers: Overrides and configs. Later ones win.
         objects: Python objects for some keys, which a config could not hold.
         about: The `usage` and `description` that `--help` prints.
     """
-    objects, prepared = objects or {}, prepare(arguments, Trainer)
-    parser = _parser(command, about)
-    settings = parser.parse_args(prepared)
+    objects = objects or {}
+    prepared = prepare(layers, Trainer)
+    parser = run_parser(command, about)
+    settings = parser.parse_args(prepared.arguments)
     if settings.seed_everything is not False:
         seed = None if settings.seed_everything is True else settings.seed_everything
         settings.seed_everything = seed_everything(seed, workers=True, verbose=False)
-    stated = stated_keys([*prepared, *(f"--{key}=" for key in objects)])
-    experiment, made = build_experiment(parser, settings, stated, objects=objects)
+    stated = prepared.stated | set(keys_stated_in(dict.fromkeys(objects)))
+    experiment, built = build_experiment(parser, settings, stated, objects=objects)
 
     config = with_registered_names(yaml.safe_load(parser.dump(settings, skip_unset=False)))
     record(config, objects, experiment)
@@ -85,40 +95,53 @@ def read_request(
         experiment=experiment,
         stated=stated,
         seed=int(settings.seed_everything),
-        trainer=vars(made.trainer),
-        run_dir=made.run_dir,
-        ckpt_path=made.ckpt_path,
-        wandb=made.wandb,
-        verbose=made.get("verbose", True),
+        trainer=vars(built.trainer),
+        run_dir=built.run_dir,
+        ckpt_path=built.ckpt_path,
+        wandb=built.wandb,
+        verbose=built.get("verbose", True),
         config={key: value for key, value in config.items() if key not in _NOT_STORED},
     )
 
 
 def run_name(config: Path) -> str:
-    """The config's name or, for a run's stored config, the run's."""
+    """The name of a run with this config: the file's own or, for a run's stored one, that run's."""
     if config.name != "config.yaml":
         return config.stem
     folder = config.absolute().parent
     return folder.parent.name if folder.name.isdigit() else folder.name
 
 
-def _parser(command: str, about: Mapping[str, Any]) -> _Parser:
+def run_parser(command: str, about: Mapping[str, Any]) -> _RunParser:
+    """The parser of a training command, whose help is the reference of all config keys."""
     header = [f"lightning.pytorch=={lightning.__version__}"]
-    parser = _Parser(
+    parser = _RunParser(
         prog=f"scorestab {command}", parser_mode="omegaconf", dump_header=header, **about
     )
-    parser.add_argument("-c", "--config", action="config", help="A YAML file. Later ones win.")
+    parser.add_argument(
+        "-c",
+        "--config",
+        action="config",
+        help="A YAML config file. Give it several times for later files to override earlier ones.",
+    )
     parser.add_argument(
         "--seed_everything",
         type=bool | int,
         default=0,
-        help="The seed of the weights and the batches, or true for a random one.",
+        help="The seed of the network's first weights and of the training batches, or true for a "
+        "random one.",
     )
     parser.add_argument(
-        "--run_dir", type=str | None, help="The run's folder. By default runs/<config>/<number>."
+        "--run_dir",
+        type=str | None,
+        help="The folder that the run writes to. By default a new one, runs/<config>/<number>.",
     )
     parser.add_argument(
-        "--wandb", type=WandbMode, default="offline", help="Only `online` sends anything."
+        "--wandb",
+        type=WandbMode,
+        default="offline",
+        help="Logging to Weights & Biases: `offline` keeps the log in the run's folder, `online` "
+        "also uploads it, and `off` writes none. From Python the default is `off`.",
     )
     add_experiment_arguments(parser)
     parser.add_lightning_class_args(Trainer, "trainer")
@@ -126,13 +149,13 @@ def _parser(command: str, about: Mapping[str, Any]) -> _Parser:
     parser.add_argument(
         "--ckpt_path",
         type=str | None,
-        help="A checkpoint file, or `last` or `best` of --run_dir or else of the config's latest "
-        "run. With `last`, `fit` starts the run if there is nothing to carry on.",
+        help="The checkpoint to start from: a file, or `last` or `best` of the run in --run_dir, "
+        "or else of the config's latest run. With `last`, `fit` starts anew if there is none.",
     )
     parser.add_argument(
         "--weights_only",
         type=bool | None,
-        help="Has no effect: loading a checkpoint never runs code from it.",
+        help="Accepted as in Lightning, with no effect: loading a checkpoint never runs its code.",
     )
     if command != "fit":
         parser.add_argument(

@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,9 @@ from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 
 from scorestab._util.progress import say
 from scorestab.errors import InputError, suggest
-from scorestab.fitting.experiment import Experiment
+from scorestab.fitting.experiment import Experiment, Model
 from scorestab.fitting.training.checkpoints import (
-    OWN_CHECKPOINTS,
+    USERS_CHECKPOINTS,
     AtomicCheckpointIO,
     checkpoint_callbacks,
 )
@@ -24,7 +25,7 @@ from scorestab.fitting.training.plan import Plan, with_shorter_epochs
 from scorestab.fitting.training.progress import StageProgress
 from scorestab.fitting.training.stopping import InLastStage
 
-# What each must stay, and what to use in its place.
+# The arguments that cannot be changed: the value that each must keep, and what to use instead.
 _FIXED = {
     "accumulate_grad_batches": (1, "Raise model.dsm.batch and model.finetune.batch."),
     "barebones": (False, "Use trainer.logger and trainer.enable_checkpointing."),
@@ -44,6 +45,9 @@ DEFAULTS = {
     "enable_model_summary": False,
     **{key: value for key, (value, _) in _FIXED.items() if key != "overfit_batches"},
 }
+"""The arguments whose defaults here differ from Lightning's, or must not change with them."""
+
+# Lightning's callbacks that cannot work here, and what to use instead.
 _REFUSED_CALLBACKS = {
     stock.BaseFinetuning: "model.finetune",
     stock.BasePredictionWriter: "scorestab simulate",
@@ -57,157 +61,194 @@ _REFUSED_CALLBACKS = {
     stock.WeightAveraging: "model.finetune.schedule",
 }
 _NEED_A_LOGGER = (stock.DeviceStatsMonitor, stock.LearningRateMonitor)
+_BATCH_LIMITS = ("limit_train_batches", "limit_val_batches", "limit_test_batches")
 
 
 def listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value] if value else []
+    """As a list, an argument of Trainer that may be a list, one item or None."""
+    if isinstance(value, list):
+        return value
+    return [value] if value else []
 
 
-def limited(experiment: Experiment, given: dict[str, Any]) -> Experiment:
-    """The experiment under the limits on batches. A set of rollouts is one batch."""
-    for key in ("limit_train_batches", "limit_val_batches", "limit_test_batches"):
-        limit = given[key]
+def limited(experiment: Experiment, settings: dict[str, Any]) -> Experiment:
+    """The experiment, shortened as the Trainer's limits on batches and `fast_dev_run` ask.
+
+    Lightning cannot apply them itself: the plan numbers every training step, and all the rollouts
+    of the validation or the test set are one batch.
+    """
+    for key in _BATCH_LIMITS:
+        limit = settings[key]
         if limit is not None and (limit < 0 or (limit > 1 and limit % 1)):
             raise InputError(f"trainer.{key} is a count, or a share up to 1.0, not {limit}.")
-    if (limit := given["limit_train_batches"]) == 0:
+    if settings["limit_train_batches"] == 0:
         raise InputError(
             "trainer.limit_train_batches 0 would train nothing. To skip a stage, set "
             "model.dsm.steps or model.finetune.steps to 0."
         )
-    model, data = experiment.model, experiment.data
+    data = experiment.data
+    for split, key in (("validation", "limit_val_batches"), ("test", "limit_test_batches")):
+        share = settings[key] or 1
+        if share < 1:
+            data = replace(data, **{split: max(round(share * getattr(data, split)), 1)})
+    return replace(experiment, model=_with_limited_steps(experiment.model, settings), data=data)
+
+
+def _with_limited_steps(model: Model, settings: dict[str, Any]) -> Model:
+    """The model's stages, cut to `limit_train_batches` and to `fast_dev_run`."""
+    limit = settings["limit_train_batches"]
     if limit:
         model = with_shorter_epochs(model, int(limit) if limit > 1 else limit)
-    if steps := int(given["fast_dev_run"]):
-        dsm, finetune = (replace(stage, epochs=1) for stage in (model.dsm, model.finetune))
-        model = with_shorter_epochs(replace(model, dsm=dsm, finetune=finetune), steps)  # type: ignore[arg-type]
-    for split, key in (("validation", "limit_val_batches"), ("test", "limit_test_batches")):
-        if 0 < (share := given[key] or 1) < 1:
-            data = replace(data, **{split: max(round(share * getattr(data, split)), 1)})
-    return replace(experiment, model=model, data=data)
+    trial_steps = int(settings["fast_dev_run"])
+    if trial_steps:
+        dsm, finetune = replace(model.dsm, epochs=1), replace(model.finetune, epochs=1)
+        model = with_shorter_epochs(replace(model, dsm=dsm, finetune=finetune), trial_steps)
+    return model
 
 
-def check(given: dict[str, Any], experiment: Experiment) -> int:
-    """Find what is wrong with the settings, and return the number of processes that they ask for.
+def check(settings: dict[str, Any], experiment: Experiment) -> int:
+    """Refuse settings that cannot work, and return the number of processes that they ask for.
 
-    This comes before any probes. `check_length` has the rest.
+    It needs none of `fit`'s choices, so it can come first. `check_length` checks those that do.
     """
     for key, (value, instead) in _FIXED.items():
-        if given[key] != value:
+        if settings[key] != value:
             raise InputError(f"trainer.{key} must stay {value}. {instead}")
-    _check_hardware(given)
-    _check_callbacks(given, experiment)
+    _check_hardware(settings)
+    _check_callbacks(settings, experiment)
     quiet: dict[str, Any] = {"profiler": None, "logger": False}
     try:
-        trial = Trainer(**_own(given) | quiet)
+        trial = Trainer(**_for_lightning(settings) | quiet)
     except (MisconfigurationException, ValueError, TypeError, ImportError) as error:
         raise InputError(f"The trainer cannot run with these settings: {error}") from error
     return trial.num_devices * trial.num_nodes
 
 
-def build(given: dict[str, Any], ours: list[Callback], folder: Path, fitting: bool) -> Trainer:
-    """The Trainer with those settings, and with the callbacks `ours` ahead of the user's."""
-    saving = fitting and given["enable_checkpointing"] is not False
-    theirs: list[Callback] = []
-    for callback in listed(given["callbacks"]):
-        if isinstance(callback, stock.ModelCheckpoint) and callback.dirpath is None:
-            callback.dirpath = str((folder / "checkpoints" / OWN_CHECKPOINTS).absolute())
-        if saving or not isinstance(callback, stock.Checkpoint):
-            stops = isinstance(callback, stock.EarlyStopping)
-            theirs.append(InLastStage(callback) if stops else callback)
-    callbacks = [*ours, StageProgress(), *(checkpoint_callbacks(folder) if saving else ())]
-    plugins = listed(given["plugins"])
+def build(
+    settings: dict[str, Any], job_callbacks: list[Callback], folder: Path, fitting: bool
+) -> Trainer:
+    """Make the Trainer for a run in `folder`, with `job_callbacks` ahead of the user's."""
+    saving = fitting and settings["enable_checkpointing"] is not False
+    callbacks = [*job_callbacks, StageProgress()]
+    if saving:
+        callbacks += checkpoint_callbacks(folder)
+    callbacks += _users_callbacks(settings, folder, saving)
+    plugins = listed(settings["plugins"])
     if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
         plugins = [AtomicCheckpointIO(), *plugins]
-    settled: dict[str, Any] = {
-        "callbacks": [*callbacks, *theirs],
+    for_this_run: dict[str, Any] = {
+        "callbacks": callbacks,
         "plugins": plugins,
         "enable_checkpointing": saving,
         # Not the run's own folder, in which Lightning would look for a checkpoint to load unasked.
         "default_root_dir": folder / "logs",
-        "limit_val_batches": 0 if fitting and given["limit_val_batches"] == 0 else None,
+        "limit_val_batches": 0 if fitting and settings["limit_val_batches"] == 0 else None,
     }
-    trainer = Trainer(**_own(given) | settled)
-    if given["profiler"] and not trainer.profiler.filename:  # type: ignore[attr-defined]
-        profiler = trainer.profiler  # type: ignore[attr-defined]
+    trainer = Trainer(**_for_lightning(settings) | for_this_run)
+    profiler = trainer.profiler  # type: ignore[attr-defined]
+    if settings["profiler"] and not profiler.filename:
         profiler.dirpath, profiler.filename = profiler.dirpath or folder / "logs", "profile"
         say(f"The profile goes to {profiler.dirpath}.")
     return trainer
 
 
-def _own(given: dict[str, Any]) -> dict[str, Any]:
-    """The settings without those that the plan and the data have taken over."""
-    callbacks = listed(given["callbacks"])
+def _users_callbacks(settings: dict[str, Any], folder: Path, saving: bool) -> list[Callback]:
+    """The user's callbacks, made to save in the run's folder and to stop only in the last stage."""
+    callbacks: list[Callback] = []
+    for callback in listed(settings["callbacks"]):
+        if isinstance(callback, stock.ModelCheckpoint) and callback.dirpath is None:
+            callback.dirpath = str((folder / "checkpoints" / USERS_CHECKPOINTS).absolute())
+        if isinstance(callback, stock.EarlyStopping):
+            callbacks.append(InLastStage(callback))
+        elif saving or not isinstance(callback, stock.Checkpoint):
+            callbacks.append(callback)
+    return callbacks
+
+
+def _for_lightning(settings: dict[str, Any]) -> dict[str, Any]:
+    """The Trainer's arguments, without the limits that `limited` has put into the experiment."""
+    callbacks = listed(settings["callbacks"])
     # Apple's GPUs lack the float64 that reference data and the projection need.
-    on_a_mac = sys.platform == "darwin" and given["accelerator"] == "auto"
-    return given | {
-        "accelerator": "cpu" if on_a_mac else given["accelerator"],
+    on_a_mac = sys.platform == "darwin" and settings["accelerator"] == "auto"
+    return settings | {
+        "accelerator": "cpu" if on_a_mac else settings["accelerator"],
         "callbacks": list(callbacks),
-        "enable_progress_bar": given["enable_progress_bar"]
+        "enable_progress_bar": settings["enable_progress_bar"]
         or any(isinstance(callback, stock.ProgressBar) for callback in callbacks),
-        "max_epochs": -1 if given["max_epochs"] is None else given["max_epochs"],
+        "max_epochs": -1 if settings["max_epochs"] is None else settings["max_epochs"],
         "fast_dev_run": False,
-        **dict.fromkeys(("limit_train_batches", "limit_val_batches", "limit_test_batches")),
+        **dict.fromkeys(_BATCH_LIMITS),
     }
 
 
-def _check_hardware(given: dict[str, Any]) -> None:
-    if not str(given["precision"] or 32).endswith(("32", "32-true", "16", "16-mixed")):
+def _check_hardware(settings: dict[str, Any]) -> None:
+    """Refuse a precision, an accelerator or a strategy that training cannot use."""
+    if not str(settings["precision"] or 32).endswith(("32", "32-true", "16", "16-mixed")):
         raise InputError(
             "trainer.precision is the network's, and must be 32-true, bf16-mixed or 16-mixed. "
             "The solver's is problem.precision."
         )
-    accelerator, strategy = given["accelerator"], given["strategy"]
+    accelerator, strategy = settings["accelerator"], settings["strategy"]
     if "mps" in str(accelerator).lower() or (sys.platform == "darwin" and accelerator == "gpu"):
         raise InputError("Apple's GPUs have no float64. Set trainer.accelerator to cpu.")
-    if isinstance(strategy, str):
-        plain = strategy.startswith(("auto", "ddp", "single_device"))
-        plain &= not any(way in strategy for way in ("spawn", "fork", "notebook"))
-    else:
-        plain = isinstance(strategy, DDPStrategy | SingleDeviceStrategy)
-        plain &= getattr(strategy, "_start_method", "popen") == "popen"
-    if not plain:
+    if not _is_supported(strategy):
         raise InputError(f"trainer.strategy {strategy} is not supported. Use ddp.")
 
 
-def check_length(given: dict[str, Any], plan: Plan) -> None:
+def _is_supported(strategy: Any) -> bool:
+    """Whether a strategy, or its name, is one device or DDP with a program for each rank."""
+    if isinstance(strategy, str):
+        forks_or_spawns = any(word in strategy for word in ("spawn", "fork", "notebook"))
+        return strategy.startswith(("auto", "ddp", "single_device")) and not forks_or_spawns
+    starts_programs = getattr(strategy, "_start_method", "popen") == "popen"
+    return isinstance(strategy, DDPStrategy | SingleDeviceStrategy) and starts_programs
+
+
+def check_length(settings: dict[str, Any], plan: Plan) -> None:
+    """Refuse limits on steps and epochs that the plan cannot meet, and warn of needless ones."""
     ends = plan.epoch_ends
     for key, most in (("min_steps", plan.steps), ("min_epochs", len(ends))):
-        if (given[key] or 0) > most:
+        if (settings[key] or 0) > most:
             raise InputError(
                 f"trainer.{key} is past the end of training, at {most}. Raise "
                 f"model.finetune.{key.removeprefix('min_')}."
             )
     for key, most in (("max_steps", plan.steps), ("max_epochs", len(ends))):
-        if given[key] == 0:
+        if settings[key] == 0:
             raise InputError(f"trainer.{key} 0 would train nothing. Use the command `test`.")
-        if (given[key] or 0) > most:
+        if (settings[key] or 0) > most:
             say(
                 f"Warning: training ends after {most} {key.removeprefix('max_')}, ahead of "
                 f"trainer.{key}. To train for longer, raise model.finetune.steps."
             )
-    shortest = min(end - begin for begin, end in zip([0, *ends], ends, strict=False))
-    if isinstance(interval := given["val_check_interval"], int) and interval > shortest:
+    shortest = min(end - begin for begin, end in pairwise([0, *ends]))
+    interval = settings["val_check_interval"]
+    if isinstance(interval, int) and interval > shortest:
         raise InputError(
             f"trainer.val_check_interval is longer than an epoch of {shortest} steps. Lower "
             "model.finetune.epochs."
         )
 
 
-def _check_callbacks(given: dict[str, Any], experiment: Experiment) -> None:
-    callbacks = listed(given["callbacks"])
-    known = logged_keys(experiment, validating=given["limit_val_batches"] != 0)
-    # A callback of the user's own may log anything, and a monitor its own keys.
-    closed = all(type(c).__module__.startswith("lightning") for c in callbacks)
-    closed &= not any(isinstance(callback, _NEED_A_LOGGER) for callback in callbacks)
+def _check_callbacks(settings: dict[str, Any], experiment: Experiment) -> None:
+    """Refuse a callback that cannot work here, or that monitors a key that nothing logs."""
+    callbacks = listed(settings["callbacks"])
+    logged = logged_keys(experiment, validating=settings["limit_val_batches"] != 0)
+    # A callback of the user's own may log anything, and a monitor logs keys of its own.
+    may_log_more = any(
+        not type(callback).__module__.startswith("lightning")
+        or isinstance(callback, _NEED_A_LOGGER)
+        for callback in callbacks
+    )
     for callback in callbacks:
         name, monitor = type(callback).__name__, getattr(callback, "monitor", None)
         for kind, instead in _REFUSED_CALLBACKS.items():
             if isinstance(callback, kind):
                 raise InputError(f"The callback {name} is not supported. Use {instead}.")
-        if isinstance(callback, _NEED_A_LOGGER) and given["logger"] is False:
+        if isinstance(callback, _NEED_A_LOGGER) and settings["logger"] is False:
             raise InputError(f"The callback {name} needs a logger. Leave trainer.logger out.")
-        if closed and monitor and monitor not in known:
+        if monitor and monitor not in logged and not may_log_more:
             raise InputError(
                 f"{name} monitors '{monitor}', which this run does not log. "
-                + suggest(monitor, known)
+                + suggest(monitor, logged)
             )

@@ -1,19 +1,18 @@
-"""`list` and `init`: what the installed packages offer."""
+"""`scorestab list`: print the components that the installed packages register."""
 
 import inspect
 import json
-import sys
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
-from scorestab._util import files, registry
+from scorestab._util import registry
 from scorestab.errors import InputError
 
 
-def run_list(options: Namespace) -> None:
+def run(options: Namespace) -> None:
+    """Print each kind of component, as a table or as JSON."""
     kinds = (*registry.KINDS, "readers")
-    listing = {kind: [_examine(entry) for entry in registry.entries(kind)] for kind in kinds}
+    listing = {kind: [_described(entry) for entry in registry.entries(kind)] for kind in kinds}
     if options.json:
         print(json.dumps(listing, indent=1))
         return
@@ -25,30 +24,13 @@ def run_list(options: Namespace) -> None:
             print(f"  {entry['name']:<22} {entry['package']:<{width}} {text}")
 
 
-def _examine(entry: registry.Entry) -> dict[str, Any]:
-    claims = sum(other.name == entry.name for other in registry.entries(entry.kind))
-    name = entry.name if claims == 1 else f"{entry.package}:{entry.name}"
-    found = {"name": name, "package": entry.package, "summary": None, "error": None}
+def _described(entry: registry.Entry) -> dict[str, Any]:
+    """A component's name for a config, its package, and its summary or why it fails to load."""
+    namesakes = [other for other in registry.entries(entry.kind) if other.name == entry.name]
+    name = entry.name if len(namesakes) == 1 else f"{entry.package}:{entry.name}"
+    summary = failure = None
     try:
-        return found | {"summary": (inspect.getdoc(entry.load()) or "").partition("\n")[0]}
+        summary = (inspect.getdoc(entry.load()) or "").partition("\n")[0]
     except InputError as error:
-        return found | {"error": str(error)}
-
-
-def run_init(options: Namespace) -> None:
-    target = options.dir / "conf"
-    copied = 0
-    for entry in registry.entries("configs"):
-        try:
-            source = Path(entry.load().__file__).parent / "conf"
-        except InputError as error:
-            print(f"Warning: {error}", file=sys.stderr)
-            continue
-        for config in sorted(source.rglob("*.yaml")):
-            copy = target / config.relative_to(source)
-            if not copy.exists():
-                files.write(copy, config.read_bytes())
-                copied += 1
-            elif copy.read_bytes() != config.read_bytes():
-                print(f"Kept {copy}, which differs from the one in {entry.package}.")
-    print(f"Copied {copied} config(s). Try: lightning fit --config {target / 'oscillator.yaml'}")
+        failure = str(error)
+    return {"name": name, "package": entry.package, "summary": summary, "error": failure}

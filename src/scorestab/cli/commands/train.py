@@ -1,4 +1,4 @@
-"""`fit`, `validate` and `test`."""
+"""`scorestab fit`, `validate` and `test`: train a corrector, or judge a checkpoint."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,46 +7,52 @@ from scorestab._util.parallel import rank
 from scorestab._util.progress import say
 from scorestab.cli.usage import about
 from scorestab.errors import InputError
-from scorestab.fitting import run_folder, trainer
-from scorestab.fitting.config.parser import options
-from scorestab.fitting.config.yaml_files import is_registered
-from scorestab.fitting.job import quiet_lightning, run_job
+from scorestab.fitting import run_folder
+from scorestab.fitting.config.component_names import names_only_registered
+from scorestab.fitting.config.overrides import Override, parse_overrides
+from scorestab.fitting.job import run_job
 from scorestab.fitting.report.terminal import print_comparison
 from scorestab.fitting.request import read_request, run_name
 from scorestab.fitting.training import signals
 
 
 def run(command: str, arguments: Sequence[str]) -> None:
+    """Run the job that the arguments describe, and print its comparison."""
     signals.exit_on_sigterm()
-    given = dict(reversed(options(arguments)))
-    first_config = given.get("--config") or given.get("-c")
-    if not first_config and (stored := _stored_config(given)):
-        first_config, arguments = str(stored), ["--config", str(stored), *arguments]
-    asks_for_help = any("help" in option or option in ("-h", "--print_config") for option in given)
-    if not first_config and not asks_for_help:
-        raise InputError(f"Name a config, as in `{command} --config conf/nls.yaml`.")
+    overrides = parse_overrides(arguments)
+    first_config = _first_value(overrides, "--config") or _first_value(overrides, "-c")
+    if not first_config:
+        first_config = _stored_config(overrides)
+        if first_config:
+            overrides.insert(0, Override("--config", first_config))
+        elif not any(_asks_for_help(override.option) for override in overrides):
+            raise InputError(f"Name a config, as in `{command} --config conf/nls.yaml`.")
 
     name = run_name(Path(first_config or "run"))
-    request = read_request(command, name, arguments, None, **about(command))
-    plugins = trainer.listed(request.trainer["plugins"])
-    with quiet_lightning():
-        signals.requeue_on_warning(plugins, run_folder.is_writer())
-    finished = run_job(request, [signals.ExitOnSigterm()])
+    request = read_request(command, name, overrides, None, **about(command))
+    finished = run_job(request, handles_signals=True)
     if finished and finished.results and rank() == 0:
         print_comparison(finished.results)
         say(f"Report: {finished.report}")
 
 
-def _stored_config(given: dict[str, str | None]) -> Path | None:
-    """The config of the run that --run_dir or --ckpt_path points to. It may import nothing."""
-    run_dir, checkpoint = given.get("--run_dir"), given.get("--ckpt_path")
-    folder = (checkpoint and run_folder.run_of(Path(checkpoint))) or (run_dir and Path(run_dir))
-    stored = folder / "config.yaml" if folder else None
-    if not (stored and stored.is_file()):
+def _first_value(overrides: Sequence[Override], option: str) -> str | None:
+    return next((override.text for override in overrides if override.option == option), None)
+
+
+def _asks_for_help(option: str) -> bool:
+    return "help" in option or option in ("-h", "--print_config")
+
+
+def _stored_config(overrides: Sequence[Override]) -> str | None:
+    """The config of the run that --run_dir or --ckpt_path points to, if it is safe to read."""
+    run_dir, checkpoint = (_first_value(overrides, name) for name in ("--run_dir", "--ckpt_path"))
+    stored = run_folder.stored_config(run_dir, checkpoint)
+    if stored is None:
         return None
-    if not is_registered(stored):
+    if not names_only_registered(stored):
         raise InputError(
             f"{stored} names code of your own, which is imported only from a config that you name. "
             f"If you trust it, add --config {stored}, in the folder that holds that code."
         )
-    return stored
+    return str(stored)

@@ -1,57 +1,87 @@
-"""What a config need not say, because its data files do."""
+"""The settings that a config may leave out, because its data say what they are."""
 
-import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
 from jsonargparse import Namespace
 
+from scorestab.data.config import Data
 from scorestab.data.reading.archive import Archive
 from scorestab.data.reading.settings import Reading
-from scorestab.equations import Unknown
+from scorestab.equations import Equation, Unknown
 from scorestab.grid import Grid
 from scorestab.problem import Problem
 
 
-def stated_keys(prepared: Sequence[str]) -> set[str]:
-    """The dotted keys that configs and overrides give, with those above them."""
-
-    def keys(value: Any, above: tuple[str, ...]) -> Iterator[str]:
-        yield from (".".join(above[:n]) for n in range(1, len(above) + 1))
-        for key, item in value.items() if isinstance(value, dict) else ():
-            yield from keys(item, (*above, *(k for k in str(key).split(".") if k != "init_args")))
-
-    found: set[str] = set()
-    for option, _, text in (argument.partition("=") for argument in prepared):
-        value = json.loads(text) if text.startswith("{") else text
-        found.update(keys(value if option == "--config" else {option.lstrip("-"): value}, ()))
-    return found
-
-
 def completed_from_files(
-    problem: Problem, source: Any, reading: Reading, stated: set[str], settings: Namespace
+    problem: Problem, source: Any, reading: Reading, stated: Collection[str], settings: Namespace
 ) -> Problem:
-    """With the files' channels and boundaries. They go into `settings` too, which the run keeps."""
-    open_field = type(problem.equation) is Unknown and "problem.equation.channels" not in stated
-    if not open_field and "problem.grid.boundary" in stated:
+    """The problem with the channels and the boundary of its data files, unless those are `stated`.
+
+    What it takes from them is noted in `settings` too, from which the run's config is written.
+    """
+    equation, grid = problem.equation, problem.grid
+    needs_channels = _channels_are_open(equation, stated)
+    needs_boundary = "problem.grid.boundary" not in stated
+    if not (needs_channels or needs_boundary):
         return problem
-    archive, equation, grid = Archive(source, reading, problem), problem.equation, problem.grid
+    archive = Archive(source, reading, problem)
     if len(archive.points) != grid.ndim:
-        return problem  # which has a message of its own
-    if isinstance(equation, Unknown) and open_field:
-        found: dict[str, Any] = {"complex": True} if archive.complex else {}
-        if archive.channels > 1:
-            found |= {"channels": archive.channels, "vectors": archive.vectors}
-            if len(set(archive.channel_names)) == archive.channels:
-                found["channel_names"] = archive.channel_names
-        found = {k: v for k, v in found.items() if f"problem.equation.{k}" not in stated}
-        equation = replace(equation, **found)
-        for key, value in found.items():
-            settings[f"problem.equation.init_args.{key}"] = value
+        return problem  # the check of the data refuses this, with a message of its own
+    if needs_channels:
+        arguments = {
+            name: value
+            for name, value in _equation_arguments(archive).items()
+            if f"problem.equation.{name}" not in stated
+        }
+        equation = _with_arguments(equation, arguments, settings)
     boundary = archive.layout.boundary
-    if boundary and "problem.grid.boundary" not in stated and not all(archive.periodic):
+    if needs_boundary and boundary and not all(archive.periodic):
         centring = settings["problem.grid.centring"]
         grid = Grid(grid.points, grid.length, grid.origin, boundary, centring)
         settings["problem.grid.boundary"] = boundary
     return replace(problem, equation=equation, grid=grid)
+
+
+def completed_from_initial_conditions(
+    equation: Equation, grid: Grid, data: Data, stated: Collection[str], settings: Namespace
+) -> Equation:
+    """The equation with the channels of a drawn initial condition, if nothing else gives them.
+
+    What it takes from that is noted in `settings` too, from which the run's config is written.
+    """
+    if not _channels_are_open(equation, stated) or equation.channels > 1:
+        return equation
+    if data.supplied or data.initial is None:
+        return equation
+    u0 = data.initial.sample(grid)
+    arguments: dict[str, Any] = {}
+    if u0.shape[1] > 1:
+        arguments["channels"] = u0.shape[1]
+    if u0.is_complex():
+        arguments["complex"] = True
+    return _with_arguments(equation, arguments, settings) if arguments else equation
+
+
+def _channels_are_open(equation: Equation, stated: Collection[str]) -> bool:
+    return type(equation) is Unknown and "problem.equation.channels" not in stated
+
+
+def _equation_arguments(archive: Archive) -> dict[str, Any]:
+    """The arguments of `Unknown` that describe the files' field, where the defaults do not."""
+    arguments: dict[str, Any] = {"complex": True} if archive.complex else {}
+    if archive.channels > 1:
+        arguments |= {"channels": archive.channels, "vectors": archive.vectors}
+        if len(set(archive.channel_names)) == archive.channels:
+            arguments["channel_names"] = archive.channel_names
+    return arguments
+
+
+def _with_arguments(equation: Equation, arguments: dict[str, Any], settings: Namespace) -> Equation:
+    """An unknown equation with other arguments, which are also noted in `settings`."""
+    assert isinstance(equation, Unknown)
+    equation = replace(equation, **arguments)
+    for name, value in arguments.items():
+        settings[f"problem.equation.init_args.{name}"] = value
+    return equation

@@ -3,61 +3,96 @@
 import dataclasses
 import inspect
 import typing
-from collections.abc import Sequence
 from typing import Any
 
 from scorestab.errors import InputError, suggest
-from scorestab.fitting.config.short_keys import PLACES
-from scorestab.fitting.config.yaml_files import import_class
+from scorestab.fitting.config.imports import import_class
+from scorestab.fitting.config.short_keys import FULL_KEYS
 from scorestab.fitting.experiment import Experiment
+
+RUN_KEYS = (
+    "trainer",
+    "seed_everything",
+    "ckpt_path",
+    "run_dir",
+    "wandb",
+    "weights_only",
+    "verbose",
+)
+"""The keys at the top level that belong to a training run, and not to its experiment."""
 
 
 class KeyCheck:
-    """Checks configs and overrides in turn, remembering which class each place was given."""
+    """Checks the keys of configs and overrides against the annotations of the classes they fill.
 
-    def __init__(self, run_keys: Sequence[str], trainer: type | None) -> None:
-        self._top_level = _arguments(Experiment) | dict.fromkeys([*run_keys, *PLACES])
-        self._top_level["trainer"] = trainer and dict.fromkeys(_arguments(trainer))
-        self._classes: dict[str, str] = {}
+    It is shown them in turn, since an override may set an argument of a component that an earlier
+    config named. Without `trainer_class`, any key may stand under `trainer`.
+    """
+
+    def __init__(self, trainer_class: type | None) -> None:
+        self._top_level = _annotations(Experiment) | dict.fromkeys([*RUN_KEYS, *FULL_KEYS])
+        if trainer_class:
+            self._top_level["trainer"] = dict.fromkeys(_annotations(trainer_class))
+        self._class_paths: dict[str, str] = {}  # by the prefix of the component's keys
 
     def check(self, content: dict[str, Any]) -> None:
-        self._walk(content, self._top_level, "")
+        """Raise InputError for the first key of `content` that is unknown."""
+        self._check_section(content, self._top_level, prefix="")
 
-    def _walk(self, value: Any, hint: Any, place: str) -> None:
-        """`hint` is a type, or a dict of the keys that may come next, or None for anything."""
-        origin, inner = typing.get_origin(hint), typing.get_args(hint)
-        if isinstance(hint, dict) and isinstance(value, dict):
-            for dotted, item in value.items():
-                # A plus appends to a list, unless it belongs to the key, as in the side x+.
-                key, _, rest = str(dotted).partition(".")
-                key = key if key in hint else key.rstrip("+")
-                if key not in hint:
-                    raise InputError(f"Unknown key '{place}{key}'. {suggest(key, hint)}")
-                self._walk({rest: item} if rest else item, hint[key], f"{place}{key}.")
-        elif origin is list:
+    def _check_section(self, section: Any, known: dict[str, Any], prefix: str) -> None:
+        """Check a mapping whose keys must be among `known`, which gives the annotation of each."""
+        if not isinstance(section, dict):
+            return
+        for dotted, value in section.items():
+            key, _, rest = str(dotted).partition(".")
+            if key not in known:
+                key = key.rstrip("+")  # it appends to a list, unless it is part of a side like x+
+            if key not in known:
+                raise InputError(f"Unknown key '{prefix}{key}'. {suggest(key, known)}")
+            self._check_value({rest: value} if rest else value, known[key], f"{prefix}{key}.")
+
+    def _check_value(self, value: Any, expected: Any, prefix: str) -> None:
+        """Check the keys inside a value.
+
+        `expected` is its annotation, or a dict of the keys that it may have, or None for anything.
+        """
+        container, type_arguments = typing.get_origin(expected), typing.get_args(expected)
+        if isinstance(expected, dict):
+            self._check_section(value, expected, prefix)
+        elif container is list:
             for item in value if isinstance(value, list) else [value]:
-                self._walk(item, inner[0], place)
-        elif origin is dict:
-            names = [str(key).partition(".")[0] for key in value] if isinstance(value, dict) else []
-            self._walk(value, dict.fromkeys(names, inner[1]), place)
-        elif origin is not None:
-            for alternative in inner:
-                self._walk(value, alternative, place)
-        elif isinstance(hint, type) and dataclasses.is_dataclass(hint):
-            self._walk(value, _arguments(hint), place)
-        elif isinstance(hint, type) and hint.__module__ != "builtins":
-            self._component(value, place)
+                self._check_value(item, type_arguments[0], prefix)
+        elif container is dict:
+            self._check_named_values(value, type_arguments[1], prefix)
+        elif container is not None:  # a union, above all
+            for alternative in type_arguments:
+                self._check_value(value, alternative, prefix)
+        elif isinstance(expected, type) and dataclasses.is_dataclass(expected):
+            self._check_section(value, _annotations(expected), prefix)
+        elif isinstance(expected, type) and expected.__module__ != "builtins":
+            self._check_component(value, prefix)
 
-    def _component(self, value: Any, place: str) -> None:
-        path = value.get("class_path") if isinstance(value, dict) else value
-        if isinstance(path, str) and "." in path and "${" not in path:
-            self._classes[place] = path
-        if place in self._classes:
-            arguments = _arguments(import_class(self._classes[place]))
-            if "kwargs" not in arguments:
-                frame = {"class_path": None, "init_args": arguments, "dict_kwargs": None}
-                self._walk(value, frame | arguments, place)
+    def _check_named_values(self, mapping: Any, expected: Any, prefix: str) -> None:
+        """Check the values of a mapping whose keys are names that the user chose."""
+        if isinstance(mapping, dict):
+            names = [str(key).partition(".")[0] for key in mapping]
+            self._check_section(mapping, dict.fromkeys(names, expected), prefix)
+
+    def _check_component(self, value: Any, prefix: str) -> None:
+        """Check a component's arguments against the class that was last named for this key."""
+        class_path = value.get("class_path") if isinstance(value, dict) else value
+        if isinstance(class_path, str) and "." in class_path and "${" not in class_path:
+            self._class_paths[prefix] = class_path
+        if prefix not in self._class_paths:
+            return
+        arguments = _annotations(import_class(self._class_paths[prefix]))
+        if "kwargs" not in arguments:
+            # An argument may stand under `init_args`, or beside it.
+            spec_keys = {"class_path": None, "init_args": arguments, "dict_kwargs": None}
+            self._check_section(value, spec_keys | arguments, prefix)
 
 
-def _arguments(cls: type) -> dict[str, Any]:
-    return {name: p.annotation for name, p in inspect.signature(cls).parameters.items()}
+def _annotations(cls: type) -> dict[str, Any]:
+    """The annotation of each argument that the class takes."""
+    parameters = inspect.signature(cls).parameters
+    return {name: parameter.annotation for name, parameter in parameters.items()}

@@ -1,9 +1,12 @@
-"""Settings that are Python objects, which travel beside a config and are only named in it."""
+"""Settings that are Python objects, such as a lambda or an array, which the parser cannot take.
+
+`set_apart` takes them out of a config before it is parsed, and `insert_objects` puts them back
+afterwards. The config that a run stores only names them: see `record`.
+"""
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import asdict, is_dataclass, replace
-from functools import reduce
+from dataclasses import asdict, is_dataclass
 from os import PathLike
 from typing import Any
 
@@ -12,10 +15,10 @@ from jsonargparse import Namespace
 from torchmetrics import Metric
 
 from scorestab._util import registry
-from scorestab.data.settings import Data
-from scorestab.equations import Equation, Unknown
+from scorestab.equations import Equation
 from scorestab.errors import InputError
-from scorestab.fitting.choosing.choice import value_at, with_values
+from scorestab.fitting.config.dotted import map_leaves, value_at, walk, with_values
+from scorestab.fitting.config.from_data import completed_from_initial_conditions
 from scorestab.fitting.config.short_keys import IN_MEMORY
 from scorestab.fitting.experiment import Experiment
 from scorestab.grid import Grid
@@ -24,26 +27,37 @@ from scorestab.integrators import Integrator
 from scorestab.stabilizers import Stabilizer
 
 Objects = dict[str, Any]
-"""By dotted key."""
+"""Python objects, by the dotted key of the setting that each is."""
 
 _COMPONENTS = (Equation, InitialCondition, Integrator, Stabilizer, Metric)
 # Mappings whose keys are the user's own names, and which are therefore one setting each.
-_WHOLE = ("data.cases", "data.fixed", "compare.methods", "ranges", IN_MEMORY)
+_SINGLE_SETTINGS = (
+    "data.cases",
+    "data.fixed",
+    "compare.methods",
+    "model.network.arguments",
+    "ranges",
+    IN_MEMORY,
+)
 
 
-def set_apart(content: Mapping[str, Any], objects: Objects, above: str = "") -> dict[str, Any]:
-    """The part of a config that is plain data. The rest is moved into `objects`."""
+def set_apart(content: Mapping[str, Any], objects: Objects, prefix: str = "") -> dict[str, Any]:
+    """Return the part of a config that is plain data, and move the rest into `objects`.
+
+    A setting replaces any that an earlier config left in `objects`. `prefix` begins the dotted keys
+    of `content`, where that is a section.
+    """
     config: dict[str, Any] = {}
     for name, value in content.items():
-        key = f"{above}{name}"
-        objects.pop(key, None)  # a later config wins
+        key = f"{prefix}{name}"
+        objects.pop(key, None)
         if key == "data.path":
             objects.pop(IN_MEMORY, None)
         is_component = isinstance(value, Mapping) and "class_path" in value
-        if isinstance(value, Mapping) and not is_component and key not in _WHOLE:
+        if isinstance(value, Mapping) and not is_component and key not in _SINGLE_SETTINGS:
             config[name] = set_apart(value, objects, f"{key}.")
         elif key != IN_MEMORY and _is_plain(value):
-            config[name] = _as_plain(value)
+            config[name] = map_leaves(lambda _, leaf: _in_json_types(leaf), value)
         elif is_component:
             raise InputError(f"{key} mixes `class_path` with objects. Pass the component itself.")
         else:
@@ -52,101 +66,19 @@ def set_apart(content: Mapping[str, Any], objects: Objects, above: str = "") -> 
     return config
 
 
-def insert(objects: Objects, made: Namespace, stated: Collection[str], settings: Namespace) -> None:
-    """Put `objects` in their places, and give an unknown equation its initial states' channels.
-
-    Args:
-        made: The sections of the config as objects, which this changes.
-        stated: The dotted keys that the user gave.
-        settings: The config as it was parsed, in which the channels are noted too.
-    """
-    sections: dict[str, Objects] = {}
-    for key, value in objects.items():
-        section, _, rest = key.partition(".")
-        if rest and section != "trainer":
-            sections.setdefault(section, {})[rest] = value
-        else:
-            made[key] = value
-    changes = sections.pop("problem", {})
-    grid, equation = (changes.get(key, getattr(made.problem, key)) for key in ("grid", "equation"))
-    if isinstance(small := sections.get("data", {}).get("train_points"), Grid):
-        sections["data"]["train_points"] = _training_points(small, grid)
-    for section, values in sections.items():
-        made[section] = with_values(made[section], values)
-
-    if type(equation) is Unknown and "problem.equation.channels" not in stated:
-        if field := _field_of(made.data, grid, equation):
-            changes["equation"] = replace(equation, **field)
-        for name, value in field.items():
-            settings[f"problem.equation.init_args.{name}"] = value
-    made["problem"] = with_values(made.problem, changes)
-
-
-def _require_instance(name: str, value: object, kind: type) -> None:
-    if not isinstance(value, kind):
-        given = "a class" if isinstance(value, type) else f"a {type(value).__name__}"
-        raise InputError(f"`{name}` takes an instance of scorestab's {kind.__name__}, not {given}.")
-
-
-def _training_points(small: Grid, grid: Grid) -> list[int]:
-    spacings = zip(small.spacing, grid.spacing, strict=False)
-    same_spacing = small.ndim == grid.ndim and all(math.isclose(*pair) for pair in spacings)
-    alike = all(
-        getattr(small, key) == getattr(grid, key) for key in ("sides", "centring", "origin")
+def _is_plain(value: Any) -> bool:
+    """Whether JSON can hold all of a setting, once NumPy's numbers and paths are converted."""
+    plain_types = Mapping | list | tuple | int | float | str | PathLike | np.generic | None
+    return all(
+        isinstance(part, plain_types) or (type(part) is np.ndarray and part.ndim < 2)
+        for _, part in walk(value, into_lists=True)
     )
-    if not (same_spacing and alike):
-        raise InputError(
-            f"train_on must have the spacing, {list(grid.spacing)}, the origin and the boundary of "
-            "`grid`, and differ only in its number of points."
-        )
-    return list(small.points)
 
 
-def _field_of(data: Data, grid: Grid, equation: Unknown) -> dict[str, Any]:
-    """What the initial states say of the field, where that differs from the equation's default."""
-    if data.supplied or data.initial is None or equation.channels > 1:
-        return {}
-    u0 = data.initial.sample(grid)
-    field: dict[str, Any] = {"channels": u0.shape[1]} if u0.shape[1] > 1 else {}
-    return field | ({"complex": True} if u0.is_complex() else {})
-
-
-def record(config: dict[str, Any], values: Objects, experiment: Experiment) -> None:
-    """Write into `config` what the experiment has for each key of `values`."""
-    for key in values:
-        *sections, name = key.split(".")
-        if key != IN_MEMORY:
-            value = values[key] if sections[:1] == ["trainer"] else value_at(experiment, key)
-            reduce(lambda section, part: section[part], sections, config)[name] = described(value)
-
-
-def described(value: Any) -> Any:
-    """A setting as a config gives it. Code and arrays are only named."""
-    if isinstance(value, list | tuple):
-        return [described(item) for item in value]
-    if isinstance(value, Mapping):
-        return {name: described(item) for name, item in value.items()}
-    if isinstance(value, Grid):
-        return described(asdict(value))
-    if isinstance(value, _COMPONENTS):
-        return _with_import_paths(registry.describe_or_name(value))
-    if is_dataclass(value):
-        return described(vars(value))
-    if value is None or isinstance(value, int | float | str):
-        return value
-    named = value if hasattr(value, "__qualname__") else type(value)
-    return f"{named.__module__}.{named.__qualname__}"
-
-
-def _with_import_paths(spec: Any) -> Any:
-    """A config names a function by its import path alone."""
-    if isinstance(spec, list):
-        return [_with_import_paths(item) for item in spec]
-    if not isinstance(spec, dict):
-        return spec
-    if spec.get("__type__") == "code":
-        return spec["value"]
-    return {key: _with_import_paths(item) for key, item in spec.items()}
+def _in_json_types(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    return str(value) if isinstance(value, PathLike) else value
 
 
 def _stand_in(key: str, name: str, value: Any) -> dict[str, Any]:
@@ -159,28 +91,103 @@ def _stand_in(key: str, name: str, value: Any) -> dict[str, Any]:
         }
     if key == "problem.equation":
         _require_instance(name, value, Equation)
-    stand_ins = {"integrator": "ForwardEuler", "problem.equation": "Unknown"}
-    return {name: stand_ins[key]} if key in stand_ins else {}
+        return {name: "Unknown"}
+    if key == "integrator":
+        return {name: "ForwardEuler"}
+    return {}
 
 
-def _is_plain(value: Any) -> bool:
-    if isinstance(value, Mapping):
-        return all(map(_is_plain, value.values()))
-    if isinstance(value, list | tuple):
-        return all(map(_is_plain, value))
-    scalars = int | float | str | PathLike | np.generic
-    return (
-        value is None
-        or isinstance(value, scalars)
-        or (type(value) is np.ndarray and value.ndim < 2)
+def _require_instance(name: str, value: object, cls: type) -> None:
+    if not isinstance(value, cls):
+        actual = "a class" if isinstance(value, type) else f"a {type(value).__name__}"
+        raise InputError(f"`{name}` takes an instance of scorestab's {cls.__name__}, not {actual}.")
+
+
+def insert_objects(
+    objects: Objects, built: Namespace, stated: Collection[str], settings: Namespace
+) -> None:
+    """Put objects in their places, and give an unknown equation its initial conditions' channels.
+
+    Args:
+        objects: Those that `set_apart` took out.
+        built: The sections of the config as objects, which this changes.
+        stated: The dotted keys that the user gave.
+        settings: The config as it was parsed, in which the channels are noted too.
+    """
+    by_section: dict[str, Objects] = {"problem": {}, "data": {}}
+    for key, value in objects.items():
+        section, _, rest = key.partition(".")
+        if rest and section != "trainer":
+            by_section.setdefault(section, {})[rest] = value
+        else:
+            built[key] = value
+
+    # The problem comes last, since it checks its boundary against the number of channels.
+    of_problem, of_data = by_section.pop("problem"), by_section["data"]
+    grid = of_problem.get("grid", built.problem.grid)
+    if isinstance(of_data.get("train_points"), Grid):
+        of_data["train_points"] = _training_points(of_data["train_points"], grid)
+    for section, values in by_section.items():
+        built[section] = with_values(built[section], values)
+
+    equation = of_problem.get("equation", built.problem.equation)
+    completed = completed_from_initial_conditions(equation, grid, built.data, stated, settings)
+    if completed is not equation:
+        of_problem["equation"] = completed
+    built["problem"] = with_values(built.problem, of_problem)
+
+
+def _training_points(smaller: Grid, grid: Grid) -> list[int]:
+    """The points of a grid to train on, which may differ from the problem's in nothing else."""
+    spacings = zip(smaller.spacing, grid.spacing, strict=False)
+    same_spacing = smaller.ndim == grid.ndim and all(math.isclose(*pair) for pair in spacings)
+    otherwise_same = all(
+        getattr(smaller, name) == getattr(grid, name) for name in ("sides", "centring", "origin")
     )
+    if not (same_spacing and otherwise_same):
+        raise InputError(
+            f"train_on must have the spacing, {list(grid.spacing)}, the origin and the boundary of "
+            "`grid`, and differ only in its number of points."
+        )
+    return list(smaller.points)
 
 
-def _as_plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _as_plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_as_plain(item) for item in value]
-    if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
-    return str(value) if isinstance(value, PathLike) else value
+def record(config: dict[str, Any], values: Mapping[str, Any], experiment: Experiment) -> None:
+    """Write into `config` what the experiment has at each dotted key of `values`.
+
+    The Trainer is no part of an experiment, so its settings are taken from `values` themselves.
+    """
+    for key, value in values.items():
+        if key != IN_MEMORY:
+            *sections, name = key.split(".")
+            in_force = value if key.startswith("trainer.") else value_at(experiment, key)
+            value_at(config, tuple(sections))[name] = described(in_force)
+
+
+def described(setting: Any) -> Any:
+    """A setting in the form that it has in a config. Code and arrays are only named."""
+    return map_leaves(lambda _, leaf: _described_leaf(leaf), setting)
+
+
+def _described_leaf(value: Any) -> Any:
+    if isinstance(value, Grid):
+        return described(asdict(value))
+    if isinstance(value, _COMPONENTS):
+        return _with_functions_untagged(registry.describe_or_name(value))
+    if is_dataclass(value):
+        return described(vars(value))
+    if value is None or isinstance(value, int | float | str):
+        return value
+    named = value if hasattr(value, "__qualname__") else type(value)
+    return f"{named.__module__}.{named.__qualname__}"
+
+
+def _with_functions_untagged(spec: Any) -> Any:
+    """A component's spec with each function as its bare import path, as a config names one."""
+    if isinstance(spec, list):
+        return [_with_functions_untagged(item) for item in spec]
+    if not isinstance(spec, dict):
+        return spec
+    if spec.get("__type__") == "code":
+        return spec["value"]
+    return {key: _with_functions_untagged(item) for key, item in spec.items()}

@@ -1,66 +1,92 @@
 """The parser of experiments, with one plain message for each mistake."""
 
 import argparse
-import dataclasses
-import json
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from enum import Enum
-from itertools import groupby
-from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import torch
 from jsonargparse import ArgumentParser, Namespace
 from jsonargparse.typing import register_type
 
-from scorestab.data.reading.settings import Reading
 from scorestab.errors import InputError
-from scorestab.fitting.choosing.choice import with_values
 from scorestab.fitting.choosing.rules import choices
-from scorestab.fitting.config import yaml_files
-from scorestab.fitting.config.from_data import completed_from_files, stated_keys
-from scorestab.fitting.config.key_check import KeyCheck
-from scorestab.fitting.config.objects import Objects, insert
-from scorestab.fitting.config.short_keys import defaults_for, expanded
-from scorestab.fitting.experiment import Experiment
+from scorestab.fitting.config.dotted import with_values
+from scorestab.fitting.config.from_data import completed_from_files
+from scorestab.fitting.config.objects import Objects, insert_objects
+from scorestab.fitting.config.overrides import parse_overrides
+from scorestab.fitting.config.preparation import prepare
+from scorestab.fitting.experiment import SECTIONS, Experiment
 
-Inspected = tuple[str, Callable[[Reading], Reading]]
-"""Files to read in place of `data.path`, and the options for them, given the config's."""
-
-SECTIONS = [field.name for field in dataclasses.fields(Experiment)]
-_PYTHONS_NONE = re.compile(r"([\[,:]\s*)None(?=\s*[,\]}])")
-_RUN_KEYS = (
-    "trainer",
-    "seed_everything",
-    "ckpt_path",
-    "run_dir",
-    "wandb",
-    "weights_only",
-    "verbose",
-)
+# The lines of jsonargparse's messages that tell a user nothing.
+_NEEDLESS_LINES = ("Errors:", "Subtypes:", "Given value type:", "Expected a <class 'NoneType'>")
+_LONGEST_MESSAGE = 600  # characters: a message may quote a whole config
 
 # An argument of either type is a list in a config.
 register_type(np.ndarray, np.ndarray.tolist, np.array, fail_already_registered=False)
 register_type(torch.Tensor, torch.Tensor.tolist, torch.tensor, fail_already_registered=False)
 
 
-class PlainErrors(ArgumentParser):
+class OtherFiles(NamedTuple):
+    """Data files that complete the problem in place of those at `data.path`.
+
+    Attributes:
+        source: A data file, a folder of them, or a glob.
+        reading: The fields of `Reading` in which they differ from the config's `data`.
+    """
+
+    source: str
+    reading: Mapping[str, Any]
+
+
+class ConfigParser(ArgumentParser):
+    """A parser that raises InputError rather than exiting, and takes any component's defaults."""
+
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        raise InputError(_plain(message))
+        raise InputError(_on_one_line(message))
 
     def get_defaults(self, *args: Any, **kwargs: Any) -> Namespace:
+        """The defaults, but for arrays, which jsonargparse cannot compare.
+
+        Nor can it write an enum that is text, so such a default is replaced by its value.
+        """
         for action in self._actions:
             if isinstance(action.default, np.ndarray | torch.Tensor):
-                action.default = argparse.SUPPRESS  # jsonargparse cannot compare it: leave it be
+                action.default = argparse.SUPPRESS
             elif isinstance(action.default, Enum) and isinstance(action.default, str):
-                action.default = action.default.value  # nor write text that is an enum
+                action.default = action.default.value
         return super().get_defaults(*args, **kwargs)
 
 
+def read_experiment(
+    arguments: Sequence[str], other_files: OtherFiles | None = None, choose: bool = False
+) -> Experiment:
+    """Read an experiment, ignoring the keys that only a training run needs.
+
+    Args:
+        arguments: `--config` options and dotted overrides, as on a command line.
+        other_files: The files that complete the problem, if not those at `data.path`.
+        choose: Whether keys that are left out get the values that `fit` would choose, rather than
+            their defaults.
+    """
+    parser = ConfigParser(parser_mode="omegaconf")
+    parser.add_argument("--config", action="config")
+    add_experiment_arguments(parser)
+    prepared = prepare(parse_overrides(arguments))
+    settings = parser.parse_args(prepared.arguments)
+    experiment, _ = build_experiment(parser, settings, prepared.stated, other_files)
+    if choose:
+        for choice in list(choices(experiment, prepared.stated)):
+            experiment = with_values(experiment, choice.values)
+    return experiment
+
+
 def add_experiment_arguments(parser: ArgumentParser) -> None:
+    """Give the parser an option for each key of an experiment."""
     parser.add_class_arguments(Experiment, as_group=False)
     parser.set_defaults({"problem.equation": {"class_path": "scorestab.equations.Unknown"}})
 
@@ -69,125 +95,46 @@ def build_experiment(
     parser: ArgumentParser,
     settings: Namespace,
     stated: set[str],
-    inspected: Inspected | None = None,
+    other_files: OtherFiles | None = None,
     objects: Objects | None = None,
 ) -> tuple[Experiment, Namespace]:
-    """The experiment, and everything in `settings` instantiated. `stated` are the user's keys."""
+    """Make the components that parsed settings describe, and an experiment of them.
+
+    Args:
+        parser: The parser that gave `settings`.
+        settings: The parsed config. What is learned from objects and files is noted in it.
+        stated: The dotted keys that the user gave.
+        other_files: The files that complete the problem, if not those at `data.path`.
+        objects: Python objects for some keys, which a config could not hold.
+
+    Returns:
+        The experiment, and every section of `settings` as objects, the Trainer's too.
+    """
+    built = _instantiated(parser, settings)
+    insert_objects(objects or {}, built, stated, settings)
+    source, reading = built.data.source, built.data
+    if other_files:
+        source, reading = other_files.source, replace(reading, **other_files.reading)
+    if source is not None:
+        with suppress(InputError):  # a command that needs the files reads them, and says so then
+            built.problem = completed_from_files(built.problem, source, reading, stated, settings)
+    return Experiment(**{section: built[section] for section in SECTIONS}), built
+
+
+def _instantiated(parser: ArgumentParser, settings: Namespace) -> Namespace:
+    """The settings as objects. A component's refusal keeps its own message."""
     try:
-        made = parser.instantiate(settings)
+        return parser.instantiate(settings)
     except (ValueError, TypeError, argparse.ArgumentError) as error:
         cause: BaseException | None = error
         while cause and not isinstance(cause, InputError):
             cause = cause.__cause__ or cause.__context__
-        raise InputError(str(cause) if cause else _plain(str(error))) from error
-    insert(objects or {}, made, stated, settings)
-    source, reading = (
-        (inspected[0], inspected[1](made.data)) if inspected else (made.data.source, made.data)
-    )
-    if source is not None:
-        with suppress(InputError):  # a command that needs the files reads them, and says so then
-            made["problem"] = completed_from_files(made.problem, source, reading, stated, settings)
-    return Experiment(**{section: made[section] for section in SECTIONS}), made
+        raise InputError(str(cause) if cause else _on_one_line(str(error))) from error
 
 
-def read_experiment(
-    arguments: Sequence[str], inspected: Inspected | None = None, choose: bool = False
-) -> Experiment:
-    """From `--config` files and dotted overrides, ignoring what only training needs.
-
-    With `choose`, it has the choices that `fit` would make, in place of defaults.
-    """
-    parser = PlainErrors(parser_mode="omegaconf")
-    parser.add_argument("--config", action="config")
-    add_experiment_arguments(parser)
-    settings, stated = parser.parse_args(prepared := prepare(arguments)), stated_keys(prepared)
-    experiment = build_experiment(parser, settings, stated, inspected)[0]
-    for choice in list(choices(experiment, stated)) if choose else ():
-        experiment = with_values(experiment, choice.values)
-    return experiment
-
-
-def prepare(arguments: Sequence[str | Mapping[str, Any]], trainer: type | None = None) -> list[str]:
-    """Rewrite a command line for jsonargparse: configs as JSON, names as import paths.
-
-    Without `trainer`, the Trainer's class, what only training needs is left out.
-    """
-    yaml_files.allow_imports_from(Path.cwd())
-    prepared: list[str] = []
-    keys = KeyCheck(_RUN_KEYS, trainer)
-
-    def add(content: Mapping[str, Any], origin: str) -> None:
-        prepared[:0] = [f"--config={json.dumps(first)}" for first in defaults_for(content)]
-        try:
-            checked = yaml_files.with_import_paths(expanded(content))
-            keys.check(checked)
-        except InputError as error:
-            raise InputError(f"{origin}{error}") from error
-        wanted = {key: part for key, part in checked.items() if trainer or key in SECTIONS}
-        prepared.append(f"--config={json.dumps(wanted)}")
-
-    for is_text, group in groupby(arguments, lambda argument: isinstance(argument, str)):
-        words: list[Any] = list(group)
-        for content in () if is_text else words:
-            add(content, "")
-        for option, value in options(words) if is_text else ():
-            if value is None:
-                prepared.append(option)
-            elif option in ("--config", "-c"):
-                for path, content in _with_ancestors(Path(value)):
-                    add(content, f"{path}: ")
-            else:
-                prepared.append(f"{option}={_override(option, value, keys)}")
-    return prepared
-
-
-def _with_ancestors(
-    path: Path, descendants: tuple[Path, ...] = ()
-) -> list[tuple[Path, dict[str, Any]]]:
-    """A config's path and content, after those of the configs that it extends."""
-    content = yaml_files.read_yaml(path)
-    yaml_files.allow_imports_from(path.parent)
-    if path.resolve() in descendants:
-        raise InputError(f"{path} extends itself.")
-    if base := content.pop("extends", None):
-        return [
-            *_with_ancestors(path.parent / str(base), (*descendants, path.resolve())),
-            (path, content),
-        ]
-    return [(path, content)]
-
-
-def _override(option: str, value: str, keys: KeyCheck) -> str:
-    place = tuple(option.lstrip("-").split("."))
-    value = "null" if value == "None" else value  # as a sweep's agent spells it
-    if place[0] == "print_config" or (len(place) == 1 and place[0] in _RUN_KEYS):
-        return value
-    if place[-1] == "help":
-        return yaml_files.with_import_paths(value, place[:-1])
-    nested = value.lstrip()[:1] in ("[", "{")
-    given = yaml_files.parse_yaml(_PYTHONS_NONE.sub(r"\1null", value), option) if nested else value
-    content = yaml_files.with_import_paths(given, place)
-    keys.check({".".join(place): content})
-    return content if isinstance(content, str) else json.dumps(content)
-
-
-def options(arguments: Sequence[str]) -> list[tuple[str, str | None]]:
-    """Each option with its value, whether that follows a space or an equals sign."""
-    pairs: list[tuple[str, str | None]] = []
-    for argument in arguments:
-        if re.match(r"--?[A-Za-z]", argument):
-            option, equals, value = argument.partition("=")
-            pairs.append((option, value if equals else None))
-        elif pairs and pairs[-1][1] is None and pairs[-1][0].startswith("-"):
-            pairs[-1] = (pairs[-1][0], argument)
-        else:
-            pairs.append((argument, None))
-    return pairs
-
-
-def _plain(message: str) -> str:
-    """jsonargparse's message, which may be a tree of attempts, on one line."""
+def _on_one_line(message: str) -> str:
+    """Put a message of jsonargparse, which may be a tree of attempts, on one line."""
     lines = [line.strip(" -") for line in message.splitlines()]
-    noise = ("Errors:", "Subtypes:", "Given value type:", "Expected a <class 'NoneType'>")
-    kept = dict.fromkeys(line for line in lines if line and not line.startswith(noise))
-    return re.sub(r"<class '(\w+)'>", r"\1", " ".join(kept))[:600]
+    telling = [line for line in lines if line and not line.startswith(_NEEDLESS_LINES)]
+    without_repeats = " ".join(dict.fromkeys(telling))
+    return re.sub(r"<class '(\w+)'>", r"\1", without_repeats)[:_LONGEST_MESSAGE]
