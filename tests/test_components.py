@@ -58,8 +58,8 @@ def test_equation(name):
     testing.check_equation(problem, u0)
     u = solve(problem, Scheme(ETDRK4()), u0, [100 * problem.dt]).u[:, 0]
     assert relative_l2(u, u0).min() > 0.05
-    found = drifts(problem, u, u0)
-    assert all(found[name].max() < 1e-5 for name in problem.equation.invariants(u0, problem.grid))
+    drift = drifts(problem, u, u0)
+    assert all(drift[name].max() < 1e-5 for name in problem.equation.invariants(u0, problem.grid))
 
 
 @pytest.mark.parametrize("name", PLAIN)
@@ -77,7 +77,8 @@ def test_integrator(name):
 def test_every_pair_stays_on_the_states_device(equation):
     problem, u0 = CASES[equation]
     for name in PLAIN:
-        if isinstance(problem.equation, (integrator := make("integrators", name)).form):
+        integrator = make("integrators", name)
+        if isinstance(problem.equation, integrator.form):
             scheme = Scheme(integrator, [make("stabilizers", "Projection", iterations=1)])
             assert solve(problem, scheme, u0.to("meta"), [problem.dt]).u.is_meta
 
@@ -98,6 +99,13 @@ def test_stabilizer(name, equation):
         torch.nn.init.normal_(denoiser.unet.head.weight, std=0.1)
         arguments = {"denoiser": denoiser, "sigma": 0.1, "eta": 0.01}
     testing.check_stabilizer(make("stabilizers", name, **arguments), problem, u0)
+
+
+@pytest.mark.parametrize("name", built_in("networks"))
+@pytest.mark.parametrize("patch", [1, 2])
+def test_network(name, patch):
+    settings = {"channels": [4, 4], "kernel": 3, "patch": patch, "previous": True}
+    testing.check_network(name, *CASES["Burgers"], **settings)
 
 
 @pytest.mark.parametrize("name", built_in("metrics"))

@@ -34,6 +34,7 @@ class Integrator(PlainSettings, ABC):
             long call.
 
     Example:
+        >>> import numpy as np
         >>> from scorestab import Grid, Problem, Scheme, on_field, solve
         >>> from scorestab.equations import FiniteDifference, Oscillator
         >>> class Heun(Integrator):
@@ -45,7 +46,8 @@ class Integrator(PlainSettings, ABC):
         ...
         ...         return on_field(lambda u: (u + euler(euler(u))) / 2)
         >>> problem = Problem(equation=Oscillator(), grid=Grid(1), dt=0.5)
-        >>> solve(problem, Scheme(Heun()), [[1.0], [0.0]], [0.5]).u.flatten().tolist()
+        >>> u0 = np.array([[1.0], [0.0]])
+        >>> solve(problem, Scheme(Heun()), u0, [0.5]).u.flatten().tolist()
         [0.875, 0.5]
     """
 
