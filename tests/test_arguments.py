@@ -144,11 +144,11 @@ def test_a_partial_that_reuses_its_buffer_and_an_array_train_like_any_other(smok
     step = "--integrator Function --integrator.step own_parts.step"
     smoke("conf/advection_box.yaml", step, "--problem.equation own_parts.Profiled")
     smoke("conf/advection_box.yaml", folder="plain")
-    ours, plain = (
+    with_arguments, plain = (
         json.loads(Path(run, "results.json").read_text())["methods"]["baseline"]["mean_error"]
         for run in ("run", "plain")
     )
-    assert ours == pytest.approx(plain, rel=1e-4)
+    assert with_arguments == pytest.approx(plain, rel=1e-4)
     assert scorestab.load("run").score.every == 16
     assert "add --config run/config.yaml" in refusal("test --run_dir run --ckpt_path last")
 

@@ -12,13 +12,14 @@ from scorestab import Grid, Problem, Scheme, State, solve
 from scorestab._util.fingerprint import fingerprint
 from scorestab.core.rollout import Frame
 from scorestab.correction import tiles
+from scorestab.correction.corrector import guard_of, spec_of
 from scorestab.correction.simulation.watch import Watch
 from scorestab.equations import Euler, ShallowWater
 from scorestab.fitting.config.parser import read_experiment
 from scorestab.initial import EulerCase, EulerRegions
 from scorestab.networks import Architecture, build_denoiser
 from scorestab.networks.fade import RADIUS, Fade
-from scorestab.problem.setting import NOTHING
+from scorestab.problem.setting import DEFAULT_SETTING
 from scorestab.stabilizers import ScoreStep
 
 FLUIDS = ["euler", "euler_2d", "shallow_water"]
@@ -166,14 +167,14 @@ def test_a_start_that_may_lose_gets_a_warning(name, mild, harmful, cause):
     with pytest.warns(RuntimeWarning, match=f"sample 1 at t = 0, .*{cause}.*bare solver.$"):
         corrector.start(both, native=False)
     frame = Frame(both, torch.full([2], torch.nan), 0, State(both, both))
-    assert list(Watch(corrector).flagged(frame, {}, NOTHING)) == [1]
+    assert list(Watch(corrector).flagged(frame, {}, DEFAULT_SETTING)) == [1]
 
 
 @pytest.mark.parametrize("name", FLUIDS)
 def test_few_of_the_usual_starts_get_that_warning(name):
     corrector, data = scorestab.load(name), read_experiment([f"--config=conf/{name}.yaml"]).data
     u0 = data.initial.sample(corrector.problem.grid, 100, data.seed, 1)
-    assert len(corrector._guard.start_causes(u0)) <= 3
+    assert len(guard_of(corrector).start_causes(u0)) <= 3
 
 
 def test_tiles_give_the_whole_states_answer_and_warning(monkeypatch):
@@ -185,7 +186,7 @@ def test_tiles_give_the_whole_states_answer_and_warning(monkeypatch):
     whole = corrector.start(u0, native=False)(u)
     monkeypatch.setattr(tiles, "LEAST_POINTS", 1)
     monkeypatch.setattr(tiles, "POINTS_OF_A_TILE", 1)
-    assert len(list(tiles.tiles(corrector._rule()))) >= 4
+    assert len(list(tiles.tiles(spec_of(corrector)))) >= 4
     assert (whole - u).abs().max() > 1e-3
     torch.testing.assert_close(corrector.start(u0)(u), whole, atol=1e-6, rtol=0)
     corrector, smooth = planar_start("euler_2d", waves(0.2))

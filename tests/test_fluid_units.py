@@ -7,6 +7,7 @@ import torch
 
 import scorestab
 from scorestab import Grid, InputError, Problem, Scheme, solve
+from scorestab.correction.corrector import guard_of
 from scorestab.equations import ShallowWater
 from scorestab.initial import DamBreak, EulerCase
 from scorestab.integrators import FiniteVolume
@@ -20,7 +21,7 @@ def sod(length=1.0, speed=1.0, density=1.0, scheme=None, precision="float32"):
     units = density * torch.tensor([[1], [speed], [speed**2]], dtype=torch.float64)
     u0 = units * EulerCase().sample(grid)
     u = solve(problem, scheme or corrector.scheme, u0, [3 * problem.dt]).u[:, 0]
-    return u / units, corrector._guard.excess_roughness(u)
+    return u / units, guard_of(corrector).excess_roughness(u)
 
 
 @pytest.mark.parametrize("scheme", [None, Scheme(FiniteVolume(reconstruction="weno5"))])
@@ -44,8 +45,8 @@ def test_a_gas_gives_the_same_answer_in_extreme_units(units, scheme):
 def test_units_beyond_float32_are_refused_and_work_in_float64(speed, density, cause):
     with pytest.raises(InputError, match=f"{cause}.*float64"):
         sod(1, speed, density)
-    ours = sod(1, speed, density, precision="float64")[0]
-    torch.testing.assert_close(ours, sod()[0], atol=2e-5, rtol=1e-4)
+    rescaled = sod(1, speed, density, precision="float64")[0]
+    torch.testing.assert_close(rescaled, sod()[0], atol=2e-5, rtol=1e-4)
 
 
 def test_water_gives_the_same_answer_at_any_depth():

@@ -70,8 +70,8 @@ def test_the_units_of_a_gas_change_nothing(mass, time, length):
     other = Problem(equation=Euler(), grid=Grid(12, 10**length, boundary="wall"), dt=0.2 * 10**time)
     units = 10 ** (mass + (length - time) * torch.arange(3, dtype=torch.float64))[:, None]
     u, step = EulerRegions().sample(problem.grid, 2), wild_step(problem, 0.1)
-    ours = correct(other, units * u, step) / units
-    torch.testing.assert_close(ours, correct(problem, u, step), atol=1e-5, rtol=1e-5)
+    rescaled = correct(other, units * u, step) / units
+    torch.testing.assert_close(rescaled, correct(problem, u, step), atol=1e-5, rtol=1e-5)
 
 
 def test_it_passes_the_checks_of_a_stabilizer():
@@ -97,15 +97,15 @@ def test_rescaling_a_channel_rescales_its_result_and_changes_nothing_else(smoke,
     }
     config["problem"] |= {"grid": {"points": 16}, "dt": 1 / 32}
     Path("two.yaml").write_text(json.dumps(config))
-    found = []
+    runs = []
     for name, sizes in (("even", np.ones((2, 1))), ("uneven", np.array([[2.0**17], [1]]))):
         np.savez(f"{name}.npz", u=sizes * u, t=t, x=x)
         smoke("two.yaml", f"--data.path {name}.npz", folder=name)
         row = json.loads(Path(name, "results.json").read_text())["methods"]["score_finetuned"]
         corrector, u0 = scorestab.load(name), sizes * u[0, 0]
-        found.append((row["metrics"]["relative_l2_u1"], corrector.start(u0)(u0) / sizes))
-    assert found[0][0] == pytest.approx(found[1][0], rel=1e-3)
-    np.testing.assert_allclose(found[0][1], found[1][1], atol=1e-4)
+        runs.append((row["metrics"]["relative_l2_u1"], corrector.start(u0)(u0) / sizes))
+    assert runs[0][0] == pytest.approx(runs[1][0], rel=1e-3)
+    np.testing.assert_allclose(runs[0][1], runs[1][1], atol=1e-4)
     with pytest.warns(RuntimeWarning, match="the u1 is outside"):
         corrector.start(u0 * [[1], [2]])
 
@@ -189,9 +189,9 @@ def test_shallow_water_in_a_channel_trains_small_and_is_tested_large(smoke):
         "compare: {methods: {classical_best: null}}\n"
     )
     assert smoke("channel.yaml").out.count("speed-up") == 1
-    found = json.loads(Path("run/results.json").read_text())
-    assert found["fields"] == ["depth", "momentum"]
-    assert found["methods"]["score_finetuned"]["status"] == "ok"
+    results = json.loads(Path("run/results.json").read_text())
+    assert results["fields"] == ["depth", "momentum"]
+    assert results["methods"]["score_finetuned"]["status"] == "ok"
     assert scorestab.load("run").problem.grid.sides[0][0].amount == (1, 0.5, 0)
     lopsided = '--problem.grid.boundary={"x+":"wall"}'
     assert "Only one side" in smoke("channel.yaml", lopsided, folder="other", status=2).err

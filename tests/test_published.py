@@ -42,9 +42,9 @@ def true_kdv():
 def test_the_true_kdv_solution(true_kdv):
     assert true_kdv[0, 0, ::50].tolist() == approx([-0.183, -0.006, 0.942, -0.631], abs=1e-3)
     assert true_kdv[1, 0, ::50].tolist() == approx([-0.481, 0.401, 0.136, -0.797], abs=2e-3)
-    found = drifts(KDV, true_kdv, COSINE)
-    assert found["hamiltonian_central"].tolist() == approx([2.54, 2.74], abs=0.01)
-    assert found["hamiltonian"].max() < 1e-2
+    drift = drifts(KDV, true_kdv, COSINE)
+    assert drift["hamiltonian_central"].tolist() == approx([2.54, 2.74], abs=0.01)
+    assert drift["hamiltonian"].max() < 1e-2
 
 
 @pytest.mark.parametrize(
@@ -67,25 +67,25 @@ def test_the_published_kdv_errors_are_against_block_averages_and_one_step_later(
     averaged = resample(true_kdv, [1000]).unflatten(-1, (200, 5)).mean(-1)
     assert relative_l2(true_kdv, averaged).tolist() == approx([0.10, 0.09], abs=0.005)
     u = solve(KDV, Scheme(LeapFrog(start="copy")), COSINE, [2 + KDV.dt]).u[0]
-    found = drifts(KDV, u, COSINE)
-    assert found["energy"].item() == approx(0.043, abs=5e-4)
-    assert found["hamiltonian_central"].item() == approx(0.785, abs=1e-3)
+    drift = drifts(KDV, u, COSINE)
+    assert drift["energy"].item() == approx(0.043, abs=5e-4)
+    assert drift["hamiltonian_central"].item() == approx(0.785, abs=1e-3)
     assert relative_l2(u, averaged[:1]).item() == approx(0.43, abs=0.01)
 
 
 def test_weno5_on_kdv(true_kdv, compiler):
     u = kdv(Scheme(WENO5()), compile=True)
-    found = drifts(KDV, u, COSINE)
-    assert found["energy"].tolist() == approx([0.212, 0.503], abs=1e-3)
-    assert found["hamiltonian_central"].tolist() == approx([6.12, 8.22], abs=0.01)
+    drift = drifts(KDV, u, COSINE)
+    assert drift["energy"].tolist() == approx([0.212, 0.503], abs=1e-3)
+    assert drift["hamiltonian_central"].tolist() == approx([6.12, 8.22], abs=0.01)
     assert relative_l2(u, true_kdv).tolist() == approx([0.77, 0.91], abs=0.01)
 
 
 def test_the_spectral_filter_on_kdv(true_kdv):
     u = kdv(Scheme(IFRK4(), [SharpFilter(cutoff=0.9)]))
-    found = drifts(KDV, u, COSINE)
-    assert found["energy"].tolist() == approx([1.28e-6, 5.95e-6], rel=0.02)
-    assert found["hamiltonian_central"].tolist() == approx([2.54, 2.74], abs=0.01)
+    drift = drifts(KDV, u, COSINE)
+    assert drift["energy"].tolist() == approx([1.28e-6, 5.95e-6], rel=0.02)
+    assert drift["hamiltonian_central"].tolist() == approx([2.54, 2.74], abs=0.01)
     assert relative_l2(u, true_kdv).tolist() == approx([1.5e-5, 1.2e-4], rel=0.6)
 
 
@@ -115,9 +115,9 @@ FILTER = ExponentialFilter(strength=36, order=16)
     ],
 )
 def test_split_step_on_nls(dt, stabilizers, peaks, energy_errors):
-    found_peaks, found_errors = nls(dt, *stabilizers)
-    assert found_peaks == approx(peaks, abs=1e-3)
-    assert found_errors == approx(energy_errors, rel=2e-3)
+    run_peaks, run_errors = nls(dt, *stabilizers)
+    assert run_peaks == approx(peaks, abs=1e-3)
+    assert run_errors == approx(energy_errors, rel=2e-3)
 
 
 def test_split_step_turns_to_noise_at_the_large_step():

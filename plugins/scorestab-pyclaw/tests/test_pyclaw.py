@@ -48,10 +48,14 @@ def test_our_finite_volumes_converge_to_pyclaws_answer(claw, equation, start, po
     grid = Grid(points, boundary=boundary)
     problem = Problem(equation=equation, grid=grid, dt=0.2, precision="float64")
     u0, finer = start.sample(grid), [4 * n for n in points]
-    ours, theirs = FiniteVolume(), claw.ClawClassic(processes=1)
-    coarse, fine = (gap(*(end(problem, s, u0, n) for s in (ours, theirs))) for n in (None, finer))
+    built_in, classic = FiniteVolume(), claw.ClawClassic(processes=1)
+    coarse, fine = (
+        gap(*(end(problem, s, u0, n) for s in (built_in, classic))) for n in (None, finer)
+    )
     assert fine < min(coarse / 2, 0.005)
-    assert gap(end(problem, claw.SharpClaw(processes=1), u0), end(problem, ours, u0, finer)) < 0.05
+    assert (
+        gap(end(problem, claw.SharpClaw(processes=1), u0), end(problem, built_in, u0, finer)) < 0.05
+    )
 
 
 @pytest.mark.parametrize("name", ["ClawClassic", "SharpClaw"])

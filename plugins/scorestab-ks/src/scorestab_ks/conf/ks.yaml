@@ -13,7 +13,7 @@ data:
   times: [20, 50, 150]
   train: 256
   validation: 32
-  test: 256  # a few starts in a hundred settle into a steady pattern, which sways the spectrum
+  test: 256  # a few runs in a hundred settle into a steady pattern, which sways the spectrum
 
 model:
   network: {channels: [16, 24], previous: false}
