@@ -130,15 +130,8 @@ class Integrator(PlainSettings, ABC):
                 f"({_meaning(self.form)}), which {type(equation).__name__} does not offer."
             )
 
-    def __init_subclass__(cls) -> None:  # TRANSITION
-        if "_at" in vars(cls):
-            cls.with_argument_values, cls.argument_value = cls._at, cls._argument  # type: ignore
-
     def _at(self, values: Mapping[str, float]) -> "Integrator":  # TRANSITION
         return self.with_argument_values(values)
-
-    def _argument(self, name: str) -> object:  # TRANSITION
-        return self.argument_value(name)
 
     @property
     def _pure(self) -> bool:  # TRANSITION
