@@ -21,7 +21,7 @@ from scorestab.fitting.config.parser import read_experiment
 from scorestab.initial import Noise, Obstacles, RandomModes, SmoothField
 from scorestab.integrators import ConvexSplitting, ForwardEuler, Function
 from scorestab.networks import Architecture, build_denoiser
-from scorestab.problem.fixed_fields import with_fixed
+from scorestab.problem.setting import Setting
 from scorestab.stabilizers import LocalFilter
 
 pytestmark = pytest.mark.filterwarnings("ignore:scorestab. in sample:RuntimeWarning")
@@ -59,11 +59,11 @@ def test_an_obstacle_is_a_wall_and_a_constant_mobility_a_diffusivity(integrator)
     fluid, u0 = torch.ones(16, 12), start()
     fluid[10:] = 0
     fixed = {"fluid": fluid, "mobility": torch.full((16, 12), 0.5)}
-    ours = solve(PROBLEM, Scheme(integrator), u0, [1], fixed=fixed).u[..., :10, :]
+    masked = solve(PROBLEM, Scheme(integrator), u0, [1], fixed=fixed).u[..., :10, :]
     box = Grid([10, 12], [10, 12], boundary="wall")
     plain = replace(PROBLEM, equation=CahnHilliard(diffusivity=0.5), grid=box)
     assert torch.allclose(
-        ours, solve(plain, Scheme(integrator), u0[..., :10, :], [1]).u, atol=1e-12
+        masked, solve(plain, Scheme(integrator), u0[..., :10, :], [1]).u, atol=1e-12
     )
 
 
@@ -128,7 +128,9 @@ def test_a_unet_sees_the_fields_and_leaves_obstacles_alone(boundary):
     torch.nn.init.normal_(denoiser.unet.head.weight)
     fixed = layout()
     slower = fixed | {"mobility": fixed["mobility"] / 2}
-    one, other = (denoiser.on(with_fixed(PROBLEM, f), 1).at(0.1)(u, u) for f in (fixed, slower))
+    one, other = (
+        denoiser.on(Setting(fixed=f).attach(PROBLEM), 1).at(0.1)(u, u) for f in (fixed, slower)
+    )
     assert not one[fixed["fluid"] == 0].any()
     assert not torch.allclose(one, other)
 
@@ -186,7 +188,7 @@ def test_simulate_takes_fields_keeps_them_and_its_output_trains(cli, refusal, ru
     files = "--data.path=whole.h5", "--data.train_points=null"
     test = read_experiment([f"--config={run / 'config.yaml'}", *files]).splits().test
     (sample,) = (
-        n for n in range(3) if torch.equal(test.given.fixed["fluid"][0], fixed["fluid"][n])
+        n for n in range(3) if torch.equal(test.setting.fixed["fluid"][0], fixed["fluid"][n])
     )
     assert torch.equal(test.u[0, 0], u0[sample].nan_to_num(0))
 
@@ -198,8 +200,8 @@ def test_a_labelled_file_may_hold_one_layout_for_all_samples_in_its_own_order(ru
     coordinates = {"t": t, "x": np.arange(16) + 0.5, "y": np.arange(12) + 0.5}
     xarray.Dataset(arrays, coordinates).to_netcdf("run.nc", engine="scipy")
     files = "--data.path=run.nc", "--data.train_points=null", "--data.check=false"
-    given = read_experiment([f"--config={run / 'config.yaml'}", *files]).splits().test.given
-    assert all(torch.equal(given.fixed[name], field) for name, field in fixed.items())
+    setting = read_experiment([f"--config={run / 'config.yaml'}", *files]).splits().test.setting
+    assert all(torch.equal(setting.fixed[name], field) for name, field in fixed.items())
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from scorestab import Grid, InputError, Problem, Scheme, solve
 from scorestab.equations import Unknown
 from scorestab.grid.axis_names import name_axes
 from scorestab.initial import InitialCondition
+from scorestab.initial.sampling import sample_for
 from scorestab.integrators import Function
 
 pytestmark = pytest.mark.filterwarnings("error:scorestab")
@@ -168,7 +169,7 @@ def test_an_initial_condition_may_be_labelled(rearranged):
             return rearranged(LABELLED)
 
     equation = Unknown(channels=3, channel_names=NAMES)
-    np.testing.assert_array_equal(Stored()._sample_for(equation, GRID, 2, 0, 0), [WATER, WATER])
+    np.testing.assert_array_equal(sample_for(equation, Stored(), GRID, 2, 0, 0), [WATER, WATER])
 
 
 FLUID = np.ones((8, 8), bool)

@@ -21,9 +21,9 @@ from scorestab.equations import Advection, Burgers
 from scorestab.fitting.config.parser import read_experiment
 from scorestab.initial import Sine
 from scorestab.integrators import ETDRK4, ExactShift
-from scorestab.problem import State
-from scorestab.problem.ranges import Span
-from scorestab.problem.setting import Given
+from scorestab.problem import State, with_values
+from scorestab.problem.ranges import ValueRange
+from scorestab.problem.setting import Setting
 from scorestab.stabilizers import ExponentialFilter
 
 GRID = Grid(32)
@@ -76,24 +76,28 @@ def decayed(u0, viscosity, time):
 @given(st.lists(st.sampled_from([0.003, 0.01, 0.02]), min_size=1, max_size=6))
 def test_each_sample_is_solved_at_its_own_value(viscosities):
     u0 = Sine().sample(GRID, len(viscosities))
-    values = Given(values={"viscosity": torch.tensor(viscosities, dtype=torch.float64)})
-    (frame,) = rollout(HEAT, Scheme(ETDRK4()), u0, [10], given=values)
+    values = Setting(values={"viscosity": torch.tensor(viscosities, dtype=torch.float64)})
+    (frame,) = rollout(HEAT, Scheme(ETDRK4()), u0, [10], setting=values)
     true = torch.stack([decayed(u, nu, 0.2) for u, nu in zip(u0, viscosities, strict=True)])
     assert torch.allclose(frame.u, true, atol=1e-12)
 
 
-@pytest.mark.parametrize(("beat", "times"), [(0, [0.1, 0.3]), (1, [0.2, 0.21]), (4, [0.2, 0.24])])
-def test_samples_with_their_own_dt_stop_at_the_nearest_correction(beat, times):
+@pytest.mark.parametrize(
+    ("frame_stride", "times"), [(0, [0.1, 0.3]), (1, [0.2, 0.21]), (4, [0.2, 0.24])]
+)
+def test_samples_with_their_own_dt_stop_at_the_nearest_correction(frame_stride, times):
     problem, (x,) = replace(HEAT, equation=Advection()), GRID.coordinates()
-    own = Given(values={"dt": torch.tensor([0.01, 0.03], dtype=torch.float64)}, frame_stride=beat)
-    (frame,) = rollout(problem, Scheme(ExactShift()), Sine().sample(GRID, 2), [10], given=own)
+    setting = Setting(
+        values={"dt": torch.tensor([0.01, 0.03], dtype=torch.float64)}, frame_stride=frame_stride
+    )
+    (frame,) = rollout(problem, Scheme(ExactShift()), Sine().sample(GRID, 2), [10], setting=setting)
     true = (4 * math.pi * (x - torch.tensor(times, dtype=torch.float64)[:, None])).sin()
     assert torch.allclose(frame.u[:, 0], true, atol=1e-12)
 
 
 @given(log=st.booleans(), count=st.integers(64, 600), seed=st.integers(0, 9))
 def test_training_covers_the_range_and_takes_no_held_out_value(log, count, seed):
-    ranges = {"a": Span(low=1, high=100, log=log)}
+    ranges = {"a": ValueRange(low=1, high=100, log=log)}
     train, *held_out = (
         drawn_values(ranges, count, seed, s)["a"] for s in (TRAINING, VALIDATION, TEST)
     )
@@ -111,7 +115,9 @@ def test_the_corrector_uses_the_value_that_it_is_told(run):
         moved = corrector.on(viscosity=told)
         u, correct = u0, moved.start(u0) if scheme == "corrected" else lambda u: u
         for _ in range(10):
-            u = solve(HEAT._at({"viscosity": true}), Scheme(moved.integrator), u, [0.02]).u[:, 0]
+            u = solve(
+                with_values(HEAT, {"viscosity": true}), Scheme(moved.integrator), u, [0.02]
+            ).u[:, 0]
             u = correct(u)
         return (u - decayed(u0, true, 0.2)).norm()
 
@@ -166,8 +172,8 @@ def test_an_argument_of_the_users_solver_reaches_it_with_each_call(config, sourc
     solver = f"--integrator={{class_path: Function, init_args: {{{source}}}}}"
     Path("c.yaml").write_text(CONFIG.replace("ranges: {viscosity", "ranges: {nu"))
     experiment, u0 = read_experiment([config, solver]), Sine().sample(GRID, 2)
-    values = Given(values={"nu": torch.tensor([0.005, 0.02], dtype=torch.float64)})
-    (frame,) = rollout(experiment.problem, Scheme(experiment.integrator), u0, [1], given=values)
+    values = Setting(values={"nu": torch.tensor([0.005, 0.02], dtype=torch.float64)})
+    (frame,) = rollout(experiment.problem, Scheme(experiment.integrator), u0, [1], setting=values)
     symbol = 0.02 * (2 * 32 * math.sin(2 * math.pi / 32)) ** 2
     assert torch.allclose(frame.u, u0 * (1 - symbol * values.values["nu"].view(2, 1, 1)))
 
@@ -175,11 +181,11 @@ def test_an_argument_of_the_users_solver_reaches_it_with_each_call(config, sourc
 def test_a_costly_solver_replays_each_call_at_its_own_value(cli, config):
     cli("fit --wandb off --run_dir run --calls 3000 --trainer.limit_test_batches 0", config)
     corrector, u0 = scorestab.load("run").on(viscosity=0.02), 0.8 * Sine().sample(GRID)
-    ours, bare = (
+    corrected, bare = (
         (solve(corrector.problem, s, u0, [0.2]).u[:, 0] - decayed(u0, 0.02, 0.2)).norm()
         for s in (corrector.scheme, Scheme(corrector.integrator))
     )
-    assert ours < bare / 2
+    assert corrected < bare / 2
 
 
 @pytest.mark.parametrize("where", ["dataset", "attribute"])
@@ -194,9 +200,9 @@ def test_files_give_a_value_for_each_sample_or_for_each_file(config, refusal, wh
             file["u"].attrs["axes"] = "sample,t,x"
             (file if where == "dataset" else file.attrs)["viscosity"] = viscosities[part]
     splits = read_experiment([config, "--data.path=data"]).splits()
-    for truth in (splits.validation, splits.test):
-        (nu,) = truth.given.values["viscosity"].tolist()
-        assert np.allclose(truth.u[0, -1, 0], decayed(wave, nu, 0.2), atol=1e-6)
+    for solutions in (splits.validation, splits.test):
+        (nu,) = solutions.setting.values["viscosity"].tolist()
+        assert np.allclose(solutions.u[0, -1, 0], decayed(wave, nu, 0.2), atol=1e-6)
     assert len(splits.train.groups) == 4
     narrow = "--data.path data --ranges.viscosity.high 0.012"
     assert "outside the range 0.005 to 0.012" in refusal("fit --wandb off", config, narrow)

@@ -57,11 +57,11 @@ def test_an_equation_may_return_its_own_buffer(integrator):
             return buffer.copy_(super().nonlinear(u_hat, fourier))
 
     u0 = RandomModes(highest=2).sample(Grid(16))
-    ours, plain = (
+    result, plain = (
         solve(Problem(equation=kind(), grid=Grid(16), dt=0.01), Scheme(integrator), u0, [0.1]).u
         for kind in (Frugal, Burgers)
     )
-    assert torch.equal(ours, plain)
+    assert torch.equal(result, plain)
 
 
 @pytest.mark.parametrize("invariants", [None, ["hamiltonian_central"]])

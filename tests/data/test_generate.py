@@ -24,8 +24,8 @@ def stored():
 
 
 def test_the_splits_share_no_initial_condition():
-    found = splits()
-    starts = torch.cat([found.train.source.u[:, 0], found.validation.u[:, 0], found.test.u[:, 0]])
+    sets = splits()
+    starts = torch.cat([sets.train.source.u[:, 0], sets.validation.u[:, 0], sets.test.u[:, 0]])
     assert len(starts.unique(dim=0)) == 4 + 2 + 3
 
 
@@ -51,9 +51,9 @@ def test_editing_an_equations_code_changes_its_fingerprint(monkeypatch):
     Path("edited_pde.py").write_text("class Heat:\n    rate = 1\n")
     import edited_pde
 
-    before = cache.fingerprint(edited_pde.Heat())
+    before = cache.key_for(edited_pde.Heat())
     Path("edited_pde.py").write_text("class Heat:\n    rate = 22\n")
-    assert cache.fingerprint(edited_pde.Heat()) != before
+    assert cache.key_for(edited_pde.Heat()) != before
 
 
 @pytest.mark.parametrize(

@@ -37,23 +37,23 @@ def rows(folder):
 
 def test_trajectories_are_split_and_resampled():
     save(samples=12)
-    found = splits()
-    starts = [found.train.source.read(n, [0])[0] for n in found.train.samples]
-    starts = torch.stack([*starts, *found.validation.u[:, 0], *found.test.u[:, 0]])
+    sets = splits()
+    starts = [sets.train.source.read(n, [0])[0] for n in sets.train.samples]
+    starts = torch.stack([*starts, *sets.validation.u[:, 0], *sets.test.u[:, 0]])
     assert starts.unique(dim=0).shape == (12, 1, 40)
-    assert found.train.alignment == (1, 2)
-    torch.testing.assert_close(found.test.u[:, 5], found.test.u[:, 0].roll(4, -1))
+    assert sets.train.alignment == (1, 2)
+    torch.testing.assert_close(sets.test.u[:, 5], sets.test.u[:, 0].roll(4, -1))
 
 
 def test_one_trajectory_is_split_by_time():
     save(samples=1)
-    found = splits()
+    sets = splits()
     parts = [
-        found.train.source.read(0, range(found.train.frames)),
-        found.validation.u[0],
-        found.test.u[0],
+        sets.train.source.read(0, range(sets.train.frames)),
+        sets.validation.u[0],
+        sets.test.u[0],
     ]
-    assert torch.equal(torch.cat(parts), found.train.source.read(0, range(25)))
+    assert torch.equal(torch.cat(parts), sets.train.source.read(0, range(25)))
 
 
 def test_the_same_data_times_1e4_trains_as_well(smoke):
@@ -85,10 +85,10 @@ def test_frames_off_the_step_skip_fine_tuning_and_say_so(smoke):
 )
 def test_data_is_checked_against_the_equation(cli, refusal, speed, cause):
     save(speed=speed)
-    found = json.loads(cli("inspect data.h5 --config c.yaml --json").out)
-    assert found["consistent"] == (cause is None)
+    report = json.loads(cli("inspect data.h5 --config c.yaml --json").out)
+    assert report["consistent"] == (cause is None)
     if speed > 0:
-        assert found["time_scale"] == pytest.approx(speed, rel=0.01)
+        assert report["time_scale"] == pytest.approx(speed, rel=0.01)
     if cause:
         assert cause in refusal("fit --config c.yaml --wandb off")
         assert splits("--data.check=false").test
@@ -116,6 +116,6 @@ def test_data_and_a_function_need_no_equation(smoke):
     )
     function = '{"class_path":"Function","init_args":{"step":"own_upwind.step"}}'
     smoke("c.yaml", "--problem.equation Unknown --model.finetune.steps 100 --integrator", function)
-    found = rows("run")
-    assert found["score_finetuned"]["mean_error"] < found["baseline"]["mean_error"] / 2
-    assert found["classical_best"]["status"] == "not_applicable"
+    methods = rows("run")
+    assert methods["score_finetuned"]["mean_error"] < methods["baseline"]["mean_error"] / 2
+    assert methods["classical_best"]["status"] == "not_applicable"

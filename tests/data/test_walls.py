@@ -1,4 +1,4 @@
-"""Boundaries and channels that files state or show, and frames that miss the beat."""
+"""Boundaries and channels that files state or show, and frames that are unevenly spaced."""
 
 import json
 from pathlib import Path
@@ -63,9 +63,9 @@ def test_data_that_fits_its_boundary_gets_no_warning(cli, profile, x, grid):
 
 def test_a_wall_is_not_dropped_and_a_shock_does_not_hide_one(cli):
     heat(np.sin, NODES)
-    found = json.loads(cli("inspect f.npz --json").out)
-    assert found["points"] == [33]
-    assert "not look periodic" in found["warnings"][0]
+    report = json.loads(cli("inspect f.npz --json").out)
+    assert report["points"] == [33]
+    assert "not look periodic" in report["warnings"][0]
     np.savez("g.npz", u=SIZES * np.where(0.3 + T[:, None] > CELLS, 1, 0.5), x=CELLS, t=T)
     assert "in every frame" in cli("inspect g.npz").err
 

@@ -1,1 +1,1 @@
-"""Running a scheme: the time loop, the test of divergence, and `solve`."""
+"""Running a scheme: the time loop, the test of divergence, the model of cost, and `solve`."""

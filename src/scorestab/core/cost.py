@@ -8,11 +8,11 @@ import math
 from collections.abc import Sequence
 
 from scorestab.core.scheme import Scheme
-from scorestab.integrators import Integrator, Richardson
+from scorestab.integrators import Compilable, Integrator
 from scorestab.problem import Problem
 
 # An integrator that takes its own steps does not say how many. This is the guess for one call on
-# the problem's grid, from finite volumes, with their stages and Riemann problems.
+# the problem's grid, and it comes from the built-in finite volumes.
 _UPDATES_IN_A_CALL = 30
 
 # Compiling takes a few seconds, which a run must save. These say when one is likely to.
@@ -20,6 +20,9 @@ _UPDATES_WORTH_COMPILING = 1e8
 _SECONDS_WORTH_COMPILING = 6.0
 # A reference that costs this many times as much as the solver is a burden on the user's own run.
 COSTLY_REFERENCE = 100
+
+# Below this, a run is over too soon for the handling of its memory to matter.
+_UPDATES_OF_A_LONG_RUN = 1e6
 
 # A correction in PyTorch takes about this long for each call, and for each value in it.
 _SECONDS_PER_CORRECTION, _SECONDS_PER_VALUE = 5e-4, 5e-7
@@ -32,8 +35,7 @@ def step_count(problem: Problem, scheme: Scheme, steps: Sequence[int]) -> float:
 
 def solver_calls(problem: Problem, scheme: Scheme, steps: Sequence[int]) -> int:
     """The calls of the underlying solver for one sample, which a budget of `calls` pays for."""
-    calls_per_step = 3 if isinstance(scheme.integrator, Richardson) else 1
-    return round(step_count(problem, scheme, steps)) * calls_per_step
+    return round(step_count(problem, scheme, steps)) * scheme.integrator.solver_calls_per_step
 
 
 def point_updates(problem: Problem, scheme: Scheme, steps: Sequence[int]) -> float:
@@ -61,18 +63,23 @@ def cost_of_refining(
     return 2 ** (step_halvings + power * spacing_halvings)
 
 
+def is_long_run(problem: Problem, scheme: Scheme, steps: Sequence[int], samples: int) -> bool:
+    """Whether a run of that many samples is long enough to gain from tuning the allocator."""
+    return point_updates(problem, scheme, steps) * samples > _UPDATES_OF_A_LONG_RUN
+
+
 def worth_compiling_run(
     problem: Problem, scheme: Scheme, steps: Sequence[int], samples: float
 ) -> bool:
     """Whether to compile the scheme for one run of that many samples."""
-    if not scheme.integrator._pure:
+    if not isinstance(scheme.integrator, Compilable):
         return False
     return point_updates(problem, scheme, steps) * samples > _UPDATES_WORTH_COMPILING
 
 
 def worth_compiling_audits(problem: Problem, reference: Scheme, interval: int) -> bool:
     """Whether to compile the reference for audits, of which the number is not known ahead."""
-    if not reference.integrator._pure:
+    if not isinstance(reference.integrator, Compilable):
         return False
     return relative_cost(problem, reference, [interval]) > COSTLY_REFERENCE
 

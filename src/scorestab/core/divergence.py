@@ -9,13 +9,15 @@ from torch import Tensor
 from scorestab.equations import Equation
 from scorestab.problem.scales import Scales, field_channels
 
+# A sample's limit, as a multiple of its size. A lower one would end more sound runs, and a higher
+# one would date a blow-up later.
 BLOWUP_FACTOR = 1e3
 # Exponential growth gains the whole factor again in each round of a trial, and a power of time up
 # to the fourth gains less than this.
-_LEVEL = 30
-_SLOWING = 0.99
+_LEVEL_GROWTH = 30
+_SLOWING = 0.99  # of the last round's rate: just below 1, so that steady growth does not count
 _ROUNDS = 5  # enough for a seed the size of rounding error to grow to its full size
-_SHORTEST_ROUND = 4  # steps
+_SHORTEST_ROUND = 4  # steps, so that a sample that passes its limit at once can show a trend
 _SAFE_FOR_GRADIENTS = 1e6  # how far past its limit a sample may go before it could overflow
 
 
@@ -27,7 +29,7 @@ class _Trial(NamedTuple):
         end: The step at which it ends.
         first: [channel], the sample's peak when it began.
         latest: The same, at the latest review.
-        rounds_left: With this one.
+        rounds_left: The rounds that the sample still has, including this one.
         earlier_rate: The logarithm of the growth in each step of the round before.
     """
 
@@ -40,35 +42,40 @@ class _Trial(NamedTuple):
 
     @property
     def growth(self) -> float:
+        """The largest factor by which a field's peak has grown in this round."""
         return (self.latest.double() / self.first).nan_to_num(1).max().item()
 
     @property
     def is_level(self) -> bool:
-        return self.growth <= _LEVEL
+        """Whether the sample has grown too little in this round to be blowing up."""
+        return self.growth <= _LEVEL_GROWTH
 
 
 class DivergenceMonitor:
-    """Follows a run. A sample blows up when a field is not finite, or passes 1000 times its size.
+    """Follows a run, and notes the step at which each sample blows up.
 
-    Where good solutions are at hand, they give each field's size. Otherwise there is only the
-    initial state, which a sound run may outgrow: a rod is heated, or noise grows into a pattern.
+    A sample blows up when a field is not finite, or passes 1000 times its size. Where reference
+    solutions are at hand, they give each field's size. Otherwise there is only the initial
+    condition, which a sound run may outgrow: a rod is heated, or noise grows into a pattern.
     A sample that passes its limit is then put on trial. It runs on in rounds, each as long as the
     run took to get there, and has not blown up if it levels off.
 
     Args:
-        u0: The initial states.
-        scales: Those of good solutions, if they are known.
+        equation: Says which channels make up one field.
+        u0: The initial conditions.
+        scales: The scales of the reference solutions, if they are known.
     """
 
     def __init__(self, equation: Equation, u0: Tensor, scales: Scales | None = None) -> None:
-        self._groups = field_channels(equation, u0.shape[1])
+        self._fields = field_channels(equation, u0.shape[1])
         self._peak = self._by_field(_peak(u0))  # [sample, channel], the largest so far
-        self._limit = BLOWUP_FACTOR * self._peak
+        self._limit = BLOWUP_FACTOR * self._peak  # [sample, channel]
         if scales:
             offset, size = scales.offset.abs().to(self._peak), scales.size.to(self._peak)
             self._limit = offset + BLOWUP_FACTOR * (self._peak - offset).maximum(size)
         self._holds_trials = scales is None and not u0.is_meta
         self._lacks_a_size = self._holds_trials and bool((self._limit == 0).any())
+        # [sample]: the steps that each has survived, and any blow-up time from before a `resume`.
         self._survived = torch.zeros(len(u0), dtype=torch.int64, device=u0.device)
         self._lost_earlier = torch.full_like(self._survived, math.nan, dtype=torch.float64)
         self._trials: dict[int, _Trial] = {}
@@ -105,7 +112,7 @@ class DivergenceMonitor:
         self._survived.add_(self._within(self._peak), alpha=steps)
 
     def without_lost(self, u: Tensor) -> Tensor:
-        """`u` with zeros for lost samples, whose overflow would spoil the shared gradients."""
+        """Zero the lost samples of `u`, whose overflow would spoil the shared gradients."""
         margin = _SAFE_FOR_GRADIENTS if self._holds_trials else 1
         safe = self._within(self._peak / margin)
         self._peak = self._peak.where(safe[:, None], math.nan)
@@ -121,16 +128,14 @@ class DivergenceMonitor:
         self._lacks_a_size = self._lacks_a_size and bool((self._limit == 0).any())
         past_limit = (~self._within(self._peak)).nonzero()[:, 0].tolist()
         for sample in set(past_limit) - self._decided:
-            peak, trial = (
-                self._by_field(self._peak[sample, None])[0],
-                self._trials.pop(sample, None),
-            )
+            peak = self._by_field(self._peak[sample, None])[0]
+            trial = self._trials.pop(sample, None)
             if not peak.isfinite().all():
                 self._decide(sample, step, sound=bool(overtime and trial and trial.is_level))
             elif trial is None:
-                self._trials[sample] = self._round(sample, step, peak, _ROUNDS, math.inf)
+                self._trials[sample] = self._new_round(sample, step, peak, _ROUNDS, math.inf)
             else:
-                self._go_on(sample, step, trial._replace(latest=peak))
+                self._continue_trial(sample, step, trial._replace(latest=peak))
 
     def adjourn(self, step: int) -> None:
         """Decide every trial by what is known, since the run cannot go on."""
@@ -138,7 +143,8 @@ class DivergenceMonitor:
             sample, trial = self._trials.popitem()
             self._decide(sample, step, sound=trial.is_level)
 
-    def _go_on(self, sample: int, step: int, trial: _Trial) -> None:
+    def _continue_trial(self, sample: int, step: int, trial: _Trial) -> None:
+        """Judge the round if it is over: acquit the sample, give it another, or count it lost."""
         peak = trial.latest
         if step < trial.end:
             self._trials[sample] = trial
@@ -151,15 +157,19 @@ class DivergenceMonitor:
             rate = math.log(trial.growth) / (step - trial.begin)
             rounds_left = trial.rounds_left - (0 if rate < _SLOWING * trial.earlier_rate else 1)
             if rounds_left:
-                self._trials[sample] = self._round(sample, step, peak, rounds_left, rate)
+                self._trials[sample] = self._new_round(sample, step, peak, rounds_left, rate)
             else:
                 self._decide(sample, step, sound=False)
 
-    def _round(self, sample: int, step: int, peak: Tensor, rounds_left: int, rate: float) -> _Trial:
+    def _new_round(
+        self, sample: int, step: int, peak: Tensor, rounds_left: int, rate: float
+    ) -> _Trial:
+        """Begin a round that is as long as the sample took to pass its limit."""
         length = max(int(self._survived[sample]) + 1, _SHORTEST_ROUND)
         return _Trial(step, step + length, peak, peak, rounds_left, rate)
 
     def _decide(self, sample: int, step: int, sound: bool) -> None:
+        """Close a sample's trial for good. A sound sample has survived up to this step."""
         self._decided.add(sample)
         if sound:
             self._survived[sample] = step
@@ -173,19 +183,20 @@ class DivergenceMonitor:
         return u.where(_for_each_sample(alive, u), math.nan), time
 
     def _within(self, peak: Tensor) -> Tensor:
+        """Whether each sample's peaks are within its limits. NaN is not."""
         return (peak <= self._limit).all(1)
 
     def _by_field(self, peak: Tensor) -> Tensor:
-        """[sample, channel]: for each channel, the largest of its field's."""
+        """Give each channel of `peak` [sample, channel] the largest peak of its field."""
         shared = peak.clone()
-        for channels in self._groups:
+        for channels in self._fields:
             if len(channels) > 1:
                 shared[:, channels] = peak[:, channels].amax(1, keepdim=True)
         return shared
 
 
 def _peak(u: Tensor) -> Tensor:
-    """[sample, channel]: the largest magnitude."""
+    """The largest magnitude in each channel of each sample, [sample, channel]."""
     u = u.detach()
     # The modulus of a complex number is slow; its larger part is within a factor of √2.
     parts = torch.view_as_real(u.resolve_conj()) if u.is_complex() else u
@@ -193,4 +204,5 @@ def _peak(u: Tensor) -> Tensor:
 
 
 def _for_each_sample(flags: Tensor, u: Tensor) -> Tensor:
+    """Shape `flags` [sample] to broadcast against the states `u`."""
     return flags.view(-1, *[1] * (u.ndim - 1))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from scorestab import workers
 from scorestab.core.compiled_steps import Compiler
 from scorestab.core.divergence import DivergenceMonitor
 from scorestab.core.scheme import Scheme, bound_step
@@ -15,7 +16,6 @@ from scorestab.integrators.spectral import SpectralStep
 from scorestab.problem import Problem, State, Update, applied, with_values
 from scorestab.problem.ranges import Values
 from scorestab.problem.setting import DEFAULT_SETTING, Setting, ungroup
-from scorestab.workers.shared_pools import failures
 
 # Asking whether every sample is lost makes the host wait for the device. Asking less often wastes
 # more steps on a run that has already failed.
@@ -67,9 +67,9 @@ def rollout(
     def run_group(samples: Any, values: Values) -> Iterator[Frame]:
         at_values = with_values(problem, values)
         frame_steps = setting.frame_steps(steps, problem.dt, at_values.dt)
-        its_compiler = compiler.at(values) if compiler else None
+        group_compiler = compiler.at(values) if compiler else None
         run = _Run(
-            at_values, scheme, u0[samples], frame_steps, its_compiler, setting[samples], after
+            at_values, scheme, u0[samples], frame_steps, group_compiler, setting[samples], after
         )
         yield from run.frames()
 
@@ -118,7 +118,11 @@ class _Run:
 
         # With nothing to do between its steps, a spectral integrator can stay in Fourier space.
         self._leap: SpectralStep | None = None
-        if isinstance(self._step, SpectralStep) and not self._stabilizers and self._may_skip_steps:
+        if (
+            isinstance(self._step, SpectralStep)
+            and not self._stabilizers
+            and self._may_take_shortcuts
+        ):
             self._leap = self._step
 
         self._state = after.state if after else State(u0.clone(), u0.clone())
@@ -143,8 +147,8 @@ class _Run:
         yield from (self._frame(*held) for held in waiting)
 
     @property
-    def _may_skip_steps(self) -> bool:
-        """Whether the run may act on its values: it has some, and no gradient needs each step."""
+    def _may_take_shortcuts(self) -> bool:
+        """Whether the run may leap or end early: it has values to judge, and no gradients."""
         return self._has_values and not torch.is_grad_enabled()
 
     def _inner_steps(self, steps: int) -> int:
@@ -152,7 +156,7 @@ class _Run:
         return round(steps * self._problem.dt / self._inner.dt)
 
     def _on_inner_grid(self, u0: Tensor) -> Tensor:
-        """The initial conditions on the scheme's grid, from their finer originals if there are."""
+        """The initial conditions on the scheme's grid, from any finer originals of them."""
         problem, fine = self._problem, self._setting.fine_initial
         grid, points, truncate = problem.grid, self._inner.grid.points, self._scheme.truncate
         if fine is None or self._inner.grid == grid:
@@ -183,7 +187,7 @@ class _Run:
         """Step until `target` of the scheme's steps are taken, or every sample is lost."""
         while self._steps_taken < target and not self._all_lost:
             self._advance(min(target - self._steps_taken, _STEPS_BETWEEN_REVIEWS))
-            self._all_lost = self._may_skip_steps and self._monitor.all_lost
+            self._all_lost = self._may_take_shortcuts and self._monitor.all_lost
 
     def _advance(self, count: int, overtime: bool = False) -> None:
         """Take that many steps, and then have the monitor review the samples."""
@@ -222,7 +226,7 @@ class _Run:
         """Step past the last frame until the monitor has decided on every sample."""
         while self._monitor.undecided:
             try:
-                with failures.uncounted():
+                with workers.ignoring_failures():
                     self._advance(1, overtime=True)
             except Exception:  # the user's code may fail there, as when it reads a table of values
                 self._monitor.adjourn(self._steps_taken)

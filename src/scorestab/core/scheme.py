@@ -140,7 +140,7 @@ def bound_step(
             f"{type(integrator).__name__} has no boundary condition of its own, so it cannot run "
             "where the grid leaves the boundary to the solver."
         )
-    integrator = integrator._at(problem.values)
+    integrator = integrator.with_argument_values(problem.values)
     update = bind(integrator, problem, u0) if bind else integrator.bind(problem, u0)
     step = with_time(update, integrator, problem.equation)
     if fluid_mask(problem.fixed) is None:

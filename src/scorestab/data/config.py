@@ -14,7 +14,7 @@ from scorestab.stabilizers import Stabilizer
 
 @dataclass(kw_only=True)
 class Reference:
-    """The scheme that makes good solutions.
+    """The scheme that makes the reference solutions.
 
     Args:
         integrator: How to take a step. By default the solver that is being corrected.
@@ -44,6 +44,7 @@ class Reference:
             raise InputError("The reference takes `points` or `refine`, not both.")
 
     def scheme(self, problem: Problem, solver: Integrator) -> Scheme:
+        """Build the scheme for a problem, with `solver` if no integrator is named."""
         integrator, points = self.integrator or solver, self.points
         if self.refine not in (None, 1):
             if not integrator.takes_any_grid:
@@ -54,14 +55,14 @@ class Reference:
 
 @dataclass(kw_only=True)
 class Data(Reading):
-    """Where good solutions come from: the files at `path`, or else the family `initial`.
+    """Where reference solutions come from: the files at `path`, or else runs from `initial`.
 
     Args:
         path: A data file, a folder of them, or a glob.
         check: Stop if the files do not obey the equation, or your step does not keep their pace.
-        initial: The family of initial conditions to solve from.
-        train_initial: A wider family for training and validation. The test set keeps `initial`.
-        fixed: The family of each of the equation's fields that do not evolve.
+        initial: The distribution of initial conditions to solve from.
+        train_initial: A wider one for training and validation. The test set keeps `initial`.
+        fixed: The distribution of each of the equation's fields that do not evolve.
         reference: The scheme that solves from them. By default ETDRK4 at a quarter of dt, or finer
             finite volumes for a system, or else the solver itself, refined until it is good enough.
         reference_error: That scheme's error, if it is known. It is then not checked again.
@@ -75,8 +76,8 @@ class Data(Reading):
         train: The number of training trajectories to generate. Of files, all the rest are used.
         validation: The number of validation trajectories; of files, at most a sixth.
         test: The number of test trajectories; of files, at most a sixth.
-        pool: Above 1, draw this many times as many training and validation starts, and give a
-            quarter of each set to those on which the solver errs most in one interval.
+        pool: Above 1, draw this many times as many initial conditions for training and validation,
+            and give a quarter of each set to those on which the solver errs most in one interval.
         cases: Named initial conditions, reported beside the test set and never trained on.
         seed: Chooses the initial conditions, or the split of the files.
         tolerance: The relative change allowed when the reference's step is halved. If it is left

@@ -1,7 +1,7 @@
 """Whether the user's data obeys the configured equation, and if not, why."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,11 +19,23 @@ from scorestab.data.reading.archive import Archive
 from scorestab.data.reading.checks import period_mismatch
 from scorestab.grid import Grid
 from scorestab.problem import Problem
-from scorestab.problem.setting import Given
+from scorestab.problem.setting import Setting
 
+# The gap that data may have and still obey the equation. It leaves room for the error of the
+# solver that made them, and a larger one would let more mistakes pass.
 _TOLERANCE = 0.1
-_SPEEDS = (0.125, 0.25, 1 / math.pi, 0.5, 0.7, 1, 1.4, 2, math.pi, 4, 8)
-_MOST_CHECK_STEPS = 400
+# A pair of frames in which the solution has moved far can have a small gap at a speed that is 5%
+# wrong. So a speed counts as wrong if it is off by this much, and mending it cuts the gap so much.
+_SPEED_TOLERANCE, _GAIN_OF_A_WRONG_SPEED = 0.03, 3
+# The factors that are tried first. Those of 2 and π are common slips of convention.
+_FACTORS = (0.125, 0.25, 1 / math.pi, 0.5, 0.7, 1, 1.4, 2, math.pi, 4, 8)
+_FACTOR_PRECISION = 2e-3  # relative; enough for the digits that a message shows
+_COEFFICIENT_HANDICAP = 1e-4  # of explanations that fit equally, a coefficient's comes last
+_LOST_GAP = 1e3  # stands for the gap of a solve that blows up
+
+# The search repeats one solve many times, and these bound its cost.
+_SAMPLES, _PAIRS, _MOST_STEPS = 4, 8, 400
+_STEP_ERROR = 1e-2  # of the change between two frames: a tenth of the tolerance
 
 
 class Consistency(NamedTuple):
@@ -40,50 +52,76 @@ class Consistency(NamedTuple):
     cause: str | None
 
 
+class _Explanation(NamedTuple):
+    """A possible cause of a mismatch, and the gap that is left if it is mended."""
+
+    gap: float
+    cause: str
+
+
 def consistency(archive: Archive, problem: Problem, reference: Scheme) -> Consistency:
     """Solve from a few frames to their successors, and if that misses, look for why."""
-    pairs = _Pairs.of(archive, problem, reference)
-    speed, gap_at_speed = _best(pairs.gap)
+    pairs = _FramePairs.of(archive, problem, reference)
+    speed, gap_at_speed = _best_factor(pairs.gap)
     gap = pairs.gap()
     if cause := period_mismatch(archive, problem):
         return Consistency(gap, speed, cause)
-    # The gap of a frame pair in which the solution has moved far cannot tell 5% in speed.
-    if gap < _TOLERANCE and not (abs(speed - 1) > 0.03 and gap_at_speed < gap / 3):
+    wrong_speed = abs(speed - 1) > _SPEED_TOLERANCE and gap_at_speed < gap / _GAIN_OF_A_WRONG_SPEED
+    if gap < _TOLERANCE and not wrong_speed:
         return Consistency(gap, speed, None)
-    explanations = [
-        (gap_at_speed / 2, f"the data moves {speed:#.2g} times as fast as the equation")
-    ]
-    explanations.append(
-        (pairs.gap(backwards=True), "the data runs backwards in time, or is mirrored")
+
+    best = min(
+        # The speed is the simplest explanation, so another must leave half its gap to win.
+        _Explanation(
+            gap_at_speed / 2, f"the data moves {speed:#.2g} times as fast as the equation"
+        ),
+        _Explanation(pairs.gap(backwards=True), "the data runs backwards in time, or is mirrored"),
+        *_other_coefficients(pairs, problem),
     )
-    for name, value in vars(problem.equation).items():
-        if isinstance(value, float) and value:
-            for sign in (1, -1):
-                factor, found = _best(lambda f: pairs.gap(coefficients={name: sign * f * value}))  # noqa: B023
-                factor *= sign
-                cause = f"the data fits {name} = {factor * value:.3g}, {factor:#.2g} times this one"
-                explanations.append((found + 1e-4, cause))
-    smallest, cause = min(explanations)
-    if smallest > min(_TOLERANCE, gap / 2):
+    if best.gap > min(_TOLERANCE, gap / 2):
         cause = (
             "no one change of speed or coefficient explains it; check the equation and the times"
         )
-    return Consistency(gap, speed, cause)
+        return Consistency(gap, speed, cause)
+    return Consistency(gap, speed, best.cause)
 
 
-def _best(gap: Callable[[float], float]) -> tuple[float, float]:
-    """The factor with the least gap, and that gap."""
-    logs = np.log(_SPEEDS)
-    gaps = [gap(factor) for factor in _SPEEDS]
-    n = int(np.argmin(gaps))
-    bounds = logs[max(n - 1, 0)], logs[min(n + 1, len(logs) - 1)]
-    found = minimize_scalar(lambda z: gap(math.exp(z)), bounds=bounds, options={"xatol": 2e-3})
-    return (math.exp(found.x), found.fun) if found.fun < gaps[n] else (_SPEEDS[n], gaps[n])
+def _other_coefficients(pairs: "_FramePairs", problem: Problem) -> Iterator[_Explanation]:
+    """Fit each of the equation's coefficients alone, with its own sign and with the opposite."""
+
+    def gap_with(name: str, value: float, factor: float) -> float:
+        return pairs.gap(coefficients={name: factor * value})
+
+    for name, value in vars(problem.equation).items():
+        if not isinstance(value, float) or not value:
+            continue
+        for sign in (1, -1):
+            factor, gap = _best_factor(partial(gap_with, name, sign * value))
+            factor *= sign
+            cause = f"the data fits {name} = {factor * value:.3g}, {factor:#.2g} times this one"
+            yield _Explanation(gap + _COEFFICIENT_HANDICAP, cause)
+
+
+def _best_factor(gap_at: Callable[[float], float]) -> tuple[float, float]:
+    """Find the positive factor with the least gap, and return it with that gap."""
+    gaps = [gap_at(factor) for factor in _FACTORS]
+    best, logs = int(np.argmin(gaps)), np.log(_FACTORS)
+    neighbours = logs[max(best - 1, 0)], logs[min(best + 1, len(logs) - 1)]
+    refined = minimize_scalar(
+        lambda log: gap_at(math.exp(log)), bounds=neighbours, options={"xatol": _FACTOR_PRECISION}
+    )
+    if refined.fun < gaps[best]:
+        return math.exp(refined.x), refined.fun
+    return _FACTORS[best], gaps[best]
 
 
 @dataclass
-class _Pairs:
-    """Frames and their successors, one `problem.dt` later, on the data's own grid."""
+class _FramePairs:
+    """Frames and their successors, one `problem.dt` later, on the data's own grid.
+
+    Attributes:
+        start: The time of the earlier frames, where the equation depends on it.
+    """
 
     problem: Problem
     scheme: Scheme
@@ -92,32 +130,38 @@ class _Pairs:
     start: float
 
     @classmethod
-    def of(cls, archive: Archive, problem: Problem, reference: Scheme) -> "_Pairs":
+    def of(cls, archive: Archive, problem: Problem, reference: Scheme) -> "_FramePairs":
+        """Read a few pairs that lie the usual time apart, spread over the samples and times."""
         assert archive.times is not None
-        gaps = np.diff(archive.times)
-        usual = np.flatnonzero(np.isclose(gaps, np.sort(gaps)[len(gaps) // 2], rtol=1e-3))
-        samples = spread(len(archive), 4)
-        starts = usual[spread(len(usual), 8 // len(samples))].tolist()
+        intervals = np.diff(archive.times)
+        median = np.sort(intervals)[len(intervals) // 2]
+        usual = np.flatnonzero(np.isclose(intervals, median, rtol=1e-3))
+        samples = spread(len(archive), _SAMPLES)
+        frames = usual[spread(len(usual), _PAIRS // len(samples))].tolist()
         if reference.integrator.needs_time(problem.equation):  # one batch has one time
-            starts = [int(usual[len(usual) // 2])]
-        u = np.stack([archive.read(sample, [n, n + 1]) for sample in samples for n in starts])
-        own = replace(
+            frames = [int(usual[len(usual) // 2])]
+        u = np.stack([archive.read(sample, [n, n + 1]) for sample in samples for n in frames])
+        problem = replace(
             problem,
             grid=problem.grid.with_points(archive.points),
-            dt=float(gaps[usual].mean()),
+            dt=float(intervals[usual].mean()),
             precision="float64",
         )
-        before, after = torch.from_numpy(u).to(own.dtype).unbind(1)
-        pairs = cls(own, replace(reference, dt=own.dt), before, after, archive.times[starts[0]])
-        # The longest step that is as good as a shorter one, since the search repeats this solve.
-        coarse = pairs._advance(own, pairs.scheme, before)
-        while (dt := pairs.scheme.dt or 0) > own.dt / _MOST_CHECK_STEPS:
-            pairs.scheme = replace(pairs.scheme, dt=dt / 2)
-            fine = pairs._advance(own, pairs.scheme, before)
-            if (fine - coarse).norm() <= 1e-2 * (after - before).norm():
+        before, after = torch.from_numpy(u).to(problem.dtype).unbind(1)
+        pairs = cls(problem, reference, before, after, archive.times[frames[0]])
+        return replace(pairs, scheme=pairs.cheapest_scheme())
+
+    def cheapest_scheme(self) -> Scheme:
+        """Halve the scheme's step, from the whole time between frames, until it stops mattering."""
+        dt = self.problem.dt
+        coarse = self._advance(self.problem, replace(self.scheme, dt=dt), self.before)
+        while dt > self.problem.dt / _MOST_STEPS:
+            dt /= 2
+            fine = self._advance(self.problem, replace(self.scheme, dt=dt), self.before)
+            if (fine - coarse).norm() <= _STEP_ERROR * (self.after - self.before).norm():
                 break
             coarse = fine
-        return pairs
+        return replace(self.scheme, dt=dt)
 
     def gap(
         self,
@@ -125,21 +169,32 @@ class _Pairs:
         backwards: bool = False,
         coefficients: dict[str, float] | None = None,
     ) -> float:
+        """The median over the pairs of what a solve misses, relative to the pair's change.
+
+        Args:
+            speed: Solve for this many times as long.
+            backwards: Solve from the later frame to the earlier.
+            coefficients: Values that replace the equation's.
+        """
         equation = copy(self.problem.equation)
         vars(equation).update(coefficients or {})
         problem = replace(self.problem, equation=equation, dt=self.problem.dt * speed)
         start, end = (self.after, self.before) if backwards else (self.before, self.after)
         size = partial(_size_of_long_waves, problem.grid)
         missed = size(self._advance(problem, self.scheme, start) - end)
+        # The last two terms keep a steady or a zero solution from dividing by nothing.
         change = size(end - start) + 1e-3 * size(end) + 1e-300
-        return (missed / change).nan_to_num(1e3).clamp(max=1e3).quantile(0.5).item()
+        return (missed / change).nan_to_num(_LOST_GAP).clamp(max=_LOST_GAP).quantile(0.5).item()
 
     @torch.no_grad()
     def _advance(self, problem: Problem, scheme: Scheme, u: Tensor) -> Tensor:
-        return next(rollout(problem, scheme, u, [1], given=Given(float(self.start)))).u
+        return next(rollout(problem, scheme, u, [1], setting=Setting(float(self.start)))).u
 
 
 def _size_of_long_waves(grid: Grid, u: Tensor) -> Tensor:
-    """The short waves are left out, since the data's grid may not resolve its own shocks."""
+    """The norm [sample] of the lowest quarter of the modes, or of 8 if that is more.
+
+    The short waves are left out, since the data's grid may not resolve its own shocks.
+    """
     points = [max(n // 4, min(n, 8)) for n in u.shape[2:]]
     return grid.resample(u, points, truncate=True).flatten(1).norm(dim=1)

@@ -1,4 +1,4 @@
-"""The values and the fixed fields that generated samples get."""
+"""The random streams of generated samples, and their values of the numbers that have a range."""
 
 import numpy as np
 import torch
@@ -7,33 +7,40 @@ from torch import Tensor
 from scorestab.problem.ranges import Ranges, ValueRange
 
 TRAINING, VALIDATION, TEST, CASES = range(4)
-"""The random streams."""
+"""The random streams, one for each set of samples."""
 
-_SHARING_A_VALUE, _MOST_VALUES = 8, 64
-_VALIDATED = 6  # but for the ends, these fall between the test set's five
+# Samples that share their values are solved together. More values cover a range better, and make
+# more and smaller batches.
+_SAMPLES_SHARING_A_VALUE, _MOST_TRAINING_VALUES = 8, 64
+_VALIDATION_VALUES = 6  # but for the ends, these fall between the test set's five
 
 
 def drawn_values(ranges: Ranges, count: int, seed: int, stream: int) -> dict[str, Tensor]:
-    """[sample] by name. A few samples share each set of values, and so can be solved together.
+    """Draw the values [sample] of each range, for `count` samples of that stream."""
+    rng = np.random.default_rng([seed, stream, len(ranges), 1])
+    distinct = {
+        name: _distinct_values(value_range, count, stream, rng)
+        for name, value_range in ranges.items()
+    }
+    # All ranges but the first are shuffled, or else they would rise together along a diagonal.
+    for name in list(distinct)[1:]:
+        distinct[name] = rng.permutation(distinct[name])
+    return {name: torch.from_numpy(np.resize(values, count)) for name, values in distinct.items()}
 
-    Training has one random value in each part of a range, and so none of the held-out ones. The
+
+def _distinct_values(
+    value_range: ValueRange, count: int, stream: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The values of one range that the samples take in turn.
+
+    Training has one random value in each part of the range, and so none of the held-out ones. The
     parts crowd towards the ends, as Chebyshev's points do, since a fit is worst there.
     """
-    rng = np.random.default_rng([seed, stream, len(ranges), 1])
-
-    def values(span: ValueRange) -> np.ndarray:
-        if stream == TRAINING:
-            parts = min(max(count // _SHARING_A_VALUE, min(count, _VALIDATED)), _MOST_VALUES)
-            angles = np.pi * (np.arange(parts) + rng.uniform(size=parts)) / parts
-            return span.at((1 - np.cos(angles)) / 2)
-        return (
-            span.test_values
-            if stream == TEST
-            else span.at(np.linspace(0, 1, min(count, _VALIDATED)))
-        )
-
-    found = {name: values(span) for name, span in ranges.items()}
-    shuffled = (rng.permutation(x) if n else x for n, x in enumerate(found.values()))
-    return {
-        name: torch.from_numpy(np.resize(x, count)) for name, x in zip(found, shuffled, strict=True)
-    }
+    if stream == TEST:
+        return value_range.test_values
+    validated = min(count, _VALIDATION_VALUES)
+    if stream != TRAINING:
+        return value_range.at(np.linspace(0, 1, validated))
+    parts = min(max(count // _SAMPLES_SHARING_A_VALUE, validated), _MOST_TRAINING_VALUES)
+    angles = np.pi * (np.arange(parts) + rng.uniform(size=parts)) / parts
+    return value_range.at((1 - np.cos(angles)) / 2)

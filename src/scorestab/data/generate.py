@@ -1,8 +1,9 @@
-"""Training, validation and test sets from a family of initial conditions."""
+"""Training, validation and test sets, solved from a distribution of initial conditions."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,43 +11,65 @@ from torch import Tensor
 from scorestab._util.files import require_memory
 from scorestab._util.progress import say
 from scorestab.core.rollout import rollout
-from scorestab.core.scheme import Scheme
+from scorestab.core.scheme import Scheme, rescaled
 from scorestab.data.config import Data
 from scorestab.data.drawing import CASES, TEST, TRAINING, VALIDATION, drawn_values
 from scorestab.data.reference_runs import solve_in_chunks
-from scorestab.data.splits import InMemory, Splits, TrainingSet, Truth, reported_steps, thinned
+from scorestab.data.splits import (
+    InMemory,
+    ReferenceSolutions,
+    Splits,
+    TrainingSet,
+    reported_steps,
+    thinned,
+)
 from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError
 from scorestab.grid import Grid, in_double
 from scorestab.initial import InitialCondition
 from scorestab.initial.from_user import DrawnBy
-from scorestab.problem import Problem
+from scorestab.initial.sampling import sample_for
+from scorestab.problem import Problem, value_of
 from scorestab.problem.fixed_fields import as_fixed
 from scorestab.problem.ranges import Ranges
-from scorestab.problem.setting import Given
+from scorestab.problem.setting import Setting
 
-_STREAMS_OF_A_FIELD = 100
-_SAMPLES_OF_A_CASE = 8
-_CHECKED_SAMPLES = 2
-_HARD_SHARE = 0.25
-_RETRIES = 2
+_STREAMS_OF_A_FIELD = 100  # keeps each fixed field's random streams clear of all the others
+_SAMPLES_OF_A_CASE = 8  # of a random one: more steady its mean error, and each is a reference run
+_CHECKED_SAMPLES = 2  # that are solved again at half the step, each at twice the usual cost
+_HARD_SHARE = 0.25  # of a set that is picked from a pool; the rest keep it like the test set
+_RETRIES = 2  # halvings of the reference's step where it blows up, each at twice the cost
+
+
+class Draw(NamedTuple):
+    """Initial conditions `u0` [sample, channel, *space], with their setting."""
+
+    u0: Tensor
+    setting: Setting
 
 
 def coarser(scheme: Scheme, problem: Problem, steps: list[int]) -> Scheme:
-    """The scheme at twice its step and, if it has a grid of its own, twice its spacing."""
+    """Return the scheme at twice its step and, if it has a grid of its own, twice its spacing."""
     dt, grid = 2 * scheme.own_dt(problem, steps), scheme.own_grid(problem).refined(0.5)
-    other = replace(scheme, dt=dt, points=list(grid.points) if scheme.points else None)
-    if not math.isclose(other.own_dt(problem, steps), dt):
+    coarse = replace(scheme, dt=dt, points=list(grid.points) if scheme.points else None)
+    if not math.isclose(coarse.own_dt(problem, steps), dt):
         raise InputError("To extrapolate, twice the reference's dt must divide problem.dt.")
-    return other
+    return coarse
 
 
 @dataclass
 class DataGenerator:
-    """Draws starts and solves from them.
+    """Draws initial conditions, and makes reference solutions from them.
+
+    Several methods take `on`: another problem to work on, such as the smaller one of training.
 
     Attributes:
-        solver: The scheme whose errors say which starts are hard.
+        problem: The problem on which the corrector is validated and tested.
+        data: The `data` section of the config.
+        reference: The scheme that makes the solutions.
+        solver: The scheme whose errors say which initial conditions are hard.
+        interval: K, the steps between two corrections.
+        ranges: The numbers that vary from sample to sample.
     """
 
     problem: Problem
@@ -58,22 +81,27 @@ class DataGenerator:
 
     @property
     def stride(self) -> int:
+        """The solver's steps between two frames."""
         return self.data.frame_steps or self.interval
 
     def steps_until(self, time: float) -> int:
-        step, most = self.problem.step_at(time), self.data.max_frames
-        return min(step, most * self.stride) if most else step
+        """The solver's steps up to that time, or as many as `data.max_frames` allows."""
+        steps, most_frames = self.problem.step_at(time), self.data.max_frames
+        return min(steps, most_frames * self.stride) if most_frames else steps
 
     @property
     def horizon(self) -> int:
+        """The length of a validation or test trajectory, in steps."""
         return self.steps_until(max(self.data.times or ()))
 
     @property
     def training_steps(self) -> int:
+        """The length of a training trajectory, in steps."""
         return self.steps_until(self.data.train_until) if self.data.train_until else self.horizon
 
     @property
     def start(self) -> float:
+        """The time at which the trajectories begin, which is the end of any warm-up."""
         return self.steps_until(self.data.warmup) * self.problem.dt
 
     def draw(
@@ -82,64 +110,89 @@ class DataGenerator:
         stream: int,
         family: InitialCondition | None = None,
         on: Problem | None = None,
-    ) -> tuple[Tensor, Given]:
-        """By default from the family that training and validation share."""
+    ) -> Draw:
+        """Draw initial conditions, with their values and fixed fields, from a random stream.
+
+        By default they come from the distribution that training and validation share.
+        """
         family, on = family or self.data.train_initial or self.data.initial, on or self.problem
         assert family
-        grid, detail = self._grid_to_draw_on(on), None
-        u0 = family._sample_for(on.equation, grid, count, self.data.seed, stream)
+        grid, fine_initial = self._grid_to_draw_on(on), None
+        u0 = sample_for(on.equation, family, grid, count, self.data.seed, stream)
         if grid != on.grid:
-            detail = None if self.data.warmup else u0.to(on.dtype)
+            fine_initial = None if self.data.warmup else u0.to(on.dtype)
             u0 = grid.resample(in_double(u0), on.grid.points)
         # Rounded now, so that the reference starts from exactly what the solver is given.
         u0 = on.as_batch(u0).to(on.dtype)
-        fields = {
-            name: kind.sample(on.grid, count, self.data.seed, stream + n * _STREAMS_OF_A_FIELD)
-            for n, (name, kind) in enumerate(sorted(self.data.fixed.items()), start=1)
-        }
-        values = drawn_values(self.ranges, count, self.data.seed, stream)
-        if stream == CASES:
-            values = {name: torch.full_like(x, on._value(name)) for name, x in values.items()}
-        beat = 0 if stream == TRAINING else self.interval
-        given = Given(self.start, values, as_fixed(on, fields, u0), beat, fine_initial=detail)
-        require_admissible(on.equation, u0 := given.prepare(on, u0))
-        return u0, given
+        setting = Setting(
+            start=self.start,
+            values=self._draw_values(on, count, stream),
+            fixed=as_fixed(on, self._draw_fields(on.grid, count, stream), u0),
+            frame_stride=0 if stream == TRAINING else self.interval,
+            fine_initial=fine_initial,
+        )
+        u0 = setting.prepare(on, u0)
+        require_admissible(on.equation, u0)
+        return Draw(u0, setting)
 
     def _grid_to_draw_on(self, on: Problem) -> Grid:
         """The reference's grid for the user's own function, and otherwise the problem's."""
-        settings = self.data.reference
-        if not isinstance(self.data.initial, DrawnBy) or (settings and settings.coarse_start):
+        reference = self.data.reference
+        if not isinstance(self.data.initial, DrawnBy) or (reference and reference.coarse_start):
             return on.grid
-        finer = self.reference._rescaled(self.problem, on).own_grid(on)
+        finer = rescaled(self.reference, self.problem, on).own_grid(on)
         return finer if math.prod(finer.points) > math.prod(on.grid.points) else on.grid
 
+    def _draw_values(self, on: Problem, count: int, stream: int) -> dict[str, Tensor]:
+        """Draw each range's values. A named case keeps the problem's own."""
+        values = drawn_values(self.ranges, count, self.data.seed, stream)
+        if stream == CASES:
+            return {name: torch.full_like(x, value_of(on, name)) for name, x in values.items()}
+        return values
+
+    def _draw_fields(self, grid: Grid, count: int, stream: int) -> dict[str, Tensor]:
+        """Draw each fixed field, from a random stream of its own."""
+        return {
+            name: family.sample(grid, count, self.data.seed, stream + n * _STREAMS_OF_A_FIELD)
+            for n, (name, family) in enumerate(sorted(self.data.fixed.items()), start=1)
+        }
+
     def warmed(
-        self, u0: Tensor, given: Given, device: torch.device, on: Problem | None = None
+        self, u0: Tensor, setting: Setting, device: torch.device, on: Problem | None = None
     ) -> Tensor:
-        if not (steps := self.steps_until(self.data.warmup)):
+        """Return the states after the warm-up, or `u0` if there is none."""
+        steps = self.steps_until(self.data.warmup)
+        if not steps:
             return u0
         on = on or self.problem
-        scheme = (self.data.warmup_scheme or self.reference)._rescaled(self.problem, on)
-        from_zero = replace(given, start=0.0, frame_stride=1)
-        # Any state will do as a start, so there is no need to extrapolate.
-        plain = replace(self, data=replace(self.data, reference=None))
-        return plain._by(scheme, on, device, u0, [steps], "Warm-up", from_zero)[:, 0]
+        scheme = rescaled(self.data.warmup_scheme or self.reference, self.problem, on)
+        from_zero = replace(setting, start=0.0, frame_stride=1)
+        # Any state will do as an initial condition, so there is no need to extrapolate.
+        u = self._solve(scheme, on, device, u0, [steps], "Warm-up", from_zero, extrapolate=False)
+        return u[:, 0]
 
     def solved(
         self,
         u0: Tensor,
         steps: list[int],
-        given: Given,
+        setting: Setting,
         label: str,
         device: torch.device,
         on: Problem | None = None,
     ) -> Tensor:
-        """[sample, frame, channel, *space], from states that have had any warm-up."""
-        on = on or self.problem
-        scheme = self.reference._rescaled(self.problem, on)
-        return self._by(scheme, on, device, u0, steps, label, given)
+        """Return the reference's frames [sample, frame, channel, *space] at `steps`.
 
-    def _by(
+        The states `u0` have had any warm-up, and `label` names the work on the progress bar.
+        """
+        on = on or self.problem
+        scheme = rescaled(self.reference, self.problem, on)
+        return self._solve(scheme, on, device, u0, steps, label, setting, self._extrapolates)
+
+    @property
+    def _extrapolates(self) -> bool:
+        return self.data.reference is not None and self.data.reference.extrapolate
+
+    def _solve(
         self,
         scheme: Scheme,
         on: Problem,
@@ -147,124 +200,146 @@ class DataGenerator:
         u0: Tensor,
         steps: list[int],
         label: str,
-        given: Given,
+        setting: Setting,
+        extrapolate: bool,
         retries: int = _RETRIES,
     ) -> Tensor:
-        """That scheme's solutions, extrapolated if the settings say so."""
-        settings = self.data.reference
-        u = solve_in_chunks(on, scheme, device, u0, steps, label, given)
-        if settings and settings.extrapolate:
-            rough = coarser(scheme, on, steps)
-            u = 2 * u - solve_in_chunks(
-                on, rough, device, u0, steps, f"{label}, to extrapolate", given
-            )
-        if not len(lost := u[:, -1].isnan().flatten(1).any(1).nonzero()[:, 0]):
+        """Solve with that scheme, and again at half its step for any samples that blow up."""
+        u = solve_in_chunks(on, scheme, device, u0, steps, label, setting)
+        if extrapolate:
+            coarse, coarse_label = coarser(scheme, on, steps), f"{label}, to extrapolate"
+            u = 2 * u - solve_in_chunks(on, coarse, device, u0, steps, coarse_label, setting)
+        lost = u[:, -1].isnan().flatten(1).any(1).nonzero()[:, 0]
+        if not len(lost):
             return u
 
         # A refinement of the user's step was tried on a few samples, and others may be harder.
-        dt, blew_up = (
-            scheme.own_dt(on, steps),
-            f"blew up on {len(lost)} of {len(u)} initial conditions",
-        )
+        blew_up = f"blew up on {len(lost)} of {len(u)} initial conditions"
         if not (retries and self.data.reference_error):
             raise InputError(
                 f"The reference solver {blew_up}. Lower data.reference.dt, or raise "
                 "data.reference.points."
             )
-        say(f"The reference {blew_up}, which are solved again at dt = {dt / 2:.3g}.")
-        halved = replace(scheme, dt=dt / 2)
-        u[lost] = self._by(halved, on, device, u0[lost], steps, label, given[lost], retries - 1)
+        halved = replace(scheme, dt=scheme.own_dt(on, steps) / 2)
+        say(f"The reference {blew_up}, which are solved again at dt = {halved.dt:.3g}.")
+        u[lost] = self._solve(
+            halved, on, device, u0[lost], steps, label, setting[lost], extrapolate, retries - 1
+        )
         return u
 
     def plan(self, training: Problem) -> Callable[[torch.device], Splits]:
-        """Check the settings and draw the initial conditions. The result does the long work.
+        """Check the config and draw the initial conditions. The result does the long work.
 
         The training trajectories are those of the problem `training`, whose grid may be smaller.
         """
-        problem, data, stride, horizon = self.problem, self.data, self.stride, self.horizon
+        data = self.data
         assert data.times
-        train_frames = self.training_steps // stride + 1
-        if min(horizon, train_frames - 1) < 1 or problem.step_at(min(data.times)) < 1:
+        self._check_lengths(training)
+        reported = reported_steps(data.times, self.problem.dt, self.horizon)
+        steps = thinned(range(0, self.horizon + 1, self.stride), list(reported.values()))
+
+        training_pool = self.draw(data.pool * data.train, TRAINING, on=training)
+        validation_pool = self.draw(data.pool * data.validation, VALIDATION)
+        self._require_variety(validation_pool.u0)
+        tests = [self.draw(data.test, TEST, data.initial)]
+        tests += [self._draw_case(family) for family in data.cases.values()]
+
+        def generate(device: torch.device) -> Splits:
+            draws = [self._pick(self.problem, validation_pool, device), *tests]
+            (validation, test, *cases), error = self._solve_held_out(draws, steps, device)
+            train = self._solve_training(training, training_pool, device)
+            named_cases = dict(zip(data.cases, cases, strict=True))
+            return Splits(train, validation, test, reported, named_cases, error)
+
+        return generate
+
+    @property
+    def _training_frames(self) -> int:
+        return self.training_steps // self.stride + 1
+
+    def _check_lengths(self, training: Problem) -> None:
+        """Refuse trajectories that are too short to have a frame, or too long for the memory."""
+        problem, data = self.problem, self.data
+        first_report = problem.step_at(min(data.times or ()))
+        if min(self.horizon, self._training_frames - 1, first_report) < 1:
             raise InputError(
                 f"data.times and data.train_until must reach at least one frame, which is "
-                f"{stride} step(s) of {problem.dt:g}."
+                f"{self.stride} step(s) of {problem.dt:g}."
             )
         frame_bytes = math.prod(training.shape) * problem.dtype.itemsize
-        frames_held = data.train * max(train_frames, data.pool)
+        frames_held = data.train * max(self._training_frames, data.pool)
+        # The chunks are held twice while they are joined.
         require_memory(2 * frames_held * frame_bytes, "The training set")
-        reported = reported_steps(data.times, problem.dt, horizon)
-        steps = thinned(range(0, horizon + 1, stride), list(reported.values()))
 
-        train = self.draw(data.pool * data.train, TRAINING, on=training)
-        validation = self.draw(data.pool * data.validation, VALIDATION)
-        if (
-            not (data.fixed or self.ranges)
-            and (self.draw(2, TRAINING)[0][:, None] == validation[0]).all()
-        ):
+    def _require_variety(self, validation: Tensor) -> None:
+        """Refuse a distribution whose training samples are the same as those of validation."""
+        if self.data.fixed or self.ranges:
+            return
+        if (self.draw(2, TRAINING).u0[:, None] == validation).all():
             raise InputError(
                 "data.initial gives one and the same state every time, so there is nothing to hold "
                 "out. Give one of its arguments a range, such as [0.8, 1.2]. A function must "
                 "draw from its argument `rng`."
             )
-        tests = [self.draw(data.test, TEST, data.initial)]
-        for family in data.cases.values():
-            u0, given = self.draw(_SAMPLES_OF_A_CASE, CASES, family)
-            tests.append((u0[:1], given[:1]) if (u0 == u0[0]).all() else (u0, given))
 
-        def generate(device: torch.device) -> Splits:
-            starts, givens = zip(self._picked(problem, *validation, device), *tests, strict=True)
-            given = Given.joined(*givens)
-            u0 = self.warmed(torch.cat(starts), given, device)
-            u = self.solved(u0, steps, given, "Validation and test data", device)
-            error = self._halving_error(Truth(u, steps, given), device)
-            parts = zip(u.split([len(u0) for u0 in starts]), givens, strict=True)
-            validated, test, *cases = (Truth(part, steps, given) for part, given in parts)
+    def _draw_case(self, family: InitialCondition) -> Draw:
+        """Draw the samples of a named case: a few if it is random, and otherwise one."""
+        u0, setting = self.draw(_SAMPLES_OF_A_CASE, CASES, family)
+        return Draw(u0[:1], setting[:1]) if (u0 == u0[0]).all() else Draw(u0, setting)
 
-            u0, given = self._picked(training, *train, device)
-            u0, train_steps = self.warmed(u0, given, device, training), range(train_frames)
-            u = self.solved(
-                u0, [n * stride for n in train_steps], given, "Training data", device, training
-            )
-            given = replace(given, fine_initial=None)  # training starts from any frame
-            frames = TrainingSet(InMemory(u), range(len(u)), train_frames, (1, stride), given)
-            named = dict(zip(data.cases, cases, strict=True))
-            return Splits(frames, validated, test, reported, named, error)
+    def _solve_held_out(
+        self, draws: list[Draw], steps: list[int], device: torch.device
+    ) -> tuple[list[ReferenceSolutions], float | None]:
+        """Solve several draws as one batch. Return each one's solutions, and their error."""
+        setting = Setting.joined(*(draw.setting for draw in draws))
+        u0 = self.warmed(torch.cat([draw.u0 for draw in draws]), setting, device)
+        u = self.solved(u0, steps, setting, "Validation and test data", device)
+        error = self._halving_error(ReferenceSolutions(u, steps, setting), device)
+        parts = zip(u.split([len(draw.u0) for draw in draws]), draws, strict=True)
+        return [ReferenceSolutions(part, steps, draw.setting) for part, draw in parts], error
 
-        return generate
+    def _solve_training(self, on: Problem, pool: Draw, device: torch.device) -> TrainingSet:
+        u0, setting = self._pick(on, pool, device)
+        u0 = self.warmed(u0, setting, device, on)
+        steps = [frame * self.stride for frame in range(self._training_frames)]
+        u = self.solved(u0, steps, setting, "Training data", device, on)
+        setting = replace(setting, fine_initial=None)  # training starts from any frame
+        return TrainingSet(InMemory(u), range(len(u)), len(steps), (1, self.stride), setting)
 
     @torch.no_grad()
-    def _picked(
-        self, on: Problem, pool: Tensor, given: Given, device: torch.device
-    ) -> tuple[Tensor, Given]:
-        """The first of the pool, and those of the rest on which the solver errs most."""
-        if (count := len(pool) // self.data.pool) == len(pool):
-            return pool, given
+    def _pick(self, on: Problem, pool: Draw, device: torch.device) -> Draw:
+        """Pick a set from a pool: its first samples, and then those where the solver errs most."""
+        count = len(pool.u0) // self.data.pool
+        if count == len(pool.u0):
+            return pool
         usual, steps = count - math.ceil(_HARD_SHARE * count), [self.interval]
-        rest, theirs = pool[usual:], given[usual:].later(0)
-        true = self.solved(rest, steps, theirs, "Finding hard starts", device, on)[:, 0]
-        miss = next(rollout(on, self.solver, rest, steps, given=theirs)).u - true
+        rest, setting = pool.u0[usual:], pool.setting[usual:].later(0)
+        reference = self.solved(rest, steps, setting, "Finding hard starts", device, on)[:, 0]
+        miss = next(rollout(on, self.solver, rest, steps, setting=setting)).u - reference
         errors = miss.abs().flatten(1).amax(1).nan_to_num(math.inf)
         hardest = usual + errors.argsort(descending=True, stable=True)[: count - usual]
         chosen = torch.cat([torch.arange(usual), hardest])
-        return pool[chosen], given[chosen]
+        return Draw(pool.u0[chosen], pool.setting[chosen])
 
-    def _halving_error(self, truth: Truth, device: torch.device) -> float | None:
-        """The largest change that half the step makes, on the roughest of the samples."""
+    def _halving_error(self, solutions: ReferenceSolutions, device: torch.device) -> float | None:
+        """Estimate the reference's error, as the most that half its step changes a rough sample.
+
+        Raises:
+            InputError: That is more than `data.tolerance`.
+        """
         problem, data, reference = self.problem, self.data, self.reference
         if data.reference_error or not reference.integrator.adjustable:
             return data.reference_error
-        u, steps, given = truth.first(
-            until_step=problem.step_at(data.check_until) if data.check_until else None
-        )
-        behind = problem.grid.neighbour(u.flatten(0, 1), -1, problem.grid.ndim - 1).view_as(u)
-        roughness = (u - behind).abs().flatten(1).amax(1)
-        roughest = roughness.argsort(descending=True, stable=True)[:_CHECKED_SAMPLES]
-        u = u[roughest]
-        halved = replace(reference, dt=reference.own_dt(problem, truth.steps) / 2)
+        until_step = problem.step_at(data.check_until) if data.check_until else None
+        checked = solutions.first(until_step=until_step)
+        u, steps, setting = checked.take(_roughest(problem.grid, checked.u))
+        halved = replace(reference, dt=reference.own_dt(problem, solutions.steps) / 2)
         label = "Checking at half the step"
-        finer = self._by(halved, problem, device, u[:, 0], steps, label, given[roughest])
-        observed = (problem.equation.observable(v.flatten(0, 1)) for v in (u, finer))
-        error = truth.scales(problem.equation).reported.error(*observed).max().item()
+        finer = self._solve(
+            halved, problem, device, u[:, 0], steps, label, setting, self._extrapolates
+        )
+        observed = (problem.equation.observable(frames.flatten(0, 1)) for frames in (u, finer))
+        error = solutions.scales(problem.equation).reported.error(*observed).max().item()
         if error > data.tolerance:
             raise InputError(
                 f"Halving the reference's step changes its solutions by {error:.1e}, more than "
@@ -272,6 +347,13 @@ class DataGenerator:
                 "is chaotic, set data.check_until."
             )
         return error
+
+
+def _roughest(grid: Grid, u: Tensor) -> Tensor:
+    """The few samples of `u` [sample, frame, …] with the largest jumps along the last axis."""
+    behind = grid.neighbour(u.flatten(0, 1), -1, grid.ndim - 1).view_as(u)
+    roughness = (u - behind).abs().flatten(1).amax(1)
+    return roughness.argsort(descending=True, stable=True)[:_CHECKED_SAMPLES]
 
 
 Generator = DataGenerator  # TRANSITION

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,19 +12,20 @@ from scorestab._util.progress import say
 from scorestab.core.scheme import Scheme
 from scorestab.data.config import Data
 from scorestab.data.consistency import consistency
-from scorestab.data.frames import find_beat
+from scorestab.data.frames import Timeline, find_timeline
 from scorestab.data.reading import checks
 from scorestab.data.reading.archive import Archive
-from scorestab.data.splits import Splits, TrainingSet, Truth, thinned
+from scorestab.data.splits import ReferenceSolutions, Splits, TrainingSet, thinned
 from scorestab.equations.fixed import resample_fields
 from scorestab.errors import InputError
 from scorestab.grid import Grid
+from scorestab.initial.from_user import HELD_OUT_SHARE
 from scorestab.problem import Problem
 from scorestab.problem.fixed_fields import as_fixed
 from scorestab.problem.ranges import Ranges
-from scorestab.problem.setting import Given
+from scorestab.problem.setting import Setting
 
-_HELD_OUT_SHARE = 1 / 6
+_TIME_ROUNDING = 1e-6  # relative; stored times are often in single precision
 
 
 @dataclass
@@ -32,27 +33,35 @@ class OnGrid:
     """An archive's frames, resampled to the problem's grid and precision.
 
     Attributes:
-        numbers: The archive's number for each frame, if they differ.
+        frame_numbers: The archive's number for each frame that is read, if they differ.
     """
 
     archive: Archive
     problem: Problem
-    numbers: Sequence[Any] = ()
+    frame_numbers: Sequence[Any] = ()
 
     def read(self, sample: int, frames: Sequence[int]) -> Tensor:
-        if self.numbers and (theirs := [self.numbers[n] for n in frames]) != list(frames):
-            frames = theirs
+        """Return those frames of one sample, as [frame, channel, *space]."""
+        if self.frame_numbers:
+            stored = [self.frame_numbers[frame] for frame in frames]
+            if stored != list(frames):  # otherwise a range stays a range
+                frames = stored
         u = self._aligned(self.archive.read(sample, frames))
-        return self._theirs.resample(u, self.problem.grid.points).to(self.problem.dtype)
+        return self._stored_grid.resample(u, self.problem.grid.points).to(self.problem.dtype)
 
-    def given(self, samples: Sequence[int], ranges: Ranges, start: float = 0.0) -> Given:
+    def setting(self, samples: Sequence[int], ranges: Ranges, start: float = 0.0) -> Setting:
+        """Read the values and the fixed fields of those samples.
+
+        Raises:
+            InputError: A value lies outside its range.
+        """
         values = {}
-        for name, span in ranges.items():
-            found = [self.archive.value(sample, name) for sample in samples]
-            for sample, value in zip(samples, found, strict=True):
-                span.require(value, f"{self.archive.name}: in sample {sample}, {name}")
-            values[name] = torch.tensor(found, dtype=torch.float64)
-        return Given(start, values, self.fixed(samples))
+        for name, value_range in ranges.items():
+            stored = [self.archive.value(sample, name) for sample in samples]
+            for sample, value in zip(samples, stored, strict=True):
+                value_range.require(value, f"{self.archive.name}: in sample {sample}, {name}")
+            values[name] = torch.tensor(stored, dtype=torch.float64)
+        return Setting(start, values, self.fixed(samples))
 
     def fixed(
         self, samples: Sequence[int], supplied: Mapping[str, Any] | None = None
@@ -65,15 +74,10 @@ class OnGrid:
             if name not in supplied
         }
         if self.archive.points != problem.grid.points:
-            stored = resample_fields(
-                {n: x.nan_to_num(0) for n, x in stored.items()}, self._theirs, problem.grid.points
-            )
+            finite = {name: field.nan_to_num(0) for name, field in stored.items()}
+            stored = resample_fields(finite, self._stored_grid, problem.grid.points)
         like = torch.empty(len(samples), dtype=problem.dtype)
         return as_fixed(problem, {**stored, **supplied}, like)
-
-    @property
-    def _theirs(self) -> Grid:
-        return self.problem.grid.with_points(self.archive.points)
 
     @property
     def origin(self) -> tuple[float, ...]:
@@ -85,52 +89,33 @@ class OnGrid:
         return tuple(origin - shift * dx for origin, shift, dx in axes)
 
     @property
+    def _stored_grid(self) -> Grid:
+        """The problem's domain with the archive's points."""
+        return self.problem.grid.with_points(self.archive.points)
+
+    @property
     def _shifts(self) -> list[int]:
         """By how many cells each periodic axis is rolled, where its origin matters."""
         grid, located = self.problem.grid, self.archive.grid or self.problem.grid
-        free = self.problem.equation.shift_dims(grid)
+        any_origin = self.problem.equation.shift_dims(grid)
         return [
-            round((start - origin) / dx) if grid.periodic[dim] and dim not in free else 0
+            round((start - origin) / dx) if grid.periodic[dim] and dim not in any_origin else 0
             for dim, origin, start, dx in zip(
                 grid.dims, grid.origin, located.origin, located.spacing, strict=True
             )
         ]
 
     def _aligned(self, values: np.ndarray) -> Tensor:
+        """Roll stored values so that they begin at the problem's origin."""
         u, shifts = torch.from_numpy(values), self._shifts
         return u.roll(shifts, self.problem.grid.dims) if any(shifts) else u
 
 
-def _require_times(archive: Archive) -> np.ndarray:
-    if archive.frames < 2:
-        raise InputError(f"{archive.name} has one frame a sample, and trajectories are needed.")
-    if archive.times is None:
-        raise InputError(
-            f"{archive.name} has no times. Give the time between frames as --frame_dt "
-            "(data.frame_dt)."
-        )
-    return archive.times
+class _Part(NamedTuple):
+    """The samples that one of the three sets gets, and its frames of the timeline."""
 
-
-def _sound_samples(
-    archive: Archive, problem: Problem, reference: Scheme | None, check: bool, quiet: bool
-) -> list[int]:
-    """The samples to use, after checking all of them, and with `check` the problem too."""
-    health = checks.scan(archive, problem)
-    if not (samples := sorted(set(range(len(archive))) - set(health.unfinished))):
-        raise InputError(f"{archive.name}: every trajectory is all zero.")
-    if check and health.contradictions:
-        raise InputError(
-            f"{health.contradictions[0]} If the config is right, set data.check to false."
-        )
-    for warning in () if quiet else (*health.warnings, *health.contradictions):
-        say(f"Warning: {warning}")
-    if check and reference and (cause := consistency(archive, problem, reference).cause):
-        raise InputError(
-            f"{archive.name} does not obey {type(problem.equation).__name__} as configured: "
-            f"{cause}. Mend the config, or set data.check to false."
-        )
-    return samples
+    samples: list[int]
+    frames: range
 
 
 def split_files(
@@ -141,66 +126,153 @@ def split_files(
     quiet: bool = False,
     solutions: Any = None,
 ) -> Splits:
-    """Split the files by trajectory or, with fewer than three, by time.
+    """Check the user's data, and split it by trajectory or, with fewer than three, by time.
 
-    `solutions` are data in memory, as `Archive` takes them, in place of `data.path`.
+    Args:
+        problem: The sets come on its grid.
+        data: The `data` section of the config.
+        reference: A scheme by which to check that the data obeys the equation.
+        ranges: The numbers whose values each sample must store.
+        quiet: Leave out the warnings about the data's health.
+        solutions: Data in memory, as `Archive` takes them, in place of `data.path`.
     """
     archive = Archive(str(data.path) if solutions is None else solutions, data, problem)
     checks.require_fit(archive, problem)
-    stored = _require_times(archive)
-    reference = None if ranges or problem.equation.fixed else reference  # too many to check
-    samples = _sound_samples(archive, problem, reference, data.check, quiet)
-    present, times, alignment = find_beat(stored, problem.dt)
-    source, stride = OnGrid(archive, problem, present), alignment[0] if alignment else 1
-    missing = frozenset(n for n, frame in enumerate(present) if frame is None)
+    stored_times = _require_times(archive)
+    samples = _sound_samples(archive, problem, data.check, quiet)
+    # With ranges or fixed fields, each sample has an equation of its own: too many to check.
+    if data.check and reference and not (ranges or problem.equation.fixed):
+        _require_consistency(archive, problem, reference)
+
+    timeline = find_timeline(stored_times, problem.dt)
     if len(samples) >= 3:
-        samples = np.random.default_rng(data.seed).permutation(samples).tolist()
-        most = max(int(len(samples) * _HELD_OUT_SHARE), 1)
-        tested, validated = min(data.test, most), min(data.validation, most)
-        test, validation = samples[:tested], samples[tested : tested + validated]
-        samples = samples[tested + validated :]
-        train_frames = len(times)
-        test_frames = validation_frames = range(0, len(times), stride)
+        train, validation, test = _split_by_sample(samples, timeline, data)
     else:
-        test = validation = samples
-        share = max(int(len(times) * _HELD_OUT_SHARE), stride + 1)
-        train_frames = len(times) - 2 * share
-        if train_frames < 2:
-            raise InputError(
-                f"{archive.name} has too few frames ({archive.frames}) to split by time."
-            )
-        validation_frames = range(train_frames, train_frames + share, stride)
-        test_frames = range(train_frames + share, len(times), stride)
-    if data.train_until:
-        train_frames = min(
-            train_frames, max(int((times - times[0] <= data.train_until * (1 + 1e-6)).sum()), 2)
+        train, validation, test = _split_by_time(samples, timeline, archive)
+    reader = _SetReader(OnGrid(archive, problem, timeline.frames), timeline, data, ranges)
+    test_set, reported = reader.held_out_set(test)
+    training_set = reader.training_set(train)
+    validation_set, _ = reader.held_out_set(validation)
+    return Splits(training_set, validation_set, test_set, reported)
+
+
+def _require_times(archive: Archive) -> np.ndarray:
+    """Return the times of the frames, and refuse data that are no timed trajectories."""
+    if archive.frames < 2:
+        raise InputError(f"{archive.name} has one frame a sample, and trajectories are needed.")
+    if archive.times is None:
+        raise InputError(
+            f"{archive.name} has no times. Give the time between frames as --frame_dt "
+            "(data.frame_dt)."
+        )
+    return archive.times
+
+
+def _sound_samples(archive: Archive, problem: Problem, check: bool, quiet: bool) -> list[int]:
+    """Scan the data, and return the samples to use. With `check`, it must fit the problem."""
+    health = checks.scan(archive, problem)
+    samples = sorted(set(range(len(archive))) - set(health.unfinished))
+    if not samples:
+        raise InputError(f"{archive.name}: every trajectory is all zero.")
+    if check and health.contradictions:
+        raise InputError(
+            f"{health.contradictions[0]} If the config is right, set data.check to false."
+        )
+    if not quiet:
+        for warning in (*health.warnings, *health.contradictions):
+            say(f"Warning: {warning}")
+    return samples
+
+
+def _require_consistency(archive: Archive, problem: Problem, reference: Scheme) -> None:
+    """Refuse data that does not obey the problem's equation."""
+    if cause := consistency(archive, problem, reference).cause:
+        raise InputError(
+            f"{archive.name} does not obey {type(problem.equation).__name__} as configured: "
+            f"{cause}. Mend the config, or set data.check to false."
         )
 
-    def truth(chosen: list[int], span: range) -> tuple[Truth, dict[str, int]]:
-        frames = [n for n in span if n not in missing][: (data.max_frames or len(span)) + 1]
+
+def _stride(timeline: Timeline) -> int:
+    """The frames between two that lie a whole number of steps apart, or 1 if none do."""
+    return timeline.alignment[0] if timeline.alignment else 1
+
+
+def _split_by_sample(
+    samples: list[int], timeline: Timeline, data: Data
+) -> tuple[_Part, _Part, _Part]:
+    """Deal whole trajectories at random to training, validation and test."""
+    samples = np.random.default_rng(data.seed).permutation(samples).tolist()
+    most = max(int(len(samples) * HELD_OUT_SHARE), 1)
+    tested, validated = min(data.test, most), min(data.validation, most)
+    frames = range(len(timeline.times))
+    on_steps = frames[:: _stride(timeline)]
+    return (
+        _Part(samples[tested + validated :], frames),
+        _Part(samples[tested : tested + validated], on_steps),
+        _Part(samples[:tested], on_steps),
+    )
+
+
+def _split_by_time(
+    samples: list[int], timeline: Timeline, archive: Archive
+) -> tuple[_Part, _Part, _Part]:
+    """Give the early frames of each trajectory to training, and then to validation and test."""
+    count, stride = len(timeline.times), _stride(timeline)
+    held_out = max(int(count * HELD_OUT_SHARE), stride + 1)
+    trained = count - 2 * held_out
+    if trained < 2:
+        raise InputError(f"{archive.name} has too few frames ({archive.frames}) to split by time.")
+    return (
+        _Part(samples, range(trained)),
+        _Part(samples, range(trained, trained + held_out, stride)),
+        _Part(samples, range(trained + held_out, count, stride)),
+    )
+
+
+@dataclass
+class _SetReader:
+    """Makes a set of solutions from a part of the user's data."""
+
+    source: OnGrid
+    timeline: Timeline
+    data: Data
+    ranges: Ranges
+
+    def training_set(self, part: _Part) -> TrainingSet:
+        """The part as a set whose frames are read when needed, up to `data.train_until`."""
+        stored_frames, times, alignment = self.timeline
+        count = len(part.frames)
+        if self.data.train_until:
+            early = times - times[0] <= self.data.train_until * (1 + _TIME_ROUNDING)
+            count = min(count, max(int(early.sum()), 2))
+        setting = self.source.setting(part.samples, self.ranges, float(times[0]))
+        missing = frozenset(n for n, frame in enumerate(stored_frames) if frame is None)
+        return TrainingSet(self.source, part.samples, count, alignment, setting, missing)
+
+    def held_out_set(self, part: _Part) -> tuple[ReferenceSolutions, dict[str, int]]:
+        """Read the part up to the last of `data.times`.
+
+        Returns:
+            Its solutions, and the step of the frame nearest to each of those times, by label.
+        """
+        problem, times = self.source.problem, self.timeline.times
+        frames = [frame for frame in part.frames if self.timeline.frames[frame] is not None]
+        if self.data.max_frames:
+            frames = frames[: self.data.max_frames + 1]
         elapsed = times[frames] - times[frames[:1]]
         if len(frames) < 2 or problem.step_at(elapsed[-1]) < 1:
-            raise InputError(f"{archive.name} spans less than one step of {problem.dt:g}.")
-        nearest = sorted(
-            {max(int(np.abs(elapsed - t).argmin()), 1) for t in data.times or elapsed[-1:]}
-        )
-        kept = thinned(range(nearest[-1] + 1), nearest)
-        u = torch.stack([source.read(sample, [frames[n] for n in kept]) for sample in chosen])
-        reported = {f"{elapsed[n]:.5g}": problem.step_at(elapsed[n]) for n in nearest}
-        steps = [problem.step_at(elapsed[n]) for n in kept]
-        return Truth(u, steps, source.given(chosen, ranges, float(times[frames[0]]))), reported
+            name = self.source.archive.name
+            raise InputError(f"{name} spans less than one step of {problem.dt:g}.")
 
-    test_truth, reported = truth(test, test_frames)
-    return Splits(
-        TrainingSet(
-            source,
-            samples,
-            train_frames,
-            alignment,
-            source.given(samples, ranges, float(times[0])),
-            missing,
-        ),
-        truth(validation, validation_frames)[0],
-        test_truth,
-        reported,
-    )
+        # These two lists hold places in `frames`. The first frame is never reported.
+        wanted = self.data.times or elapsed[-1:]
+        reported = sorted({max(int(np.abs(elapsed - time).argmin()), 1) for time in wanted})
+        evaluated = thinned(range(reported[-1] + 1), reported)
+
+        to_read = [frames[n] for n in evaluated]
+        u = torch.stack([self.source.read(sample, to_read) for sample in part.samples])
+        steps = [problem.step_at(elapsed[n]) for n in evaluated]
+        setting = self.source.setting(part.samples, self.ranges, float(times[frames[0]]))
+        labelled = {f"{elapsed[n]:.5g}": problem.step_at(elapsed[n]) for n in reported}
+        return ReferenceSolutions(u, steps, setting), labelled

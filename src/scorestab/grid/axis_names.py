@@ -11,6 +11,7 @@ from scorestab.grid import boundaries
 
 SPACE = boundaries.AXES
 AXES = ("sample", "t", "channel", *SPACE)
+# The usual names of each axis's coordinates, as `plain_name` spells them.
 COORDINATES = {
     "t": ("t", "tt", "ts", "time", "times", "tcoordinate", "tgrid", "tspan", "tvec", "tstar",
           "simtime"),
@@ -46,22 +47,24 @@ _UNITS = {
 
 
 def as_text(value: Any) -> str:
-    """An attribute or a label as a string, whichever way its file stored it."""
+    """Convert an attribute or a label to a string, whichever way its file stored it."""
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def plain_name(name: str) -> str:
-    """The name without its group, its case and its separators."""
+    """Strip a name of its group, its case and its separators."""
     return re.sub(r"[-_ ]", "", name.rpartition("/")[2].lower())
 
 
 def axis_of(name: str | None) -> str | None:
     """The axis for which this is a usual name, if any. Dedalus adds a hash to its names."""
     word = plain_name((name or "").partition("_hash_")[0])
-    tables = (COORDINATES, _OF_AXES_ALONE)
-    return next((axis for table in tables for axis in table if word in table[axis]), None)
+    for axis, names in (*COORDINATES.items(), *_OF_AXES_ALONE.items()):
+        if word in names:
+            return axis
+    return None
 
 
 def is_coordinate(name: str) -> bool:
@@ -81,40 +84,55 @@ def name_axes(
     shape: Sequence[int],
     ndim: int | None = None,
 ) -> dict[int, str]:
-    """By position, the meaning of each axis that an array's labels identify.
+    """Find the meaning of each axis that an array's labels identify, and return it by position.
 
-    Several may count samples or channels.
-    The axes of space are renamed x, y and z in that order, so a plane of x and z has x and y.
+    Several axes may count samples or channels. The axes of space are renamed x, y and z in that
+    order, so a plane of x and z has x and y.
 
     Args:
         dimensions: The name of each dimension.
-        attributes: Those of each dimension's coordinate.
+        attributes: The attributes of each dimension's coordinate.
         shape: The array's shape.
         ndim: The number of axes of space, if that is known.
     """
-    stated = list(map(_stated_role, dimensions, attributes))
-    hinted = list(map(_hinted_role, dimensions))
-    roles = [
-        axis or (hint if hint not in stated else None)
-        for axis, hint in zip(stated, hinted, strict=True)
-    ]
-    others = {
-        n: axis
-        for n, axis in enumerate(roles)
+    roles = _roles(dimensions, attributes)
+    not_space = {
+        position: axis
+        for position, axis in enumerate(roles)
         if axis in ("sample", "channel") or (axis == "t" and roles.count(axis) == 1)
     }
+    return not_space | _axes_of_space(roles, shape, ndim)
+
+
+def _roles(
+    dimensions: Sequence[str | None], attributes: Sequence[Mapping[str, Any]]
+) -> list[str | None]:
+    """The axis that each dimension says it is, or else one that it hints at and no other states."""
+    stated = list(map(_stated_role, dimensions, attributes))
+    roles = list(stated)
+    for position, hint in enumerate(map(_hinted_role, dimensions)):
+        if stated[position] is None and hint not in stated:
+            roles[position] = hint
+    return roles
+
+
+def _axes_of_space(
+    roles: list[str | None], shape: Sequence[int], ndim: int | None
+) -> dict[int, str]:
+    """Decide, by position, which of the dimensions with those roles are the grid's x, y and z."""
     named = {axis: roles.index(axis) for axis in SPACE if roles.count(axis) == 1}
     space = list(named.values())
     if len(space) != ndim:  # an axis of one point is the place of a slice
         space = [n for n in space if shape[n] > 1] or space[:1]
     all_are_named = all(axis or size == 1 for axis, size in zip(roles, shape, strict=True))
-    if all_are_named or (len(space) >= ndim if ndim else "x" in named):
-        return others | dict(zip(space, SPACE, strict=False))
+    enough_are_named = len(space) >= ndim if ndim else "x" in named
+    if all_are_named or enough_are_named:
+        return dict(zip(space, SPACE, strict=False))
     # An axis of space is among the unnamed. The vertical is still the last.
     vertical = named.pop("z", None)
     if vertical is not None and ndim:
         named[SPACE[ndim - 1]] = vertical
-    return others | {n: axis for axis, n in named.items()}
+    return {position: axis for axis, position in named.items()}
 
 
 def _stated_role(name: str | None, attributes: Mapping[str, Any]) -> str | None:
@@ -144,9 +162,10 @@ def _hinted_role(name: str | None) -> str | None:
 
 
 def channel_order(labels: Sequence[str], names: Sequence[str]) -> list[int] | None:
-    """Where each of an equation's channel `names` is among an array's `labels`.
+    """Find where each of an equation's channel `names` is among an array's `labels`.
 
-    Returns None if the labels are other words for the channels, so that their order must hold.
+    Returns:
+        The places, or None if the labels are other words, so that their order must hold.
 
     Raises:
         InputError: Only some labels are the equation's, and those are out of order.
@@ -154,11 +173,11 @@ def channel_order(labels: Sequence[str], names: Sequence[str]) -> list[int] | No
     if not names:
         return None
     for spelling in (str, plain_name):  # the exact one first, since T and t may be two channels
-        given, wanted = list(map(spelling, labels)), list(map(spelling, names))
-        if len(set(wanted)) == len(wanted) and all(given.count(name) == 1 for name in wanted):
-            return [given.index(name) for name in wanted]
-    if len(given) == len(wanted) and any(
-        label in wanted and label != name for label, name in zip(given, wanted, strict=True)
+        present, wanted = list(map(spelling, labels)), list(map(spelling, names))
+        if len(set(wanted)) == len(wanted) and all(present.count(name) == 1 for name in wanted):
+            return [present.index(name) for name in wanted]
+    if len(present) == len(wanted) and any(
+        label in wanted and label != name for label, name in zip(present, wanted, strict=True)
     ):
         raise InputError(
             f"the channels {', '.join(labels)} are neither in the order of the equation's "

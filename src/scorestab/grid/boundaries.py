@@ -11,35 +11,47 @@ from scorestab.errors import InputError, suggest
 from scorestab.grid.tensors import along
 
 Boundary = str | dict[str, Any]
+"""Boundary conditions as a user writes them. `Grid` lists the forms."""
+
 AXES = "xyz"
+
 _NAMED = ("periodic", "wall", "outflow", "solver")
+# The kind of a condition that has numbers, by its sorted keys.
 _VALUED = {("value",): "value", ("gradient",): "gradient", ("transfer", "value"): "robin"}
 _PARAMETERS = ("value", "gradient", "transfer")
 
 
 class Side(NamedTuple):
-    """The condition at one end of an axis. Each tuple has one number, or one for each channel."""
+    """The condition at one end of an axis. Each tuple has one number, or one for each channel.
+
+    Attributes:
+        kind: `periodic`, `wall`, `outflow`, `solver`, `value`, `gradient` or `robin`.
+        amount: The value at the side, the outward gradient, or for `robin` the value outside.
+        transfer: For `robin`, h in: outward gradient = h (amount - u).
+    """
 
     kind: str
     amount: tuple[float, ...] = ()
     transfer: tuple[float, ...] = ()
 
     def as_given(self) -> Boundary:
+        """The condition as a user would write it."""
         if self.kind in _NAMED:
             return self.kind
-        name = "gradient" if self.kind == "gradient" else "value"
-        return {name: self.amount} | ({"transfer": self.transfer} if self.transfer else {})
+        if self.kind == "robin":
+            return {"value": self.amount, "transfer": self.transfer}
+        return {self.kind: self.amount}
 
 
 def read_sides(boundary: Boundary, ndim: int) -> tuple[tuple[Side, Side], ...]:
-    """The lower and the upper side of each axis. The most specific key wins."""
+    """Parse a user's `boundary` into the two sides of each axis. The most specific key wins."""
     by_side = isinstance(boundary, Mapping) and not set(boundary) & set(_PARAMETERS)
-    given: Mapping[str, Any] = boundary if by_side else {"*": boundary}  # type: ignore[assignment]
+    written: Mapping[str, Any] = boundary if by_side else {"*": boundary}  # type: ignore[assignment]
     known = ["*", *(axis + end for axis in AXES[:ndim] for end in ("", "-", "+"))]
-    for key in given:
+    for key in written:
         if key not in known:
             raise InputError(f"A {ndim}D grid has no side '{key}'. {suggest(str(key), known)}")
-    conditions = {key: _condition(value) for key, value in given.items()}
+    conditions = {key: _condition(value) for key, value in written.items()}
 
     def side(name: str) -> Side:
         keys = [key for key in (name, name[0], "*") if key in conditions]
@@ -52,29 +64,32 @@ def read_sides(boundary: Boundary, ndim: int) -> tuple[tuple[Side, Side], ...]:
     return sides
 
 
-def _condition(given: Any) -> Side:
-    if isinstance(given, str) and given in _NAMED:
-        return Side(given)
-    if not isinstance(given, Mapping) or not (kind := _VALUED.get(tuple(sorted(map(str, given))))):
-        hint = f"{suggest(given, _NAMED)} " if isinstance(given, str) else ""
+def _condition(written: Any) -> Side:
+    """Parse one condition: a name, or a mapping of numbers."""
+    if isinstance(written, str) and written in _NAMED:
+        return Side(written)
+    kind = _VALUED.get(tuple(sorted(map(str, written)))) if isinstance(written, Mapping) else None
+    if kind is None:
+        hint = f"{suggest(written, _NAMED)} " if isinstance(written, str) else ""
         raise InputError(
-            f"There is no boundary condition {given!r}. {hint}Those with numbers are {{value: v}}, "
-            "{gradient: g} and {value: v, transfer: h}."
+            f"There is no boundary condition {written!r}. {hint}Those with numbers are "
+            "{value: v}, {gradient: g} and {value: v, transfer: h}."
         )
-    amount = _numbers(given.get("value", given.get("gradient")))
-    transfer = _numbers(given["transfer"]) if kind == "robin" else ()
+    amount = _numbers(written.get("value", written.get("gradient")))
+    transfer = _numbers(written["transfer"]) if kind == "robin" else ()
     if min(transfer, default=0) < 0:
-        raise InputError(f"A boundary's transfer must be 0 or more, not {given['transfer']}.")
+        raise InputError(f"A boundary's transfer must be 0 or more, not {written['transfer']}.")
     return Side(kind, amount, transfer)
 
 
-def _numbers(given: Any) -> tuple[float, ...]:
+def _numbers(written: Any) -> tuple[float, ...]:
+    """Parse one finite number, or a list of them."""
     try:
-        numbers = tuple(map(float, given if hasattr(given, "__len__") else [given]))
+        numbers = tuple(map(float, written if hasattr(written, "__len__") else [written]))
     except (TypeError, ValueError):
         numbers = ()
-    if isinstance(given, str) or not numbers or not all(map(math.isfinite, numbers)):
-        raise InputError(f"A boundary takes a number, or one for each channel, not {given!r}.")
+    if isinstance(written, str) or not numbers or not all(map(math.isfinite, numbers)):
+        raise InputError(f"A boundary takes a number, or one for each channel, not {written!r}.")
     return numbers
 
 
@@ -88,20 +103,34 @@ def ghost_cells(
     normal: Sequence[int],
     filled: bool,
 ) -> Tensor:
-    """What lies before the start of the axis `dim`, nearest first.
+    """Compute the ghost cells that lie before the start of an axis, nearest first.
 
     Every condition but `outflow` holds midway between a ghost and its mirror image, which makes it
     second order. With `filled`, a fixed value is the ghost's own, as a Riemann solver needs it. A
     side that is left to the solver gets the mirror image, which only networks and filters see.
+
+    Args:
+        u: The state. For the far end of an axis, pass it reversed.
+        side: The condition.
+        dim: The axis's position in `u`, counted from the end.
+        width: The number of ghost cells.
+        spacing: The distance between points along the axis.
+        on_nodes: Whether the first point lies on the boundary itself.
+        normal: The channels that a wall reverses.
+        filled: Whether the ghosts of a fixed value hold that value.
     """
     steps = torch.arange(width, device=u.device)
-    source = 0 * steps if side.kind == "outflow" else (steps + on_nodes).clamp(max=u.shape[dim] - 1)
-    mirror = u.index_select(dim, source)
+    if side.kind == "outflow":
+        return u.index_select(dim, 0 * steps)
+    first_image = 1 if on_nodes else 0  # a node on the boundary is its own image
+    mirror = u.index_select(dim, (steps + first_image).clamp(max=u.shape[dim] - 1))
 
     def by_channel(numbers: Sequence[float]) -> Tensor:
-        return u.new_tensor(numbers).view(-1, *[1] * (u.ndim - 2) * (len(numbers) > 1))
+        values = u.new_tensor(numbers)
+        return along(values, 1 - u.ndim) if len(numbers) > 1 else values
 
-    distance = along((2 * steps + 1 + on_nodes).to(u.dtype) * spacing, dim)
+    # From each ghost to its mirror image.
+    distance = along((2 * steps + 1 + first_image).to(u.dtype) * spacing, dim)
     if side.kind == "wall" and normal:
         return mirror * by_channel([-1 if c in normal else 1 for c in range(u.shape[1])])
     if side.kind == "value":

@@ -9,9 +9,19 @@ from torch import Tensor
 
 from scorestab.grid.tensors import along
 
+# Of the names of PyTorch's transforms, by the number of axes: fft, fft2 and fftn.
+_SUFFIXES = {1: "", 2: "2", 3: "n"}
+
 
 class Fourier:
     """The Fourier transform on a grid. Real states keep half of the last axis's modes.
+
+    Get one from `grid.fourier(u)`, which caches it.
+
+    Args:
+        grid: A `Grid` whose axes are all periodic.
+        dtype: The type of the states, real or complex.
+        device: Where the states are.
 
     Attributes:
         grid: The `Grid` that made it.
@@ -24,13 +34,12 @@ class Fourier:
 
     def __init__(self, grid: Any, dtype: torch.dtype, device: torch.device) -> None:
         self.grid, real = grid, not dtype.is_complex
-        name = ("rfft" if real else "fft") + ("", "2", "n")[grid.ndim - 1]
+        name = ("rfft" if real else "fft") + _SUFFIXES[grid.ndim]
         self._forward, self._inverse = getattr(torch.fft, name), getattr(torch.fft, f"i{name}")
         self._size = grid.points if grid.ndim > 1 else grid.points[0]
-        if grid.ndim == 3:
-            self._forward, self._inverse = (
-                partial(transform, dim=grid.dims) for transform in (self._forward, self._inverse)
-            )
+        if grid.ndim == 3:  # fftn would otherwise transform the samples and the channels too
+            self._forward = partial(self._forward, dim=grid.dims)
+            self._inverse = partial(self._inverse, dim=grid.dims)
         self.k: list[Tensor] = []
         self.ik: list[Tensor] = []
         fractions = []
@@ -46,9 +55,25 @@ class Fourier:
         self.relative = _sum_of_squares(fractions).sqrt()
 
     def forward(self, u: Tensor) -> Tensor:
+        """Transform a state to its spectrum, with no normalisation.
+
+        Args:
+            u: The state [sample, channel, *space].
+
+        Returns:
+            The complex spectrum [sample, channel, *modes], in the order of `k`.
+        """
         return self._forward(u)
 
     def inverse(self, u_hat: Tensor) -> Tensor:
+        """Transform a spectrum back to a state.
+
+        Args:
+            u_hat: The spectrum, laid out as `forward` gives it.
+
+        Returns:
+            The state [sample, channel, *space], real if the transform is for real states.
+        """
         return self._inverse(u_hat, self._size)
 
 

@@ -19,12 +19,19 @@ from scorestab.grid.fourier import Fourier
 from scorestab.grid.tensors import along, wrap
 
 MAX_POINTS = 2**26
+"""The largest grid. One channel on it takes half a gigabyte in float64."""
+
 Vectors = Sequence[Sequence[int]]
+"""The channels of each vector in a state, in the order of the axes."""
+
+_CACHED_GRIDS = 64  # a search over refinements meets many, and each transform holds tensors
 
 
 @dataclass(frozen=True, init=False, eq=False)
 class Grid:
     """A uniform grid in one to three dimensions. A periodic axis leaves out its end point.
+
+    States on it are [sample, channel, *space], with the axes of space in the order x, y, z.
 
     Args:
         points: The number of points or cells, or a list with one for each axis.
@@ -35,6 +42,18 @@ class Grid:
             x+, y … z+ and *.
         centring: `cell` for cell averages, `node` for point values. By default `cell`, unless
             every axis is periodic.
+
+    Raises:
+        InputError: The arguments describe no grid, or one of more than 2²⁶ points.
+
+    Example:
+        >>> Grid(4, length=2.0).coordinates()[0].tolist()
+        [0.0, 0.5, 1.0, 1.5]
+        >>> channel = Grid([8, 4], length=[2.0, 1.0], boundary={"y": "wall"})
+        >>> channel.periodic, channel.centring, channel.spacing
+        ((True, False), 'cell', (0.25, 0.25))
+        >>> channel.refined(2).points
+        (16, 8)
     """
 
     points: tuple[int, ...]
@@ -52,19 +71,9 @@ class Grid:
         centring: Literal["cell", "node"] | None = None,
     ) -> None:
         points, length, origin, boundary = map(plain, (points, length, origin, boundary))
-        shape = tuple(points) if isinstance(points, Sequence) else (points,)
-        if len(shape) not in (1, 2, 3):
-            raise InputError(f"A grid has one to three axes, not {len(shape)}.")
-        require_positive(points=points, length=length)
-        if any(n != int(n) for n in shape):
-            raise InputError(f"points takes whole numbers, not {points}.")
-        shape = tuple(map(int, shape))
-        if math.prod(shape) > MAX_POINTS:
-            size = 8 * math.prod(shape) / 2**30
-            raise InputError(
-                f"A grid of {points} points is past the limit of {MAX_POINTS:,}. Each channel "
-                f"would take {size:.3g} GB in float64, and correcting it {3 * size:.3g} GB."
-            )
+        shape = _checked_shape(points)
+        require_positive(length=length)
+        # The dataclass is frozen, so its fields are set through its dictionary.
         vars(self).update(points=shape, boundary=deepcopy(boundary))
         for name, value in (("length", length), ("origin", origin)):
             values = value if isinstance(value, Sequence) else [value] * len(shape)
@@ -73,9 +82,9 @@ class Grid:
             vars(self)[name] = tuple(map(float, values))
         if centring not in (None, "cell", "node"):
             raise InputError(f"centring is 'cell' or 'node', not {centring!r}.")
-        bounded = not all(self.periodic)
-        vars(self)["centring"] = centring or ("cell" if bounded else "node")
-        if min(self._intervals) < 1:
+        usual_centring = "node" if all(self.periodic) else "cell"
+        vars(self)["centring"] = centring or usual_centring
+        if min(_intervals(self)) < 1:
             raise InputError("A bounded axis of nodes holds both its ends, so it needs two points.")
 
     def __eq__(self, other: object) -> bool:
@@ -84,40 +93,38 @@ class Grid:
     def __hash__(self) -> int:
         return hash(self._key)
 
-    @cached_property
-    def _key(self) -> tuple[object, ...]:
-        return self.points, self.length, self.origin, self.sides, self.centring
-
-    def _fingerprinted(self, lasting: bool) -> object:
+    def __fingerprint__(self, lasting: bool) -> object:
         return self._key
 
     @cached_property
+    def _key(self) -> tuple[object, ...]:
+        """What makes two grids the same, however their boundaries were spelled."""
+        return self.points, self.length, self.origin, self.sides, self.centring
+
+    @cached_property
     def ndim(self) -> int:
+        """The number of axes of space."""
         return len(self.points)
 
     @cached_property
     def dims(self) -> tuple[int, ...]:
-        """The space axes of a state, counted from its end."""
+        """The positions of the axes of space in a state, counted from its end."""
         return tuple(range(-self.ndim, 0))
 
     @cached_property
     def sides(self) -> tuple[tuple[Side, Side], ...]:
+        """The conditions at the lower and the upper end of each axis."""
         return read_sides(self.boundary, self.ndim)
 
     @cached_property
     def periodic(self) -> tuple[bool, ...]:
+        """Whether each axis is periodic."""
         return tuple(lower.kind == "periodic" for lower, _ in self.sides)
 
     @cached_property
-    def _intervals(self) -> tuple[int, ...]:
-        on_nodes = self.centring == "node"
-        return tuple(
-            n - (on_nodes and not p) for n, p in zip(self.points, self.periodic, strict=True)
-        )
-
-    @cached_property
     def spacing(self) -> tuple[float, ...]:
-        return tuple(length / n for length, n in zip(self.length, self._intervals, strict=True))
+        """The distance between neighbouring points along each axis."""
+        return tuple(length / n for length, n in zip(self.length, _intervals(self), strict=True))
 
     _open = property(lambda self: self.with_boundary("outflow"))  # TRANSITION
     _mirrored = property(lambda self: self.with_boundary("wall"))  # TRANSITION
@@ -136,24 +143,47 @@ class Grid:
         return _with_boundary(self, kind)
 
     def with_points(self, points: int | Sequence[int], same_spacing: bool = False) -> "Grid":
-        """The same domain or, with `same_spacing`, a larger or smaller one."""
+        """Change the number of points.
+
+        Args:
+            points: The new number, for all axes or for each.
+            same_spacing: Keep the spacing and change the domain, rather than the other way round.
+
+        Returns:
+            A grid with the same origin, boundary and centring.
+        """
         points = plain(points)
         shape = points if isinstance(points, Sequence) else [points] * self.ndim
         grid = Grid(shape, self.length, self.origin, self.boundary, self.centring)
         if not same_spacing:
             return grid
-        length = [n * dx for n, dx in zip(grid._intervals, self.spacing, strict=True)]
+        length = [n * dx for n, dx in zip(_intervals(grid), self.spacing, strict=True)]
         return Grid(shape, length, self.origin, self.boundary, self.centring)
 
     def refined(self, *factors: float) -> "Grid":
-        """With the spacing divided by one factor, or by one for each axis, as nearly as may be."""
-        axes = zip(self.points, self._intervals, cycle(factors), strict=False)
+        """Divide the spacing, as nearly as a whole number of points allows.
+
+        Args:
+            *factors: One factor, or one for each axis. A factor below 1 coarsens.
+
+        Returns:
+            A grid on the same domain.
+        """
+        axes = zip(self.points, _intervals(self), cycle(factors), strict=False)
         return self.with_points([n - gaps + round(factor * gaps) for n, gaps, factor in axes])
 
     def coordinates(self, like: Tensor | None = None) -> tuple[Tensor, ...]:
-        """x, y and z, shaped to broadcast against a state; float64 unless `like` says otherwise."""
+        """Give the positions of the points, or of the cells' centres.
+
+        Args:
+            like: A state whose precision and device they take. By default float64, on the CPU.
+
+        Returns:
+            x, y and z, as far as the grid has them, each shaped to broadcast against a state.
+        """
         dtype = torch.float64 if like is None else like.dtype.to_real()
-        device, first = None if like is None else like.device, 0.5 * (self.centring == "cell")
+        device = None if like is None else like.device
+        first = 0.5 if self.centring == "cell" else 0.0
         return tuple(
             along(origin + dx * (first + torch.arange(n, dtype=dtype, device=device)), dim)
             for n, dx, origin, dim in zip(
@@ -162,7 +192,17 @@ class Grid:
         )
 
     def fourier(self, like: Tensor) -> Fourier:
-        """The transform for states with the dtype and device of `like`."""
+        """Give the grid's Fourier transform, with its wavenumbers.
+
+        Args:
+            like: A state with the dtype and device of those that are to be transformed.
+
+        Returns:
+            The transform. It is cached, so asking for it again costs little.
+
+        Raises:
+            NotApplicableError: An axis is not periodic.
+        """
         if not all(self.periodic):
             axis = AXES[self.periodic.index(False)]
             raise NotApplicableError(
@@ -171,60 +211,123 @@ class Grid:
         return _fourier(self, like.dtype, like.device)
 
     def integrate(self, density: Tensor) -> Tensor:
-        """[sample, channel, *space] to [sample]: the integral, summed over channels."""
-        for dim, n, gaps in zip(self.dims, self.points, self._intervals, strict=True):
-            if gaps < n:  # the trapezoidal rule
+        """Integrate over the domain, by the trapezoidal rule along a bounded axis of nodes.
+
+        Args:
+            density: [sample, channel, *space].
+
+        Returns:
+            The integral [sample], summed over the channels.
+        """
+        for dim, n, gaps in zip(self.dims, self.points, _intervals(self), strict=True):
+            if gaps < n:
                 density = (density.narrow(dim, 0, gaps) + density.narrow(dim, 1, gaps)) / 2
         return density.flatten(1).sum(1) * math.prod(self.spacing)
 
     def pad(
         self, u: Tensor, width: int, axis: int, vectors: Vectors = (), filled: bool = False
     ) -> Tensor:
-        """The state with `width` ghost cells at each end of `axis`.
+        """Add the ghost cells that the boundary conditions imply, along one axis.
 
         Args:
+            u: The state [sample, channel, *space].
+            width: The number of ghost cells at each end.
+            axis: 0 for x, 1 for y, 2 for z.
             vectors: The channels of each vector. A wall reverses the one along `axis`.
             filled: Ghost cells hold a fixed value themselves, rather than lead up to it.
+
+        Returns:
+            The state, longer by `2 * width` along that axis.
         """
         dim = self.dims[axis]
         if self.periodic[axis]:
             return wrap(u, width, dim)
         normal = [vector[axis] for vector in vectors if axis < len(vector)]
-        setting = dim, width, self.spacing[axis], self.centring == "node", normal, filled
+
+        def ghosts(inwards: Tensor, side: Side) -> Tensor:
+            spacing, on_nodes = self.spacing[axis], self.centring == "node"
+            return ghost_cells(inwards, side, dim, width, spacing, on_nodes, normal, filled)
+
         lower, upper = self.sides[axis]
-        last = u.narrow(dim, max(u.shape[dim] - width - 1, 0), min(width + 1, u.shape[dim]))
-        before, after = (
-            ghost_cells(u, lower, *setting),
-            ghost_cells(last.flip(dim), upper, *setting),
-        )
+        mirrored = min(width + 1, u.shape[dim])  # the most points that the ghosts can reflect
+        end = u.narrow(dim, u.shape[dim] - mirrored, mirrored)
+        before, after = ghosts(u, lower), ghosts(end.flip(dim), upper)
         return torch.cat([before.flip(dim), u, after], dim)
 
     def neighbour(self, u: Tensor, offset: int, axis: int = 0) -> Tensor:
-        """u[j + offset] at each point j."""
+        """Shift a state along an axis, bringing in ghost cells at a boundary.
+
+        Args:
+            u: The state [sample, channel, *space].
+            offset: How many points ahead the neighbour lies. It may be negative.
+            axis: 0 for x, 1 for y, 2 for z.
+
+        Returns:
+            `u[j + offset]` at each point j.
+        """
         if self.periodic[axis]:
-            return u.roll(-offset, axis - self.ndim)
+            return u.roll(-offset, self.dims[axis])
         padded = self.pad(u, abs(offset), axis)
-        return padded.narrow(axis - self.ndim, abs(offset) + offset, self.points[axis])
+        return padded.narrow(self.dims[axis], abs(offset) + offset, self.points[axis])
 
     def central_difference(self, u: Tensor, axis: int = 0) -> Tensor:
+        """Approximate the first derivative, to second order.
+
+        Args:
+            u: The state [sample, channel, *space].
+            axis: 0 for x, 1 for y, 2 for z.
+
+        Returns:
+            `(u[j + 1] - u[j - 1]) / (2 dx)` at each point j.
+        """
         ahead, behind = self.neighbour(u, 1, axis), self.neighbour(u, -1, axis)
         return (ahead - behind) * (0.5 / self.spacing[axis])
 
     def second_difference(self, u: Tensor, axis: int = 0) -> Tensor:
+        """Approximate the second derivative, to second order.
+
+        Args:
+            u: The state [sample, channel, *space].
+            axis: 0 for x, 1 for y, 2 for z.
+
+        Returns:
+            `(u[j + 1] - 2 u[j] + u[j - 1]) / dx²` at each point j.
+        """
         ahead, behind = self.neighbour(u, 1, axis), self.neighbour(u, -1, axis)
         return torch.add(ahead + behind, u, alpha=-2) * self.spacing[axis] ** -2
 
     def derivative(self, u: Tensor, axis: int = 0) -> Tensor:
-        """The first derivative, to spectral accuracy."""
+        """Take the first derivative, to spectral accuracy.
+
+        Args:
+            u: The state [sample, channel, *space].
+            axis: 0 for x, 1 for y, 2 for z.
+
+        Returns:
+            The derivative of its Fourier interpolant, at each point.
+
+        Raises:
+            NotApplicableError: An axis is not periodic.
+        """
         fourier = self.fourier(u)
         return fourier.inverse(fourier.ik[axis] * fourier.forward(u))
 
     def resample(
         self, u: Tensor, points: Sequence[int], truncate: bool = False, flat: bool = False
     ) -> Tensor:
-        """From this grid to one of `points` on the same domain. Cell averages keep their total.
+        """Move a state to another number of points on the same domain.
 
-        `truncate` drops the modes that would alias, and `flat` takes each cell as constant.
+        Cell averages keep their total. Point values are interpolated by Fourier modes along a
+        periodic axis, and by cubics along a bounded one.
+
+        Args:
+            u: The state [sample, channel, *space], on this grid.
+            points: The new number along each axis.
+            truncate: Of periodic point values, drop the modes that would alias.
+            flat: Of cell averages, take each cell as constant rather than give it a slope.
+
+        Returns:
+            The state [sample, channel, *points].
         """
         for axis, (dim, new) in enumerate(zip(self.dims, points, strict=True)):
             if new == self.points[axis]:
@@ -238,14 +341,40 @@ class Grid:
         return u.contiguous()
 
 
-@lru_cache(maxsize=64)
+def _checked_shape(points: int | Sequence[int]) -> tuple[int, ...]:
+    """Check the argument `points`, and return it as one whole number for each axis."""
+    shape = tuple(points) if isinstance(points, Sequence) else (points,)
+    if len(shape) not in (1, 2, 3):
+        raise InputError(f"A grid has one to three axes, not {len(shape)}.")
+    require_positive(points=points)
+    if any(n != int(n) for n in shape):
+        raise InputError(f"points takes whole numbers, not {points}.")
+    shape = tuple(map(int, shape))
+    if math.prod(shape) > MAX_POINTS:
+        gigabytes = 8 * math.prod(shape) / 2**30
+        raise InputError(
+            f"A grid of {points} points is past the limit of {MAX_POINTS:,}. Each channel "
+            f"would take {gigabytes:.3g} GB in float64, and correcting it {3 * gigabytes:.3g} GB."
+        )
+    return shape
+
+
+def _intervals(grid: Grid) -> Sequence[int]:
+    """How many spacings long each axis is. A bounded axis of nodes has a point at both ends."""
+    if grid.centring == "cell":
+        return grid.points
+    axes = zip(grid.points, grid.periodic, strict=True)
+    return [n if periodic else n - 1 for n, periodic in axes]
+
+
+@lru_cache(maxsize=_CACHED_GRIDS)
 def _with_boundary(grid: Grid, kind: str) -> Grid:
     kinds = ["periodic" if periodic else kind for periodic in grid.periodic]
     boundary = dict(zip(AXES, kinds, strict=False))
     return Grid(grid.points, grid.length, grid.origin, boundary, grid.centring)
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=_CACHED_GRIDS)
 def _fourier(grid: Grid, dtype: torch.dtype, device: torch.device) -> Fourier:
     with torch.inference_mode(False):  # the cached tensors may later meet autograd
         return Fourier(grid, dtype, device)

@@ -11,6 +11,10 @@ class Halo(Grid):
 
     A stencil wraps round into the far ghost cells only, which are then cropped. So a difference of
     a flux, or of another difference, needs no boundary condition of its own.
+
+    Attributes:
+        inner: The grid without the ghost cells.
+        widths: The ghost cells at each end of each axis. A periodic axis has none.
     """
 
     inner: Grid
@@ -28,17 +32,22 @@ class Halo(Grid):
         vars(self).update(inner=inner, widths=widths, spacing=inner.spacing)
 
     def extend(self, u: Tensor, vectors: Vectors = ()) -> Tensor:
+        """Add the ghost cells to a state on the inner grid."""
         for axis, width in enumerate(self.widths):
-            u = self.inner.pad(u, width, axis, vectors) if width else u
+            if width:
+                u = self.inner.pad(u, width, axis, vectors)
         return u
 
     def crop(self, u: Tensor) -> Tensor:
+        """Remove the ghost cells, which undoes `extend`."""
         for dim, width, n in zip(self.dims, self.widths, self.inner.points, strict=True):
             u = u.narrow(dim, width, n)
         return u
 
     def integrate(self, density: Tensor) -> Tensor:
+        """Integrate over the inner grid alone."""
         return self.inner.integrate(self.crop(density))
 
     def fourier(self, like: Tensor) -> Fourier:
+        """Give the inner grid's transform, so that a bounded axis is still refused."""
         return self.inner.fourier(like)

@@ -51,7 +51,7 @@ class Orientation:
         return self.space != sorted(self.space) or any(n in self.indices for n in self.space)
 
     def doubt_about_bare(self, subject: str) -> list[str]:
-        """A doubt about an array with no labels that goes with this one, if its order matters."""
+        """Give the warning, if one is due, for an array with no labels that goes with this one."""
         if not self.moves_points:
             return []
         return [
@@ -61,11 +61,12 @@ class Orientation:
 
     @property
     def _order(self) -> list[int]:
+        """The array's axes in the order sample, channel, space."""
         channel = [] if self.channel is None else [self.channel]
         return [*self.samples, *channel, *self.space]
 
     def apply(self, values: Tensor) -> Tensor:
-        """The array's values as [sample, channel, *space]."""
+        """Arrange the array's values as [sample, channel, *space]."""
         if not self.space:
             return values
         for position, index in self.indices.items():
@@ -75,7 +76,7 @@ class Orientation:
         return values.permute(self._order).reshape(-1, channels, *points).contiguous()
 
     def undo(self, batch: Tensor, shape: Sequence[int]) -> Tensor:
-        """Values [sample, channel, *space] in the order of the array, which has that shape."""
+        """Put values [sample, channel, *space] back in the order of the array of that shape."""
         if not self.space:
             return batch
         values = batch.reshape([shape[position] for position in self._order])
@@ -102,77 +103,98 @@ def orient(
     if not arrays.is_labelled(u):
         return Orientation()
     orientation = _find_positions(u, grid, not equation or equation.channels > 1, subject)
+    _order_points(orientation, u, grid, equation.symmetries if equation else (), subject)
+    if equation:
+        _order_channels(orientation, u, equation.channel_names, subject)
+    return orientation
+
+
+def _order_points(
+    orientation: Orientation, u: Any, grid: Grid, symmetries: Collection[str], subject: str
+) -> None:
+    """Note in `orientation` how to make the coordinates ascend, and if they are not the grid's."""
     for axis, position in enumerate(orientation.space):
         x = _coordinate(u, position)
         if x is None or x.dtype.kind not in "fiu":
             continue
         if not (x[1:] > x[:-1]).all():
             orientation.indices[position] = np.argsort(x, kind="stable")
-        can_shift = equation is not None and f"shift_{SPACE[axis]}" in equation.symmetries
+        can_shift = f"shift_{SPACE[axis]}" in symmetries
         if cause := _contradiction(np.sort(x), grid, axis, can_shift):
             orientation.doubts.append(
                 f"{subject} is not on the problem's grid: its '{u.dims[position]}' {cause}. Its "
                 "values are taken to lie on the grid's points."
             )
-    labels = None if orientation.channel is None else _coordinate(u, orientation.channel)
-    if equation and orientation.channel is not None and labels is not None:
-        try:
-            order = channel_order(list(map(as_text, labels)), equation.channel_names)
-        except InputError as error:
-            raise InputError(f"{subject} does not fit: {error}") from None
-        if order and order != sorted(order) and len(order) == len(labels):
-            orientation.indices[orientation.channel] = np.array(order)
-    return orientation
+
+
+def _order_channels(orientation: Orientation, u: Any, names: Sequence[str], subject: str) -> None:
+    """Note in `orientation` how to put labelled channels in the order of their `names`."""
+    if orientation.channel is None:
+        return
+    labels = _coordinate(u, orientation.channel)
+    if labels is None:
+        return
+    try:
+        order = channel_order(list(map(as_text, labels)), names)
+    except InputError as error:
+        raise InputError(f"{subject} does not fit: {error}") from None
+    if order and order != sorted(order) and len(order) == len(labels):
+        orientation.indices[orientation.channel] = np.array(order)
 
 
 def _find_positions(u: Any, grid: Grid, has_channels: bool, subject: str) -> Orientation:
-    """Which axes of a DataArray are those of samples, of channels and of space."""
-    names = [str(name) for name in u.dims]
-    variables = u.coords.variables
-    attributes: list[Any] = [variables[name].attrs if name in variables else {} for name in u.dims]
-    meanings = name_axes(names, attributes, u.shape, grid.ndim)
-    named = {axis: n for n, axis in meanings.items()}
-    unnamed = [n for n in range(u.ndim) if n not in meanings]
-    if "channel" not in named and has_channels:  # a coordinate of words labels the channels
-        worded = [n for n in unnamed if _is_worded(_coordinate(u, n))]
-        if len(worded) == 1:
-            unnamed.remove(worded[0])
-            named["channel"] = worded[0]
-
-    # What the names leave open goes by position, counted from the end as for a bare array.
-    guessed = [axis for axis in SPACE[: grid.ndim] if axis not in named]
-    for axis in reversed(guessed):
-        if unnamed:
-            named[axis] = unnamed.pop()
-    if "channel" not in named and has_channels and unnamed:
-        named["channel"] = unnamed.pop()
-    space = [named[axis] for axis in SPACE[: grid.ndim] if axis in named]
-    if tuple(u.shape[position] for position in space) != grid.points:
+    """Find which axes of a DataArray are those of samples, of channels and of space."""
+    positions, guessed = _assign_axes(u, grid.ndim, has_channels)
+    space = [positions[axis] for axis in SPACE[: grid.ndim] if axis in positions]
+    points = tuple(u.shape[position] for position in space)
+    if points != grid.points:
         raise InputError(
             f"{subject} does not fit: it has the dimensions {dict(u.sizes)}, but the grid has "
-            f"{dict(zip(SPACE, grid.points, strict=False))}."
-            + staggering_hint([u.shape[position] for position in space], grid.points)
+            f"{dict(zip(SPACE, grid.points, strict=False))}." + staggering_hint(points, grid.points)
         )
 
-    channel = named.get("channel")
+    channel = positions.get("channel")
     if channel is not None and not has_channels and u.shape[channel] > 1:
         channel = None  # each is a field of its own, and so a sample
     samples = [n for n in range(u.ndim) if n not in (channel, *space)]
     orientation = Orientation(samples, channel, space)
-    guessed_names = [names[named[axis]] for axis in guessed]
-    sizes_tell = len({u.shape[named[axis]] for axis in guessed}) == len(guessed)
+    guessed_names = [str(u.dims[positions[axis]]) for axis in guessed]
+    sizes_tell = len({u.shape[positions[axis]] for axis in guessed}) == len(guessed)
     if not sizes_tell and not all(map(is_placeholder, guessed_names)):
         orientation.doubts.append(
             f"{subject} has the dimensions {', '.join(guessed_names)}, which are taken as "
             f"{', '.join(guessed)}. Rename them to say which is which."
         )
     for axis in SPACE[grid.ndim :]:
-        if axis in named and u.shape[named[axis]] > 1:
+        if axis in positions and u.shape[positions[axis]] > 1:
             orientation.doubts.append(
-                f"{subject} has more axes of space than the grid, so '{names[named[axis]]}' is "
-                "taken to count samples. If it does, rename it to 'sample'."
+                f"{subject} has more axes of space than the grid, so '{u.dims[positions[axis]]}' "
+                "is taken to count samples. If it does, rename it to 'sample'."
             )
     return orientation
+
+
+def _assign_axes(u: Any, ndim: int, has_channels: bool) -> tuple[dict[str, int], list[str]]:
+    """Return the position of each axis in a DataArray, and the axes of space that were guessed."""
+    variables = u.coords.variables
+    attributes: list[Any] = [variables[name].attrs if name in variables else {} for name in u.dims]
+    meanings = name_axes([str(name) for name in u.dims], attributes, u.shape, ndim)
+    positions = {axis: n for n, axis in meanings.items()}
+    unnamed = [n for n in range(u.ndim) if n not in meanings]
+    if "channel" not in positions and has_channels:  # a coordinate of words labels the channels
+        worded = [n for n in unnamed if _is_worded(_coordinate(u, n))]
+        if len(worded) == 1:
+            unnamed.remove(worded[0])
+            positions["channel"] = worded[0]
+
+    # What the names leave open goes by position, counted from the end as for a bare array.
+    guessed = [axis for axis in SPACE[:ndim] if axis not in positions]
+    for axis in reversed(guessed):
+        if unnamed:
+            positions[axis] = unnamed.pop()
+    if "channel" not in positions and has_channels and unnamed:
+        positions["channel"] = unnamed.pop()
+    return positions, guessed
 
 
 def staggering_hint(points: Sequence[int], expected: Sequence[int]) -> str:
@@ -186,6 +208,7 @@ def staggering_hint(points: Sequence[int], expected: Sequence[int]) -> str:
 
 
 def _coordinate(u: Any, position: int) -> np.ndarray | None:
+    """The coordinate of a DataArray's axis at that position, if it has one."""
     variable = u.coords.variables.get(u.dims[position])
     return None if variable is None else variable.to_numpy()
 
@@ -195,7 +218,7 @@ def _is_worded(labels: np.ndarray | None) -> bool:
 
 
 def _contradiction(x: np.ndarray, grid: Grid, axis: int, can_shift: bool) -> str | None:
-    """How the ascending coordinates `x` differ from the grid's, if they do."""
+    """Say how the ascending coordinates `x` differ from the grid's, if they do."""
     counts = np.arange(len(x))
     if len(x) == 1 or (x[0] in (0, 1) and (x - x[0] == counts).all()):
         return None  # they only number the points

@@ -1,4 +1,4 @@
-"""From one number of points to another, along one axis."""
+"""Moving values from one number of points to another, along one axis at a time."""
 
 from collections.abc import Sequence
 
@@ -9,14 +9,14 @@ from scorestab.grid.tensors import along, in_double
 
 
 def resample(u: Tensor, points: Sequence[int], truncate: bool = False) -> Tensor:
-    """`by_modes` along every axis."""
+    """Resample periodic point values along every axis of space, as `by_modes` does along one."""
     for dim, new in zip(range(-len(points), 0), points, strict=True):
         u = by_modes(u, dim, new, truncate)
     return u.contiguous()
 
 
 def by_modes(u: Tensor, dim: int, new: int, truncate: bool) -> Tensor:
-    """The Fourier interpolant of periodic point values.
+    """Evaluate the Fourier interpolant of periodic point values at `new` points.
 
     Coarsening takes point values, as striding does. With `truncate`, modes that the new grid
     cannot hold are dropped instead of aliased.
@@ -40,21 +40,21 @@ def by_modes(u: Tensor, dim: int, new: int, truncate: bool) -> Tensor:
 
 
 def by_cubics(u: Tensor, dim: int, new: int) -> Tensor:
-    """Point values with both ends, through the four nearest."""
+    """Interpolate point values that include both ends, by a cubic through the four nearest."""
     old, order = u.shape[dim], min(u.shape[dim], 4)
     if (old - 1) % (new - 1) == 0:
         return u.unfold(dim, 1, (old - 1) // (new - 1)).squeeze(-1)
     x = torch.linspace(0, old - 1, new, dtype=torch.float64, device=u.device)
     first = (x.long() - 1).clamp(0, old - order)
     result = torch.zeros((), dtype=u.dtype, device=u.device)
-    for j in range(order):
+    for j in range(order):  # Lagrange's formula
         weight = torch.stack([(x - first - m) / (j - m) for m in range(order) if m != j]).prod(0)
         result = result + along(weight.to(u.dtype), dim) * u.index_select(dim, first + j)
     return result
 
 
 def by_averages(padded: Tensor, dim: int, new: int, flat: bool) -> Tensor:
-    """Cell averages, given with one ghost cell at each end.
+    """Average cell values, which come with one ghost cell at each end, over `new` cells.
 
     It integrates a line in each cell, whose slope is limited so that no new extreme appears. With
     `flat` there is no slope.
@@ -66,14 +66,15 @@ def by_averages(padded: Tensor, dim: int, new: int, flat: bool) -> Tensor:
     old = padded.shape[dim] - 2
     if old % new == 0:
         return padded.narrow(dim, 1, old).unflatten(dim, (new, -1)).mean(dim)
-    wide = in_double(padded)
-    u, jumps = wide.narrow(dim, 1, old), wide.diff(dim=dim)
+    padded64 = in_double(padded)  # since differences of a running sum lose digits
+    u, jumps = padded64.narrow(dim, 1, old), padded64.diff(dim=dim)
     slope = monotonised_central(jumps.narrow(dim, 0, old), jumps.narrow(dim, 1, old))
+    # Each new face lies in an old cell, a share of the way through it.
     faces = torch.linspace(0, old, new + 1, dtype=torch.float64, device=u.device)
     cell = faces.long().clamp(max=old - 1)
-    inside = along(faces - cell, dim)
+    share = along(faces - cell, dim)
     before, mean, slope = (x.index_select(dim, cell) for x in (u.cumsum(dim) - u, u, slope))
-    integral = before + inside * (mean if flat else mean + slope * (inside - 1) / 2)
+    integral = before + share * (mean if flat else mean + slope * (share - 1) / 2)
     return (integral.diff(dim=dim) * (new / old)).to(padded.dtype)
 
 

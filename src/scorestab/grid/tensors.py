@@ -1,4 +1,4 @@
-"""Small helpers on states."""
+"""Operations on tensors that need no grid."""
 
 from collections.abc import Sequence
 
@@ -7,12 +7,12 @@ from torch import Tensor
 
 
 def in_double(u: Tensor) -> Tensor:
-    """`u` as float64, or as complex128 if it is complex."""
+    """Convert `u` to float64, or to complex128 if it is complex."""
     return u.to(torch.complex128 if u.is_complex() else torch.float64)
 
 
 def along(vector: Tensor, dim: int) -> Tensor:
-    """Shaped to broadcast along the axis `dim`, counted from the end."""
+    """Shape a vector to broadcast along the axis `dim`, counted from the end."""
     return vector.reshape(-1, *[1] * (-dim - 1))
 
 
@@ -27,7 +27,7 @@ def wrap(x: Tensor, width: int, dim: int) -> Tensor:
 
 
 def times_each_axis(u: Tensor, matrices: Sequence[Tensor]) -> Tensor:
-    """`u` times a matrix along each of its last axes."""
+    """Multiply `u` by a matrix along each of its last axes."""
     for dim, matrix in enumerate(matrices, start=-len(matrices)):
         u = (u.transpose(dim, -1) @ matrix).transpose(dim, -1)
     return u

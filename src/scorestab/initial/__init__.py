@@ -1,4 +1,7 @@
-"""Initial conditions: single profiles, and seeded random families."""
+"""Initial conditions: single profiles, and seeded random distributions of them.
+
+An argument of the type `Range` takes a fixed number, or two ends between which each draw picks one.
+"""
 
 from scorestab.initial.base import InitialCondition, Mixture, Range, uniform
 from scorestab.initial.layouts import Obstacles, SmoothField

@@ -1,3 +1,5 @@
+"""The interface of an initial condition, and what its implementations share."""
+
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -19,64 +21,100 @@ Range = float | tuple[float, float]
 
 
 def uniform(value: Range, rng: Generator) -> float:
+    """Draw a number from a `Range`.
+
+    Args:
+        value: A fixed number, or the two ends of an interval, in either order.
+        rng: The source of random numbers. A fixed number takes none from it.
+
+    Returns:
+        The fixed number, or one drawn uniformly from the interval.
+    """
     return value if isinstance(value, int | float) else rng.uniform(min(value), max(value))
 
 
 def offset(grid: Grid, centre: float) -> Tensor:
-    """x - centre, the short way round if the axis is periodic."""
-    (x, *_), length = grid.coordinates(), grid.length[0]
+    """The signed distance x - centre, the short way round if the axis is periodic."""
+    x, length = grid.coordinates()[0], grid.length[0]
     return (x - centre + length / 2) % length - length / 2 if grid.periodic[0] else x - centre
 
 
 class InitialCondition(PlainSettings, ABC):
-    """One profile, or a random family of them."""
+    """One profile, or a random distribution of them. A subclass defines `draw`."""
 
     @abstractmethod
     def draw(self, grid: Grid, rng: Generator) -> Tensor:
-        """One state, [*space] or [channel, *space], in double precision.
+        """Draw one state.
 
-        A NumPy array will do too, and so will an xarray DataArray, whose labels then decide.
+        Args:
+            grid: The grid that the state lies on.
+            rng: The source of all its random numbers.
+
+        Returns:
+            The state [*space] or [channel, *space], in double precision. A NumPy array will do
+                too, and so will an xarray DataArray, whose labels then decide.
         """
 
     def sample(self, grid: Grid, count: int = 1, seed: int = 0, stream: int = 0) -> Tensor:
-        """[count, channel, *space]. Streams are independent, and no sample depends on `count`."""
-        return self._draws(grid, count, seed, stream, None)
+        """Draw a batch of states, reproducibly.
 
-    def _sample_for(
-        self, equation: Equation, grid: Grid, count: int, seed: int, stream: int
-    ) -> Tensor:
-        """As `sample`, with labelled channels in the equation's order."""
-        if type(self).sample is not InitialCondition.sample:  # a subclass has its own
-            return self.sample(grid, count, seed, stream)
-        return self._draws(grid, count, seed, stream, equation)
+        Args:
+            grid: The grid that they lie on.
+            count: How many to draw. A larger batch begins with the states of a smaller one.
+            seed: Chooses the states.
+            stream: Batches with one seed and different streams are independent.
 
-    def _draws(
-        self, grid: Grid, count: int, seed: int, stream: int, equation: Equation | None
-    ) -> Tensor:
-        subject, states = f"The state that {type(self).__name__} gives", []
-        for number in range(count):
-            state = self.draw(grid, np.random.default_rng([seed, stream, number]))
-            orientation = orient(state, grid, equation, subject)
-            states.append(orientation.apply(to_tensor(state)))
-        for doubt in orientation.doubts:
-            caller.warn(doubt)
-        points = states[0].shape[-grid.ndim :]
-        if points != grid.points:
-            raise InputError(
-                f"{type(self).__name__} gives a state of shape {list(states[0].shape)}, which "
-                f"does not fit a grid of {list(grid.points)} points."
-                + staggering_hint(points, grid.points)
-            )
-        return torch.stack(states).reshape(count, -1, *grid.points)
+        Returns:
+            The states [count, channel, *space].
+
+        Raises:
+            InputError: `draw` gives a state that does not fit the grid.
+
+        Example:
+            >>> from scorestab import Grid
+            >>> from scorestab.initial import Gaussian
+            >>> Gaussian(centre=(0.3, 0.7)).sample(Grid(64), count=3).shape
+            torch.Size([3, 1, 64])
+        """
+        return draw_batch(self, grid, count, seed, stream)
+
+
+def draw_batch(
+    initial: InitialCondition,
+    grid: Grid,
+    count: int,
+    seed: int,
+    stream: int,
+    equation: Equation | None = None,
+) -> Tensor:
+    """Call `draw` for each sample. Labelled channels are put in the order of `equation`."""
+    name, states = type(initial).__name__, []
+    for number in range(count):
+        state = initial.draw(grid, np.random.default_rng([seed, stream, number]))
+        orientation = orient(state, grid, equation, f"The state that {name} gives")
+        states.append(orientation.apply(to_tensor(state)))
+    for doubt in orientation.doubts:  # of the last state, since the others would repeat them
+        caller.warn(doubt)
+    points = states[0].shape[-grid.ndim :]
+    if points != grid.points:
+        raise InputError(
+            f"{name} gives a state of shape {list(states[0].shape)}, which "
+            f"does not fit a grid of {list(grid.points)} points."
+            + staggering_hint(points, grid.points)
+        )
+    return torch.stack(states).reshape(count, -1, *grid.points)
 
 
 @dataclass(kw_only=True)
 class Mixture(InitialCondition):
-    """A draw from one of several families.
+    """A draw from one of several distributions.
 
     Args:
-        families: What to choose from.
+        families: The distributions to choose from.
         weights: How often each is chosen. Equally often by default.
+
+    Raises:
+        InputError: There is no distribution, or there is not one positive weight for each.
     """
 
     families: list[InitialCondition]
@@ -89,4 +127,5 @@ class Mixture(InitialCondition):
 
     def draw(self, grid: Grid, rng: Generator) -> Tensor:
         weights = np.array(self.weights or [1.0] * len(self.families))
-        return self.families[rng.choice(len(weights), p=weights / weights.sum())].draw(grid, rng)
+        chosen = rng.choice(len(weights), p=weights / weights.sum())
+        return self.families[chosen].draw(grid, rng)

@@ -18,7 +18,8 @@ from scorestab.grid import Grid
 from scorestab.grid.orientation import orient
 from scorestab.initial.base import InitialCondition
 
-_HELD_OUT_SHARE = 1 / 6  # for validation, and as much again for the test
+# Of the samples that a user brings, this share is for validation, and as many again for the test.
+HELD_OUT_SHARE = 1 / 6
 
 
 @dataclass(kw_only=True)
@@ -48,7 +49,7 @@ class DrawnBy(InitialCondition):
 
 
 class Listed(InitialCondition):
-    """Given states, on the problem's grid, dealt out among training, validation and test."""
+    """The user's own states, on the problem's grid, dealt out to training, validation and test."""
 
     def __init__(self, states: Any) -> None:
         self._states = states
@@ -60,30 +61,38 @@ class Listed(InitialCondition):
 
     @property
     def states(self) -> str:
-        """What a stored config says in their place."""
+        """The description that a stored config holds in place of the states."""
         return f"an array of shape {list(np.shape(self._states))}"
 
     def counts(self) -> tuple[int, int, int]:
-        """How many there are for training, for validation and for the test."""
-        held_out = max(math.floor(len(self._states) * _HELD_OUT_SHARE), 1)
+        """The number of states for training, for validation and for the test."""
+        held_out = max(math.floor(len(self._states) * HELD_OUT_SHARE), 1)
         return len(self._states) - 2 * held_out, held_out, held_out
 
     def draw(self, grid: Grid, rng: Generator) -> Tensor:
         states = self._oriented(grid, None)
         return states[rng.integers(len(states))]
 
-    def _draws(
+    def sample(self, grid: Grid, count: int = 1, seed: int = 0, stream: int = 0) -> Tensor:
+        return self.deal(grid, count, seed, stream, None)
+
+    def deal(
         self, grid: Grid, count: int, seed: int, stream: int, equation: Equation | None
     ) -> Tensor:
-        """The three streams share no state. One that is asked for more than it has repeats."""
+        """Return `count` states from a stream's share, repeating them if it has fewer.
+
+        Streams 0, 1 and 2 are training, validation and test, and share no state. Any later stream
+        gets the test's. Labelled channels are put in the order of `equation`.
+        """
         states = self._oriented(grid, equation)
         order = torch.from_numpy(np.random.default_rng(seed).permutation(len(states)))
         share = order.split(list(self.counts()))[min(stream, 2)]
         return states[share[torch.arange(count) % len(share)]]
 
     def _oriented(self, grid: Grid, equation: Equation | None) -> Tensor:
-        given = np.stack(self._states) if isinstance(self._states, list | tuple) else self._states
-        states = orient(given, grid, equation, "`initial`").apply(to_tensor(given))
+        """All the states, as [sample, channel, *space]."""
+        array = np.stack(self._states) if isinstance(self._states, list | tuple) else self._states
+        states = orient(array, grid, equation, "`initial`").apply(to_tensor(array))
         if states.shape[-grid.ndim :] != grid.points or states.ndim > grid.ndim + 2:
             raise InputError(
                 f"`initial` has the shape {list(states.shape)}, but must be [sample, channel, "

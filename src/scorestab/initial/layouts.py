@@ -11,8 +11,9 @@ from scorestab.errors import InputError, require_positive
 from scorestab.grid import Grid
 from scorestab.initial.base import InitialCondition, Range, uniform
 
-_WAVES = 16
-_MOST_SHAPES = 10**4
+_WAVES = 16  # in a smooth field: more make its values closer to Gaussian, and take longer
+_MOST_SHAPES = 10**4  # ends the drawing if the shapes are too small ever to fill their share
+_BAR_ASPECT = 4  # a bar's length over its thickness
 
 
 @dataclass(kw_only=True)
@@ -21,8 +22,11 @@ class Obstacles(InitialCondition):
 
     Args:
         share: Shapes are added until they fill this much of the domain.
-        radius: That of a disc. By default, 2 to 5 cells. A bar is as thick as that, and 4 times as
-            long.
+        radius: The radius of a disc. By default, 2 to 5 cells. A bar is as thick as that, and 4
+            times as long.
+
+    Raises:
+        InputError: `share` is not from 0 to below 1, or `radius` is not positive.
     """
 
     share: Range = 0.2
@@ -43,19 +47,19 @@ class Obstacles(InitialCondition):
             if rng.uniform() < 0.5:
                 solid |= offsets.norm(dim=0) < radius
             else:
-                offsets[rng.integers(grid.ndim)] /= 4
+                offsets[rng.integers(grid.ndim)] /= _BAR_ASPECT
                 solid |= offsets.abs().amax(0) < radius / 2
         return (~solid).double()
 
 
 def _offsets(grid: Grid, rng: Generator) -> list[Tensor]:
-    """From a random point, the short way round a periodic axis."""
-    found = []
+    """Each axis's signed distance from a random point, the short way round if it is periodic."""
+    offsets = []
     axes = zip(grid.coordinates(), grid.origin, grid.length, grid.periodic, strict=True)
     for x, origin, length, periodic in axes:
         z = x - origin - rng.uniform(0, length)
-        found.append((z + length / 2) % length - length / 2 if periodic else z)
-    return found
+        offsets.append((z + length / 2) % length - length / 2 if periodic else z)
+    return offsets
 
 
 @dataclass(kw_only=True)
@@ -63,7 +67,9 @@ class SmoothField(InitialCondition):
     """A random coefficient that varies smoothly between two bounds.
 
     Args:
-        wavelength: The shortest in it. By default, 16 cells.
+        low: The lower bound.
+        high: The upper bound.
+        wavelength: The shortest wavelength in the field. By default, 16 cells.
     """
 
     low: float = 0.3
@@ -74,14 +80,17 @@ class SmoothField(InitialCondition):
         require_positive(wavelength=self.wavelength)
 
     def draw(self, grid: Grid, rng: Generator) -> Tensor:
-        most = 1 / (self.wavelength or 16 * min(grid.spacing)) / math.sqrt(grid.ndim)
+        wavelength = self.wavelength or 16 * min(grid.spacing)
+        highest = 1 / wavelength / math.sqrt(grid.ndim)  # the frequency along any one axis
         field = torch.zeros(grid.points, dtype=torch.float64)
         for _ in range(_WAVES):
             turns = field.new_tensor(rng.uniform())
             for x, length, periodic in zip(
                 grid.coordinates(), grid.length, grid.periodic, strict=True
             ):
-                frequency = rng.uniform(-most, most)
-                turns = turns + x * (round(frequency * length) / length if periodic else frequency)
+                frequency = rng.uniform(-highest, highest)
+                if periodic:
+                    frequency = round(frequency * length) / length
+                turns = turns + x * frequency
             field += math.sqrt(2 / _WAVES) * (2 * math.pi * turns).sin()
         return self.low + (self.high - self.low) * (1 + field.tanh()) / 2

@@ -1,3 +1,5 @@
+"""Pulses along x: a Gaussian, and boxes."""
+
 from dataclasses import dataclass
 
 from numpy.random import Generator
@@ -9,7 +11,14 @@ from scorestab.initial.base import InitialCondition, Range, offset, uniform
 
 @dataclass(kw_only=True)
 class Gaussian(InitialCondition):
-    """background + amplitude exp(-(x - centre)² / 2 width²)."""
+    """A Gaussian pulse: background + amplitude exp(-(x - centre)² / 2 width²).
+
+    Args:
+        centre: The position of its peak.
+        width: Its standard deviation.
+        amplitude: Its height above the background.
+        background: The value far from it.
+    """
 
     centre: Range = 0.5
     width: Range = 0.05
@@ -23,7 +32,13 @@ class Gaussian(InitialCondition):
 
 @dataclass(kw_only=True)
 class Box(InitialCondition):
-    """amplitude on [start, start + width), and 0 elsewhere."""
+    """A box: amplitude on [start, start + width), and 0 elsewhere.
+
+    Args:
+        start: The position of its left edge.
+        width: The distance between its edges.
+        amplitude: Its height.
+    """
 
     start: Range = 0.25
     width: Range = 0.25
@@ -36,7 +51,13 @@ class Box(InitialCondition):
 
 @dataclass(kw_only=True)
 class TwoBoxes(InitialCondition):
-    """A box of height 1 and, after a gap, one of height -1. Each draws its own width."""
+    """A box of height 1 and, after a gap, one of height -1. Each draws its own width.
+
+    Args:
+        start: The position of the first box's left edge.
+        width: The width of a box.
+        gap: The distance between the boxes.
+    """
 
     start: Range = 0.2
     width: Range = 0.15
@@ -49,6 +70,7 @@ class TwoBoxes(InitialCondition):
 
 
 def _indicator(grid: Grid, start: float, width: float) -> Tensor:
+    """A field of 1 on [start, start + width) and 0 elsewhere, wrapped round a periodic axis."""
     z = grid.coordinates()[0] - start
     z = z % grid.length[0] if grid.periodic[0] else z
     return ((z >= 0) & (z < width)).double()

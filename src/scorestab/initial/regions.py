@@ -1,4 +1,4 @@
-"""Random starts for fluids: regions of constant state, with jumps between them."""
+"""Random initial conditions for fluids: regions of constant state, with jumps between them."""
 
 import math
 from collections.abc import Callable
@@ -14,7 +14,8 @@ from scorestab.errors import require_positive
 from scorestab.grid import Grid
 from scorestab.initial.base import InitialCondition, Range, uniform
 
-_WITH_RIPPLES = 0.25
+# The share of draws with a wave in their first variable, so that not all are constant in pieces.
+_SHARE_WITH_RIPPLES = 0.25
 
 
 def unit_coordinates(grid: Grid) -> list[Tensor]:
@@ -24,10 +25,15 @@ def unit_coordinates(grid: Grid) -> list[Tensor]:
 
 
 def _regions(grid: Grid, rng: Generator, most: int, state: Callable[[], np.ndarray]) -> Tensor:
-    """Half spaces, quadrants and discs, laid over each other, and at times ripples."""
+    """Lay up to `most` half spaces, quadrants and discs over each other, and at times ripples.
+
+    Each region takes its primitive variables from a call of `state`. The result is those
+    variables, as [1, channel, *space].
+    """
     x = torch.stack(unit_coordinates(grid), dim=-1)
-    w = torch.from_numpy(state()).expand(*grid.points, -1)
+    primitive = torch.from_numpy(state()).expand(*grid.points, -1)
     for _ in range(rng.integers(1, most + 1)):
+        # Centres keep clear of the boundary, so that each region's waves start inside.
         z = x - torch.from_numpy(rng.uniform(0.15, 0.85, grid.ndim))
         direction = torch.from_numpy(rng.normal(size=grid.ndim))
         shapes = (
@@ -35,29 +41,29 @@ def _regions(grid: Grid, rng: Generator, most: int, state: Callable[[], np.ndarr
             (z * direction > 0).all(-1),
             z.norm(dim=-1) < rng.uniform(0.1, 0.3),
         )
-        w = torch.from_numpy(state()).where(shapes[rng.integers(3)][..., None], w)
-    w = w.movedim(-1, 0).clone()
-    if rng.uniform() < _WITH_RIPPLES:
-        wavenumber = (
-            rng.choice([-1, 1], grid.ndim) * rng.uniform(0.05, 0.5, grid.ndim) * grid.points
-        )
-        w[0] *= (
-            1 + rng.uniform(0, 0.3) * (x @ torch.from_numpy(wavenumber) + rng.uniform(0, 7)).sin()
-        )
-    return w[None]
+        values = torch.from_numpy(state())
+        inside = shapes[rng.integers(len(shapes))]
+        primitive = values.where(inside[..., None], primitive)
+    primitive = primitive.movedim(-1, 0).clone()
+    if rng.uniform() < _SHARE_WITH_RIPPLES:
+        signs = rng.choice([-1, 1], grid.ndim)
+        radians_per_cell = signs * rng.uniform(0.05, 0.5, grid.ndim)  # waves of 13 to 126 cells
+        wavenumber = torch.from_numpy(radians_per_cell * grid.points)
+        amplitude, phase = rng.uniform(0, 0.3), rng.uniform(0, 7)
+        primitive[0] *= 1 + amplitude * (x @ wavenumber + phase).sin()
+    return primitive[None]
 
 
 def speed_ratio(equation: Euler | ShallowWater, u: Tensor, speed: float) -> float:
-    """What brings the fastest wave of a state to `speed`."""
+    """The factor by which the fastest wave of the state `u` must speed up to reach `speed`."""
     return speed / (equation.velocity(u).abs() + equation.sound_speed(u)).max().item()
 
 
-def at_speed(equation: Euler, w: Tensor, speed: float) -> Tensor:
-    """The state with these primitive variables, in the unit of time that gives it that speed."""
-    ratio = speed_ratio(equation, equation.from_primitive(w), speed)
-    return equation.from_primitive(
-        torch.cat([w[:, :1], ratio * w[:, 1:-1], ratio**2 * w[:, -1:]], 1)
-    )
+def at_speed(equation: Euler, primitive: Tensor, speed: float) -> Tensor:
+    """Build a state from primitive variables, in the unit of time that gives it that speed."""
+    ratio = speed_ratio(equation, equation.from_primitive(primitive), speed)
+    density, velocity, pressure = primitive[:, :1], primitive[:, 1:-1], primitive[:, -1:]
+    return equation.from_primitive(torch.cat([density, ratio * velocity, ratio**2 * pressure], 1))
 
 
 @dataclass(kw_only=True)
@@ -65,12 +71,12 @@ class EulerRegions(InitialCondition):
     """Gas in a few random regions of constant state.
 
     Args:
-        regions: The most that are laid over the background.
-        density_ratio: The largest between two regions.
-        pressure_ratio: The largest between two regions. Most starts stay far below it.
+        regions: The most regions that are laid over the background.
+        density_ratio: The largest ratio between two regions.
+        pressure_ratio: The largest ratio between two regions. Most draws stay far below it.
         mach: The largest speed of a region, as a multiple of the typical speed of sound.
-        speed: That of the start's fastest wave.
-        gamma: The equation's.
+        speed: The speed of the state's fastest wave.
+        gamma: The equation's ratio of specific heats.
     """
 
     regions: int = 3
@@ -84,16 +90,19 @@ class EulerRegions(InitialCondition):
         require_positive(**{name: value for name, value in vars(self).items() if name != "mach"})
 
     def draw(self, grid: Grid, rng: Generator) -> Tensor:
-        densities = math.log(self.density_ratio) / 2
-        pressures = math.log(self.pressure_ratio) / 2 * rng.uniform(0.35, 1) ** 2
-        mach = self.mach * rng.uniform() ** 2 * math.sqrt(self.gamma)
+        # Half the widths of the ranges of the logarithms. The squares favour mild flows.
+        density_spread = math.log(self.density_ratio) / 2
+        pressure_spread = math.log(self.pressure_ratio) / 2 * rng.uniform(0.35, 1) ** 2
+        top_speed = self.mach * rng.uniform() ** 2 * math.sqrt(self.gamma)
 
         def state() -> np.ndarray:
-            density, pressure = np.exp(rng.uniform(-1, 1, 2) * [densities, pressures])
-            return np.array([density, *(mach * rng.uniform(-1, 1, grid.ndim)), pressure])
+            density, pressure = np.exp(rng.uniform(-1, 1, 2) * [density_spread, pressure_spread])
+            return np.array([density, *(top_speed * rng.uniform(-1, 1, grid.ndim)), pressure])
 
-        w = _regions(grid, rng, self.regions, state)
-        return at_speed(Euler(gamma=self.gamma, ndim=grid.ndim), w, uniform(self.speed, rng))[0]
+        primitive = _regions(grid, rng, self.regions, state)
+        return at_speed(
+            Euler(gamma=self.gamma, ndim=grid.ndim), primitive, uniform(self.speed, rng)
+        )[0]
 
 
 @dataclass(kw_only=True)
@@ -101,11 +110,11 @@ class ShallowWaterRegions(InitialCondition):
     """Water in a few random regions of constant depth and velocity.
 
     Args:
-        regions: The most that are laid over the background.
-        depth_ratio: The largest between two regions.
+        regions: The most regions that are laid over the background.
+        depth_ratio: The largest ratio between two regions.
         froude: The largest speed of a region, as a multiple of its waves' speed.
-        speed: That of the start's fastest wave.
-        gravity: The equation's.
+        speed: The speed of the state's fastest wave.
+        gravity: The equation's acceleration of gravity.
     """
 
     regions: int = 3
@@ -118,16 +127,15 @@ class ShallowWaterRegions(InitialCondition):
         require_positive(**{name: value for name, value in vars(self).items() if name != "froude"})
 
     def draw(self, grid: Grid, rng: Generator) -> Tensor:
-        froude, water = (
-            self.froude * rng.uniform(),
-            ShallowWater(gravity=self.gravity, ndim=grid.ndim),
-        )
+        froude = self.froude * rng.uniform()
+        water = ShallowWater(gravity=self.gravity, ndim=grid.ndim)
 
         def state() -> np.ndarray:
             depth = self.depth_ratio ** rng.uniform()
             velocity = froude * math.sqrt(self.gravity * depth) * rng.uniform(-1, 1, grid.ndim)
             return np.array([depth, *velocity])
 
-        w = _regions(grid, rng, self.regions, state)
-        ratio = speed_ratio(water, water.from_primitive(w), uniform(self.speed, rng))
-        return water.from_primitive(torch.cat([ratio**2 * w[:, :1], ratio * w[:, 1:]], 1))[0]
+        primitive = _regions(grid, rng, self.regions, state)
+        ratio = speed_ratio(water, water.from_primitive(primitive), uniform(self.speed, rng))
+        depth, velocity = primitive[:, :1], primitive[:, 1:]
+        return water.from_primitive(torch.cat([ratio**2 * depth, ratio * velocity], 1))[0]

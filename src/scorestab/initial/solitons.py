@@ -1,3 +1,5 @@
+"""Pairs of solitons, for the Korteweg–de Vries and the nonlinear Schrödinger equations."""
+
 import math
 from dataclasses import dataclass
 
@@ -10,7 +12,15 @@ from scorestab.initial.base import InitialCondition, Range, offset, uniform
 
 @dataclass(kw_only=True)
 class KdVSolitons(InitialCondition):
-    """Two KdV solitons A sech²((x - centre) / w), where w = √(12 dispersion / A)."""
+    """Two KdV solitons A sech²((x - centre) / w), where w = √(12 dispersion / A).
+
+    Args:
+        first_amplitude: A of the first soliton.
+        second_amplitude: A of the second.
+        centre: The position of the first.
+        separation: How far to its right the second lies.
+        dispersion: The equation's coefficient of that name.
+    """
 
     first_amplitude: Range = 2.0
     second_amplitude: Range = 1.0
@@ -34,6 +44,14 @@ class NLSSolitons(InitialCondition):
     """Two NLS solitons A sech(A z / √2) exp(i (k z + phase)), where z = x - centre.
 
     Each draws its own amplitude and phase. The defaults are Gal, Haber and Ascher's pair.
+
+    Args:
+        amplitude: A, the height of a soliton.
+        first_wavenumber: k of the first soliton, which sets its speed.
+        second_wavenumber: k of the second.
+        centre: The position of the first.
+        separation: How far to its right the second lies.
+        phase: The phase at a soliton's centre, in radians.
     """
 
     amplitude: Range = 1.0

@@ -15,9 +15,13 @@ from scorestab.initial.regions import at_speed, unit_coordinates
 
 
 class Case(NamedTuple):
-    """Primitive states from left to right, or in 2D those to the SW, NW, SE and NE.
+    """A Riemann problem for Euler's equations, on a domain of length 1.
 
-    `until` is the usual end on a domain of length 1.
+    Attributes:
+        states: Density, velocity and pressure from left to right, or in 2D to the SW, NW, SE, NE.
+        until: The time at which it usually ends.
+        cuts: Where the states meet, along each axis.
+        boundary: The condition at every side.
     """
 
     states: list[tuple[float, ...]]
@@ -64,12 +68,15 @@ CASES = {
 
 @dataclass(kw_only=True)
 class EulerCase(InitialCondition):
-    """A textbook start for Euler's equations, at γ = 1.4.
+    """A textbook initial condition for Euler's equations, at γ = 1.4.
 
     Args:
         name: In 1D sod, lax, toro_2 (the 123 problem) to toro_5, shu_osher or blast. In 2D
             lax_liu_3, lax_liu_4, lax_liu_6 or lax_liu_12.
         speed: Change the unit of time, so that the fastest wave has this speed.
+
+    Raises:
+        InputError: There is no case of that name.
     """
 
     name: str = "sod"
@@ -83,15 +90,18 @@ class EulerCase(InitialCondition):
     def draw(self, grid: Grid, rng: Generator) -> Tensor:
         case, x = CASES[self.name], unit_coordinates(grid)
         states = torch.tensor(case.states, dtype=torch.float64)
-        if (ndim := states.shape[1] - 2) != grid.ndim:
+        ndim = states.shape[1] - 2  # one component of the velocity for each axis
+        if ndim != grid.ndim:
             raise InputError(f"The case {self.name} is {ndim}D, but the grid is {grid.ndim}D.")
-        beyond = [torch.bucketize(z.contiguous(), states.new_tensor(case.cuts)) for z in x]
-        region = beyond[0] if ndim == 1 else 2 * beyond[0] + beyond[1]
-        w = states[region].movedim(-1, 0)[None]
-        if self.name == "shu_osher":
-            w[:, 0] += 0.2 * region * (50 * x[0] - 25).sin()
+        cuts_passed = [torch.bucketize(z.contiguous(), states.new_tensor(case.cuts)) for z in x]
+        region = cuts_passed[0] if ndim == 1 else 2 * cuts_passed[0] + cuts_passed[1]
+        primitive = states[region].movedim(-1, 0)[None]
+        if self.name == "shu_osher":  # its shock runs into a wave of density
+            primitive[:, 0] += 0.2 * region * (50 * x[0] - 25).sin()
         gas = Euler(ndim=ndim)
-        return (at_speed(gas, w, self.speed) if self.speed else gas.from_primitive(w))[0]
+        return (
+            at_speed(gas, primitive, self.speed) if self.speed else gas.from_primitive(primitive)
+        )[0]
 
 
 @dataclass(kw_only=True)
@@ -99,9 +109,9 @@ class DamBreak(InitialCondition):
     """Shallow water at rest, deeper within a radius of the centre.
 
     Args:
-        inner: The depth within.
-        outer: The depth without.
-        radius: As a fraction of the extent.
+        inner: The depth within the radius.
+        outer: The depth cuts_passed it.
+        radius: The radius, as a fraction of the extent.
     """
 
     inner: float = 2.0
@@ -111,4 +121,5 @@ class DamBreak(InitialCondition):
     def draw(self, grid: Grid, rng: Generator) -> Tensor:
         distance = (torch.stack(unit_coordinates(grid)) - 0.5).norm(dim=0)
         depth = self.outer + (self.inner - self.outer) * (distance < self.radius).double()
-        return torch.stack([depth, *[0 * depth] * grid.ndim])
+        momenta = [torch.zeros_like(depth) for _ in range(grid.ndim)]
+        return torch.stack([depth, *momenta])

@@ -1,3 +1,5 @@
+"""Waves, sums of waves, and noise."""
+
 import math
 from dataclasses import dataclass
 
@@ -12,7 +14,13 @@ from scorestab.initial.base import InitialCondition, Range, uniform
 
 @dataclass(kw_only=True)
 class Cosine(InitialCondition):
-    """amplitude cos(2π mode x / length + phase)."""
+    """A cosine wave: amplitude cos(2π mode x / length + phase).
+
+    Args:
+        mode: The number of periods in the domain.
+        amplitude: The height of a crest.
+        phase: The phase at x = 0, in radians.
+    """
 
     mode: int = 1
     amplitude: Range = 1.0
@@ -25,7 +33,12 @@ class Cosine(InitialCondition):
 
 @dataclass(kw_only=True)
 class Sine(InitialCondition):
-    """amplitude sin(2π mode x / length). The default is sin 4πx on the unit interval."""
+    """A sine wave: amplitude sin(2π mode x / length). By default sin 4πx on the unit interval.
+
+    Args:
+        mode: The number of periods in the domain.
+        amplitude: The height of a crest.
+    """
 
     mode: int = 2
     amplitude: Range = 1.0
@@ -66,6 +79,7 @@ class Noise(InitialCondition):
 
     Args:
         amplitude: The most by which a point differs from `mean`.
+        mean: The middle of the values.
     """
 
     amplitude: Range = 0.1
@@ -78,7 +92,7 @@ class Noise(InitialCondition):
 
 @dataclass(kw_only=True)
 class PDEBench(InitialCondition):
-    """PDEBench's 1D family: two random sines and a constant; at times rectified or windowed.
+    """PDEBench's 1D distribution: two random sines and a constant; at times rectified or windowed.
 
     Args:
         highest: Mode numbers are drawn from 1 to this. A repeated draw doubles the number.
@@ -95,6 +109,7 @@ class PDEBench(InitialCondition):
         modes = torch.from_numpy(draws * np.arange(1, self.highest + 1))
         amplitudes, phases = torch.from_numpy(rng.uniform(size=(2, self.highest)))
         u = (2 * math.pi * (x[:, None] * modes + phases)).sin() @ amplitudes
+        # The chances and the window's shape below are part of PDEBench's definition.
         if rng.uniform() < 0.1:
             u = u.abs()
         if rng.uniform() < 0.5:
@@ -110,7 +125,12 @@ class PDEBench(InitialCondition):
 
 @dataclass(kw_only=True)
 class Circle(InitialCondition):
-    """Two channels, radius (cos angle, sin angle), the same at every point."""
+    """Two channels, radius (cos angle, sin angle), the same at every point.
+
+    Args:
+        radius: The distance of the state from zero.
+        angle: Its angle from the first channel, in radians.
+    """
 
     radius: Range = 1.0
     angle: Range = 0.0

@@ -1,4 +1,4 @@
-"""Metrics, on torchmetrics."""
+"""Measures of how far a run is from the reference solution, as torchmetrics metrics."""
 
 from scorestab.metrics.base import Context, SampleMean
 from scorestab.metrics.errors import (

@@ -1,3 +1,5 @@
+"""The base of the built-in metrics, and how any torchmetrics metric is applied to a frame."""
+
 import inspect
 import math
 import re
@@ -16,7 +18,15 @@ from scorestab.problem import Problem
 
 
 class Context(NamedTuple):
-    """What a metric may need beside the two observables. Each tensor has one row a sample."""
+    """What a metric may need beside the two observables. Each tensor has one row a sample.
+
+    Attributes:
+        problem: What was solved, at these samples' values of any ranges.
+        initial: The initial conditions [sample, channel, *space].
+        state: The run's states at this frame, NaN where a sample has blown up.
+        reference_state: The reference's states at this frame.
+        blowup_time: [sample], when each blew up, or NaN.
+    """
 
     problem: Problem
     initial: Tensor
@@ -29,6 +39,19 @@ class SampleMean(Metric):
     """The mean over samples of `per_sample`. Diverged samples are left out, and counted elsewhere.
 
     `per_sample` may return several named values, in which case `compute` does too.
+
+    Attributes:
+        values: What `per_sample` has returned since the last reset.
+
+    Example:
+        >>> import torch
+        >>> class Bias(SampleMean):
+        ...     def per_sample(self, prediction, reference, context):
+        ...         return (prediction - reference).flatten(1).mean(1)
+        >>> bias = Bias()
+        >>> bias.update(torch.ones(2, 1, 8), torch.zeros(2, 1, 8))
+        >>> bias.compute().item()
+        1.0
     """
 
     full_state_update = False
@@ -43,9 +66,25 @@ class SampleMean(Metric):
     def per_sample(
         self, prediction: Tensor, reference: Tensor, context: Context
     ) -> Tensor | dict[str, Tensor]:
-        """[sample], from two real fields [sample, channel, *space]."""
+        """Measure each sample of one frame.
+
+        Args:
+            prediction: The run's observable, a real field [sample, channel, *space].
+            reference: The reference's observable.
+            context: The states and the problem. It is None if `update` was given none.
+
+        Returns:
+            The values [sample], or several such by name. NaN leaves a sample out of the mean.
+        """
 
     def update(self, prediction: Tensor, reference: Tensor, context: Any = None) -> None:
+        """Add a batch of samples to the mean.
+
+        Args:
+            prediction: The run's observable [sample, channel, *space].
+            reference: The reference's observable.
+            context: A `Context`, for the metrics that need one.
+        """
         values = self.per_sample(prediction, reference, context)
         if isinstance(values, dict):
             self._names = list(values)
@@ -53,31 +92,43 @@ class SampleMean(Metric):
         self.values.append(values.double())
 
     def compute(self) -> Tensor | dict[str, Tensor]:
+        """Average over all the samples so far.
+
+        Returns:
+            The mean, or each mean by name.
+        """
         values = torch.cat(self.values) if isinstance(self.values, list) else self.values
         means = values.nanmean(0)
         return means if self._names is None else dict(zip(self._names, means, strict=True))
 
 
 def metric_name(metric: Metric) -> str:
-    """Its attribute `name`, or else its class's name in snake case."""
+    """A metric's name in the results: its attribute `name`, or else its class in snake case."""
     snake_case = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(metric).__name__).lower()
     return getattr(metric, "name", snake_case)
 
 
 def feed(metric: Metric, context: Context, flat: bool = False) -> None:
-    """Update any torchmetrics metric. One that takes no `context` sees finite samples only."""
+    """Update any torchmetrics metric. One that takes no `context` sees finite samples only.
+
+    With `flat`, such a metric gets all their values as one vector.
+    """
     observe = context.problem.equation.observable
     prediction, reference = observe(context.state), observe(context.reference_state)
     if "context" in inspect.signature(metric.update).parameters:
         metric.update(prediction, reference, context=context)
-    elif (finite := prediction.isfinite().flatten(1).all(1)).any():
-        metric.update(
-            *(u[finite].flatten() if flat else u[finite] for u in (prediction, reference))
-        )
+        return
+    finite = prediction.isfinite().flatten(1).all(1)
+    if not finite.any():
+        return
+    prediction, reference = prediction[finite], reference[finite]
+    if flat:
+        prediction, reference = prediction.flatten(), reference.flatten()
+    metric.update(prediction, reference)
 
 
 def measure(metric: Metric, context: Context) -> dict[str, float]:
-    """A metric's values on one frame, by name. One that fails there does not cost the report."""
+    """Return a metric's values on one frame, by name. If it fails there, warn and give NaN."""
     try:
         return _measure(metric, context)
     except InputError as error:
@@ -94,7 +145,7 @@ def require_measurable(metrics: Iterable[Metric], problem: Problem) -> None:
 
 
 def _measure(metric: Metric, context: Context) -> dict[str, float]:
-    """On whole fields or, for the many metrics that refuse those, on one vector of all values."""
+    """Apply a metric to whole fields or, as many metrics need, to one vector of all values."""
 
     def attempt(flat: bool) -> dict[str, float]:
         fresh = metric.clone()
@@ -114,8 +165,12 @@ def _measure(metric: Metric, context: Context) -> dict[str, float]:
 
 
 def _named(name: str, result: Any) -> dict[str, float]:
+    """Flatten a metric's result, which may nest lists and mappings, into numbers by name."""
     if isinstance(result, tuple | list):
         result = {f"{name}_{n}": part for n, part in enumerate(result)}
-    if isinstance(result, dict):
-        return {k: v for key, part in result.items() for k, v in _named(key, part).items()}
-    return {name: float(result)}
+    if not isinstance(result, dict):
+        return {name: float(result)}
+    numbers: dict[str, float] = {}
+    for key, part in result.items():
+        numbers |= _named(key, part)
+    return numbers

@@ -10,14 +10,23 @@ from scorestab.problem.scales import Scales
 
 
 def relative_l2(prediction: Tensor, reference: Tensor) -> Tensor:
-    """‖prediction - reference‖ / ‖reference‖ for each sample; absolute where the latter is 0."""
+    """Measure each sample's L2 error, relative to the size of its reference.
+
+    Args:
+        prediction: The fields [sample, …], real or complex.
+        reference: The fields that they should be.
+
+    Returns:
+        ‖prediction - reference‖ / ‖reference‖, as [sample]. Where the reference is zero, the
+            error is absolute.
+    """
     unit = _peaks(reference)
     size = vector_norm(reference.flatten(1) / unit, dim=1)
     return vector_norm((prediction - reference).flatten(1) / unit, dim=1) / size.where(size > 0, 1)
 
 
 def _peaks(u: Tensor) -> Tensor:
-    """[sample, 1]: a unit in which the values can be squared without leaving float32's range."""
+    """A unit [sample, 1] in which the values can be squared without leaving float32's range."""
     peaks = u.detach().flatten(1).abs().amax(1, keepdim=True)
     return peaks.where(peaks > 0, 1)
 
@@ -29,7 +38,15 @@ def field_error(equation: Equation, prediction: Tensor, reference: Tensor) -> Te
 
 
 def correlation(prediction: Tensor, reference: Tensor) -> Tensor:
-    """The cosine of the angle between the two fields, for each sample."""
+    """Measure how well each sample's shape agrees with its reference's, whatever their sizes.
+
+    Args:
+        prediction: The fields [sample, …], real or complex.
+        reference: The fields that they should be.
+
+    Returns:
+        The cosine of the angle between the two, as [sample]. No mean is subtracted first.
+    """
     a, b = (u.flatten(1) / _peaks(u) for u in (prediction, reference))
     return (a * b.conj()).real.sum(1) / (vector_norm(a, dim=1) * vector_norm(b, dim=1))
 
@@ -51,7 +68,7 @@ class RelativeL2(SampleMean):
 
 
 class FieldErrors(SampleMean):
-    """`relative_l2` by the data's scales, and of several fields each one's error and `l1`."""
+    """The relative L2 error by the data's scales. Of several fields, also each one's L2 and L1."""
 
     def __init__(self, scales: Scales) -> None:
         super().__init__()
@@ -70,7 +87,7 @@ class FieldErrors(SampleMean):
 
 
 class AboutOffset(SampleMean):
-    """Another metric, of the fields less their offset."""
+    """Applies another metric to the fields less their offset, under that metric's name."""
 
     def __init__(self, metric: SampleMean, scales: Scales) -> None:
         super().__init__()

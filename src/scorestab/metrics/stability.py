@@ -15,9 +15,9 @@ NEAR_ZERO = 1e-6
 
 
 def gross_sizes(quantities: Callable[[Tensor], dict[str, Tensor]], u: Tensor) -> dict[str, Tensor]:
-    """[sample] by name: Σ |u ∂I/∂u|, the size that each quantity I would have if nothing cancelled.
+    """The size [sample] that each quantity I would have if nothing in it cancelled, by name.
 
-    For a total, that is the integral of |u|. It is 1 for a quantity that has no gradient.
+    It is Σ |u ∂I/∂u|, which for a total is the integral of |u|. It is 1 where I has no gradient.
     """
     u = in_double(u).detach()
     sizes = {name: torch.ones_like(value) for name, value in quantities(u).items()}
@@ -32,10 +32,10 @@ def gross_sizes(quantities: Callable[[Tensor], dict[str, Tensor]], u: Tensor) ->
 
 
 def drifts(problem: Problem, state: Tensor, initial: Tensor) -> dict[str, Tensor]:
-    """|I(state) - I(initial)| / |I(initial)| for each invariant and diagnostic I, by sample.
+    """The relative change [sample] of each invariant and diagnostic I, by name.
 
-    Where I starts at zero, as the mass of a cosine does, the drift is relative to its gross size.
-    It is absolute where that is zero too.
+    It is |I(state) - I(initial)| / |I(initial)|. Where I starts at zero, as the mass of a cosine
+    does, it is relative to the gross size of I, and absolute where that is zero too.
     """
 
     def quantities(u: Tensor) -> dict[str, Tensor]:
@@ -55,8 +55,8 @@ class InvariantDrift(SampleMean):
     def per_sample(
         self, prediction: Tensor, reference: Tensor, context: Context
     ) -> dict[str, Tensor]:
-        found = drifts(context.problem, context.state, context.initial)
-        return {f"drift_{name}": drift for name, drift in found.items()}
+        by_name = drifts(context.problem, context.state, context.initial)
+        return {f"drift_{name}": drift for name, drift in by_name.items()}
 
 
 class BlowupTime(SampleMean):

@@ -11,7 +11,15 @@ from scorestab.metrics.errors import relative_l2
 
 
 def energy_spectrum(u: Tensor) -> Tensor:
-    """[sample, channel, *space] to [sample, mode]: Σ|û|² on each shell of whole mode number."""
+    """Sum the energy of a periodic field's Fourier modes over shells of whole mode number.
+
+    Args:
+        u: The fields [sample, channel, *space].
+
+    Returns:
+        Σ|û|² over each shell and all channels, as [sample, mode], up to the Nyquist mode of the
+            longest axis. û is normalised so that mode 0 holds the square of the mean.
+    """
     space = u.shape[2:]
     power = torch.fft.fftn(u, dim=tuple(range(2, u.ndim)), norm="forward").abs().square().sum(1)
     axes = [torch.fft.fftfreq(n, 1 / n, device=u.device) for n in space]
@@ -21,9 +29,10 @@ def energy_spectrum(u: Tensor) -> Tensor:
 
 
 def spectrum(grid: Grid, u: Tensor) -> Tensor:
-    """`energy_spectrum`, of cosines along a bounded axis, whose ends would otherwise be a jump."""
+    """The energy spectrum on any grid. A bounded axis is mirrored, or its ends would be a jump."""
     for dim, periodic in zip(grid.dims, grid.periodic, strict=True):
-        u = u if periodic else torch.cat([u, u.flip(dim)], dim)
+        if not periodic:
+            u = torch.cat([u, u.flip(dim)], dim)
     return energy_spectrum(u)
 
 
@@ -38,7 +47,11 @@ class Peak(SampleMean):
 
 
 class TotalVariation(SampleMean):
-    """Σ|u[j+1] - u[j]| round any period. In 2D, the mean over lines, added over both axes."""
+    """The total variation of the prediction, Σ|u[j+1] - u[j]|.
+
+    The sum goes round a periodic axis. With several axes, it is averaged over the lines along
+    each, and added over the axes.
+    """
 
     def per_sample(self, prediction: Tensor, reference: Tensor, context: Context) -> Tensor:
         by_axis = []
@@ -53,5 +66,7 @@ class SpectrumError(SampleMean):
     """The relative L2 error of the amplitude spectrum."""
 
     def per_sample(self, prediction: Tensor, reference: Tensor, context: Context) -> Tensor:
-        of = energy_spectrum if context is None else partial(spectrum, context.problem.grid)
-        return relative_l2(of(prediction).sqrt(), of(reference).sqrt())
+        spectrum_of = (
+            energy_spectrum if context is None else partial(spectrum, context.problem.grid)
+        )
+        return relative_l2(spectrum_of(prediction).sqrt(), spectrum_of(reference).sqrt())

@@ -12,15 +12,21 @@ from scorestab._util.plain_numbers import plain
 from scorestab.errors import InputError
 
 Values = Mapping[str, float]
+"""One value for each number that has a range, by name."""
+
 Component = TypeVar("Component")
-_TESTED = 5
+
+_TESTED_VALUES = 5  # the ends, the middle and the quarters
+_ROUNDING = 1e-6  # of a range's width: a file may hold an end of it in single precision
 
 
 @dataclass(kw_only=True)
 class ValueRange:
-    """The values that one corrector holds for.
+    """The values of one number that a corrector holds for.
 
     Args:
+        low: The least value.
+        high: The greatest value.
         log: Draw the value's logarithm uniformly, rather than the value.
         tested: The values that the test set takes. By default five, evenly spread, with both ends.
     """
@@ -46,16 +52,19 @@ class ValueRange:
         return self.low + (self.high - self.low) * shares
 
     def share(self, value: float) -> float:
+        """How far a value lies from `low` to `high`, from 0 to 1. This inverts `at`."""
         if self.log:
             return math.log(value / self.low) / math.log(self.high / self.low)
         return (value - self.low) / (self.high - self.low)
 
     @property
     def test_values(self) -> np.ndarray:
-        return np.array(self.tested) if self.tested else self.at(np.linspace(0, 1, _TESTED))
+        """The values that the test set takes: `tested`, or else its default."""
+        return np.array(self.tested) if self.tested else self.at(np.linspace(0, 1, _TESTED_VALUES))
 
     def require(self, value: float, name: str) -> None:
-        slack = 1e-6 * (self.high - self.low)
+        """Refuse a value outside the range. The message calls it `name`."""
+        slack = _ROUNDING * (self.high - self.low)
         if not self.low - slack <= value <= self.high + slack:
             raise InputError(
                 f"{name} is {value:g}, which is outside the range {self.low:g} to {self.high:g}."
@@ -63,17 +72,18 @@ class ValueRange:
 
 
 Ranges = dict[str, ValueRange]
+"""The range of each number that varies from sample to sample, by name."""
 Span = ValueRange  # TRANSITION
 
 
 def arguments_of(component: object) -> dict[str, Any]:
-    """Those that it was made with, and keeps under their own names."""
+    """The arguments that a component was made with, as far as it keeps them under their names."""
     names = inspect.signature(type(component)).parameters
     return {name: getattr(component, name) for name in names if hasattr(component, name)}
 
 
 def remade(component: Component, values: Mapping[str, Any]) -> Component:
-    """The component made again, with those of `values` that are its arguments."""
+    """Make a component again, with those of `values` that are its arguments in their place."""
     if not values:
         return component
     arguments = arguments_of(component)

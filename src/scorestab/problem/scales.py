@@ -1,4 +1,4 @@
-"""Each field's zero and size, taken from good solutions, so that units change nothing."""
+"""Each field's zero and size, taken from reference solutions, so that units change nothing."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -26,6 +26,7 @@ class Scales:
     """The zero and the size of each channel of a state, or of an observable.
 
     Attributes:
+        equation: Says which channels make up one field.
         offset: [channel], the value that is taken as zero.
         size: [channel], the root mean square about the offset. A vector's channels share theirs.
     """
@@ -62,20 +63,23 @@ class Scales:
         parts = by_field(self.equation, self.offset[None])
         return {name: part[0].tolist() for name, part in parts.items() if part.any()}
 
+    def size_like(self, u: Tensor) -> Tensor:
+        """The sizes in the precision of the states `u`, shaped to broadcast against them."""
+        return _per_channel(self.size, u)
+
     def centred(self, u: Tensor) -> Tensor:
-        """States [sample, channel, *space] less the offset."""
+        """Subtract the offset from the states `u` [sample, channel, *space]."""
         if not self.offset.any():
             return u
         return without_offset(self.equation, u, _per_channel(self.offset, u))
 
     def standardised(self, u: Tensor) -> Tensor:
-        """States less the offset and over the size, which float32 can square in any units."""
-        return self.centred(u) / _per_channel(self.size, u)
+        """Centre the states and divide by the size, so that float32 can square them."""
+        return self.centred(u) / self.size_like(u)
 
     def errors_by_field(self, prediction: Tensor, reference: Tensor) -> dict[str, Tensor]:
-        """[sample] by field: the L2 error, relative to the reference's distance from the offset."""
-        unit = _per_channel(self.size, reference)
-        misses = by_field(self.equation, (prediction - reference) / unit)
+        """Each field's L2 error [sample], relative to the reference's distance from the offset."""
+        misses = by_field(self.equation, (prediction - reference) / self.size_like(reference))
         sizes = by_field(self.equation, self.standardised(reference))
         return {
             name: _rms_of_each(miss) / _rms_of_each(sizes[name]).clamp(min=FAINT)
@@ -83,17 +87,17 @@ class Scales:
         }
 
     def error(self, prediction: Tensor, reference: Tensor) -> Tensor:
-        """[sample]: the mean over the fields, so that a large one does not hide a small one."""
+        """The mean error [sample] over the fields, so that a large one does not hide a small."""
         return torch.stack([*self.errors_by_field(prediction, reference).values()]).mean(0)
 
 
 class DataScales(NamedTuple):
-    """The scales of one set of good solutions, for each of their uses.
+    """The scales of one set of reference solutions, for each of their uses.
 
     Attributes:
-        state: Those of the state, for the network, its loss and the test of blow-up.
-        ranked: Those of the observable, for the errors by which settings and weights are chosen.
-        reported: Those of the observable, for the errors that are reported. These stay plain
+        state: The scales of the state, for the network, its loss and the test of blow-up.
+        ranked: The observable's, for the errors by which settings and weights are chosen.
+        reported: The observable's, for the errors that are reported. These stay plain
             relative errors wherever that is meaningful, so that others can compare with them.
     """
 
@@ -120,7 +124,7 @@ def field_channels(equation: Equation, count: int) -> list[list[int]]:
 
 
 def without_offset(equation: Equation, u: Tensor, offset: Tensor) -> Tensor:
-    """`u - offset`, but zero in obstacles, whose filler would otherwise become a huge value."""
+    """Subtract `offset`, but give zero in obstacles, whose filler would become a huge value."""
     if not has_obstacles(equation) or u.shape[1] != equation.channels:
         return u - offset
     filler = u.new_tensor(fillers(equation)).view_as(offset)
@@ -135,7 +139,7 @@ def _may_shift(equation: Equation, frames: Tensor, channels: list[int]) -> bool:
 
 
 def _outside_obstacles(equation: Equation, frames: Tensor, channels: list[int]) -> Tensor:
-    """[channel, value]: all the values of those channels, in double precision."""
+    """All the values [channel, value] of those channels in the fluid, in double precision."""
     values = frames.transpose(0, 1).flatten(1)
     if has_obstacles(equation) and len(values) == equation.channels:
         in_fluid = (values != values.new_tensor(fillers(equation))[:, None]).any(0)
@@ -144,6 +148,7 @@ def _outside_obstacles(equation: Equation, frames: Tensor, channels: list[int]) 
 
 
 def _per_channel(values: Tensor, like: Tensor) -> Tensor:
+    """Convert and shape `values` [channel] to broadcast against the states `like`."""
     return values.to(like.device, like.dtype.to_real()).view(-1, *[1] * (like.ndim - 2))
 
 
@@ -152,4 +157,5 @@ def _rms(values: Tensor) -> float:
 
 
 def _rms_of_each(u: Tensor) -> Tensor:
+    """The root mean square of each sample."""
     return torch.linalg.vector_norm(u.flatten(1), dim=1) / u.shape[1:].numel() ** 0.5
