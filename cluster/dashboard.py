@@ -5,8 +5,13 @@ import argparse
 import wandb_workspaces.reports.v2 as reports
 import wandb_workspaces.workspaces as workspaces
 
-RIVALS = ("baseline", "spectral_filter", "tuned_filter", "classical_best")
-METHODS = (*RIVALS, "score", "score_finetuned")
+BASELINES = ("baseline", "spectral_filter", "tuned_filter", "classical_best")
+METHODS = (*BASELINES, "score", "score_finetuned")
+
+
+def _with_baselines(key: str) -> list[str]:
+    """A key of the corrector's, and the same key of each classical method."""
+    return [key, *(f"{key}/{name}" for name in BASELINES)]
 
 
 def _lines(title: str, *keys: str, log: bool = True) -> reports.LinePlot:
@@ -14,7 +19,7 @@ def _lines(title: str, *keys: str, log: bool = True) -> reports.LinePlot:
 
 
 def _matching(title: str, pattern: str) -> reports.LinePlot:
-    """For keys that each equation names in its own way."""
+    """A plot of the keys that match a pattern, since each equation names its own."""
     return reports.LinePlot(title=title, x="trainer/global_step", metric_regex=pattern, log_y=True)
 
 
@@ -23,6 +28,7 @@ def _bars(title: str, key: str) -> reports.BarPlot:
 
 
 def workspace(entity: str, project: str) -> workspaces.Workspace:
+    """The dashboard of a project, with a section for each question about a run."""
     panels: dict[str, list] = {
         "Speed-up over refining the solver": [
             reports.BarPlot(title="Times as fast", metrics=["test/speedup"]),
@@ -38,8 +44,8 @@ def workspace(entity: str, project: str) -> workspaces.Workspace:
             _lines("Fine-tuning", "train/rollout_loss"),
         ],
         "Validation rollouts": [
-            _lines("Error", "val/error", *(f"val/error/{name}" for name in RIVALS)),
-            _lines("Diverged", "val/diverged", *(f"val/diverged/{n}" for n in RIVALS), log=False),
+            _lines("Error", *_with_baselines("val/error")),
+            _lines("Diverged", *_with_baselines("val/diverged"), log=False),
             _matching("Drift of each invariant", "^val/drift/"),
         ],
         "Test": [
@@ -50,7 +56,7 @@ def workspace(entity: str, project: str) -> workspaces.Workspace:
             reports.WeavePanelSummaryTable(table_name="test/comparison"),
         ],
     }
-    sections = [workspaces.Section(name=n, panels=p, is_open=True) for n, p in panels.items()]
+    sections = [workspaces.Section(name=name, panels=panels[name], is_open=True) for name in panels]
     return workspaces.Workspace(entity=entity, project=project, name="scorestab", sections=sections)
 
 

@@ -1,16 +1,17 @@
+"""Tuning, and the validation cost that it minimises."""
+
 import math
 from dataclasses import replace
 
-import pytest
 import torch
 
 from scorestab import Grid, Problem
-from scorestab.data.splits import Truth
+from scorestab.data.splits import ReferenceSolutions
 from scorestab.equations import NLS, Unknown
 from scorestab.fitting.config.parser import read_experiment
 from scorestab.fitting.evaluation.bench import Bench, Outcome
-from scorestab.fitting.evaluation.tune import descend, tune_filter
-from scorestab.fitting.evaluation.verdict import verdict
+from scorestab.fitting.evaluation.descent import descend
+from scorestab.fitting.evaluation.tune import tune_filter
 from scorestab.initial import NLSSolitons
 from scorestab.stabilizers import Clamp
 
@@ -38,63 +39,15 @@ def test_the_rival_filter_may_drop_a_stabilizer_that_hurts_it():
 
 
 def test_one_late_blowup_costs_more_than_any_error():
-    bench, truth = (
-        Bench(Problem(grid=Grid(4), dt=1)),
-        Truth(torch.ones(50, 9, 1, 4), list(range(9))),
-    )
+    bench = Bench(Problem(grid=Grid(4), dt=1))
+    references = ReferenceSolutions(torch.ones(50, 9, 1, 4), list(range(9)))
     never = torch.full((50,), math.nan)
-    lost, when = truth.u.clone(), never.clone()
+    lost, when = references.u.clone(), never.clone()
     lost[0, -1], when[0] = math.nan, 8
-    wrong, diverged = (
-        bench.grade(Outcome(99 * truth.u, never, 0), truth),
-        bench.grade(Outcome(lost, when, 0), truth),
-    )
-    assert diverged["cost"] > wrong["cost"]
-    assert (diverged["diverged"], diverged["error"]) == (1, 0)
-
-
-def row(error, seconds, diverged=0, scheme=None):
-    return {
-        "status": "diverged" if diverged else "ok",
-        "mean_error": error,
-        "seconds": seconds,
-        "diverged": diverged,
-        "own_step": bool(scheme),
-        "scheme": scheme,
-    }
-
-
-@pytest.mark.parametrize(
-    ("rows", "speedup", "advice"),
-    [
-        ({}, {}, "Use this corrector: it is 8 times as fast as refining the solver"),
-        ({}, {"bound": True}, "Use this corrector: no refinement of the solver that was tried"),
-        ({}, {"times": 0.5}, "Do not use this corrector: refining the solver is the cheaper"),
-        ({}, {"times": 1.1}, "Do not use this corrector: refining the solver to its error costs"),
-        ({"baseline": row(0.09, 1)}, {}, "Do not use this corrector: it (mean error 0.1) is no"),
-        ({"tuned_filter": row(0.05, 9)}, {}, "is no better than the tuned filter"),
-        ({"classical_best": row(0.01, 1, scheme="ETDRK4")}, {}, "but ETDRK4 is both more accurate"),
-        ({"weno5": row(0.01, 9)}, {}, "Use this corrector: "),
-        (
-            {"baseline": row(1, 1, 9), "tuned_filter": row(1, 1, 9), "score": row(0.1, 5, 2)},
-            {},
-            "but it diverged on 2 test sample(s)",
-        ),
-    ],
-)
-def test_the_verdict_begins_with_its_advice_whoever_wins(rows, speedup, advice):
-    usual = {"baseline": row(1, 1), "tuned_filter": row(0.5, 2), "score": row(0.1, 5)}
-    figure = {"times": 8, "rival_in_words": "it", "error": 0.1, "rival_error": 0.09, "samples": 9}
-    figure |= dict.fromkeys(("bound", "interpolated", "last_time_only"), False)
-    results = {
-        "methods": usual | {"score_finetuned": {"status": "not_applicable"}} | rows,
-        "speedup": figure | {"beats_bare_solver": True} | speedup,
-        "saved": "score",
-        "refinement": ["the corrected solver", "the bare solver", "a refinement"],
-        "reference_error": None,
-        "samples": 9,
-    }
-    assert advice in verdict(results).partition(". ")[0]
+    wrong = bench.grade(Outcome(99 * references.u, never, 0), references)
+    diverged = bench.grade(Outcome(lost, when, 0), references)
+    assert diverged.cost > wrong.cost
+    assert (diverged.diverged, diverged.error) == (1, 0)
 
 
 def test_erasing_a_misplaced_soliton_lowers_the_error_but_never_the_cost():
@@ -102,15 +55,15 @@ def test_erasing_a_misplaced_soliton_lowers_the_error_but_never_the_cost():
     pair = NLSSolitons().sample(problem.grid)
     misplaced = pair.roll(50, -1)
     one_left = misplaced * (problem.grid.coordinates()[0] < 22)
-    truth = Truth(torch.stack([pair, pair], 1), [0, 1])
+    references = ReferenceSolutions(torch.stack([pair, pair], 1), [0, 1])
 
     def grade(u, equation):
         outcome = Outcome(torch.stack([pair, u], 1), torch.tensor([math.nan]), 0)
-        return Bench(replace(problem, equation=equation)).grade(outcome, truth)
+        return Bench(replace(problem, equation=equation)).grade(outcome, references)
 
     for equation in (NLS(), Unknown(complex=True)):  # with no invariants, the spectrum decides
         whole = grade(misplaced, equation)
-        assert grade(pair, equation)["cost"] == 0
+        assert grade(pair, equation).cost == 0
         for damaged in (one_left, 0.9 * misplaced, 0.5 * misplaced, 0 * misplaced):
-            assert grade(damaged, equation)["error"] < whole["error"]
-            assert grade(damaged, equation)["cost"] > whole["cost"]
+            assert grade(damaged, equation).error < whole.error
+            assert grade(damaged, equation).cost > whole.cost

@@ -16,7 +16,7 @@ BLOCK = 32768
 
 
 def records(path):
-    """An offline run's file is a LevelDB log of protocol buffers, after a header of 7 bytes."""
+    """The records of an offline run, whose file is a LevelDB log after a header of 7 bytes."""
     data, at, pending = path.read_bytes(), 7, b""
     while at + 7 <= len(data):
         if BLOCK - at % BLOCK < 7:
@@ -31,6 +31,7 @@ def records(path):
 
 
 def named_by(panel, logged):
+    """The keys that a panel shows. Any pattern of its must match one of the logged keys."""
     if pattern := getattr(panel, "metric_regex", None):
         assert any(re.search(pattern, key) for key in logged)
     keys = [
@@ -51,14 +52,17 @@ def test_an_offline_run_has_all_that_the_dashboard_and_the_sweep_name(shell, roo
     shell(fit, "--trainer.log_every_n_steps 1")
     files = list(Path("run/logs/wandb").glob("offline-run-*/*.wandb"))
     assert len(files) == 2
-    found = [record for file in files for record in records(file)]
-    assert len({r.run.run_id for r in found if r.HasField("run")}) == 1
-    assert all(r.run.resume for r in found if r.HasField("run"))
-    logged = {item.key or item.nested_key[0] for r in found for item in r.history.item}
+    written = [record for file in files for record in records(file)]
+    assert len({r.run.run_id for r in written if r.HasField("run")}) == 1
+    assert all(r.run.resume for r in written if r.HasField("run"))
+    logged = {item.key or item.nested_key[0] for r in written for item in r.history.item}
     config = {
-        item.key: json.loads(item.value_json) for r in found for item in r.config.update if item.key
+        item.key: json.loads(item.value_json)
+        for r in written
+        for item in r.config.update
+        if item.key
     }
-    assert "model" in [r.artifact.type for r in found]
+    assert "model" in [r.artifact.type for r in written]
 
     workspace = runpy.run_path(str(root / "cluster/dashboard.py"))["workspace"]("entity", "project")
     for section in workspace.sections:

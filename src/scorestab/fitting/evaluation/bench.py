@@ -1,9 +1,9 @@
-"""Running one scheme against known solutions."""
+"""Running one scheme, and grading it against reference solutions."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,21 +11,29 @@ from torch import Tensor
 from scorestab._util.fingerprint import fingerprint
 from scorestab._util.parallel import shared_map, world_size
 from scorestab._util.progress import Progress
-from scorestab._util.timing import clock
+from scorestab._util.timing import stopwatch
+from scorestab.core import cost
 from scorestab.core.compiled_steps import Compiler
 from scorestab.core.rollout import rollout
 from scorestab.core.scheme import Scheme
-from scorestab.data.splits import Truth
-from scorestab.fitting.evaluation.grade import cost
+from scorestab.data.splits import ReferenceSolutions
+from scorestab.fitting.evaluation.grade import Grade, validation_cost
 from scorestab.fitting.evaluation.journal import Journal
 from scorestab.problem import Problem
-from scorestab.problem.setting import NOTHING, Given
+from scorestab.problem.setting import DEFAULT_SETTING, Setting
 
-Grade = dict[str, float]
+UNAFFORDABLE = Grade(error=math.inf, diverged=math.inf, cost=math.inf)
+"""The grade of a scheme that a search had too few calls left to run. It ranks last."""
 
 
 class Outcome(NamedTuple):
-    """`u` [sample, frame, channel, *space], `blowup_time` [sample], and the processor's time."""
+    """What one rollout of a batch gave.
+
+    Attributes:
+        u: [sample, frame, channel, *space]. A sample is NaN from its blow-up on.
+        blowup_time: [sample]. It is NaN for a sample that never blew up.
+        seconds: The time that it took, summed over the ranks.
+    """
 
     u: Tensor
     blowup_time: Tensor
@@ -33,16 +41,25 @@ class Outcome(NamedTuple):
 
     @property
     def diverged(self) -> int:
+        """How many samples blew up."""
         return int(self.blowup_time.isfinite().sum())
+
+    @property
+    def survived(self) -> Tensor:
+        """[sample]: whether each sample reached the last frame."""
+        return self.blowup_time.isnan()
 
 
 @dataclass
 class Bench:
-    """Where trials run: the problem, this rank's device, and the journal of finished work.
+    """Runs schemes on one problem, and grades them.
 
     Attributes:
+        device: Where this rank runs its share of the samples.
+        journal: Keeps finished work for a run that is resumed.
         allowance: The solver calls that one search may take.
         native: Let the correction run as C, where a run is long enough to repay compiling it.
+        charge: Is told each run's solver calls beforehand, and may raise to forbid the run.
     """
 
     problem: Problem
@@ -50,6 +67,7 @@ class Bench:
     journal: Journal = field(default_factory=Journal)
     allowance: float = math.inf
     native: bool = True
+    charge: Callable[[int], object] | None = None
 
     @torch.no_grad()
     def run(
@@ -58,69 +76,95 @@ class Bench:
         u0: Tensor,
         steps: Sequence[int],
         progress: Progress | None = None,
-        given: Given = NOTHING,
+        setting: Setting = DEFAULT_SETTING,
         compiler: Compiler | None = None,
     ) -> Outcome:
-        """Roll out, with the samples shared among the ranks. Every rank gets them all back."""
-        compiler = (
-            (compiler or Compiler(quiet=True, steps=False, always=False)) if self.native else None
-        )
+        """Roll a scheme out from `u0`, and keep a frame at each of the problem's `steps`.
+
+        The ranks share the samples, so every rank must call this. Each gets all of them back.
+        """
+        if self.charge:
+            self.charge(len(u0) * cost.solver_calls(self.problem, scheme, steps))
+        if not self.native:
+            compiler = None
+        elif compiler is None:
+            compiler = Compiler(quiet=True, steps=False, always=False)
 
         def run_share(share: Tensor) -> Outcome:
-            started, frames = clock(), []
-            for frame in rollout(
-                self.problem, scheme, u0[share].to(self.device), steps, compiler, given[share]
-            ):
-                frames.append(frame.u.cpu())
-                if progress:
-                    progress.advance()
-            seconds = clock() - started
-            return Outcome(torch.stack(frames, dim=1), frame.blowup_time.cpu(), seconds)
+            frames = []
+            with stopwatch() as watch:
+                initial = u0[share].to(self.device)
+                for frame in rollout(
+                    self.problem, scheme, initial, steps, compiler, setting[share]
+                ):
+                    frames.append(frame.u.cpu())
+                    if progress:
+                        progress.advance()
+            return Outcome(torch.stack(frames, dim=1), frame.blowup_time.cpu(), watch.seconds)
 
-        shares = shared_map(
-            run_share, torch.arange(len(u0)).tensor_split(min(world_size(), len(u0)))
-        )
-        u, blowup_times, seconds = zip(*shares, strict=True)
+        shares = torch.arange(len(u0)).tensor_split(min(world_size(), len(u0)))
+        u, blowup_times, seconds = zip(*shared_map(run_share, shares), strict=True)
         return Outcome(torch.cat(u), torch.cat(blowup_times), sum(seconds))
 
-    def errors(self, u: Tensor, truth: Truth) -> Tensor:
+    def run_beside(
+        self,
+        scheme: Scheme,
+        references: ReferenceSolutions,
+        progress: Progress | None = None,
+        compiler: Compiler | None = None,
+    ) -> Outcome:
+        """`run`, from the initial conditions of reference solutions and with the same frames."""
+        u0 = references.u[:, 0]
+        return self.run(scheme, u0, references.steps, progress, references.setting, compiler)
+
+    def errors(self, u: Tensor, references: ReferenceSolutions) -> Tensor:
         """[sample, frame]: the relative L2 error of the observable, NaN after a blow-up."""
         equation = self.problem.equation
-        ours, true = (equation.observable(v.flatten(0, 1)) for v in (u, truth.u))
-        return truth.scales(equation).reported.error(ours, true).view(u.shape[:2])
+        predicted = equation.observable(u.flatten(0, 1))
+        true = equation.observable(references.u.flatten(0, 1))
+        return references.scales(equation).reported.error(predicted, true).view(u.shape[:2])
 
-    def grade(self, outcome: Outcome, truth: Truth) -> dict[str, float]:
-        """The mean error over all frames, the diverged count, and the cost that ranks schemes."""
-        errors, scales = self.errors(outcome.u, truth)[:, 1:], truth.scales(self.problem.equation)
-        return {
-            "error": errors[outcome.blowup_time.isnan()].mean().item(),
-            "diverged": outcome.diverged,
-            "cost": cost(self.problem, outcome.u[:, 1:], truth.u[:, 1:], scales),
-        }
+    def mean_error(self, outcome: Outcome, references: ReferenceSolutions) -> float:
+        """The error over all frames after the first, of the samples that never blew up."""
+        return self.errors(outcome.u, references)[outcome.survived, 1:].mean().item()
 
-    def try_out(self, scheme: Scheme, truth: Truth) -> dict[str, float]:
-        """`grade`, remembered."""
-        return self.journal.remember(
-            ("grade", fingerprint(scheme), truth.u.shape, truth.given.groups()),
-            lambda: self.grade(
-                self.run(scheme, truth.u[:, 0], truth.steps, given=truth.given), truth
-            ),
+    def grade(self, outcome: Outcome, references: ReferenceSolutions) -> Grade:
+        """Grade a run that began from the initial conditions of `references`."""
+        scales = references.scales(self.problem.equation)
+        return Grade(
+            error=self.mean_error(outcome, references),
+            diverged=outcome.diverged,
+            cost=validation_cost(self.problem, outcome.u[:, 1:], references.u[:, 1:], scales),
         )
 
-    def search(self, truth: Truth, calls: float | None = None) -> Callable[[Scheme], Grade]:
-        """`try_out`, for the allowance or that many calls. What it cannot pay for ranks last."""
-        left, paid = self.allowance if calls is None else calls, set()
+    def try_out(self, scheme: Scheme, references: ReferenceSolutions) -> Any:  # TRANSITION: Grade
+        """Run a scheme on validation samples and grade it, unless the journal has its grade."""
+        return self.journal.remember(
+            ("grade", fingerprint(scheme), references.u.shape, references.setting.groups()),
+            Grade,
+            lambda: self.grade(self.run_beside(scheme, references), references),
+        )
 
-        def grade(scheme: Scheme) -> Grade:
-            nonlocal left
-            steps = round(
-                truth.steps[-1] * self.problem.dt / scheme.own_dt(self.problem, truth.steps)
-            )
-            if (key := fingerprint(scheme)) not in paid:
-                if len(truth.u) * steps > left:
-                    return dict.fromkeys(("error", "diverged", "cost"), math.inf)
-                left -= len(truth.u) * steps
-                paid.add(key)
-            return self.try_out(scheme, truth)
+    def search(
+        self, references: ReferenceSolutions, calls: float | None = None
+    ) -> Callable[[Scheme], Grade]:
+        """A function that tries schemes out, until it has spent `calls` or else the allowance.
 
-        return grade
+        It pays for each scheme once, and grades one that it cannot pay for as `UNAFFORDABLE`.
+        """
+        calls_left = self.allowance if calls is None else calls
+        paid_for = set()
+
+        def try_out(scheme: Scheme) -> Grade:
+            nonlocal calls_left
+            key = fingerprint(scheme)
+            if key not in paid_for:
+                steps = round(cost.step_count(self.problem, scheme, references.steps))
+                price = len(references.u) * steps
+                if price > calls_left:
+                    return UNAFFORDABLE
+                calls_left -= price
+                paid_for.add(key)
+            return self.try_out(scheme, references)
+
+        return try_out

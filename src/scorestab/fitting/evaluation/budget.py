@@ -1,68 +1,90 @@
-"""How a budget of solver calls is shared out. A call is one step of one sample."""
+"""How the config's budget `calls` is shared out. A call is one solver step of one sample.
+
+The probes and three searches each get a fixed share. Validation takes what it needs from the rest,
+and training gets all that is left.
+"""
 
 import math
 from typing import NamedTuple
 
-from scorestab.data.splits import Truth
+from scorestab.data.splits import ReferenceSolutions
 from scorestab.errors import InputError
 from scorestab.fitting.experiment import Experiment
 
-_SEARCHES = 3  # the score step, the filter, and the solver's own step
-_SHARE_OF_A_SEARCH = 0.05
-_FOR_FINALISTS = 1.25  # a search's share, with what it may spend on further finalists
-# The bare solver, two searches' winners, the calibration, and two for a run that stops early.
-_OTHER_VALIDATIONS = 6
+# The shares are small, so that most calls go to training. Larger ones would tune better.
 SHARE_OF_PROBES = 0.02
-_SHARE_LEFT = 1 - _SEARCHES * _FOR_FINALISTS * _SHARE_OF_A_SEARCH - SHARE_OF_PROBES
-_CHECKS = 32  # of the step itself
+_SHARE_OF_A_SEARCH = 0.05
+_SEARCHES = 3  # for the score step, the tuned filter, and the step of `classical_best`
+EXTRA_FOR_FINALISTS = 0.25  # of a search's share, to check its runners-up on all of validation
+_SHARE_OF_SEARCHES = _SEARCHES * (1 + EXTRA_FOR_FINALISTS) * _SHARE_OF_A_SEARCH
+_SHARE_LEFT = 1 - _SHARE_OF_SEARCHES - SHARE_OF_PROBES
+
+# Rollouts of the validation set, besides one for each epoch: of the bare solver, of two searches'
+# winners, for the calibration, and two for a run that stops early.
+_OTHER_VALIDATIONS = 6
+_INTERVALS_OF_VETTING = 32  # set aside for the checks of the step itself, before training
 
 
 class OutOfCallsError(Exception):
-    """The probes and the forecast have had their share of `calls`."""
+    """The probes and the forecast have spent their share of `calls`."""
 
 
 class Budget(NamedTuple):
-    """The calls for each search, and for training. Validation has the rest."""
+    """The calls that each search may take, and those that training may."""
 
     search: float = math.inf
     training: float = math.inf
 
 
-def rollout_calls(truth: Truth) -> int:
-    return len(truth.u) * truth.steps[-1]
+def rollout_calls(references: ReferenceSolutions) -> int:
+    """The calls that it takes to run every sample to the last frame."""
+    return len(references.u) * references.steps[-1]
 
 
 def share_out(experiment: Experiment, validation_calls: int) -> Budget:
-    """`validation_calls` are those of one rollout of the validation set."""
-    if (calls := experiment.calls) is None:
+    """Share out the experiment's `calls`. If it sets none, there are no limits.
+
+    Args:
+        validation_calls: Those of one rollout of the validation set.
+
+    Raises:
+        InputError: If no calls would be left for training.
+    """
+    calls = experiment.calls
+    if calls is None:
         return Budget()
-    fixed, least = (
-        _fixed_calls(experiment, validation_calls),
-        least_calls(experiment, validation_calls),
-    )
+    unavoidable = _unavoidable_calls(experiment, validation_calls)
+    least = least_calls(experiment, validation_calls)
     if calls < least:
         raise InputError(
-            f"calls is {calls}, which leaves none for training: validation alone takes {fixed}. "
-            f"Raise it well above {least}, or lower data.validation or the epochs."
+            f"calls is {calls}, which leaves none for training: validation alone takes "
+            f"{unavoidable}. Raise it well above {least}, or lower data.validation or the epochs."
         )
-    return Budget(_SHARE_OF_A_SEARCH * calls, math.floor(_SHARE_LEFT * calls) - fixed)
+    training = math.floor(_SHARE_LEFT * calls) - unavoidable
+    return Budget(search=_SHARE_OF_A_SEARCH * calls, training=training)
 
 
 def least_calls(experiment: Experiment, validation_calls: int) -> int:
-    """The budget that leaves one rollout for training."""
+    """The smallest budget that leaves one rollout for training."""
     finetune = experiment.model.finetune
     one_rollout = max(finetune.unroll) * finetune.interval
-    return math.ceil((_fixed_calls(experiment, validation_calls) + one_rollout) / _SHARE_LEFT)
+    return math.ceil((_unavoidable_calls(experiment, validation_calls) + one_rollout) / _SHARE_LEFT)
 
 
 def calls_for_searches(experiment: Experiment, horizon: int) -> int:
-    """The budget at which each search can scan as many settings as it then tries."""
+    """The budget at which a search can afford all its trials, and as many again to scan first.
+
+    Args:
+        horizon: The steps of a validation rollout.
+    """
     search = experiment.search
     steps = min(experiment.problem.step_at(search.until), horizon) if search.until else horizon
     return math.ceil(2 * search.trials * search.samples * steps / _SHARE_OF_A_SEARCH)
 
 
-def _fixed_calls(experiment: Experiment, validation_calls: int) -> int:
+def _unavoidable_calls(experiment: Experiment, validation_calls: int) -> int:
+    """The calls for validation and for vetting the step, which no budget shrinks."""
     dsm, finetune = experiment.model.dsm, experiment.model.finetune
     epochs = sum(min(stage.epochs, stage.steps) for stage in (dsm, finetune))
-    return validation_calls * (epochs + _OTHER_VALIDATIONS) + _CHECKS * finetune.interval
+    validating = validation_calls * (epochs + _OTHER_VALIDATIONS)
+    return validating + _INTERVALS_OF_VETTING * finetune.interval

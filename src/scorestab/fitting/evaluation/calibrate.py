@@ -1,6 +1,12 @@
-"""What the shape check and the audit take for usual."""
+"""Calibrating a corrector's run-time checks on validation runs.
 
+The shape check learns how rough the states of a good run get. The audit learns how far one
+corrected interval usually ends from where the reference scheme would take it.
+"""
+
+from collections import defaultdict
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,92 +14,149 @@ from torch import Tensor
 from scorestab._util.fingerprint import fingerprint
 from scorestab._util.progress import track
 from scorestab._util.sampling import spread
+from scorestab.core import cost
 from scorestab.correction.audit import GROWTH, Auditor, Calibration
-from scorestab.correction.corrector import Corrector
+from scorestab.correction.corrector import Corrector, guard_of
 from scorestab.data.drawing import VALIDATION
-from scorestab.data.solutions import updates
-from scorestab.data.splits import Splits
+from scorestab.data.splits import ReferenceSolutions, Splits
 from scorestab.fitting.evaluation.bench import Bench
 from scorestab.fitting.experiment import Experiment
 from scorestab.integrators import Function
+from scorestab.problem.setting import Setting
 
-_MARGIN, _QUANTILE = 1.6, 0.997
+# The audit allows `_MARGIN` times the worst error on validation, and more where the set is small.
+# A wider margin gives fewer false alarms, and misses more wrong runs.
+_MARGIN = 1.6
+_WORST_QUANTILE = 0.997  # stands for the worst, so that one freak in hundreds does not set it
 _FEW_SAMPLES = 8  # with this many, the margin doubles
-_ROUNDING = 1e-5
-_FRAMES = 32
-_MORE_STARTS, _THEIR_INTERVALS = 16, 16
-_UPDATES = 1e8  # of the reference, for each of the two sets of starts
+_ROUNDING = 1e-5  # is always allowed, for a solver whose error is only float32's
+
+# How much is run. More would give tighter bounds, and take longer.
+_SHAPES_OF_A_RUN, _MOST_LATER_AUDITS = 32, 16
+_EXTRA_SAMPLES_FOR_EACH = 16  # validation sample, where more can be drawn
+_INTERVALS_OF_EXTRA_SAMPLES = 16
+_AUDITS_OF_EXTRA_SAMPLES = 3  # at intervals 1, 4 and 16
+_POINT_UPDATES_OF_A_BATCH = 1e8  # that the reference may take, for the audits of one batch
+_FEWEST_AUDITS = 2  # of a batch, however costly the reference
+
+
+class _Batch(NamedTuple):
+    """Initial conditions, and the number of intervals between corrections to run them for."""
+
+    u0: Tensor
+    setting: Setting
+    intervals: int
 
 
 def calibrated(
     corrector: Corrector, experiment: Experiment, splits: Splits, bench: Bench
 ) -> Corrector:
-    key = "calibration", fingerprint(corrector.scheme)
-    found = bench.journal.remember(key, lambda: _calibration(corrector, experiment, splits, bench))
-    return replace(corrector, calibration=Calibration(*found))
+    """The corrector with bounds for its shape check, and tolerances for its audit."""
+    roughest, tolerances = bench.journal.remember(
+        ("calibration", fingerprint(corrector.scheme)),
+        tuple,
+        lambda: _calibration(corrector, experiment, splits, bench),
+    )
+    return replace(corrector, calibration=Calibration(roughest, tolerances))
 
 
 def _calibration(
     corrector: Corrector, experiment: Experiment, splits: Splits, bench: Bench
-) -> tuple[dict[str, list[float]], list[float]]:
-    problem, truth, interval = corrector.problem, splits.validation, corrector.score.every
-    last, reference = max(truth.steps[-1] // interval, 1), experiment.reference
-    scales = None if corrector.scale_free else corrector.score.denoiser.scales()
-    auditor = reference and Auditor(problem, reference, interval, [], scales=scales)
-    work = updates(problem, reference, [interval]) if reference else 1
-    runs = [(truth.u[:, 0], truth.given, last)]
-    more = min(_MORE_STARTS * len(truth.u), int(_UPDATES / work / 3))
-    if more > len(truth.u) and _can_draw(experiment):
-        u0, given = experiment.generator().draw(more, VALIDATION)
-        runs.append((u0, replace(given, scales=truth.given.scales), min(last, _THEIR_INTERVALS)))
+) -> Calibration:
+    """Run the corrector, and note the roughness of its states and the errors of its intervals."""
+    problem, interval, reference = corrector.problem, corrector.score.every, experiment.reference
+    auditor, affordable_audits = None, _POINT_UPDATES_OF_A_BATCH
+    if reference:
+        scales = None if corrector.scale_free else corrector.score.denoiser.scales()
+        auditor = Auditor(problem, reference, interval, [], scales=scales)
+        affordable_audits /= cost.point_updates(problem, reference, [interval])
+    batches = _batches(experiment, splits.validation, interval, affordable_audits)
 
-    on_training_grid = corrector.score.denoiser.on(experiment.training_problem, interval)
+    on_training_grid = corrector.score.denoiser_for(experiment.training_problem)
     roughness = [on_training_grid.roughness(splits.train.survey)]
-    errors: dict[int, list[Tensor]] = {}
-    for u0, given, length in track(runs, "Calibrating the checks", len(runs)):
-        audited = _audited(length, int(_UPDATES / work / len(u0))) if auditor else []
-        numbers = sorted({*spread(length + 1, _FRAMES), *audited, *(n - 1 for n in audited)})
-        outcome = bench.run(
-            corrector.scheme, u0, [n * interval for n in numbers], None, given.later(0)
+    errors: dict[int, list[Tensor]] = defaultdict(list)
+    for u0, setting, intervals in track(batches, "Calibrating the checks", len(batches)):
+        audited = _audited_intervals(intervals, int(affordable_audits / len(u0))) if auditor else []
+        # An audit needs the states at both ends of its interval.
+        ends = sorted(
+            {*spread(intervals + 1, _SHAPES_OF_A_RUN), *audited, *(n - 1 for n in audited)}
         )
-        if not len(u := outcome.u[alive := outcome.blowup_time.isnan()]):
+        steps = [number * interval for number in ends]
+        outcome = bench.run(corrector.scheme, u0, steps, setting=setting.later(0))
+        u, setting = outcome.u[outcome.survived], setting[outcome.survived]
+        if len(u) == 0:
             continue
-        roughness.append(corrector._guard.roughness(u.flatten(0, 1)))
+        roughness.append(guard_of(corrector).roughness(u.flatten(0, 1)))
         for number in audited:
             assert auditor
-            before, after = u[:, numbers.index(number - 1)], u[:, numbers.index(number)]
-            errors.setdefault(number, []).append(
-                auditor.errors(before, after, number, given[alive])
-            )
-    roughest = {
-        name: torch.cat([each[name] for each in roughness]).nan_to_num(0).amax(0).tolist()
-        for name in roughness[0]
-    }
-    return roughest, _tolerances({n: torch.cat(e).nan_to_num(0) for n, e in errors.items()})
+            before, after = u[:, ends.index(number - 1)], u[:, ends.index(number)]
+            errors[number].append(auditor.errors(before, after, number, setting))
+
+    by_interval = {number: torch.cat(parts).nan_to_num(0) for number, parts in errors.items()}
+    return Calibration(_roughest(roughness), _tolerances(by_interval))
 
 
-def _can_draw(experiment: Experiment) -> bool:
-    """Whether further validation starts are cheap to run."""
+def _batches(
+    experiment: Experiment, validation: ReferenceSolutions, interval: int, affordable_audits: float
+) -> list[_Batch]:
+    """The validation set up to the horizon and, where they are cheap, many more short runs.
+
+    Args:
+        affordable_audits: How many audits, of one sample each, a batch can afford.
+    """
+    intervals = max(validation.steps[-1] // interval, 1)
+    batches = [_Batch(validation.u[:, 0], validation.setting, intervals)]
+    affordable_samples = int(affordable_audits / _AUDITS_OF_EXTRA_SAMPLES)
+    extra_samples = min(_EXTRA_SAMPLES_FOR_EACH * len(validation.u), affordable_samples)
+    if extra_samples > len(validation.u) and _can_draw_cheaply(experiment):
+        u0, setting = experiment.generator().draw(extra_samples, VALIDATION)
+        setting = replace(setting, scales=validation.setting.scales)
+        batches.append(_Batch(u0, setting, min(intervals, _INTERVALS_OF_EXTRA_SAMPLES)))
+    return batches
+
+
+def _can_draw_cheaply(experiment: Experiment) -> bool:
+    """Whether there are further initial conditions to be had, which cost little to run."""
     data = experiment.data
-    costly = experiment.calls or any(isinstance(c, Function) for c in experiment.components)
-    return not (data.supplied or data.warmup or costly)
+    calls_users_code = any(isinstance(part, Function) for part in experiment.components)
+    return not (data.supplied or data.warmup or experiment.calls or calls_users_code)
 
 
-def _audited(length: int, affordable: int) -> list[int]:
-    """The intervals at which audits begin, and then others if there is time for them."""
-    early = [GROWTH**n for n in range(length.bit_length()) if GROWTH**n <= length]
-    others = spread(length + 1, min(max(affordable - len(early), 0), _FRAMES // 2))
-    return sorted({*early[: max(affordable, 2)], *others} - {0})
+def _stage_beginnings(last: int) -> list[int]:
+    """The intervals up to `last` at which a new tolerance begins: 1, 4, 16 and so on."""
+    return [GROWTH**n for n in range(last.bit_length()) if GROWTH**n <= last]
+
+
+def _audited_intervals(last: int, affordable: int) -> list[int]:
+    """The intervals at which tolerances begin, and then others, as far as they are affordable."""
+    early = _stage_beginnings(last)
+    spare = min(max(affordable - len(early), 0), _MOST_LATER_AUDITS)
+    others = [number for number in spread(last + 1, spare) if number > 0]
+    return sorted({*early[: max(affordable, _FEWEST_AUDITS)], *others})
+
+
+def _roughest(roughness: list[dict[str, Tensor]]) -> dict[str, list[float]]:
+    """For each field, the largest of each measure of roughness in any of the sets of states."""
+    roughest = {}
+    for name in roughness[0]:
+        of_all_states = torch.cat([by_field[name] for by_field in roughness])
+        roughest[name] = of_all_states.nan_to_num(0).amax(0).tolist()
+    return roughest
 
 
 def _tolerances(errors: dict[int, Tensor]) -> list[float]:
-    """Each covers the intervals up to twice its first, and the last one covers all."""
+    """The audit's tolerance for each stage, from the errors [sample] by the interval's number.
+
+    A stage's tolerance covers every error up to twice its first interval. The last covers all.
+    """
     if not errors:
         return []
-    firsts = [GROWTH**n for n in range(max(errors).bit_length()) if GROWTH**n <= max(errors)]
-    tolerances = []
-    for first, end in zip(firsts, [*(2 * n for n in firsts[:-1]), max(errors)], strict=True):
-        worst = max(e.quantile(_QUANTILE).item() for n, e in errors.items() if n <= end)
-        samples = len(errors.get(first, errors[max(errors)]))
+    last = max(errors)
+    beginnings, tolerances = _stage_beginnings(last), []
+    for first in beginnings:
+        end = last if first == beginnings[-1] else 2 * first
+        covered = [by_sample for number, by_sample in errors.items() if number <= end]
+        worst = max(by_sample.quantile(_WORST_QUANTILE).item() for by_sample in covered)
+        samples = len(errors.get(first, errors[last]))
         tolerances.append(_MARGIN * (1 + _FEW_SAMPLES / samples) * worst + _ROUNDING)
     return tolerances

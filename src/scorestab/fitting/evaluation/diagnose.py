@@ -4,6 +4,7 @@ The theorem: if the step G has the Lipschitz constant L and the defect d, and th
 contracts by ρ towards the manifold, then ρ (L ε + d) ≤ ε keeps every state within ε of it.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -14,7 +15,7 @@ from scorestab._util.sampling import spread
 from scorestab.core.rollout import rollout
 from scorestab.core.scheme import Scheme
 from scorestab.correction.corrector import Corrector
-from scorestab.data.splits import Truth
+from scorestab.data.splits import ReferenceSolutions
 from scorestab.errors import InputError
 from scorestab.metrics import relative_l2
 from scorestab.problem import State
@@ -24,13 +25,17 @@ DISTANCE = (
     "that was perturbed, which is an upper bound. Perturbations are white noise, and the step is "
     "the K solver steps between corrections, with their filter. These are estimates, not a proof."
 )
-_STATES = 32
-_POWER_ITERATIONS = 8
+_RADII = tuple(torch.logspace(-4, 0, 17, dtype=torch.float64).tolist())  # four to a decade
+# More states and iterations would give steadier estimates, and take longer.
+_STATES, _POWER_ITERATIONS = 32, 8
+_SMALL_RADIUS = 1e-3  # small enough for the step to be linear, and well above float32's rounding
 
 
 @dataclass
 class Diagnosis:
-    """Medians over validation states. The lists have an entry for each of `radii`.
+    """The terms of the stability theorem, as medians over validation states.
+
+    `contraction`, `cycle` and `bound` have an entry for each of `radii`.
 
     Attributes:
         radii: The sizes ε of the perturbations.
@@ -58,78 +63,136 @@ class Diagnosis:
 
 
 @torch.no_grad()
-def diagnose(corrector: Corrector, validation: Truth, reference: Scheme | None) -> Diagnosis:
-    problem, interval = corrector.problem, corrector.score.every
-    validation = validation._replace(given=validation.given.repeated(1))  # for any of its frames
-    if corrector.scheme.integrator.needs_time(problem.equation):  # one batch has one time
-        frames = 1 + (interval in validation.steps[:2])
-        validation = Truth(validation.u[:, :frames], validation.steps[:frames], validation.given)
-    clean, later = _pairs(corrector, validation, reference)
-    uncorrected = Scheme(corrector.scheme.integrator, corrector.before)
-    generator = torch.Generator().manual_seed(0)
+def diagnose(
+    corrector: Corrector, validation: ReferenceSolutions, reference: Scheme | None
+) -> Diagnosis:
+    """Estimate the theorem's terms, by perturbing validation states with white noise.
 
-    def step(u: Tensor) -> Tensor:
-        return next(rollout(problem, uncorrected, u, [interval], given=validation.given)).u
+    Args:
+        reference: Gives the true state one interval on, where the validation set lacks it.
+    """
+    cycle = _Cycle(corrector, validation, reference)
+    lipschitz, defect = cycle.lipschitz_constant(), cycle.defect()
+    contractions, distances, bounds = [], [], []
+    for radius in track(_RADII, "Diagnosing", len(_RADII)):
+        contractions.append(cycle.contraction(radius))
+        distances.append(cycle.distance_after(radius))
+        after_step = lipschitz * radius + defect
+        is_finite = math.isfinite(after_step)
+        bounds.append(cycle.contraction(after_step) * after_step if is_finite else math.inf)
 
-    def correct(u: Tensor) -> Tensor:
-        state = State(u, clean)
-        for stabilizer in [corrector.score, *corrector.after]:
-            state = stabilizer.bind(problem, later)(state)
-        return state.u
-
-    def sized(direction: Tensor, radius: float) -> Tensor:
-        size = radius / relative_l2(clean + direction, clean).clamp(min=1e-30)
-        return direction * size.view(-1, *[1] * (clean.ndim - 1))
-
-    def distance(u: Tensor, to: Tensor) -> float:
-        return relative_l2(u, to).nan_to_num(torch.inf).median().item()
-
-    noise = torch.randn(clean.shape, dtype=clean.dtype, generator=generator) * clean.abs().mean()
-    stepped, direction, small = step(clean), noise, 1e-3
-    for _ in range(_POWER_ITERATIONS):
-        direction = step(clean + sized(direction, small)) - stepped
-    lipschitz, defect = distance(clean + direction, clean) / small, distance(stepped, later)
-
-    def contraction(radius: float) -> float:
-        return distance(correct(later + sized(noise, radius)), later) / radius
-
-    radii = torch.logspace(-4, 0, 17, dtype=torch.float64).tolist()
-    rhos, cycle, bound = [], [], []
-    for radius in track(radii, "Diagnosing", len(radii)):
-        rhos.append(contraction(radius))
-        cycle.append(distance(correct(step(clean + sized(noise, radius))), later))
-        reach = lipschitz * radius + defect
-        bound.append(contraction(reach) * reach if reach < torch.inf else torch.inf)
+    contracting = [radius for radius, rho in zip(_RADII, contractions, strict=True) if rho < 1]
     return Diagnosis(
-        radii=radii,
-        contraction=rhos,
-        cycle=cycle,
-        bound=bound,
+        radii=list(_RADII),
+        contraction=contractions,
+        cycle=distances,
+        bound=bounds,
         lipschitz=lipschitz,
         defect=defect,
-        clean_displacement=distance(correct(later), later),
-        basin_radius=max((r for r, rho in zip(radii, rhos, strict=True) if rho < 1), default=None),
-        holds_at=[r for r, b in zip(radii, bound, strict=True) if b <= r],
-        cycle_holds_at=[r for r, c in zip(radii, cycle, strict=True) if c <= r],
+        clean_displacement=cycle.clean_displacement(),
+        basin_radius=max(contracting, default=None),
+        holds_at=_radii_not_exceeded_by(bounds),
+        cycle_holds_at=_radii_not_exceeded_by(distances),
     )
 
 
-def _pairs(
-    corrector: Corrector, validation: Truth, reference: Scheme | None
+def _radii_not_exceeded_by(distances: list[float]) -> list[float]:
+    return [radius for radius, after in zip(_RADII, distances, strict=True) if after <= radius]
+
+
+class _Cycle:
+    """The step G and the correction R, measured about some validation states."""
+
+    def __init__(
+        self, corrector: Corrector, validation: ReferenceSolutions, reference: Scheme | None
+    ) -> None:
+        self._corrector, interval = corrector, corrector.score.every
+        # The setting must hold for any frame, so it drops what it knows of the first.
+        self._setting = validation.setting.repeated(1)
+        frames = len(validation.steps)
+        if corrector.scheme.integrator.needs_time(corrector.problem.equation):
+            # A batch has one time, so only initial conditions are perturbed.
+            frames = 2 if interval in validation.steps[:2] else 1
+        usable = ReferenceSolutions(
+            validation.u[:, :frames], validation.steps[:frames], self._setting
+        )
+        self._clean, self._later = _states_an_interval_apart(corrector, usable, reference)
+
+        clean, generator = self._clean, torch.Generator().manual_seed(0)
+        white = torch.randn(clean.shape, dtype=clean.dtype, generator=generator)
+        self._noise = white * clean.abs().mean()
+
+    def lipschitz_constant(self) -> float:
+        """L: the most by which the step grows a small perturbation, found by power iteration."""
+        stepped, direction = self._step(self._clean), self._noise
+        for _ in range(_POWER_ITERATIONS):
+            direction = self._step(self._clean + self._sized(direction, _SMALL_RADIUS)) - stepped
+        return _distance(self._clean + direction, self._clean) / _SMALL_RADIUS
+
+    def defect(self) -> float:
+        """d: the step's error from a clean state."""
+        return _distance(self._step(self._clean), self._later)
+
+    def contraction(self, radius: float) -> float:
+        """ρ: the share of a perturbation of that size that the correction leaves."""
+        perturbed = self._later + self._sized(self._noise, radius)
+        return _distance(self._correct(perturbed), self._later) / radius
+
+    def distance_after(self, radius: float) -> float:
+        """What becomes of a perturbation of that size, after a step and a correction."""
+        perturbed = self._clean + self._sized(self._noise, radius)
+        return _distance(self._correct(self._step(perturbed)), self._later)
+
+    def clean_displacement(self) -> float:
+        """How far the correction moves a clean state."""
+        return _distance(self._correct(self._later), self._later)
+
+    def _step(self, u: Tensor) -> Tensor:
+        """G: the solver's steps of one interval, with the stabilizers ahead of the network."""
+        corrector = self._corrector
+        scheme, steps = (
+            Scheme(corrector.scheme.integrator, corrector.before),
+            [corrector.score.every],
+        )
+        return next(rollout(corrector.problem, scheme, u, steps, setting=self._setting)).u
+
+    def _correct(self, u: Tensor) -> Tensor:
+        """R: the network, and the stabilizers that follow it."""
+        corrector, state = self._corrector, State(u, self._clean)
+        for stabilizer in [corrector.score, *corrector.after]:
+            state = stabilizer.bind(corrector.problem, self._later)(state)
+        return state.u
+
+    def _sized(self, direction: Tensor, radius: float) -> Tensor:
+        """The direction, scaled for each clean state to `radius` times that state's norm."""
+        sizes = relative_l2(self._clean + direction, self._clean).clamp(min=1e-30)
+        return direction * (radius / sizes).view(-1, *[1] * (direction.ndim - 1))
+
+
+def _distance(u: Tensor, reference: Tensor) -> float:
+    """The median relative L2 distance. A state that has blown up is infinitely far."""
+    return relative_l2(u, reference).nan_to_num(torch.inf).median().item()
+
+
+def _states_an_interval_apart(
+    corrector: Corrector, validation: ReferenceSolutions, reference: Scheme | None
 ) -> tuple[Tensor, Tensor]:
-    """Validation states, and the true states one interval later."""
-    problem, interval, steps = corrector.problem, corrector.score.every, validation.steps
-    starts = [n for n, step in enumerate(steps) if step + interval in steps]
-    if not starts and reference is None:
+    """Some validation states, and the true states one interval after them."""
+    interval, steps = corrector.score.every, validation.steps
+
+    def states_at(frames: list[int]) -> Tensor:
+        states = validation.u[:, frames].flatten(0, 1)
+        return states[spread(len(states), _STATES)]
+
+    earlier = [frame for frame, step in enumerate(steps) if step + interval in steps]
+    if earlier:
+        later = [steps.index(steps[frame] + interval) for frame in earlier]
+        return states_at(earlier), states_at(later)
+    if reference is None:
         raise InputError(
             f"No validation frames are {interval} steps apart, and there is no equation to solve "
             "for them. Set data.times to a shorter horizon, so that no frames are skipped."
         )
-    clean = validation.u[:, starts or slice(None)].flatten(0, 1)
-    chosen = spread(len(clean), _STATES)
-    if starts:
-        ends = [steps.index(steps[n] + interval) for n in starts]
-        return clean[chosen], validation.u[:, ends].flatten(0, 1)[chosen]
-    assert reference is not None
-    frames = rollout(problem, reference, clean[chosen], [interval], given=validation.given)
-    return clean[chosen], next(frames).u
+    clean = states_at(list(range(len(steps))))
+    solved = rollout(corrector.problem, reference, clean, [interval], setting=validation.setting)
+    return clean, next(solved).u

@@ -1,5 +1,6 @@
-"""The one number that ranks schemes, in tuning and in the choice of weights."""
+"""The validation cost: the number that ranks schemes, in tuning and in the choice of weights."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -14,35 +15,56 @@ from scorestab.metrics.structure import spectrum
 from scorestab.problem import Problem
 from scorestab.problem.scales import FAINT, DataScales, Scales
 
-_SATURATION = 0.5
-_COST_OF_DIVERGING = 100.0
-_STATES_FOR_A_SIZE = 16
+_SATURATION = 0.5  # each term levels off here, where a run has lost the solution anyway
+_COST_OF_A_LOST_SAMPLE = 2  # above the three saturated terms together, so no error outweighs it
+_COST_OF_A_LOST_FRAME = 100.0  # makes an early blow-up cost more than a late one
+_STATES_FOR_A_SIZE = 16  # an invariant's gross size takes a gradient, and need only be rough
 
 
-def cost(problem: Problem, u: Tensor, truth: Tensor, scales: DataScales) -> float:
+@dataclass(frozen=True, kw_only=True)
+class Grade:
+    """How well a scheme follows reference solutions.
+
+    Attributes:
+        error: The mean relative L2 error, of the samples that never blew up.
+        diverged: How many samples blew up.
+        cost: The `validation_cost`. The lower is the better scheme.
+    """
+
+    error: float
+    diverged: float
+    cost: float
+
+    def __getitem__(self, name: str) -> float:  # TRANSITION
+        return getattr(self, name)
+
+
+def validation_cost(problem: Problem, u: Tensor, reference: Tensor, scales: DataScales) -> float:
     """The mean over [sample, frame] of the pointwise error, and of two that ignore position.
 
     The pointwise error alone falls when a misplaced soliton is erased. The spectrum and the
     invariants then lose more than it gains. Each term saturates, since being twice as far out of
     place is no worse, and so one blow-up can outweigh them all. An early one outweighs a late one.
     """
-    lost = u.isnan().flatten(2).any(2)
-    u, truth = u.flatten(0, 1), truth.flatten(0, 1)
+    lost_samples = int(u.isnan().flatten(1).any(1).sum())
+    u, reference = u.flatten(0, 1), reference.flatten(0, 1)
     observe = problem.equation.observable
     terms = torch.stack(
         [
-            scales.ranked.error(observe(u), observe(truth)),
-            _spectrum_error(problem, u, truth, scales.state),
-            _drift(problem, u, truth, scales.state),
+            scales.ranked.error(observe(u), observe(reference)),
+            _spectrum_error(problem, u, reference, scales.state),
+            _invariant_error(problem, u, reference, scales.state),
         ]
     )
-    each = _SATURATION * (terms / _SATURATION).tanh().sum(0)
-    return each.nan_to_num(_COST_OF_DIVERGING).mean().item() + 2 * int(lost.any(1).sum())
+    by_frame = _SATURATION * (terms / _SATURATION).tanh().sum(0)
+    mean = by_frame.nan_to_num(_COST_OF_A_LOST_FRAME).mean().item()
+    return mean + _COST_OF_A_LOST_SAMPLE * lost_samples
 
 
-def _spectrum_error(problem: Problem, u: Tensor, truth: Tensor, scales: Scales) -> Tensor:
+def _spectrum_error(problem: Problem, u: Tensor, reference: Tensor, scales: Scales) -> Tensor:
     """The relative error of the amplitudes in each octave, as a mean over the fields."""
-    predicted, true = (by_field(problem.equation, scales.standardised(v)) for v in (u, truth))
+    predicted = by_field(problem.equation, scales.standardised(u))
+    true = by_field(problem.equation, scales.standardised(reference))
     errors = []
     for name, field in true.items():
         amplitudes = _octaves(problem.grid, field)
@@ -58,16 +80,16 @@ def _octaves(grid: Grid, u: Tensor) -> Tensor:
     return energy.new_zeros(len(u), int(octave[-1]) + 1).index_add(1, octave, energy).sqrt()
 
 
-def _drift(problem: Problem, u: Tensor, truth: Tensor, scales: Scales) -> Tensor:
+def _invariant_error(problem: Problem, u: Tensor, reference: Tensor, scales: Scales) -> Tensor:
     """The worst invariant's error, so that one which was projected excuses no other.
 
     It is relative to the invariant's size over the whole set, as one sample's may be near zero.
     """
     if isinstance(problem.equation, Unknown):  # its invariants are totals, which an offset inflates
-        u, truth = scales.centred(u), scales.centred(truth)
+        u, reference = scales.centred(u), scales.centred(reference)
     invariants = partial(problem.equation.invariants, grid=problem.grid)
-    predicted, true = invariants(in_double(u)), invariants(in_double(truth))
-    gross = gross_sizes(invariants, truth[spread(len(truth), _STATES_FOR_A_SIZE)])
+    predicted, true = invariants(in_double(u)), invariants(in_double(reference))
+    gross = gross_sizes(invariants, reference[spread(len(reference), _STATES_FOR_A_SIZE)])
     worst = torch.zeros(len(u), dtype=torch.float64)
     for name, value in true.items():
         size = value.square().mean().sqrt()

@@ -1,66 +1,93 @@
 """The saved corrector far past the horizon, where no single trajectory can be checked."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from scorestab._util.progress import Progress
 from scorestab.core.scheme import Scheme
-from scorestab.correction.corrector import Corrector
-from scorestab.data.splits import TrainingSet, Truth
+from scorestab.correction.corrector import Corrector, guard_of
+from scorestab.data.splits import ReferenceSolutions, TrainingSet
 from scorestab.fitting.evaluation.bench import Bench, Outcome
-from scorestab.fitting.evaluation.methods import summary
+from scorestab.fitting.evaluation.describe import describe_scheme
+from scorestab.fitting.evaluation.results import LongRun, StationaryLongRun
 from scorestab.fitting.experiment import Comparison
 from scorestab.grid import Grid
 from scorestab.metrics.structure import spectrum
 
-_FRAMES = 200
-_ENERGY_COMPARED = 0.999
+_MOST_FRAMES = 200  # more would give steadier statistics, and take more memory
+# Spectra are compared in the lowest modes that hold this share. In the faint modes past them, a
+# large relative error means little.
+SHARE_OF_ENERGY_COMPARED = 0.999
 
 
 def long_run(
-    settings: Comparison, saved: Corrector, truth: Truth, train: TrainingSet, bench: Bench
-) -> dict[str, Any]:
-    interval = saved.score.every
-    last = math.ceil(settings.long_run * truth.steps[-1] / interval) * interval
-    steps = [*range(0, last, math.ceil(last / _FRAMES / interval) * interval), last]
+    settings: Comparison,
+    saved: Corrector,
+    test: ReferenceSolutions,
+    train: TrainingSet,
+    bench: Bench,
+) -> LongRun:
+    """Run the corrector on past the horizon, and count the samples that blow up or stray.
+
+    For a stationary problem, its statistics are also compared with those of the training data, or
+    of the config's `long_reference`.
+    """
+    horizon = test.steps[-1]
+    steps = _frame_steps(settings.long_run * horizon, saved.score.every)
 
     def run(label: str, scheme: Scheme) -> Outcome:
         with Progress(label, len(steps)) as progress:
-            return bench.run(scheme, truth.u[:, 0], steps, progress, truth.given)
+            return bench.run(scheme, test.u[:, 0], steps, progress, test.setting)
 
-    ours = run("Long run", saved.scheme)
-    outside = saved._guard.exceeded(ours.u.flatten(0, 1)).view(ours.u.shape[:2])
-    within_horizon = torch.tensor(steps) <= truth.steps[-1]
-    found = {
-        "until": last * bench.problem.dt,
-        "samples": len(ours.u),
-        "diverged": ours.diverged,
-        "out_of_range": int(outside.any(1).sum()),
-        "out_of_range_within_horizon": int(outside[:, within_horizon].any(1).sum()),
-    }
-    if not settings.stationary:
-        return found
-    true, source = train.survey, "the training data"
-    if settings.long_reference:
-        theirs = run("Long reference run", settings.long_reference)
-        true = theirs.u[:, 1:].flatten(0, 1)
-        source = f"an equally long run of {summary(settings.long_reference)}"
-        source += f", of which {theirs.diverged} sample(s) diverged" if theirs.diverged else ""
-    return (
-        found
-        | _statistics(bench.problem.grid, ours.u[:, 1:].flatten(0, 1), true)
-        | {"compared_with": source}
+    corrected = run("Long run", saved.scheme)
+    out_of_range = guard_of(saved).exceeded(corrected.u.flatten(0, 1)).view(corrected.u.shape[:2])
+    within_horizon = torch.tensor(steps) <= horizon
+    counts = LongRun(
+        until=steps[-1] * bench.problem.dt,
+        samples=len(corrected.u),
+        diverged=corrected.diverged,
+        out_of_range=int(out_of_range.any(1).sum()),
+        out_of_range_within_horizon=int(out_of_range[:, within_horizon].any(1).sum()),
     )
+    if not settings.stationary:
+        return counts
+
+    true_states, source = train.survey, "the training data"
+    if settings.long_reference:
+        reference = run("Long reference run", settings.long_reference)
+        true_states = _later_states(reference)
+        source = f"an equally long run of {describe_scheme(settings.long_reference)}"
+        if reference.diverged:
+            source += f", of which {reference.diverged} sample(s) diverged"
+    grid = bench.problem.grid
+    return _with_statistics(counts, grid, _later_states(corrected), true_states, source)
 
 
-def _statistics(grid: Grid, frames: Tensor, true_frames: Tensor) -> dict[str, float]:
-    ours, true = (spectrum(grid, u).nanmean(0)[1:] for u in (frames, true_frames))
-    modes = int((true.cumsum(0) < _ENERGY_COMPARED * true.sum()).sum()) + 1
-    return {
-        "mean_square_ratio": (ours.sum() / true.sum()).item(),
-        "spectrum_modes": modes,
-        "spectrum_gap": (ours / true - 1)[:modes].abs().max().item(),
-    }
+def _frame_steps(least_steps: float, interval: int) -> list[int]:
+    """The steps of a run of at least that length at which to keep a frame, each just corrected."""
+    last = math.ceil(least_steps / interval) * interval
+    stride = math.ceil(last / _MOST_FRAMES / interval) * interval
+    return [*range(0, last, stride), last]
+
+
+def _later_states(outcome: Outcome) -> Tensor:
+    """[state, channel, *space]: every frame of every sample, but for the initial conditions."""
+    return outcome.u[:, 1:].flatten(0, 1)
+
+
+def _with_statistics(
+    counts: LongRun, grid: Grid, states: Tensor, true_states: Tensor, source: str
+) -> StationaryLongRun:
+    """Add how the mean spectrum compares with the true one. Mode 0, the mean, is left out."""
+    energy = spectrum(grid, states).nanmean(0)[1:]
+    true = spectrum(grid, true_states).nanmean(0)[1:]
+    modes = int((true.cumsum(0) < SHARE_OF_ENERGY_COMPARED * true.sum()).sum()) + 1
+    return StationaryLongRun(
+        **vars(counts),
+        mean_square_ratio=(energy.sum() / true.sum()).item(),
+        spectrum_modes=modes,
+        spectrum_gap=(energy / true - 1)[:modes].abs().max().item(),
+        compared_with=source,
+    )

@@ -1,307 +1,275 @@
-"""Finding, on validation samples, the ways of refining the user's solver that pay."""
+"""Finding, on a few validation samples, the cheapest way to refine the solver to a given error.
+
+Up to three sequences of refinements compete: of the solver as it stands, of its Richardson
+extrapolation, and of the solver with a time filter. The one that promises most is refined next,
+until each is accurate enough, has stopped improving, or cannot be the cheapest.
+"""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-from scipy.fft import next_fast_len
-
 from scorestab._util.progress import Progress
-from scorestab.core.compiled_steps import Compiler
-from scorestab.core.scheme import Scheme
-from scorestab.data.generate import coarser
-from scorestab.data.splits import Truth
+from scorestab.data.splits import ReferenceSolutions
 from scorestab.data.vetting import failure_on_a_finer_grid
 from scorestab.errors import NotApplicableError
 from scorestab.fitting.evaluation.bench import Bench
 from scorestab.fitting.evaluation.budget import OutOfCallsError
+from scorestab.fitting.evaluation.describe import describe_refinement  # TRANSITION
+from scorestab.fitting.evaluation.refinements import (
+    FINER_GRID,
+    FOR_DIFFUSION,
+    PLAIN,
+    SHORTER_STEP,
+    STEP_AND_GRID,
+    Halvings,
+    RefinementSequence,
+)
+from scorestab.fitting.evaluation.trial import Trial, reference_trial, run_trial
 from scorestab.fitting.experiment import Experiment
 from scorestab.integrators import Integrator, Richardson, TimeFilter
-from scorestab.problem import Problem
 
-PLAIN = "refined"  # the family of the solver as it stands
-# A move that leaves this share of the error is taken at once. Failing that, one that leaves the
-# second will do, since a very crude solver gains little at first.
+in_words, measured, reference_run = describe_refinement, run_trial, reference_trial  # TRANSITION
+
+_HIGHER_ORDERS = {"Richardson": Richardson, "time filter": TimeFilter}
+# Shares of the error that a refinement may leave. One that pays is taken at once. Failing that, one
+# that helps will do, since a very crude solver gains little at first.
 _PAYS, _HELPS = 0.75, 0.9
-# Past this error a run has lost the solution, and may need several halvings to show any gain.
-_SATURATED = 0.5
-_MOST_MOVES = 12
-_OPTIMISM = 1.5  # how much faster a family's error might yet fall, as it nears its true order
-# Halvings of the error for each move: at a contact discontinuity, and at third order. A run that
-# does better has hit a lucky step, such as upwinding's at a Courant number of 1.
-_LEAST_RATE, _MOST_RATE = 0.5, 3
-
-
-class Move(NamedTuple):
-    """How many times the time step and the spacing are halved."""
-
-    step: float
-    spacing: float
-
-
-_FOR_DIFFUSION = Move(2, 1)  # an explicit step is stable only if it shrinks as the spacing squared
-
-
-class Trial(NamedTuple):
-    """A scheme's mean error, its count of diverged samples, and its time to the horizon.
-
-    Attributes:
-        level: How far along its family's moves the scheme is. It need not be a whole number.
-        share_run: How much of that time was spent, since a run ends once every sample is lost.
-    """
-
-    scheme: Scheme
-    error: float
-    diverged: int
-    seconds: float
-    level: float = 0
-    share_run: float = 1
-
-    def matches(self, target: "Trial") -> bool:
-        """Whether it is at least as accurate. A lost sample outweighs any error."""
-        if self.diverged != target.diverged:
-            return self.diverged < target.diverged
-        return not self.error > target.error
-
-    def cuts(self, coarser: "Trial", share: float) -> bool:
-        """Whether it leaves less than that share of the error. After a blow-up, anything might."""
-        return bool(coarser.diverged) or (not self.diverged and self.error < share * coarser.error)
-
-
-def measured(bench: Bench, scheme: Scheme, truth: Truth, compiler: Compiler | None = None) -> Trial:
-    """Run `scheme` once from the initial states of `truth`, after a step that warms it up."""
-    # A solver may compile itself when it first meets a grid.
-    bench.run(replace(scheme, dt=None), truth.u[:1, 0], [1], None, truth.given[:1], compiler)
-    outcome = bench.run(scheme, truth.u[:, 0], truth.steps, None, truth.given, compiler)
-    error = bench.errors(outcome.u, truth)[outcome.blowup_time.isnan(), 1:].mean().item()
-    horizon = truth.steps[-1] * bench.problem.dt
-    share_run = outcome.blowup_time.nan_to_num(horizon).max().item() / horizon
-    return Trial(scheme, error, outcome.diverged, outcome.seconds / share_run, share_run=share_run)
-
-
-def in_words(scheme: Scheme) -> str:
-    """A refinement as a sentence calls it, such as "the solver at dt = 0.01 on 128 points"."""
-    integrator, words = scheme.integrator, ["the solver"]
-    if isinstance(integrator, Richardson | TimeFilter):
-        words.append("extrapolated" if isinstance(integrator, Richardson) else "with a time filter")
-    if scheme.dt and not integrator.takes_own_steps:
-        words.append(f"at dt = {scheme.dt:.3g}")
-    if isinstance(scheme.points, list):
-        words.append(f"on {' × '.join(map(str, scheme.points))} points")
-    return " ".join(words) if words[1:] else "the bare solver"
-
-
-def reference_run(experiment: Experiment, bench: Bench, truth: Truth) -> Trial | None:
-    """The reference as a rival with no error, if it is the user's own solver refined.
-
-    No corrector can be truly more accurate, so its cost is a ceiling on the speed-up. It is timed
-    for one of the problem's steps, and scaled up.
-    """
-    settings, scheme, problem = experiment.data.reference, experiment.reference, bench.problem
-    if not (settings and scheme and experiment.refines_its_solver):
-        return None
-    schemes = [scheme, coarser(scheme, problem, truth.steps)] if settings.extrapolate else [scheme]
-    one_step = Truth(truth.u[:, :2], [0, 1], truth.given)
-    seconds = sum(measured(bench, each, one_step).seconds for each in schemes)
-    return Trial(scheme, 0.0, 0, seconds * truth.steps[-1])
-
-
-@dataclass(eq=False)
-class Family:
-    """One integrator at ever finer steps and grids.
-
-    Attributes:
-        frames: The problem's steps at which errors are measured, and on which a scheme must land.
-        moves: Those that paid, from each level to the next. Past them, the last one repeats.
-        runs: One at each level, on validation samples.
-        stalled: Whether no further move helps.
-    """
-
-    name: str
-    integrator: Integrator
-    problem: Problem
-    frames: list[int]
-    moves: list[Move] = field(default_factory=list)
-    runs: list[Trial] = field(default_factory=list)
-    stalled: bool = False
-
-    def scheme(self, level: float) -> Scheme:
-        """The scheme at that level, its step shortened if it would miss a frame."""
-        problem, halvings = self.problem, self._halvings(level)
-        grid = problem.grid.refined(2**halvings.spacing)
-        # A large prime factor would slow an FFT severalfold, and so inflate the speed-up.
-        if halvings.spacing % 1 and grid != problem.grid and all(grid.periodic):
-            grid = grid.with_points([next_fast_len(n) for n in grid.points])
-        points = None if grid == problem.grid else list(grid.points)
-        if self.integrator.takes_own_steps:  # it does best in one long call
-            return Scheme(self.integrator, dt=problem.dt * self.frames[-1], points=points)
-        scheme = Scheme(self.integrator, dt=problem.dt / 2**halvings.step, points=points)
-        dt = scheme.own_dt(problem, self.frames)
-        return replace(scheme, dt=dt if dt < problem.dt else None)
-
-    def seconds_at(self, level: float, known: Trial) -> float:
-        """The time at that level, if it grows from the `known` run's as the work does."""
-        power = self.problem.grid.ndim + self.integrator.takes_own_steps
-        new, old = self._halvings(level), self._halvings(known.level)
-        return known.seconds * 2 ** (new.step - old.step + power * (new.spacing - old.spacing))
-
-    def level_for(self, error: float, known: Trial, optimism: float = 1) -> float:
-        """The level with that error, if it falls from the `known` run's as it did on validation."""
-        if known.diverged or not (known.error > 0 and error > 0):
-            return known.level + 1
-        return known.level + math.log2(known.error / error) / (
-            optimism * self._rate(known.level + 1)
-        )
-
-    def _rate(self, level: float) -> float:
-        """How many times the error halves in the move that leads to that level, or the last."""
-        top = min(max(math.floor(level), 1), len(self.runs) - 1)
-        coarser, finer = self.runs[top - 1], self.runs[top]
-        if top == 0 or coarser.diverged or not finer.error > 0:
-            return self.integrator.order or 1
-        return min(max(math.log2(coarser.error / finer.error), _LEAST_RATE), _MOST_RATE)
-
-    def _halvings(self, level: float) -> Move:
-        first = Move(0, 1) if self.integrator.takes_own_steps else Move(1, 0)
-        moves, step, spacing = self.moves or [first], 0.0, 0.0
-        for n in range(math.ceil(level)):
-            move, share = moves[min(n, len(moves) - 1)], min(level - n, 1)
-            step, spacing = step + share * move.step, spacing + share * move.spacing
-        return Move(step, spacing)
+_SATURATED_ERROR = 0.5  # past this, a run has lost the solution
+_MOST_LEVELS = 12  # ends a search whose error creeps down for ever: it is 4,096 times the work
+_OPTIMISM = 1.5  # how much faster an error might yet fall, as a scheme nears its true order
+_SECONDS_OF_AN_ESTIMATE = 4.0  # a user waits for it, and a longer search would be more accurate
 
 
 @dataclass
 class Exploration:
-    """Refines each family until it is as accurate as `target`, or cannot be the cheapest that is.
+    """Refines the solver until it is as accurate as a target, in each way that may be cheapest.
 
     Attributes:
-        truth: A few validation samples.
+        references: A few validation samples.
         target: The corrected scheme's run on them.
         most_seconds: No run may be expected to take longer.
-        allowance: The seconds for all runs together. Each family gets its first move regardless.
+        seconds_left: For all runs together. Each sequence gets its first refinement regardless.
     """
 
     solver: Integrator
     bench: Bench
-    truth: Truth
+    references: ReferenceSolutions
     target: Trial
     most_seconds: float
-    allowance: float
+    seconds_left: float
     progress: Progress
 
-    def families(self) -> list[Family]:
-        """The families that apply, cheapest first. Those that still blow up come last."""
-        families = [self._begin(PLAIN, self.solver)]
-        with suppress(OutOfCallsError):
-            self._explore(families)
-        families.sort(key=self.expected_seconds)
-        return sorted(families, key=lambda family: family.runs[-1].diverged > self.target.diverged)
+    def run(self) -> list[RefinementSequence]:
+        """Explore, and return the sequences, cheapest first. Those that still blow up come last.
 
-    def _explore(self, families: list[Family]) -> None:
-        """Go on with whichever family promises most, and add the higher orders if they may pay."""
-        (plain,), active = families, list(families)
-        higher_orders = {"Richardson": Richardson, "time filter": TimeFilter}
+        If the bench runs out of calls, the sequences are returned as far as they have come.
+        """
+        sequences = [self._begin(PLAIN, self.solver)]
+        with suppress(OutOfCallsError):
+            self._explore(sequences)
+        return sorted(sequences, key=self._rank)
+
+    families = run  # TRANSITION
+
+    def expected_level(
+        self, sequence: RefinementSequence, error: float, optimism: float = 1
+    ) -> float:
+        """The level at which a sequence should reach `error`, which is near the target's."""
+        last = sequence.runs[-1]
+        if not last.matches(self.target):
+            return last.level if sequence.stalled else sequence.level_for(error, last, optimism)
+        if last.level == 0:
+            return 0
+        coarser = sequence.runs[-2]
+        if coarser.diverged:  # stability may begin anywhere between the two
+            return last.level - 0.5
+        return min(max(sequence.level_for(error, coarser), 0), last.level)
+
+    def expected_seconds(self, sequence: RefinementSequence, optimism: float = 1) -> float:
+        """What a sequence should cost at the target's error. Infinite if it has stalled short."""
+        last = sequence.runs[-1]
+        if sequence.stalled and not last.matches(self.target):
+            return math.inf
+        level = self.expected_level(sequence, self.target.error, optimism)
+        return sequence.seconds_at(min(level, _MOST_LEVELS), last)
+
+    def _rank(self, sequence: RefinementSequence) -> tuple[bool, float]:
+        still_blows_up = sequence.runs[-1].diverged > self.target.diverged
+        return still_blows_up, self.expected_seconds(sequence)
+
+    def _explore(self, sequences: list[RefinementSequence]) -> None:
+        """Refine whichever sequence promises most, and append higher orders once they may pay."""
+        (plain,) = sequences
+        active, tried_higher_orders = [plain], False
         while True:
-            # Where a shorter step never helped, neither will a higher order in time.
-            if Move(1, 0) in plain.moves or not self.solver.adjustable:
-                for name in list(higher_orders):
-                    with suppress(NotApplicableError):
-                        wrapped = higher_orders.pop(name)(integrator=self.solver)
-                        families.append(self._begin(name, wrapped))
-                        active.append(families[-1])
-            active = [family for family in active if self._may_win(family, families)]
+            # Where a shorter step never helped, neither will a higher order in time. A step that
+            # cannot be shortened has no other hope.
+            error_may_be_in_time = SHORTER_STEP in plain.refinements or not self.solver.adjustable
+            if error_may_be_in_time and not tried_higher_orders:
+                tried_higher_orders = True
+                for sequence in self._begin_higher_orders():
+                    sequences.append(sequence)
+                    active.append(sequence)
+            active = [sequence for sequence in active if self._may_win(sequence, sequences)]
             if not active:
                 return
-            family = min(active, key=lambda family: self.expected_seconds(family, _OPTIMISM))
-            if not self._refine(family):
-                active.remove(family)
+            likeliest = min(active, key=lambda each: self.expected_seconds(each, _OPTIMISM))
+            if not self._refine(likeliest):
+                active.remove(likeliest)
 
-    def expected_level(self, family: Family, error: float, optimism: float = 1) -> float:
-        """Where the family should reach that error."""
-        last = family.runs[-1]
-        if not last.matches(self.target):
-            return last.level if family.stalled else family.level_for(error, last, optimism)
-        if last.level == 0 or family.runs[-2].diverged:  # stability may begin anywhere between
-            return max(last.level - 0.5, 0)
-        return min(max(family.level_for(error, family.runs[-2]), 0), last.level)
+    def _begin(self, name: str, integrator: Integrator) -> RefinementSequence:
+        """A sequence with its run at level 0."""
+        sequence = RefinementSequence(name, integrator, self.bench.problem, self.references.steps)
+        sequence.runs.append(self._run_at(sequence, 0))
+        sequence.stalled = not integrator.adjustable
+        return sequence
 
-    def expected_seconds(self, family: Family, optimism: float = 1) -> float:
-        """What the family should cost at the target's error."""
-        if family.stalled and not family.runs[-1].matches(self.target):
-            return math.inf
-        level = min(self.expected_level(family, self.target.error, optimism), _MOST_MOVES)
-        return family.seconds_at(level, family.runs[-1])
+    def _begin_higher_orders(self) -> Iterator[RefinementSequence]:
+        """A sequence for each way of raising the solver's order that applies to it."""
+        for name, wrapper in _HIGHER_ORDERS.items():
+            try:
+                sequence = self._begin(name, wrapper(integrator=self.solver))
+            except NotApplicableError:
+                continue
+            yield sequence
 
-    def _begin(self, name: str, integrator: Integrator) -> Family:
-        family = Family(name, integrator, self.bench.problem, self.truth.steps)
-        family.runs.append(self._run(family, 0))
-        family.stalled = not integrator.adjustable
-        return family
-
-    def _may_win(self, family: Family, families: list[Family]) -> bool:
-        if family.stalled or len(family.moves) == _MOST_MOVES:
+    def _may_win(self, sequence: RefinementSequence, sequences: list[RefinementSequence]) -> bool:
+        """Whether refining a sequence further could give the cheapest scheme that is accurate."""
+        if sequence.stalled or len(sequence.refinements) == _MOST_LEVELS:
             return False
-        if family.name == PLAIN and not family.moves:  # the test samples may need more than these
+        # The plain solver is refined once even if it is accurate here, since the test samples may
+        # need more than these do.
+        if sequence.name == PLAIN and not sequence.refinements:
             return True
-        matching = [other for other in families if other.runs[-1].matches(self.target)]
-        cheapest = min(map(self.expected_seconds, matching), default=math.inf)
-        # A family that has made no move has shown no rate, and so might win.
-        promise = self.expected_seconds(family, _OPTIMISM) if family.moves else 0
-        return family not in matching and max(promise, family.runs[-1].seconds) < cheapest
+        accurate = [each for each in sequences if each.runs[-1].matches(self.target)]
+        if sequence in accurate:
+            return False
+        # It must undercut the cheapest accurate scheme, both as it stands and at the target's
+        # error. For that, its error may fall `_OPTIMISM` times as fast as it has so far. Before its
+        # first refinement it has shown no rate, and gets the benefit of the doubt.
+        least_seconds = sequence.runs[-1].seconds
+        if sequence.refinements:
+            least_seconds = max(self.expected_seconds(sequence, _OPTIMISM), least_seconds)
+        return least_seconds < min(map(self.expected_seconds, accurate), default=math.inf)
 
-    def _refine(self, family: Family) -> bool:
-        """Add the move that pays: of the step, or else the spacing, or both. False if none does."""
-        last, level = family.runs[-1], len(family.moves) + 1
-        most = min(self.most_seconds, self.allowance if family.moves else math.inf)
-        tried: dict[Move, Trial] = {}
-        too_costly = False
-        # What paid last time is likeliest to pay again, unless it was made blindly after a blow-up.
-        paid = family.moves[-1:] if len(family.runs) > 1 and not family.runs[-2].diverged else []
-        for move in dict.fromkeys([*paid, *self._moves]):
-            both = tried.get(Move(1, 1))
-            if move == _FOR_DIFFUSION and move not in paid and not (both and both.diverged):
+    def _refine(self, sequence: RefinementSequence) -> bool:
+        """Add the first refinement that pays, or else a lesser one. Return False if none does."""
+        last, level = sequence.runs[-1], len(sequence.refinements) + 1
+        most_seconds = self.most_seconds
+        if sequence.refinements:
+            most_seconds = min(most_seconds, self.seconds_left)
+
+        tried: dict[Halvings, Trial] = {}
+        could_afford_all = True
+        for refinement in self._candidates(sequence, tried):
+            candidate = replace(sequence, refinements=[*sequence.refinements, refinement])
+            if candidate.seconds_at(level, last) > most_seconds:
+                could_afford_all = False
                 continue
-            candidate = replace(family, moves=[*family.moves, move])
-            if candidate.seconds_at(level, last) > most:
-                too_costly = True
-                continue
-            tried[move] = run = self._run(candidate, level)
-            if run.cuts(last, _PAYS) or (run.matches(self.target) and run.cuts(last, 1)):
-                return self._take(family, move, run)
-        for move, run in tried.items():
-            if run.cuts(last, _HELPS):
-                return self._take(family, move, run)
-        for move, run in tried.items():
-            if family.name == PLAIN and last.error > _SATURATED and not run.diverged:
-                return self._take(family, move, run)
-        family.stalled = not too_costly
+            run = tried[refinement] = self._run_at(candidate, level)
+            # Any gain will do if it reaches the target.
+            if run.improves_on(last, share=1 if run.matches(self.target) else _PAYS):
+                sequence.extend(refinement, run)
+                return True
+
+        if lesser := _lesser_refinement(sequence, tried):
+            sequence.extend(lesser, tried[lesser])
+            return True
+        sequence.stalled = could_afford_all
         return False
 
-    @staticmethod
-    def _take(family: Family, move: Move, run: Trial) -> bool:
-        family.moves.append(move)
-        family.runs.append(run)
-        return True
+    def _candidates(
+        self, sequence: RefinementSequence, tried: dict[Halvings, Trial]
+    ) -> Iterator[Halvings]:
+        """The refinements to try, in order. The caller adds each one's run to `tried` meanwhile."""
+        # What paid last is likeliest to pay again, unless it was taken blindly after a blow-up.
+        repeated = None
+        if sequence.refinements and not sequence.runs[-2].diverged:
+            repeated = sequence.refinements[-1]
+            yield repeated
+        yield from (refinement for refinement in self._possible if refinement != repeated)
+        # A finer grid that blows up even at half the step is the mark of explicit diffusion.
+        if STEP_AND_GRID in tried and tried[STEP_AND_GRID].diverged and repeated != FOR_DIFFUSION:
+            yield FOR_DIFFUSION
 
-    def _run(self, family: Family, level: int) -> Trial:
-        run = measured(self.bench, family.scheme(level), self.truth)
-        self.allowance -= run.seconds * run.share_run
+    @cached_property
+    def _possible(self) -> list[Halvings]:
+        """The usual refinements that the solver can take, cheapest first."""
+        if self.solver.takes_own_steps:
+            return [FINER_GRID] if self._takes_finer_grids() else []
+        if self._takes_finer_grids():
+            return [SHORTER_STEP, FINER_GRID, STEP_AND_GRID]
+        return [SHORTER_STEP]
+
+    def _takes_finer_grids(self) -> bool:
+        problem, u0 = self.bench.problem, self.references.u[:, 0]
+        if not self.solver.takes_any_grid or min(problem.grid.points) == 1:
+            return False
+        return not failure_on_a_finer_grid(problem, self.solver, u0, self.references.setting)
+
+    def _run_at(self, sequence: RefinementSequence, level: int) -> Trial:
+        run = run_trial(self.bench, sequence.scheme(level), self.references)
+        self.seconds_left -= run.seconds_spent
         self.progress.advance()
         return run._replace(level=level)
 
-    @cached_property
-    def _moves(self) -> list[Move]:
-        moves = (
-            [Move(0, 1)]
-            if self.solver.takes_own_steps
-            else [Move(1, 0), Move(0, 1), Move(1, 1), _FOR_DIFFUSION]
-        )
-        return moves if self._takes_finer_grids() else [m for m in moves if not m.spacing]
 
-    def _takes_finer_grids(self) -> bool:
-        problem, truth = self.bench.problem, self.truth
-        if not self.solver.takes_any_grid or min(problem.grid.points) == 1:
-            return False
-        return not failure_on_a_finer_grid(problem, self.solver, truth.u[:, 0], truth.given)
+def _lesser_refinement(
+    sequence: RefinementSequence, tried: dict[Halvings, Trial]
+) -> Halvings | None:
+    """The refinement to take where none of those that were tried paid, if any is worth taking."""
+    last = sequence.runs[-1]
+    worthwhile = [refinement for refinement, run in tried.items() if run.improves_on(last, _HELPS)]
+    # A solver that has lost the solution may need several halvings to show any gain. So the plain
+    # solver goes on while its error is saturated, by any refinement that does not blow up.
+    if not worthwhile and sequence.name == PLAIN and last.error > _SATURATED_ERROR:
+        worthwhile = [refinement for refinement, run in tried.items() if not run.diverged]
+    return next(iter(worthwhile), None)
+
+
+class RefinementEstimate(NamedTuple):
+    """What it should cost to refine the solver to some error.
+
+    Attributes:
+        seconds: The time of the cheapest way. It is infinite if no refinement was seen to help.
+        runs: Every run of the solver, bare or refined, that the search kept.
+    """
+
+    seconds: float
+    runs: list[Trial]
+
+
+def estimate_refinement(
+    experiment: Experiment,
+    bench: Bench,
+    references: ReferenceSolutions,
+    target: Trial,
+    progress: Progress,
+) -> RefinementEstimate:
+    """Estimate, in a few seconds, what the solver costs when it is as accurate as `target`.
+
+    The estimate is extrapolated, so `target` may be an error that no run has reached. The runs of
+    the solver are charged to the bench. The one step that times the reference scheme is not.
+    """
+    exploration = Exploration(
+        experiment.integrator,
+        bench,
+        references,
+        target,
+        math.inf,
+        _SECONDS_OF_AN_ESTIMATE,
+        progress,
+    )
+    seconds, runs = [], []
+    for sequence in exploration.run():
+        runs += sequence.runs
+        # Extrapolation counts only once a refinement has shown how fast the error falls.
+        if sequence.refinements or sequence.runs[0].matches(target):
+            seconds.append(exploration.expected_seconds(sequence))
+    if reference := reference_trial(experiment, replace(bench, charge=None), references):
+        seconds.append(reference.seconds)
+    return RefinementEstimate(min(seconds, default=math.inf), runs)

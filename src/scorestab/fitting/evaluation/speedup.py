@@ -1,57 +1,67 @@
-"""The speed-up: what the user's own solver costs, refined to the corrector's error.
+"""The speed-up: what the user's solver costs when it is refined to the corrector's error.
 
-Validation samples say how to refine the solver. Every figure then comes from runs on the test
-samples, so that the sentence, the plot and the table rest on the same numbers.
+1. A few validation samples show which refinements pay (`refine.Exploration`).
+2. The corrected solver and the refined ones then run on the test samples, until one is just as
+   accurate (`_Contest`). The solver is timed as it stands, and the correction in C if it can be.
+3. The cost at equal error is interpolated between the runs on either side of it (`_Bracket`).
+
+Every figure comes from the runs on the test samples, so that the verdict's sentence, its table and
+the report's first plot rest on the same numbers.
 """
 
 import math
 from dataclasses import dataclass, field, replace
 from statistics import median
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from scorestab._util.progress import Progress
 from scorestab.core.compiled_steps import Compiler
 from scorestab.core.scheme import Scheme
-from scorestab.data.splits import Splits, Truth
+from scorestab.data.splits import ReferenceSolutions, Splits
 from scorestab.fitting.evaluation.bench import Bench
-from scorestab.fitting.evaluation.methods import summary
-from scorestab.fitting.evaluation.refine import (
-    PLAIN,
-    Exploration,
-    Family,
-    Trial,
-    in_words,
-    measured,
-    reference_run,
-)
+from scorestab.fitting.evaluation.describe import describe_refinement, describe_scheme
+from scorestab.fitting.evaluation.refine import Exploration
+from scorestab.fitting.evaluation.refinements import PLAIN, RefinementSequence
+from scorestab.fitting.evaluation.results import RefinementRun, Speedup
+from scorestab.fitting.evaluation.trial import Trial, reference_trial, run_trial
 from scorestab.fitting.experiment import Experiment
+from scorestab.integrators import Integrator
 
-REFERENCE = "reference"
+_CORRECTOR, _REFERENCE = "corrector", "reference"  # named in the results beside the sequences
+
+# How the time is spent. More samples give steadier errors, and leave time for fewer runs.
 _EXPLORED_SAMPLES = 4
 _FEWEST_TEST_SAMPLES = 4
-# Of the time allowed: for exploring, and for the first run of the likeliest rival.
-_SHARE_OF_EXPLORING, _SHARE_OF_FIRST_RUN = 0.3, 0.45
-_OVERDRAFT = 2  # times the seconds that are left
-_NEARLY_AS_COSTLY = 2.5  # a search that came this near the reference's cost has left no room
-_AIM = 0.9  # of the corrector's error, so that one run is usually enough to pass it
+_SHARE_OF_EXPLORING = 0.3
+_SHARE_OF_FIRST_RUN = 0.45  # of the likeliest rival, on the test samples
+_OVERDRAFT = 2  # times the seconds that are left, since a late figure is better than a bound
+
+# Which rivals run on the test samples. Both factors allow for the roughness of a predicted cost.
+_WORTH_A_RUN = 2
+_NEARLY_AS_COSTLY = 2.5
+
+# How a sequence closes in on the corrector's error.
+_AIM = 0.9  # of that error, so that one run is usually enough to pass it
 _CLOSE = 0.75  # a run with this share of that error is near enough to interpolate from
-_MOST_RUNS = 5  # of one family, on the test samples
-_LEAST_CHANGE, _MOST_CHANGE = 0.2, 2  # of the level, from one of those runs to the next
-_WORTH_A_RUN = 2  # a family is tried if it is expected to cost less than this times the best
-_SECONDS_OF_TIMING = 1.0  # a shorter run is timed three times more
+_MOST_RUNS = 5  # for each sequence; more would sharpen the figure, and take longer
+_LEAST_CHANGE = 0.2  # of the level from run to run: about 15% more work, for a shorter step
+_MOST_CHANGE = 2  # levels, so that a poor extrapolation does not buy a very costly run
+
+_SECONDS_OF_TIMING = 1.0  # the time of a shorter run is too noisy to take from one pass
+_REPEATED_TIMINGS = 3  # the fewest whose median ignores one disturbance
 
 
-class Speedup(NamedTuple):
+@dataclass(frozen=True)
+class MeasuredSpeedup:
     """The comparison with the refined solver.
 
     Attributes:
-        figure: What results.json holds as `speedup`.
-        runs: What it holds as `refinement`: the runs on which the figure rests.
+        runs: Those on which it rests: the corrected solver, the bare one, and its refinements.
         seconds_saved: By one corrected sample, up to the horizon.
     """
 
-    figure: dict[str, Any]
-    runs: list[dict[str, Any]]
+    speedup: Speedup
+    runs: list[RefinementRun]
     seconds_saved: float
 
 
@@ -62,241 +72,348 @@ def measure_speedup(
     bench: Bench,
     compiler: Compiler | None = None,
     allowance: float = math.inf,
-) -> Speedup:
-    """Compare `corrected` with the refined solver.
+) -> MeasuredSpeedup:
+    """Compare a corrected scheme with the solver that is refined to the same error.
 
     Args:
         compiler: For the correction. The solver is timed as it stands.
-        allowance: About how many seconds the rival's runs may take. Where all the test samples
-            would take longer, the first few are used.
+        allowance: About how many seconds the rivals' runs may take.
     """
-    solver, problem, test = experiment.integrator, bench.problem, splits.test
-    few = splits.validation.first(min(experiment.search.samples, _EXPLORED_SAMPLES))
-    if solver.takes_own_steps:  # it does best in one call, so all are judged at the horizon alone
-        few, test = few.ends(), test.ends()
-    plain = Family(PLAIN, solver, problem, test.steps)
-    contest = _Contest(bench, test, corrected, plain, compiler, experiment.compare.refine)
+    solver, test = experiment.integrator, splits.test
+    explored = splits.validation.first(min(experiment.search.samples, _EXPLORED_SAMPLES))
+    # A solver that chooses its own steps smears least in one long call. So it is refined in space
+    # alone, runs to the horizon in one call, and every scheme is judged there.
+    if solver.takes_own_steps:
+        explored, test = explored.ends(), test.ends()
+    contest = _Contest(bench, test, corrected, solver, compiler, experiment.compare.refine)
+
     with Progress("Refining the solver", None) as progress:
         if contest.bare.matches(contest.target):
             return contest.result()
-        reference = reference_run(experiment, bench, test)
-        reference_cost = reference.seconds / contest.target.seconds if reference else math.inf
+        # No refinement need cost more than the reference, if that is itself the solver refined.
+        reference = reference_trial(experiment, bench, test)
+        reference_cost = contest.cost(reference) if reference else math.inf
         contest.most_cost = min(contest.most_cost, reference_cost)
 
-        target = measured(bench, corrected, few, compiler)
-        exploring = _SHARE_OF_EXPLORING * allowance
-        most_seconds = contest.most_cost * target.seconds
-        exploration = Exploration(solver, bench, few, target, most_seconds, exploring, progress)
-        families = exploration.families()
-        costs = [exploration.expected_seconds(family) / target.seconds for family in families]
+        target = run_trial(bench, corrected, explored, compiler)
+        most_seconds, seconds = contest.most_cost * target.seconds, _SHARE_OF_EXPLORING * allowance
+        exploration = Exploration(solver, bench, explored, target, most_seconds, seconds, progress)
+        rivals = [_Rival.foreseen(sequence, exploration) for sequence in exploration.run()]
 
-        seconds = min(costs[0], contest.most_cost) * contest.target.seconds
-        affordable = len(test.u) * min(_SHARE_OF_FIRST_RUN * allowance / seconds, 1)
-        if (samples := max(int(affordable), _FEWEST_TEST_SAMPLES)) < len(test.u):
-            contest = replace(contest, truth=test.first(samples))
-        contest.allowance = (1 - _SHARE_OF_EXPLORING) * allowance
-        for family, cost in zip(families, costs, strict=True):
-            if family is families[0] or cost < _WORTH_A_RUN * contest.cheapest_match():
-                level = exploration.expected_level(family, _AIM * target.error)
-                # The runs on validation say what the first one here will cost.
-                last = family.runs[-1]
-                last = last._replace(seconds=last.seconds / target.seconds * contest.target.seconds)
-                contest.close_in(replace(family, frames=test.steps), level, last, progress)
+        contest = contest.affordable_for(rivals[0], _SHARE_OF_FIRST_RUN * allowance)
+        contest.seconds_left = (1 - _SHARE_OF_EXPLORING) * allowance
+        contest.hold(rivals, progress)
         if reference:
-            contest.admit(reference._replace(seconds=reference_cost * contest.target.seconds))
+            contest.admit_reference(reference, reference_cost)
     return contest.result()
+
+
+class _Rival(NamedTuple):
+    """A sequence of refinements, and what the validation samples foretell of it.
+
+    Costs are relative to the corrected scheme's, and so carry over to the test samples.
+
+    Attributes:
+        level: Where it should be a little more accurate than the corrected scheme.
+        cost: What it should cost at equal error.
+        cost_of_last_run: What its finest run on validation cost.
+    """
+
+    sequence: RefinementSequence
+    level: float
+    cost: float
+    cost_of_last_run: float
+
+    @staticmethod
+    def foreseen(sequence: RefinementSequence, exploration: Exploration) -> "_Rival":
+        target = exploration.target
+        return _Rival(
+            sequence,
+            level=exploration.expected_level(sequence, _AIM * target.error),
+            cost=exploration.expected_seconds(sequence) / target.seconds,
+            cost_of_last_run=sequence.runs[-1].seconds / target.seconds,
+        )
+
+
+class _Bracket(NamedTuple):
+    """The two runs of a sequence that lie on either side of the target's error.
+
+    Attributes:
+        too_coarse: The run before `accurate`, or else the bare solver. While no run is accurate,
+            it is the finest.
+        accurate: The coarsest run that is at least as accurate as the target, if any is.
+    """
+
+    too_coarse: Trial
+    accurate: Trial | None
+    target: Trial
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether the target's error lies on a stretch where more work gives less error."""
+        too_coarse, accurate, target = self
+        if accurate is None:
+            return False
+        lost_alike = too_coarse.diverged == accurate.diverged == target.diverged
+        lies_between = too_coarse.error > target.error >= accurate.error > 0
+        return lost_alike and lies_between and accurate.seconds > too_coarse.seconds
+
+    @property
+    def cost(self) -> float:
+        """The cost at the target's error, over the target's. Infinite if no run is accurate.
+
+        It is on the line between the two runs, in the logarithms of error and time. Where there is
+        no such line, as when the coarser run blew up, it is the accurate run's own.
+        """
+        too_coarse, accurate, target = self
+        if accurate is None:
+            return math.inf
+        seconds = accurate.seconds
+        if self.interpolates:
+            share = _share_of_the_way(too_coarse, accurate, target.error)
+            seconds = too_coarse.seconds * (accurate.seconds / too_coarse.seconds) ** share
+        return seconds / target.seconds
 
 
 @dataclass
 class _Contest:
     """The corrected scheme and its rivals, on the same test samples.
 
+    Making one runs the corrected scheme and the bare solver.
+
     Attributes:
         most_cost: No rival is run that would cost more than this many times the corrected scheme.
-        allowance: The seconds that are left for the rivals' runs.
+        seconds_left: For the rivals' runs.
+        target: The corrected scheme's run.
+        bare: The bare solver's run.
+        runs: The runs of each sequence by its name, coarsest first.
     """
 
     bench: Bench
-    truth: Truth
+    references: ReferenceSolutions
     corrected: Scheme
-    plain: Family
+    solver: Integrator
     compiler: Compiler | None
     most_cost: float
-    allowance: float = math.inf
+    seconds_left: float = math.inf
+    target: Trial = field(init=False)
+    bare: Trial = field(init=False)
     runs: dict[str, list[Trial]] = field(init=False)
 
     def __post_init__(self) -> None:
+        plain = RefinementSequence(PLAIN, self.solver, self.bench.problem, self.references.steps)
         self.target = self._timed(self.corrected)
-        self.bare = self._timed(self.plain.scheme(0))
+        self.bare = self._timed(plain.scheme(0))
         self.runs = {PLAIN: [self.bare]}
 
-    def close_in(self, family: Family, level: float, known: Trial, progress: Progress) -> None:
-        """Run the family from that level on, until one run is just as accurate as the target.
+    def cost(self, run: Trial) -> float:
+        """A run's time, over the corrected scheme's."""
+        return run.seconds / self.target.seconds
 
-        `known` is a run from which the first one's cost can be foreseen.
+    def affordable_for(self, rival: _Rival, seconds: float) -> "_Contest":
+        """The contest on as many of the first samples as a rival can run in that many seconds."""
+        every_sample = len(self.references.u)
+        seconds_for_all = min(rival.cost, self.most_cost) * self.target.seconds
+        samples = max(int(every_sample * min(seconds / seconds_for_all, 1)), _FEWEST_TEST_SAMPLES)
+        if samples >= every_sample:
+            return self
+        return replace(self, references=self.references.first(samples))
+
+    def hold(self, rivals: list[_Rival], progress: Progress) -> None:
+        """Run the likeliest rival, and each other that is not expected to cost far more."""
+        likeliest, *others = rivals
+        self._close_in(likeliest, progress)
+        for rival in others:
+            if rival.cost < _WORTH_A_RUN * self._least_cost():
+                self._close_in(rival, progress)
+
+    def admit_reference(self, reference: Trial, cost: float) -> None:
+        """Count the reference as a rival, if the search has come near its cost.
+
+        If the search ended far below it, a far cheaper refinement might be as accurate, and the
+        reference would inflate the speed-up.
         """
-        runs = self.runs.setdefault(family.name, [])
-        for _ in range(_MOST_RUNS):
-            chosen = self._affordable(family, level, known)
-            if chosen is None:
-                return
-            known = self._timed(family.scheme(chosen))._replace(level=chosen)
-            runs.append(known)
-            runs.sort(key=lambda run: run.level)
-            self.allowance -= known.seconds * known.share_run
-            progress.advance()
-            if (wanted := self._next_level(family)) is None:
-                return
-            level = wanted
+        seconds = cost * self.target.seconds
+        if seconds < _NEARLY_AS_COSTLY * max(run.seconds for run in self._every_run()):
+            self.runs[_REFERENCE] = [reference._replace(seconds=seconds)]
 
-    def admit(self, reference: Trial) -> None:
-        """Count the reference as a rival, unless a far cheaper one might be as accurate."""
-        costliest = max(run.seconds for runs in self.runs.values() for run in runs)
-        if reference.seconds < _NEARLY_AS_COSTLY * costliest:
-            self.runs[REFERENCE] = [reference]
-
-    def cheapest_match(self) -> float:
-        """The least cost at the target's error, relative to the target's. Infinite if unknown."""
-        return min(map(self._cost_at_equal_error, self.runs))
-
-    def result(self) -> Speedup:
-        """The figure, from the runs so far."""
-        target, name = self.target, min(self.runs, key=self._cost_at_equal_error)
-        too_coarse, rival = self._bracket(name)
-        if is_bound := rival is None:
-            # A bound rests on the best that was tried, since a wasteful scheme would inflate it.
-            rival = min((run for runs in self.runs.values() for run in runs), key=_inaccuracy)
-            times = rival.seconds / target.seconds
-        else:
-            times = self._cost_at_equal_error(name)
-        assert rival
-        beats_bare = not self.bare.matches(target)
-        if not beats_bare:  # whatever the noise in the timings says
-            name, rival = PLAIN, self.bare
-            times = min(self.bare.seconds / target.seconds, 1.0)
-        interpolated = (
-            beats_bare and not is_bound and too_coarse and _interpolates(too_coarse, rival, target)
-        )
-        figure = {
-            "times": times,
-            "rival": summary(rival.scheme),
-            "rival_in_words": "the reference" if name == REFERENCE else in_words(rival.scheme),
-            "bound": is_bound,
-            "error": target.error,
-            "rival_error": rival.error,
-            "samples": len(self.truth.u),
-            "beats_bare_solver": beats_bare,
-            "interpolated": bool(interpolated),
-            "last_time_only": self.plain.integrator.takes_own_steps,
-        }
-        rows = [
-            {
-                "family": family,
-                "scheme": summary(run.scheme),
-                "error": run.error,
-                "diverged": run.diverged,
-                "cost": run.seconds / target.seconds,
-            }
-            for family, runs in {"corrector": [target], **self.runs}.items()
-            for run in runs
+    def result(self) -> MeasuredSpeedup:
+        """The speed-up, from the runs so far."""
+        speedup = self._speedup()
+        runs = [
+            RefinementRun(
+                family=name,
+                scheme=describe_scheme(run.scheme),
+                error=run.error,
+                diverged=run.diverged,
+                cost=self.cost(run),
+            )
+            for name, trials in {_CORRECTOR: [self.target], **self.runs}.items()
+            for run in trials
         ]
-        return Speedup(figure, rows, (times - 1) * target.seconds / len(self.truth.u))
+        seconds_saved = (speedup.times - 1) * self.target.seconds / speedup.samples
+        return MeasuredSpeedup(speedup, runs, seconds_saved)
 
-    def _bracket(self, name: str) -> tuple[Trial | None, Trial | None]:
-        """The family's last run that falls short of the target, and its first that matches it."""
-        too_coarse = None
-        for run in self.runs[name]:
-            if run.matches(self.target):
-                return too_coarse or self.bare, run
-            too_coarse = run
-        return too_coarse, None
+    def _speedup(self) -> Speedup:
+        name = min(self.runs, key=lambda name: self._bracket(name).cost)
+        cheapest = self._bracket(name)
+        beats_bare_solver = not self.bare.matches(self.target)
+        if not beats_bare_solver:
+            # Then there is no speed-up, whatever the noise in the timings says.
+            name, rival, times = PLAIN, self.bare, min(self.cost(self.bare), 1.0)
+        elif cheapest.accurate:
+            rival, times = cheapest.accurate, cheapest.cost
+        else:
+            # No run is accurate, so the figure is a lower bound. It is the cost of the most
+            # accurate run, and not of the costliest, since a wasteful scheme would inflate it.
+            rival = min(self._every_run(), key=_inaccuracy)
+            times = self.cost(rival)
+        in_words = "the reference" if name == _REFERENCE else describe_refinement(rival.scheme)
+        return Speedup(
+            times=times,
+            rival=describe_scheme(rival.scheme),
+            rival_in_words=in_words,
+            bound=cheapest.accurate is None,
+            error=self.target.error,
+            rival_error=rival.error,
+            samples=len(self.references.u),
+            beats_bare_solver=beats_bare_solver,
+            interpolated=beats_bare_solver and cheapest.interpolates,
+            last_time_only=self.solver.takes_own_steps,
+        )
 
-    def _cost_at_equal_error(self, name: str) -> float:
-        """Relative to the target's, on a line between two runs in the logarithms of both."""
-        too_coarse, enough = self._bracket(name)
-        if enough is None:
-            return math.inf
-        seconds = enough.seconds
-        if too_coarse and _interpolates(too_coarse, enough, self.target):
-            share = _share_of_the_way(too_coarse, enough, self.target.error)
-            seconds = too_coarse.seconds * (enough.seconds / too_coarse.seconds) ** share
-        return seconds / self.target.seconds
+    def _close_in(self, rival: _Rival, progress: Progress) -> None:
+        """Run a rival at one level after another, until it is just as accurate as the target."""
+        sequence = replace(rival.sequence, frames=self.references.steps)
+        runs = self.runs.setdefault(sequence.name, [])
+        # The time of each run is predicted from the one before, and the first from validation.
+        latest = sequence.runs[-1]._replace(seconds=rival.cost_of_last_run * self.target.seconds)
+        wanted: float | None = rival.level
+        for _ in range(_MOST_RUNS):
+            level = None if wanted is None else self._level_to_run(sequence, wanted, latest)
+            if level is None:
+                return
+            latest = self._timed(sequence.scheme(level))._replace(level=level)
+            runs.append(latest)
+            runs.sort(key=lambda run: run.level)
+            self.seconds_left -= latest.seconds_spent
+            progress.advance()
+            wanted = self._next_level(sequence)
 
-    def _next_level(self, family: Family) -> float | None:
-        """Where to run next. None if the family is known well enough, or has stopped improving."""
-        too_coarse, enough = self._bracket(family.name)
-        assert too_coarse
-        if enough is None:
-            return self._level_beyond(family, too_coarse)
-        gap, aim = enough.level - too_coarse.level, _AIM * self.target.error
-        if enough.error > _CLOSE * self.target.error or gap < _LEAST_CHANGE:
+    def _next_level(self, sequence: RefinementSequence) -> float | None:
+        """Where to run next. None if the sequence is known well enough, or has stalled."""
+        bracket = self._bracket(sequence.name)
+        too_coarse, accurate, target = bracket
+        if accurate is None:
+            return self._level_beyond(sequence, too_coarse)
+        gap, aim = accurate.level - too_coarse.level, _AIM * target.error
+        if accurate.error > _CLOSE * target.error or gap < _LEAST_CHANGE:
             return None
-        if _interpolates(too_coarse, enough, self.target):
-            return too_coarse.level + gap * _share_of_the_way(too_coarse, enough, aim)
-        # The coarser run diverged, so this looks for the limit of stability.
-        return max(too_coarse.level + gap / 2, family.level_for(aim, enough), enough.level - 1)
+        if bracket.interpolates:
+            return too_coarse.level + gap * _share_of_the_way(too_coarse, accurate, aim)
+        # The coarser run blew up, so bisect for the limit of stability. Go back by one level at
+        # most, and not to where the error should be too large anyway.
+        halfway = too_coarse.level + gap / 2
+        return max(halfway, sequence.level_for(aim, accurate), accurate.level - 1)
 
-    def _level_beyond(self, family: Family, finest: Trial) -> float | None:
-        """Where the family should be accurate, though none of its runs is. None if it cannot be."""
-        aim, runs = _AIM * self.target.error, self.runs[family.name]
-        change = family.level_for(aim, finest) - finest.level
+    def _level_beyond(self, sequence: RefinementSequence, finest: Trial) -> float | None:
+        """Where a sequence should be accurate, though no run is yet. None if it has stalled."""
+        aim, runs = _AIM * self.target.error, self.runs[sequence.name]
+        change = sequence.level_for(aim, finest) - finest.level
         if len(runs) > 1:
             coarser = runs[-2]
-            if not finest.cuts(coarser, 1):
+            if not finest.improves_on(coarser):
                 return None
             # Two runs on the test samples know the rate better than validation does.
             if not coarser.diverged and min(finest.error, aim) > 0:
-                change = (_share_of_the_way(coarser, finest, aim) - 1) * (
-                    finest.level - coarser.level
-                )
+                gap = finest.level - coarser.level
+                change = (_share_of_the_way(coarser, finest, aim) - 1) * gap
         return finest.level + min(max(change, _LEAST_CHANGE), _MOST_CHANGE)
 
-    def _affordable(self, family: Family, level: float, known: Trial) -> float | None:
-        """A level near that one which is new, helps and is not too costly, if there is any."""
-        runs, (_, enough) = self.runs[family.name], self._bracket(family.name)
-        level = min(level, len(family.moves)) if family.stalled else level
-        while level > 0 and family.seconds_at(level, known) > self._most_seconds:
-            level = max(level - _LEAST_CHANGE, 0)
-        if enough is None and runs and level <= runs[-1].level:
-            if family.stalled or level < runs[-1].level:
-                return None
-            level += _LEAST_CHANGE
-        # Steps and points come in whole numbers, so nearby levels may give the same scheme.
-        tried = [(run.scheme.dt, run.scheme.points) for run in runs]
-        while ((scheme := family.scheme(level)).dt, scheme.points) in tried:
-            level += _LEAST_CHANGE
-            if family.stalled or (enough and level >= enough.level):
-                return None
-        too_costly = family.seconds_at(level, known) > self._most_seconds
-        return None if too_costly and level > 0 else level
+    def _level_to_run(
+        self, sequence: RefinementSequence, wanted: float, known: Trial
+    ) -> float | None:
+        """A level near the wanted one that is affordable, new and of use, if there is any.
 
-    @property
+        Its time is predicted from the `known` run's.
+        """
+
+        def too_costly(level: float) -> bool:
+            return level > 0 and sequence.seconds_at(level, known) > self._most_seconds()
+
+        # A sequence that has stalled gains nothing past the levels that it has.
+        level = min(wanted, len(sequence.refinements)) if sequence.stalled else wanted
+        while too_costly(level):
+            level = max(level - _LEAST_CHANGE, 0)
+
+        # While no run is accurate, only one that is finer than them all is of use.
+        runs = self.runs[sequence.name]
+        if runs and not self._bracket(sequence.name).accurate and level <= runs[-1].level:
+            if sequence.stalled or level < runs[-1].level:
+                return None
+            level += _LEAST_CHANGE
+
+        new_level = self._first_new_level(sequence, level)
+        return None if new_level is None or too_costly(new_level) else new_level
+
+    def _first_new_level(self, sequence: RefinementSequence, level: float) -> float | None:
+        """The first level from this one on whose scheme has not run, short of an accurate run.
+
+        Steps and points come in whole numbers, so nearby levels may give the same scheme.
+        """
+        accurate = self._bracket(sequence.name).accurate
+        already_run = [_resolution(run.scheme) for run in self.runs[sequence.name]]
+        while _resolution(sequence.scheme(level)) in already_run:
+            level += _LEAST_CHANGE
+            if sequence.stalled or (accurate and level >= accurate.level):
+                return None
+        return level
+
     def _most_seconds(self) -> float:
-        """What the next run may take. Until some rival is as accurate, it may overdraw."""
-        overdraft = 1 if math.isfinite(self.cheapest_match()) else _OVERDRAFT
-        return min(self.most_cost * self.target.seconds, overdraft * self.allowance)
+        """What the next run may take. Until some rival is accurate, it may overdraw the time."""
+        overdraft = 1 if math.isfinite(self._least_cost()) else _OVERDRAFT
+        return min(self.most_cost * self.target.seconds, overdraft * self.seconds_left)
+
+    def _least_cost(self) -> float:
+        """The cheapest rival's cost at the target's error. Infinite while none is accurate."""
+        return min(self._bracket(name).cost for name in self.runs)
+
+    def _bracket(self, name: str) -> _Bracket:
+        too_coarse = self.bare
+        for run in self.runs[name]:
+            if run.matches(self.target):
+                return _Bracket(too_coarse, run, self.target)
+            too_coarse = run
+        return _Bracket(too_coarse, None, self.target)
+
+    def _every_run(self) -> list[Trial]:
+        return [run for runs in self.runs.values() for run in runs]
 
     def _timed(self, scheme: Scheme) -> Trial:
-        """A warm run. If it is short, its time is the median of three that keep no frames."""
-        run = measured(self.bench, scheme, self.truth, self.compiler)
-        u0, horizon, given = self.truth.u[:, 0], self.truth.steps[-1:], self.truth.given
-        if run.seconds > _SECONDS_OF_TIMING or run.diverged == len(u0):
+        """A scheme's run. If it is short, its time is the median of a few that keep no frames."""
+        references, compiler = self.references, self.compiler
+        run = run_trial(self.bench, scheme, references, compiler)
+        if run.seconds > _SECONDS_OF_TIMING or run.diverged == len(references.u):
             return run
-        again = (self.bench.run(scheme, u0, horizon, None, given, self.compiler) for _ in range(3))
-        return run._replace(seconds=median(outcome.seconds for outcome in again))
+        u0, horizon = references.u[:, 0], references.steps[-1:]
+        timings = [
+            self.bench.run(
+                scheme, u0, horizon, setting=references.setting, compiler=compiler
+            ).seconds
+            for _ in range(_REPEATED_TIMINGS)
+        ]
+        return run._replace(seconds=median(timings))
 
 
-def _interpolates(too_coarse: Trial, enough: Trial, target: Trial) -> bool:
-    """Whether the target's error lies on a stretch where more work gives less error."""
-    alike = too_coarse.diverged == enough.diverged == target.diverged
-    between = too_coarse.error > target.error >= enough.error > 0
-    return alike and between and enough.seconds > too_coarse.seconds
+def _share_of_the_way(coarser: Trial, finer: Trial, error: float) -> float:
+    """Where an error lies in the logarithm, from 0 at the coarser run's to 1 at the finer's."""
+    return math.log(coarser.error / error) / math.log(coarser.error / finer.error)
 
 
-def _share_of_the_way(too_coarse: Trial, enough: Trial, error: float) -> float:
-    """Where that error lies in the logarithm, from 0 at the first run's to 1 at the second's."""
-    return math.log(too_coarse.error / error) / math.log(too_coarse.error / enough.error)
+def _resolution(scheme: Scheme) -> tuple[object, object]:
+    return scheme.dt, scheme.points
 
 
 def _inaccuracy(run: Trial) -> tuple[int, float]:
+    """A key that ranks runs by lost samples and then by error. Of total losses, the finest wins."""
     return run.diverged, -run.level if math.isnan(run.error) else run.error

@@ -1,11 +1,15 @@
 """The comparison in plain words: whether to use the corrector, and why."""
 
 import math
-from typing import Any
 
+from scorestab.fitting.evaluation.results import (
+    Measurements,
+    MethodResult,
+    RefinementRun,
+    Speedup,
+    SummaryLine,
+)
 from scorestab.fitting.experiment import LEARNED
-
-Rows = dict[str, dict[str, Any]]
 
 _WORTH_USING = 1.2  # a smaller speed-up is within the noise of the timings
 _PLAIN_NAMES = {
@@ -17,13 +21,17 @@ _PLAIN_NAMES = {
 }
 
 
-def verdict(results: dict[str, Any]) -> str:
+def verdict(measured: Measurements) -> str:
     """The advice in one sentence, and then the figures behind it or what to try next."""
-    rows, saved, speedup = results["methods"], results["saved"], results["speedup"]
-    if reason := failure(rows, saved):
-        return f"Do not use this corrector: {reason}"
-    sentences = [_advice(results), speedup_sentence(speedup, results["samples"])]
-    if (reference_error := results["reference_error"] or 0) > speedup["error"]:
+    if baseline := _unbeaten_baseline(measured):
+        return (
+            f"Do not use this corrector: it ({_figures(measured.ran[measured.saved])}) is no "
+            f"better than {_PLAIN_NAMES[baseline]} ({_figures(measured.ran[baseline])}). "
+            f"{_remedy(measured)}"
+        )
+    sentences = [_advice(measured), speedup_sentence(measured.speedup, measured.samples)]
+    reference_error = measured.reference_error or 0
+    if reference_error > measured.speedup.error:
         sentences.append(
             f"The reference is itself only good to about {reference_error:.1g}, so the true error "
             "is about that."
@@ -31,153 +39,188 @@ def verdict(results: dict[str, Any]) -> str:
     return " ".join(sentences)
 
 
-def _advice(results: dict[str, Any]) -> str:
-    rows, saved, speedup = results["methods"], results["saved"], results["speedup"]
-    times = speedup["times"]
-    if not speedup["beats_bare_solver"]:
+def failure(rows: dict, saved: str) -> str | None:  # TRANSITION
+    from types import SimpleNamespace as Fake
+
+    fake = Fake(saved=saved, ran={name: Fake(**row) for name, row in rows.items()})
+    return verdict(fake) if _unbeaten_baseline(fake) else None  # type: ignore[arg-type]
+
+
+def _unbeaten_baseline(measured: Measurements) -> str | None:
+    """The better of the bare solver and the tuned filter, unless the corrector beats both."""
+    ran = measured.ran
+    baselines = [name for name in ("baseline", "tuned_filter") if name in ran]
+    best = min(baselines, key=lambda name: _badness(ran[name]), default=None)
+    if best is None or _badness(ran[best]) > _badness(ran[measured.saved]):
+        return None
+    return best
+
+
+def _badness(result: MethodResult) -> tuple[int, float]:
+    """A key that ranks methods by their diverged samples, and then by their error."""
+    return result.diverged, math.inf if math.isnan(result.mean_error) else result.mean_error
+
+
+def _figures(result: MethodResult) -> str:
+    """A method's result for a parenthesis, such as "mean error 0.2, 3 diverged"."""
+    figures = []
+    if math.isfinite(result.mean_error):
+        figures.append(f"mean error {result.mean_error:.2g}")
+    if result.diverged:
+        figures.append(f"{result.diverged} diverged")
+    return ", ".join(figures)
+
+
+def _remedy(measured: Measurements) -> str:
+    """What to try, for a corrector that is no better than a baseline."""
+    if measured.ran[measured.saved].diverged:
+        return (
+            "Put a stronger filter in model.finetune.before, lower model.finetune.interval, or "
+            "raise data.pool to train on more of the initial conditions that fail."
+        )
+    if "score_finetuned" not in measured.ran:
+        return "Fine-tune it: score matching alone keeps a solution's shape at best."
+    return (
+        "Raise model.finetune.steps and data.train, lower model.finetune.interval, or leave "
+        "`model` out of the config, so that `fit` chooses."
+    )
+
+
+def _advice(measured: Measurements) -> str:
+    """Whether to use a corrector that beats the baselines, judged by its speed-up."""
+    speedup = measured.speedup
+    if not speedup.beats_bare_solver:
         return "Do not use this corrector: it is no better than the bare solver."
-    if speedup["bound"] and len(results["refinement"]) == 2:  # itself and the bare solver
-        gain = "it is more accurate than the bare solver, and no refinement of that could be run"
-    elif speedup["bound"]:
-        gain = "no refinement of the solver that was tried is as accurate"
-    elif times < 1:
+    if not speedup.bound and speedup.times < 1:
         return "Do not use this corrector: refining the solver is the cheaper way to its error."
-    elif times < _WORTH_USING:
+    if not speedup.bound and speedup.times < _WORTH_USING:
         return "Do not use this corrector: refining the solver to its error costs about the same."
-    else:
-        gain = f"it is {_rounded(times)} times as fast as refining the solver to the same error"
-    if lost := rows[saved]["diverged"]:
+
+    gain = _gain(measured)
+    if lost := measured.ran[measured.saved].diverged:
         return f"Use this corrector with care: {gain}, but it diverged on {lost} test sample(s)."
-    if better := _outright_winner(rows, saved):
+    if winner := _outright_winner(measured):
         return (
             f"Use this corrector only if you must keep your solver: {gain}, but "
-            f"{plain_name(better, rows)} is both more accurate and faster."
+            f"{_plain_name(winner, measured.ran[winner])} is both more accurate and faster."
         )
     return f"Use this corrector: {gain}."
 
 
-def speedup_sentence(speedup: dict[str, Any], test_samples: int) -> str:
-    """The speed-up, with the two errors on which it rests."""
-    samples = speedup["samples"]
-    where = "the test samples" if samples == test_samples else f"the first {samples} test samples"
-    where += ", at the last time" if speedup["last_time_only"] else ""
-    rival, rival_error = speedup["rival_in_words"], speedup["rival_error"]
-    if rival_error == 0:
-        outcome = f"no refinement that is cheaper than {rival} comes as close"
-    elif math.isfinite(rival_error):
-        outcome = f"{rival} has {rival_error:.2g}"
-    else:
-        outcome = f"{rival} diverges"
-    errors = f"On {where}, its error is {speedup['error']:.2g}, and {outcome}"
-    if not speedup["beats_bare_solver"]:
+def _gain(measured: Measurements) -> str:
+    """What a corrector that is worth using gains over refining the solver, as a clause."""
+    if not measured.speedup.bound:
+        times = _two_digits(measured.speedup.times)
+        return f"it is {times} times as fast as refining the solver to the same error"
+    _corrected, _bare, *refined = measured.refinement
+    if refined:
+        return "no refinement of the solver that was tried is as accurate"
+    return "it is more accurate than the bare solver, and no refinement of that could be run"
+
+
+def speedup_sentence(speedup: Speedup, test_samples: int) -> str:
+    """The speed-up in words, with the two errors on which it rests."""
+    errors = _errors_clause(speedup, test_samples)
+    if not speedup.beats_bare_solver:
         return f"{errors}, so there is no speed-up."
-    if speedup["bound"] and speedup["times"] < 1:
+    if speedup.bound and speedup.times < 1:
         return f"{errors}, so the speed-up is not known."
-    if speedup["bound"]:
-        return f"{errors}, so the speed-up is at least {_rounded(speedup['times'])}."
-    how = ", interpolated to equal error," if speedup["interpolated"] else ""
-    return f"{errors}. The speed-up{how} is {_rounded(speedup['times'])}."
+    if speedup.bound:
+        return f"{errors}, so the speed-up is at least {_two_digits(speedup.times)}."
+    how = ", interpolated to equal error," if speedup.interpolated else ""
+    return f"{errors}. The speed-up{how} is {_two_digits(speedup.times)}."
 
 
-def failure(rows: Rows, saved: str) -> str | None:
-    """That the corrector is no better than the bare solver or the filter, and what to try."""
+def _errors_clause(speedup: Speedup, test_samples: int) -> str:
+    """The errors of the corrected solver and of its rival, and where they were measured."""
+    where = "the test samples"
+    if speedup.samples != test_samples:
+        where = f"the first {speedup.samples} test samples"
+    if speedup.last_time_only:
+        where += ", at the last time"
 
-    def badness(name: str) -> tuple[int, float]:
-        error = rows[name]["mean_error"]
-        return rows[name]["diverged"], math.inf if math.isnan(error) else error
-
-    def figures(name: str) -> str:
-        lost, error = badness(name)
-        parts = [f"mean error {error:.2g}"] if math.isfinite(error) else []
-        return ", ".join([*parts, f"{lost} diverged"] if lost else parts)
-
-    ran = [n for n in ("baseline", "tuned_filter") if rows[n]["status"] != "not_applicable"]
-    rival = min(ran, key=badness, default=None)
-    if rival is None or badness(rival) > badness(saved):
-        return None
-    if rows[saved]["diverged"]:
-        remedy = (
-            "Put a stronger filter in model.finetune.before, lower model.finetune.interval, or "
-            "raise data.pool to train on more of the starts that fail."
-        )
-    elif rows["score_finetuned"]["status"] == "not_applicable":
-        remedy = "Fine-tune it: score matching alone keeps a solution's shape at best."
+    if speedup.rival_error == 0:  # as the reference has, by definition
+        rival = f"no refinement that is cheaper than {speedup.rival_in_words} comes as close"
+    elif math.isfinite(speedup.rival_error):
+        rival = f"{speedup.rival_in_words} has {speedup.rival_error:.2g}"
     else:
-        remedy = (
-            "Raise model.finetune.steps and data.train, lower model.finetune.interval, or leave "
-            "`model` out of the config, so that `fit` chooses."
-        )
-    return (
-        f"it ({figures(saved)}) is no better than {_PLAIN_NAMES[rival]} ({figures(rival)}). "
-        f"{remedy}"
-    )
+        rival = f"{speedup.rival_in_words} diverges"
+    return f"On {where}, its error is {speedup.error:.2g}, and {rival}"
 
 
-def glance(results: dict[str, Any]) -> list[dict[str, Any]]:
-    """The few rows that bear on the verdict, with costs relative to the corrected solver's."""
-    rows, saved, speedup = results["methods"], results["saved"], results["speedup"]
+def summary(measured: Measurements) -> list[SummaryLine]:
+    """The verdict's small table: the runs behind the speed-up, and the best classical methods."""
+    best = _outright_winner(measured) or _most_accurate(_stable_classical(measured))
+    classical = ["tuned_filter"]
+    if best and best not in ("baseline", "tuned_filter"):  # which have their lines already
+        classical.append(best)
+    lines = [_method_line(name, measured) for name in classical if name in measured.ran]
+    return [*_speedup_lines(measured), *lines]
 
-    def tested(name: str) -> dict[str, Any]:
-        row, label = rows[name], plain_name(name, rows)
-        if speedup["samples"] < results["samples"]:
-            label += ", on all test samples"
-        *_, last_error = row["metrics"]["relative_l2"].values()
-        error = last_error if speedup["last_time_only"] else row["mean_error"]
-        # A run ends once every sample has diverged, and its time then means nothing.
-        finished = row["diverged"] < results["samples"]
-        cost = row["seconds"] / rows[saved]["seconds"] if finished else math.nan
-        return _line(label, error, row["diverged"], cost)
 
-    # These come from the runs behind the speed-up, so that the table agrees with its sentence.
-    corrected, bare, *refined = results["refinement"]
-    lines = [
-        _line("the corrected solver", corrected["error"], corrected["diverged"], 1.0),
-        _line("the bare solver", bare["error"], bare["diverged"], bare["cost"]),
-    ]
+def _speedup_lines(measured: Measurements) -> list[SummaryLine]:
+    """The lines that come from the speed-up's own runs, and so agree with its sentence."""
+
+    def line(label: str, run: RefinementRun) -> SummaryLine:
+        return SummaryLine(method=label, error=run.error, diverged=run.diverged, cost=run.cost)
+
+    speedup = measured.speedup
+    corrected, bare, *refined = measured.refinement
+    lines = [line("the corrected solver", corrected), line("the bare solver", bare)]
     for run in refined:
-        if (run["scheme"], run["error"]) == (speedup["rival"], speedup["rival_error"]):
-            lines.append(
-                _line(speedup["rival_in_words"], run["error"], run["diverged"], run["cost"])
-            )
-    if speedup["interpolated"]:
-        lines.append(_line("the solver at equal error", speedup["error"], 0, speedup["times"]))
-    classical = [name for name in _stable(rows) if name not in LEARNED]
-    best = _outright_winner(rows, saved) or min(
-        classical, key=lambda name: rows[name]["mean_error"], default=None
-    )
-    for name in dict.fromkeys(["tuned_filter", best]):
-        if name and name != "baseline" and rows[name]["status"] != "not_applicable":
-            lines.append(tested(name))
+        if (run.scheme, run.error) == (speedup.rival, speedup.rival_error):
+            lines.append(line(speedup.rival_in_words, run))
+    if speedup.interpolated:
+        label = "the solver at equal error"
+        lines.append(SummaryLine(method=label, error=speedup.error, diverged=0, cost=speedup.times))
     return lines
 
 
-def plain_name(name: str, rows: Rows) -> str:
-    """What a sentence calls that row of the comparison."""
-    standard = not rows[name]["own_step"] and _PLAIN_NAMES.get(name)
-    return standard or rows[name]["scheme"]
+def _method_line(name: str, measured: Measurements) -> SummaryLine:
+    """The line of a method that ran on the whole test set, with the speed-up's kind of error."""
+    result, speedup = measured.ran[name], measured.speedup
+    label = _plain_name(name, result)
+    if speedup.samples < measured.samples:
+        label += ", on all test samples"
+    error = result.at_horizon("relative_l2") if speedup.last_time_only else result.mean_error
+    # A run ends once every sample has diverged, and its time then means nothing.
+    finished = result.diverged < measured.samples
+    cost = result.seconds / measured.ran[measured.saved].seconds if finished else math.nan
+    return SummaryLine(method=label, error=error, diverged=result.diverged, cost=cost)
 
 
-def _line(method: str, error: float, diverged: int, cost: float) -> dict[str, Any]:
-    return {"method": method, "error": error, "diverged": diverged, "cost": cost}
+def _plain_name(name: str, result: MethodResult) -> str:
+    """What a sentence calls a method. One with its own step or grid goes by its scheme."""
+    if name in _PLAIN_NAMES and not result.own_step:
+        return _PLAIN_NAMES[name]
+    return result.scheme
 
 
-def _stable(rows: Rows) -> Rows:
-    """The rows that lost no sample."""
-    ran = {name: row for name, row in rows.items() if row["status"] == "ok"}
-    return {name: row for name, row in ran.items() if not math.isnan(row["mean_error"])}
+def _stable_classical(measured: Measurements) -> dict[str, MethodResult]:
+    """The classical methods that lost no sample."""
+    return {
+        name: result
+        for name, result in measured.ran.items()
+        if name not in LEARNED and not result.diverged and not math.isnan(result.mean_error)
+    }
 
 
-def _outright_winner(rows: Rows, saved: str) -> str | None:
-    """The most accurate of the classical rows that are more accurate and faster than `saved`."""
-    winners = [
-        name
-        for name, row in _stable(rows).items()
-        if name not in LEARNED
-        and all(row[key] < rows[saved][key] for key in ("mean_error", "seconds"))
-    ]
-    return min(winners, key=lambda name: rows[name]["mean_error"], default=None)
+def _most_accurate(methods: dict[str, MethodResult]) -> str | None:
+    return min(methods, key=lambda name: methods[name].mean_error, default=None)
 
 
-def _rounded(times: float) -> str:
-    """Two digits, with no exponent."""
-    return f"{float(f'{times:.2g}'):g}"
+def _outright_winner(measured: Measurements) -> str | None:
+    """The most accurate of the classical methods that beat the corrector in error and in time."""
+    corrected = measured.ran[measured.saved]
+    winners = {
+        name: result
+        for name, result in _stable_classical(measured).items()
+        if result.mean_error < corrected.mean_error and result.seconds < corrected.seconds
+    }
+    return _most_accurate(winners)
+
+
+def _two_digits(value: float) -> str:
+    """The value to two significant digits, with no exponent: 1234 is "1200"."""
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:g}"

@@ -1,1 +1,1 @@
-"""The verdict's table, the plots and the HTML page."""
+"""What a user reads of a fit: the tables and notes, in the terminal and on a page with plots."""

@@ -7,37 +7,41 @@ from scorestab.fitting.report.plots import png
 from scorestab.fitting.report.table import number
 
 
-def statement(found: Diagnosis) -> str:
-    def span(radii: list[float]) -> str:
+def statement(diagnosis: Diagnosis) -> str:
+    """The terms of the stability theorem, and the perturbations for which its condition holds."""
+
+    def where(radii: list[float]) -> str:
         if not radii:
             return "at no ε that was tried"
-        return f"at {len(radii)} of {len(found.radii)} radii, {radii[0]:.2g} ≤ ε ≤ {radii[-1]:.2g}"
+        count = f"{len(radii)} of {len(diagnosis.radii)}"
+        return f"at {count} radii, {min(radii):.2g} ≤ ε ≤ {max(radii):.2g}"
 
-    holds = "holds" if found.holds_at else "does not hold: it is met"
+    holds = "holds" if diagnosis.holds_at else "does not hold: it is met"
     return "\n".join(
         [
-            f"contraction ρ, at its least     {number(min(found.contraction))}",
-            f"basin radius (ρ < 1)            {number(found.basin_radius)}",
-            f"the step's Lipschitz constant L {number(found.lipschitz)}",
-            f"the step's defect d             {number(found.defect)}",
-            f"a clean state is moved by       {number(found.clean_displacement)}",
-            f"The condition ρ (L ε + d) ≤ ε {holds} {span(found.holds_at)}.",
+            f"contraction ρ, at its least     {number(min(diagnosis.contraction))}",
+            f"basin radius (ρ < 1)            {number(diagnosis.basin_radius)}",
+            f"the step's Lipschitz constant L {number(diagnosis.lipschitz)}",
+            f"the step's defect d             {number(diagnosis.defect)}",
+            f"a clean state is moved by       {number(diagnosis.clean_displacement)}",
+            f"The condition ρ (L ε + d) ≤ ε {holds} {where(diagnosis.holds_at)}.",
             "Measured directly, a step and a correction keep the distance "
-            f"{span(found.cycle_holds_at)}.",
+            f"{where(diagnosis.cycle_holds_at)}.",
             DISTANCE,
         ]
     )
 
 
-def plot(found: Diagnosis) -> bytes:
-    figure = Figure(figsize=(10, 4), layout="constrained")
+def plot(diagnosis: Diagnosis) -> bytes:
+    """A PNG of the contraction and of the theorem's condition, against the perturbation's size."""
+    figure, radii = Figure(figsize=(10, 4), layout="constrained"), diagnosis.radii
     left, right = figure.subplots(1, 2)
-    left.loglog(found.radii, found.contraction, marker=".")
+    left.loglog(radii, diagnosis.contraction, marker=".")
     left.axhline(1, color="black", linewidth=1)
     left.set(xlabel="distance ε", ylabel="ρ", title="The correction contracts below the line")
-    right.loglog(found.radii, found.bound, marker=".", label="the bound ρ (L ε + d)")
-    right.loglog(found.radii, found.cycle, marker=".", label="measured")
-    right.loglog(found.radii, found.radii, color="black", linewidth=1)
+    right.loglog(radii, diagnosis.bound, marker=".", label="the bound ρ (L ε + d)")
+    right.loglog(radii, diagnosis.cycle, marker=".", label="measured")
+    right.loglog(radii, radii, color="black", linewidth=1)
     right.set(xlabel="distance ε", ylabel="distance after a step and a correction")
     right.set_title("The condition holds below the line")
     right.legend()

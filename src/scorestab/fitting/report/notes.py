@@ -1,93 +1,138 @@
-"""The sentences under the table."""
+"""The sentences under the table of methods."""
 
-from typing import Any
+from collections.abc import Iterator
 
-from scorestab.fitting.report.table import Rows, number
+from scorestab.fitting.evaluation.long_run import SHARE_OF_ENERGY_COMPARED
+from scorestab.fitting.evaluation.results import (
+    FinalError,
+    MethodResults,
+    NotApplicable,
+    Results,
+    StationaryLongRun,
+)
+from scorestab.fitting.report.table import PROJECTED_MARK, has_drifts, number
 from scorestab.problem.scales import FAINT
 
 
-def notes(results: dict[str, Any]) -> list[str]:
-    """What the reader needs in order to trust the table."""
-    rows, long_run = results["methods"], results["long_run"]
-    found = [
-        f"Errors are relative L2 of {results['observable']}, averaged over the samples that had "
-        "not yet diverged."
-    ]
-    if any(name.startswith("drift_") for row in rows.values() for name in row["metrics"]):
-        found[0] += " Drifts are at the last time."
-    if len(results["fields"]) > 1:
-        found.append("An error is the mean over the fields, and each field's is at the last time.")
-    for name, offset in results["offsets"].items():
-        found.append(
-            f"The {name} varies little about {', '.join(f'{x:.5g}' for x in offset)}, its mean in "
-            "training. That offset was taken off, so errors are relative to the variation."
-        )
-    for name in results["faint_fields"]:
-        found.append(
-            f"The {name} nearly vanishes in some frames. Their errors are relative to {FAINT:.0%} "
-            "of its size in training."
-        )
-    found += filter(None, [results.get("stopped")])
-    if (failed := results.get("solver_failures")) and failed["count"]:
-        found.append(
-            f"The solver raised, crashed or hung in {failed['count']} call(s), and each ended its "
-            f"sample as diverged. The first: {failed['first'].strip().splitlines()[-1]}"
-        )
-    if any(row.get("projected") for row in rows.values()):
-        found.append("* Projected, and so no evidence of accuracy.")
-    found += _of_a_study(results)
-    if config := results.get("score_config"):
-        found.append(
-            "Here the row score is only the start of fine-tuning. A denoiser can restore no more "
-            "than all its training states have in common, and this one had little training. For "
-            f"the paper's method at its best, run {config}."
-        )
-    found.append(
-        f"Run on to t = {long_run['until']:g}, the saved corrector ({results['saved']}) diverged "
-        f"on {long_run['diverged']} of {long_run['samples']} samples, and "
-        f"{long_run['out_of_range']} left its training range."
-    )
-    if "spectrum_gap" in long_run:
-        found.append(
-            f"Over that run its mean square was {long_run['mean_square_ratio']:.3f} times the "
-            f"reference's, and its mean spectrum within {long_run['spectrum_gap']:.0%} in the "
-            f"first {long_run['spectrum_modes']} modes, which hold 99.9% of it. The reference here "
-            f"is {long_run['compared_with']}."
-        )
-    return found
-
-
-def not_run(rows: Rows) -> list[str]:
-    """The methods that do not apply, with a line for each reason."""
-    names: dict[str, list[str]] = {}
-    for name, row in rows.items():
-        if "reason" in row:
-            names.setdefault(row["reason"], []).append(name)
+def notes(results: Results) -> list[str]:
+    """What the reader needs in order to trust the table, and what the table leaves out."""
     return [
-        f"{' and '.join(alike)} {'do' if alike[1:] else 'does'} not apply: {reason}"
-        for reason, alike in names.items()
+        *_on_errors(results),
+        *_on_mishaps(results),
+        *_on_projections(results),
+        *_on_ranges(results),
+        *_on_payback(results),
+        *_on_score_matching(results),
+        *_on_the_long_run(results),
     ]
 
 
-def _of_a_study(results: dict[str, Any]) -> list[str]:
-    """Errors by value, and when training has paid for itself."""
+def why_not_run(methods: MethodResults) -> list[str]:
+    """The methods that do not apply, with a line for each reason."""
+    names_by_reason: dict[str, list[str]] = {}
+    for name, result in methods.items():
+        if isinstance(result, NotApplicable):
+            names_by_reason.setdefault(result.reason, []).append(name)
+    lines = []
+    for reason, names in names_by_reason.items():
+        verb = "does" if len(names) == 1 else "do"
+        lines.append(f"{' and '.join(names)} {verb} not apply: {reason}")
+    return lines
 
-    def figure(found: dict[str, Any]) -> str:
-        return number(found["error"]) + f" ({found['diverged']} diverged)" * bool(found["diverged"])
 
-    found = [
-        f"At {name} = {', '.join(format(row['value'], '.3g') for row in rows)}, the last error is "
-        f"{', '.join(figure(row['corrector']) for row in rows)}. With a filter that is tuned for "
-        f"each value, it is {', '.join(figure(row['tuned_filter']) for row in rows)}."
-        for name, rows in results["sweep"].items()
-    ]
-    payback = results["payback"]
-    if payback["runs"]:
-        found.append(
-            f"Training took {payback['fit_seconds']:.0f} s, and each run saves "
-            f"{number(payback['seconds_saved'])} s over the refined solver, so it has paid for "
-            f"itself after {'at most ' * results['speedup']['bound']}{payback['runs']:,} runs."
+def _on_errors(results: Results) -> Iterator[str]:
+    """How the errors were measured."""
+    drifts = " Drifts are at the last time." if has_drifts(results.methods) else ""
+    yield (
+        f"Each error is the relative L2 error of {results.observable}, averaged over the samples "
+        f"that had not yet diverged.{drifts}"
+    )
+    if len(results.fields) > 1:
+        yield "An error is the mean over the fields. Each field's own error is at the last time."
+    for name, offset in results.offsets.items():
+        mean = ", ".join(f"{component:.5g}" for component in offset)
+        yield (
+            f"The {name} varies little about {mean}, its mean in training. That offset was taken "
+            "off, so errors are relative to the variation."
         )
-    elif payback["seconds_saved"] <= 0 and not results["speedup"]["bound"]:
-        found.append("Training never pays for itself here, since the corrector saves no time.")
-    return found
+    for name in results.faint_fields:
+        yield (
+            f"The {name} nearly vanishes in some frames. In those, its error is relative to "
+            f"{FAINT:.0%} of its size in training."
+        )
+
+
+def _on_mishaps(results: Results) -> Iterator[str]:
+    """That training stopped early, or that the user's solver failed."""
+    if results.stopped:
+        yield results.stopped
+    failures = results.solver_failures
+    if failures.first:
+        exception = failures.first.strip().splitlines()[-1]
+        yield (
+            f"The solver raised, crashed or hung in {failures.count} call(s), and each of those "
+            f"samples counts as diverged. The first failure: {exception}"
+        )
+
+
+def _on_projections(results: Results) -> Iterator[str]:
+    if any(result.projected for result in results.ran.values()):
+        yield (
+            f"{PROJECTED_MARK} The method restores this invariant by projection, so a small drift "
+            "is no evidence of accuracy."
+        )
+
+
+def _on_ranges(results: Results) -> Iterator[str]:
+    """The errors at each tested value of a number that has a range."""
+
+    def figure(final: FinalError) -> str:
+        lost = f" ({final.diverged} diverged)" if final.diverged else ""
+        return number(final.error) + lost
+
+    for name, points in results.sweep.items():
+        values = ", ".join(f"{point.value:.3g}" for point in points)
+        corrected = ", ".join(figure(point.corrector) for point in points)
+        filtered = ", ".join(figure(point.tuned_filter) for point in points)
+        yield (
+            f"At {name} = {values}, the corrector's error at the last time is {corrected}. With a "
+            f"filter that is tuned for each value, it is {filtered}."
+        )
+
+
+def _on_payback(results: Results) -> Iterator[str]:
+    payback, is_bound = results.payback, results.speedup.bound
+    if payback.runs:
+        runs = f"at most {payback.runs:,}" if is_bound else f"{payback.runs:,}"
+        yield (
+            f"Training took {payback.fit_seconds:.0f} s, and each run saves "
+            f"{number(payback.seconds_saved)} s over the refined solver, so training has paid for "
+            f"itself after {runs} runs."
+        )
+    elif payback.seconds_saved <= 0 and not is_bound:
+        yield "Training never pays for itself here, since the corrector saves no time."
+
+
+def _on_score_matching(results: Results) -> Iterator[str]:
+    """That this run is no fair test of the paper's method, where a shipped config is one."""
+    if results.score_config:
+        yield (
+            "Here the method score is only the starting point of fine-tuning. A denoiser can "
+            "restore no more than all its training states have in common, and by itself it needs "
+            f"long training. For the paper's method at its best, run {results.score_config}."
+        )
+
+
+def _on_the_long_run(results: Results) -> Iterator[str]:
+    run = results.long_run
+    yield (
+        f"Run on to t = {run.until:g}, the saved corrector ({results.saved}) diverged on "
+        f"{run.diverged} of {run.samples} samples, and {run.out_of_range} left its training range."
+    )
+    if isinstance(run, StationaryLongRun):
+        yield (
+            f"Over that run its mean square was {run.mean_square_ratio:.3f} times the reference's, "
+            f"and its mean spectrum within {run.spectrum_gap:.0%} in the first "
+            f"{run.spectrum_modes} modes, which hold {SHARE_OF_ENERGY_COMPARED:.1%} of the energy. "
+            f"The reference here is {run.compared_with}."
+        )

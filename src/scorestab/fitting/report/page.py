@@ -1,56 +1,88 @@
 """report.html: one file, with no scripts and nothing to fetch."""
 
 import base64
+from functools import partial
 from pathlib import Path
 
 import jinja2
 
 from scorestab._util import files
-from scorestab.fitting.evaluation.compare import Findings
-from scorestab.fitting.report import plots
-from scorestab.fitting.report.notes import not_run, notes
+from scorestab.fitting.evaluation.results import Results, methods_that_ran
+from scorestab.fitting.report.notes import notes, why_not_run
 from scorestab.fitting.report.table import narrow_tables, number, summary_table
 
-_CAPTIONS = {
-    "sweep": (
-        "Error against each varied value",
-        "At the last time. The filter is tuned for each value.",
-    ),
-    "fixed": ("The fields that do not evolve", "{shown}."),
-    "fields": (
-        "The solution",
-        "{shown}, on one colour scale. Grey is an obstacle, or after a blow-up.",
-    ),
-    "snapshots": ("Snapshots", "{shown}. The vertical range is the reference's."),
-    "channels": ("Each channel", "{shown}, at the last time. In 2D and 3D, along the middle."),
-    "error": ("Error against time", "The mean over the test samples that have not yet diverged."),
-    "invariants": ("Invariants against time", "The mean change since the start, relative to it."),
-    "spectra": ("Spectra", "The mean energy in each mode of the first field, at the last time."),
-}
 
-
-def write_report(findings: Findings, name: str, path: Path) -> dict[str, bytes]:
-    """Write the page, and return its pictures."""
-    results, pictures = findings.results, dict(plots.pictures(findings))
-    case = next(iter(results["cases"]), None)
-    shown = f"The case “{case}”" if case else "The first test sample"
-    shown += ", in the middle plane of z" * (len(results["grid"]["points"]) == 3)
+def write_report(results: Results, pictures: dict[str, bytes], title: str, path: Path) -> None:
+    """Write the page, with the PNG `pictures` inside it."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("scorestab.fitting.report", ""),
         autoescape=True,
         trim_blocks=True,
     )
-    environment.filters["number"] = number
+    environment.filters.update(number=number, that_ran=methods_that_ran)
     page = environment.get_template("page.html").render(
-        name=name,
+        name=title,
         results=results,
+        problem=_problem_line(results),
         notes=notes(results),
-        not_run=not_run(results["methods"]),
-        summary=summary_table(results),
-        tables=lambda rows: narrow_tables(rows, results["times"]),
-        shown=shown,
-        captions=_CAPTIONS,
+        not_run=why_not_run(results.methods),
+        summary=summary_table(results.summary),
+        tables=partial(narrow_tables, times=results.times),
+        captions=_captions(results),
         images={key: base64.b64encode(png).decode() for key, png in pictures.items()},
     )
     files.write(path, page)
-    return pictures
+
+
+def _problem_line(results: Results) -> str:
+    """The equation, its grid and its time step, for the line under the title."""
+    grid, equation = results.grid, results.equation
+    parts = [equation["class_path"].split(":")[-1]]
+    for name, value in equation["init_args"].items():
+        is_unset = value is None or value is False or value in ([], (), {})
+        if not is_unset:
+            parts.append(f"{name} {number(value) if isinstance(value, float) else value}")
+    unit = "cells" if grid.centring == "cell" else "points"
+    parts.append(f"{' × '.join(map(str, grid.points))} {unit}")
+    if grid.boundary != "periodic":
+        parts.append(f"boundary {grid.boundary}")
+    parts.append(f"dt {results.dt:g}")
+    if results.reference_error is not None:
+        parts.append(f"the reference's own error is about {number(results.reference_error)}")
+    return " · ".join(parts)
+
+
+def _captions(results: Results) -> dict[str, tuple[str, str]]:
+    """The heading and the caption of each picture below the tables, in the page's order."""
+    first_case = next(iter(results.cases), None)
+    sample = f"The case “{first_case}”" if first_case else "The first test sample"
+    if results.grid.ndim == 3:
+        sample += ", in the middle plane of z"
+    return {
+        "sweep": (
+            "Error against each varied value",
+            "At the last time. The filter is tuned for each value.",
+        ),
+        "fixed": ("The fields that do not evolve", f"{sample}."),
+        "fields": (
+            "The solution",
+            f"{sample}, on one colour scale. Grey marks an obstacle, or a run that has blown up.",
+        ),
+        "snapshots": ("Snapshots", f"{sample}. The vertical range is the reference's."),
+        "channels": (
+            "Each channel",
+            f"{sample}, at the last time. In 2D and 3D, along the middle line in x.",
+        ),
+        "error": (
+            "Error against time",
+            "The mean over the test samples that have not yet diverged.",
+        ),
+        "invariants": (
+            "Invariants against time",
+            "The mean change of each invariant, relative to its initial value.",
+        ),
+        "spectra": (
+            "Spectra",
+            "The mean energy in each mode of the first field, at the last time.",
+        ),
+    }

@@ -1,7 +1,8 @@
 """The report's pictures, as PNG."""
 
 import io
-from collections.abc import Callable, Iterable, Iterator
+import math
+from collections.abc import Iterable
 from itertools import cycle
 from typing import Any
 
@@ -9,11 +10,14 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+from torch import Tensor
 
-from scorestab.fitting.evaluation.compare import Findings
-from scorestab.grid import Grid
+from scorestab.fitting.evaluation.results import RefinementRun, Results, Traces
 
-Shown = dict[str, np.ndarray]
+Sample = dict[str, np.ndarray]
+"""One sample's observable, [frame, channel, *space], by the method that computed it."""
+
 _COLOURS = {
     "reference": "black",
     "baseline": "#999999",
@@ -26,248 +30,300 @@ _COLOURS = {
     "classical_best": "#0055A2",
 }
 _SPARE_COLOURS = ("#7B3294", "#9ACD32", "#FF1493", "#00CED1", "#808000", "#B8A1E3")
+_MOST_SNAPSHOTS = 4  # more would make a picture taller than a screen
+# The axes end here, so that a run that is blowing up does not flatten the other curves.
+_LARGEST_ERROR, _LARGEST_DRIFT = 10, 1e4
+# A field is drawn in two colours about zero once its low is this share of its high, and negative.
+_CLEARLY_SIGNED = 0.1
+
+
+def pictures(results: Results, traces: Traces) -> dict[str, bytes]:
+    """Every picture that suits the problem, by the key that the page and the logs use."""
+    sample, grid = _sample(results, traces, case=0), results.grid
+    is_ode = grid.points == (1,)
+    draw_solution = _space_time
+    if grid.ndim > 1:
+        draw_solution = _planes
+    elif is_ode:
+        draw_solution = _orbits
+
+    figures = {"cost": _error_against_cost(results)}
+    if results.sweep:
+        figures["sweep"] = _error_against_values(results)
+    if traces.fixed_fields:
+        figures["fixed"] = _fixed_fields(results, traces)
+    figures["fields"] = draw_solution(results, traces, sample)
+    if len(results.fields) > 1:
+        figures["channels"] = _channels(results, sample)
+    for case in range(1, len(results.cases)):
+        figures[f"case_{case}"] = draw_solution(results, traces, _sample(results, traces, case))
+    if grid.ndim == 1 and not is_ode:
+        figures["snapshots"] = _snapshots(results, traces, sample)
+    figures["error"] = _error_against_time(results, traces)
+    if traces.methods["reference"].drift:
+        figures["invariants"] = _drifts_against_time(results, traces)
+    if grid.points[0] > 1:
+        figures["spectra"] = _spectra(results, traces)
+    return {key: png(figure) for key, figure in figures.items()}
 
 
 def png(figure: Figure) -> bytes:
-    figure.savefig(buffer := io.BytesIO(), format="png", dpi=110)
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
     return buffer.getvalue()
 
 
 def palette(methods: Iterable[str]) -> dict[str, str]:
-    """A standard row has its colour in every plot, and a config's own rows take the spare ones."""
+    """A colour for each method. A standard method has the same colour in every plot."""
     spare = cycle(_SPARE_COLOURS)
     return {name: _COLOURS.get(name) or next(spare) for name in methods}
 
 
-def pictures(findings: Findings) -> Iterator[tuple[str, bytes]]:
-    points = findings.results["grid"]["points"]
-    draw = _fields if len(points) > 1 else _orbits if points == (1,) else _space_time
-    yield "cost", png(_cost(findings))
-    if findings.results["sweep"]:
-        yield "sweep", png(_sweep(findings))
-    if findings.traces["reference"]["fixed"]:
-        yield "fixed", png(_fixed(findings))
-    yield "fields", png(draw(findings, _shown(findings, 0)))
-    if len(findings.results["fields"]) > 1:
-        yield "channels", png(_channels(findings, _shown(findings, 0)))
-    for case in range(1, len(findings.results["cases"])):
-        yield f"case_{case}", png(draw(findings, _shown(findings, case)))
-    if draw is _space_time:
-        yield "snapshots", png(_snapshots(findings, _shown(findings, 0)))
-    yield "error", png(_error(findings))
-    if findings.traces["reference"]["drift"]:
-        yield "invariants", png(_invariants(findings))
-    if points[0] > 1:
-        yield "spectra", png(_spectra(findings))
+# Pictures of one sample
 
 
-def _panels(rows: int, columns: int, height: float, **shared: Any) -> tuple[Figure, np.ndarray]:
-    figure = Figure(figsize=(10, height), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+def _sample(results: Results, traces: Traces, case: int) -> Sample:
+    """The first sample of a case, by the reference, the two baselines and the saved corrector."""
+    sample = {}
+    for name in ("reference", "baseline", "tuned_filter", results.saved):
+        if name in traces.methods:
+            u = traces.methods[name].pictured[case].numpy()
+            sample[name] = np.abs(u) if np.iscomplexobj(u) else u
+    return sample
 
 
-def _shown(findings: Findings, case: int) -> Shown:
-    """One sample's [frame, channel, *space], for the methods that are pictured."""
-    names = ("reference", "baseline", "tuned_filter", findings.results["saved"])
-    shown = {n: findings.traces[n]["shown"][case].numpy() for n in names if n in findings.traces}
-    return {name: np.abs(u) if np.iscomplexobj(u) else u for name, u in shown.items()}
-
-
-def _coordinate(findings: Findings, axis: int) -> np.ndarray:
-    return Grid(**findings.results["grid"]).coordinates()[axis].flatten().numpy()
-
-
-def _colour_scale(reference: np.ndarray) -> dict[str, Any]:
-    low, high = np.nanquantile(reference, [0.001, 0.999])
-    if low < -0.1 * high < 0:
-        low, high, name = -max(-low, high), max(-low, high), "RdBu_r"
-    else:
-        name = "viridis"
-    return {"cmap": colormaps[name].with_extremes(bad="0.75"), "vmin": low, "vmax": high}
-
-
-def _label(findings: Findings) -> str:
-    results = findings.results
-    name = results["channels"][0] if len(results["fields"]) > 1 else results["observable"]
-    return name.replace("$", r"\$")
-
-
-def _reported_frames(findings: Findings) -> dict[str, int]:
-    times = findings.times.numpy()
-    reported = list(findings.results["times"].items())[-4:]
-    return {label: int(np.abs(times - time).argmin()) for label, time in reported}
-
-
-def _space_time(findings: Findings, shown: Shown) -> Figure:
-    figure, (axes,) = _panels(1, len(shown), 4, sharey=True)
-    style = _colour_scale(shown["reference"][:, 0])
-    for ax, (name, u) in zip(axes, shown.items(), strict=True):
-        mesh = ax.pcolormesh(_coordinate(findings, 0), findings.times.numpy(), u[:, 0], **style)
+def _space_time(results: Results, traces: Traces, sample: Sample) -> Figure:
+    """The first channel of a 1D solution against x and t, with a panel for each method."""
+    figure, (axes,) = _panels(1, len(sample), 4, sharey=True)
+    style = _colour_scale(sample["reference"][:, 0])
+    for ax, (name, u) in zip(axes, sample.items(), strict=True):
+        mesh = ax.pcolormesh(_coordinate(results, 0), traces.times.numpy(), u[:, 0], **style)
         ax.set(title=name, xlabel="x")
     axes[0].set_ylabel("t")
-    figure.colorbar(mesh, ax=axes, label=_label(findings))
+    figure.colorbar(mesh, ax=axes, label=_first_channel_name(results))
     return figure
 
 
-def _fields(findings: Findings, shown: Shown) -> Figure:
-    frames = _reported_frames(findings)
-    figure, axes = _panels(
-        len(frames), len(shown), 2.2 * len(frames) + 0.4, sharex=True, sharey=True
-    )
-    style = _colour_scale(shown["reference"][:, 0])
-    x, y = _coordinate(findings, 0), _coordinate(findings, 1)
-    for row, (label, frame) in zip(axes, frames.items(), strict=True):
-        for ax, (name, u) in zip(row, shown.items(), strict=True):
+def _planes(results: Results, traces: Traces, sample: Sample) -> Figure:
+    """The first channel against x and y, with a row for each time and a column for each method."""
+    frames = _snapshot_frames(results, traces)
+    height = 2.2 * len(frames) + 0.4
+    figure, axes = _panels(len(frames), len(sample), height, sharex=True, sharey=True)
+    style = _colour_scale(sample["reference"][:, 0])
+    x, y = _coordinate(results, 0), _coordinate(results, 1)
+    for row, (time, frame) in zip(axes, frames.items(), strict=True):
+        for ax, (name, u) in zip(row, sample.items(), strict=True):
             mesh = ax.pcolormesh(x, y, u[frame, 0].T, **style)
             ax.set_aspect("equal")
-            ax.set_title(f"{name}, t = {label}", fontsize=10)
-    figure.colorbar(mesh, ax=axes, label=_label(findings), shrink=0.6)
+            ax.set_title(f"{name}, t = {time}", fontsize=10)
+    figure.colorbar(mesh, ax=axes, label=_first_channel_name(results), shrink=0.6)
     return figure
 
 
-def _fixed(findings: Findings) -> Figure:
-    fields = findings.traces["reference"]["fixed"]
-    figure, (axes,) = _panels(1, len(fields), 3.2)
-    for ax, (name, (field,)) in zip(axes, fields.items(), strict=True):
-        place = [_coordinate(findings, axis) for axis in range(field.ndim)]
-        if field.ndim == 1:
-            ax.plot(*place, field, color="black")
-        else:
-            figure.colorbar(ax.pcolormesh(*place, field.T), ax=ax)
-            ax.set_aspect("equal")
-        ax.set(title=name, xlabel="x")
-    return figure
-
-
-def _sweep(findings: Findings) -> Figure:
-    results = findings.results
-    figure, (axes,) = _panels(1, len(results["sweep"]), 3.4, sharey=True)
-    for ax, (name, rows) in zip(axes, results["sweep"].items(), strict=True):
-        for key, method in (("corrector", results["saved"]), ("tuned_filter", "tuned_filter")):
-            points = [(row["value"], row[key]["error"]) for row in rows]
-            ax.semilogy(*np.transpose(points), "o-", color=_COLOURS[method], label=method)
-            for point, row in zip(points, rows, strict=True):
-                if lost := row[key]["diverged"]:
-                    ax.annotate(f"{lost} diverged", point, color=_COLOURS[method])
-        ax.set(
-            xlabel=name.replace("$", r"\$"),
-            xscale="log" if results["ranges"][name]["log"] else "linear",
-        )
-        ax.grid(alpha=0.3)
-    axes[0].set_ylabel("relative L2 error")
-    return _with_legend(figure, ax)
-
-
-def _orbits(findings: Findings, shown: Shown) -> Figure:
-    figure, (axes,) = _panels(1, len(shown), 3)
-    for ax, (name, u) in zip(axes, shown.items(), strict=True):
+def _orbits(results: Results, traces: Traces, sample: Sample) -> Figure:
+    """The phase portrait of an ODE, with a panel for each method."""
+    figure, (axes,) = _panels(1, len(sample), 3)
+    for ax, (name, u) in zip(axes, sample.items(), strict=True):
         ax.plot(u[:, 0, 0], u[:, -1, 0], color=_COLOURS[name], linewidth=1)
         ax.set(title=name, xlabel="first channel", aspect="equal")
     axes[0].set_ylabel("last channel")
     return figure
 
 
-def _snapshots(findings: Findings, shown: Shown) -> Figure:
-    frames = _reported_frames(findings)
+def _snapshots(results: Results, traces: Traces, sample: Sample) -> Figure:
+    """The first channel of a 1D solution against x, with a panel for each time."""
+    frames = _snapshot_frames(results, traces)
     figure, axes = _panels(len(frames), 1, 1.7 * len(frames) + 0.8, sharex=True)
-    for ax, (label, frame) in zip(axes[:, 0], frames.items(), strict=True):
-        lines = {name: u[frame, 0] for name, u in shown.items()}
-        _profiles(ax, findings, lines, f"{_label(findings)}, t = {label}")
+    for ax, (time, frame) in zip(axes[:, 0], frames.items(), strict=True):
+        profiles = {name: u[frame, 0] for name, u in sample.items()}
+        _draw_profiles(ax, results, profiles, f"{_first_channel_name(results)}, t = {time}")
     ax.set_xlabel("x")
     return _with_legend(figure, ax)
 
 
-def _channels(findings: Findings, shown: Shown) -> Figure:
-    """Each channel at the last time. In 2D, along the middle line in x."""
-    names = findings.results["channels"]
+def _channels(results: Results, sample: Sample) -> Figure:
+    """Each channel against x at the last time. Of a plane, it takes the middle line."""
+    names = results.channels
     figure, axes = _panels(len(names), 1, 1.7 * len(names) + 0.8, sharex=True)
     for channel, (ax, name) in enumerate(zip(axes[:, 0], names, strict=True)):
-        last = {method: u[-1, channel] for method, u in shown.items()}
-        lines = {method: u if u.ndim == 1 else u[:, u.shape[1] // 2] for method, u in last.items()}
-        _profiles(ax, findings, lines, name.replace("$", r"\$"))
+        profiles = {method: _middle_line(u[-1, channel]) for method, u in sample.items()}
+        _draw_profiles(ax, results, profiles, _verbatim(name))
     ax.set_xlabel("x")
     return _with_legend(figure, ax)
 
 
-def _profiles(ax: Axes, findings: Findings, lines: Shown, label: str) -> None:
-    for name, u in lines.items():
-        wide = {"linewidth": 4, "alpha": 0.25} if name == "reference" else {"linewidth": 1}
-        ax.plot(_coordinate(findings, 0), u, color=_COLOURS[name], label=name, **wide)
-    true = lines["reference"]
-    margin = 0.25 * (np.nanmax(true) - np.nanmin(true)) or 1
-    ax.set(ylim=(np.nanmin(true) - margin, np.nanmax(true) + margin), ylabel=label)
+def _fixed_fields(results: Results, traces: Traces) -> Figure:
+    """A panel for each field that does not evolve."""
+    figure, (axes,) = _panels(1, len(traces.fixed_fields), 3.2)
+    for ax, (name, (field,)) in zip(axes, traces.fixed_fields.items(), strict=True):
+        coordinates = [_coordinate(results, axis) for axis in range(field.ndim)]
+        if field.ndim == 1:
+            ax.plot(*coordinates, field, color="black")
+        else:
+            figure.colorbar(ax.pcolormesh(*coordinates, field.T), ax=ax)
+            ax.set_aspect("equal")
+        ax.set(title=name, xlabel="x")
+    return figure
 
 
-def _cost(findings: Findings) -> Figure:
-    """Error against cost, for the runs on which the speed-up rests."""
+def _draw_profiles(ax: Axes, results: Results, profiles: dict[str, np.ndarray], label: str) -> None:
+    """Draw each method's values against x, in a range that is a little wider than the reference."""
+    for name, u in profiles.items():
+        style = {"linewidth": 4, "alpha": 0.25} if name == "reference" else {"linewidth": 1}
+        ax.plot(_coordinate(results, 0), u, color=_COLOURS[name], label=name, **style)
+    low, high = np.nanmin(profiles["reference"]), np.nanmax(profiles["reference"])
+    margin = 1 if low == high else 0.25 * (high - low)
+    ax.set(ylim=(low - margin, high + margin), ylabel=label)
+
+
+def _middle_line(u: np.ndarray) -> np.ndarray:
+    return u if u.ndim == 1 else u[:, u.shape[1] // 2]
+
+
+def _coordinate(results: Results, axis: int) -> np.ndarray:
+    return results.grid.coordinates()[axis].flatten().numpy()
+
+
+def _colour_scale(reference: np.ndarray) -> dict[str, Any]:
+    """The arguments of `pcolormesh` that suit the reference, but for its outliers. NaN is grey."""
+    low, high = np.nanquantile(reference, [0.001, 0.999])
+    name = "viridis"
+    if high > 0 and low < -_CLEARLY_SIGNED * high:
+        largest = max(-low, high)
+        low, high, name = -largest, largest, "RdBu_r"
+    return {"cmap": colormaps[name].with_extremes(bad="0.75"), "vmin": low, "vmax": high}
+
+
+def _first_channel_name(results: Results) -> str:
+    return _verbatim(results.channels[0] if len(results.fields) > 1 else results.observable)
+
+
+def _snapshot_frames(results: Results, traces: Traces) -> dict[str, int]:
+    """The frames of the last few reported times, by the times' labels."""
+    times = traces.times.numpy()
+    last_few = list(results.times.items())[-_MOST_SNAPSHOTS:]
+    return {label: int(np.abs(times - time).argmin()) for label, time in last_few}
+
+
+# Plots over the whole test set
+
+
+def _error_against_cost(results: Results) -> Figure:
+    """The runs on which the speed-up rests, with a line for each sequence of refinements."""
     figure, ((ax,),) = _panels(1, 1, 3.4)
-    speedup, (corrected, bare, *refined) = (findings.results[k] for k in ("speedup", "refinement"))
-    colours = palette(dict.fromkeys(run["family"] for run in refined))
-    for family, colour in colours.items():
-        runs = [bare, *(run for run in refined if run["family"] == family)]
-        shown = [run for run in runs if run["diverged"] <= corrected["diverged"]]
-        points = [(run["cost"], run["error"]) for run in shown if run["error"] > 0]
-        if family == "reference":  # which has no error to plot
-            ax.axvline(runs[-1]["cost"], color=colour, linestyle="--", label=family)
+    corrected, bare, *refined = results.refinement
+
+    def is_plotted(run: RefinementRun) -> bool:
+        return run.diverged <= corrected.diverged and run.error > 0
+
+    for sequence, colour in palette(dict.fromkeys(run.family for run in refined)).items():
+        runs = [bare, *(run for run in refined if run.family == sequence)]
+        points = [(run.cost, run.error) for run in runs if is_plotted(run)]
+        if sequence == "reference":  # which has no error to plot
+            ax.axvline(runs[-1].cost, color=colour, linestyle="--", label=sequence)
         elif points:
-            ax.loglog(*np.transpose(points), "o-", color=colour, label=family)
-    if bare["diverged"] <= corrected["diverged"] and bare["error"] > 0:
-        ax.loglog(bare["cost"], bare["error"], "s", color="0.4", markersize=8, label="bare solver")
-    if corrected["error"] > 0:
-        colour = _COLOURS["score_finetuned"]
-        ax.loglog(1, corrected["error"], "*", color=colour, markersize=14, label="corrected")
-        ax.axhline(corrected["error"], color=colour, linewidth=0.8, linestyle=":")
-        if speedup["interpolated"]:
-            ax.loglog(speedup["times"], speedup["error"], "kx", markersize=9, label="equal error")
-    ax.set(xlabel="cost, relative to the corrected scheme's", ylabel="mean relative L2 error")
+            ax.loglog(*np.transpose(points), "o-", color=colour, label=sequence)
+    if is_plotted(bare):
+        ax.loglog(bare.cost, bare.error, "s", color="0.4", markersize=8, label="bare solver")
+    if is_plotted(corrected):
+        colour, speedup = _COLOURS["score_finetuned"], results.speedup
+        ax.loglog(1, corrected.error, "*", color=colour, markersize=14, label="corrected")
+        ax.axhline(corrected.error, color=colour, linewidth=0.8, linestyle=":")
+        if speedup.interpolated:
+            ax.loglog(speedup.times, speedup.error, "kx", markersize=9, label="equal error")
+    ax.set(xlabel="cost, relative to the corrected solver's", ylabel="mean relative L2 error")
     ax.grid(alpha=0.3)
     return _with_legend(figure, ax)
 
 
-def _curves(ax: Axes, findings: Findings, x: Any, pick: Callable[[dict[str, Any]], Any]) -> None:
-    """A line for each method, on a log scale that leaves out what is zero or has blown up."""
-    colours = palette(findings.traces)
-    for name, trace in findings.traces.items():
-        y = np.asarray(pick(trace), dtype=float)
+def _error_against_values(results: Results) -> Figure:
+    """The last error of the corrector and of the tuned filter, with a panel for each range."""
+    figure, (axes,) = _panels(1, len(results.sweep), 3.4, sharey=True)
+    for ax, (name, points) in zip(axes, results.sweep.items(), strict=True):
+        values = [point.value for point in points]
+        finals_by_method = {
+            results.saved: [point.corrector for point in points],
+            "tuned_filter": [point.tuned_filter for point in points],
+        }
+        for method, finals in finals_by_method.items():
+            colour = _COLOURS[method]
+            ax.semilogy(values, [final.error for final in finals], "o-", color=colour, label=method)
+            for value, final in zip(values, finals, strict=True):
+                if final.diverged:
+                    ax.annotate(f"{final.diverged} diverged", (value, final.error), color=colour)
+        ax.set(xlabel=_verbatim(name), xscale="log" if results.ranges[name].log else "linear")
+        ax.grid(alpha=0.3)
+    axes[0].set_ylabel("relative L2 error")
+    return _with_legend(figure, ax)
+
+
+def _error_against_time(results: Results, traces: Traces) -> Figure:
+    figure, ((ax,),) = _panels(1, 1, 3.8)
+    errors = {name: trace.error for name, trace in traces.methods.items()}
+    _draw_curves(ax, results, traces.times, errors)
+    ax.set(xlabel="t", ylabel="relative L2 error")
+    _cap_the_top(ax, _LARGEST_ERROR)
+    return _with_legend(figure, ax)
+
+
+def _drifts_against_time(results: Results, traces: Traces) -> Figure:
+    """A panel for each invariant, two abreast."""
+    invariants = list(traces.methods["reference"].drift)
+    columns = min(len(invariants), 2)
+    rows = math.ceil(len(invariants) / columns)
+    figure, axes = _panels(rows, columns, 2.6 * rows + 0.4)
+    for ax, invariant in zip(axes.flat, invariants, strict=False):
+        curves = {name: trace.drift[invariant] for name, trace in traces.methods.items()}
+        _draw_curves(ax, results, traces.times, curves)
+        ax.set(title=f"drift of {invariant}", xlabel="t")
+        _cap_the_top(ax, _LARGEST_DRIFT)
+    for unused in axes.flat[len(invariants) :]:
+        unused.remove()
+    return _with_legend(figure, ax)
+
+
+def _spectra(results: Results, traces: Traces) -> Figure:
+    figure, ((ax,),) = _panels(1, 1, 3.8)
+    spectra = {name: trace.spectrum for name, trace in traces.methods.items()}
+    _draw_curves(ax, results, np.arange(len(spectra["reference"])), spectra)
+    ax.set(xlabel="mode number", ylabel="energy")
+    return _with_legend(figure, ax)
+
+
+def _draw_curves(ax: Axes, results: Results, x: ArrayLike, curves: dict[str, Tensor]) -> None:
+    """Draw a curve for each method, on a log scale that leaves out what is zero or has blown up."""
+    colours = palette(curves)
+    for name, curve in curves.items():
+        y = np.asarray(curve, dtype=float)
         y = np.where((y > 0) & np.isfinite(y), y, np.nan)
-        lost = findings.results["methods"].get(name, {}).get("diverged")
-        label = name.replace("$", r"\$") + (f" ({lost} diverged)" if lost else "")
+        lost = 0 if name == "reference" else results.methods[name].diverged
+        label = _verbatim(f"{name} ({lost} diverged)" if lost else name)
         if np.isfinite(y).any():
             ax.semilogy(x, y, color=colours[name], label=label, linestyle=":" if lost else "-")
     ax.grid(alpha=0.3)
 
 
+def _cap_the_top(ax: Axes, highest: float) -> None:
+    _, top = ax.get_ylim()
+    ax.set_ylim(top=min(top, highest))
+
+
+# Layout
+
+
+def _panels(rows: int, columns: int, height: float, **shared: Any) -> tuple[Figure, np.ndarray]:
+    """A figure as wide as the page and `height` inches tall, and its axes as [row, column]."""
+    figure = Figure(figsize=(10, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+
+
 def _with_legend(figure: Figure, ax: Axes) -> Figure:
+    """The figure, with the legend of one of its panels beside it."""
     if ax.lines:
         figure.legend(*ax.get_legend_handles_labels(), loc="outside right upper", frameon=False)
     return figure
 
 
-def _error(findings: Findings) -> Figure:
-    figure, ((ax,),) = _panels(1, 1, 3.8)
-    _curves(ax, findings, findings.times, lambda trace: trace["error"])
-    ax.set(xlabel="t", ylabel="relative L2 error")
-    ax.set_ylim(top=min(ax.get_ylim()[1], 10))
-    return _with_legend(figure, ax)
-
-
-def _invariants(findings: Findings) -> Figure:
-    names = list(findings.traces["reference"]["drift"])
-    columns = min(len(names), 2)
-    rows = -(-len(names) // columns)
-    figure, axes = _panels(rows, columns, 2.6 * rows + 0.4)
-    for ax, name in zip(axes.flat, names, strict=False):
-        _curves(ax, findings, findings.times, lambda trace: trace["drift"][name])  # noqa: B023
-        ax.set(title=f"drift of {name}", xlabel="t")
-        ax.set_ylim(top=min(ax.get_ylim()[1], 1e4))
-    for ax in axes.flat[len(names) :]:
-        ax.remove()
-    return _with_legend(figure, axes.flat[len(names) - 1])
-
-
-def _spectra(findings: Findings) -> Figure:
-    figure, ((ax,),) = _panels(1, 1, 3.8)
-    modes = np.arange(len(findings.traces["reference"]["spectrum"]))
-    _curves(ax, findings, modes, lambda trace: trace["spectrum"])
-    ax.set(xlabel="mode number", ylabel="energy")
-    return _with_legend(figure, ax)
+def _verbatim(name: str) -> str:
+    """A user's name for something, escaped so that Matplotlib does not read it as mathematics."""
+    return name.replace("$", r"\$")

@@ -9,9 +9,10 @@ from scorestab._util.fingerprint import fingerprint
 from scorestab._util.progress import say, track
 from scorestab.core.scheme import Scheme
 from scorestab.correction.corrector import Corrector
-from scorestab.data.scheme_response import probe
+from scorestab.data.scheme_response import scheme_response
 from scorestab.equations.base import by_field
-from scorestab.fitting.evaluation.bench import Bench
+from scorestab.fitting.evaluation.bench import Bench, Outcome
+from scorestab.fitting.evaluation.grade import Grade
 from scorestab.fitting.evaluation.journal import Journal
 from scorestab.fitting.evaluation.methods import Method, classical_methods, fixed_methods
 from scorestab.fitting.evaluation.tune import tune_score
@@ -21,31 +22,35 @@ from scorestab.metrics.stability import drifts
 
 
 def logged_keys(experiment: Experiment, validating: bool) -> list[str]:
-    """What a callback can monitor."""
+    """The keys that training will log, and so that a callback can monitor."""
     problem, model = experiment.problem, experiment.model
     stages = {"train/dsm_loss": model.dsm, "train/rollout_loss": model.finetune}
     keys = ["step", "epoch", *(key for key, stage in stages.items() if stage.steps)]
     if not validating:
         return keys
-    u = torch.ones(1, *problem.shape, dtype=problem.dtype)
-    rows = ["", *(f"/{row}" for row in _validated_rows(experiment))]
-    keys += ["val/cost", *(f"val/drift/{name}" for name in drifts(problem, u, u))]
-    observed = by_field(problem.equation, problem.equation.observable(u))
-    keys += [f"val/error_of/{name}" for name in observed]
-    return keys + [f"val/{key}{row}" for key in ("error", "diverged") for row in rows]
+    any_state = torch.ones(1, *problem.shape, dtype=problem.dtype)
+    invariants = drifts(problem, any_state, any_state)
+    fields = by_field(problem.equation, problem.equation.observable(any_state))
+    keys.append("val/cost")
+    keys += [f"val/drift/{invariant}" for invariant in invariants]
+    keys += [f"val/error_of/{field}" for field in fields]
+    for key in ("val/error", "val/diverged"):
+        keys += [key, *(f"{key}/{method}" for method in _validated_methods(experiment))]
+    return keys
 
 
-def _validated_rows(experiment: Experiment) -> list[str]:
-    """The classical rows that are logged beside the corrector. A budget pays for two."""
-    others = ["baseline"] if experiment.calls else [*fixed_methods(experiment), "classical_best"]
-    return list(dict.fromkeys([*others, "tuned_filter"]))
+def _validated_methods(experiment: Experiment) -> list[str]:
+    """The classical methods that are logged beside the corrector. A budget pays for only two."""
+    if experiment.calls:
+        return ["baseline", "tuned_filter"]
+    return list(dict.fromkeys([*fixed_methods(experiment), "classical_best", "tuned_filter"]))
 
 
 class Judge:
-    """Grades a learner's weights on validation, and has it keep the best.
+    """Grades a learner's weights on the validation set, and has the learner keep the best.
 
     Args:
-        folder: The run's, where finished work is kept for a run that is resumed.
+        folder: The run's folder, where finished work is kept for a run that is resumed.
     """
 
     def __init__(self, learner: Learner, folder: Path) -> None:
@@ -54,86 +59,115 @@ class Judge:
 
     @property
     def bench(self) -> Bench:
+        """A bench on the learner's present device, with the run's journal and budget."""
         learner, experiment = self.learner, self.learner.experiment
-        allowance, native = learner.budget.search, experiment.compare.native
-        return Bench(experiment.problem, learner.device, self._journal, allowance, native)
+        return Bench(
+            experiment.problem,
+            device=learner.device,
+            journal=self._journal,
+            allowance=learner.budget.search,
+            native=experiment.compare.native,
+        )
 
     @cached_property
     def _journal(self) -> Journal:
-        problem, splits = self.learner.experiment.problem, self.learner.splits
-        # What was found before a file that the solver reads was edited no longer holds.
-        solver = Scheme(self.learner.experiment.integrator)
-        steps = probe(problem, solver, splits.validation.first(2))
-        subject = fingerprint(problem, splits.validation.u, steps, len(splits.test.u))
+        experiment, splits = self.learner.experiment, self.learner.splits
+        # The solver's own results are part of the subject, so that nothing is recalled from before
+        # an edit to a file that it reads.
+        solver = Scheme(experiment.integrator)
+        response = scheme_response(experiment.problem, solver, splits.validation.first(2))
+        subject = fingerprint(experiment.problem, splits.validation.u, response, len(splits.test.u))
         return Journal(self._folder / "checkpoints" / "journal", subject)
 
     @cached_property
     def classical(self) -> dict[str, Method]:
-        """The classical rows, each tuned."""
+        """The classical methods. The first use tunes them."""
         learner = self.learner
         return classical_methods(learner.experiment, learner.splits.validation, self.bench)
 
     @cached_property
-    def rival_grades(self) -> dict[str, dict[str, float]]:
-        """The grades of the classical rows that are logged beside the corrector's."""
-        wanted, truth = _validated_rows(self.learner.experiment), self.learner.splits.validation
-        rivals = {n: m for n, m in self.classical.items() if n in wanted and isinstance(m, Scheme)}
-        names = track(rivals, "Classical rows on validation", len(rivals))
-        return {name: self.bench.try_out(rivals[name], truth) for name in names}
+    def rival_grades(self) -> dict[str, Grade]:
+        """The grades of the classical methods that are logged beside the corrector's."""
+        logged = _validated_methods(self.learner.experiment)
+        schemes = {
+            name: method
+            for name, method in self.classical.items()
+            if name in logged and isinstance(method, Scheme)
+        }
+        names = track(schemes, "Validating the classical methods", len(schemes))
+        validation = self.learner.splits.validation
+        return {name: self.bench.try_out(schemes[name], validation) for name in names}
 
     def validate(self) -> dict[str, float]:
-        """Grade the latest weights, keep them if they are the best, and return what is logged."""
-        learner, bench, truth = self.learner, self.bench, self.learner.splits.validation
-        finetuned = learner.plan.finetuning(learner.steps_done - 1)
-        corrector = learner.corrector("score_finetuned" if finetuned else "score")
-        outcome = bench.run(corrector.scheme, truth.u[:, 0], truth.steps, given=truth.given)
-        grade = bench.grade(outcome, truth)
-        if finetuned:
-            learner.keep_if_better(corrector, grade["cost"])
+        """Grade the latest weights, keep them if they are the best, and return what to log.
+
+        The weights of score matching are kept later, by `tune_once`, since they need tuning first.
+        """
+        learner, bench, validation = self.learner, self.bench, self.learner.splits.validation
+        corrector = learner.corrector("score_finetuned" if self._is_finetuned else "score")
+        outcome = bench.run_beside(corrector.scheme, validation)
+        grade = bench.grade(outcome, validation)
+        if self._is_finetuned:
+            learner.keep_if_better(corrector, grade.cost)
         self._validated_step = learner.steps_done
 
-        values = {f"val/{key}": float(value) for key, value in grade.items()}
-        equation, last = bench.problem.equation, outcome.u[:, -1]
-        observed = map(equation.observable, (last, truth.u[:, -1]))
-        for key, by_name in (
-            ("drift", truth.given.each(drifts, bench.problem, last, truth.u[:, 0])),
-            ("error_of", truth.scales(equation).reported.errors_by_field(*observed)),
-        ):
-            values |= {f"val/{key}/{name}": x.nanmean().item() for name, x in by_name.items()}
+        figures = {
+            "val/error": grade.error,
+            "val/diverged": float(grade.diverged),
+            "val/cost": grade.cost,
+            **self._figures_at_horizon(outcome),
+        }
         for name, rival in self.rival_grades.items():
-            values |= {f"val/{key}/{name}": float(rival[key]) for key in ("error", "diverged")}
+            figures[f"val/error/{name}"] = rival.error
+            figures[f"val/diverged/{name}"] = float(rival.diverged)
+        filtered = self.rival_grades["tuned_filter"]
         say(
-            f"Step {learner.steps_done}: validation error {grade['error']:.3g}, "
-            f"{grade['diverged']} of {len(truth.u)} diverged "
-            f"(tuned filter: {values['val/error/tuned_filter']:.3g}, "
-            f"{values['val/diverged/tuned_filter']:.0f} diverged)"
+            f"Step {learner.steps_done}: validation error {grade.error:.3g}, "
+            f"{grade.diverged} of {len(validation.u)} diverged "
+            f"(tuned filter: {filtered.error:.3g}, {filtered.diverged} diverged)"
         )
-        return values
+        return figures
 
     def tune_once(self) -> None:
-        """Fix the row `score` while the weights are still those of score matching."""
+        """Tune and keep the method `score`, while the weights are still those of score matching."""
         learner = self.learner
-        if "score" in learner.kept or not learner.experiment.model.dsm.steps:
+        if "score" in learner.best_costs or not learner.experiment.model.dsm.steps:
             return
-        search, truth = learner.experiment.search, learner.splits.validation
-        tuned = tune_score(learner.corrector("score"), search, truth, self.bench)
+        search, validation = learner.experiment.search, learner.splits.validation
+        tuned = tune_score(learner.corrector("score"), search, validation, self.bench)
         learner.keep_if_better(tuned, self._cost(tuned))
 
     def regrade(self) -> None:
         """Grade the kept weights again, since a checkpoint's grades may be of other samples."""
-        for name, kept in self.learner.kept.items():
-            kept["cost"] = self._cost(self.learner.best(name))
+        self.learner.regrade(self._cost)
 
     def winner(self) -> Corrector:
-        """The better learned row. The latest weights compete, however training ended."""
+        """The better learned method. The latest weights compete, however training ended."""
         learner = self.learner
         self.tune_once()
         if self._validated_step != learner.steps_done:
             self.regrade()
-            if learner.plan.finetuning(learner.steps_done - 1):
+            if self._is_finetuned:
                 latest = learner.corrector("score_finetuned")
                 learner.keep_if_better(latest, self._cost(latest))
-        return learner.best(min(learner.kept, key=lambda name: learner.kept[name]["cost"]))
+        costs = learner.best_costs
+        return learner.best(min(costs, key=lambda method: costs[method]))
+
+    @property
+    def _is_finetuned(self) -> bool:
+        """Whether the latest step of training was one of fine-tuning."""
+        return self.learner.plan.finetuning(self.learner.steps_done - 1)
 
     def _cost(self, corrector: Corrector) -> float:
-        return self.bench.try_out(corrector.scheme, self.learner.splits.validation)["cost"]
+        return self.bench.try_out(corrector.scheme, self.learner.splits.validation).cost
+
+    def _figures_at_horizon(self, outcome: Outcome) -> dict[str, float]:
+        """The mean drift of each invariant and the mean error of each field, by logged key."""
+        problem, validation = self.learner.experiment.problem, self.learner.splits.validation
+        observe, last = problem.equation.observable, outcome.u[:, -1]
+        scales = validation.scales(problem.equation).reported
+        by_invariant = validation.setting.each(drifts, problem, last, validation.u[:, 0])
+        errors = scales.errors_by_field(observe(last), observe(validation.u[:, -1]))
+        by_sample = {f"val/drift/{name}": drift for name, drift in by_invariant.items()}
+        by_sample |= {f"val/error_of/{name}": error for name, error in errors.items()}
+        return {key: values.nanmean().item() for key, values in by_sample.items()}

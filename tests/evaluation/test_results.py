@@ -1,0 +1,114 @@
+"""The typed results: their file, their journal, the verdict on them and the notes."""
+
+import json
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import torch
+
+from scorestab.fitting.evaluation.journal import Journal
+from scorestab.fitting.evaluation.results import (
+    LongRun,
+    NotApplicable,
+    Results,
+    StationaryLongRun,
+    Trace,
+)
+from scorestab.fitting.evaluation.verdict import summary, verdict
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+def stored(folder="3"):
+    return Results.from_mapping(json.loads((STORED / folder / "results.json").read_text()))
+
+
+@pytest.mark.parametrize("folder", ["3", "3/fade"])
+def test_a_stored_file_is_written_again_letter_for_letter(folder):
+    results = stored(folder)
+    assert results.to_json() == (STORED / folder / "results.json").read_text()
+    assert (verdict(results), summary(results)) == (results.verdict, results.summary)
+
+
+def test_the_journal_gives_back_dataclasses_and_their_tensors():
+    trace = Trace(error=torch.ones(2), drift={}, spectrum=torch.ones(1), pictured=[torch.zeros(1)])
+    long_run, either = stored().long_run, LongRun | StationaryLongRun
+    Journal(Path("journal")).remember("trace", Trace, lambda: trace)
+    Journal(Path("journal")).remember("long run", either, lambda: long_run)
+
+    resumed = Journal(Path("journal"))
+    torch.testing.assert_close(vars(resumed.remember("trace", Trace, pytest.fail)), vars(trace))
+    assert resumed.remember("long run", either, pytest.fail) == long_run
+
+
+def method(error, seconds, diverged=0, scheme=None):
+    return replace(
+        stored().ran["baseline"],
+        status="diverged" if diverged else "ok",
+        mean_error=error,
+        seconds=seconds,
+        diverged=diverged,
+        own_step=bool(scheme),
+        scheme=scheme,
+    )
+
+
+def verdict_on(methods, **speedup):
+    """By default the corrector beats both baselines, and is 8 times as fast as refining."""
+    results = stored()
+    corrected, bare, *_ = results.refinement
+    usual = {"times": 8, "bound": False, "beats_bare_solver": True}
+    baselines = {"baseline": method(1, 1), "tuned_filter": method(0.5, 2)}
+    changed = replace(
+        results,
+        methods=baselines | {"score_finetuned": method(0.1, 5)} | methods,
+        saved="score" if "score" in methods else "score_finetuned",
+        speedup=replace(results.speedup, **usual | speedup),
+        refinement=[corrected, bare, replace(bare, cost=8)],
+    )
+    return verdict(changed)
+
+
+@pytest.mark.parametrize(
+    ("methods", "speedup", "advice"),
+    [
+        ({}, {}, "Use this corrector: it is 8 times as fast as refining the solver"),
+        ({}, {"bound": True}, "Use this corrector: no refinement of the solver that was tried"),
+        ({}, {"times": 0.5}, "Do not use this corrector: refining the solver is the cheaper"),
+        ({}, {"times": 1.1}, "Do not use this corrector: refining the solver to its error costs"),
+        ({"baseline": method(0.09, 1)}, {}, "Do not use this corrector: it (mean error 0.1) is no"),
+        ({"tuned_filter": method(0.05, 9)}, {}, "is no better than the tuned filter"),
+        ({"classical_best": method(0.01, 1, scheme="ETDRK4")}, {}, "but ETDRK4 is both more"),
+        ({"weno5": method(0.01, 9)}, {}, "Use this corrector: "),
+        (
+            {
+                "baseline": method(1, 1, 9),
+                "tuned_filter": method(1, 1, 9),
+                "score_finetuned": method(0.1, 5, 2),
+            },
+            {},
+            "but it diverged on 2 test sample(s)",
+        ),
+    ],
+)
+def test_the_verdict_begins_with_its_advice_whoever_wins(methods, speedup, advice):
+    assert advice in verdict_on(methods, **speedup).partition(". ")[0]
+
+
+@pytest.mark.parametrize(
+    ("learned", "said"),
+    [
+        ({"score_finetuned": method(0.1, 5)}, "Use this corrector"),
+        ({"score_finetuned": method(0.43, 5)}, "than the tuned filter (mean error 0.2). Raise"),
+        (
+            {"score_finetuned": method(5e-4, 5, diverged=2)},
+            "2 diverged) is no better than the tuned filter (mean error 0.2). Put",
+        ),
+        ({"score": method(0.43, 5), "score_finetuned": NotApplicable(reason="")}, "Fine-tune it"),
+    ],
+)
+def test_a_corrector_that_does_not_help_is_called_so_with_a_remedy(learned, said):
+    baselines = {"baseline": method(math.nan, 1, diverged=32), "tuned_filter": method(0.2, 2)}
+    assert said in verdict_on(baselines | learned)
