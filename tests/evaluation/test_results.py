@@ -17,6 +17,7 @@ from scorestab.fitting.evaluation.results import (
     Trace,
 )
 from scorestab.fitting.evaluation.verdict import summary, verdict
+from scorestab.fitting.report.terminal import print_comparison
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -30,6 +31,21 @@ def test_a_stored_file_is_written_again_letter_for_letter(folder):
     results = stored(folder)
     assert results.to_json() == (STORED / folder / "results.json").read_text()
     assert (verdict(results), summary(results)) == (results.verdict, results.summary)
+
+
+def test_the_terminal_prints_statistics_that_could_not_be_measured(capsys):
+    results = stored()
+    unmeasured = StationaryLongRun(
+        **vars(results.long_run),
+        mean_square_ratio=math.nan,
+        spectrum_modes=3,
+        spectrum_gap=math.nan,
+        compared_with="the training data",
+    )
+    print_comparison(json.loads(replace(results, long_run=unmeasured).to_json()))
+    printed = capsys.readouterr().out
+    assert "could not be compared with the training data" in printed
+    assert results.verdict in printed
 
 
 def test_the_journal_gives_back_dataclasses_and_their_tensors():

@@ -1,5 +1,6 @@
 """The sentences under the table of methods."""
 
+import math
 from collections.abc import Iterator
 
 from scorestab.fitting.evaluation.long_run import SHARE_OF_ENERGY_COMPARED
@@ -129,7 +130,11 @@ def _on_the_long_run(results: Results) -> Iterator[str]:
         f"Run on to t = {run.until:g}, the saved corrector ({results.saved}) diverged on "
         f"{run.diverged} of {run.samples} samples, and {run.out_of_range} left its training range."
     )
-    if isinstance(run, StationaryLongRun):
+    if not isinstance(run, StationaryLongRun):
+        return
+    if not (math.isfinite(run.mean_square_ratio) and math.isfinite(run.spectrum_gap)):
+        yield f"The statistics of that run could not be compared with {run.compared_with}."
+    else:
         yield (
             f"Over that run its mean square was {run.mean_square_ratio:.3f} times the reference's, "
             f"and its mean spectrum within {run.spectrum_gap:.0%} in the first "
