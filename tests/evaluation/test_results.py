@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from scorestab.fitting.config.parser import read_experiment
 from scorestab.fitting.evaluation.journal import Journal
 from scorestab.fitting.evaluation.results import (
     LongRun,
@@ -17,6 +18,7 @@ from scorestab.fitting.evaluation.results import (
     Trace,
 )
 from scorestab.fitting.evaluation.verdict import summary, verdict
+from scorestab.fitting.report.score_config import score_config_for
 from scorestab.fitting.report.terminal import print_comparison
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -128,3 +130,15 @@ def test_the_verdict_begins_with_its_advice_whoever_wins(methods, speedup, advic
 def test_a_corrector_that_does_not_help_is_called_so_with_a_remedy(learned, said):
     baselines = {"baseline": method(math.nan, 1, diverged=32), "tuned_filter": method(0.2, 2)}
     assert said in verdict_on(baselines | learned)
+
+
+@pytest.mark.parametrize(
+    ("content", "score_config"),
+    [
+        ("advection_gaussian", "conf/score/advection_gaussian.yaml"),  # the boxes share its problem
+        ("oscillator", None),
+    ],
+)
+def test_the_score_config_follows_from_the_experiment_and_not_its_name(content, score_config):
+    Path("burgers.yaml").write_text(f"extends: conf/{content}.yaml")
+    assert score_config_for(read_experiment(["--config=burgers.yaml"])) == score_config

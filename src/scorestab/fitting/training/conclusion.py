@@ -1,7 +1,6 @@
 """The end of a run: the corrector is saved, compared with the classical methods, and reported."""
 
 import json
-from importlib import resources
 from pathlib import Path
 
 from scorestab import workers
@@ -19,6 +18,7 @@ from scorestab.fitting.experiment import LEARNED
 from scorestab.fitting.report import plots
 from scorestab.fitting.report.page import write_report
 from scorestab.fitting.report.run import Run
+from scorestab.fitting.report.score_config import score_config_for
 from scorestab.fitting.training import logs
 from scorestab.fitting.training.judge import Judge
 from scorestab.fitting.training.module import Learner
@@ -45,7 +45,7 @@ def conclude(judge: Judge, folder: Path, name: str, compares: bool) -> Run:
         return Run(saved, {}, None)
 
     measured, traces = compare(experiment, _methods(judge), saved, splits, bench, learner.seconds)
-    results = _results(measured, learner, name)
+    results = _results(measured, learner)
     text = results.to_json()
     if trainer.is_global_zero:
         pictures = plots.pictures(results, traces)
@@ -73,7 +73,7 @@ def _methods(judge: Judge) -> dict[str, Method]:
     return {name: methods[name] for name in sorted(methods, key=comes_last)}
 
 
-def _results(measured: Measurements, learner: Learner, name: str) -> Results:
+def _results(measured: Measurements, learner: Learner) -> Results:
     """The measurements with their verdict, and with what only training knows."""
     ran_both_stages = all(method in measured.ran for method in LEARNED)
     return Results(
@@ -81,7 +81,7 @@ def _results(measured: Measurements, learner: Learner, name: str) -> Results:
         verdict=verdict(measured),
         summary=summary(measured),
         stopped=learner.why_stopped,
-        score_config=_score_config(name) if ran_both_stages else None,
+        score_config=score_config_for(learner.experiment) if ran_both_stages else None,
         solver_failures=_solver_failures(),
     )
 
@@ -92,8 +92,3 @@ def _solver_failures() -> SolverFailures:
     by_rank = shared_map(lambda _: (log.count, log.first), range(world_size()))
     first = next((text for _, text in by_rank if text), None)
     return SolverFailures(count=sum(count for count, _ in by_rank), first=first)
-
-
-def _score_config(name: str) -> str | None:
-    config = f"conf/score/{name}.yaml"
-    return config if (resources.files("scorestab") / config).is_file() else None
