@@ -58,7 +58,8 @@ class DivergenceMonitor:
     solutions are at hand, they give each field's size. Otherwise there is only the initial
     condition, which a sound run may outgrow: a rod is heated, or noise grows into a pattern.
     A sample that passes its limit is then put on trial. It runs on in rounds, each as long as the
-    run took to get there, and has not blown up if it levels off.
+    run took to get there. It is sound if it grows at most 30-fold in a round, and has blown up
+    after five rounds in which its growth does not slow.
 
     Args:
         equation: Says which channels make up one field.

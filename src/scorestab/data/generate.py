@@ -354,6 +354,3 @@ def _roughest(grid: Grid, u: Tensor) -> Tensor:
     behind = grid.neighbour(u.flatten(0, 1), -1, grid.ndim - 1).view_as(u)
     roughness = (u - behind).abs().flatten(1).amax(1)
     return roughness.argsort(descending=True, stable=True)[:_CHECKED_SAMPLES]
-
-
-Generator = DataGenerator  # TRANSITION
