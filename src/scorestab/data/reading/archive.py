@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 
 from scorestab._util.sampling import spread
-from scorestab.data.reading import extras, well
+from scorestab.data.reading import sample_settings, well
 from scorestab.data.reading.contents import Contents
 from scorestab.data.reading.datasets import IN_MEMORY, open_memory
 from scorestab.data.reading.fields import find_layouts
 from scorestab.data.reading.formats import open_file
 from scorestab.data.reading.geometry import find_geometry
-from scorestab.data.reading.irregular import mesh_sign
 from scorestab.data.reading.layout import Layout
 from scorestab.data.reading.paths import data_files
 from scorestab.data.reading.series import Series, find_series
 from scorestab.data.reading.settings import Reading
+from scorestab.data.reading.unsupported_grids import mesh_sign
 from scorestab.data.writer import FORMAT, RESTART
 from scorestab.equations.fixed import MASK, fillers, has_obstacles
 from scorestab.errors import InputError
@@ -148,13 +148,13 @@ class Archive:
         """A sample's fixed field, as [1, 1, *space]."""
         series, local = self._samples[sample]
         with _about(series.layouts[0].label):
-            return self._oriented(extras.field(series.layouts[0], local, name))
+            return self._oriented(sample_settings.field(series.layouts[0], local, name))
 
     def value(self, sample: int, name: str) -> float:
         """A sample's value of a parameter."""
         series, local = self._samples[sample]
         with _about(series.layouts[0].label):
-            return extras.value(series.layouts[0], local, name)
+            return sample_settings.value(series.layouts[0], local, name)
 
     def _oriented(self, values: np.ndarray) -> np.ndarray:
         """The values with ascending coordinates, and without a repeated end point."""
@@ -254,9 +254,11 @@ def _layouts(
         of_the_well = well.is_of_the_well(contents)
         if of_the_well:
             contents = well.with_dimensions(contents)
-            layouts = [well.well_layout(extras.without(contents, not_evolving), reading)]
+            layouts = [well.well_layout(sample_settings.without(contents, not_evolving), reading)]
         else:
-            layouts = find_layouts(extras.without(contents, not_evolving), reading, problem)
+            layouts = find_layouts(
+                sample_settings.without(contents, not_evolving), reading, problem
+            )
         names = problem.equation.channel_names if problem else ()
         for layout in layouts:
             layout.contents = contents

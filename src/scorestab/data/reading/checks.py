@@ -10,7 +10,7 @@ from scorestab._util.progress import track
 from scorestab._util.sampling import spread
 from scorestab.data.reading import boundary_checks as seams
 from scorestab.data.reading.archive import Archive
-from scorestab.data.reading.irregular import MESH
+from scorestab.data.reading.unsupported_grids import MESH
 from scorestab.errors import InputError
 from scorestab.grid.axis_names import SPACE
 from scorestab.grid.boundaries import Side, read_sides

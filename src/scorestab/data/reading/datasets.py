@@ -13,7 +13,7 @@ import numpy as np
 from scorestab._util import arrays, registry
 from scorestab.data.reading import cf
 from scorestab.data.reading.contents import Array, Contents, Held, Index, as_words, mask_mark
-from scorestab.data.reading.irregular import MESH
+from scorestab.data.reading.unsupported_grids import MESH
 from scorestab.errors import InputError
 from scorestab.grid.axis_names import SPACE
 

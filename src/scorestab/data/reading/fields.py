@@ -8,9 +8,9 @@ from dataclasses import replace
 from scorestab.data.reading.axes import find_axes, given_axes
 from scorestab.data.reading.contents import Array, Contents
 from scorestab.data.reading.coordinates import Clues, find_clues
-from scorestab.data.reading.irregular import STAGGERED, are_staggered
 from scorestab.data.reading.layout import Layout, Part
 from scorestab.data.reading.settings import Reading
+from scorestab.data.reading.unsupported_grids import STAGGERED, are_staggered
 from scorestab.errors import InputError
 from scorestab.grid.axis_names import AXES, COORDINATES, SPACE, is_coordinate, plain, role
 from scorestab.problem import Problem

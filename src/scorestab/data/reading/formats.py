@@ -6,7 +6,7 @@ from pathlib import Path
 import h5py
 
 from scorestab._util import files
-from scorestab.data.reading import datasets, numpy_files, other_files
+from scorestab.data.reading import datasets, numpy_files, torch_files
 from scorestab.data.reading.contents import Contents, reading
 from scorestab.data.reading.hdf5 import open_hdf5
 from scorestab.data.reading.tables import open_table
@@ -31,11 +31,11 @@ def open_file(path: Path, decimal: str | None = None) -> Contents:
         if start.startswith(b"PK\x03") or start.startswith(b"PK\x05"):
             with zipfile.ZipFile(path) as archive:
                 of_torch = any(name.endswith("/data.pkl") for name in archive.namelist())
-            return other_files.open_torch(path) if of_torch else numpy_files.open_npz(path)
+            return torch_files.open_torch(path) if of_torch else numpy_files.open_npz(path)
         if start.startswith(b"\x80"):
-            return other_files.open_torch(path)
+            return torch_files.open_torch(path)
         if start.startswith(b"CDF") and start[3:4] in b"\x01\x02\x05":
-            return other_files.open_netcdf3(path, start[3])
+            return torch_files.open_netcdf3(path, start[3])
         if start.startswith((b"\x89HDF", b"MATLAB 7.3")) or h5py.is_hdf5(path):
             return open_hdf5(path, matlab=start.startswith(b"MATLAB"))
         if start.startswith(b"MATLAB 5") or start[124:128] in (b"\0\x01IM", b"\x01\0MI"):

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from scorestab.data.reading.contents import Array, Contents, Held, Index, Mapped
-from scorestab.data.reading.irregular import MESH
-from scorestab.data.reading.text import Table
+from scorestab.data.reading.table_text import Table
+from scorestab.data.reading.unsupported_grids import MESH
 from scorestab.errors import InputError
 from scorestab.grid.axis_names import role
 
