@@ -1,4 +1,4 @@
-"""scorestab's own data format, written a frame at a time."""
+"""Writing scorestab's own data format, a frame at a time. It is HDF5 that is valid netCDF-4."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -17,14 +17,27 @@ from scorestab.problem import Problem
 
 FORMAT = 1
 RESTART = "restart_"
+"""What begins the name of each dataset that only `simulate --resume` reads."""
+_DATASETS_BY_SAMPLE = ("blowup_time", "fallback_dt", "flagged_time", "flagged_cause")
 
 
 @contextmanager
 def new_file(
     path: Path, problem: Problem, samples: int, steps: Sequence[int]
 ) -> Iterator[h5py.File]:
-    """A file with its coordinates, and `u` to fill in."""
+    """Create a data file with its coordinates, and an empty `u` for the caller to fill in.
+
+    The caller may add the fixed fields, and any of `_DATASETS_BY_SAMPLE`. The file appears under
+    its name only when the block ends without an error.
+
+    Args:
+        path: Where to write.
+        problem: Gives the grid, the channels, the precision and dt.
+        samples: The number of trajectories.
+        steps: The step at which each frame is taken.
+    """
     space = SPACE[: problem.grid.ndim]
+    axes = ["sample", "t", "channel", *space]
     # Through a Python file, a full disk is an OSError rather than a crash inside HDF5.
     with files.atomic(path) as partial, partial.open("wb+") as raw, h5py.File(raw, "w") as file:
         file.attrs["scorestab_format"] = FORMAT
@@ -33,23 +46,30 @@ def new_file(
             file[name] = values.flatten().numpy()
         dtype = torch.empty(0, dtype=problem.dtype).numpy().dtype
         u = file.create_dataset("u", (samples, len(steps), *problem.shape), dtype)
-        u.attrs["axes"] = ",".join(axes := ["sample", "t", "channel", *space])
+        u.attrs["axes"] = ",".join(axes)
         file["sample"] = np.arange(samples)
         file["channel"] = [channel_name(problem.equation, c) for c in range(problem.shape[0])]
         yield file
-        # With dimension scales it is netCDF-4 too, and opens in xarray.
-        for name, dimension in zip(axes, u.dims, strict=True):
-            file[name].make_scale(name)
-            dimension.attach_scale(file[name])
-        for name in set(problem.equation.fixed) & set(file):
-            for axis, dimension in zip(["sample", *space], file[name].dims, strict=True):
-                dimension.attach_scale(file[axis])
-        for name in {"blowup_time", "fallback_dt", "flagged_time", "flagged_cause"} & set(file):
-            file[name].dims[0].attach_scale(file["sample"])
+
+        # Dimension scales are what makes the file netCDF-4, so that it opens in xarray.
+        for axis in axes:
+            file[axis].make_scale(axis)
+        _attach_scales(file, "u", axes)
+        for name in problem.equation.fixed:
+            _attach_scales(file, name, ["sample", *space])
+        for name in _DATASETS_BY_SAMPLE:
+            _attach_scales(file, name, ["sample"])
+
+
+def _attach_scales(file: h5py.File, name: str, axes: Sequence[str]) -> None:
+    """Give each axis of a dataset its coordinates, if the file has that dataset."""
+    if name in file:
+        for axis, dimension in zip(axes, file[name].dims, strict=True):
+            dimension.attach_scale(file[axis])
 
 
 def stored_grid(path: Path, grid: Grid) -> Grid:
-    """The grid, moved to the coordinates that a file of ours has for it."""
+    """Return the grid, moved to the coordinates that a file from `new_file` has for it."""
     with h5py.File(path, locking=False) as file:
         shifts = [
             file[axis][0] - x.min().item()

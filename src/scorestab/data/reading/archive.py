@@ -2,11 +2,10 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from scorestab.data.reading.layout import Layout
 from scorestab.data.reading.paths import data_files
 from scorestab.data.reading.series import Series, find_series
 from scorestab.data.reading.settings import Reading
-from scorestab.data.reading.unsupported_grids import mesh_sign
+from scorestab.data.reading.unsupported_grids import mesh_warning
 from scorestab.data.writer import FORMAT, RESTART
 from scorestab.equations.fixed import MASK, fillers, has_obstacles
 from scorestab.errors import InputError
@@ -30,8 +29,12 @@ from scorestab.grid import MAX_POINTS, Grid
 from scorestab.grid.axis_names import SPACE
 from scorestab.problem import Problem
 
+# A header that declares more is refused before anything is allocated for it.
 MAX_SAMPLES = MAX_FRAMES = 10**7
-_ROUNDING = 1e-5
+_IMAGINARY_ROUNDING = 1e-5  # of the largest value: what transforms in single precision may leave
+_SAME_COORDINATES = 1e-4  # of their span, to allow for single precision and for text
+# These few frames tell whether the data is complex, and whether it repeats an end point.
+_PROBED_SAMPLES, _PROBED_FRAMES = 8, 3
 
 
 class Archive:
@@ -40,66 +43,56 @@ class Archive:
     Args:
         source: A file, a folder or a glob. Or data in memory: an xarray Dataset or DataArray, or a
             bare array [sample, time, channel, *space].
-        reading: What the user has said of it.
-        problem: What it is meant for, if that is known.
-        starts: Only first frames are wanted, so files of one frame and no time are samples.
+        reading: What the user has said of the data.
+        problem: What the data is meant for, if that is known.
+        initial_only: Only first frames are wanted, so files of one frame and no time are samples.
 
     Attributes:
+        name: What messages call the data.
+        paths: The files, if any.
         layout: That of the first file.
-        points: The points on each axis, after a duplicated end point is dropped.
+        channels: The number of channels.
+        frames: The number of frames in each trajectory.
+        joined: Whether some trajectory is made of several files.
+        points: The points on each axis, after a repeated end point is dropped.
+        dropped_end_point: Whether there was such a point.
+        periodic: Whether each axis is periodic.
         grid: The grid, if the files have coordinates.
         times: The time of each frame, if known.
         complex: Whether the values have an imaginary part beyond rounding.
-        mask: Gives a sample's `fluid`, as `fixed` does.
+        mask: Gives a sample's `fluid`, as `fixed` does. A caller with its own mask may replace it.
         warnings: What was assumed, or left out.
+
+    Raises:
+        InputError: The data cannot be read, or its files disagree. The message names the file.
     """
 
     def __init__(
-        self, source: Any, reading: Reading, problem: Problem | None = None, starts: bool = False
+        self,
+        source: Any,
+        reading: Reading,
+        problem: Problem | None = None,
+        initial_only: bool = False,
+        starts: bool = False,  # TRANSITION
     ) -> None:
+        initial_only = initial_only or starts  # TRANSITION
         self._problem = problem
         self.mask: Callable[[int], np.ndarray] = partial(self.fixed, name=MASK)
-        if isinstance(source, str | os.PathLike):
-            self.name, self.paths = str(source), data_files(str(source))
-            opened: Iterable[tuple[str, Contents]] = (
-                (str(path), open_file(path, reading.decimal)) for path in self.paths
-            )
-        else:
-            self.name, self.paths = str(IN_MEMORY), []
-            opened = [(self.name, open_memory(source, problem.grid.ndim if problem else None))]
-        layouts = [x for name, each in opened for x in _layouts(name, each, reading, problem)]
+        layouts = self._open(source, reading)
         self.layout, self.channels = layouts[0], len(layouts[0].order)
         for layout in layouts:
-            with _about(layout.label):
+            with _naming(layout.label):
+                _require_readable(layout)
                 _require_alike(layout, self.layout)
-        self.warnings = [f"{self.layout.label}: {x}" for x in _warnings(layouts, reading, problem)]
-        self._series = find_series(layouts, reading.files, starts)
-        self._samples = [(s, n) for s in self._series for n in range(s.layouts[0].samples)]
-        self.frames, self.joined = sum(self._series[0].counts), len(self._series) < len(layouts)
-        for series in self._series:
-            with _about(series.layouts[-1].label):
-                self._require_same_frames(series, timed=not reading.frame_dt)
+        self.warnings = [
+            f"{self.layout.label}: {warning}" for warning in _warnings(layouts, reading, problem)
+        ]
+        self._join(layouts, reading, initial_only)
         self._drop_unwritten_frames()
-        frames = spread(self.frames, 3)
-        probe = np.concatenate([self._read(n, frames) for n in spread(len(self), 8)])
-        probe = np.nan_to_num(probe, posinf=0, neginf=0)
-        self.complex = is_complex(probe)
-        with _about(self.layout.label, mesh_sign(self.layout.contents, problem)):
-            self.times = self._times(reading)
-            geometry = find_geometry(
-                self.layout, probe, reading.endpoint, problem.grid if problem else None
-            )
-        self.points, self.periodic, self._descending, self.grid = geometry
-        self.dropped_end_point = list(self.points) != self.layout.points
-        if problem and self.grid and _is_elsewhere(self.grid, problem):
-            self.warnings.append(
-                f"{self.name} begins at {list(self.grid.origin)}, but is solved as if it began at "
-                f"problem.grid.origin, {list(problem.grid.origin)}."
-            )
-        if reading.endpoint and not any(self.periodic):
-            self.warnings.append("--endpoint is not used, since no axis is periodic.")
+        self._find_grid_and_times(reading)
 
     def __len__(self) -> int:
+        """Return the number of samples."""
         return len(self._samples)
 
     @property
@@ -114,93 +107,116 @@ class Archive:
 
     @property
     def vectors(self) -> list[list[int]]:
-        names, axes = self.channel_names, SPACE[: len(self.points)]
-        stems = [name.removesuffix("_x") for name in names if name.endswith("_x")]
-        wanted = [[f"{stem}_{axis}" for axis in axes] for stem in stems]
-        return [list(map(names.index, vector)) for vector in wanted if set(vector) <= set(names)]
+        """The channels of each vector, going by names such as velocity_x and velocity_y."""
+        names, vectors = self.channel_names, []
+        for stem in (name.removesuffix("_x") for name in names if name.endswith("_x")):
+            components = [f"{stem}_{axis}" for axis in SPACE[: len(self.points)]]
+            if set(components) <= set(names):
+                vectors.append([names.index(component) for component in components])
+        return vectors
 
     def read(self, sample: int, frames: Sequence[int]) -> np.ndarray:
-        """[frame, channel, *space] in double precision. NaN and Inf are an error."""
-        values = self._oriented(self._read(sample, frames))
-        if self._problem and has_obstacles(self._problem.equation):  # which may hold anything
-            inside = np.reshape(fillers(self._problem.equation), (-1, *[1] * len(self.points)))
-            values = np.where(np.nan_to_num(self.mask(sample)) != 0, values, inside)
+        """Return a sample's frames as [frame, channel, *space], in double precision.
+
+        Obstacles may hold anything in the file, and get the equation's harmless filler.
+
+        Raises:
+            InputError: The frames hold NaN or Inf elsewhere.
+        """
+        values = self._oriented(self._read_as_stored(sample, frames))
+        if self._problem and has_obstacles(self._problem.equation):
+            filler = np.reshape(fillers(self._problem.equation), (-1, *[1] * len(self.points)))
+            values = np.where(np.nan_to_num(self.mask(sample)) != 0, values, filler)
         if not np.isfinite(values).all():
             as_stored = np.flip(values, self._descending)
-            raise InputError(self._first_gap(sample, frames, as_stored))
+            raise InputError(self._describe_first_gap(sample, frames, as_stored))
         return values if self.complex else np.ascontiguousarray(values.real)
 
-    def _first_gap(self, sample: int, frames: Sequence[int], values: np.ndarray) -> str:
-        """A message that says where the first NaN or Inf among `values` is in the file."""
-        frame, channel, *point = where = np.argwhere(~np.isfinite(values))[0].tolist()
-        series, local = self._samples[sample]
-        layout, span = next(_pieces(series, range(frames[frame], frames[frame] + 1)))
-        _, array = layout.channels[channel]
-        marks = {"_FillValue", "missing_value", "valid_range"} & array.attributes.keys()
-        gap = "a missing value" if marks or array.attributes.get("netcdf") else "NaN"
-        return (
-            f"{array.path}: '{array.name}' holds {gap if np.isnan(values[*where]) else 'Inf'} at "
-            f"sample {local}, frame {span.start}, channel {channel}, point {point} (counting from "
-            f"0). Only an obstacle may, where the fixed field '{MASK}' is 0."
-        )
-
     def fixed(self, sample: int, name: str) -> np.ndarray:
-        """A sample's fixed field, as [1, 1, *space]."""
-        series, local = self._samples[sample]
-        with _about(series.layouts[0].label):
-            return self._oriented(sample_settings.field(series.layouts[0], local, name))
+        """Return a sample's fixed field, as [1, 1, *space]."""
+        series, index = self._samples[sample]
+        with _naming(series.layouts[0].label):
+            return self._oriented(sample_settings.fixed_field(series.layouts[0], index, name))
 
     def value(self, sample: int, name: str) -> float:
-        """A sample's value of a parameter."""
-        series, local = self._samples[sample]
-        with _about(series.layouts[0].label):
-            return sample_settings.value(series.layouts[0], local, name)
+        """Return a sample's value of a parameter."""
+        series, index = self._samples[sample]
+        with _naming(series.layouts[0].label):
+            return sample_settings.parameter(series.layouts[0], index, name)
 
-    def _oriented(self, values: np.ndarray) -> np.ndarray:
-        """The values with ascending coordinates, and without a repeated end point."""
-        return np.flip(values[:, :, *map(slice, self.points)], self._descending).copy()
+    def _open(self, source: Any, reading: Reading) -> list[Layout]:
+        """Set `name` and `paths`, and return the layouts of all the files."""
+        problem = self._problem
+        if not isinstance(source, str | os.PathLike):
+            self.name, self.paths = str(IN_MEMORY), []
+            contents = open_memory(source, problem.grid.ndim if problem else None)
+            return _layouts(self.name, contents, reading, problem)
+        self.name, self.paths = str(source), data_files(str(source))
+        layouts = []
+        for path in self.paths:
+            layouts += _layouts(str(path), open_file(path, reading.decimal), reading, problem)
+        return layouts
 
-    def _read(self, sample: int, frames: Sequence[int]) -> np.ndarray:
-        series, local = self._samples[sample]
-        spans = [frames] if isinstance(frames, range) else [range(n, n + 1) for n in frames]
-        pieces = (piece for span in spans for piece in _pieces(series, span))
-        return np.concatenate([layout.read(local, own) for layout, own in pieces])
-
-    def _require_same_frames(self, series: Series, timed: bool) -> None:
-        first = self._series[0]
-        if any(layout.samples != series.layouts[0].samples for layout in series.layouts):
-            raise InputError(f"it goes on from {series.layouts[0].label}, but with other samples.")
-        if (frames := sum(series.counts)) != self.frames:
-            raise InputError(
-                f"it has {frames} frames, but {first.layouts[0].label} has {self.frames}. If the "
-                "files are parts of one run, give --files frames (data.files)."
-            )
-        if not timed or series.times is None or first.times is None:
-            return
-        if not _alike(series.times, first.times):
-            raise InputError(f"its t coordinates differ from those of {first.layouts[0].label}.")
+    def _join(self, layouts: list[Layout], reading: Reading, initial_only: bool) -> None:
+        """Join the layouts into trajectories, and set `frames` and `joined`."""
+        self._series = find_series(layouts, reading.files, initial_only)
+        self._samples = [
+            (series, index) for series in self._series for index in range(series.layouts[0].samples)
+        ]
+        self.frames = sum(self._series[0].counts)
+        self.joined = len(self._series) < len(layouts)
+        for series in self._series:
+            with _naming(series.layouts[-1].label):
+                _require_same_frames(series, self._series[0], compare_times=not reading.frame_dt)
 
     def _drop_unwritten_frames(self) -> None:
-        """A run that was cut short leaves frames of zeros or missing values in every sample."""
+        """Leave out last frames that are zero or missing in every sample, as in a run cut short."""
 
-        def blank(frame: int) -> bool:
-            return not any(np.nan_to_num(self._read(n, [frame])).any() for n in range(len(self)))
+        def is_blank(frame: int) -> bool:
+            states = (self._read_as_stored(sample, [frame]) for sample in range(len(self)))
+            return not any(np.nan_to_num(state).any() for state in states)
 
-        if self.frames > 1 and blank(self.frames - 1) and not blank(0):
-            written, unwritten = 0, self.frames - 1
-            while unwritten - written > 1:
-                middle = (written + unwritten) // 2
-                written, unwritten = (written, middle) if blank(middle) else (middle, unwritten)
+        written, unwritten = 0, self.frames - 1
+        if self.frames == 1 or not is_blank(unwritten) or is_blank(written):
+            return
+        while unwritten - written > 1:
+            middle = (written + unwritten) // 2
+            if is_blank(middle):
+                unwritten = middle
+            else:
+                written = middle
+        self.warnings.append(
+            f"{self.name}: the last {self.frames - unwritten} of {self.frames} frames hold "
+            "nothing, as when a run is cut short, and are left out."
+        )
+        self.frames = unwritten
+
+    def _find_grid_and_times(self, reading: Reading) -> None:
+        """Set `complex`, `times` and all that describes the grid."""
+        problem = self._problem
+        samples, frames = spread(len(self), _PROBED_SAMPLES), spread(self.frames, _PROBED_FRAMES)
+        probe = np.concatenate([self._read_as_stored(sample, frames) for sample in samples])
+        probe = np.nan_to_num(probe, posinf=0, neginf=0)
+        self.complex = is_complex(probe)
+        with _naming(self.layout.label, mesh_warning(self.layout.contents, problem)):
+            self.times = self._find_times(reading.frame_dt)
+            declared = problem.grid if problem else None
+            geometry = find_geometry(self.layout, probe, reading.endpoint, declared)
+        self.points, self.periodic, self._descending, self.grid = geometry
+        self.dropped_end_point = list(self.points) != self.layout.points
+        if problem and self.grid and _is_elsewhere(self.grid, problem):
             self.warnings.append(
-                f"{self.name}: the last {self.frames - unwritten} of {self.frames} frames hold "
-                "nothing, as when a run is cut short, and are left out."
+                f"{self.name} begins at {list(self.grid.origin)}, but is solved as if it began at "
+                f"problem.grid.origin, {list(problem.grid.origin)}."
             )
-            self.frames = unwritten
+        if reading.endpoint and not any(self.periodic):
+            self.warnings.append("--endpoint is not used, since no axis is periodic.")
 
-    def _times(self, reading: Reading) -> np.ndarray | None:
-        if reading.frame_dt:
-            return reading.frame_dt * np.arange(self.frames)
-        if (times := self._series[0].times) is None:
+    def _find_times(self, frame_dt: float | None) -> np.ndarray | None:
+        if frame_dt:
+            return frame_dt * np.arange(self.frames)
+        times = self._series[0].times
+        if times is None:
             return None
         if len(times) < self.frames or not (np.diff(times[: self.frames]) > 0).all():
             raise InputError(
@@ -209,72 +225,90 @@ class Archive:
             )
         return times[: self.frames]
 
+    def _read_as_stored(self, sample: int, frames: Sequence[int]) -> np.ndarray:
+        """Return frames as [frame, channel, *space], with the points that the file has."""
+        series, index = self._samples[sample]
+        spans = [frames] if isinstance(frames, range) else [range(n, n + 1) for n in frames]
+        pieces = [piece for span in spans for piece in series.pieces(span)]
+        return np.concatenate([layout.read(index, within) for layout, within in pieces])
+
+    def _oriented(self, values: np.ndarray) -> np.ndarray:
+        """Return the values with ascending coordinates, and without a repeated end point."""
+        return np.flip(values[:, :, *map(slice, self.points)], self._descending).copy()
+
+    def _describe_first_gap(self, sample: int, frames: Sequence[int], values: np.ndarray) -> str:
+        """Return a message that says where the first NaN or Inf among `values` is in its file."""
+        where = np.argwhere(~np.isfinite(values))[0].tolist()
+        frame, channel, *point = where
+        series, index = self._samples[sample]
+        layout, within = next(series.pieces(range(frames[frame], frames[frame] + 1)))
+        _, array = layout.channels[channel]
+        marks_of_missing = {"_FillValue", "missing_value", "valid_range"} & array.attributes.keys()
+        if not np.isnan(values[*where]):
+            gap = "Inf"
+        elif marks_of_missing or array.attributes.get("netcdf"):
+            gap = "a missing value"
+        else:
+            gap = "NaN"
+        return (
+            f"{array.path}: '{array.name}' holds {gap} at sample {index}, frame {within.start}, "
+            f"channel {channel}, point {point} (counting from 0). Only an obstacle may, where the "
+            f"fixed field '{MASK}' is 0."
+        )
+
 
 def is_complex(values: np.ndarray) -> bool:
     """Whether there is an imaginary part beyond the rounding of a real solver's transforms."""
-    return bool(np.abs(values.imag).max(initial=0) > _ROUNDING * np.abs(values).max(initial=0))
-
-
-def _is_elsewhere(grid: Grid, problem: Problem) -> bool:
-    """Whether a bounded axis starts over a cell from the problem's, where that may matter."""
-    axes = zip(SPACE, grid.periodic, grid.origin, problem.grid.origin, grid.spacing, strict=False)
-    return any(
-        abs(start - origin) > dx
-        and not periodic
-        and f"shift_{x}" not in problem.equation.symmetries
-        for x, periodic, start, origin, dx in axes
-    )
-
-
-def _pieces(series: Series, frames: range) -> Iterator[tuple[Layout, slice]]:
-    """The layouts that hold the frames of a series, each with its own part of them."""
-    for layout, count, end in zip(
-        series.layouts, series.counts, accumulate(series.counts), strict=True
-    ):
-        start = end - count
-        if end > frames.start and start < frames.stop:
-            first = (
-                frames.start + max(math.ceil((start - frames.start) / frames.step), 0) * frames.step
-            )
-            if own := range(first - start, min(frames.stop, end) - start, frames.step):
-                yield layout, slice(own.start, own.stop, own.step)
+    largest_imaginary, largest = (np.abs(x).max(initial=0) for x in (values.imag, values))
+    return bool(largest_imaginary > _IMAGINARY_ROUNDING * largest)
 
 
 def _layouts(
-    name: str, contents: Contents, reading: Reading, problem: Problem | None
+    label: str, contents: Contents, reading: Reading, problem: Problem | None
 ) -> list[Layout]:
-    """The layouts in one file, with their channels in the equation's order."""
-    with _about(name, mesh_sign(contents, problem)):
-        if (version := contents.attributes.get("", {}).get("scorestab_format", 0)) > FORMAT:
-            raise InputError(f"it has format {version}, from a newer scorestab. Upgrade scorestab.")
-        if version:
-            arrays = {n: a for n, a in contents.arrays.items() if not n.startswith(RESTART)}
-            contents = replace(contents, arrays=arrays)
-        not_evolving = [*problem.equation.fixed, *problem._arguments] if problem else []
-        of_the_well = well.is_of_the_well(contents)
-        if of_the_well:
+    """Return the layouts in one file, with their channels in the equation's order."""
+    with _naming(label, mesh_warning(contents, problem)):
+        contents = _without_restart_state(contents)
+        is_of_the_well = well.is_of_the_well(contents)
+        if is_of_the_well:
             contents = well.with_dimensions(contents)
-            layouts = [well.well_layout(sample_settings.without(contents, not_evolving), reading)]
+        not_evolving = [*problem.equation.fixed, *problem.values] if problem else []
+        evolving = sample_settings.without(contents, not_evolving)
+        if is_of_the_well:
+            layouts = [well.find_layout(evolving, reading)]
         else:
-            layouts = find_layouts(
-                sample_settings.without(contents, not_evolving), reading, problem
-            )
-        names = problem.equation.channel_names if problem else ()
+            layouts = find_layouts(evolving, reading, problem)
+
+        channel_names = problem.equation.channel_names if problem else ()
+        user_gave_order = "," in (reading.field or "")
         for layout in layouts:
-            layout.contents = contents
-            if names and "," not in (reading.field or ""):  # or else the user gave the order
-                layout.match_channels(names)
-            if of_the_well:
+            layout.contents = contents  # with the fixed fields and the parameters again
+            if channel_names and not user_gave_order:
+                layout.match_channels(channel_names)
+            if is_of_the_well:
                 well.read_boundary(layout)
         return layouts
 
 
+def _without_restart_state(contents: Contents) -> Contents:
+    """Return the contents without what `simulate` stores for --resume, if `simulate` wrote them."""
+    version = contents.attributes.get("", {}).get("scorestab_format", 0)
+    if version > FORMAT:
+        raise InputError(f"it has format {version}, from a newer scorestab. Upgrade scorestab.")
+    if not version:
+        return contents
+    arrays = {
+        name: array for name, array in contents.arrays.items() if not name.startswith(RESTART)
+    }
+    return replace(contents, arrays=arrays)
+
+
 def _warnings(layouts: list[Layout], reading: Reading, problem: Problem | None) -> list[str]:
-    """What was assumed in reading the layouts, and what in them goes unused."""
+    """Return what was assumed in reading the layouts, and what in them goes unused."""
     first = layouts[0]
     warnings = [*first.contents.warnings, *first.warnings, *first.clues.warnings]
-    if sign := mesh_sign(first.contents, problem):
-        warnings.append(sign)
+    if about_mesh := mesh_warning(first.contents, problem):
+        warnings.append(about_mesh)
     if first.clues.time_unit and not reading.frame_dt:
         warnings.append(
             f"its times are in '{first.clues.time_unit}', which are not converted to seconds. Give "
@@ -282,17 +316,19 @@ def _warnings(layouts: list[Layout], reading: Reading, problem: Problem | None) 
         )
     for name in first.parameters:
         values = {value for layout in layouts for value in layout.parameters.get(name, [])}
-        if len(values) > 1 and not (problem and name in problem._arguments):
+        has_range = problem is not None and name in problem.values
+        if len(values) > 1 and not has_range:
             warnings.append(
                 f"its samples differ in '{name}', but are all solved alike. Put it in `ranges`."
             )
-    listed, names = first.channel_names, problem.equation.channel_names if problem else ()
-    if set(listed) == set(names) and listed != list(names):
-        warnings.append(f"--field puts its channels in another order than {', '.join(names)}.")
+    expected = list(problem.equation.channel_names) if problem else []
+    if set(first.channel_names) == set(expected) and first.channel_names != expected:
+        warnings.append(f"--field puts its channels in another order than {', '.join(expected)}.")
     return warnings
 
 
-def _require_alike(layout: Layout, first: Layout) -> None:
+def _require_readable(layout: Layout) -> None:
+    """Check that a layout has values, and not more than can be held."""
     array = layout.parts[0].array
     declared = f"'{array.name}' has the shape {list(array.shape)}"
     if 0 in array.shape:
@@ -305,28 +341,60 @@ def _require_alike(layout: Layout, first: Layout) -> None:
         )
     if array.attributes.get("unwritten"):
         raise InputError(f"{declared}, but its values were never written.")
-    sizes, expected = ([len(x.order), *x.points] for x in (layout, first))
+
+
+def _require_alike(layout: Layout, first: Layout) -> None:
+    """Check that a layout has the first one's channels, grid and boundary."""
+    sizes, expected = [len(layout.order), *layout.points], [len(first.order), *first.points]
     if sizes != expected:
         raise InputError(f"it has [channels, *points] = {sizes}, but {first.label} has {expected}.")
     has_names = len(layout.parts) > 1 or (layout.parts[0].labels and first.parts[0].labels)
     if has_names and layout.channel_names != first.channel_names:
         raise InputError(f"its fields differ from those of {first.label}. List them in --field.")
     for axis in (layout.clues.values.keys() & first.clues.values.keys()) - {"t"}:
-        if not _alike(layout.clues.values[axis], first.clues.values[axis]):
+        if not _differ_by_a_shift(layout.clues.values[axis], first.clues.values[axis]):
             raise InputError(f"its {axis} coordinates differ from those of {first.label}.")
     if layout.boundary != first.boundary:
         raise InputError(f"its boundaries differ from those of {first.label}.")
 
 
-def _alike(a: np.ndarray, b: np.ndarray) -> bool:
-    """Whether two sets of coordinates are equal, apart from a constant shift."""
-    return a.shape == b.shape and np.allclose(
-        a - a[0], b - b[0], atol=1e-4 * np.ptp(np.nan_to_num(a)), equal_nan=True
+def _require_same_frames(series: Series, first: Series, compare_times: bool) -> None:
+    """Check that a series keeps its samples from file to file, and has the first one's frames."""
+    if any(layout.samples != series.layouts[0].samples for layout in series.layouts):
+        raise InputError(f"it goes on from {series.layouts[0].label}, but with other samples.")
+    frames, expected, first_label = sum(series.counts), sum(first.counts), first.layouts[0].label
+    if frames != expected:
+        raise InputError(
+            f"it has {frames} frames, but {first_label} has {expected}. If the files are parts of "
+            "one run, give --files frames (data.files)."
+        )
+    if not compare_times or series.times is None or first.times is None:
+        return
+    if not _differ_by_a_shift(series.times, first.times):
+        raise InputError(f"its t coordinates differ from those of {first_label}.")
+
+
+def _differ_by_a_shift(a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether two sets of coordinates have the same steps, wherever each begins."""
+    if a.shape != b.shape:
+        return False
+    slack = _SAME_COORDINATES * np.ptp(np.nan_to_num(a))
+    return np.allclose(a - a[0], b - b[0], atol=slack, equal_nan=True)
+
+
+def _is_elsewhere(grid: Grid, problem: Problem) -> bool:
+    """Whether a bounded axis begins over a cell from the problem's, where that may matter."""
+    axes = zip(SPACE, grid.periodic, grid.origin, problem.grid.origin, grid.spacing, strict=False)
+    return any(
+        abs(origin - declared_origin) > spacing
+        and not periodic
+        and f"shift_{axis}" not in problem.equation.symmetries
+        for axis, periodic, origin, declared_origin, spacing in axes
     )
 
 
 @contextmanager
-def _about(label: str, likely_cause: str | None = None) -> Iterator[None]:
+def _naming(label: str, likely_cause: str | None = None) -> Iterator[None]:
     """Begin the message of any InputError with the file's name, and then with a likely cause."""
     try:
         yield

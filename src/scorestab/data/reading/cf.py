@@ -1,21 +1,22 @@
-"""Values and times by the CF conventions, which netCDF and Zarr files follow."""
+"""Decoding values and times by the CF conventions, which netCDF and Zarr files follow."""
 
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from scorestab.grid.axis_names import text
+from scorestab.grid.axis_names import as_text
 
-VALID = ("valid_range", "valid_min", "valid_max")
-PACKING = ("scale_factor", "add_offset")
-_ENCODING = (*PACKING, "_FillValue", "missing_value", "_Unsigned")
+VALID_RANGE_KEYS = ("valid_range", "valid_min", "valid_max")
+PACKING_KEYS = ("scale_factor", "add_offset")
+_ENCODING_KEYS = (*PACKING_KEYS, "_FillValue", "missing_value", "_Unsigned")
 # What netCDF leaves where nothing was written. Bytes have no such value.
-_NEVER_WRITTEN = {"f": 9.969209968386869e36, "i2": -32767, "i4": -2147483647, "u2": 65535}
+_UNWRITTEN_FLOAT = 9.969209968386869e36
+_UNWRITTEN_INTEGERS = {"i2": -32767, "i4": -2147483647, "u2": 65535}
 # Months and years are absent, since their length depends on whom one asks (CF, section 4.4).
-_SECONDS = {
+_SECONDS_BY_SPELLINGS = {
     ("femtosecond", "fs"): 1e-15,
     ("picosecond", "ps"): 1e-12,
     ("nanosecond", "ns"): 1e-9,
@@ -27,57 +28,87 @@ _SECONDS = {
     ("day", "d"): 86400.0,
     ("week",): 604800.0,
 }
+_SECONDS = {unit: seconds for units, seconds in _SECONDS_BY_SPELLINGS.items() for unit in units}
+
+
+class TimeUnit(NamedTuple):
+    """How a file counts time.
+
+    Attributes:
+        name: The unit, as the file spells it.
+        seconds: The unit's length, if that is known.
+        epoch: How long after 1970 the count begins, if the file gives a date.
+    """
+
+    name: str
+    seconds: float | None
+    epoch: timedelta | None = None
 
 
 def decoded(stored: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
-    """The stored numbers unpacked, in double precision, and with NaN for those that are missing.
+    """Return stored numbers unpacked, in double precision, and with NaN for the missing ones.
 
     xarray does all but the default fill value and the valid range.
     """
-    values = stored
-    encoding = {key: attributes[key] for key in _ENCODING if key in attributes}
+    encoding = {key: attributes[key] for key in _ENCODING_KEYS if key in attributes}
     if "_Unsigned" in encoding:  # SciPy gives it as bytes, which xarray would pass over
-        encoding["_Unsigned"] = text(encoding["_Unsigned"]).lower()
-    if encoding:
-        import xarray
+        encoding["_Unsigned"] = as_text(encoding["_Unsigned"]).lower()
+    values = _unpacked(stored, encoding).astype(float, order="C")
 
-        packed = xarray.Dataset({"values": ("point", stored.ravel(), encoding)})
-        values = xarray.decode_cf(packed)["values"].to_numpy().reshape(stored.shape)
-    values = values.astype(float, order="C")
-    is_float = stored.dtype.kind == "f"
-    if is_float and stored.itemsize > 2:
-        values[stored == _NEVER_WRITTEN["f"]] = np.nan
+    if stored.dtype.kind == "f" and stored.itemsize > 2:
+        values[stored == _UNWRITTEN_FLOAT] = np.nan
     elif attributes.get("netcdf") and not {"_FillValue", "_Unsigned"} & encoding.keys():
-        values[stored == _NEVER_WRITTEN.get(stored.dtype.str[1:], np.nan)] = np.nan
-    given = [attributes.get("valid_min"), attributes.get("valid_max")]
-    bounds = attributes.get("valid_range", given)
+        values[stored == _UNWRITTEN_INTEGERS.get(stored.dtype.str[1:], np.nan)] = np.nan
+
+    separate_bounds = [attributes.get("valid_min"), attributes.get("valid_max")]
+    bounds = attributes.get("valid_range", separate_bounds)
+    is_unsigned = encoding.get("_Unsigned") == "true"
     for bound, is_beyond in zip(bounds, (np.less, np.greater), strict=True):
-        if bound is None:
-            continue
-        # A bound is of the stored numbers, unless only the unpacked ones have its type.
-        compared, bound = stored, np.asarray(bound)
-        if not is_float and bound.dtype.kind == "f":
-            compared = values
-        elif not is_float and encoding.get("_Unsigned") == "true":
-            compared, bound = (x.astype(f"u{stored.itemsize}") for x in (stored, bound))
-        values[is_beyond(compared, bound)] = np.nan
+        if bound is not None:
+            values[is_beyond(*_comparable(stored, values, np.asarray(bound), is_unsigned))] = np.nan
     return values
 
 
-def time_unit(attributes: Mapping[str, Any]) -> tuple[str, float | None, timedelta | None]:
-    """A time's unit, that unit in seconds, and how long after 1970 its count begins, if known."""
-    unit, _, date = text(attributes.get("units", "")).strip().partition(" since ")
-    words = unit.lower(), unit.lower().removesuffix("s")
-    seconds = next((s for word in words for names, s in _SECONDS.items() if word in names), None)
+def _unpacked(stored: np.ndarray, encoding: Mapping[str, Any]) -> np.ndarray:
+    if not encoding:
+        return stored
+    import xarray
+
+    packed = xarray.Dataset({"values": ("point", stored.ravel(), encoding)})
+    return xarray.decode_cf(packed)["values"].to_numpy().reshape(stored.shape)
+
+
+def _comparable(
+    stored: np.ndarray, unpacked: np.ndarray, bound: np.ndarray, is_unsigned: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the numbers to which a bound of the valid range applies, and the bound in their type.
+
+    A bound is of the stored numbers, unless only the unpacked ones have its type.
+    """
+    if stored.dtype.kind == "f":
+        return stored, bound
+    if bound.dtype.kind == "f":
+        return unpacked, bound
+    if is_unsigned:
+        unsigned = f"u{stored.itemsize}"
+        return stored.astype(unsigned), bound.astype(unsigned)
+    return stored, bound
+
+
+def time_unit(attributes: Mapping[str, Any]) -> TimeUnit:
+    """Read a time coordinate's `units`, such as "ms" or "days since 2000-01-01"."""
+    unit, _, date = as_text(attributes.get("units", "")).strip().partition(" since ")
+    seconds = _SECONDS.get(unit.lower()) or _SECONDS.get(unit.lower().removesuffix("s"))
     if not date:
-        return unit, seconds, None
+        return TimeUnit(unit, seconds)
     import cftime
 
-    calendar = text(attributes.get("calendar", "standard"))
-    with suppress(ValueError):  # a date or a unit that is none in this calendar
-        if seconds is None:  # as a month, where each has 30 days
+    calendar = as_text(attributes.get("calendar", "standard"))
+    with suppress(ValueError):  # this calendar has no such date or unit
+        if seconds is None:  # a month has a length in a calendar whose months are all alike
             start, end = cftime.num2date([0, 1], f"{unit} since {date}", calendar)
             seconds = (end - start).total_seconds()
         start = cftime.num2date(0, f"seconds since {date}", calendar)
-        return unit, seconds, start - cftime.num2date(0, "seconds since 1970-01-01", calendar)
-    return unit, seconds, None
+        epoch = start - cftime.num2date(0, "seconds since 1970-01-01", calendar)
+        return TimeUnit(unit, seconds, epoch)
+    return TimeUnit(unit, seconds)

@@ -6,24 +6,32 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from scorestab.data.reading.cf import decoded
+from scorestab.data.reading import cf
 from scorestab.errors import InputError
-from scorestab.grid.axis_names import text
+from scorestab.grid.axis_names import as_text
 
 Index = tuple[Any, ...]
+NUMERIC_KINDS = "bfciu"
+"""The kinds of NumPy's dtypes that an `Array` may hold."""
 
 
 @dataclass
 class Array:
     """A numeric array in a file. It holds no handle, so loader workers may share it.
 
+    Each container has a subclass, which defines `_read`.
+
     Attributes:
-        dims: What the file calls each axis, or None.
-        scales: The array that holds each axis's coordinates, or None.
+        path: The file.
+        name: The array's full name, with its groups.
+        shape: Its size along each axis.
+        attributes: Those that the file gives it, and a few marks that its reader adds.
+        dims: What the file calls each axis, or None. Empty if the container has no such names.
+        scales: The name of the array that holds each axis's coordinates, or None.
     """
 
     path: Path
@@ -35,40 +43,44 @@ class Array:
 
     @property
     def short_name(self) -> str:
+        """The name without its groups."""
         return self.name.rpartition("/")[2]
 
     @property
     def is_mask(self) -> bool:
-        """Whether it holds booleans. Each container marks those as xarray does in netCDF."""
-        return text(self.attributes.get("dtype")) == "bool"
+        """Whether the array holds booleans. Each reader marks those as xarray does in netCDF."""
+        return as_text(self.attributes.get("dtype")) == "bool"
 
     @property
     def is_of_dedalus(self) -> bool:
+        """Whether the array is a field that the solver Dedalus wrote."""
         return "grid_space" in self.attributes
 
     def read(self, index: Index = ()) -> np.ndarray:
-        """In double precision, unpacked, and with NaN for what the file marks as missing."""
-        with reading(self.path):
+        """Return the values in double precision, unpacked, and with NaN where they are missing."""
+        with reporting_damage(self.path):
             values = np.asarray(self._read(index))
             if values.dtype.names:
                 real, imaginary = values.dtype.names
                 return values[real] + 1j * values[imaginary]
             if values.dtype.kind == "c":
                 return values.astype(complex, order="C")
-            return decoded(values, self.attributes)
+            return cf.decoded(values, self.attributes)
 
     def _read(self, index: Index) -> np.ndarray:
+        """Return the values as they are stored."""
         raise NotImplementedError
 
 
 @dataclass
-class Held(Array):
-    """An array that is already in memory, or an xarray variable."""
+class InMemoryArray(Array):
+    """An array whose values are at hand, as a NumPy array or an xarray variable."""
 
     values: Any = field(kw_only=True)
 
     @classmethod
-    def of(cls, path: Path, name: str, values: Any, **attributes: Any) -> "Held":
+    def of(cls, path: Path, name: str, values: Any, **attributes: Any) -> Self:
+        """Wrap values that a reader has worked out, such as coordinates."""
         return cls(path, name, np.shape(values), attributes, values=np.asarray(values))
 
     def _read(self, index: Index) -> np.ndarray:
@@ -76,8 +88,8 @@ class Held(Array):
 
 
 @dataclass(kw_only=True)
-class Mapped(Array):
-    """Plain numbers at an `offset` in `file`."""
+class MappedArray(Array):
+    """An array of uncompressed numbers that begin `offset` bytes into `file`."""
 
     file: Path
     dtype: str = "<f8"
@@ -87,9 +99,8 @@ class Mapped(Array):
     def _read(self, index: Index) -> np.ndarray:
         # Mapped anew each time, since the pages of a lasting map pile up in resident memory.
         order: Any = "F" if self.fortran else "C"
-        return np.array(
-            np.memmap(self.file, self.dtype, "r", self.offset, self.shape, order)[index]
-        )
+        mapped = np.memmap(self.file, self.dtype, "r", self.offset, self.shape, order)
+        return np.array(mapped[index])
 
 
 @dataclass
@@ -98,8 +109,9 @@ class Contents:
 
     Attributes:
         kind: The name of its format.
-        attributes: Those of each group, by its name. The root's is "".
-        warnings: What was assumed of it.
+        arrays: Its numeric arrays, by their full names.
+        attributes: Those of each group, by the group's name. The root's name is "".
+        warnings: What was assumed in opening it.
         words: Its lists of strings, such as the names of channels.
     """
 
@@ -110,40 +122,48 @@ class Contents:
     words: dict[str, list[str]] = field(default_factory=dict)
 
     def scale(self, array: Array, position: int) -> Array | None:
-        """The coordinates that the file attaches to an axis of `array`."""
+        """Return the coordinates that the file attaches to an axis of `array`, if they fit it."""
         scale = self.arrays.get(array.scales[position] or "") if array.scales else None
         return scale if scale and scale.shape == (array.shape[position],) else None
 
     def inherited(self, array: Array, key: str) -> Any:
-        """The array's attribute, or else that of the nearest group that holds it."""
-        holders = [array.attributes, *(self.attributes.get(g, {}) for g in groups_of(array.name))]
-        return next((v for h in holders for k, v in h.items() if k.lower() == key.lower()), None)
+        """Return the array's attribute, or else that of the nearest group that holds the array.
+
+        The key's case does not matter. Returns None if there is no such attribute.
+        """
+        of_groups = [self.attributes.get(group, {}) for group in groups_of(array.name)]
+        for attributes in (array.attributes, *of_groups):
+            for name, value in attributes.items():
+                if name.lower() == key.lower():
+                    return value
+        return None
 
 
 def groups_of(name: str) -> list[str]:
-    """The groups that hold the array of that name, the nearest first."""
+    """Return the groups that hold the array of that name, from the nearest to the root."""
     parts = name.split("/")
     return ["/".join(parts[:n]) for n in reversed(range(len(parts)))]
 
 
 def mask_mark(is_boolean: bool) -> dict[str, Any]:
-    """The attributes by which `Array.is_mask` knows an array of booleans."""
+    """Return the attributes by which `Array.is_mask` knows an array of booleans."""
     return {"dtype": "bool"} if is_boolean else {}
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reporting_damage(path: Path) -> Iterator[None]:
+    """Turn the many errors that libraries raise on a broken file into one that names the file."""
     from scipy.io.matlab import MatReadError
 
-    damage = (OSError, ValueError, TypeError, KeyError, IndexError, EOFError, RuntimeError)
+    general = (OSError, ValueError, TypeError, KeyError, IndexError, EOFError, RuntimeError)
     try:
         yield
     except (InputError, PermissionError):
         raise
-    except (*damage, zipfile.BadZipFile, zlib.error, MatReadError) as error:
+    except (*general, zipfile.BadZipFile, zlib.error, MatReadError) as error:
         raise InputError(f"{path} is truncated or damaged ({error}).") from error
 
 
 def as_words(values: np.ndarray) -> list[str]:
-    """A list of strings, from one that may be stored as rows of single characters."""
-    return ["".join(map(text, np.atleast_1d(word))).strip() for word in values]
+    """Return an array's strings, which may be stored as rows of single characters."""
+    return ["".join(map(as_text, np.atleast_1d(word))).strip() for word in values]

@@ -1,4 +1,4 @@
-"""A field's own coordinates, and what its file says of its axes."""
+"""Collecting a field's coordinates, and whatever else its file says of its axes."""
 
 import math
 import re
@@ -6,17 +6,21 @@ from collections import Counter
 from collections.abc import Container
 from dataclasses import dataclass, field
 from datetime import timedelta
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from scorestab.data.reading import cf
-from scorestab.data.reading.contents import Array, Contents, Held, groups_of
+from scorestab.data.reading.contents import Array, Contents, InMemoryArray, groups_of
 from scorestab.errors import InputError
-from scorestab.grid.axis_names import COORDINATES, is_coordinate, name_axes, plain, text
+from scorestab.grid.axis_names import COORDINATES, as_text, is_coordinate, name_axes, plain_name
 from scorestab.problem import Problem
 
-_LABELS = ("axes", "dims", "dimensions", "axisLabels", "_ARRAY_DIMENSIONS")
+_ATTRIBUTES_THAT_LIST_AXES = ("axes", "dims", "dimensions", "axisLabels", "_ARRAY_DIMENSIONS")
+# A coordinate is read whole, so a larger array is passed over, whatever its name.
+_MOST_COORDINATE_VALUES = 2**26
+_SAME_LINE = 1e-4  # of its span: what rounding may leave between the rows of a meshgrid
 
 
 @dataclass
@@ -30,7 +34,9 @@ class Clues:
         order: Pairs of axes, of which a meshgrid puts the first ahead of the second.
         sources: Where each coordinate and the order of the axes came from, in words.
         epoch: How long after 1970 the times begin to count.
-        time_unit: That of the times, if they could not be converted to seconds.
+        time_unit: The unit of the times, if they could not be converted to seconds.
+        centring: "cell" or "node", if the file says where in a cell its values lie.
+        warnings: Doubts about the order of the axes.
     """
 
     named: dict[int, str] = field(default_factory=dict)
@@ -45,159 +51,235 @@ class Clues:
 
     @property
     def counts(self) -> dict[str, int]:
+        """The number of values of each coordinate."""
         return {axis: len(values) for axis, values in self.values.items()}
 
-    def take(self, axis: str, array: Array, differing_is_fine: bool = False) -> int | None:
-        """Note a coordinate, and return the axis of `array` along which it runs."""
-        values, along = _line(array, differing_is_fine)
+    def add_coordinate(self, axis: str, array: Array, may_differ: bool = False) -> int | None:
+        """Note `array` as the coordinate of that axis, unless its values lie along no line.
+
+        Args:
+            axis: "t", "x", "y" or "z". Times are converted to seconds.
+            array: A row, a column, a meshgrid, or a row for each sample.
+            may_differ: Pass over rows that differ by sample, rather than refuse them.
+
+        Returns:
+            The axis of `array` along which the coordinate runs, if the array has several.
+        """
+        values, along = _line_of(array, may_differ)
         if values is None:
             return None
         self.sources[axis] = f"'{array.name}'"
         if axis == "t":
-            unit, seconds, self.epoch = cf.time_unit(array.attributes)
-            self.time_unit = None if seconds else unit
-            if seconds and seconds != 1:
-                self.sources[axis] += f", from {unit} to seconds"
-                values = seconds * values
+            unit = cf.time_unit(array.attributes)
+            self.epoch, self.time_unit = unit.epoch, None if unit.seconds else unit.name
+            if unit.seconds and unit.seconds != 1:
+                self.sources[axis] += f", from {unit.name} to seconds"
+                values = unit.seconds * values
         self.centring = array.attributes.get("centring", self.centring)
         self.values[axis] = values
         return along
 
 
 def find_clues(
-    contents: Contents, array: Array, fields: list[str], timed: bool, problem: Problem | None
+    contents: Contents, array: Array, fields: list[str], has_frame_dt: bool, problem: Problem | None
 ) -> Clues:
-    """All that the file says of the axes of `array`, which is one of the solution's `fields`.
+    """Collect all that a file says of the axes of one of its fields.
 
-    With `timed`, the user has given the frames' times.
+    Args:
+        contents: The file.
+        array: The field.
+        fields: The names of all the solution's fields, none of which can be a coordinate.
+        has_frame_dt: Whether the user has given the frames' times, so that the file's may differ.
+        problem: What the data is meant for, if that is known.
     """
     if array.is_of_dedalus and not np.all(array.attributes["grid_space"]):
         raise InputError(
             f"'{array.name}' holds Dedalus's coefficients, and not values on a grid. Write it with "
             "layout='g'."
         )
-    ndim, ranges = (problem.grid.ndim, problem._arguments) if problem else (None, {})
-    clues = Clues(named_axes(contents, array, ndim, ranges))
-    for position in range(len(array.shape)):
-        scale, axis = contents.scale(array, position), clues.named.get(position)
-        if scale and axis in COORDINATES:
-            clues.take(axis, scale)
-        elif scale and not axis and (np.diff(scale.read()) != 1).any():
-            clues.scaled.append(position)
-    grids = {}
-    for axis in [axis for axis in COORDINATES if axis not in clues.values]:
-        found = _nearest(contents, array, axis, fields)
-        if axis == "z" and not _has_depth(array, found, clues, ndim):
-            continue
-        if found and (along := clues.take(axis, found, timed and axis == "t")) is not None:
-            grids[axis] = found.shape, along
-    clues.order = [
-        (a, b)
-        for a, (shape, i) in grids.items()
-        for b, (other, j) in grids.items()
-        if shape == other and i < j
-    ]
-    for key in COORDINATES["t"]:
-        time = contents.inherited(array, key)
-        if "t" not in clues.values and isinstance(time, int | float | np.number):
-            if "t" in clues.named.values() or not (
-                clues.named or clues.values or len(array.shape) == 1
-            ):
-                break  # it may as well be the end of a whole run
-            clues.take("t", Held.of(array.path, key, time))
-            clues.sources["t"] = f"the attribute '{key}'"
+    ndim, parameters = (problem.grid.ndim, problem.values) if problem else (None, {})
+    clues = Clues(named_axes(contents, array, ndim, parameters))
+    _add_attached_coordinates(clues, contents, array)
+    _add_coordinates_by_name(clues, contents, array, fields, has_frame_dt, ndim)
+    if "t" not in clues.values:
+        _add_time_attribute(clues, contents, array)
     return clues
 
 
-def _has_depth(array: Array, z: Array | None, clues: Clues, ndim: int | None) -> bool:
-    """Whether `z` is a third axis of the field, and not the place of a slice, or another field."""
-    if ndim or "x" in clues.named.values():
-        return ndim == 3 or "z" in clues.named.values()
-    sizes = [len(values) for values in clues.values.values()]
-    spare = Counter(array.shape) - Counter(sizes)
-    return bool(
-        z and "y" in clues.values and len(z.shape) == 1 and z.shape[0] > 1 and spare[z.shape[0]]
-    )
-
-
 def named_axes(
-    contents: Contents, array: Array, ndim: int | None, ranges: Container[str] = ()
+    contents: Contents, array: Array, ndim: int | None, parameters: Container[str] = ()
 ) -> dict[int, str]:
-    """By position, the axes that the array's dimensions name, or else an attribute."""
-    rank = len(array.shape)
-    # A dimension that is named after a parameter with a range is that of a sweep.
-    dims = ["sample" if name and name.split("/")[-1] in ranges else name for name in array.dims]
+    """Return, by position, the axes that an array's dimensions name, or else an attribute.
+
+    A dimension that is named after one of the `parameters` is a sweep, and so counts samples.
+    """
+    dims = ["sample" if name and name.split("/")[-1] in parameters else name for name in array.dims]
     scales = [None if name == "sample" else contents.scale(array, n) for n, name in enumerate(dims)]
     attributes = [scale.attributes if scale else {} for scale in scales]
-    if dims and (named := name_axes(dims, attributes, array.shape, ndim)):
-        return named
-    labels = next((x for key in _LABELS if (x := contents.inherited(array, key)) is not None), "")
-    words = re.findall(r"\w+", " ".join(map(text, np.atleast_1d(labels))))
+    by_dimensions = name_axes(dims, attributes, array.shape, ndim) if dims else {}
+    return by_dimensions or _axes_in_attribute(contents, array, ndim)
+
+
+def _axes_in_attribute(contents: Contents, array: Array, ndim: int | None) -> dict[int, str]:
+    """Return the axes that an attribute such as `axes` lists. Too few names are the last axes'."""
+    listings = (contents.inherited(array, key) for key in _ATTRIBUTES_THAT_LIST_AXES)
+    listing = next((listing for listing in listings if listing is not None), "")
+    words = re.findall(r"\w+", " ".join(map(as_text, np.atleast_1d(listing))))
+    rank = len(array.shape)
     if not 0 < len(words) <= rank:
         return {}
-    dims = [*[None] * (rank - len(words)), *words]
+    dims = [None] * (rank - len(words)) + words
     if not dims[0] and contents.inherited(array, "num_eqn") == array.shape[0]:  # PyClaw's
         dims[0] = "channel"
     return name_axes(dims, [{}] * rank, array.shape, ndim)
 
 
-def _nearest(contents: Contents, array: Array, axis: str, fields: list[str]) -> Array | None:
-    """By name, in the field's group or above it, or in a group that has no solution of its own."""
-    ours, longest = groups_of(array.name), max(array.shape, default=0) + 1
-    occupied = {
-        group
-        for name, other in contents.arrays.items()
-        if not is_coordinate(name)
-        and (len(other.shape) >= max(len(array.shape), 2) or plain(name) == plain(array.name))
-        for group in groups_of(name)
-    }
-    ranked = []
-    for name, other in contents.arrays.items():
-        small = 0 < math.prod(other.shape) <= min(4 * longest ** max(len(other.shape), 2), 2**26)
-        if (
-            name in fields
-            or plain(name) not in COORDINATES[axis]
-            or not small
-            or len(other.shape) > 3
-        ):
+def _add_attached_coordinates(clues: Clues, contents: Contents, array: Array) -> None:
+    """Note the coordinates that the file attaches to the field's dimensions."""
+    for position in range(len(array.shape)):
+        scale, axis = contents.scale(array, position), clues.named.get(position)
+        if scale and axis in COORDINATES:
+            clues.add_coordinate(axis, scale)
+        elif scale and not axis and (np.diff(scale.read()) != 1).any():
+            clues.scaled.append(position)
+
+
+def _add_coordinates_by_name(
+    clues: Clues,
+    contents: Contents,
+    array: Array,
+    fields: list[str],
+    has_frame_dt: bool,
+    ndim: int | None,
+) -> None:
+    """Note the missing coordinates that other arrays are named for, and any meshgrids."""
+    meshgrids = []
+    for axis in [axis for axis in COORDINATES if axis not in clues.values]:
+        coordinate = _nearest_coordinate(contents, array, axis, fields)
+        if coordinate is None or (axis == "z" and not _has_depth(array, coordinate, clues, ndim)):
             continue
-        apart = [group for group in groups_of(name) if group not in ours]
-        if not occupied & set(apart):
-            shared = groups_of(name)[len(apart)]
-            ranked.append(((ours.index(shared), len(apart), plain(name) == "grid"), other))
-    nearest = [other for rank, other in ranked if rank == min(rank for rank, _ in ranked)]
-    for other in nearest[1:]:
-        elsewhere = groups_of(other.name) != groups_of(nearest[0].name)
-        if elsewhere and not np.array_equal(other.read(), nearest[0].read()):
+        along = clues.add_coordinate(axis, coordinate, may_differ=has_frame_dt and axis == "t")
+        if along is not None:
+            meshgrids.append((axis, coordinate.shape, along))
+    for (a, shape_a, along_a), (b, shape_b, along_b) in product(meshgrids, repeat=2):
+        if shape_a == shape_b and along_a < along_b:
+            clues.order.append((a, b))
+
+
+def _add_time_attribute(clues: Clues, contents: Contents, array: Array) -> None:
+    """Note an attribute such as `time` as the time of a field's one frame.
+
+    Where the field may hold a whole run, such an attribute may as well be that run's end.
+    """
+    shows_its_space = clues.named or clues.values or len(array.shape) == 1
+    if "t" in clues.named.values() or not shows_its_space:
+        return
+    for key in COORDINATES["t"]:
+        time = contents.inherited(array, key)
+        if isinstance(time, int | float | np.number):
+            clues.add_coordinate("t", InMemoryArray.of(array.path, key, time))
+            clues.sources["t"] = f"the attribute '{key}'"
+            return
+
+
+def _has_depth(array: Array, z: Array, clues: Clues, ndim: int | None) -> bool:
+    """Whether `z` is a third axis of the field, and not the place of a slice, or another field."""
+    if ndim or "x" in clues.named.values():
+        return ndim == 3 or "z" in clues.named.values()
+    if "y" not in clues.values or len(z.shape) != 1:
+        return False
+    (depth,) = z.shape
+    unexplained_sizes = Counter(array.shape) - Counter(clues.counts.values())
+    return depth > 1 and depth in unexplained_sizes
+
+
+def _nearest_coordinate(
+    contents: Contents, array: Array, axis: str, fields: list[str]
+) -> Array | None:
+    """Return the array nearest to the field that is named like that axis's coordinate.
+
+    It may lie in the field's group, above it, or in a group that has no solution of its own.
+
+    Raises:
+        InputError: Two groups at the same distance have different coordinates.
+    """
+    home, occupied = groups_of(array.name), _groups_with_solutions(contents, array)
+    distances = {}
+    for name, other in contents.arrays.items():
+        is_named_so = name not in fields and plain_name(name) in COORDINATES[axis]
+        if not is_named_so or not _has_size_of_coordinate(other, array):
+            continue
+        groups = groups_of(name)
+        detour = [group for group in groups if group not in home]
+        if not occupied.intersection(detour):
+            levels_up = home.index(groups[len(detour)])
+            is_vague = plain_name(name) == "grid"
+            distances[name] = (levels_up, len(detour), is_vague)
+    if not distances:
+        return None
+    least = min(distances.values())
+    nearest, *ties = (contents.arrays[name] for name in distances if distances[name] == least)
+    for other in ties:
+        is_elsewhere = groups_of(other.name) != groups_of(nearest.name)
+        if is_elsewhere and not np.array_equal(other.read(), nearest.read()):
             raise InputError(
-                f"both '{nearest[0].name}' and '{other.name}' could be {axis} of '{array.name}', "
+                f"both '{nearest.name}' and '{other.name}' could be {axis} of '{array.name}', "
                 "and they differ. Put the right one in the field's own group."
             )
-    return nearest[0] if nearest else None
+    return nearest
 
 
-def _line(array: Array, differing_is_fine: bool) -> tuple[np.ndarray | None, int | None]:
-    """The values of a row, a column, a meshgrid, or a row for each sample."""
+def _groups_with_solutions(contents: Contents, array: Array) -> set[str]:
+    """Return the groups that hold, at any depth, an array with the field's name or as many axes."""
+    groups = set()
+    for name, other in contents.arrays.items():
+        is_as_large = len(other.shape) >= max(len(array.shape), 2)
+        if not is_coordinate(name) and (is_as_large or plain_name(name) == plain_name(array.name)):
+            groups.update(groups_of(name))
+    return groups
+
+
+def _has_size_of_coordinate(candidate: Array, array: Array) -> bool:
+    """Whether `candidate` is at most a few times as large as a meshgrid for `array` could be."""
+    longest, rank = max(array.shape, default=0) + 1, len(candidate.shape)
+    most = min(4 * longest ** max(rank, 2), _MOST_COORDINATE_VALUES)
+    return rank <= 3 and 0 < math.prod(candidate.shape) <= most
+
+
+def _line_of(array: Array, may_differ: bool) -> tuple[np.ndarray | None, int | None]:
+    """Return a coordinate's values and, if it has several axes, the one along which they run.
+
+    Returns None for the values if they rise or fall along no axis.
+    """
     values = np.atleast_1d(array.read().real)
-    if sum(n > 1 for n in values.shape) <= 1:
+    if sum(size > 1 for size in values.shape) <= 1:
         return values.ravel(), None
     if not np.isfinite(values).all():
         raise InputError(f"the coordinate '{array.name}' holds NaN or Inf.")
-    candidates = []
+    differing_spans = []
     for along in reversed(range(values.ndim)):
-        lines = np.moveaxis(values, along, -1).reshape(-1, values.shape[along])
-        lines = lines[lines.any(1)] if lines.shape[1] > 1 else lines[:0]  # a failed solve has zeros
-        steps = np.diff(lines)
-        if len(lines) and ((steps > 0).all() or (steps < 0).all()):
-            spans = np.abs(lines[:, -1] - lines[:, 0])
-            if np.abs(lines - lines[:, :1] - lines[0] + lines[0, 0]).max() <= 1e-4 * spans.max():
-                return lines[0], along
-            candidates.append(spans)
-    if candidates and not differing_is_fine:
-        spans = candidates[0]
+        lines = _monotonic_lines(values, along)
+        if lines is None:
+            continue
+        spans = np.abs(lines[:, -1] - lines[:, 0])
+        if np.abs(lines - lines[:, :1] - lines[0] + lines[0, 0]).max() <= _SAME_LINE * spans.max():
+            return lines[0], along
+        differing_spans.append(spans)
+    if differing_spans and not may_differ:
+        spans = differing_spans[0]
         raise InputError(
             f"'{array.name}' differs by sample: it spans from {spans.min():.4g} to "
             f"{spans.max():.4g}. All samples need one grid and one time between frames, so choose "
             "those that share them, or interpolate."
         )
     return None, None
+
+
+def _monotonic_lines(values: np.ndarray, along: int) -> np.ndarray | None:
+    """Return the lines along an axis as [line, point], if they all rise or all fall."""
+    if values.shape[along] <= 1:
+        return None
+    lines = np.moveaxis(values, along, -1).reshape(-1, values.shape[along])
+    lines = lines[lines.any(1)]  # a sample whose solve failed has zeros
+    steps = np.diff(lines)
+    return lines if len(lines) and ((steps > 0).all() or (steps < 0).all()) else None

@@ -1,4 +1,4 @@
-"""Which container a file is."""
+"""Telling which kind of container a file is, and opening it."""
 
 import zipfile
 from pathlib import Path
@@ -6,43 +6,65 @@ from pathlib import Path
 import h5py
 
 from scorestab._util import files
-from scorestab.data.reading import datasets, numpy_files, torch_files
-from scorestab.data.reading.contents import Contents, reading
+from scorestab.data.reading import datasets
+from scorestab.data.reading.contents import Contents, reporting_damage
 from scorestab.data.reading.hdf5 import open_hdf5
+from scorestab.data.reading.netcdf3 import open_netcdf3
+from scorestab.data.reading.numpy_files import open_mat, open_npy, open_npz
 from scorestab.data.reading.tables import open_table
+from scorestab.data.reading.torch_files import open_torch
 from scorestab.errors import InputError
 
 BINARY_SUFFIXES = (".h5", ".hdf5", ".hdf", ".mat", ".npy", ".npz", ".nc", ".nc4", ".cdf", ".pt")
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 
+_HEADER_BYTES = 128  # the longest header that tells a format is MATLAB's
+_ZIP = (b"PK\x03", b"PK\x05")  # with members, and empty
+_PICKLE = b"\x80"  # which is what torch.save wrote before it wrote zip files
+_MAT_VERSION_MARKS = (b"\0\x01IM", b"\x01\0MI")  # end the header, in either byte order
+
 
 def open_file(path: Path, decimal: str | None = None) -> Contents:
-    """By a reader that is registered for its suffix, or else by its content."""
+    """Open a data file by the reader that is registered for its suffix, or else by its content.
+
+    Args:
+        path: A file, or a folder that is one store, as Zarr's are.
+        decimal: The decimal mark, if the file is a text table and the user has given it.
+
+    Raises:
+        InputError: The file is empty, damaged or of no known kind.
+    """
     if not path.is_dir():
         files.require_content(path)
     if reader := datasets.reader_for(path):
         return datasets.open_dataset(path, reader)
-    files.require_content(path)
+    files.require_content(path)  # this time a folder is refused too
     with path.open("rb") as file:
-        start = file.read(128)
-    with reading(path):
-        if start.startswith(b"\x93NUMPY"):
-            return numpy_files.open_npy(path)
-        if start.startswith(b"PK\x03") or start.startswith(b"PK\x05"):
-            with zipfile.ZipFile(path) as archive:
-                of_torch = any(name.endswith("/data.pkl") for name in archive.namelist())
-            return torch_files.open_torch(path) if of_torch else numpy_files.open_npz(path)
-        if start.startswith(b"\x80"):
-            return torch_files.open_torch(path)
-        if start.startswith(b"CDF") and start[3:4] in b"\x01\x02\x05":
-            return torch_files.open_netcdf3(path, start[3])
-        if start.startswith((b"\x89HDF", b"MATLAB 7.3")) or h5py.is_hdf5(path):
-            return open_hdf5(path, matlab=start.startswith(b"MATLAB"))
-        if start.startswith(b"MATLAB 5") or start[124:128] in (b"\0\x01IM", b"\x01\0MI"):
-            return numpy_files.open_mat(path)
-        if contents := open_table(path, decimal):
-            return contents
-    raise InputError(
-        f"{path} is not an HDF5, netCDF, MAT, NumPy or PyTorch file, nor a text table with numbers "
-        "in every column, and no installed package registers a reader for its suffix."
-    )
+        header = file.read(_HEADER_BYTES)
+    with reporting_damage(path):
+        contents = _open_binary(path, header) or open_table(path, decimal)
+    if contents is None:
+        raise InputError(
+            f"{path} is not an HDF5, netCDF, MAT, NumPy or PyTorch file, nor a text table with "
+            "numbers in every column, and no installed package registers a reader for its suffix."
+        )
+    return contents
+
+
+def _open_binary(path: Path, header: bytes) -> Contents | None:
+    """Open a file whose first bytes are those of a known binary format."""
+    if header.startswith(b"\x93NUMPY"):
+        return open_npy(path)
+    if header.startswith(_ZIP):
+        with zipfile.ZipFile(path) as archive:
+            is_of_torch = any(name.endswith("/data.pkl") for name in archive.namelist())
+        return open_torch(path) if is_of_torch else open_npz(path)
+    if header.startswith(_PICKLE):
+        return open_torch(path)
+    if header.startswith(b"CDF") and header[3:4] in b"\x01\x02\x05":
+        return open_netcdf3(path, version=header[3])
+    if header.startswith((b"\x89HDF", b"MATLAB 7.3")) or h5py.is_hdf5(path):
+        return open_hdf5(path, matlab=header.startswith(b"MATLAB"))
+    if header.startswith(b"MATLAB 5") or header[124:128] in _MAT_VERSION_MARKS:
+        return open_mat(path)
+    return None

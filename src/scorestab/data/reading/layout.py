@@ -1,12 +1,14 @@
-"""A solution as a file holds it."""
+"""How a file holds a solution: which arrays, and what each of their axes means."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import product
+from typing import Self
 
 import numpy as np
 
+from scorestab.data.reading.axes import UNUSED
 from scorestab.data.reading.contents import Array, Contents
 from scorestab.data.reading.coordinates import Clues
 from scorestab.errors import InputError
@@ -16,12 +18,13 @@ from scorestab.grid.boundaries import Boundary
 
 @dataclass
 class Part:
-    """An array, and the meaning of each of its axes.
-
-    An axis may be missing, and one of size 1 may be "_". Several may count samples or channels.
+    """An array that holds some of a solution's channels, and the meaning of each of its axes.
 
     Attributes:
-        labels: What the file calls each of its channels, if anything.
+        array: The stored values.
+        axes: A name from `AXES`, or `UNUSED`, for each of the array's axes. A name may be missing,
+            and several axes may count samples or channels.
+        labels: What the file calls each of the channels, if anything.
     """
 
     array: Array
@@ -29,51 +32,68 @@ class Part:
     labels: Sequence[str] = ()
 
     @classmethod
-    def of_tensor(cls, array: Array, axes: tuple[str, ...], rank: int, space: list[str]) -> "Part":
-        """A scalar, vector or tensor field, whose components are along `space` in turn."""
+    def of_tensor(cls, array: Array, axes: tuple[str, ...], rank: int, space: list[str]) -> Self:
+        """Make a scalar, vector or tensor field, whose components are along `space` in turn."""
         part, components = cls(array, axes), list(product(space, repeat=rank))
         if rank and len(components) == part.size("channel"):
             part.labels = [f"{array.short_name}_{''.join(along)}" for along in components]
         return part
 
-    def sizes(self, axis: str) -> list[int]:
+    def size(self, axis: str) -> int:
+        """Return the product of the sizes of the axes of that name, which is 1 if there is none."""
+        return math.prod(self._sizes(axis))
+
+    def _sizes(self, axis: str) -> list[int]:
         return [n for n, name in zip(self.array.shape, self.axes, strict=True) if name == axis]
 
-    def size(self, axis: str) -> int:
-        return math.prod(self.sizes(axis))
+    @property
+    def points(self) -> list[int]:
+        """The size of each axis of space that the array has, in the order x, y, z."""
+        return [self.size(axis) for axis in SPACE if axis in self.axes]
 
     @property
     def channel_names(self) -> Sequence[str]:
+        """The file's labels, or else the array's name, with a number if it has several channels."""
+        if self.labels:
+            return self.labels
         name, count = self.array.short_name, self.size("channel")
-        return self.labels or ([f"{name}_{n}" for n in range(count)] if count > 1 else [name])
+        return [f"{name}_{n}" for n in range(count)] if count > 1 else [name]
 
-    def place_of(self, sample: int) -> dict[int, int]:
-        """The sample's index along each axis that counts samples, by that axis's position."""
+    def sample_indices(self, sample: int) -> dict[int, int]:
+        """Return a sample's index along each axis that counts samples, by that axis's position."""
         positions = [n for n, axis in enumerate(self.axes) if axis == "sample"]
-        indices = np.unravel_index(sample % self.size("sample"), self.sizes("sample"))
+        indices = np.unravel_index(sample % self.size("sample"), self._sizes("sample"))
         return dict(zip(positions, map(int, indices), strict=True))
 
     def read(self, sample: int, frames: slice, ndim: int) -> np.ndarray:
-        """[t, channel, *space], with one point along an axis that it lacks."""
-        place, chosen = self.place_of(sample), {"t": frames, "_": 0}
-        index = [place.get(n, chosen.get(axis, slice(None))) for n, axis in enumerate(self.axes)]
-        left = [axis for axis in self.axes if axis in AXES[1:]]
-        order = sorted(range(len(left)), key=lambda n: AXES.index(left[n]))
+        """Return [frame, channel, *space], with one point along any axis that the array lacks."""
+        by_position, by_name = self.sample_indices(sample), {"t": frames, UNUSED: 0}
+        index = tuple(
+            by_position.get(position, by_name.get(axis, slice(None)))
+            for position, axis in enumerate(self.axes)
+        )
+        remaining = [axis for axis in self.axes if axis not in ("sample", UNUSED)]
+        order = sorted(range(len(remaining)), key=lambda n: AXES.index(remaining[n]))
         sizes = [self.size(axis) for axis in ("channel", *SPACE[:ndim])]
-        return self.array.read(tuple(index)).transpose(order).reshape(-1, *sizes)
+        return self.array.read(index).transpose(order).reshape(-1, *sizes)
 
 
 @dataclass
 class Layout:
-    """One or more samples over one span of time. Its parts are their channels.
+    """One or more samples over one span of time, as a file or one of its groups holds them.
 
     Attributes:
-        name: That of the format.
-        contents: All that its file holds.
-        clues: Its coordinates, and where they came from.
+        name: The name of the format.
+        contents: All that the file holds.
+        parts: The arrays that hold the channels. One that lacks an axis is the same all along it.
+        clues: The coordinates, and where they came from.
         points: The grid's shape. By default that of the parts, which must then all have it.
+        boundary: The boundary that the file states, if any.
         parameters: Numbers that describe the runs, one for each or for all, by name.
-        label: Its file, and its group if the file has many.
+        warnings: What was assumed, or left out.
+        label: What messages call the layout: its file, and its group if the file has many.
+        samples: The number of samples.
+        frames: The number of frames of each.
         order: Which of the parts' channels are read, in turn.
     """
 
@@ -88,16 +108,19 @@ class Layout:
 
     def __post_init__(self) -> None:
         self.label = str(self.parts[0].array.path)
-        self.samples, self.frames = (max(p.size(a) for p in self.parts) for a in ("sample", "t"))
+        self.samples = max(part.size("sample") for part in self.parts)
+        self.frames = max(part.size("t") for part in self.parts)
         self.order: Sequence[int] = range(sum(part.size("channel") for part in self.parts))
-        shapes = [[part.size(axis) for axis in SPACE if axis in part.axes] for part in self.parts]
-        alike = bool(self.points) or all(shape == shapes[0] for shape in shapes)
-        self.points = self.points or shapes[0]
-        sizes = zip(
-            ("sample", "t", *SPACE), (self.samples, self.frames, *self.points), strict=False
-        )
-        if not alike or any(p.size(axis) not in (1, n) for axis, n in sizes for p in self.parts):
-            raise InputError("the chosen fields differ in shape.")
+        points_are_given = bool(self.points)
+        self.points = self.points or self.parts[0].points
+        for part in self.parts:
+            if not (self._broadcasts(part) and (points_are_given or part.points == self.points)):
+                raise InputError("the chosen fields differ in shape.")
+
+    def _broadcasts(self, part: Part) -> bool:
+        sizes = {"sample": self.samples, "t": self.frames}
+        sizes |= zip(SPACE, self.points, strict=False)
+        return all(part.size(axis) in (1, size) for axis, size in sizes.items())
 
     @property
     def channels(self) -> list[tuple[str, Array]]:
@@ -114,14 +137,11 @@ class Layout:
         self.order = channel_order(self.channel_names, names) or self.order
 
     def read(self, sample: int, frames: slice) -> np.ndarray:
-        """[frame, channel, *space]."""
-        count = len(range(self.frames)[frames])
-        parts = [
-            np.broadcast_to(
-                part.read(sample, frames if part.size("t") > 1 else slice(1), len(self.points)),
-                (count, part.size("channel"), *self.points),
-            )
-            for part in self.parts
-        ]
-        values = np.concatenate(parts, axis=1)
-        return values if isinstance(self.order, range) else values[:, self.order]
+        """Return a sample's frames as [frame, channel, *space], in the file's order of points."""
+        count, channels = len(range(self.frames)[frames]), []
+        for part in self.parts:
+            stored = part.read(sample, frames if part.size("t") > 1 else slice(1), len(self.points))
+            channels.append(np.broadcast_to(stored, (count, part.size("channel"), *self.points)))
+        values = np.concatenate(channels, axis=1)
+        is_in_stored_order = isinstance(self.order, range)
+        return values if is_in_stored_order else values[:, self.order]

@@ -1,4 +1,8 @@
-"""What a text table's rows and columns mean. It is copied to a binary file, and read from there."""
+"""Working out what the rows and columns of a text table mean.
+
+A table is either a list of points, with a row for each, or a matrix of times against points. Its
+numbers are copied once to a binary file, so that any part can be read without parsing text again.
+"""
 
 import math
 import re
@@ -8,197 +12,285 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from scorestab.data.reading.contents import Array, Contents, Held, Index, Mapped
-from scorestab.data.reading.table_text import Table
-from scorestab.data.reading.unsupported_grids import MESH
+from scorestab.data.reading.contents import Array, Contents, Index, InMemoryArray, MappedArray
+from scorestab.data.reading.table_text import TextTable, sniff_table, without_unit
+from scorestab.data.reading.unsupported_grids import MESH_ADVICE
 from scorestab.errors import InputError
-from scorestab.grid.axis_names import role
+from scorestab.grid.axis_names import axis_of
 
-_VALUES_AT_ONCE = 2**18
+_VALUES_AT_ONCE = 2**18  # 2 MB
+_BYTES_A_VALUE = 8
+# A list of points has two coordinates and a field. A much wider table is more likely a matrix.
+_COLUMNS_OF_A_LIST = range(3, 11)
+_EVEN = 0.02  # of the mean step: how much steps may differ, for numbers printed to few digits
+# A grid that lacks a few rows has nearly as many as its lines make. A mesh has far fewer.
+_SPARSE_AS_A_MESH = 1.1
 _NUMBER = r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][-+]?\d+)?"
 _TIME = re.compile(rf"(?<!\w)(?:t|time)\s*[=:]\s*({_NUMBER})[ \[(]*([a-zµμ]*)", re.IGNORECASE)
 
 
 def open_table(path: Path, decimal: str | None) -> Contents | None:
-    return _open(path.absolute(), path, decimal, path.stat().st_mtime_ns, path.stat().st_size)
+    """List a text table as arrays with coordinates. Returns None if the file is no table."""
+    status = path.stat()
+    return _open_table(path, decimal, (path.absolute(), status.st_mtime_ns, status.st_size))
 
 
 @lru_cache(maxsize=16)
-def _open(_: Path, path: Path, decimal: str | None, *__: int) -> Contents | None:
-    if (table := Table.sniffed(path, decimal)) is None:
+def _open_table(path: Path, decimal: str | None, identity: object) -> Contents | None:
+    """Open a table. `identity` is in the cache's key, so that a rewritten file is read again."""
+    text = sniff_table(path, decimal)
+    if text is None:
         return None
-    sheet = _Sheet(path, _spooled(table), table.header)
-    names = [name.partition("[")[0] for name in table.header or ()]
-    roles = {
-        n: axis for n, name in enumerate(names) if (axis := role(name)) not in (None, "channel")
-    }
-    numbered = len(names) > 3 and all(re.search(r"\d", name) for name in names[1:])
-    if not names and 3 <= table.columns <= 10:
-        roles = sheet.lattice_columns()
-    if len(roles) > 1 or ("x" in roles.values() and not numbered):
-        sheet.as_points(roles)
+    numbers, header = _copied_to_binary(text), text.header
+    names = [without_unit(name) for name in header or ()]
+    axes = _coordinate_columns(numbers, names)
+    # In a matrix of points against times, the headings after x are the times.
+    has_numbered_columns = len(names) > 3 and all(re.search(r"\d", name) for name in names[1:])
+    if len(axes) > 1 or ("x" in axes.values() and not has_numbered_columns):
+        contents = _as_points(numbers, header, axes)
     else:
-        sheet.as_matrix(roles.get(0))
-    titles = [line for line in table.above if len(_TIME.findall(line)) == 1]
-    if titles and "t" not in sheet.contents.arrays and "t" not in roles.values():
-        time, units = _TIME.findall(titles[-1])[0]
-        sheet.contents.arrays["t"] = Held.of(path, "t", _float(time), units=units)
-    return sheet.contents
+        contents = _as_matrix(numbers, header, rows_are=axes.get(0))
+
+    titles = [line for line in text.above if len(_TIME.findall(line)) == 1]
+    if titles and "t" not in contents.arrays and "t" not in axes.values():
+        ((time, units),) = _TIME.findall(titles[-1])
+        contents.arrays["t"] = InMemoryArray.of(path, "t", _to_float(time), units=units)
+    return contents
+
+
+def _coordinate_columns(numbers: Array, names: list[str]) -> dict[int, str]:
+    """Return the axis that each column of coordinates gives, by the column's position.
+
+    With no header, those are the first two or three columns, if the rows have every combination of
+    their values. Which axes they are is then left to be guessed.
+    """
+    if names:
+        axes = {column: axis_of(name) for column, name in enumerate(names)}
+        return {column: axis for column, axis in axes.items() if axis and axis != "channel"}
+    rows, columns = numbers.shape
+    if columns not in _COLUMNS_OF_A_LIST:
+        return {}
+    counts = [len(_distinct(numbers, column)) for column in range(min(3, columns - 1))]
+    for leading in (counts[:2], counts[:3]):
+        if min(leading) > 1 and math.prod(leading) == rows:
+            return {column: _placeholder(column) for column in range(len(leading))}
+    return {}
+
+
+def _as_points(numbers: Array, header: list[str] | None, axes: dict[int, str]) -> Contents:
+    """Read a table with a row for each point: its coordinates, and a column for each field."""
+    path, header = numbers.path, header or list(map(_placeholder, range(numbers.shape[1])))
+    coordinates = {column: _distinct(numbers, column) for column in axes}
+    _require_full_grid(numbers, header, axes, coordinates)
+    arrays = {
+        axes[column]: _coordinate(path, axes[column], values, header[column])
+        for column, values in coordinates.items()
+    }
+    # A column with no name holds the rows' numbers.
+    fields = [column for column, name in enumerate(header) if column not in axes and name]
+    file = _sorted_onto_grid(numbers, coordinates, fields)
+    shape, dims = tuple(map(len, coordinates.values())), tuple(axes.values())
+    for position, column in enumerate(fields):
+        name, offset = without_unit(header[column]), _BYTES_A_VALUE * position * math.prod(shape)
+        arrays[name] = MappedArray(path, name, shape, {}, dims, dims, file=file, offset=offset)
+    return Contents("a text table", arrays)
+
+
+def _require_full_grid(
+    numbers: Array, header: list[str], axes: dict[int, str], coordinates: dict[int, np.ndarray]
+) -> None:
+    """Check that a list of points has as many rows as its coordinates have combinations."""
+    for column, values in coordinates.items():
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"{numbers.path}: its coordinate '{header[column]}' has a gap, NaN or Inf."
+            )
+    rows, points = numbers.shape[0], math.prod(map(len, coordinates.values()))
+    if points == rows and len(set(axes.values())) == len(axes):
+        return
+    counts = " × ".join(f"{len(values)} of {header[n]}" for n, values in coordinates.items())
+    message = f"{numbers.path}: its {rows} rows are not one for each of the {counts}."
+    if "y" in axes.values() and points > _SPARSE_AS_A_MESH * rows:
+        message += f" It looks like a flattened mesh. {MESH_ADVICE}"
+    raise InputError(message)
+
+
+def _sorted_onto_grid(
+    numbers: Array, coordinates: dict[int, np.ndarray], fields: list[int]
+) -> Path:
+    """Write the columns `fields` to a binary file as [field, *coordinates], and return its path."""
+    file = _new_scratch_file()
+    shape = (len(fields) + 1, *map(len, coordinates.values()))
+    for number, chunk in enumerate(_chunks(numbers)):
+        # Mapped anew for each chunk, since the pages of a lasting map pile up in resident memory.
+        mapped: np.ndarray = np.memmap(file, float, "r+" if number else "w+", 0, shape)
+        values, visits = mapped[:-1], mapped[-1]
+        where = tuple(np.searchsorted(x, chunk[:, column]) for column, x in coordinates.items())
+        values[:, *where] = chunk[:, fields].T
+        np.add.at(visits, where, 1)
+        if visits[where].max() > 1:
+            raise InputError(f"{numbers.path}: two of its rows have the same coordinates.")
+    return file
+
+
+class _LabelledEdges(NamedTuple):
+    """Whether a matrix's first row of numbers, and its first column, hold labels and not data."""
+
+    top: bool
+    left: bool
 
 
 @dataclass(kw_only=True)
-class _Block(Array):
-    """A table without its labels."""
+class _MatrixBody(Array):
+    """A matrix without its labels, which take the `skipped` first rows and columns."""
 
-    table: Array
-    first: tuple[int, int]
+    numbers: Array
+    skipped: tuple[int, int]
 
     def _read(self, index: Index) -> np.ndarray:
-        whole = (*index, slice(None), slice(None))
-        chosen = [
-            range(skip, skip + n)[i]
-            for skip, n, i in zip(self.first, self.shape, whole, strict=False)
-        ]
-        return self.table.read(
-            tuple(slice(i.start, i.stop, i.step) if isinstance(i, range) else i for i in chosen)
+        index += (slice(None),) * (2 - len(index))
+        shifted: list[int | slice] = []
+        for skipped, size, wanted in zip(self.skipped, self.shape, index, strict=True):
+            chosen = range(skipped, skipped + size)[wanted]
+            is_range = isinstance(chosen, range)
+            shifted.append(slice(chosen.start, chosen.stop, chosen.step) if is_range else chosen)
+        return self.numbers.read(tuple(shifted))
+
+
+def _as_matrix(numbers: Array, header: list[str] | None, rows_are: str | None) -> Contents:
+    """Read a table with a row for each time or for each point, with or without labelled edges.
+
+    Args:
+        numbers: The table's rows.
+        header: Its columns' names, if it has any.
+        rows_are: The axis that the first of those names, if any.
+    """
+    path, (height, width) = numbers.path, numbers.shape
+    top, left = numbers.read((0,)), numbers.read((slice(None), 0))
+    edges = _labelled_edges(top, left, header, rows_are)
+    first_row, first_column = int(edges.top), int(edges.left)
+    rows_name, columns_name = (
+        rows_are or "rows",
+        {"t": "x", "x": "t"}.get(rows_are or "", "columns"),
+    )
+
+    arrays = {}
+    row_labels = left[first_row:]
+    if edges.left and (rows_are or not _only_counts(row_labels)):
+        arrays[rows_name] = _coordinate(path, rows_name, row_labels, header[0] if header else "")
+    column_labels = top[first_column:] if edges.top else _numbers_in(header, first_column)
+    if column_labels is not None and not _only_counts(column_labels):
+        arrays[columns_name] = _coordinate(path, columns_name, column_labels)
+
+    name = "u" if arrays else "array"  # the second is a bare array's name
+    shape, dims = (height - first_row, width - first_column), (rows_name, columns_name)
+    arrays[name] = _MatrixBody(
+        path, name, shape, {}, dims, dims, numbers=numbers, skipped=(first_row, first_column)
+    )
+    warnings = [] if header or edges.top else _doubts_about_edges(top[first_column:], edges)
+    return Contents("a text table", arrays, warnings=warnings)
+
+
+def _labelled_edges(
+    top: np.ndarray, left: np.ndarray, header: list[str] | None, rows_are: str | None
+) -> _LabelledEdges:
+    """Guess whether a matrix's first row and first column hold labels."""
+    if len(top) == 1:
+        return _LabelledEdges(top=False, left=False)
+    if header:
+        is_index = not header[0]  # as pandas writes it
+        return _LabelledEdges(top=False, left=bool(rows_are) or is_index or _is_even(left))
+    if len(left) > 1:
+        numbers_the_columns = len(top) > 2 and (top == np.arange(len(top))).all()
+        if numbers_the_columns:
+            return _LabelledEdges(top=True, left=_is_even(left[1:]))
+        # Where both edges are labels, their corner is blank, or a number that belongs to neither.
+        has_odd_corner = _is_even(top[1:]) and _is_even(left[1:]) and not _is_even(top)
+        if np.isnan(top[0]) or has_odd_corner:
+            return _LabelledEdges(top=True, left=True)
+    return _LabelledEdges(top=False, left=_is_even(left))
+
+
+def _doubts_about_edges(first_row: np.ndarray, edges: _LabelledEdges) -> list[str]:
+    """Warn of what was assumed of a matrix that has neither a header nor labels along its top."""
+    doubts = []
+    if edges.left:
+        doubts.append("its first column is evenly spaced, so it is read as coordinates.")
+    if _is_even(first_row):
+        doubts.append(
+            "its first row is evenly spaced, and is read as data. If it holds coordinates, put "
+            "`t` or `x` in a first column's heading."
         )
+    return doubts
 
 
-class _Sheet:
-    def __init__(self, path: Path, table: Mapped, header: list[str] | None) -> None:
-        self.path, self.table, self.header = path, table, header
-        self.contents = Contents("a text table", {})
-
-    def _chunks(self) -> Iterator[np.ndarray]:
-        rows = max(_VALUES_AT_ONCE // self.table.shape[1], 1)
-        return (self.table.read((slice(n, n + rows),)) for n in range(0, self.table.shape[0], rows))
-
-    def _distinct(self, column: int) -> np.ndarray:
-        found = np.empty(0)
-        for chunk in self._chunks():
-            found = np.union1d(found, chunk[:, column])
-        return found
-
-    def _label(self, name: str, values: np.ndarray, heading: str = "") -> None:
-        units = re.findall(r"\[(.*)\]", heading)
-        self.contents.arrays[name] = Held.of(self.path, name, values, units="".join(units))
-
-    def lattice_columns(self) -> dict[int, str]:
-        """The first columns of a table with no header, if their values are each met with all."""
-        counts = [len(self._distinct(n)) for n in range(min(3, self.table.shape[1] - 1))]
-        for used in (2, 3):
-            if min(counts[:used]) > 1 and math.prod(counts[:used]) == self.table.shape[0]:
-                return {n: f"column {n + 1}" for n in range(len(counts[:used]))}
-        return {}
-
-    def as_points(self, roles: dict[int, str]) -> None:
-        """A row for each point: its coordinates, and then a column for each field."""
-        header = self.header or [f"column {n + 1}" for n in range(self.table.shape[1])]
-        labels = {n: self._distinct(n) for n in roles}
-        for n, values in labels.items():
-            if not np.isfinite(values).all():
-                raise InputError(
-                    f"{self.path}: its coordinate '{header[n]}' has a gap, NaN or Inf."
-                )
-        shape = tuple(len(values) for values in labels.values())
-        if math.prod(shape) != self.table.shape[0] or len(set(roles.values())) < len(roles):
-            counts = " × ".join(f"{len(v)} of {header[n]}" for n, v in labels.items())
-            is_mesh = "y" in roles.values() and math.prod(shape) > 1.1 * self.table.shape[0]
-            raise InputError(
-                f"{self.path}: its {self.table.shape[0]} rows are not one for each of the {counts}."
-                + (f" It looks like a flattened mesh. {MESH}" if is_mesh else "")
-            )
-        for n, values in labels.items():
-            self._label(roles[n], values, header[n])
-        # An unnamed first column is the row's number.
-        fields = [n for n, name in enumerate(header) if n not in roles and name]
-        file = _new_file()
-        for number, chunk in enumerate(self._chunks()):
-            out: np.ndarray = np.memmap(
-                file, float, "r+" if number else "w+", 0, (len(fields) + 1, *shape)
-            )
-            where: list[Any] = [
-                np.searchsorted(values, chunk[:, n]) for n, values in labels.items()
-            ]
-            out[:-1, *where] = chunk[:, fields].T
-            np.add.at(out[-1], tuple(where), 1)
-            if out[-1, *where].max() > 1:
-                raise InputError(f"{self.path}: two of its rows have the same coordinates.")
-        dims = tuple(roles.values())
-        for number, n in enumerate(fields):
-            name, offset = header[n].partition("[")[0], 8 * number * math.prod(shape)
-            self.contents.arrays[name] = Mapped(
-                self.path, name, shape, {}, dims, dims, file=file, offset=offset
-            )
-
-    def as_matrix(self, rows_are: str | None) -> None:
-        """A row for each time or for each point, with or without labels along its edges."""
-        (height, width), header = self.table.shape, self.header
-        top, left = self.table.read((0,)), self.table.read((slice(None), 0))
-        numbered = width > 2 and (top == np.arange(width)).all()
-        corner = np.isnan(top[0]) or (
-            _is_even(top[1:]) and _is_even(left[1:]) and not _is_even(top)
-        )
-        has_top = not header and height > 1 and width > 1 and bool(corner or numbered)
-        has_left = width > 1 and bool(
-            rows_are
-            or (header and not header[0])
-            or (has_top and not numbered)
-            or _is_even(left[has_top:])
-        )
-        if has_left and not (rows_are or has_top or header):
-            self.contents.warnings.append(
-                "its first column is evenly spaced, so it is read as coordinates."
-            )
-        if not (header or has_top) and _is_even(top[has_left:]):
-            self.contents.warnings.append(
-                "its first row is evenly spaced, and is read as data. If it holds coordinates, put "
-                "`t` or `x` in a first column's heading."
-            )
-        across = {"t": "x", "x": "t"}.get(rows_are or "", "columns")
-        dims, labels = (rows_are or "rows", across), top[has_left:] if has_top else None
-        if header and all(
-            found := [re.findall(_NUMBER, name.partition("[")[0]) for name in header[has_left:]]
-        ):
-            labels = np.array([_float(numbers[-1]) for numbers in found])
-        edges = (left[has_top:] if has_left else None, labels)
-        for name, values in zip(dims, edges, strict=True):
-            counts = values is not None and values[0] in (0, 1) and (np.diff(values) == 1).all()
-            if values is not None and (name == rows_are or not counts):
-                self._label(name, values, header[0] if header and name == dims[0] else "")
-        first, name = (int(has_top), int(has_left)), "u" if self.contents.arrays else "array"
-        shape = (height - first[0], width - first[1])
-        self.contents.arrays[name] = _Block(
-            self.path, name, shape, {}, dims, dims, table=self.table, first=first
-        )
+def _numbers_in(header: list[str] | None, first_column: int) -> np.ndarray | None:
+    """Return the last number in each heading, such as "t=0.5", if every one has a number."""
+    if not header:
+        return None
+    matches = [re.findall(_NUMBER, without_unit(name)) for name in header[first_column:]]
+    return np.array([_to_float(numbers[-1]) for numbers in matches]) if all(matches) else None
 
 
-def _float(text: str) -> float:
-    return float(text.lower().replace(",", ".").replace("d", "e"))
+def _only_counts(labels: np.ndarray) -> bool:
+    """Whether labels only number their rows or columns, and so are no coordinates."""
+    return labels[0] in (0, 1) and bool((np.diff(labels) == 1).all())
 
 
 def _is_even(values: np.ndarray) -> bool:
+    """Whether there are more than three values, and they are evenly spaced."""
     steps = np.diff(values)
-    return len(steps) > 2 and bool(np.ptp(steps) < 0.02 * abs(steps.mean()))
+    return len(steps) > 2 and bool(np.ptp(steps) < _EVEN * abs(steps.mean()))
 
 
-def _spooled(table: Table) -> Mapped:
-    file, rows = _new_file(), 0
-    with file.open("wb") as out:
-        for row in table.rows():
-            out.write(np.array(row, "<f8").tobytes())
+def _coordinate(path: Path, name: str, values: np.ndarray, heading: str = "") -> Array:
+    """Return a coordinate, with any `[unit]` from its column's heading."""
+    return InMemoryArray.of(path, name, values, units="".join(re.findall(r"\[(.*)\]", heading)))
+
+
+def _placeholder(column: int) -> str:
+    return f"column {column + 1}"
+
+
+def _to_float(text: str) -> float:
+    """Read a match of `_NUMBER`, which may have a decimal comma, or Fortran's exponent."""
+    return float(text.lower().replace(",", ".").replace("d", "e"))
+
+
+def _chunks(numbers: Array) -> Iterator[np.ndarray]:
+    """Yield a table's rows, a block at a time."""
+    rows, columns = numbers.shape
+    at_once = max(_VALUES_AT_ONCE // columns, 1)
+    for start in range(0, rows, at_once):
+        yield numbers.read((slice(start, start + at_once),))
+
+
+def _distinct(numbers: Array, column: int) -> np.ndarray:
+    """Return the distinct values of a column, in ascending order."""
+    values = np.empty(0)
+    for chunk in _chunks(numbers):
+        values = np.union1d(values, chunk[:, column])
+    return values
+
+
+def _copied_to_binary(text: TextTable) -> MappedArray:
+    file, rows = _new_scratch_file(), 0
+    with file.open("wb") as output:
+        for row in text.rows():
+            output.write(np.array(row, "<f8").tobytes())
             rows += 1
-    return Mapped(table.path, "table", (rows, table.columns), file=file)
+    return MappedArray(text.path, "table", (rows, text.columns), file=file)
 
 
-def _new_file() -> Path:
-    return Path(_scratch().name, uuid.uuid4().hex)
+def _new_scratch_file() -> Path:
+    return Path(_scratch_folder().name, uuid.uuid4().hex)
 
 
 @cache
-def _scratch() -> tempfile.TemporaryDirectory:
+def _scratch_folder() -> tempfile.TemporaryDirectory:
+    """Return the folder of the binary copies, which is deleted when the process ends."""
     return tempfile.TemporaryDirectory(prefix="scorestab-")
