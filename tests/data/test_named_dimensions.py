@@ -179,6 +179,31 @@ def test_a_fixed_field_with_dimensions_of_its_own():
         opened(PLANE.assign(bed=bed.assign_coords(xc=X - X[0])), problem).fixed(0, "bed")
 
 
+def test_a_fixed_field_with_an_axis_of_time_must_not_change(stored):
+    problem, bed = problem_of(fixed=("bed",)), np.stack([np.where(U[0] < 1.8, U[0], np.nan)] * 5)
+    archive = opened(stored(PLANE.assign(bed=PLANE.u.copy(data=bed))), problem)
+    np.testing.assert_array_equal(archive.fixed(0, "bed")[0, 0], bed[0])
+    bed[3] += 0.01
+    archive = opened(stored(PLANE.assign(bed=PLANE.u.copy(data=bed))), problem)
+    with pytest.raises(InputError, match="'bed' changes in time: at frame 3"):
+        archive.fixed(0, "bed")
+
+
+def test_a_fixed_field_must_not_change_from_file_to_file():
+    problem = problem_of(fixed=("bed",))
+    for n in range(3):
+        np.savez(f"frame_{n}", u=U[n], bed=U[0], x=X, y=X, t=T[n])
+    np.testing.assert_array_equal(opened("frame_*", problem).fixed(0, "bed")[0, 0], U[0])
+    np.savez("frame_3", u=U[3], bed=U[1], x=X, y=X, t=T[3])
+    with pytest.raises(InputError, match=r"'bed' changes in time: .* of frame_3\.npz"):
+        opened("frame_*", problem).fixed(0, "bed")
+
+
+def test_a_fixed_field_may_end_where_its_run_was_cut_short():
+    cut = PLANE.assign(bed=0 * PLANE.u + 2).where(PLANE.time < T[3], 0)
+    assert (opened(cut, problem_of(fixed=("bed",))).fixed(0, "bed") == 2).all()
+
+
 def dedalus(tasks, grid_space=True):
     with h5py.File("d.h5", "w") as file:
         for name, values in tasks.items():

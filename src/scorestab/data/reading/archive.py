@@ -77,6 +77,7 @@ class Archive:
     ) -> None:
         initial_only = initial_only or starts  # TRANSITION
         self._problem = problem
+        self._checked_fields: set[tuple[int, str]] = set()  # a mask is asked for at every read
         self.mask: Callable[[int], np.ndarray] = partial(self.fixed, name=MASK)
         layouts = self._open(source, reading)
         self.layout, self.channels = layouts[0], len(layouts[0].order)
@@ -133,9 +134,16 @@ class Archive:
         return values if self.complex else np.ascontiguousarray(values.real)
 
     def fixed(self, sample: int, name: str) -> np.ndarray:
-        """Return a sample's fixed field, as [1, 1, *space]."""
+        """Return a sample's fixed field, as [1, 1, *space].
+
+        Raises:
+            InputError: The files lack the field, or it changes in time.
+        """
         series, index = self._samples[sample]
         with _naming(series.layouts[0].label):
+            if (sample, name) not in self._checked_fields:
+                sample_settings.require_unchanging(series, index, name, self.frames)
+                self._checked_fields.add((sample, name))
             return self._oriented(sample_settings.fixed_field(series.layouts[0], index, name))
 
     def value(self, sample: int, name: str) -> float:

@@ -8,12 +8,15 @@ import numpy as np
 from scorestab.data.reading.contents import Array, Contents, groups_of
 from scorestab.data.reading.coordinates import named_axes
 from scorestab.data.reading.layout import Layout, Part
+from scorestab.data.reading.series import Series
 from scorestab.errors import InputError
 from scorestab.grid.axis_names import SPACE, plain_name
 from scorestab.grid.orientation import staggering_hint
 
 _GROUPS_OF_THE_WELL = ("scalars", "t0_fields")
 _SAME_POINTS = 0.1  # of the spacing: more than rounding, and less than a staggered grid's half
+_SAME_VALUES = 1e-6  # of a field's largest value: rounding in single precision
+_VALUES_AT_ONCE = 2**20  # 8 MB
 
 
 def without(contents: Contents, names: Collection[str]) -> Contents:
@@ -56,15 +59,54 @@ def fixed_field(layout: Layout, sample: int, name: str) -> np.ndarray:
     Raises:
         InputError: The file lacks the field, or has it on other points than the solution.
     """
-    solution, array = layout.parts[0], _nearest_array(layout, name)
+    array = _nearest_array(layout, name)
     if array is None:
         raise InputError(f"it has no dataset for the fixed field '{name}'.")
+    part, index = _locate_field(layout, array, sample, name)
+    return _read_field(layout, part, index, slice(1))
+
+
+def require_unchanging(series: Series, sample: int, name: str, frames: int) -> None:
+    """Check that a fixed field is the same in a sample's first `frames`, if it is stored for each.
+
+    It may have an axis of time, or be stored again in each file of a run.
+
+    Raises:
+        InputError: The field changes in time, by more than rounding.
+    """
+    first = fixed_field(series.layouts[0], sample, name)
+    slack = _SAME_VALUES * np.abs(first[np.isfinite(first)]).max(initial=0)
+    for layout, used in series.pieces(range(frames)):
+        array = _nearest_array(layout, name)
+        if array is None:
+            continue
+        part, index = _locate_field(layout, array, sample, name)
+        count = used.stop if part.size("t") == layout.frames else part.size("t")
+        at_once = max(_VALUES_AT_ONCE // first.size, 1)
+        for start in range(0, count, at_once):
+            values = _read_field(layout, part, index, slice(start, min(start + at_once, count)))
+            differs = ~np.isclose(values, first, rtol=0, atol=slack, equal_nan=True)
+            if differs.any():
+                frame = start + np.argwhere(differs)[0, 0]
+                raise InputError(
+                    f"the fixed field '{name}' changes in time: at frame {frame} of {layout.label} "
+                    "it differs from its first values. Store one frame of it. If it evolves with "
+                    "the solution, make it a channel, and not a fixed field."
+                )
+
+
+def _locate_field(layout: Layout, array: Array, sample: int, name: str) -> tuple[Part, int]:
+    """Return a fixed field with the meaning of its axes, and the sample's number within it."""
+    solution = layout.parts[0]
     if axes := _axes_shared_with(solution, array):
-        part, sample = Part(array, axes), _sample_within(array, solution, sample)
-    else:
-        part = _fitted_to_solution(layout, array, name)
-    values = part.read(sample, slice(1), len(layout.points))
-    return np.broadcast_to(values[:, :1].real, (1, 1, *layout.points))
+        return Part(array, axes), _sample_within(array, solution, sample)
+    return _fitted_to_solution(layout, array, name), sample
+
+
+def _read_field(layout: Layout, part: Part, sample: int, frames: slice) -> np.ndarray:
+    """Return frames of a fixed field as [frame, 1, *space]. With no axis of time, it has one."""
+    values = part.read(sample, frames, len(layout.points))[:, :1].real
+    return np.broadcast_to(values, (len(values), 1, *layout.points))
 
 
 def _nearest_array(layout: Layout, name: str) -> Array | None:
