@@ -19,9 +19,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from frontier import frontier, kolmogorov
-from native import calls, checks, loop, networks, pyclaw
-from timing import medians, ratio, stepping, stepping_compiled
+from timings.clock import medians, ratio, stepping, stepping_compiled
+from timings.frontier import frontier, kolmogorov
+from timings.native import calls, checks, loop, networks, pyclaw
 
 import scorestab
 from scorestab import Grid, Problem, Scheme, solve

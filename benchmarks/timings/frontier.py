@@ -8,8 +8,6 @@ from pathlib import Path
 import runs
 import torch
 from matplotlib.figure import Figure
-from native import on_one_thread
-from timing import medians, stepping, stepping_compiled
 
 import scorestab
 from scorestab import Scheme
@@ -26,6 +24,8 @@ from scorestab.fitting.experiment import LEARNED, Experiment
 from scorestab.fitting.report.plots import palette, png
 from scorestab.integrators import ETDRK4
 from scorestab.stabilizers import ScoreStep
+from timings.clock import medians, stepping, stepping_compiled
+from timings.native import on_one_thread
 
 PLOT = Path("runs/bench/frontier.png")
 PROBLEMS = ("advection", "burgers", "kdv", "nls", "ks", "kolmogorov")

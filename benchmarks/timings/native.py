@@ -14,7 +14,6 @@ from pathlib import Path
 import numpy as np
 import runs
 import torch
-from timing import Work, medians, ratio
 from torch.utils.flop_counter import FlopCounterMode
 
 import scorestab
@@ -23,6 +22,7 @@ from scorestab.correction.export.onnx import export
 from scorestab.fitting.config.parser import read_experiment
 from scorestab.networks.denoiser import real_channels
 from scorestab.problem import State
+from timings.clock import Work, medians, ratio
 
 Rows = Iterator[tuple[str, str]]
 _REPEATS = 41
