@@ -1,102 +1,120 @@
-"""How often the checks flag a wrong run, and a usual one: python benchmarks/guards.py [NAME ...]
+"""Count how often the checks flag a wrong run, and a usual one: python benchmarks/guards.py
 
-A run is wrong if its error at the end passes both 0.02 and three times the worst on validation.
+A run is wrong if its error at the end is above both 0.02 and three times the worst on validation.
 """
 
 import argparse
-from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 
+import recorder
+import runs
 import torch
+from arguments import add_choices
+from recorder import Figures
 from torch import Tensor
-from unfamiliar import families
+from unfamiliar import distributions
 
 import scorestab
 from scorestab import Corrector, InputError
 from scorestab.core.rollout import rollout
+from scorestab.correction.corrector import auditor_of, guard_of
 from scorestab.data.drawing import VALIDATION
-from scorestab.data.solutions import solutions
-from scorestab.fitting.config.parser import read_experiment
+from scorestab.data.reference_runs import solve_in_chunks
 from scorestab.metrics.errors import field_error
 
 UNTIL = {"advection": 2, "burgers": 0.5, "kdv": 2, "nls": 100, "euler": 0.75}
 UNTIL |= dict.fromkeys(("euler_2d", "shallow_water"), 0.375)
-CHECKS = ("range", "shape", "audit", "any")
+# How many samples, by the number of axes: of each unfamiliar distribution, and of the usual one.
+UNFAMILIAR_SAMPLES, USUAL_SAMPLES = {1: 8, 2: 2}, {1: 200, 2: 25}
+_LEAST_WRONG_ERROR, _TIMES_THE_WORST = 0.02, 3
+_USUAL_STREAM = 7
+
+Flags = dict[str, Tensor]
 
 
 @torch.no_grad()
-def run(corrector: Corrector, u0: Tensor, intervals: int) -> tuple[Tensor, dict[str, Tensor]]:
-    """The last state, and the samples that each check flags, as in `start(u0, audit=True)`."""
-    guard, auditor, interval = (
-        corrector._guard,
-        corrector._auditor(asked=True),
-        corrector.score.every,
-    )
-    flags = {check: torch.zeros(len(u0), dtype=torch.bool) for check in CHECKS[:3]}
-    steps, before = range(0, intervals * interval + 1, interval), u0
+def run_checked(corrector: Corrector, u0: Tensor, intervals: int) -> tuple[Tensor, Flags]:
+    """Return the last states, and the samples that each check flags, as with `audit=True`."""
+    guard, auditor = guard_of(corrector), auditor_of(corrector, asked=True)
+    flags = {check: torch.zeros(len(u0), dtype=torch.bool) for check in ("range", "shape", "audit")}
+    steps, previous = [n * corrector.score.every for n in range(intervals + 1)], u0
     for number, frame in enumerate(rollout(corrector.problem, corrector.scheme, u0, steps)):
         flags["range"] |= guard.without_shape().exceeded(frame.u)
         for excess in guard.excess_roughness(frame.u).values():
             flags["shape"] |= (excess > 1).any(1)
         if auditor.due(number):
-            flags["audit"][list(auditor.causes(before, frame.u, number))] = True
-        before = frame.u
-    return before, flags | {"any": torch.stack([*flags.values()]).any(0)}
+            flags["audit"][list(auditor.causes(previous, frame.u, number))] = True
+        previous = frame.u
+    return previous, flags | {"any": torch.stack([*flags.values()]).any(0)}
 
 
-def reference(corrector: Corrector, u0: Tensor, steps: list[int]) -> Tensor:
-    """The last true states. Some starts are too wild for the reference's usual step."""
+def last_errors(corrector: Corrector, u0: Tensor, u: Tensor, intervals: int) -> Tensor:
+    """Return the error of each state in `u`, that many intervals after `u0`."""
     problem, scheme = corrector.problem, corrector.fallback
-    for _ in range(3):
+    steps, observable = [intervals * corrector.score.every], problem.equation.observable
+    for _ in range(3):  # some initial conditions are too wild for the reference's usual step
         with suppress(InputError):
-            return solutions(problem, scheme, torch.device("cpu"), u0, steps, "Reference")[:, 0]
+            reference = solve_in_chunks(problem, scheme, u0.device, u0, steps, "Reference")[:, 0]
+            return field_error(problem.equation, observable(u), observable(reference))
         scheme = replace(scheme, dt=scheme.own_dt(problem, steps) / 2)
     raise SystemExit("The reference blows up at a quarter of its step too.")
 
 
-def counts(name: str, seed: int, every: int) -> Counter:
-    experiment, corrector = read_experiment([f"--config=conf/{name}.yaml"]), scorestab.load(name)
-    problem, data, flat = corrector.problem, experiment.data, corrector.problem.grid.ndim == 1
+def count_flags(name: str, for_choosing: bool) -> Figures:
+    """Count a shipped corrector's wrong runs and false alarms, by check.
+
+    The checks' thresholds are chosen on other samples than those that the docs report, and on every
+    second distribution alone.
+    """
+    experiment, corrector = runs.experiment(name), scorestab.load(name)
+    problem, data, grid = corrector.problem, experiment.data, corrector.problem.grid
     intervals = problem.step_at(UNTIL[name]) // corrector.score.every
-    steps = [intervals * corrector.score.every]
+    seed, stride = (1, 2) if for_choosing else (2, 1)
 
-    def errors(u0: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        u, flags = run(corrector, u0, intervals)
-        true = reference(corrector, u0, steps)
-        observed = map(problem.equation.observable, (u, true))
-        return field_error(problem.equation, *observed), flags
+    validation, _ = experiment.generator().draw(data.validation, VALIDATION)
+    u, _ = run_checked(corrector, validation, intervals)
+    worst = last_errors(corrector, validation, u, intervals).max().item()
 
-    worst = errors(experiment.generator().draw(data.validation, VALIDATION)[0])[0].max()
-    chosen = [*enumerate(families(name, data.initial))][::every]
-    odd = torch.cat([f.sample(problem.grid, 8 if flat else 2, seed, n) for n, f in chosen])
-    error, flags = errors(odd.to(problem.dtype))
-    wrong = ~(error <= max(0.02, 3 * worst))
-    usual = data.initial.sample(problem.grid, 200 if flat else 25, seed, 7).to(problem.dtype)
-    alarms = run(corrector, usual, intervals)[1]
-    found = Counter(starts=len(odd), wrong=int(wrong.sum()), usual=len(usual))
-    for check in CHECKS:
-        found[f"caught {check}"] = int((flags[check] & wrong).sum())
-        found[f"alarm {check}"] = int(alarms[check].sum())
-    return found
+    samples = [
+        distribution.sample(grid, UNFAMILIAR_SAMPLES[grid.ndim], seed, stream)
+        for stream, distribution in enumerate(distributions(name, data.initial))
+    ]
+    unfamiliar = torch.cat(samples[::stride]).to(problem.dtype)
+    u, flags = run_checked(corrector, unfamiliar, intervals)
+    tolerance = max(_LEAST_WRONG_ERROR, _TIMES_THE_WORST * worst)
+    wrong = ~(last_errors(corrector, unfamiliar, u, intervals) <= tolerance)  # NaN is wrong too
+
+    usual = data.initial.sample(grid, USUAL_SAMPLES[grid.ndim], seed, _USUAL_STREAM)
+    _, alarms = run_checked(corrector, usual.to(problem.dtype), intervals)
+    return {
+        "unfamiliar": len(unfamiliar),
+        "wrong": int(wrong.sum()),
+        "caught": {check: int((flagged & wrong).sum()) for check, flagged in flags.items()},
+        "usual": len(usual),
+        "false_alarms": {check: int(flagged.sum()) for check, flagged in alarms.items()},
+    }
 
 
-def row(name: str, found: Counter) -> str:
-    caught, alarms = (
-        " / ".join(str(found[f"{k} {c}"]) for c in CHECKS) for k in ("caught", "alarm")
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_choices(parser, "correctors", UNTIL)
+    parser.add_argument(
+        "--choosing", action="store_true", help="print the counts for choosing checks; record none"
     )
-    cells = name, found["starts"], found["wrong"], caught, found["usual"], alarms
-    return f"| {' | '.join(map(str, cells))} |"
+    options = parser.parse_args()
+    for name in options.correctors:
+        figures = count_flags(name, options.choosing)
+        if options.choosing:
+            print(name, recorder.as_json(figures), flush=True)
+        else:
+            recorder.record(
+                f"checks/{name}",
+                figures,
+                command=f"python benchmarks/guards.py {name}",
+                threads=torch.get_num_threads(),
+            )
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=UNTIL)
-    parser.add_argument("--choosing", action="store_true", help="the starts for choosing checks")
-    given, total, checks = parser.parse_args(), Counter(), " / ".join(CHECKS)
-    print(f"| corrector | unfamiliar starts | wrong | flagged: {checks} | usual starts | flagged |")
-    print("|---" * 6 + "|")
-    for name in given.names:
-        total.update(found := counts(name, *((1, 2) if given.choosing else (2, 1))))
-        print(row(f"`{name}`", found), flush=True)
-    print(row("all", total))
+    main()

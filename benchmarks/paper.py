@@ -18,7 +18,6 @@ from arguments import add_choices
 from recorder import Figures
 
 from scorestab import Scheme, solve
-from scorestab.fitting.config.parser import read_experiment
 from scorestab.initial import Cosine
 from scorestab.integrators import LeapFrog
 from scorestab.metrics import relative_l2
@@ -32,7 +31,7 @@ DIAGNOSED = ("advection", "burgers", "kdv", "nls")
 
 def projection_alone() -> Figures:
     """The errors of leap-frog on KdV with a projection and no network, for the ablation."""
-    experiment = read_experiment(["--config=conf/kdv.yaml"], choose=True)
+    experiment = runs.experiment("kdv", choose=True)
     problem, reference = experiment.problem, experiment.splits().cases["paper"].u
     u0, scheme = reference[:, 0], Scheme(LeapFrog(start="copy"), [Projection(iterations=1)])
     u = solve(problem, scheme, u0, [HORIZON]).u[:, 0]
@@ -44,7 +43,7 @@ def projection_alone() -> Figures:
 
 def leapfrog_blowup() -> Figures:
     """When leap-frog on KdV blows up, for each time step."""
-    problem = replace(read_experiment(["--config=conf/kdv.yaml"]).problem, precision="float64")
+    problem = replace(runs.experiment("kdv").problem, precision="float64")
     scheme, u0 = Scheme(LeapFrog(start="copy")), Cosine().sample(problem.grid)
     return {
         f"{dt:g}": solve(replace(problem, dt=dt), scheme, u0, [HORIZON]).blowup_time.item()

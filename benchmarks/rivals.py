@@ -1,94 +1,133 @@
-"""A corrector against an expert's own remedies: python benchmarks/rivals.py fipy
+"""Compare a corrector with an expert's own remedies: python benchmarks/rivals.py fipy
 
-Each rival is refined until it is as accurate at the horizon on validation. Both are then run on the
-test set, in turn, with one worker and one thread.
+Each rival is refined until it is as accurate as the corrector at the horizon, on validation. Both
+are then run on the test set, in turn, with one worker and one thread.
 """
 
 import argparse
-from collections.abc import Iterable
+from collections.abc import Callable
+from importlib import import_module
 from statistics import median
 
+import recorder
 import runs
 import torch
+from recorder import Figures
 
 import scorestab
 from scorestab import Scheme
-from scorestab._util.registry import find
+from scorestab.core.allocator import keep_freed_memory
 from scorestab.core.compiled_steps import Compiler
-from scorestab.data.splits import Truth
-from scorestab.fitting.config.parser import read_experiment
-from scorestab.fitting.config.yaml_files import import_class
-from scorestab.fitting.evaluation.bench import Bench
-from scorestab.fitting.evaluation.methods import summary
-from scorestab.integrators import FiniteVolume, ForwardEuler, Function
+from scorestab.data.splits import ReferenceSolutions
+from scorestab.fitting.evaluation.bench import Bench, Outcome
+from scorestab.integrators import FiniteVolume, ForwardEuler, Function, Integrator
+
+Refinements = dict[str, Scheme]
+"""One rival, from its cheapest to its most accurate, by what the docs call each refinement."""
+_TIMED_SAMPLES, _TIMINGS = 2, 3
 
 
-def fipy() -> dict[str, Iterable[Scheme]]:
-    def rewritten(counts: range, **arguments: bool) -> list[Scheme]:
-        script = Function(factory=import_class("rewritten.make_step"), arguments=arguments)
-        return [Scheme(script, dt=80 / n) for n in counts]
+def fipy_rivals() -> dict[str, Refinements]:
+    def in_steps(integrator: Integrator, counts: range) -> Refinements:
+        return {f"{count} steps": Scheme(integrator, dt=80 / count) for count in counts}
+
+    make_step = import_module("rewritten").make_step  # beside the config, which has been read
+    filtered = Function(factory=make_step, arguments={"filtered": True})
+    return {
+        "rewritten": in_steps(Function(factory=make_step), range(30, 131, 5)),
+        "rewritten_filtered": in_steps(filtered, range(50, 131, 10)),
+        "forward_euler": in_steps(ForwardEuler(), range(3200, 4001, 200)),
+    }
+
+
+def pyclaw_rivals() -> dict[str, Refinements]:
+    from scorestab_pyclaw import ClawClassic, SharpClaw
+
+    def on_grids(solver: Integrator) -> Refinements:
+        # A dt beyond the horizon lets the solver take one call.
+        return {f"{n}² cells": Scheme(solver, dt=1, points=[n, n]) for n in range(64, 257, 8)}
 
     return {
-        "the rewritten script": rewritten(range(30, 131, 5)),
-        "that behind the time filter": rewritten(range(50, 131, 10), filtered=True),
-        "forward Euler": (Scheme(ForwardEuler(), dt=80 / n) for n in range(3200, 4001, 200)),
+        "classic": on_grids(ClawClassic()),
+        "superbee": on_grids(ClawClassic(limiter="superbee")),
+        "sharpclaw": on_grids(SharpClaw()),
+        "finite_volumes": on_grids(FiniteVolume()),
     }
 
 
-def pyclaw() -> dict[str, Iterable[Scheme]]:
-    solvers = {name: find("integrators", name).load() for name in ("ClawClassic", "SharpClaw")}
-    solvers = {
-        "the classic solver": solvers["ClawClassic"](),
-        "that with Superbee": solvers["ClawClassic"](limiter="superbee"),
-        "SharpClaw": solvers["SharpClaw"](),
-        "scorestab's finite volumes, compiled": FiniteVolume(),
-    }
-    return {
-        name: [Scheme(solver, dt=1, points=[n, n]) for n in range(64, 257, 8)]
-        for name, solver in solvers.items()
-    }
+SOLVERS = {
+    "fipy": ("cahn_hilliard", fipy_rivals),
+    "pyclaw": ("pyclaw_shallow_water", pyclaw_rivals),
+}
 
 
-def main(name: str, folder: str | None) -> None:
+class Runner:
+    """Runs schemes to the horizon. scorestab's own solvers are compiled, once each."""
+
+    def __init__(self, bench: Bench) -> None:
+        self._bench = bench
+        self._compilers: dict[int, Compiler] = {}
+
+    def error(self, scheme: Scheme, references: ReferenceSolutions) -> float:
+        u = self._run(scheme, references).u
+        return self._bench.errors(u, references)[:, -1].mean().item()
+
+    def seconds(self, scheme: Scheme, references: ReferenceSolutions) -> float:
+        return self._run(scheme, references).seconds
+
+    def _run(self, scheme: Scheme, references: ReferenceSolutions) -> Outcome:
+        is_built_in = isinstance(scheme.integrator, FiniteVolume | ForwardEuler)
+        compiler = self._compilers.setdefault(id(scheme), Compiler(steps=is_built_in))
+        return self._bench.run_beside(scheme, references, compiler=compiler)
+
+
+def cheapest_accurate(refinements: Refinements, is_accurate: Callable[[Scheme], bool]) -> str:
+    """Return the first accurate refinement, or else the last, by a search that starts cheap."""
+    names = list(refinements)
+    too_coarse, enough = -1, len(names) - 1
+    while enough - too_coarse > 1:
+        trial = min((too_coarse + enough) // 2, 2 * too_coarse + 3)
+        if is_accurate(refinements[names[trial]]):
+            enough = trial
+        else:
+            too_coarse = trial
+    return names[enough]
+
+
+def compare(solver: str, folder: str | None) -> Figures:
+    run, make_rivals = SOLVERS[solver]
+    experiment = runs.experiment(run)
+    corrected = scorestab.load(folder or runs.finished(run), experiment.components).scheme
+    runner, splits = Runner(Bench(experiment.problem)), experiment.splits()
+    validation, test = splits.validation.ends(), splits.test.ends()
+    timed, target = test.first(_TIMED_SAMPLES), runner.error(corrected, validation)
+
+    figures, rivals = {}, make_rivals()
+    for name, refinements in rivals.items():
+        refinement = cheapest_accurate(
+            refinements, lambda scheme: runner.error(scheme, validation) <= target
+        )
+        rival = refinements[refinement]
+        error = runner.error(rival, test)
+        ratios = [
+            runner.seconds(rival, timed) / runner.seconds(corrected, timed) for _ in range(_TIMINGS)
+        ]
+        figures[name] = {"refinement": refinement, "error": error, "cost": median(ratios)}
+        print(name, figures[name], flush=True)
+    return figures
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("solver", choices=SOLVERS)
+    parser.add_argument("--run", help="a finished run of the config; by default one is trained")
+    options = parser.parse_args()
     torch.set_num_threads(1)
-    run = {"fipy": "cahn_hilliard", "pyclaw": "pyclaw_shallow_water"}[name]
-    experiment = read_experiment([f"--config={runs.OTHER_CONFIGS[run]}"])
-    if not folder:
-        runs.results(run)
-    ours = scorestab.load(folder or runs.FOLDER / run, experiment.components).scheme
-    bench, splits = Bench(experiment.problem), experiment.splits()
-    validation, test = (t.ends() for t in (splits.validation, splits.test))
-    compilers: dict[str, Compiler] = {}
-
-    def measured(scheme: Scheme, truth: Truth) -> tuple[float, float]:
-        own = isinstance(scheme.integrator, FiniteVolume | ForwardEuler)
-        compiler = compilers.setdefault(summary(scheme), Compiler(steps=own))
-        outcome = bench.run(scheme, truth.u[:, 0], truth.steps, None, truth.given, compiler)
-        return bench.errors(outcome.u, truth)[:, -1].mean().item(), outcome.seconds
-
-    def cheapest(schemes: list[Scheme], target: float) -> Scheme:
-        low, high = -1, len(schemes) - 1
-        while high - low > 1:
-            middle = min((low + high) // 2, 2 * low + 3)  # the far end is costly
-            accurate = measured(schemes[middle], validation)[0] <= target
-            low, high = (low, middle) if accurate else (middle, high)
-        return schemes[high]
-
-    target, (error, _) = measured(ours, validation)[0], measured(ours, test)
-    print(
-        f"The corrector's error is {error:.2g}.\n"
-        "\n| rival | scheme | error | cost |\n|---|---|---|---|"
-    )
-    for label, schemes in {"fipy": fipy, "pyclaw": pyclaw}[name]().items():
-        rival, few = cheapest(list(schemes), target), test.first(2)
-        error = measured(rival, test)[0]
-        cost = median(measured(rival, few)[1] / measured(ours, few)[1] for _ in range(3))
-        print(f"| {label} | {summary(rival)} | {error:.2g} | {cost:.2g} |", flush=True)
+    keep_freed_memory()  # as scorestab's own commands do
+    figures = compare(options.solver, options.run)
+    command = f"python benchmarks/rivals.py {options.solver}"
+    recorder.record(f"rivals/{options.solver}", figures, command=command, threads=1)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("name", choices=["fipy", "pyclaw"])
-    parser.add_argument("--run", help="a finished run; by default one is trained")
-    given = parser.parse_args()
-    main(given.name, given.run)
+    main()

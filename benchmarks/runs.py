@@ -19,12 +19,15 @@ import time
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import recorder
 import yaml
 from arguments import add_choices
 from recorder import ROOT, Figures
+
+if TYPE_CHECKING:
+    from scorestab.fitting.experiment import Experiment
 
 FOLDER = Path("runs/paper")
 _MOST_AT_ONCE = 8  # each takes about 1 GB
@@ -43,7 +46,6 @@ CONFIGS = {
     **{path.stem: str(path) for path in _PLUGIN_CONFIGS},
     "cahn_hilliard": "examples/fipy/cahn_hilliard.yaml",
 }
-OTHER_CONFIGS = CONFIGS  # TRANSITION
 # Configs that are cut down to these sections, so that `fit` chooses the rest.
 _UNTUNED = {f"untuned_{name}": CONFIGS[name] for name in (*_PERIODIC, "ks")}
 _UNTUNED_SECTIONS = ("problem", "integrator", "data")
@@ -144,6 +146,23 @@ def finished(name: str) -> Path:
 def results(name: str) -> dict[str, Any]:
     """The content of a run's results.json, after any training that is left."""
     return json.loads((finished(name) / "results.json").read_text())
+
+
+def experiment(name: str, *overrides: str, choose: bool = False) -> "Experiment":
+    """Read one of `CONFIGS`. With `choose`, what it leaves open is chosen as `fit` would."""
+    return _read_experiment([f"--config={CONFIGS[name]}", *overrides], choose)
+
+
+def trained_experiment(name: str) -> "Experiment":
+    """Read the settings of a run, after any training that is left."""
+    return _read_experiment([f"--config={finished(name) / 'config.yaml'}"], choose=False)
+
+
+def _read_experiment(arguments: list[str], choose: bool) -> "Experiment":
+    # Imported here, so that recording a run need not wait for PyTorch.
+    from scorestab.fitting.config.parser import read_experiment
+
+    return read_experiment(arguments, choose=choose)
 
 
 def command(name: str) -> str:

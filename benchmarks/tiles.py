@@ -1,33 +1,62 @@
-"""The memory of `correct(u)` on a large state, on Linux: python benchmarks/tiles.py RUN [POINTS]"""
+"""Measure the memory of `correct(u)` on a large 3D state, on Linux: python benchmarks/tiles.py"""
 
+import argparse
 import re
-import sys
 import time
 import warnings
 from pathlib import Path
 
 import numpy as np
+import recorder
+import runs
+import torch
+from recorder import Figures
 
 import scorestab
+from scorestab import Corrector
+
+POINTS = 256
 
 
 def memory(kind: str) -> int:
-    """Bytes: VmRSS is what the process holds now, and VmHWM its peak."""
+    """Return this process's memory in bytes: "VmRSS" is what it holds now, and "VmHWM" its peak."""
     return 1024 * int(re.findall(rf"{kind}:\s+(\d+)", Path("/proc/self/status").read_text())[0])
 
 
-if __name__ == "__main__":
-    corrector, n = scorestab.load(sys.argv[1]), int([*sys.argv[2:], 256][0])
-    small, large = (corrector.problem.grid.with_points(m, same_spacing=True) for m in (16, n))
-    warnings.simplefilter("ignore")
-    first = np.zeros(small.points)
-    corrector.on(small).start(first, native=False)(first)  # loads the libraries
+def measure(corrector: Corrector, points: int) -> Figures:
+    small, large = (corrector.problem.grid.with_points(n, same_spacing=True) for n in (16, points))
+    zeros = np.zeros(small.points)
+    corrector.on(small).start(zeros, native=False)(zeros)  # so that the libraries are loaded
+    # Filled a row at a time, so that making the state sets no peak of its own.
     u, rng = np.empty(large.points), np.random.default_rng(0)
-    for row in u.reshape(-1, n):
-        row[:] = 0.5 * np.sin(np.arange(n) / 2 + rng.uniform())
-    before, began = memory("VmRSS"), time.perf_counter()
-    new = corrector.on(large).start(u)(u)
-    seconds, times = time.perf_counter() - began, (memory("VmHWM") - before) / u.nbytes
-    print(f"{n}³ points: {times:.2f} times the state's memory, result included, in {seconds:.0f} s")
-    moved, total = (x / np.abs(u).sum() for x in (np.abs(new - u).sum(), abs((new - u).sum())))
-    print(f"The state changed by {moved:.1e} of its size, and its total by {total:.1e}.")
+    for row in u.reshape(-1, points):
+        row[:] = 0.5 * np.sin(np.arange(points) / 2 + rng.uniform())
+
+    resident, began = memory("VmRSS"), time.perf_counter()
+    corrected = corrector.on(large).start(u)(u)
+    seconds, peak = time.perf_counter() - began, memory("VmHWM")
+    change, size = corrected - u, np.abs(u).sum()
+    return {
+        "points": points,
+        "memory_over_state": (peak - resident) / u.nbytes,
+        "minutes": seconds / 60,
+        "change_of_state": np.abs(change).sum() / size,
+        "change_of_total": abs(change.sum()) / size,
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--run", help="a finished run of the config; by default one is trained")
+    parser.add_argument("--points", type=int, default=POINTS, help="on each axis")
+    options = parser.parse_args()
+    torch.set_num_threads(1)
+    corrector = scorestab.load(options.run or runs.finished("cahn_hilliard_3d"))
+    with warnings.catch_warnings(action="ignore"):  # the state is unlike any in training
+        figures = measure(corrector, options.points)
+    command = f"python benchmarks/tiles.py --points {options.points}"
+    recorder.record("tiles", figures, command=command, threads=1)
+
+
+if __name__ == "__main__":
+    main()

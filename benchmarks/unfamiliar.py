@@ -1,4 +1,4 @@
-"""Starts that the shipped correctors were not trained on, from slightly odd to absurd."""
+"""Initial conditions that the shipped correctors were not trained on, from odd to absurd."""
 
 from dataclasses import dataclass, replace
 
@@ -23,50 +23,56 @@ from scorestab.initial import (
     TwoBoxes,
 )
 
-TURN = (0, 6.2832)
+ANY_PHASE = (0, 6.2832)
 
 
 @dataclass
 class Sum(InitialCondition):
-    """Of one start from each family, times a factor whose logarithm is uniform."""
+    """The sum of one draw from each term, times a factor whose logarithm is uniform."""
 
-    families: list[InitialCondition]
+    terms: list[InitialCondition]
     factor: tuple[float, float] = (1, 1)
 
     def draw(self, grid: Grid, rng: Generator) -> Tensor:
         low, high = self.factor
-        return low * (high / low) ** rng.uniform() * sum(f.draw(grid, rng) for f in self.families)
+        factor = low * (high / low) ** rng.uniform()
+        return factor * sum(term.draw(grid, rng) for term in self.terms)
 
 
 @dataclass
 class Modulated(InitialCondition):
-    """Every channel times 1 + `by`, which keeps a fluid's velocity and temperature."""
+    """A draw with every channel times 1 + `by`, which keeps a fluid's velocity and temperature."""
 
-    family: InitialCondition
+    base: InitialCondition
     by: InitialCondition
 
     def draw(self, grid: Grid, rng: Generator) -> Tensor:
-        return self.family.draw(grid, rng) * (1 + self.by.draw(grid, rng))
+        return self.base.draw(grid, rng) * (1 + self.by.draw(grid, rng))
 
 
 @dataclass
 class Complex(InitialCondition):
-    family: InitialCondition
+    """A real draw, as a complex field."""
+
+    base: InitialCondition
 
     def draw(self, grid: Grid, rng: Generator) -> Tensor:
-        return self.family.draw(grid, rng).to(torch.complex128)
+        return self.base.draw(grid, rng).to(torch.complex128)
 
 
 def _waves(modes: range) -> InitialCondition:
-    return Mixture(families=[Cosine(mode=n, amplitude=(0.3, 1), phase=TURN) for n in modes])
+    return Mixture(families=[Cosine(mode=n, amplitude=(0.3, 1), phase=ANY_PHASE) for n in modes])
 
 
 def _modes(highest: range, **settings: tuple[float, float]) -> InitialCondition:
     return Mixture(families=[RandomModes(highest=n, **settings) for n in highest])
 
 
-def families(name: str, usual: InitialCondition) -> list[InitialCondition]:
-    """The checks were chosen on those at even places, with other seeds."""
+def distributions(name: str, usual: InitialCondition) -> list[InitialCondition]:
+    """Return the unfamiliar distributions for a shipped corrector, given its `usual` one.
+
+    The checks were chosen on those at even places, with other seeds.
+    """
     if name in ("advection", "burgers"):
         return [
             _waves(range(9, 60)),

@@ -4,6 +4,7 @@ import statistics
 import time
 from collections import deque
 from collections.abc import Callable, Mapping
+from importlib.util import find_spec
 
 import torch
 from torch import Tensor
@@ -13,34 +14,55 @@ from scorestab.core.compiled_steps import Compiler
 from scorestab.core.rollout import rollout
 
 Work = Callable[[], object]
+_MOST_CALLS = 100  # of compiled work, which is more than any section makes
 
 
-def medians(works: Mapping[str, Work], repeats: int = 7) -> dict[str, float]:
-    """The median seconds of each, after a round that warms up."""
+class MissingPackage(Exception):
+    """A section cannot run without a package that is not installed."""
+
+
+def require(*packages: str, extra: str) -> None:
+    """Raise MissingPackage unless these packages, which that extra brings, are installed."""
+    if not all(map(find_spec, packages)):
+        raise MissingPackage(f"pip install '.[{extra}]'")
+
+
+def median_seconds(works: Mapping[str, Work], repeats: int = 7) -> dict[str, float]:
+    """Return the median time of each work, after a round that warms up."""
     seconds: dict[str, list[float]] = {name: [] for name in works}
     for _ in range(repeats + 1):
         for name, work in works.items():
-            started = time.perf_counter()
+            began = time.perf_counter()
             work()
-            seconds[name].append(time.perf_counter() - started)
+            seconds[name].append(time.perf_counter() - began)
     return {name: statistics.median(times[1:]) for name, times in seconds.items()}
 
 
-def ratio(first: Work, second: Work, repeats: int = 7) -> float:
-    """How many times as long `first` takes as `second`."""
-    a, b = medians({"first": first, "second": second}, repeats).values()
-    return a / b
+def time_ratio(first: Work, second: Work, repeats: int = 7) -> float:
+    """Return how many times as long `first` takes as `second`."""
+    seconds = median_seconds({"first": first, "second": second}, repeats)
+    return seconds["first"] / seconds["second"]
 
 
 def stepping(problem: Problem, scheme: Scheme, u0: Tensor, steps: int) -> Work:
-    return torch.no_grad()(lambda: deque(rollout(problem, scheme, u0, [steps]), maxlen=0))
+    """Return the work of taking that many steps from `u0` in PyTorch."""
+
+    @torch.no_grad()
+    def work() -> None:
+        deque(rollout(problem, scheme, u0, [steps]), maxlen=0)
+
+    return work
 
 
-def stepping_compiled(
-    problem: Problem, scheme: Scheme, u0: Tensor, steps: int, solver: bool = True
+def compiled_stepping(
+    problem: Problem, scheme: Scheme, u0: Tensor, steps: int, solver_too: bool = True
 ) -> Work:
-    """Each call takes `steps` more of one run, so that only the first call compiles."""
-    frames = rollout(problem, scheme, u0, range(steps, 100 * steps, steps), Compiler(steps=solver))
+    """Return the work of taking that many steps with the correction, and the solver, in C.
+
+    Each call goes on with one run, so that only the first call compiles.
+    """
+    frame_steps = range(steps, _MOST_CALLS * steps, steps)
+    frames = rollout(problem, scheme, u0, frame_steps, Compiler(steps=solver_too))
 
     @torch.no_grad()
     def work() -> None:
