@@ -176,7 +176,7 @@ def _condition_binds(u: np.ndarray, problem: Problem, axis: int, end: int) -> np
         return np.ones(u.shape[:2], bool)
     speed = equation.wave_speed(torch.from_numpy(u)).expand(u.shape)
     inward_speed = -speed.select(2 + axis, -1) if end else speed.select(2 + axis, 0)
-    return (inward_speed.numpy() >= 0).reshape(*u.shape[:2], -1).all(-1)
+    return (inward_speed >= 0).reshape(*u.shape[:2], -1).all(-1).numpy()
 
 
 def _magnitude(x: np.ndarray) -> np.ndarray:

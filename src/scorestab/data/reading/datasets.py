@@ -185,7 +185,7 @@ def open_vtk(path: Path) -> Any:
     on_cells = bool(image.cell_data.keys())
     positions = _vtk_coordinates(path, image, on_cells)
     axes, shape = list(positions), [len(x) for x in positions.values()]
-    fields = {}
+    fields: dict[str, tuple[list[str], np.ndarray]] = {}
     for name, values in (image.cell_data if on_cells else image.point_data).items():
         components = _vtk_components(name, np.asarray(values).reshape(*shape, -1), axes)
         fields |= {label: (axes, component) for label, component in components.items()}

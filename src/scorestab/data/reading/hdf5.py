@@ -139,7 +139,7 @@ def _is_numeric(name: str, item: Any, attributes: dict[str, Any]) -> bool:
     """
     if not isinstance(item, h5py.Dataset) or item.shape is None or name.startswith("#"):
         return False
-    members = item.dtype.names or ()
+    members = list(item.dtype.names or ())
     is_complex_pair = len(members) == 2 and members[0].lower().startswith("r")
     return (
         (item.dtype.kind in NUMERIC_KINDS or is_complex_pair)

@@ -130,7 +130,8 @@ def _sorted_onto_grid(
         mapped: np.ndarray = np.memmap(file, float, "r+" if number else "w+", 0, shape)
         values, visits = mapped[:-1], mapped[-1]
         where = tuple(np.searchsorted(x, chunk[:, column]) for column, x in coordinates.items())
-        values[:, *where] = chunk[:, fields].T
+        for field, column in zip(values, fields, strict=True):
+            field[where] = chunk[:, column]
         np.add.at(visits, where, 1)
         if visits[where].max() > 1:
             raise InputError(f"{numbers.path}: two of its rows have the same coordinates.")
