@@ -53,12 +53,12 @@ def test_the_terminal_prints_statistics_that_could_not_be_measured(capsys):
 def test_the_journal_gives_back_dataclasses_and_their_tensors():
     trace = Trace(error=torch.ones(2), drift={}, spectrum=torch.ones(1), pictured=[torch.zeros(1)])
     long_run, either = stored().long_run, LongRun | StationaryLongRun
-    Journal(Path("journal")).remember("trace", Trace, lambda: trace)
-    Journal(Path("journal")).remember("long run", either, lambda: long_run)
+    Journal(Path("journal")).remember("trace", lambda: trace, Trace)
+    Journal(Path("journal")).remember("long run", lambda: long_run, either)
 
     resumed = Journal(Path("journal"))
-    torch.testing.assert_close(vars(resumed.remember("trace", Trace, pytest.fail)), vars(trace))
-    assert resumed.remember("long run", either, pytest.fail) == long_run
+    torch.testing.assert_close(vars(resumed.remember("trace", pytest.fail, Trace)), vars(trace))
+    assert resumed.remember("long run", pytest.fail, either) == long_run
 
 
 def method(error, seconds, diverged=0, scheme=None):

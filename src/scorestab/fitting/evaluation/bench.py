@@ -141,8 +141,8 @@ class Bench:
         """Run a scheme on validation samples and grade it, unless the journal has its grade."""
         return self.journal.remember(
             ("grade", fingerprint(scheme), references.u.shape, references.setting.groups()),
-            Grade,
             lambda: self.grade(self.run_beside(scheme, references), references),
+            Grade,
         )
 
     def search(

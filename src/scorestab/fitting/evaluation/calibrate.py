@@ -54,7 +54,6 @@ def calibrated(
     """The corrector with bounds for its shape check, and tolerances for its audit."""
     roughest, tolerances = bench.journal.remember(
         ("calibration", fingerprint(corrector.scheme)),
-        tuple,
         lambda: _calibration(corrector, experiment, splits, bench),
     )
     return replace(corrector, calibration=Calibration(roughest, tolerances))

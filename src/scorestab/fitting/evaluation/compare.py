@@ -68,18 +68,18 @@ def compare(
     allowance = _seconds_for_speedup(fit_seconds)
     speedup = remember(
         ("speed-up", fingerprint(corrected)),
-        MeasuredSpeedup,
         lambda: measure_speedup(experiment, corrected, splits, bench, compiler, allowance),
+        MeasuredSpeedup,
     )
     swept = remember(
         ("sweep", fingerprint(corrected)),
-        dict[str, list[SweepPoint]],
         lambda: sweep(experiment, corrected, splits, bench),
+        dict[str, list[SweepPoint]],
     )
     past_the_horizon = remember(
         ("long run", fingerprint(corrected)),
-        LongRun | StationaryLongRun,
         lambda: long_run(experiment.compare, saved, held_out.batch, splits.train, bench),
+        LongRun | StationaryLongRun,
     )
 
     problem, equation = bench.problem, bench.problem.equation
@@ -121,7 +121,7 @@ def _measure_methods(
         if isinstance(scheme, Scheme):
             work = partial(held_out.measure, name, scheme, compilers.get(name))
             key = ("test", fingerprint(scheme))
-            measured[name] = bench.journal.remember(key, MeasuredMethod, work)
+            measured[name] = bench.journal.remember(key, work, MeasuredMethod)
     return measured
 
 

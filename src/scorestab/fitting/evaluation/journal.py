@@ -31,13 +31,13 @@ class Journal:
     def __init__(self, folder: Path | None = None, subject: object = None) -> None:
         self._folder, self._subject = folder, subject
 
-    def remember(self, key: object, kind: Any, work: Callable[[], Result]) -> Result:
+    def remember(self, key: object, work: Callable[[], Result], kind: Any = object) -> Result:
         """Return the result that is stored under `key`, or else do the work and store its result.
 
         Every rank must call this, and `work` may be collective.
 
         Args:
-            kind: The result's type. It may hold dataclasses, plain data and tensors.
+            kind: The result's type, if it holds dataclasses. Plain data and tensors need none.
         """
         if self._folder is None:
             return work()
