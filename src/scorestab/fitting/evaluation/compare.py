@@ -16,7 +16,6 @@ from scorestab.equations.base import by_field, channel_name
 from scorestab.fitting.evaluation.bench import Bench
 from scorestab.fitting.evaluation.long_run import long_run
 from scorestab.fitting.evaluation.measure import HeldOutSets, MeasuredMethod
-from scorestab.fitting.evaluation.measure import correlated_until as correlated_until  # TRANSITION
 from scorestab.fitting.evaluation.methods import Method
 from scorestab.fitting.evaluation.results import (
     CaseResults,
