@@ -10,12 +10,12 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from recorder import ROOT, Figures
-from scorestab.fitting.evaluation.measure import correlated_until
 
 import scorestab
 from scorestab import Scheme
 from scorestab.data.splits import ReferenceSolutions
 from scorestab.fitting.evaluation.bench import Bench
+from scorestab.fitting.evaluation.measure import correlated_until
 from scorestab.fitting.evaluation.methods import classical_methods
 from scorestab.fitting.experiment import LEARNED
 from scorestab.fitting.report.plots import palette, png
@@ -85,16 +85,17 @@ def frontier() -> Figures:
     """Draw every method's error against its cost, for the docs. Returns the plot's points."""
     figure, points = Figure(figsize=(11, 8.5), layout="constrained"), {}
     for axes, name in zip(figure.subplots(2, 3).flat, _PROBLEMS, strict=True):
-        methods, seconds = runs.results(name)["methods"], _seconds_by_method(name)
+        results, seconds = runs.results(name), _seconds_by_method(name)
+        methods = results["methods"]
         points[name] = {
             method: {
-                "cost": seconds[method] / seconds["score_finetuned"],
+                "cost": seconds[method] / seconds[results["saved"]],
                 "error": methods[method]["mean_error"],
             }
             for method in seconds
         }
         _draw(axes, name, points[name], {key: row["diverged"] for key, row in methods.items()})
-    figure.supxlabel("time, relative to score_finetuned")
+    figure.supxlabel("time, relative to the corrected scheme")
     figure.supylabel("mean relative L2 error up to the horizon")
     PLOT.write_bytes(png(figure))
     return points
