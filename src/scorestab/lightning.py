@@ -51,10 +51,11 @@ def prepare(*step: Any, **arguments: Any) -> tuple[Learner, Solutions, Rollouts]
 
         >>> import scorestab
         >>> from lightning import Trainer
+        >>> circle = {"class_path": "Circle", "init_args": {"angle": [0, 6.28]}}
         >>> config = {
         ...     "problem": {"equation": "Oscillator", "grid": {"points": 1}, "dt": 0.2},
         ...     "integrator": "ForwardEuler",
-        ...     "data": {"initial": "Circle", "times": [2], "train": 8, "validation": 2, "test": 2},
+        ...     "data": {"initial": circle, "times": [2], "train": 8, "validation": 2, "test": 2},
         ...     "model": {"dsm": {"steps": 0}, "finetune": {"steps": 10, "epochs": 1}},
         ...     "search": {"trials": 2, "cutoff": [0.6], "order": [4]},
         ...     "compare": {"long_run": 1, "refine": 2, "native": False},
