@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 from scorestab.cli import main
+from scorestab.fitting.config.parser import read_experiment
 
 X = np.arange(256) / 256
 BURGERS = "--corrector burgers --config conf/burgers.yaml"
@@ -125,3 +126,16 @@ def test_a_command_leaves_the_import_path_as_it_was():
     before = list(sys.path)
     assert main(["inspect", "u0.npy", "--config", "conf/burgers.yaml", "--problem.dtt", "1"]) == 2
     assert sys.path == before
+
+
+def test_a_stabilizer_that_is_appended_is_not_chosen_away():
+    """Where `after` is left open, a leap-frog solver gets a Restart there."""
+    Path("c.yaml").write_text(
+        "problem: {equation: Oscillator, grid: {points: 1}, dt: 0.2}\n"
+        "integrator: LeapFrog\n"
+        "data: {initial: {class_path: Circle, init_args: {angle: [0, 6]}}, times: [2]}\n"
+        "model: {finetune: {steps: 1, interval: 2, before: []}}"
+    )
+    arguments = ["--config=c.yaml", "--model.finetune.after+=Projection"]
+    after = read_experiment(arguments, choose=True).model.finetune.after
+    assert [type(stabilizer).__name__ for stabilizer in after] == ["Projection"]

@@ -52,9 +52,9 @@ def prepare(layers: Sequence[Layer], trainer_class: type | None = None) -> Prepa
 
 
 def keys_stated_in(content: Mapping[str, Any]) -> Iterator[str]:
-    """Yield the dotted keys that a config gives, and the sections above them."""
+    """Yield the dotted keys that a config gives or appends to, and the sections above them."""
     for path, _ in walk(content):
-        names = tuple(name for name in names_in(path) if name != "init_args")
+        names = tuple(name.rstrip("+") for name in names_in(path) if name != "init_args")
         for length in range(1, len(names) + 1):
             yield dotted_key(names[:length])
 
