@@ -98,11 +98,11 @@ def test_tune_and_diagnose_a_trained_run(cli, smoke, pictures):
     )
     cli("tune --corrector run --dt 0.1 --search.trials 8")
     assert scorestab.load("tuned.safetensors").problem.dt == 0.1
-    found = json.loads(cli("diagnose --corrector run/corrector.safetensors --json").out)
+    diagnosis = json.loads(cli("diagnose --corrector run/corrector.safetensors --json").out)
     # Forward Euler scales by √(1 + h²) and turns by atan h, where the exact flow turns by h.
     k = scorestab.load("run").score.every
-    assert found["lipschitz"] == pytest.approx(1.04 ** (k / 2), rel=1e-3)
-    assert found["defect"] == pytest.approx(abs((1 + 0.2j) ** k - np.exp(0.2j * k)), rel=1e-3)
+    assert diagnosis["lipschitz"] == pytest.approx(1.04 ** (k / 2), rel=1e-3)
+    assert diagnosis["defect"] == pytest.approx(abs((1 + 0.2j) ** k - np.exp(0.2j * k)), rel=1e-3)
     assert Path("diagnosis.png").read_bytes().startswith(b"\x89PNG")
     assert imread("diagnosis.png").std() > 0  # it is not blank
     assert "not a proof" in cli("diagnose --corrector run --overwrite").out
@@ -123,12 +123,12 @@ def test_export_matches_torch(cli, name):
     u = u + 0.3j * u.flip(0) if u.is_complex() else u
     expected = corrector.score.bind(problem, u)(scorestab.State(u, u)).u
     session = onnxruntime.InferenceSession("corrector.onnx")
-    (found,) = session.run(
-        None, {given.name: real_channels(u).numpy() for given in session.get_inputs()}
+    (exported,) = session.run(
+        None, {port.name: real_channels(u).numpy() for port in session.get_inputs()}
     )
     assert (expected - u).abs().max() > 1e-3
     torch.testing.assert_close(
-        torch.from_numpy(found), real_channels(expected), atol=2e-5, rtol=1e-4
+        torch.from_numpy(exported), real_channels(expected), atol=2e-5, rtol=1e-4
     )
 
 

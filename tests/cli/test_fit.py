@@ -18,7 +18,7 @@ EXPERIMENTS = [
     if path.stem not in ("smoke", "multi_gpu")
 ]
 ONE_OF_EACH_PICTURE = ("oscillator", "burgers_sweep", "cahn_hilliard_obstacles", "euler_2d")
-ROWS = "baseline tvd weno5 spectral_filter tuned_filter score score_finetuned classical_best"
+METHODS = "baseline tvd weno5 spectral_filter tuned_filter score score_finetuned classical_best"
 
 
 def results(folder="run"):
@@ -35,14 +35,14 @@ def test_the_main_job_through_the_real_command(shell, tmp_path_factory, monkeypa
         "config.yaml", "checkpoints", "corrector.safetensors", "results.json", "report.html", "logs"
     }  # fmt: skip
     assert {p.name for p in Path().iterdir()} == {"conf", "runs"}
-    found = results(run)
-    assert list(found["methods"]) == ROWS.split()
-    assert found["methods"]["weno5"]["status"] == "not_applicable"
+    stored = results(run)
+    assert list(stored["methods"]) == METHODS.split()
+    assert stored["methods"]["weno5"]["status"] == "not_applicable"
     assert "WENO5 needs the form ConservationLaw" in done.stdout
     assert done.stdout.count("weno5") == (run / "report.html").read_text().count("weno5 ") == 1
-    assert found["verdict"] in done.stdout
+    assert stored["verdict"] in done.stdout
     assert "run conf/score/nls.yaml" in (run / "report.html").read_text()
-    assert found["verdict"].startswith(("Do not use this corrector: ", "Use this corrector"))
+    assert stored["verdict"].startswith(("Do not use this corrector: ", "Use this corrector"))
     assert "\x1b" not in done.stdout + done.stderr
     assert "Warning" not in done.stderr
     assert not re.search(r"<script|https?://", (run / "report.html").read_text())
@@ -54,7 +54,7 @@ def test_the_main_job_through_the_real_command(shell, tmp_path_factory, monkeypa
     test = read_experiment(["--config", str(run / "config.yaml")]).splits().test
     bench = Bench(corrector.problem)
     errors = bench.errors(bench.run(corrector.scheme, test.u[:, 0], test.steps).u, test)
-    reported = found["methods"][found["saved"]]["metrics"]["relative_l2"]["2"]
+    reported = stored["methods"][stored["saved"]]["metrics"]["relative_l2"]["2"]
     assert errors[:, -1].mean().item() == pytest.approx(reported, rel=1e-4)
 
 

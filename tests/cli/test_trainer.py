@@ -179,10 +179,10 @@ def test_the_root_folder_and_the_profiler(cli):
 def test_callbacks_that_work(smoke, cli):
     smoke(CONFIG, trainer(callbacks=specs(**WORKING_CALLBACKS), log_every_n_steps=1))
     assert results()["methods"]["score_finetuned"]["status"] == "ok"
-    own = list(Path("run/checkpoints/own").iterdir())
-    assert len(own) == 3
+    users_checkpoints = list(Path("run/checkpoints/own").iterdir())
+    assert len(users_checkpoints) == 3
     assert "lr-SOAP" in next(Path("run").rglob("metrics.csv")).read_text()
-    cli("test --config run/config.yaml --wandb off --ckpt_path", own[0])
+    cli("test --config run/config.yaml --wandb off --ckpt_path", users_checkpoints[0])
     assert Path("run/test/0/results.json").exists()
 
 
@@ -238,8 +238,8 @@ def test_a_sweep_gets_the_saved_correctors_cost_and_may_pass_none(smoke):
     smoke(CONFIG, "--model.finetune.lr=0.5 --model.network.points=None --model.scale=None")
     rows = csv.DictReader(next(Path("run").rglob("metrics.csv")).read_text().splitlines())
     (logged,) = (float(row["val/saved_cost"]) for row in rows if row["val/saved_cost"])
-    kept = torch.load("run/checkpoints/last.ckpt")["state_dict"]["_extra_state"]["kept"]
-    assert logged == kept["score"]["cost"] < kept["score_finetuned"]["cost"]
+    best = torch.load("run/checkpoints/last.ckpt")["state_dict"]["_extra_state"]["kept"]
+    assert logged == best["score"]["cost"] < best["score_finetuned"]["cost"]
 
 
 def test_a_mac_runs_a_config_from_elsewhere_on_its_processor(smoke, monkeypatch):
@@ -249,7 +249,9 @@ def test_a_mac_runs_a_config_from_elsewhere_on_its_processor(smoke, monkeypatch)
     monkeypatch.setattr(module, "sys", type(sys)("sys"))
     module.sys.platform = "darwin"
     monkeypatch.setattr(
-        module, "Trainer", lambda **given: asked.append(given["accelerator"]) or Trainer(**given)
+        module,
+        "Trainer",
+        lambda **settings: asked.append(settings["accelerator"]) or Trainer(**settings),
     )
     smoke(CONFIG, "--trainer.accelerator auto")
     assert set(asked) == {"cpu"}
@@ -263,16 +265,16 @@ def test_a_checkpoint_that_slurm_left_behind_is_not_loaded(smoke, monkeypatch):
     for name in ("NTASKS", "JOB_ID", "PROCID", "LOCALID", "NODEID"):
         monkeypatch.setenv(f"SLURM_{name}", "1" if name in ("NTASKS", "JOB_ID") else "0")
     smoke(CONFIG)
-    ours, plain = (scorestab.load(run).score.denoiser.digest() for run in ("run", "plain"))
-    assert ours == plain
+    with_leftover, plain = (scorestab.load(run).score.denoiser.digest() for run in ("run", "plain"))
+    assert with_leftover == plain
 
 
 def test_any_torchmetrics_metric_works_or_is_refused_first(smoke):
     metrics = [f"torchmetrics.{n}" for n in ("R2Score", "PearsonCorrCoef", "ExplainedVariance")]
     smoke("conf/advection_box.yaml", "--compare.metrics", json.dumps(metrics, separators=",:"))
-    found = results()["methods"]["classical_best"]["metrics"]
+    figures = results()["methods"]["classical_best"]["metrics"]
     for name in ("r2_score", "pearson_corr_coef"):
-        assert list(found[name].values()) == pytest.approx([1], abs=1e-5)
+        assert list(figures[name].values()) == pytest.approx([1], abs=1e-5)
     wrong = "--compare.metrics [torchmetrics.classification.BinaryAccuracy]"
     assert "BinaryAccuracy cannot compare" in smoke(CONFIG, wrong, folder="other", status=2).err
     assert not Path("other").exists()

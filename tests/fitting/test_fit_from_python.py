@@ -159,11 +159,11 @@ def test_listed_states_are_dealt_out_and_give_the_channels(trial):
 def test_solutions_may_be_in_memory(trial, labelled):
     phases, times = np.linspace(0, 0.9, 8)[:, None, None], np.arange(5)[:, None] / 16
     u = np.sin(2 * np.pi * (X - times + phases))
-    given = {"solutions": u[:, :, None], "frame_dt": 1 / 16}
+    data = {"solutions": u[:, :, None], "frame_dt": 1 / 16}
     if labelled:
         array = xr.DataArray(u, {"time": times[:, 0], "x": X}, ("sample", "time", "x"))
-        given = {"solutions": array.transpose("x", "sample", "time")}
-    error = trial(**given).results["methods"]["baseline"]["metrics"]["relative_l2"]["0.25"]
+        data = {"solutions": array.transpose("x", "sample", "time")}
+    error = trial(**data).results["methods"]["baseline"]["metrics"]["relative_l2"]["0.25"]
     assert error == pytest.approx(1 - np.cos(np.pi / 16) ** 8)  # upwinding's damping at CFL 1/2
 
 

@@ -24,8 +24,10 @@ def test_a_plain_trainer_gives_the_weights_that_fit_gives():
     by_fit = scorestab.fit(config=[*CONFIGS, PROJECTED])
     assert trainer.global_step == 20
     assert rollouts.run.report.is_file()
-    ours, theirs = (run.corrector.score.denoiser.state_dict() for run in (rollouts.run, by_fit))
-    torch.testing.assert_close(ours, theirs, rtol=0, atol=0)
+    weights, fits_weights = (
+        run.corrector.score.denoiser.state_dict() for run in (rollouts.run, by_fit)
+    )
+    torch.testing.assert_close(weights, fits_weights, rtol=0, atol=0)
 
 
 def test_a_trainers_settings_in_the_config_are_refused():
