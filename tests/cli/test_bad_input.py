@@ -91,3 +91,22 @@ def test_comments_in_a_legacy_encoding_and_names_in_any_case_are_no_mistake():
     Path("old.yaml").write_bytes(text.encode("cp1252"))
     experiment = read_experiment(["--config=old.yaml"])
     assert [type(part).__name__ for part in experiment.components[:2]] == ["Burgers", "FTCS"]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "integrator: mine.Step",
+        "integrator: {class_path: 'scorestab:Function', init_args: {step: mine.step}}",
+        "model: {finetune: {after: [{class_path: mine.Filter}]}}",
+        "data: {cases: {first: mine.Start}}",
+        "trainer: {callbacks: [{class_path: Mine}]}",
+        "trainer: {logger: mine.Logger}",
+        "constrain: mine.constrain",
+        "extends: other.yaml",
+    ],
+)
+def test_a_runs_config_that_may_name_code_is_read_only_when_it_is_named(refusal, line):
+    Path("run").mkdir()
+    Path("run/config.yaml").write_text(line)
+    assert "If you trust it" in refusal("test --run_dir run --ckpt_path last")
