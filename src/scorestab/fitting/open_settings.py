@@ -18,7 +18,7 @@ from scorestab.fitting.choosing.rules import KEYS, choices
 from scorestab.fitting.config.dotted import dotted_key, value_at, walk, with_values
 from scorestab.fitting.config.objects import described
 from scorestab.fitting.config.yaml_files import read_yaml
-from scorestab.fitting.evaluation.methods import with_settings
+from scorestab.fitting.evaluation.describe import describe_component
 from scorestab.fitting.experiment import Experiment
 from scorestab.fitting.training.checkpoints import read_state
 from scorestab.stabilizers import Stabilizer
@@ -101,7 +101,7 @@ def _as_text(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_as_text, value))}]"
     if isinstance(value, Stabilizer | Equation):
-        return with_settings(value)
+        return describe_component(value)
     if isinstance(value, Reference):
         flags = "".join(f", {name}: true" for name, flag in vars(value).items() if flag is True)
         return f"{{refine: {value.refine or 1:g}, dt: {value.dt:.3g}{flags}}}"

@@ -14,6 +14,7 @@ from scorestab.fitting.config.overrides import VALIDATION_KEYS, Override
 from scorestab.fitting.evaluation.bench import Bench
 from scorestab.fitting.evaluation.calibrate import calibrated
 from scorestab.fitting.evaluation.diagnose import Diagnosis, diagnose
+from scorestab.fitting.evaluation.grade import Grade
 from scorestab.fitting.evaluation.tune import tune_score
 from scorestab.fitting.experiment import Experiment
 from scorestab.stabilizers import ScoreStep
@@ -25,7 +26,7 @@ class Candidate(NamedTuple):
     """One setting of σ, η and K, and how it does on the validation set."""
 
     score: ScoreStep
-    grade: dict[str, float]
+    grade: Grade
 
 
 class Retuning(NamedTuple):
@@ -79,7 +80,7 @@ def retune(corrector: Corrector, experiment: Experiment) -> Retuning:
         name: Candidate(tried.score, bench.try_out(tried.scheme, validation))
         for name, tried in correctors.items()
     }
-    best = min(candidates, key=lambda name: candidates[name].grade["cost"])
+    best = min(candidates, key=lambda name: candidates[name].grade.cost)
     tuned = calibrated(correctors[best], experiment, splits, bench)
     return Retuning(tuned, best, candidates, len(validation.u))
 

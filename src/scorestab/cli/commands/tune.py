@@ -31,7 +31,7 @@ def run(options: Namespace) -> None:
     for name, (score, grade) in tuning.candidates.items():
         print(
             f"{name:<10} σ {score.sigma:.3g}, η {score.eta:.3g}, K {score.every}: validation error "
-            f"{grade['error']:.3g}, {grade['diverged']} of {tuning.samples} diverged"
+            f"{grade.error:.3g}, {grade.diverged} of {tuning.samples} diverged"
         )
     tuning.corrector.save(options.out, options.overwrite)
     print(

@@ -12,7 +12,6 @@ from omegaconf.errors import OmegaConfBaseException
 
 from scorestab._util import files
 from scorestab.errors import InputError
-from scorestab.fitting.config.imports import import_class  # noqa: F401  # TRANSITION
 
 # Both are far above any real config. They stop a data file that was named by mistake, and aliases
 # that multiply each other until the memory is full.
