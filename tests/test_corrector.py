@@ -1,5 +1,4 @@
 import json
-import re
 import warnings
 from pathlib import Path
 
@@ -11,28 +10,22 @@ from safetensors import safe_open
 
 import scorestab
 from scorestab import InputError, Scheme, solve
-from scorestab.correction.file import SHIPPED
+from scorestab.correction.corrector import guard_of
+from scorestab.correction.location import SHIPPED
 from scorestab.fitting.config.parser import read_experiment
 from scorestab.fitting.evaluation.bench import Bench
 
 SINE = np.sin(2 * np.pi * np.arange(256) / 256)
 
 
-def documented_error(page, name):
-    """The time and the corrector's error, in the first row that a table has for this config."""
-    for table in re.findall(r"(?:^\|.*\n)+", page.read_text(), re.M):
-        header, _, *rows = (re.split(r" ?(?<!\\)\| ?", line)[1:] for line in table.splitlines())
-        for row in rows:
-            if row[0].startswith(f"`{name}`"):
-                (column,) = (n for n, title in enumerate(header) if "score_finetuned" in title)
-                return float(row[header.index("t")]), float(row[column])
-    raise LookupError(name)
-
-
-@pytest.mark.parametrize("name", ["advection", "burgers", "euler", "kdv", "nls"])
+@pytest.mark.parametrize(
+    ("name", "time"),
+    [("advection", 2), ("burgers", 0.5), ("euler", 0.375), ("kdv", 2), ("nls", 20)],
+)
 @pytest.mark.usefixtures("compiler")
-def test_a_shipped_corrector_has_the_accuracy_in_the_docs(root, name):
-    time, documented = documented_error(root / "docs/results.md", name)
+def test_a_shipped_corrector_has_the_accuracy_in_the_docs(root, name, time):
+    figures = json.loads((root / f"benchmarks/results/fit/{name}.json").read_text())["figures"]
+    documented = figures["methods"]["score_finetuned"]["relative_l2"][str(time)]
     assert (SHIPPED / f"{name}.safetensors").stat().st_size < 1e6
     small = ["--data.train=1", "--data.validation=2", f"--data.times=[{time}]", "--data.cases={}"]
     test = read_experiment([f"--config=conf/{name}.yaml", *small], choose=True).splits().test
@@ -40,7 +33,7 @@ def test_a_shipped_corrector_has_the_accuracy_in_the_docs(root, name):
     bench = Bench(corrector.problem)
     u = bench.run(corrector.scheme, test.u[:, 0], test.steps).u
     assert bench.errors(u, test)[:, -1].mean().item() == pytest.approx(documented, rel=0.1)
-    assert not corrector._guard.exceeded(u.flatten(0, 1)).any()
+    assert not guard_of(corrector).exceeded(u.flatten(0, 1)).any()
 
 
 @pytest.mark.parametrize("name", ["burgers", "nls"])

@@ -17,6 +17,7 @@ PUBLIC = [
     ".integrators",
     ".lightning",
     ".metrics",
+    ".networks",
     ".stabilizers",
     ".testing",
 ]

@@ -9,9 +9,8 @@ import torch
 import yaml
 
 import scorestab
-from scorestab.fitting.choosing.choice import value_at
+from scorestab.fitting.config.dotted import value_at
 from scorestab.fitting.config.parser import read_experiment
-from scorestab.fitting.evaluation.verdict import failure
 from scorestab.stabilizers import Clamp, ExponentialFilter, Projection, Restart
 
 THREE_LINES = """
@@ -108,24 +107,3 @@ def test_choices_are_printed_stored_and_recalled(cli, smoke):
     assert scorestab.load("again").score.denoiser.digest() == corrector.score.denoiser.digest()
     assert "Chose" not in smoke("three.yaml", short, "--ckpt_path last").err
     assert yaml.safe_load(Path("run/config.yaml").read_text())["model"]["finetune"] == stored
-
-
-def row(error, diverged=0):
-    return {"status": "diverged" if diverged else "ok", "mean_error": error, "diverged": diverged}
-
-
-@pytest.mark.parametrize(
-    ("ours", "expected"),
-    [
-        (row(0.1), None),
-        (row(0.43), "no better than the tuned filter (mean error 0.2). Raise"),
-        (
-            row(5e-4, diverged=2),
-            "2 diverged) is no better than the tuned filter (mean error 0.2). Put",
-        ),
-    ],
-)
-def test_a_corrector_that_does_not_help_is_called_so(ours, expected):
-    rows = {"baseline": row(math.nan, 32), "tuned_filter": row(0.2), "score_finetuned": ours}
-    said = failure(rows, "score_finetuned")
-    assert said is None if expected is None else expected in said

@@ -3,7 +3,6 @@
 import hashlib
 import json
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, cast
 
 import torch
@@ -12,12 +11,11 @@ from safetensors import safe_open
 from scorestab._util import moved, registry
 from scorestab._util.fingerprint import lasting_fingerprint
 from scorestab.core.scheme import Scheme
+from scorestab.correction.location import SHIPPED
 from scorestab.integrators import Integrator
 from scorestab.networks import NoiseEstimator
-from scorestab.problem import Problem
+from scorestab.problem import Problem, value_of
 from scorestab.stabilizers import ExponentialFilter, Projection, Restart, ScoreStep, Stabilizer
-
-SHIPPED = Path(__file__).with_name("shipped")
 
 
 @dataclass
@@ -109,7 +107,7 @@ def correction_digest(problem: Problem, stabilizers: list[Stabilizer], score: Sc
     edition = [part for part in stabilizers if isinstance(part, ScoreStep)][-1]
     settings: list[object] = [grid.points, grid.length, grid.origin, grid.sides]
     settings += [problem.dt, edition.sigma, edition.eta, edition.repeats]
-    settings += [problem._value(name) for name in score.denoiser.ranges]
+    settings += [value_of(problem, name) for name in score.ranges]
     settings += [(type(part).__name__, part.every) for part in stabilizers]
     return hashlib.sha256(json.dumps(settings).encode() + edition.denoiser.digest()).digest()
 
@@ -119,7 +117,7 @@ def simulation_digest(problem: Problem, scheme: Scheme) -> bytes:
     parts = [_as_text(part) for part in (scheme.integrator, *scheme.stabilizers)]
     signature = repr((parts, scheme.dt, scheme.points))
     as_released = {**registry.describe(problem), "class_path": "scorestab.problem.Problem"}
-    described = [as_released, signature, *problem._arguments.values()]
+    described = [as_released, signature, *problem.values.values()]
     return hashlib.sha256(json.dumps(described).encode()).digest()
 
 

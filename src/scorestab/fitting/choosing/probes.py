@@ -1,4 +1,4 @@
-"""Short measurements of a solver on validation starts."""
+"""Short measurements of a solver on validation samples, on which the rules rest."""
 
 import math
 import time
@@ -6,40 +6,61 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import product
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from scorestab import workers
 from scorestab._util.sampling import spread
 from scorestab.core.rollout import Frame, rollout
 from scorestab.core.scheme import Scheme
 from scorestab.data import vetting
 from scorestab.data.drawing import VALIDATION
-from scorestab.data.splits import Splits, Truth
+from scorestab.data.splits import ReferenceSolutions, Splits
 from scorestab.fitting.evaluation.budget import SHARE_OF_PROBES, OutOfCallsError
 from scorestab.fitting.experiment import Experiment
 from scorestab.grid import in_double
 from scorestab.integrators import Function
+from scorestab.integrators.function import takes_history
 from scorestab.metrics.stability import NEAR_ZERO, gross_sizes
 from scorestab.networks.denoiser import real_channels
 from scorestab.problem import Problem
 from scorestab.problem.scales import DataScales
-from scorestab.problem.setting import Given
+from scorestab.problem.setting import Setting
 from scorestab.stabilizers import Stabilizer
-from scorestab.workers.shared_pools import failures
 
-LONGEST_INTERVAL = 40
+LONGEST_INTERVAL = 40  # training unrolls several intervals, so a longer one would make it slow
+
+# The rules need only an error's rough size: a few samples, each at a few times.
 _SAMPLES, _WINDOWS = 8, 4
-_SURVIVAL_STEPS, _SURVIVAL_STARTS, _SURVIVAL_UPDATES = 400, 1024, 3e7
-_STARTS_OF_OWN_STEPS = 32
-_RUNS_ON_A_BUDGET = 4
-_STENCIL = 3
+
+# To see a blow-up that one initial condition in a hundred meets, many are run. These limit their
+# number, their steps, and the updates of a point that one such run takes.
+_BLOW_UP_SAMPLES, _BLOW_UP_STEPS, _BLOW_UP_UPDATES = 1024, 400, 3e7
+_BLOW_UP_SAMPLES_ONE_BY_ONE = 32  # for a user's step that takes one sample a call
+_BLOW_UP_RUNS_ON_A_BUDGET = 4
+
+_STENCIL_REACH = 3  # as far as a usual finite difference looks
+_FEWEST_VALUES_TO_FIT = 100  # with fewer, a stencil would fit anything
 _TIMED_SAMPLES, _TIMED_STEPS = 4, 4
+_AT_A_BOUND = 1e-5  # of the range, which leaves room for rounding in float32
 _CPU = torch.device("cpu")
+
+
+class _Windows(NamedTuple):
+    """Short runs of the solver from true states, each field [window, channel, *space]."""
+
+    initial: Tensor
+    solved: Tensor
+    true: Tensor
+    steps: int
 
 
 class Probes:
     """Measurements of one experiment, each made when it is first needed.
+
+    Under a budget of solver calls they take a fixed share of it, and then raise OutOfCallsError.
 
     Args:
         timed: Whether a choice may rest on how long a slow solver takes. Processes that must all
@@ -59,198 +80,244 @@ class Probes:
         """Whether the user has limited the solver's calls."""
         return math.isfinite(self._allowance)
 
-    @cached_property
-    def _files(self) -> Splits | None:
-        return (
-            self.experiment.supplied_splits(quiet=True) if self.experiment.data.supplied else None
-        )
-
-    @cached_property
-    def reported(self) -> list[int]:
-        """The steps at which errors are reported. The last is the horizon."""
-        if self._files:
-            return sorted(self._files.reported.values())
-        self.experiment.generator()  # which says what is missing
-        return sorted(max(self.problem.step_at(t), 1) for t in self.experiment.data.times or ())
-
-    @cached_property
-    def beat(self) -> int:
-        """The steps between the frames that there are for training, if that is settled."""
-        if self._files and self._files.train.alignment:
-            return self._files.train.alignment[1]
-        return self.experiment.data.frame_steps or 1
-
-    @cached_property
-    def truth(self) -> Truth:
-        """A few trajectories, with frames at several distances after each of a few times."""
-        truth = self._trajectories()
-        return truth.with_scales(truth.scales(self.problem.equation))
-
-    @property
-    def scales(self) -> DataScales:
-        return self.truth.scales(self.problem.equation)
-
-    def _trajectories(self) -> Truth:
-        experiment = self.experiment
-        if self._files:
-            truth = self._files.validation.first(_SAMPLES)
-            vetting.vet_solver(self.problem, experiment.integrator, truth.first(2), experiment.data)
-            return truth
-        vetting.vet_on_drawn_starts(generator := experiment.generator())
-        last = max(min(generator.training_steps, generator.horizon), 1)
-        lags = [0, *(2**n for n in range(LONGEST_INTERVAL.bit_length()) if 2**n <= last)]
-        firsts = {last * n // _WINDOWS // lags[-1] * lags[-1] for n in range(_WINDOWS)}
-        steps = sorted({last, *(min(a + b, last) for a, b in product(firsts, lags))})
-        u0, given = generator.draw(min(_SAMPLES, experiment.data.validation), VALIDATION)
-        u0, given = generator.warmed(u0, given, _CPU), given.later(0)
-        return Truth(generator.solved(u0, steps, given, "Solutions to probe", _CPU), steps, given)
-
     def spend(self, calls: float) -> None:
         """Count that many calls of the solver, or raise OutOfCallsError if they are not there."""
         self._calls_left -= calls
         if self._calls_left < 0:
             raise OutOfCallsError
 
-    @torch.no_grad()
-    def _run(self, before: Sequence[Stabilizer], u0: Tensor, steps: int, given: Given) -> Frame:
-        self.spend(len(u0) * steps)
-        scheme = Scheme(self.experiment.integrator, list(before))
-        given = replace(given, scales=self.scales)
-        return next(rollout(self.problem, scheme, u0, [steps], given=given))
+    # The data
 
-    def one_step(self, u: Tensor) -> Tensor:
-        """The solver's step from one state, which is NaN if it fails there."""
-        with failures.uncounted():
-            return in_double(
-                self._run([], u.to(self.problem.dtype), 1, self.truth.given[:1].repeated(1)).u
-            )
-
-    def seconds_of_a_step(self) -> float | None:
-        """What the solver takes for one sample, if timings are allowed."""
-        if not self.timed:
+    @cached_property
+    def _supplied(self) -> Splits | None:
+        """The user's own solutions, if there are any."""
+        if not self.experiment.data.supplied:
             return None
-        u0, given = self.truth.u[:_TIMED_SAMPLES, 0], self.truth.given[:_TIMED_SAMPLES]
-        self._run([], u0, 1, given)  # which may compile it
-        began = time.perf_counter()
-        self._run([], u0, _TIMED_STEPS, given)
-        return (time.perf_counter() - began) / len(u0) / _TIMED_STEPS
+        return self.experiment.supplied_splits(quiet=True)
 
-    def on_corrections(self, interval: int, most_frames: int) -> Truth:
-        """A few frames of `truth`, among them its last. They fall on corrections, if any do."""
-        u, steps, given = self.truth
-        kept = [n for n, step in enumerate(steps) if step % interval == 0 or step == steps[-1]]
-        kept = [kept[n] for n in spread(len(kept), most_frames)]
-        return Truth(u[:, kept], [steps[n] for n in kept], given)
+    @cached_property
+    def reported_steps(self) -> list[int]:
+        """The steps at which errors are reported, in order."""
+        if self._supplied:
+            return sorted(self._supplied.reported.values())
+        self.experiment.generator()  # raises InputError if `times` is missing
+        return sorted(max(self.problem.step_at(t), 1) for t in self.experiment.data.times or ())
+
+    @property
+    def horizon(self) -> int:
+        """The steps of a whole run."""
+        return self.reported_steps[-1]
+
+    @property
+    def frame_stride(self) -> int:
+        """The steps between training frames, or 1 if that is still open."""
+        if self._supplied and self._supplied.train.alignment:
+            return self._supplied.train.alignment[1]
+        return self.experiment.data.frame_steps or 1
 
     @property
     def validation_calls(self) -> int:
         """The solver's calls in one rollout of the validation set."""
-        samples = len(self._files.validation.u) if self._files else self.experiment.data.validation
-        return samples * self.reported[-1]
-
-    def keeps_history(self) -> bool:
-        if isinstance(solver := self.experiment.integrator, Function):
-            self.truth  # noqa: B018  # which vets it, and so calls any factory
-            return solver._takes("history")
-        return bool(self._run([], self.truth.u[:1, 0], 2, self.truth.given[:1]).state.history)
+        if self._supplied:
+            return len(self._supplied.validation.u) * self.horizon
+        return self.experiment.data.validation * self.horizon
 
     @cached_property
-    def _starts(self) -> tuple[Tensor, Given, int]:
-        """As many as can be run for long enough to blow up, and that number of steps."""
-        experiment, truth = self.experiment, self.truth
-        calls = self._allowance / _RUNS_ON_A_BUDGET
-        steps = int(min(truth.steps[-1], _SURVIVAL_STEPS, max(calls, 1)))
-        count = min(_SURVIVAL_UPDATES / steps / truth.u[0, 0].numel(), calls / steps)
-        own = isinstance(experiment.integrator, Function) and not experiment.integrator.batched
-        count = max(int(min(count, _STARTS_OF_OWN_STEPS if own else _SURVIVAL_STARTS)), 1)
-        if experiment.data.supplied or experiment.data.warmup:
-            return truth.u[:count, 0], truth.given[:count], steps
-        return *experiment.generator().draw(count, VALIDATION), steps
+    def references(self) -> ReferenceSolutions:
+        """A few reference solutions. The solver is vetted on the way."""
+        references = self._read_references() if self._supplied else self._generate_references()
+        return references.with_scales(references.scales(self.problem.equation))
 
-    def losses(self, before: Sequence[Stabilizer]) -> tuple[int, int]:
-        """How many starts blow up under these stabilizers, and of how many."""
-        starts, given, steps = self._starts
-        frame = self._run(before, starts, steps, given.later(0))
-        return int(frame.blowup_time.isfinite().sum()), len(starts)
+    @property
+    def scales(self) -> DataScales:
+        return self.references.scales(self.problem.equation)
 
-    def windows(self, before: Sequence[Stabilizer], lag: int) -> tuple[Tensor, Tensor, Tensor, int]:
-        """Good states, the solver's results and the true ones, and the steps between.
+    def _read_references(self) -> ReferenceSolutions:
+        assert self._supplied
+        references = self._supplied.validation.first(_SAMPLES)
+        solver, data = self.experiment.integrator, self.experiment.data
+        vetting.vet_solver(self.problem, solver, references.first(2), data)
+        return references
 
-        Those are the fewest from `lag` on that part two frames.
-        """
-        u, steps, given = self.truth.first(2 if self.budgeted else None)
-        lag = next((step for step in steps if step >= lag), steps[-1])
-        firsts = [step for step in steps if step + lag in steps]
-        firsts = [firsts[n] for n in spread(len(firsts), 1 if self.budgeted else _WINDOWS)]
-        starts, ends = ([u[:, steps.index(n + ahead)] for n in firsts] for ahead in (0, lag))
-        ours = [
-            self._run(before, x, lag, given.later(n)).u for x, n in zip(starts, firsts, strict=True)
-        ]
-        return torch.cat(starts), torch.cat(ours), torch.cat(ends), lag
-
-    def error(self, before: Sequence[Stabilizer], interval: int) -> float:
-        """The solver's mean relative error over that many steps."""
-        _, ours, true, lag = self.windows(before, interval)
-        error = self.scales.state.error(ours, true).nan_to_num(math.inf).mean()
-        return error.item() * interval / lag
-
-    def help_of_previous(self, before: Sequence[Stabilizer], interval: int) -> float:
-        """How many times better a linear stencil finds the error, if it sees the change too."""
-        start, ours, true = (
-            real_channels(self.scales.state.standardised(in_double(u))).nan_to_num(0)
-            for u in self.windows(before, interval)[:3]
+    def _generate_references(self) -> ReferenceSolutions:
+        """Solve with frames 1, 2, 4 … steps after each of a few times, to try intervals on."""
+        generator = self.experiment.generator()
+        vetting.vet_on_drawn_starts(generator)
+        last = max(min(generator.training_steps, generator.horizon), 1)
+        lags = [0, *(2**n for n in range(LONGEST_INTERVAL.bit_length()) if 2**n <= last)]
+        firsts = {last * n // _WINDOWS // lags[-1] * lags[-1] for n in range(_WINDOWS)}
+        steps = sorted({last, *(min(first + lag, last) for first, lag in product(firsts, lags))})
+        u0, setting = generator.draw(min(_SAMPLES, self.experiment.data.validation), VALIDATION)
+        u0, setting = generator.warmed(u0, setting, _CPU), setting.later(0)
+        return ReferenceSolutions(
+            generator.solved(u0, steps, setting, "Solutions to probe", _CPU), steps, setting
         )
 
-        def rows(fields: Sequence[Tensor]) -> Tensor:
-            return torch.cat(list(fields), 1).movedim(1, -1).flatten(0, -2)
+    def references_at_corrections(self, interval: int, most_frames: int) -> ReferenceSolutions:
+        """The references at a few frames, among them the last, that fall on corrections."""
+        u, steps, setting = self.references
+        frames = [n for n, step in enumerate(steps) if step % interval == 0 or step == steps[-1]]
+        frames = [frames[n] for n in spread(len(frames), most_frames)]
+        return ReferenceSolutions(u[:, frames], [steps[n] for n in frames], setting)
 
-        def residual(*seen: Tensor) -> float:
-            offsets = product(seen, self.problem.grid.dims, range(-_STENCIL, _STENCIL + 1))
-            inputs = rows([x.roll(offset, dim) for x, dim, offset in offsets])
-            (known, new), (wanted, missed) = inputs.chunk(2), rows([true - ours]).chunk(2)
-            weights = torch.linalg.lstsq(known, wanted, rcond=1e-4, driver="gelsd").solution
-            # What is left below a tenth of the error, the network finds by itself.
-            return ((new @ weights - missed).norm() + 0.1 * missed.norm()).item() + 1e-30
+    # The solver
 
-        return residual(ours) / residual(ours, ours - start) if ours.numel() > 100 else 1.0
+    @torch.no_grad()
+    def _run(self, before: Sequence[Stabilizer], u0: Tensor, steps: int, setting: Setting) -> Frame:
+        """Run the solver with those stabilizers, and count its calls."""
+        self.spend(len(u0) * steps)
+        scheme = Scheme(self.experiment.integrator, list(before))
+        setting = replace(setting, scales=self.scales)
+        return next(rollout(self.problem, scheme, u0, [steps], setting=setting))
+
+    def one_step(self, u: Tensor) -> Tensor:
+        """The solver's step from one state, in float64. It is NaN if the solver fails there."""
+        setting = self.references.setting[:1].repeated(1)
+        with workers.ignoring_failures():
+            return in_double(self._run([], u.to(self.problem.dtype), 1, setting).u)
+
+    @cached_property
+    def seconds_of_a_step(self) -> float | None:
+        """What the solver takes for one sample, or None if timings are not allowed."""
+        if not self.timed:
+            return None
+        references = self.references.first(_TIMED_SAMPLES)
+        u0, setting = references.u[:, 0], references.setting
+        self._run([], u0, 1, setting)  # a solver may compile itself at its first call
+        began = time.perf_counter()
+        self._run([], u0, _TIMED_STEPS, setting)
+        return (time.perf_counter() - began) / len(u0) / _TIMED_STEPS
+
+    def solver_keeps_history(self) -> bool:
+        """Whether the solver carries earlier time levels from step to step."""
+        solver, references = self.experiment.integrator, self.references
+        if isinstance(solver, Function):  # making the references has called its factory, if any
+            return takes_history(solver)
+        return bool(self._run([], references.u[:1, 0], 2, references.setting[:1]).state.history)
+
+    def blow_ups(self, before: Sequence[Stabilizer]) -> tuple[int, int]:
+        """How many initial conditions blow up under these stabilizers, and out of how many."""
+        u0, setting, steps = self._blow_up_trial
+        frame = self._run(before, u0, steps, setting.later(0))
+        return int(frame.blowup_time.isfinite().sum()), len(u0)
+
+    @cached_property
+    def _blow_up_trial(self) -> tuple[Tensor, Setting, int]:
+        """As many initial conditions as can be afforded, and the steps to run them for."""
+        experiment, references = self.experiment, self.references
+        calls = self._allowance / _BLOW_UP_RUNS_ON_A_BUDGET
+        steps = int(min(references.steps[-1], _BLOW_UP_STEPS, max(calls, 1)))
+        solver = experiment.integrator
+        one_by_one = isinstance(solver, Function) and not solver.batched
+        limits = (
+            _BLOW_UP_SAMPLES_ONE_BY_ONE if one_by_one else _BLOW_UP_SAMPLES,
+            _BLOW_UP_UPDATES / steps / references.u[0, 0].numel(),
+            calls / steps,
+        )
+        count = max(int(min(limits)), 1)
+        if experiment.data.supplied or experiment.data.warmup:  # no more can be drawn cheaply
+            return references.u[:count, 0], references.setting[:count], steps
+        u0, setting = experiment.generator().draw(count, VALIDATION)
+        return u0, setting, steps
+
+    def error(self, before: Sequence[Stabilizer], interval: int) -> float:
+        """The solver's mean relative error over that many steps from a true state."""
+        windows = self._windows(before, interval)
+        error = self.scales.state.error(windows.solved, windows.true).nan_to_num(math.inf).mean()
+        return error.item() * interval / windows.steps
+
+    def _windows(self, before: Sequence[Stabilizer], least_steps: int) -> _Windows:
+        """Run the solver between pairs of reference frames that are at least that far apart."""
+        u, steps, setting = self.references.first(2 if self.budgeted else None)
+        lag = next((step for step in steps if step >= least_steps), steps[-1])
+        firsts = [step for step in steps if step + lag in steps]
+        firsts = [firsts[n] for n in spread(len(firsts), 1 if self.budgeted else _WINDOWS)]
+        initial = [u[:, steps.index(first)] for first in firsts]
+        true = [u[:, steps.index(first + lag)] for first in firsts]
+        solved = [
+            self._run(before, u0, lag, setting.later(first)).u
+            for u0, first in zip(initial, firsts, strict=True)
+        ]
+        return _Windows(torch.cat(initial), torch.cat(solved), torch.cat(true), lag)
+
+    def gain_from_previous_state(self, before: Sequence[Stabilizer], interval: int) -> float:
+        """How many times better a linear stencil predicts the error, if it sees the change too."""
+        windows, dims = self._windows(before, interval), self.problem.grid.dims
+        initial, solved, true = (
+            real_channels(self.scales.state.standardised(in_double(u))).nan_to_num(0)
+            for u in (windows.initial, windows.solved, windows.true)
+        )
+        if solved.numel() <= _FEWEST_VALUES_TO_FIT:
+            return 1.0
+        from_state = _unexplained(true - solved, [solved], dims)
+        return from_state / _unexplained(true - solved, [solved, solved - initial], dims)
+
+    # The reference solutions
 
     def drifts(self) -> tuple[dict[str, float], dict[str, float]]:
-        """How much the true solutions change each invariant, and each diagnostic."""
-        u, given = in_double(self.truth.u), self.truth.given.repeated(len(self.truth.steps))
+        """The largest relative change of each invariant, and of each diagnostic."""
+        return self._drifts("invariants"), self._drifts("diagnostics")
 
-        def drift(values: Tensor, gross: Tensor) -> float:
-            values = values.view(u.shape[:2])
-            size = max(values.square().mean().sqrt().item(), NEAR_ZERO**0.5 * gross.mean().item())
-            return (values - values[:, :1]).abs().max().item() / (size or 1)
+    def _drifts(self, method: str) -> dict[str, float]:
+        """The largest relative change of each quantity that the equation's `method` gives."""
+        u, steps, setting = self.references
+        u = in_double(u)
 
-        def drifts_of(kind: str) -> dict[str, float]:
-            def quantities(problem: Problem, v: Tensor) -> dict[str, Tensor]:
-                return getattr(problem.equation, kind)(v, problem.grid)
+        def quantities(problem: Problem, state: Tensor) -> dict[str, Tensor]:
+            return getattr(problem.equation, method)(state, problem.grid)
 
-            values = given.each(quantities, self.problem, u.flatten(0, 1))
-            gross = gross_sizes(partial(quantities, self.problem), u[:, 0])
-            return {name: drift(values[name], gross[name]) for name in values}
-
-        return drifts_of("invariants"), drifts_of("diagnostics")
+        by_name = setting.repeated(len(steps)).each(quantities, self.problem, u.flatten(0, 1))
+        # A quantity whose parts cancel, such as a momentum of zero, is measured against the parts.
+        gross = gross_sizes(partial(quantities, self.problem), u[:, 0])
+        drifts = {}
+        for name, values in by_name.items():
+            series = values.view(u.shape[:2])
+            floor = NEAR_ZERO**0.5 * gross[name].mean().item()
+            size = max(series.square().mean().sqrt().item(), floor)
+            drifts[name] = (series - series[:, :1]).abs().max().item() / (size or 1)
+        return drifts
 
     def share_at_bounds(self, interval: int) -> float:
-        """The lesser share of true values at an end of their start's range; 0 if any pass it."""
-        u = self.truth.u[:, [step % interval == 0 for step in self.truth.steps]]
-        if not self._files:  # a step that ends between corrections may have smeared an edge
-            generator, steps = self.experiment.generator(), [0, interval, 2 * interval]
-            u = generator.solved(u[:, 0], steps, self.truth.given, "Solutions to probe", _CPU)
+        """The share of later values that sit at their initial condition's minimum or maximum.
+
+        It is the lesser of the two shares, and 0 if any value leaves that range.
+        """
+        u, steps, setting = self.references
+        u = u[:, [step % interval == 0 for step in steps]]
+        if not self._supplied:  # a frame between corrections may have smeared an edge
+            generator, corrections = self.experiment.generator(), [0, interval, 2 * interval]
+            u = generator.solved(u[:, 0], corrections, setting, "Solutions to probe", _CPU)
         u = u.flatten(3)
         if u.is_complex() or u.shape[1] < 2:
             return 0.0
         lower, upper = u[:, :1].aminmax(dim=3, keepdim=True)
-        slack, later = 1e-5 * (upper - lower), u[:, 1:]
+        slack, later = _AT_A_BOUND * (upper - lower), u[:, 1:]
         if (later < lower - slack).any() or (later > upper + slack).any():
             return 0.0
-        return min(x.double().mean().item() for x in (later < lower + slack, later > upper - slack))
+        at_bounds = (later < lower + slack, later > upper - slack)
+        return min(at_bound.double().mean().item() for at_bound in at_bounds)
 
-    def lost_by_coarsening(self, points: int) -> float:
+    def loss_by_coarsening(self, points: int) -> float:
         """The largest relative change of a true state, if it is held on that many points."""
-        grid, u = self.problem.grid, self.truth.u.flatten(0, 1)
+        grid, u = self.problem.grid, self.references.u.flatten(0, 1)
         coarse = grid.with_points(points)
         back = coarse.resample(grid.resample(u, coarse.points, truncate=True), grid.points)
         return self.scales.state.error(back, u).max().item()
+
+
+def _unexplained(error: Tensor, inputs: Sequence[Tensor], dims: Sequence[int]) -> float:
+    """The size of what a linear stencil on `inputs` misses of `error`.
+
+    The stencil is fitted on one half of the points and judged on the other.
+    """
+
+    def as_rows(fields: Sequence[Tensor]) -> Tensor:
+        return torch.cat(list(fields), 1).movedim(1, -1).flatten(0, -2)
+
+    shifts = product(inputs, dims, range(-_STENCIL_REACH, _STENCIL_REACH + 1))
+    to_fit, to_judge = as_rows([field.roll(shift, dim) for field, dim, shift in shifts]).chunk(2)
+    error_to_fit, error_to_judge = as_rows([error]).chunk(2)
+    weights = torch.linalg.lstsq(to_fit, error_to_fit, rcond=1e-4, driver="gelsd").solution
+    missed = (to_judge @ weights - error_to_judge).norm()
+    # What is left below a tenth of the error, the network finds by itself.
+    return (missed + 0.1 * error_to_judge.norm()).item() + 1e-30

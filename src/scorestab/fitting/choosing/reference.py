@@ -13,42 +13,35 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from scorestab import workers
 from scorestab._util.progress import Progress, say
 from scorestab._util.sampling import spread
 from scorestab.core.rollout import rollout
 from scorestab.core.scheme import Scheme
 from scorestab.data import vetting
+from scorestab.data.config import Reference
 from scorestab.data.drawing import VALIDATION
 from scorestab.data.generate import coarser
-from scorestab.data.settings import Reference
 from scorestab.errors import InputError
-from scorestab.fitting.choosing.choice import with_values
+from scorestab.fitting.choosing import keys
+from scorestab.fitting.choosing.choice import Choice
+from scorestab.fitting.config.dotted import with_values
 from scorestab.fitting.experiment import Experiment
 from scorestab.grid import MAX_POINTS, in_double
 from scorestab.initial.from_user import DrawnBy
 from scorestab.problem.scales import DataScales
-from scorestab.problem.setting import Given
-from scorestab.workers.shared_pools import failures
+from scorestab.problem.setting import Setting
 
-_SAMPLES, _FRAMES = 3, 9
+_SAMPLES, _FRAMES = 3, 9  # enough for an error's rough size, while fine runs are still cheap
 # The reference's error, as a share of the bare solver's: what is aimed for while that is cheap,
 # what is paid for up to the limit of time, and what is refused in a reference that the user gives.
 _FINE, _ENOUGH, _TOO_MUCH = 1 / 100, 1 / 25, 1 / 4
 _CHEAP_SECONDS, _MOST_SECONDS = 15, 300  # for all the data
 LARGEST_BARE_ERROR = 0.5  # a solver that is further off, or blows up, sets no looser a standard
-_ROUNDING = 1e-6
+_ROUNDING = 1e-6  # of data in float32, below which no error can be seen
 _MOST_HALVINGS = 6  # of the step, in search of stability
-_NOISE = (
-    0.5  # a draw that changes by this share of its variation on a finer grid is tied to its own
-)
-
-
-class Found(NamedTuple):
-    """A reference, its estimated error, and how that compares with the bare solver's."""
-
-    reference: Reference
-    error: float
-    reason: str
+# An initial condition is tied to its grid if a finer one changes it by this share of its variation.
+_TIED_TO_ITS_GRID = 0.5
 
 
 class _Level(NamedTuple):
@@ -87,18 +80,20 @@ def seconds_of_a_call(values: int, measured: float | None = None) -> float:
     return 2.0 ** round(math.log2(measured)) if measured and measured > 4 * usual else usual
 
 
-def find_reference(experiment: Experiment, tolerance: float | None, timed: bool) -> Found:
-    """The cheapest refinement whose error is well below the bare solver's, or below `tolerance`."""
+def find_reference(experiment: Experiment, tolerance: float | None, timed: bool) -> Choice:
+    """Choose the cheapest refinement whose error is well below the bare solver's.
+
+    With a `tolerance`, its error must be below that instead.
+    """
     with Progress("Finding a reference", None) as progress:
         return _Search(experiment, timed, progress).run(tolerance)
 
 
-def check_reference(experiment: Experiment) -> Found | None:
+def check_reference(experiment: Experiment) -> Choice | None:
     """Estimate the error of the user's reference by halving its step. None if it takes no dt."""
     vetting.vet_on_drawn_starts(experiment.generator())
-    scheme, settings = experiment.reference, experiment.data.reference
+    scheme = experiment.reference
     assert scheme
-    assert settings
     if not scheme.integrator.adjustable:
         return None
     frames = _frames(experiment)
@@ -116,7 +111,7 @@ def check_reference(experiment: Experiment) -> Found | None:
             "data.reference.dt or, if the equation is chaotic, set data.check_until."
         )
     reason = f"that is twice what halving its step changes, and {_bare_text(bare_error)}"
-    return Found(settings, max(2 * error, _ROUNDING), reason)
+    return Choice({keys.REFERENCE_ERROR: max(2 * error, _ROUNDING)}, reason)
 
 
 @dataclass
@@ -129,13 +124,14 @@ class _Search:
     solutions: dict[_Level, Tensor] = field(default_factory=dict)
     seconds: dict[_Level, float] = field(default_factory=dict)
 
-    def run(self, tolerance: float | None) -> Found:
+    def run(self, tolerance: float | None) -> Choice:
+        """Refine until the error is small enough, or the data would take too long."""
         problem, solver = self.experiment.problem, self.experiment.integrator
-        vetting.require_sound(problem, Scheme(solver), *self._starts)
+        vetting.require_sound(problem, Scheme(solver), *self._initial_conditions)
         level = self._stable(_BARE)
         if level is None:
             raise InputError(
-                f"The solver blows up even at dt / {2**_MOST_HALVINGS}, so it gives no good "
+                f"The solver blows up even at dt / {2**_MOST_HALVINGS}, so it gives no reference "
                 "solutions. Check its units, or give `reference` a step of its own, or `solutions`."
             )
         while True:
@@ -162,7 +158,8 @@ class _Search:
         if self._coarse_start and level.grid > 1:
             reason += "; `initial` gives other states on a finer grid, so its own are interpolated"
         reference = replace(self._reference(level), extrapolate=assessed.extrapolated)
-        return Found(reference, max(assessed.error, _ROUNDING), reason)
+        error = max(assessed.error, _ROUNDING)
+        return Choice({keys.REFERENCE: reference, keys.REFERENCE_ERROR: error}, reason)
 
     def _assess(self, level: _Level) -> _Assessment:
         """Compare the level with a shorter step and, if the solver allows, a finer grid too."""
@@ -190,11 +187,12 @@ class _Search:
         return _Assessment(error, False, self._solution(yardstick), next_level)
 
     def _extrapolated(self, level: _Level) -> Tensor:
-        """From that level and the one below it, as is right for a first-order solver."""
+        """Richardson's extrapolation from that level and the one below, at first order."""
         below = _Level(max(level.grid // 2, 1), level.step // 2)
         return 2 * self._solution(level) - self._solution(below)
 
     def _fall_short(self, error: float, bare_error: float, tolerance: float | None) -> None:
+        """Warn that the reference is crude, or refuse it if the user has set a tolerance."""
         facts = (
             f"The best stable refinement that makes the data in {_MOST_SECONDS // 60} minutes has "
             f"an error of about {error:.2g}, and {_bare_text(bare_error)}."
@@ -208,7 +206,7 @@ class _Search:
         say(f"Warning: {facts} The corrector cannot be more accurate than that. {remedy}")
 
     def _stable(self, level: _Level) -> _Level | None:
-        """That grid at the longest step, from that one on, at which no sample blows up."""
+        """The level with its time step halved until no sample blows up. None if that fails."""
         for halvings in range(_MOST_HALVINGS + 1):
             candidate = _Level(level.grid, level.step * 2**halvings)
             if not self._solution(candidate).isnan().any():
@@ -222,6 +220,7 @@ class _Search:
 
     @cached_property
     def _takes_finer_grids(self) -> bool:
+        """Whether the solver runs on a finer grid. If not, the user is warned, once."""
         problem, solver = self.experiment.problem, self.experiment.integrator
         if min(problem.grid.points) == 1:
             return False
@@ -231,28 +230,29 @@ class _Search:
                 "Its error in space stays, and grows where the two cancel, as they do in upwinding."
             )
             return False
-        if cause := vetting.failure_on_a_finer_grid(problem, solver, *self._starts):
+        if cause := vetting.failure_on_a_finer_grid(problem, solver, *self._initial_conditions):
             say(f"Warning: the step fails on a finer grid ({cause}), so only its dt is refined.")
         return not cause
 
     @cached_property
-    def _starts(self) -> tuple[Tensor, Given]:
+    def _initial_conditions(self) -> tuple[Tensor, Setting]:
         return self._experiment_at(_BARE).generator().draw(2, VALIDATION)
 
     @cached_property
     def _coarse_start(self) -> bool:
         """Whether `initial` is tied to its grid, as white noise is, or an array of a fixed size."""
-        family, grid = self.experiment.data.initial, self.experiment.problem.grid
-        if not isinstance(family, DrawnBy):
+        initial, grid = self.experiment.data.initial, self.experiment.problem.grid
+        if not isinstance(initial, DrawnBy):
             return False
-        finer, coarse = grid.refined(2), family.sample(grid, _SAMPLES)
+        finer, coarse = grid.refined(2), initial.sample(grid, _SAMPLES)
         try:
-            averaged = finer.resample(family.sample(finer, _SAMPLES), grid.points)
-        except Exception:
+            averaged = finer.resample(initial.sample(finer, _SAMPLES), grid.points)
+        except Exception:  # the user's function takes no other grid
             return True
         variation = (coarse - coarse.mean(grid.dims, keepdim=True)).abs().mean(grid.dims)
         change = (averaged - coarse).abs().mean(grid.dims)
-        return bool((change > _NOISE * variation + _ROUNDING * coarse.abs().mean(grid.dims)).any())
+        rounding = _ROUNDING * coarse.abs().mean(grid.dims)
+        return bool((change > _TIED_TO_ITS_GRID * variation + rounding).any())
 
     def _reference(self, level: _Level) -> Reference:
         dt = self.experiment.problem.dt / level.step
@@ -261,9 +261,10 @@ class _Search:
         return Reference(dt=dt, refine=level.grid, coarse_start=self._coarse_start)
 
     def _experiment_at(self, level: _Level) -> Experiment:
-        return with_values(self.experiment, {"data.reference": self._reference(level)})
+        return with_values(self.experiment, {keys.REFERENCE: self._reference(level)})
 
     def _solution(self, level: _Level) -> Tensor:
+        """The level's solutions, which are computed and timed once."""
         if level not in self.solutions:
             experiment = self._experiment_at(level)
             assert experiment.reference
@@ -279,6 +280,7 @@ class _Search:
         return _distance(self.experiment, self._solution(level), self._solution(better))
 
     def _seconds_for_data(self, level: _Level) -> float:
+        """About how long all the data would take at that level."""
         experiment, data = self.experiment, self.experiment.data
         generator = self._experiment_at(level).generator()
         values = math.prod(experiment.problem.shape) * level.grid**experiment.problem.grid.ndim
@@ -300,17 +302,18 @@ def _frames(experiment: Experiment) -> list[int]:
 
 @torch.no_grad()
 def _solved(experiment: Experiment, scheme: Scheme, steps: list[int] | None = None) -> Tensor:
-    """[sample, frame, channel, *space], from the first few validation starts."""
-    u0, given = experiment.generator().draw(_SAMPLES, VALIDATION)
-    with failures.uncounted():  # a solver may refuse a step that is too long for it
-        given = replace(given, start=0.0)
+    """Solve the first few validation samples, and return [sample, frame, channel, *space]."""
+    u0, setting = experiment.generator().draw(_SAMPLES, VALIDATION)
+    with workers.ignoring_failures():  # a solver may refuse a step that is too long for it
+        setting = replace(setting, start=0.0)
         frames = rollout(
-            experiment.problem, scheme, in_double(u0), steps or _frames(experiment), given=given
+            experiment.problem, scheme, in_double(u0), steps or _frames(experiment), setting=setting
         )
         return torch.stack([frame.u for frame in frames], 1)
 
 
 def _reference_solved(experiment: Experiment, scheme: Scheme) -> Tensor:
+    """Solve as the data will be made, which may include an extrapolation."""
     u = _solved(experiment, scheme)
     if experiment.data.reference and experiment.data.reference.extrapolate:
         return 2 * u - _solved(experiment, coarser(scheme, experiment.problem, _frames(experiment)))
@@ -328,6 +331,7 @@ def _distance(experiment: Experiment, u: Tensor, better: Tensor) -> float:
 
 
 def _standard(bare_error: float) -> float:
+    """The error against which a reference's is judged."""
     return min(bare_error, LARGEST_BARE_ERROR)
 
 

@@ -1,0 +1,42 @@
+"""The config keys that a rule may choose."""
+
+EQUATION = "problem.equation"
+REFERENCE = "data.reference"
+REFERENCE_ERROR = "data.reference_error"
+TRAINING_SAMPLES = "data.train"
+VALIDATION_SAMPLES = "data.validation"
+TEST_SAMPLES = "data.test"
+POOL = "data.pool"
+
+KIND = "model.network.kind"
+CHANNELS = "model.network.channels"
+KERNEL = "model.network.kernel"
+PATCH = "model.network.patch"
+NETWORK_POINTS = "model.network.points"
+PREVIOUS = "model.network.previous"
+
+DSM_STEPS = "model.dsm.steps"
+DSM_NOISE = "model.dsm.noise"
+DSM_AFTER = "model.dsm.after"
+
+INTERVAL = "model.finetune.interval"
+BEFORE = "model.finetune.before"
+AFTER = "model.finetune.after"
+STEPS = "model.finetune.steps"
+BATCH = "model.finetune.batch"
+LEARNING_RATE = "model.finetune.lr"
+UNROLL = "model.finetune.unroll"
+SIGMA = "model.finetune.sigma"
+NORM = "model.finetune.norm"
+START_NOISE = "model.finetune.start_noise"
+
+SEARCH_UNTIL = "search.until"
+SEARCH_SAMPLES = "search.samples"
+SEARCH_INTERVALS = "search.interval"
+SEARCH_TRIALS = "search.trials"
+
+CALLS = "calls"
+REFINE = "compare.refine"
+
+KEYS = tuple(key for name, key in list(globals().items()) if name.isupper())
+"""All of the above. A checkpoint stores their values, so that a resumed run chooses nothing."""

@@ -1,0 +1,102 @@
+"""Rules for the network: its kind, its size, and what it sees."""
+
+import math
+
+from scorestab.equations import System
+from scorestab.equations.fixed import has_obstacles
+from scorestab.fitting.choosing import keys
+from scorestab.fitting.choosing.choice import Choice
+from scorestab.fitting.choosing.situation import Situation
+from scorestab.networks import Architecture
+
+_LOCAL_WIDTH, _LOCAL_BLOCKS = 32, 3
+
+# A U-Net may run on a coarser grid of one of these sizes, if that keeps the solutions to 0.1%.
+_COARSER_GRIDS = (128, 256, 512)
+_LOSS_BY_COARSENING = 1e-3
+# Going to that grid and back is a product with a dense matrix. It pays only if the grid is this
+# many times coarser, and the matrix grows too large past this many points.
+_LEAST_COARSENING, _MOST_POINTS_TO_COARSEN = 3, 8192
+
+_LEAST_POINTS_FOR_PATCHES = 128  # a smaller grid is cheap anyway, and the U-Net sees most of it
+_WORTHWHILE_GAIN = 2  # from the previous state, which doubles the network's inputs
+
+
+def choose_kind(situation: Situation) -> Choice:
+    """Choose a local network where something needs one, and otherwise a U-Net."""
+    reason = _need_of_a_local_network(situation)
+    if reason is None:
+        return Choice({keys.KIND: "unet"}, "nothing here needs a local network")
+    if not _may_be_local(situation):
+        reason = "a local network does not take this field or these settings"
+        return Choice({keys.KIND: "unet"}, reason)
+    return Choice({keys.KIND: "local", keys.CHANNELS: [_LOCAL_WIDTH] * _LOCAL_BLOCKS}, reason)
+
+
+def _need_of_a_local_network(situation: Situation) -> str | None:
+    equation, grid = situation.problem.equation, situation.problem.grid
+    if situation.experiment.data.train_points:
+        return "data.train_points needs it"
+    if isinstance(equation, System):
+        return "it keeps a system's totals, and what must stay positive"
+    if equation.conserved and (has_obstacles(equation) or not all(grid.periodic)):
+        return "it keeps the totals between boundaries"
+    return None
+
+
+def _may_be_local(situation: Situation) -> bool:
+    """Whether a local network takes this field, and the settings that the user has stated."""
+    grid, network = situation.problem.grid, situation.network
+    if situation.problem.equation.complex or not (grid.centring == "cell" or all(grid.periodic)):
+        return False
+    if network.points or network.zero_mean or network.predicts == "state":
+        return False
+    return keys.CHANNELS not in situation.stated or len(set(network.channels)) == 1
+
+
+def choose_size(situation: Situation) -> Choice | None:
+    """Size a built-in network for the grid. A plugin's network has its own defaults."""
+    grid = situation.problem.grid
+    points = math.prod(grid.points)
+    if not situation.network.built_in:
+        return None
+    if situation.network.local:
+        # Shocks need each cell on its own. A smooth field does as well in patches, for less.
+        smooth = grid.ndim > 1 and not isinstance(situation.problem.equation, System)
+        size = {keys.KERNEL: 3, keys.PATCH: 2 if smooth else 1}
+        return Choice(size, "the usual size of a local network")
+    if points == 1:
+        return Choice({keys.CHANNELS: [32], keys.KERNEL: 1}, "the grid is one point")
+    if coarser := _coarser_grid(situation):
+        return Choice({keys.NETWORK_POINTS: coarser}, "that many hold the solutions to 0.1%")
+
+    channels, kernel = (Architecture().channels, 5) if grid.ndim == 1 else ([24, 32], 3)
+    usual = {keys.CHANNELS: channels, keys.KERNEL: kernel}
+    if points >= _LEAST_POINTS_FOR_PATCHES and all(n % 2 == 0 for n in grid.points):
+        return Choice(usual | {keys.PATCH: 2}, "patches reach twice as far in half the time")
+    return Choice(usual, "the usual size of a U-Net")
+
+
+def _coarser_grid(situation: Situation) -> int | None:
+    """The fewest points that hold the solutions, if the solver's grid has many more."""
+    grid = situation.problem.grid
+    if grid.ndim > 1 or not all(grid.periodic):
+        return None
+    for points in _COARSER_GRIDS:
+        pays = _LEAST_COARSENING * points <= grid.points[0] <= _MOST_POINTS_TO_COARSEN
+        if pays and situation.probes.loss_by_coarsening(points) < _LOSS_BY_COARSENING:
+            return points
+    return None
+
+
+def choose_previous_state(situation: Situation) -> Choice:
+    """Show the network the state after the last correction, if that reveals the solver's error."""
+    if situation.network.local:
+        reason = "a local network sees little else of the solver's error"
+        return Choice({keys.PREVIOUS: True}, reason)
+    finetune = situation.finetune
+    gain = situation.probes.gain_from_previous_state(finetune.before, finetune.interval)
+    helps = gain > _WORTHWHILE_GAIN
+    verb = "makes" if helps else "does not make"
+    reason = f"seeing the earlier state {verb} the solver's error much easier to predict"
+    return Choice({keys.PREVIOUS: helps}, reason)

@@ -1,0 +1,47 @@
+"""What a rule may look at."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from scorestab.fitting.choosing.probes import Probes
+from scorestab.fitting.experiment import Experiment, FineTuning
+from scorestab.networks import Architecture
+from scorestab.problem import Problem
+
+
+class Failures(NamedTuple):
+    """How many initial conditions blew up, out of how many."""
+
+    failed: int
+    tried: int
+
+
+@dataclass
+class Situation:
+    """An experiment whose settings are being chosen.
+
+    Attributes:
+        experiment: It holds the choices of the earlier rules.
+        stated: The dotted keys that the user has set.
+        probes: Measurements of the solver.
+        rare_failures: The rule for the filter sets this if a slightly weaker filter loses a few
+            initial conditions. The rule for hard initial conditions reads it.
+    """
+
+    experiment: Experiment
+    stated: Collection[str]
+    probes: Probes
+    rare_failures: Failures | None = None
+
+    @property
+    def problem(self) -> Problem:
+        return self.experiment.problem
+
+    @property
+    def network(self) -> Architecture:
+        return self.experiment.model.network
+
+    @property
+    def finetune(self) -> FineTuning:
+        return self.experiment.model.finetune
