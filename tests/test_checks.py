@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scorestab
+from scorestab.correction import tiles
 from scorestab.correction.corrector import auditor_of
 from scorestab.initial import Box, NLSSolitons, PDEBench
 
@@ -129,3 +130,16 @@ def test_a_corrector_from_before_calibration_keeps_its_range_check_and_says_how_
         corrector.start(100 * u0)
     with pytest.raises(scorestab.InputError, match="`scorestab tune` adds one"):
         corrector.start(u0, audit=True)
+
+
+def test_a_tile_that_is_out_of_range_does_not_hide_a_negative_density_in_another(monkeypatch):
+    monkeypatch.setattr(tiles, "LEAST_POINTS", 1)
+    monkeypatch.setattr(tiles, "POINTS_OF_A_TILE", 1)
+    corrector = scorestab.load("euler")
+    u0 = np.ones(corrector.problem.shape)
+    u0[2, 0] = 1e4
+    with pytest.warns(RuntimeWarning, match="training range"):
+        corrector.start(u0)
+    u0[0, u0.shape[1] // 2] = -1
+    with pytest.raises(scorestab.InputError, match="density"):
+        corrector.start(u0)

@@ -102,14 +102,14 @@ def causes(
     rule: CorrectionSpec, u: Tensor, fixed: dict[str, Tensor], admissible: bool = False
 ) -> dict[int, str]:
     """The guard's, of the first tile that has any. A tile is about as large as a training grid."""
+    found: dict[int, str] = {}
     for tile in tiles(rule):
         problem = with_fixed(tile.problem, {name: tile.of(x) for name, x in fixed.items()})
         part = cleaned(problem, tile.of(u))
         if admissible:
             require_admissible(problem.equation, part)
-        if found := rule.guard.causes(part):
-            return found
-    return {}
+        found = found or rule.guard.causes(part)
+    return found
 
 
 def stand_in(problem: Problem) -> Problem:
