@@ -46,7 +46,7 @@ def test_a_short_wave_of_the_usual_size_gets_one_warning_that_names_the_sample(i
     u = np.stack([USUAL, np.sin(60 * np.pi * X)])
     with pytest.warns(RuntimeWarning, match="sample 1 at t = 0, the state has a shape") as caught:
         correct = scorestab.load("advection").start(u, native=in_c)
-    assert bool(correct._runs) == in_c
+    assert correct._backend.name == ("C" if in_c else "PyTorch")
     with warnings.catch_warnings(action="error"):
         loop(correct, u, 22, share=0)
     assert len(caught) == 1
@@ -60,7 +60,7 @@ def test_a_state_that_turns_rough_is_found_at_the_next_correction(in_c, request)
         request.getfixturevalue("compiler")
     corrector = scorestab.load("advection")
     correct = corrector.start(USUAL, native=in_c)
-    assert bool(correct._runs) == in_c
+    assert correct._backend.name == ("C" if in_c else "PyTorch")
     with pytest.warns(RuntimeWarning, match=f"at t = {11 * corrector.problem.dt:g}, .* shape"):
         loop(correct, np.sin(50 * np.pi * X), 11, share=0)
 

@@ -150,9 +150,9 @@ def test_the_callers_settings_neither_reach_us_nor_change(context):
     expected = answers()
     with context():
         before = settings()
-        found = answers()
+        actual = answers()
         assert settings() == before
-    assert all(map(np.array_equal, found, expected))
+    assert all(map(np.array_equal, actual, expected))
 
 
 def test_tf32_is_off_round_the_network_in_both_directions():
@@ -176,9 +176,9 @@ def test_gradients_pass_through_the_loop_as_through_solve():
     corrector, u0 = scorestab.load("advection"), torch.tensor(WAVE, requires_grad=True)
     looped = loop(corrector.start(u0), u0, 22)
     solved = solve(corrector.problem, corrector.scheme, u0, [22 * corrector.problem.dt]).u
-    ours, theirs = (torch.autograd.grad(u.square().sum(), u0)[0] for u in (looped, solved))
-    torch.testing.assert_close(ours, theirs, atol=1e-3, rtol=0)
-    assert ours.norm().item() == pytest.approx(2 * u0.norm().item(), rel=0.1)
+    from_loop, from_solve = (torch.autograd.grad(u.square().sum(), u0)[0] for u in (looped, solved))
+    torch.testing.assert_close(from_loop, from_solve, atol=1e-3, rtol=0)
+    assert from_loop.norm().item() == pytest.approx(2 * u0.norm().item(), rel=0.1)
 
 
 @given(
@@ -211,10 +211,12 @@ def test_labels_come_back_and_other_objects_are_refused_by_name():
 
 def test_solve_gives_numpy_for_numpy_and_takes_any_times():
     corrector = scorestab.load("burgers")
-    ours = solve(corrector.problem, corrector.scheme, WAVE, np.linspace(0, 0.04, 3))
-    theirs = solve(corrector.problem, corrector.scheme, torch.tensor(WAVE), torch.tensor(ours.t))
-    assert all(type(part) is np.ndarray for part in ours)
-    assert np.array_equal(ours.u, theirs.u.numpy())
+    from_numpy = solve(corrector.problem, corrector.scheme, WAVE, np.linspace(0, 0.04, 3))
+    from_tensor = solve(
+        corrector.problem, corrector.scheme, torch.tensor(WAVE), torch.tensor(from_numpy.t)
+    )
+    assert all(type(part) is np.ndarray for part in from_numpy)
+    assert np.array_equal(from_numpy.u, from_tensor.u.numpy())
 
 
 def test_the_network_follows_the_state_to_its_device_and_stays_for_others():

@@ -139,7 +139,7 @@ def test_c_gives_pytorchs_answer_from_python_and_exported(cli, compiler, run):
     corrector, fixed = scorestab.load(run), {n: x.numpy() for n, x in layout().items()}
     u0 = np.where(fixed["fluid"] == 1, start(), np.nan)
     fast, plain = (corrector.start(u0, native, fixed=fixed) for native in (True, False))
-    assert fast._library
+    assert fast._backend.name == "C"
     first = plain(1.01 * u0)
     assert np.allclose(fast(1.01 * u0), first, atol=1e-6, equal_nan=True)
     second = plain(u0)

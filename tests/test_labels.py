@@ -64,7 +64,7 @@ def test_a_descending_state_in_c(compiler):
     x = np.arange(256) / 256
     u = xr.DataArray(np.sin(2 * np.pi * x) + np.cos(4 * np.pi * x + 1) / 3, {"x": x})
     corrector = scorestab.load("advection")
-    assert corrector.start(u)._runs
+    assert corrector.start(u)._backend.name == "C"
     expected = u.copy(data=corrected(corrector, u.values))
     xr.testing.assert_identical(corrected(corrector, u[::-1]), expected[::-1])
 
@@ -226,7 +226,7 @@ def test_a_warning_needs_no_python_caller():
     """A bare thread calls its function straight from C, as a program that embeds Python does."""
     u = np.sin(np.arange(256) * np.pi / 128)
     correct, told = scorestab.load("burgers").start(u, native=False), Event()
-    for _ in range(correct._rule.interval - 1):
+    for _ in range(correct._spec.interval - 1):
         correct(u)
     with warnings.catch_warnings(action="always"):
         warnings.showwarning = lambda *_: told.set()

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import scorestab
-from scorestab.correction.native import library as native
+from scorestab.codegen.runtime import CompiledCache
+from scorestab.correction.native import library
 from scorestab.fitting.config.parser import read_experiment
 
 WAVE = np.sin(2 * np.pi * np.arange(256) / 256)
@@ -16,7 +17,7 @@ WAVE = np.sin(2 * np.pi * np.arange(256) / 256)
 @pytest.fixture(params=["unwritable", "unknown"])
 def no_home(request, tmp_path, monkeypatch):
     monkeypatch.delenv("XDG_CACHE_HOME")
-    monkeypatch.setattr(native, "_libraries", {})
+    monkeypatch.setattr(library, "_LIBRARIES", CompiledCache())
     if request.param == "unknown":
         monkeypatch.setattr(Path, "home", Mock(side_effect=RuntimeError("no home")))
     else:
@@ -39,7 +40,7 @@ def test_fit_runs(no_home, smoke):
 
 @pytest.mark.slow
 def test_start_simulate_and_export_still_compile(no_home, compiler, cli):
-    assert scorestab.load("advection").start(WAVE)._runs
+    assert scorestab.load("advection").start(WAVE)._backend.name == "C"
     np.save("u0.npy", WAVE)
     simulate = "simulate --corrector advection --initial u0.npy --until 0.1 --out u.h5 --compile"
     assert "uncompiled" not in cli(simulate).err

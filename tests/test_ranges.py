@@ -158,7 +158,7 @@ def test_each_value_has_its_own_c_and_its_own_saved_runs(compiler, run):
     for value in (0.006, 0.018):
         moved = scorestab.load(run).on(viscosity=value)
         fast, plain = (moved.start(u, native) for native in (True, False))
-        assert fast._library
+        assert fast._backend.name == "C"
         ends[value] = fast(fast(u))
         assert np.allclose(ends[value], plain(plain(u)), atol=1e-6)
     assert not np.allclose(*ends.values(), atol=1e-4)

@@ -13,6 +13,7 @@ import xarray
 import scorestab
 from scorestab import Corrector, Grid, InputError, Problem, Scheme, solve
 from scorestab.correction import tiles
+from scorestab.correction.corrector import spec_of
 from scorestab.correction.limits import Limits
 from scorestab.data.reading.archive import Archive
 from scorestab.data.reading.settings import Reading
@@ -105,7 +106,7 @@ def test_c_gives_pytorchs_answer(compiler, boundary, architecture, before):
     corrector = untrained(Problem(equation=CahnHilliard(), grid=grid, dt=1), architecture, before)
     u = RandomModes(highest=2).sample(grid).numpy()
     fast, plain = (corrector.start(u, native) for native in (True, False))
-    assert fast._library
+    assert fast._backend.name == "C"
     assert np.allclose(fast(0.9 * u), plain(0.9 * u), atol=1e-5)
 
 
@@ -126,7 +127,7 @@ def test_tiles_give_the_whole_states_answer(monkeypatch, equation, points, bound
     monkeypatch.setattr(tiles, "LEAST_POINTS", 1)
     monkeypatch.setattr(tiles, "POINTS_OF_A_TILE", 1)
     tiled, kept = corrector.start(u, fixed=fixed), u.copy()
-    assert len(list(tiles.tiles(corrector._rule()))) >= 4
+    assert len(list(tiles.tiles(spec_of(corrector)))) >= 4
     first = whole(0.9 * u)
     assert np.allclose(tiled(0.9 * u), first, atol=1e-6)
     assert np.abs(first - 0.9 * u).max() > 1e-3

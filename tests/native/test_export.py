@@ -148,8 +148,8 @@ def check_against_pytorch(corrector, *compilers):
         sent = np.stack([u0, *given]).transpose(order).tobytes()
         done = subprocess.run(command, input=sent, capture_output=True)
         assert done.returncode == 0, done.stderr.decode()
-        found = np.frombuffer(done.stdout, u0.dtype).reshape(expected.transpose(order).shape)
-        np.testing.assert_allclose(found.transpose(order), expected, atol=2e-5)
+        exported = np.frombuffer(done.stdout, u0.dtype).reshape(expected.transpose(order).shape)
+        np.testing.assert_allclose(exported.transpose(order), expected, atol=2e-5)
     assert abs(expected - given).max() > 2e-3
 
 
@@ -283,8 +283,8 @@ def test_fortran_in_2d_and_single_precision_with_a_restart():
     sent = " ".join(map(str, u.transpose(0, 2, 1).ravel()))
     done = subprocess.run(["./main"], input=sent, capture_output=True, text=True, check=True)
     correct = corrector.start(u, native=False)
-    found = np.array(done.stdout.split(), float).reshape(2, 22, 15).transpose(0, 2, 1)
-    np.testing.assert_allclose(found, correct(correct(u)), atol=1e-5)
+    exported = np.array(done.stdout.split(), float).reshape(2, 22, 15).transpose(0, 2, 1)
+    np.testing.assert_allclose(exported, correct(correct(u)), atol=1e-5)
 
 
 @pytest.mark.system
@@ -313,9 +313,9 @@ def test_fortran_with_fixed_fields():
     sent = " ".join(str(x) for array in (u, *fixed.values()) for x in array.T.ravel())
     done = subprocess.run(["./main"], input=sent, capture_output=True, text=True, check=True)
     correct = corrector.start(u, native=False, fixed=fixed)
-    found = np.array(done.stdout.split(), float).reshape(14, 15).T
-    np.testing.assert_allclose(found, correct(correct(u)), atol=1e-5)
-    assert abs(found - u).max() > 1e-3
+    exported = np.array(done.stdout.split(), float).reshape(14, 15).T
+    np.testing.assert_allclose(exported, correct(correct(u)), atol=1e-5)
+    assert abs(exported - u).max() > 1e-3
 
 
 @pytest.mark.system
@@ -329,8 +329,8 @@ def test_the_mpi_examples_ranks_together_give_the_serial_answer(root):
     u0 = torch.from_numpy(np.stack([np.where(np.hypot(x, y) < 14.5, 0.7, 0.3), 0 * x, 0 * x]))
     corrector = scorestab.load("shallow_water").on(Grid([96, 64], [1.5, 1], boundary="wall"))
     problem = replace(corrector.problem, precision="float64")
-    ours, bare = (
+    corrected, bare = (
         solve(problem, scheme, u0, [0.375]).u[0, 0].numpy()
         for scheme in (corrector.scheme, Scheme(FiniteVolume()))
     )
-    assert abs(serial - ours).max() < 1e-4 < 1e-2 < abs(bare - ours).max()
+    assert abs(serial - corrected).max() < 1e-4 < 1e-2 < abs(bare - corrected).max()

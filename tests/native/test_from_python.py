@@ -1,3 +1,5 @@
+"""C that is compiled at run time, and what happens where that fails."""
+
 import ctypes
 import pickle
 import subprocess
@@ -13,8 +15,11 @@ import torch
 import scorestab
 from scorestab import Grid, Problem, Scheme, solve
 from scorestab._util import files
-from scorestab.codegen import build
-from scorestab.correction.native import library as native
+from scorestab.codegen import build, kernels, runtime
+from scorestab.codegen.runtime import report_bug
+from scorestab.core.compiled_steps import Compiler
+from scorestab.core.rollout import rollout
+from scorestab.correction.native import library
 from scorestab.equations import Burgers, Euler
 from scorestab.initial import EulerCase, RandomModes
 from scorestab.integrators import FiniteVolume, Function
@@ -33,8 +38,7 @@ def test_start_gives_pytorchs_answers_and_resumes_exactly():
     corrector = scorestab.load("burgers")
     fast, plain = corrector.start(U0), corrector.start(U0, native=False)
     u = steps(fast, U0, 7)
-    assert fast._runs
-    assert not plain._library
+    assert (fast._backend.name, plain._backend.name) == ("C", "PyTorch")
     np.testing.assert_allclose(u, steps(plain, U0, 7), atol=1e-5)
     copies = pickle.loads(pickle.dumps(fast)), corrector.resume(fast.state_dict())
     expected = steps(fast, u, 9)
@@ -46,7 +50,7 @@ def test_start_gives_pytorchs_answers_and_resumes_exactly():
 def test_a_native_run_takes_any_array_and_hands_over_for_gradients():
     corrector = scorestab.load("burgers")
     fast, plain = corrector.start(U0), corrector.start(U0, native=False)
-    assert fast._runs
+    assert fast._backend.name == "C"
     kinds = [
         np.asfortranarray,
         torch.tensor,
@@ -54,15 +58,18 @@ def test_a_native_run_takes_any_array_and_hands_over_for_gradients():
         lambda u: torch.tensor(u).requires_grad_(),
     ]
     for given in (kind(U0) for kind in 3 * kinds):
-        ours, theirs = fast(given), plain(given)
-        assert (type(ours), ours.dtype) == (type(given), given.dtype)
-        torch.testing.assert_close(ours, theirs, atol=1e-5, rtol=0)
-    assert ours.requires_grad
+        in_c, in_pytorch = fast(given), plain(given)
+        assert (type(in_c), in_c.dtype) == (type(given), given.dtype)
+        torch.testing.assert_close(in_c, in_pytorch, atol=1e-5, rtol=0)
+    assert in_c.requires_grad
+    assert fast._backend.name == "PyTorch"
+    fast(U0)
+    assert fast._backend.name == "C"
     with pytest.warns(RuntimeWarning, match="outside the corrector's training range"):
         steps(corrector.start(U0), 30 * U0, 5)
 
 
-@pytest.mark.filterwarnings("error:scorestab.*uncompiled")
+@pytest.mark.filterwarnings("error:scorestab.*(uncompiled|unexpectedly)")
 def test_a_compiled_run_gives_the_plain_result():
     corrector = scorestab.load("kdv")  # its integrator carries a history, and it projects
     u0 = RandomModes(highest=2).sample(corrector.problem.grid, 2)
@@ -73,7 +80,7 @@ def test_a_compiled_run_gives_the_plain_result():
     torch.testing.assert_close(fast, plain, atol=2e-5, rtol=0)
 
 
-@pytest.mark.filterwarnings("error:scorestab.*uncompiled")
+@pytest.mark.filterwarnings("error:scorestab.*(uncompiled|unexpectedly)")
 def test_compiled_finite_volumes_keep_their_fallback_near_vacuum():
     grid = Grid(64, boundary="outflow")
     problem = Problem(equation=Euler(), grid=grid, dt=0.02, precision="float64")
@@ -107,15 +114,12 @@ def test_without_a_compiler_all_goes_on_in_pytorch(cli, monkeypatch):
         ("absent", "no C compiler called absent-compiler"),
         ("failing", "false failed: status 1"),
         ("noexec", "neither from the cache nor from a temporary folder"),
-        ("bug", "NameError: a bug"),
     ],
 )
 def test_start_says_once_why_it_runs_in_pytorch(monkeypatch, fault, cause):
-    monkeypatch.setattr(native, "_libraries", {})
+    monkeypatch.setattr(library, "_LIBRARIES", runtime.CompiledCache())
     if fault == "noexec":
         monkeypatch.setattr(build, "_cached", Mock(side_effect=OSError("failed to map segment")))
-    elif fault == "bug":
-        monkeypatch.setattr(native, "compiled", Mock(side_effect=NameError("a bug")))
     else:
         monkeypatch.setenv("CC", "absent-compiler" if fault == "absent" else "false")
     corrector = scorestab.load("advection")
@@ -125,6 +129,34 @@ def test_start_says_once_why_it_runs_in_pytorch(monkeypatch, fault, cause):
     assert [warning.filename for warning in caught] == [__file__]
     scorestab.load("advection").start(U0)
     np.testing.assert_array_equal(steps(first, U0, 11), steps(plain, U0, 11))
+
+
+@pytest.mark.filterwarnings("error:scorestab")
+@pytest.mark.parametrize(
+    ("body", "cause"),
+    [({"side_effect": NameError("a bug")}, "NameError"), ({"return_value": ["?"]}, "RejectedCode")],
+    ids=["in Python", "in the C"],
+)
+def test_a_bug_in_the_generator_is_told_even_where_c_was_not_asked_for(monkeypatch, body, cause):
+    monkeypatch.setattr(runtime, "report_bug", report_bug)  # as users have it
+    monkeypatch.setattr(library, "_LIBRARIES", runtime.CompiledCache())
+    monkeypatch.setattr(kernels.Pointwise, "body", Mock(**body))
+    corrector = scorestab.load("advection")
+    with pytest.warns(RuntimeWarning, match=f"failed unexpectedly .{cause}"):
+        assert corrector.start(U0)._backend.name == "PyTorch"
+
+    def last_state(compiler):
+        u0 = torch.from_numpy(U0[:, None]).float()
+        with torch.no_grad():
+            return next(rollout(corrector.problem, corrector.scheme, u0, [11], compiler)).u
+
+    with pytest.warns(RuntimeWarning, match=f"failed unexpectedly .{cause}"):
+        assert torch.equal(last_state(Compiler(quiet=True, steps=False)), last_state(None))
+
+
+def test_a_full_cache_drops_its_oldest_outcome():
+    cache, compile = runtime.CompiledCache(capacity=2), Mock(side_effect=range(1, 9))
+    assert [cache.get(key, compile, print) for key in "abacba"] == [1, 2, 1, 3, 2, 4]
 
 
 def test_a_cache_from_which_nothing_may_run_is_passed_over(monkeypatch):

@@ -8,8 +8,8 @@ import torch
 from torch.nn import functional
 
 from scorestab.codegen.branching import usually
+from scorestab.codegen.errors import Untraceable
 from scorestab.codegen.function import NativeFunction
-from scorestab.codegen.operations import Untraceable
 
 pytestmark = pytest.mark.usefixtures("compiler")
 GENERATOR = torch.Generator().manual_seed(0)
@@ -65,8 +65,8 @@ FUNCTIONS = {
 def test_operations(rows):
     u = constant(3, 3, rows, 11)
     compiled = NativeFunction(lambda u: [f(u) for f in FUNCTIONS.values()], [u])
-    for (name, function), found in zip(FUNCTIONS.items(), compiled(u), strict=True):
-        torch.testing.assert_close({name: found}, {name: function(u)}, rtol=1e-9, atol=1e-10)
+    for (name, function), in_c in zip(FUNCTIONS.items(), compiled(u), strict=True):
+        torch.testing.assert_close({name: in_c}, {name: function(u)}, rtol=1e-9, atol=1e-10)
 
 
 def test_long_transforms_and_sums():
@@ -86,9 +86,9 @@ def test_our_own_exp_and_log_are_exact_to_a_few_units(dtype):
 
     sizes = torch.logspace(-15, 15, 2001, dtype=dtype)
     x = torch.cat([sizes, -sizes, 1 + sizes, torch.tensor([0, math.nan])])[None]
-    found = NativeFunction(each, [x.abs().clamp(1, 2)])(x)
+    in_c = NativeFunction(each, [x.abs().clamp(1, 2)])(x)
     torch.testing.assert_close(
-        found, each(x), rtol=5 * torch.finfo(dtype).eps, atol=0, equal_nan=True
+        in_c, each(x), rtol=5 * torch.finfo(dtype).eps, atol=0, equal_nan=True
     )
 
 
@@ -111,3 +111,11 @@ def test_an_unusual_sample_is_left_to_pytorch():
 def test_what_has_no_form_in_c_is_named(function, cause):
     with pytest.raises(Untraceable, match=cause):
         NativeFunction(lambda u: [function(u)], [constant(1, 9)])
+
+
+def test_a_function_that_is_tied_to_its_batch_is_refused():
+    u = constant(3, 9)
+    with pytest.raises(Untraceable, match="holds something of each sample"):
+        NativeFunction(lambda x: [x + u], [u])
+    with pytest.raises(Untraceable, match=r"fails on a single sample \(RuntimeError"):
+        NativeFunction(lambda x: [x.view(3, 9)], [u])

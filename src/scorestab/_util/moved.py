@@ -20,12 +20,15 @@ MODULES = {
     "scorestab.solving": "scorestab.core.solve",
 }
 
-# The names in those modules that have changed too.
-NAMES = {"scorestab.correction.rule.Rule": "CorrectionSpec"}
+# The names in those modules that have changed too, each with its name today.
+NAMES = {
+    "scorestab.correction.rule.Rule": "CorrectionSpec",
+    "scorestab.ranges.Span": "ValueRange",
+}
 
 
 class _Importer(MetaPathFinder, Loader):
-    """Answers for the modules of the table, and for no others."""
+    """The import hook for the released modules. It answers for no others."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         return ModuleSpec(name, self) if name in MODULES else None

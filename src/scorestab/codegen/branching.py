@@ -1,32 +1,43 @@
-"""Branches on the state, written so that they also have a form in C."""
+"""Branches on the state, written so that they also have a form in C.
+
+A trace follows one path through a function, so a plain `if` on a tensor cannot be compiled. Each
+function here gives the true answer in PyTorch, and a safe one while a trace is being recorded.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-import torch
-from torch import Tensor
+from torch import Tensor, _assert_async
 
-_tracing = ContextVar("tracing", default=False)
+_is_tracing = ContextVar("is_tracing", default=False)
 
 
 @contextmanager
-def active() -> Iterator[None]:
-    token = _tracing.set(True)
+def tracing() -> Iterator[None]:
+    """Tell the branches in this block that a trace is being recorded."""
+    token = _is_tracing.set(True)
     try:
         yield
     finally:
-        _tracing.reset(token)
+        _is_tracing.reset(token)
 
 
 def usually(condition: Tensor) -> bool:
-    """Whether all of it holds. Compiled code assumes so, and leaves other samples to PyTorch."""
-    if _tracing.get():
-        torch._assert_async(condition.all())
+    """Whether `condition` holds everywhere, as it does in all but rare cases.
+
+    Compiled code takes the usual branch and tests the condition too. A sample that fails the test
+    is computed again in PyTorch.
+    """
+    if _is_tracing.get():
+        _assert_async(condition.all())  # which the tracer records as a condition
         return True
     return condition.is_meta or bool(condition.all())
 
 
 def may_skip(needed: Tensor) -> bool:
-    """Whether none of it holds, for work that then changes nothing. Compiled code does it all."""
-    return not _tracing.get() and (needed.is_meta or not needed.any())
+    """Whether `needed` is false everywhere, so that some work would change nothing.
+
+    Compiled code never skips the work.
+    """
+    return not _is_tracing.get() and (needed.is_meta or not needed.any())

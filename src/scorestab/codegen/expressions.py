@@ -1,4 +1,8 @@
-"""What one point of a tensor is, in terms of what is in memory."""
+"""Formulas for one point of a tensor, in terms of what is in memory.
+
+Python's arithmetic on an `Expression` builds a larger one, so `a * b + 1` here records that formula
+for C. A complex number is a `Complex` pair of them: the C has real numbers only.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -8,12 +12,14 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-BOOL, FLOAT, DOUBLE = TYPES = ("int", "float", "double")
+BOOL, FLOAT, DOUBLE = "int", "float", "double"
+TYPES = (BOOL, FLOAT, DOUBLE)  # from the narrowest to the widest
+NUMPY_TYPES = {BOOL: np.intc, FLOAT: np.float32, DOUBLE: np.float64}
 
 
 @dataclass(eq=False)
 class Buffer:
-    """An array of C. A constant has its `data`."""
+    """A flat array in C: an argument, a temporary or, if it has `data`, a table of constants."""
 
     type: str
     size: int
@@ -21,7 +27,10 @@ class Buffer:
 
 
 class Place(NamedTuple):
-    """buffer[offset + Σ stride × index], with a (dim, stride) for each loop that moves it."""
+    """The element buffer[offset + Σ stride × counter], within a nest of loops.
+
+    `strides` has (dim, stride) for each loop that moves the element.
+    """
 
     buffer: Buffer
     offset: int
@@ -29,23 +38,35 @@ class Place(NamedTuple):
 
 
 class Expression:
-    """A load from a `Place`, a number, or a C template of `operands`. Equal ones are one object."""
+    """A formula for one real number or truth value.
+
+    Equal expressions are the same object. A kernel therefore computes a common subexpression once,
+    and values can be compared by identity.
+
+    Attributes:
+        form: A `Place` to load from, a number, or C with a {} for each operand.
+        operands: The expressions that go into that C.
+        type: The C type of the result.
+    """
 
     __slots__ = ("__weakref__", "form", "operands", "type")
-    _known: ClassVar[WeakValueDictionary[Any, "Expression"]] = WeakValueDictionary()
+    _interned: ClassVar[WeakValueDictionary[Any, "Expression"]] = WeakValueDictionary()
 
     form: Place | float | str
     operands: tuple["Expression", ...]
     type: str
 
     def __new__(cls, type: str, form: Place | float | str, *operands: "Expression") -> "Expression":
+        # A number goes by its text, so that 0.0 differs from -0.0, and NaN equals itself.
         key = type, repr(form) if isinstance(form, float) else form, *map(id, operands)
-        if (found := cls._known.get(key)) is None:
-            found = cls._known[key] = super().__new__(cls)
-            found.type, found.form, found.operands = type, form, operands
-        return found
+        expression = cls._interned.get(key)
+        if expression is None:
+            expression = cls._interned[key] = super().__new__(cls)
+            expression.type, expression.form, expression.operands = type, form, operands
+        return expression
 
     def to(self, type: str) -> "Expression":
+        """This expression converted to another C type."""
         if type == self.type:
             return self
         if isinstance(self.form, float):
@@ -82,6 +103,8 @@ class Expression:
 
 @dataclass(frozen=True)
 class Complex:
+    """A complex number whose parts are expressions or plain numbers."""
+
     real: Any
     imag: Any
 
@@ -121,6 +144,7 @@ class Complex:
 
 
 def number(value: float, type: str) -> Expression:
+    """A constant, rounded as that C type would round it."""
     with np.errstate(over="ignore"):
         rounded = {BOOL: np.bool_, FLOAT: np.float32, DOUBLE: np.float64}[type](value)
     return Expression(type, float(rounded))
@@ -130,34 +154,44 @@ def load(place: Place) -> Expression:
     return Expression(place.buffer.type, place)
 
 
-def alike(*operands: Any) -> list[Expression]:
-    """In the widest of their types. A plain number takes the others'."""
+def _promoted(*operands: Any) -> list[Expression]:
+    """The operands in the widest type among the expressions, which plain numbers take too."""
     type = max((x.type for x in operands if isinstance(x, Expression)), key=TYPES.index)
     return [x.to(type) if isinstance(x, Expression) else number(x, type) for x in operands]
 
 
 def apply(template: str, *operands: Any, type: str | None = None) -> Expression:
-    """In `template`, $ stands for the suffix of C's functions of that type."""
-    first, *others = alike(*operands)
-    return Expression(type or first.type, template.replace("$", suffix(first.type)), first, *others)
+    """The expression that puts `operands` into a template of C, such as "sqrt$({})".
+
+    $ stands for the f that ends the names of C's functions of floats. The result has the operands'
+    widest type, unless `type` names another.
+    """
+    first, *others = _promoted(*operands)
+    suffix = "f" if first.type == FLOAT else ""
+    return Expression(type or first.type, template.replace("$", suffix), first, *others)
 
 
 def choose(condition: Expression, yes: Any, no: Any) -> Any:
+    """`yes` where the condition holds and else `no`, either of which may be complex."""
     if isinstance(yes, Complex) or isinstance(no, Complex):
         a, b = (x if isinstance(x, Complex) else Complex(x, 0) for x in (yes, no))
         return Complex(choose(condition, a.real, b.real), choose(condition, a.imag, b.imag))
-    yes, no = alike(yes, no)
+    yes, no = _promoted(yes, no)
     if isinstance(condition.form, float):
         return yes if condition.form else no
     return Expression(yes.type, "{} ? {} : {}", condition.to(BOOL), yes, no)
 
 
 def in_order(results: Iterable[Expression]) -> list[Expression]:
-    """All that `results` need, each after its operands."""
+    """`results` and all the expressions within them, each after its operands.
+
+    The walk keeps its own stack, since a formula may be deeper than Python lets calls nest.
+    """
     done: dict[Expression, None] = {}
     stack = list(results)[::-1]
     while stack:
-        if missing := [x for x in stack[-1].operands if x not in done]:
+        missing = [x for x in stack[-1].operands if x not in done]
+        if missing:
             stack += missing[::-1]
         else:
             done[stack.pop()] = None
@@ -165,11 +199,12 @@ def in_order(results: Iterable[Expression]) -> list[Expression]:
 
 
 def places(results: Iterable[Expression]) -> list[Place]:
+    """The places from which `results` load."""
     return [x.form for x in in_order(results) if isinstance(x.form, Place)]
 
 
-def moved(result: Expression, move: Callable[[Place], Place]) -> Expression:
-    """The same arithmetic on other places."""
+def relocated(result: Expression, move: Callable[[Place], Place]) -> Expression:
+    """The same arithmetic as `result`, with each load from `move(place)` instead."""
     new: dict[Expression, Expression] = {}
     for x in in_order([result]):
         form = move(x.form) if isinstance(x.form, Place) else x.form
@@ -177,15 +212,14 @@ def moved(result: Expression, move: Callable[[Place], Place]) -> Expression:
     return new[result]
 
 
-def suffix(type: str) -> str:
-    return "f" * (type == FLOAT)
-
-
 def literal(value: float, type: str) -> str:
+    """A number as C source, with enough digits to be read back exactly."""
     if type == BOOL:
         return str(int(value))
-    if not math.isfinite(value):
-        return f"({type})" + ("NAN" if math.isnan(value) else "-" * (value < 0) + "INFINITY")
+    if math.isnan(value):
+        return f"({type})NAN"
+    if math.isinf(value):
+        return f"({type})INFINITY" if value > 0 else f"({type})-INFINITY"
     return str(np.float32(value)) + "f" if type == FLOAT else repr(float(value))
 
 
@@ -194,4 +228,5 @@ def _is_one(x: Any) -> bool:
 
 
 def _arithmetic(template: str, a: Any, b: Any) -> Any:
+    """A binary operation on real numbers. With a complex one, Python turns to `Complex`."""
     return NotImplemented if isinstance(b, Complex) else apply(template, a, b)

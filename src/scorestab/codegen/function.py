@@ -1,143 +1,131 @@
-"""A function of tensors, compiled for one sample and run on each of a batch."""
+"""A function of tensors, compiled for one sample and run on each sample of a batch."""
 
 import ctypes
 import os
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from scorestab.codegen import build
-from scorestab.codegen.operations import Untraceable
-from scorestab.codegen.source import PRELUDE, TranslationUnit
-from scorestab.codegen.tracer import trace
+from scorestab.codegen.errors import Untraceable
+from scorestab.codegen.program import Program
+from scorestab.codegen.runtime import Library, decoy, first_line, require_agreement
+from scorestab.codegen.source import TranslationUnit
+from scorestab.codegen.tracer import TensorFunction, trace
 
-TensorFunction = Callable[..., Sequence[Tensor]]
+# Scratch memory stands for the amount of work. With less, waking a thread costs more than it saves.
 _BYTES_WORTH_A_THREAD = 2**20
 
-_ENTRY = """
-void run(char **work, const void **constants, void **arrays, int first, int last, char *held) {{
-  for (ptrdiff_t i = first; i < last; i++) held[i] = (char)@function(NULL, work, constants, {});
+# valid[i] says whether the conditions of `branching.usually` held for sample i.
+_LOOP_OVER_SAMPLES = """
+void @run(char **work, const void **constants, void **arrays, int first, int last, char *valid) {{
+  for (ptrdiff_t i = first; i < last; i++) valid[i] = (char)@function(NULL, work, constants, {});
 }}
 """
 
 
-def agrees(ours: Tensor, theirs: Tensor) -> bool:
-    size = theirs.abs().nan_to_num(0, 0, 0).max().item()
-    return torch.allclose(ours, theirs, rtol=0, atol=1e-4 * size, equal_nan=True)
-
-
-def _aligned(size: int) -> np.ndarray:
-    """Bytes that begin on a cache line."""
-    raw = np.zeros(size + 64, np.uint8)
-    return raw[-raw.ctypes.data % 64 :][:size]
-
-
-class Library:
-    """Compiled source, with the constants that it reads and each thread's memory to work in."""
-
-    def __init__(self, source: TranslationUnit, ending: str) -> None:
-        self.code = build.library((PRELUDE + source.text() + ending).replace("@", "s_"))
-        self.constants, self._copies = _blocks([data.nbytes for data in source.constants])
-        for copy, data in zip(self._copies, source.constants, strict=True):
-            copy[:] = data.view(np.uint8)
-        self.sizes, self._threads = source.sizes, threading.local()
-
-    @property
-    def work(self) -> ctypes.Array:
-        if not hasattr(self._threads, "work"):
-            self._threads.work, self._threads.memory = _blocks(self.sizes)
-        return self._threads.work
-
-
-def _blocks(sizes: Sequence[int]) -> tuple[ctypes.Array, list[np.ndarray]]:
-    """Pointers to new memory, and that memory."""
-    blocks = list(map(_aligned, sizes))
-    return (ctypes.c_void_p * len(blocks))(*(block.ctypes.data for block in blocks)), blocks
-
-
 class NativeFunction:
-    """`function` of tensors [sample, …], which must keep samples apart.
+    """A function of tensors [sample, …] that runs as C.
 
-    A sample for which something that `tracing.usually` assumed is false is left to `function`.
+    A sample that does not take the branch of `branching.usually` is left to the Python function.
+
+    Args:
+        function: It must treat each sample apart from the others.
+        example: Inputs with the shapes and dtypes of later calls, for any number of samples.
+
+    Raises:
+        Untraceable: The function has no form in C, or the C gives another result.
+        NoCompilerError: C cannot be compiled or run here.
     """
 
     def __init__(self, function: TensorFunction, example: Sequence[Tensor]) -> None:
         if not example[0].is_cpu:
             raise Untraceable("the state is not on the CPU")
-        self._function, given = function, [x[:1].detach().clone() for x in example]
-        # The trace runs on other values than the check, which so finds any that were baked into it.
-        program = trace(function, [0.9 * x.roll(1, -1) for x in given])
-        (source := TranslationUnit()).add("function", program)
-        arrays = [
-            f"({buffer.type} *)arrays[{n}] + {buffer.size} * i"
-            for n, buffer in enumerate(program.arguments)
-        ]
-        self._library = Library(source, _ENTRY.format(", ".join(arrays)))
-        with torch.no_grad():
-            found = function(*(x.clone() for x in given))
-        self._outputs = [
-            x.resolve_conj().clone(memory_format=torch.contiguous_format) for x in found
-        ]
-        self._pointers = ctypes.c_void_p * len(arrays)
-        if any(len(x) != 1 for x in self._outputs):
-            raise Untraceable("it holds something of each sample")
-        for ours, theirs in zip(self(*given), self._outputs, strict=True):
-            if not agrees(ours, theirs):
-                raise Untraceable("code that reads the state behind PyTorch's back, as NumPy does")
+        sample = [x[:1].detach().clone() for x in example]
+        self._function = function
+        self._example_outputs = _outputs_for_one_sample(function, sample)
+        program = trace(function, [decoy(x) for x in sample])
+        self._library = _library_of(program)
+        self._pointer_array = ctypes.c_void_p * len(program.arguments)
+        for from_c, from_pytorch in zip(self(*sample), self._example_outputs, strict=True):
+            require_agreement(
+                from_c,
+                from_pytorch,
+                "code that reads the state behind PyTorch's back, as NumPy does",
+            )
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
-        count, library = inputs[0].shape[0], self._library
-        given = [x if _is_plain(x) else x.resolve_conj().resolve_neg().contiguous() for x in inputs]
+        samples, library = inputs[0].shape[0], self._library
+        arguments = [_as_c_array(x) for x in inputs]
         outputs = [
-            torch.empty_like(x) if count == 1 else x.new_empty((count, *x.shape[1:]))
-            for x in self._outputs
+            torch.empty_like(x) if samples == 1 else x.new_empty((samples, *x.shape[1:]))
+            for x in self._example_outputs
         ]
-        arrays = self._pointers(*map(Tensor.data_ptr, given + outputs))
-        held = (ctypes.c_char * count)()
-        if count == 1:
-            library.code.run(library.work, library.constants, arrays, 0, 1, held)
+        arrays = self._pointer_array(*map(Tensor.data_ptr, arguments + outputs))
+        valid = (ctypes.c_char * samples)()
+        if samples == 1:
+            library.code.s_run(library.work, library.constants, arrays, 0, 1, valid)
         else:
-            self._share_out(arrays, held)
-        if 0 in held.raw:
-            unusual = [n for n, flag in enumerate(held.raw) if not flag]
-            for output, plain in zip(
-                outputs, self._function(*(x[unusual] for x in given)), strict=True
-            ):
-                output[unusual] = plain
+            self._run_in_threads(arrays, valid)
+        if 0 in valid.raw:
+            unusual = [sample for sample, is_valid in enumerate(valid.raw) if not is_valid]
+            redone = self._function(*(x[unusual] for x in arguments))
+            for output, from_pytorch in zip(outputs, redone, strict=True):
+                output[unusual] = from_pytorch
         return outputs
 
-    def _share_out(self, arrays: ctypes.Array, held: ctypes.Array) -> None:
-        count, library = len(held), self._library
+    def _run_in_threads(self, arrays: ctypes.Array, valid: ctypes.Array) -> None:
+        """Share the samples out among as many threads as PyTorch would use, this one included."""
+        samples, library = len(valid), self._library
 
         def run(first: int, last: int) -> None:
-            library.code.run(library.work, library.constants, arrays, first, last, held)
+            library.code.s_run(library.work, library.constants, arrays, first, last, valid)
 
-        worth = count * sum(library.sizes) // _BYTES_WORTH_A_THREAD
-        threads = max(min(torch.get_num_threads(), count, worth), 1)
-        cuts = [count * n // threads for n in range(threads + 1)]
-        others = [_helpers().submit(run, *pair) for pair in pairwise(cuts[1:])]
+        worthwhile = samples * sum(library.work_sizes) // _BYTES_WORTH_A_THREAD
+        threads = max(min(torch.get_num_threads(), samples, worthwhile), 1)
+        first_share, *other_shares = pairwise(samples * n // threads for n in range(threads + 1))
+        futures = [_thread_pool(os.getpid()).submit(run, *share) for share in other_shares]
         try:
-            run(*cuts[:2])
+            run(*first_share)
         finally:
-            for other in others:
-                other.result()
+            for future in futures:
+                future.result()
 
 
-def _is_plain(x: Tensor) -> bool:
-    return x.is_contiguous() and not (x.is_conj() or x.is_neg())
+@torch.no_grad()
+def _outputs_for_one_sample(function: TensorFunction, sample: Sequence[Tensor]) -> list[Tensor]:
+    """PyTorch's result for one sample, which a function that is tied to its batch cannot give."""
+    try:
+        outputs = function(*(x.clone() for x in sample))
+    except Exception as error:  # the function's own, since no code of the generator has run yet
+        cause = f"{type(error).__name__}: {first_line(error)}"
+        raise Untraceable(f"it fails on a single sample ({cause})") from error
+    if any(len(x) != 1 for x in outputs):
+        raise Untraceable("it holds something of each sample")
+    return [x.resolve_conj().clone(memory_format=torch.contiguous_format) for x in outputs]
 
 
-def _helpers() -> ThreadPoolExecutor:
-    return _helpers_of(os.getpid())
+def _library_of(program: Program) -> Library:
+    unit = TranslationUnit()
+    unit.add("function", program)
+    arrays_of_sample = [
+        f"({buffer.type} *)arrays[{n}] + {buffer.size} * i"
+        for n, buffer in enumerate(program.arguments)
+    ]
+    return Library(unit, _LOOP_OVER_SAMPLES.format(", ".join(arrays_of_sample)))
+
+
+def _as_c_array(x: Tensor) -> Tensor:
+    """`x` in C order, with no conjugation or negation that PyTorch has only noted."""
+    if x.is_contiguous() and not (x.is_conj() or x.is_neg()):
+        return x
+    return x.resolve_conj().resolve_neg().contiguous()
 
 
 @cache
-def _helpers_of(process: int) -> ThreadPoolExecutor:
-    """A fork does not inherit threads."""
+def _thread_pool(process_id: int) -> ThreadPoolExecutor:
+    """One pool for each process, since a fork does not inherit threads."""
     return ThreadPoolExecutor()

@@ -1,8 +1,12 @@
-"""PyTorch's operations on whole tensors, as additions to a program."""
+"""The operations on whole tensors that the generator knows at first hand.
+
+Each function takes the tracer, PyTorch's own result, and then the operation's arguments as PyTorch
+names them. It returns the result's `Value`, after adding to the program any kernels that it needs.
+"""
 
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, Protocol
 
@@ -11,29 +15,17 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
 
-from scorestab.codegen.expressions import (
-    BOOL,
-    DOUBLE,
-    FLOAT,
-    TYPES,
-    Buffer,
-    Complex,
-    Expression,
-    number,
-)
+from scorestab.codegen.errors import Untraceable
+from scorestab.codegen.expressions import BOOL, TYPES, Buffer, Complex, Expression, number
 from scorestab.codegen.pointwise import maximum, minimum
-from scorestab.codegen.program import Program
-from scorestab.codegen.values import Region, Shape, Value, View, lanes_of, loops_of
-from scorestab.errors import InputError
-
-_C_TYPES = {torch.bool: BOOL, torch.float32: FLOAT, torch.float64: DOUBLE}
+from scorestab.codegen.program import Join, Program
+from scorestab.codegen.tensors import c_type, data_of, parts, shape_of
+from scorestab.codegen.values import Region, Shape, Value, View, lane_shape, lanes_of, loops_of
 
 
-class Untraceable(InputError):
-    """Something that has no form in C. The message names it."""
+class Trace(Protocol):
+    """What the operations need of the tracer."""
 
-
-class Reader(Protocol):
     program: Program
 
     def read(self, x: Tensor) -> Value: ...
@@ -41,88 +33,76 @@ class Reader(Protocol):
     def varies(self, x: Any) -> bool: ...
 
 
-def c_type(dtype: torch.dtype, constant: bool = False) -> str:
-    if (real := dtype.to_real()) not in _C_TYPES and not constant:
-        raise Untraceable(f"a tensor of {dtype} that depends on the state")
-    return _C_TYPES.get(real, DOUBLE)
-
-
-def parts(x: Tensor) -> int:
-    return 1 + x.is_complex()
-
-
-def shape_of(x: Tensor) -> Shape:
-    return (*x.shape, parts(x))
-
-
-def numbers(x: Tensor) -> np.ndarray:
-    """With a last axis of parts."""
-    with _disable_current_modes():
-        data = x.numpy(force=True)
-    return np.stack([data.real, data.imag][: parts(x)], -1)
-
-
 def pointwise(
-    tracer: Reader, operation: Callable[..., Any], result: Tensor, args: Any, kwargs: Any
+    tracer: Trace, operation: Callable[..., Any], result: Tensor, args: Any, kwargs: Any
 ) -> Value:
-    shape, wanted = shape_of(result), c_type(result.dtype)
-    tensors = [x for x in (*args, *kwargs.values()) if isinstance(x, Tensor)]
-    type = wanted
-    if type == BOOL:  # a comparison is made in its operands' type
-        sized = [x for x in tensors if x.ndim] or tensors
-        type = max((c_type(x.dtype, constant=True) for x in sized), key=TYPES.index)
+    """Apply an operation on single points to each lane, with PyTorch's broadcasting."""
+    shape, result_type = shape_of(result), c_type(result.dtype)
+    arguments = [*args, *kwargs.values()]
+    type = _comparison_type(arguments) if result_type == BOOL else result_type
 
-    def points(x: Any) -> np.ndarray:
-        if not isinstance(x, Tensor):
-            held = np.empty((), object)
-            held[()] = scalar(x)
-            return held
-        value = tracer.read(x)
-        if value.loops != loops_of(shape):  # or else its arithmetic would be repeated
-            value = tracer.program.stored(value)
-        return lanes_of(value.lanes.shape[:-1], lambda index: joined(*value.lanes[index]))
-
-    def scalar(x: Any) -> Any:
-        if isinstance(x, complex):
-            return Complex(number(x.real, type), number(x.imag, type))
-        return number(x, type) if isinstance(x, int | float) else x
-
-    def joined(*lanes: Expression) -> Any:
-        real, *imag = (lane if lane.type == BOOL else lane.to(type) for lane in lanes)
-        return Complex(real, *imag) if imag else real
-
-    def at_a_point(*operands: Any) -> Any:
+    def at_one_point(*operands: Any) -> Any:
         named = dict(zip(kwargs, operands[len(args) :], strict=True))
         return operation(*operands[: len(args)], **named)
 
-    given = [points(x) for x in (*args, *kwargs.values())]
-    found = np.asarray(np.frompyfunc(at_a_point, len(given), 1)(*given), object)
-    found = np.broadcast_to(found, lanes_of(shape[:-1], lambda _: None).shape)
+    operands = [_points_of(tracer, argument, shape, type) for argument in arguments]
+    points = np.asarray(np.frompyfunc(at_one_point, len(operands), 1)(*operands), object)
+    points = np.broadcast_to(points, lane_shape(shape[:-1]))
 
     def lane(index: tuple[int, ...]) -> Expression:
-        point = found[index[:-1]]
+        point, part = points[index[:-1]], index[-1]
         pair = (point.real, point.imag) if isinstance(point, Complex) else (point, number(0, type))
-        return pair[index[-1]].to(wanted)
+        return pair[part].to(result_type)
 
     return Value(shape, lanes_of(shape, lane))
 
 
-def _as(tracer: Reader, x: Tensor, like: Tensor) -> Value:
-    """`x` in the dtype of `like`."""
+def _comparison_type(arguments: Sequence[Any]) -> str:
+    """The widest type among the tensors. As in PyTorch, those with no axes give way to others."""
+    tensors = [x for x in arguments if isinstance(x, Tensor)]
+    deciding = [x for x in tensors if x.ndim] or tensors
+    return max((c_type(x.dtype, constant=True) for x in deciding), key=TYPES.index)
+
+
+def _points_of(tracer: Trace, argument: Any, result_shape: Shape, type: str) -> np.ndarray:
+    """An argument as an array over its short axes, of one `Expression` or `Complex` each."""
+    if not isinstance(argument, Tensor):
+        point = np.empty((), object)
+        point[()] = _scalar(argument, type)
+        return point
+    value = tracer.read(argument)
+    if value.loops != loops_of(result_shape):  # broadcasting would repeat its arithmetic
+        value = tracer.program.stored(value)
+
+    def point_at(index: tuple[int, ...]) -> Any:
+        real, *imag = (lane if lane.type == BOOL else lane.to(type) for lane in value.lanes[index])
+        return Complex(real, *imag) if imag else real
+
+    return lanes_of(value.lanes.shape[:-1], point_at)
+
+
+def _scalar(argument: Any, type: str) -> Any:
+    """A Python number as an expression. An option, such as a rounding mode, stays as it is."""
+    if isinstance(argument, complex):
+        return Complex(number(argument.real, type), number(argument.imag, type))
+    return number(argument, type) if isinstance(argument, int | float) else argument
+
+
+def _converted(tracer: Trace, x: Tensor, dtype: torch.dtype) -> Value:
     with _disable_current_modes():
-        model = torch.empty(x.shape, dtype=like.dtype, device="meta")
-    return pointwise(tracer, lambda point: point, model, [x], {})
+        result = torch.empty(x.shape, dtype=dtype, device="meta")
+    return pointwise(tracer, lambda point: point, result, [x], {})
 
 
-def _dim(x: Tensor, dim: int) -> int:
-    """As a value counts it: from the end, where the parts are."""
+def _value_dim(x: Tensor, dim: int) -> int:
+    """An axis of `x` as its `Value` counts it: from the end, where the axis of parts is -1."""
     return dim % max(x.ndim, 1) - x.ndim - 1
 
 
 def _reduction(
-    join: Callable[..., Expression],
+    join: Join,
     neutral: float,
-    tracer: Reader,
+    tracer: Trace,
     result: Tensor,
     x: Tensor,
     dim: int | Sequence[int] | None = None,
@@ -130,40 +110,50 @@ def _reduction(
     dtype: torch.dtype | None = None,
 ) -> Value:
     chosen = [dim] if isinstance(dim, int) else dim or range(x.ndim)
-    dims, value = [_dim(x, d) for d in chosen if x.ndim], _as(tracer, x, result)
-    value = tracer.program.reduce(value, dims, join, neutral)
-    kept = [d for d in range(-len(value.shape), 0) if keepdim or d not in dims]
-    return tracer.program.view(value, View.of_axes(value.shape, kept))
+    dims = [_value_dim(x, axis) for axis in chosen] if x.ndim else []
+    value = tracer.program.reduce(_converted(tracer, x, result.dtype), dims, join, neutral)
+    remaining = [axis for axis in range(-len(value.shape), 0) if keepdim or axis not in dims]
+    return tracer.program.view(value, View.of_axes(value.shape, remaining))
 
 
-def _cat(tracer: Reader, result: Tensor, tensors: Sequence[Tensor], dim: int = 0) -> Value:
-    values = [_as(tracer, x, result) for x in tensors if x.numel()]
-    return tracer.program.concatenate(values, _dim(result, dim))
+def _cat(tracer: Trace, result: Tensor, tensors: Sequence[Tensor], dim: int = 0) -> Value:
+    values = [_converted(tracer, x, result.dtype) for x in tensors if x.numel()]
+    return tracer.program.concatenate(values, _value_dim(result, dim))
 
 
-def _flip(tracer: Reader, result: Tensor, x: Tensor, dims: Sequence[int]) -> Value:
+def _flip(tracer: Trace, result: Tensor, x: Tensor, dims: Sequence[int]) -> Value:
     value = tracer.program.stored(tracer.read(x))
     for dim in dims:
-        n = x.shape[dim]
-        value = View.along(value.shape, _dim(x, dim), n - 1, n, -1).of(value)
+        size = x.shape[dim]
+        value = View.along(value.shape, _value_dim(x, dim), size - 1, size, step=-1).of(value)
     return value
 
 
-def _index_select(tracer: Reader, result: Tensor, x: Tensor, dim: int, index: Tensor) -> Value:
-    """Each evenly spaced run of the index is a view."""
-    value, left, runs = tracer.read(x), (numbers(index).ravel() % x.shape[dim]).tolist(), []
-    while left:
-        step = left[1] - left[0] if left[1:] else 0
-        count = next((n for n, i in enumerate(left) if i != left[0] + n * step), len(left))
-        runs.append(
-            tracer.program.view(value, View.along(value.shape, _dim(x, dim), left[0], count, step))
-        )
-        left = left[count:]
-    return tracer.program.concatenate(runs, _dim(x, dim)) if runs[1:] else runs[0]
+def _index_select(tracer: Trace, result: Tensor, x: Tensor, dim: int, index: Tensor) -> Value:
+    """Select by a constant index, as slices that are joined. An irregular index makes long code."""
+    value, axis = tracer.read(x), _value_dim(x, dim)
+    indices = (data_of(index).ravel() % x.shape[dim]).tolist()
+    slices = [
+        tracer.program.view(value, View.along(value.shape, axis, *run))
+        for run in _even_runs(indices)
+    ]
+    return tracer.program.concatenate(slices, axis) if len(slices) > 1 else slices[0]
+
+
+def _even_runs(indices: list[int]) -> Iterator[tuple[int, int, int]]:
+    """(start, count, step) of each evenly spaced run in `indices`."""
+    while indices:
+        start = indices[0]
+        step = indices[1] - start if len(indices) > 1 else 0
+        count = 1
+        while count < len(indices) and indices[count] == start + count * step:
+            count += 1
+        yield start, count, step
+        indices = indices[count:]
 
 
 def _convolution(
-    tracer: Reader,
+    tracer: Trace,
     result: Tensor,
     x: Tensor,
     weight: Tensor,
@@ -175,54 +165,87 @@ def _convolution(
     output_padding: Sequence[int],
     groups: int,
 ) -> Value:
-    ndim, kernel, program = x.ndim - 2, list(weight.shape[2:]), tracer.program
-    usual = groups == 1 and not (any(padding) or any(output_padding) or x.is_complex())
-    if not usual or max(dilation) > 1 or (transposed and kernel != list(stride)):
+    is_padded = any(padding) or any(output_padding)
+    overlaps = transposed and list(weight.shape[2:]) != list(stride)
+    if is_padded or overlaps or groups != 1 or max(dilation) > 1 or x.is_complex():
         raise Untraceable("a convolution with padding, groups, dilation or overlap")
     if tracer.varies(weight) or tracer.varies(bias):
         raise Untraceable("a convolution whose weights depend on the state")
-    w, b = numbers(weight)[..., 0], None if bias is None else numbers(bias)[..., 0]
-    source = program.region(tracer.read(x))
-    sample, channel, *space, _ = source.strides
+    weights = data_of(weight)[..., 0]
+    biases = None if bias is None else data_of(bias)[..., 0]
+    source = tracer.program.region(tracer.read(x))
     if transposed:
-        shape, strides = (len(x), *x.shape[2:], x.shape[1]), (sample, *space, channel)
-        found = program.product(
-            source._replace(shape=shape, strides=strides), 1, np.moveaxis(w, 1, -1), b
-        )
-        whole = Region.dense(
-            Buffer(found.buffer.type, result.numel()),
-            shape_of(result),
-            [0, *range(2, 2 + ndim), 1, -1],
-        )
-        pitches = whole.strides[2:-1]
-        spread = (n * pitch for n, pitch in zip(kernel, pitches, strict=True))
-        target = whole._replace(
-            shape=found.shape, strides=(whole.strides[0], *spread, *pitches, whole.strides[1])
-        )
-        program.assign(target.value(), found.value())
-        return whole.value()
-    moves = (n * pitch for n, pitch in zip(stride, space, strict=True))
-    windows = source._replace(
-        shape=(len(x), *result.shape[2:], *kernel, x.shape[1]),
-        strides=(sample, *moves, *space, channel),
+        return _spread_into_patches(tracer.program, source, weights, biases, shape_of(result))
+    return _sum_over_windows(tracer.program, source, weights, biases, stride, shape_of(result))
+
+
+def _sum_over_windows(
+    program: Program,
+    x: Region,
+    weights: np.ndarray,
+    bias: np.ndarray | None,
+    stride: Sequence[int],
+    shape: Shape,
+) -> Value:
+    """A convolution, as a product of the windows [sample, *space, *kernel, channel] of `x`.
+
+    The windows overlap in memory, so nothing is copied. `weights` are [out, in, *kernel].
+    """
+    samples, _, *result_points, _ = shape
+    _, channels, *kernel = weights.shape
+    sample_stride, channel_stride, *space_strides, _ = x.strides
+    window_strides = [n * step for n, step in zip(stride, space_strides, strict=True)]
+    windows = x._replace(
+        shape=(samples, *result_points, *kernel, channels),
+        strides=(sample_stride, *window_strides, *space_strides, channel_stride),
     )
-    found = program.product(windows, ndim + 1, w.transpose(*range(2, 2 + ndim), 1, 0), b)
-    first, *middle, last = found.strides
-    return found._replace(shape=shape_of(result), strides=(first, last, *middle, 0)).value()
+    kernel_first = weights.transpose(*range(2, weights.ndim), 1, 0)
+    product = program.product(windows, len(kernel) + 1, kernel_first, bias)
+    sample_stride, *space_strides, channel_stride = product.strides
+    strides = (sample_stride, channel_stride, *space_strides, 0)
+    return product._replace(shape=shape, strides=strides).value()
 
 
-def _matmul(tracer: Reader, result: Tensor, x: Tensor, matrix: Tensor, real: bool) -> Value:
-    """x [..., k] times a constant [k, n]. Either may be complex."""
-    data = numbers(matrix)
-    re, im = data[..., 0], data[..., -1] * matrix.is_complex()
+def _spread_into_patches(
+    program: Program, x: Region, weights: np.ndarray, bias: np.ndarray | None, shape: Shape
+) -> Value:
+    """A transposed convolution without overlap, in which each point becomes a patch of its own.
+
+    `weights` are [in, out, *kernel]. The product is [sample, *space, *kernel, out], and is copied
+    so that each axis of the kernel interleaves with its axis of space.
+    """
+    samples, channels, *points, _ = x.shape
+    sample_stride, channel_stride, *space_strides, _ = x.strides
+    channels_last = x._replace(
+        shape=(samples, *points, channels), strides=(sample_stride, *space_strides, channel_stride)
+    )
+    product = program.product(channels_last, 1, np.moveaxis(weights, 1, -1), bias)
+
+    buffer = Buffer(product.buffer.type, math.prod(shape))
+    result = Region.dense(buffer, shape, order=[0, *range(2, weights.ndim), 1, -1])
+    sample_stride, channel_stride, *space_strides, _ = result.strides
+    patch_strides = [n * step for n, step in zip(weights.shape[2:], space_strides, strict=True)]
+    patches = result._replace(
+        shape=product.shape, strides=(sample_stride, *patch_strides, *space_strides, channel_stride)
+    )
+    program.assign(patches.value(), product.value())
+    return result.value()
+
+
+def _times_constant(tracer: Trace, result: Tensor, x: Tensor, matrix: Tensor, real: bool) -> Value:
+    """x [..., k] times a constant [k, n], as one product of real numbers. Either may be complex."""
+    data = data_of(matrix)
+    re = data[..., 0]
+    im = data[..., 1] if matrix.is_complex() else 0 * re
     # [k, the part of x, the part of the result, n]
     weights = np.array([[re, im], [-im, re]]).transpose(2, 0, 1, 3)[:, : parts(x), : parts(result)]
-    found = tracer.program.product(tracer.program.region(tracer.read(x)), 2, weights)
-    *rows, part, column = found.strides
-    return found._replace(shape=shape_of(result), strides=(*rows, column, part)).value()
+    product = tracer.program.product(tracer.program.region(tracer.read(x)), 2, weights)
+    *row_strides, part_stride, column_stride = product.strides
+    strides = (*row_strides, column_stride, part_stride)
+    return product._replace(shape=shape_of(result), strides=strides).value()
 
 
-OTHERS: dict[str, Callable[..., Value]] = {
+ON_WHOLE_TENSORS: dict[str, Callable[..., Value]] = {
     "sum": partial(_reduction, operator.add, 0),
     "amax": partial(_reduction, maximum, -math.inf),
     "amin": partial(_reduction, minimum, math.inf),
@@ -234,5 +257,6 @@ OTHERS: dict[str, Callable[..., Value]] = {
     "flip": _flip,
     "index_select": _index_select,
     "convolution": _convolution,
-    "times_constant": _matmul,
+    "times_constant": _times_constant,  # our own operation, which `rewrites` defines
 }
+"""The operations of this module, by their names in PyTorch's dispatcher."""

@@ -1,4 +1,8 @@
-"""PyTorch's pointwise operations, on one point."""
+"""PyTorch's pointwise operations, each as a formula for one point.
+
+A function here takes an `Expression` or a `Complex` for each tensor or number, under PyTorch's own
+names for its arguments. `operations.pointwise` applies it to whole tensors.
+"""
 
 import math
 import operator
@@ -6,10 +10,15 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
-from scorestab.codegen.expressions import BOOL, Complex, Expression, apply, choose, number
+from scorestab.codegen.expressions import BOOL, FLOAT, Complex, Expression, apply, choose, number
+
+_LARGEST_FLOAT, _LARGEST_DOUBLE = 3.4028234663852886e38, 1.7976931348623157e308
+_LARGEST_TO_SQUARE = 1e18  # its square is still a finite float
+# Whole powers up to this one are multiplied out, since a call of pow is not vectorised.
+_HIGHEST_POWER_BY_PRODUCTS = 8
 
 
-def _test(template: str) -> Callable[..., Expression]:
+def _comparison(template: str) -> Callable[..., Expression]:
     return partial(apply, template, type=BOOL)
 
 
@@ -18,10 +27,12 @@ def _logic(template: str) -> Callable[..., Expression]:
 
 
 def _of_libm(name: str, operands: int = 1) -> Callable[..., Expression]:
-    return partial(apply, f"{name}$({', '.join(['{}'] * operands)})")
+    """The operation that calls a function of C's math library, or of prelude.c if it has an @."""
+    blanks = ", ".join("{}" for _ in range(operands))
+    return partial(apply, f"{name}$({blanks})")
 
 
-less, at_most, equal = _test("{} < {}"), _test("{} <= {}"), _test("{} == {}")
+less, at_most, equal = _comparison("{} < {}"), _comparison("{} <= {}"), _comparison("{} == {}")
 both, either, negated = _logic("{} & {}"), _logic("{} | {}"), _logic("!{}")
 _sqrt, _sin, _cos, _fabs = (_of_libm(name) for name in ("sqrt", "sin", "cos", "fabs"))
 _log_of_sum = _of_libm("@log_of_sum", 2)
@@ -34,11 +45,12 @@ def _is_nan(x: Any) -> Expression:
 
 
 def maximum(a: Expression, b: Any) -> Expression:
-    """NaN if either is, as in PyTorch."""
+    """The larger of two numbers, or NaN if either is NaN, as in PyTorch."""
     return either(a, b) if a.type == BOOL else _unless_nan(choose(less(b, a), a, b), a)
 
 
 def minimum(a: Expression, b: Any) -> Expression:
+    """The smaller of two numbers, or NaN if either is NaN, as in PyTorch."""
     return both(a, b) if a.type == BOOL else _unless_nan(choose(less(a, b), a, b), a)
 
 
@@ -66,12 +78,14 @@ def _log1p(x: Expression) -> Expression:
 
 
 def _asinh(x: Expression) -> Expression:
-    size = minimum(_fabs(x), 1e18)  # whose square is finite
+    """log(|x| + √(1 + x²)) with the sign of x, in a form that stays accurate near 0."""
+    size = minimum(_fabs(x), _LARGEST_TO_SQUARE)
     return apply("copysign$({}, {})", _log1p(size + size * size / (1 + _sqrt(1 + size * size))), x)
 
 
 def _power(x: Any, exponent: Any) -> Any:
-    if isinstance(n := exponent.form, float) and n == int(n) and abs(n) <= 8:
+    n = exponent.form
+    if isinstance(n, float) and n == int(n) and abs(n) <= _HIGHEST_POWER_BY_PRODUCTS:
         product = reduce(operator.mul, [x] * int(abs(n))) if n else x * 0 + 1
         return product if n >= 0 else 1 / product
     return _sqrt(x) if n == 0.5 else apply("pow$({}, {})", x, exponent)
@@ -88,13 +102,13 @@ def _divide(a: Any, b: Any, rounding_mode: str | None = None) -> Any:
 
 
 def _nan_to_num(x: Expression, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Any:
-    largest = 3.4028234663852886e38 if x.type == "float" else 1.7976931348623157e308
+    largest = _LARGEST_FLOAT if x.type == FLOAT else _LARGEST_DOUBLE
     y = choose(equal(x, math.inf), largest if posinf is None else posinf, x)
     y = choose(equal(x, -math.inf), -largest if neginf is None else neginf, y)
     return choose(_is_nan(x), 0 if nan is None else nan, y)
 
 
-OPERATIONS: dict[str, Callable[..., Any]] = {
+POINTWISE: dict[str, Callable[..., Any]] = {
     **{name: _of_libm(name) for name in ("tan", "tanh", "sinh", "cosh", "atan", "erf", "expm1")},
     **{name: _of_libm(name) for name in ("sin", "cos", "sqrt", "ceil", "floor", "trunc")},
     **{name: _of_libm(name, 2) for name in ("atan2", "hypot", "copysign", "fmod")},
@@ -149,3 +163,4 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "angle": lambda x: apply("atan2$({}, {})", x.imag, x.real),
     "conj_physical": lambda x: Complex(x.real, -x.imag),
 }
+"""The formula for each pointwise operation, by its name in PyTorch's dispatcher."""

@@ -4,7 +4,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* With GCC's and Clang's vectors; otherwise a vector is one number. */
+/* Vector types and hints for GCC and Clang. For other compilers, or with SCORESTAB_PLAIN, a vector
+   is one number and the hints are empty. APART keeps each kernel a function of its own. */
 #if defined(__GNUC__) && !defined(SCORESTAB_PLAIN)
 typedef float @floats __attribute__((vector_size(32), aligned(4), may_alias));
 typedef double @doubles __attribute__((vector_size(32), aligned(8), may_alias));
@@ -18,6 +19,8 @@ typedef double @doubles;
 #define @APART
 #define @INLINE static inline
 #endif
+
+/* Allow fused multiply-adds, and say which loops of a product are to be unrolled. */
 #if defined(__clang__) && !defined(SCORESTAB_PLAIN)
 #pragma STDC FP_CONTRACT ON
 #define @UNROLL _Pragma("unroll")
@@ -31,8 +34,11 @@ typedef double @doubles;
 #define @ROLLED
 #endif
 
-/* A call of libm would keep a loop from being vectorised. These are as exact, to a few units in
-   the last place. */
+/* The functions below replace those of libm, a call of which would keep a loop from being
+   vectorised. They are exact to a few units in the last place. */
+
+/* exp(x), as 2 to the power n times the series of exp(r), where x = n log 2 + r. The power is built
+   from its bits, and log 2 is taken in two parts so that r keeps its digits. */
 @INLINE float @expf(float x) {
   const float low = x > -87.0f ? x : -87.0f, bounded = low < 88.0f ? low : 88.0f;
   const int32_t biased = (int32_t)(bounded * 1.44269504f + 127.5f), bits = biased << 23;
@@ -45,7 +51,9 @@ typedef double @doubles;
   return x == bounded ? within : beyond;
 }
 
-/* log(1 + x) where 1 + x rounds to `sum`, as 2 artanh(s) + n log 2. */
+/* log(1 + x), where 1 + x rounds to `sum`. With both, it serves as log and as log1p. The sum is
+   split by its bits into 2 to the power n and a factor m between sqrt(1/2) and sqrt(2). The result
+   is n log 2 + 2 artanh(s), where s = (m - 1) / (m + 1). */
 @INLINE float @log_of_sumf(float x, float sum) {
   uint32_t bits;
   float m;
@@ -61,6 +69,8 @@ typedef double @doubles;
   return ((sum > 0) & (sum < (float)INFINITY)) ? usual : edge;
 }
 
+/* The same for doubles. Here n is read from the low bits of a double, which needs no conversion
+   of a 64-bit integer. */
 @INLINE double @log_of_sum(double x, double sum) {
   uint64_t bits, exponent;
   double m, n;
@@ -79,6 +89,8 @@ typedef double @doubles;
   return ((sum > 0) & (sum < (double)INFINITY)) ? usual : edge;
 }
 
+/* For doubles, exp is that of libm. */
 #define @exp exp
 
+/* Raise *size to `needed`, if it is less. */
 @INLINE void @at_least(ptrdiff_t *size, ptrdiff_t needed) { *size = *size < needed ? needed : *size; }

@@ -1,25 +1,34 @@
-"""A sequence of kernels, and the operations that add to it."""
+"""A traced function as a list of kernels, and the steps that add to that list."""
 
 import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from scorestab.codegen.expressions import BOOL, DOUBLE, FLOAT, Buffer, Expression, Place, number
-from scorestab.codegen.kernels import Kernel, Pointwise, Product
+from scorestab.codegen.expressions import NUMPY_TYPES, Buffer, Expression, Place, number
+from scorestab.codegen.kernels import Axis, Kernel, Pointwise, Product
 from scorestab.codegen.values import Region, Shape, Value, View, lanes_of, loops_of
 
+Join = Callable[..., Expression]
+"""The operation of a reduction on two expressions, such as their sum or maximum."""
+
+# A compiler may not reorder a sum of floats, so one running total would not be vectorised. A long
+# sum is therefore taken as this many totals side by side: two vectors of floats with AVX2.
 _PARTIAL_SUMS = 16
-NUMPY_TYPES = {BOOL: np.intc, FLOAT: np.float32, DOUBLE: np.float64}
+_LEAST_TERMS_A_PARTIAL_SUM = 6  # with fewer, the terms would be written out and not a loop
 
 
 class Program:
-    """Arithmetic is put off until its result must be in memory, so that loops fuse.
+    """The kernels that compute a function's outputs from its inputs, in order.
+
+    Pointwise arithmetic adds no kernel, and only makes a `Value`'s formulas longer. A kernel is
+    added once a result has to be in memory, so a chain of operations becomes one loop.
 
     Attributes:
         any_extent: Whether loops must not depend on what their lengths are divisible by.
-        arguments: The caller's arrays: inputs, and then outputs.
-        conditions: Each must be true, or else the outputs mean nothing.
+        kernels: All that were added, needed or not.
+        arguments: The caller's arrays: the inputs, and then the outputs.
+        conditions: The places that must hold true at the end, or else the outputs mean nothing.
     """
 
     def __init__(self, any_extent: bool = False) -> None:
@@ -31,138 +40,172 @@ class Program:
         self._stored: dict[tuple[object, ...], Value] = {}
 
     def argument(self, type: str, shape: Shape) -> Value:
-        self.arguments.append(Buffer(type, math.prod(shape)))
-        return Region.dense(self.arguments[-1], shape).value()
+        """Add an array of the caller's, in C order."""
+        buffer = Buffer(type, math.prod(shape))
+        self.arguments.append(buffer)
+        return Region.dense(buffer, shape).value()
 
     def constant(self, data: np.ndarray, type: str) -> Value:
+        """`data` as literals in the code or, if it varies along a loop, as a table."""
         shape = data.shape
         for dim in loops_of(shape):
-            if np.array_equal(data, np.broadcast_to(first := data.take([0], dim), data.shape)):
+            first = data.take([0], dim)
+            if np.array_equal(data, np.broadcast_to(first, data.shape)):
                 data = first
         if not loops_of(data.shape):
             return Value(shape, lanes_of(shape, lambda index: number(data[index], type)))
-        order = sorted(range(-data.ndim, 0), key=lambda dim: dim in loops_of(shape))
-        flat = data.transpose(order).astype(NUMPY_TYPES[type], order="C").ravel()
-        buffer = self._constants.setdefault((type, flat.tobytes()), Buffer(type, flat.size, flat))
-        strides = np.array(Region.dense(buffer, data.shape, order).strides) * (
-            np.array(data.shape) > 1
-        )
+        loops_last = sorted(range(-data.ndim, 0), key=lambda dim: dim in loops_of(shape))
+        table = data.transpose(loops_last).astype(NUMPY_TYPES[type], order="C").ravel()
+        key = type, table.tobytes()
+        buffer = self._constants.setdefault(key, Buffer(type, table.size, table))
+        dense = Region.dense(buffer, data.shape, loops_last)
+        strides = np.where(np.array(data.shape) > 1, dense.strides, 0)
         return Region(buffer, 0, shape, tuple(strides.tolist())).value()
 
     def empty(self, shape: Shape, like: Value) -> Value:
-        """New memory, whose long axes lie innermost, in the order of those of `like`."""
+        """New memory, whose long axes lie innermost, in the order that they have in `like`."""
         order, loops = like.loop_order(), loops_of(shape)
-        dims = sorted(
-            range(-len(shape), 0),
-            key=lambda d: (d in loops, order.index(d) if d in order and d in loops else -1),
-        )
-        return Region.dense(Buffer(like.type, math.prod(shape)), shape, dims).value()
+        short_axes = [dim for dim in range(-len(shape), 0) if dim not in loops]
+        new_loops = [dim for dim in loops if dim not in order]
+        shared_loops = [dim for dim in order if dim in loops]
+        buffer = Buffer(like.type, math.prod(shape))
+        return Region.dense(buffer, shape, short_axes + new_loops + shared_loops).value()
 
     def assign(self, target: Value, source: Value, loops: dict[int, int] | None = None) -> None:
-        """Write `source` to the places that `target` reads."""
-        loops, order = loops or target.loops, source.loop_order()
-        strides = dict(target.lanes.flat[0].form.strides)
-        dims = order if loops != target.loops else sorted(loops, key=lambda d: -abs(strides[d]))
+        """Write `source` to the places that `target` loads.
+
+        A reduction gives its own `loops`, in which it writes each place many times.
+        """
+        loops = loops or target.loops
+        if loops == target.loops:
+            strides = dict(target.lanes.flat[0].form.strides)
+            order = sorted(loops, key=lambda dim: -abs(strides[dim]))
+        else:
+            order = source.loop_order()
         pairs = np.broadcast(target.lanes, source.lanes)
-        stores = [(place.form, lane.to(target.type)) for place, lane in pairs]
-        self._add(Pointwise(tuple((dim, loops[dim]) for dim in dims), stores))
+        stores = [(load.form, lane.to(target.type)) for load, lane in pairs]
+        self._add(Pointwise(tuple((dim, loops[dim]) for dim in order), stores))
 
     def _add(self, new: Pointwise) -> None:
-        """Into an earlier nest of the same loops if it can, where the two may share arithmetic."""
-        for n, old in reversed(list(enumerate(self.kernels))):
-            if old.writes.keys() & (new.reads | new.writes) or old.reads.keys() & new.writes:
+        """Add a kernel, or merge it into an earlier one with the same loops to share arithmetic."""
+        for position, earlier in reversed(list(enumerate(self.kernels))):
+            if _must_keep_order(earlier, new):
                 break
-            if isinstance(old, Pointwise) and old.loops == new.loops:
-                self.kernels[n] = Pointwise(new.loops, old.stores + new.stores)
+            if isinstance(earlier, Pointwise) and earlier.loops == new.loops:
+                self.kernels[position] = Pointwise(new.loops, earlier.stores + new.stores)
                 return
         self.kernels.append(new)
 
     def copy(self, value: Value) -> Value:
-        self.assign(target := self.empty(value.shape, value), value)
+        """`value` in new memory."""
+        target = self.empty(value.shape, value)
+        self.assign(target, value)
         return target
 
     def stored(self, value: Value) -> Value:
-        """With its arithmetic done, once."""
+        """`value` with its arithmetic done. Equal values are computed once."""
         if value.is_stored:
             return value
-        if (key := (value.shape, *value.lanes.flat)) not in self._stored:
+        key = (value.shape, *value.lanes.flat)
+        if key not in self._stored:
             self._stored[key] = self.copy(value)
         return self._stored[key]
 
     def region(self, value: Value) -> Region:
-        found = value.region() or self.stored(value).region() or self.copy(value).region()
-        assert found
-        return found
+        """`value` evenly spaced in one buffer, to which it is copied only if need be."""
+        region = value.region() or self.stored(value).region() or self.copy(value).region()
+        assert region
+        return region
 
     def view(self, value: Value, view: View) -> Value:
+        """A view of `value`, which is stored first if its arithmetic might else be repeated."""
         return view.of(value if view.repeats_no_work(value) else self.stored(value))
 
     def concatenate(self, parts: Sequence[Value], dim: int) -> Value:
-        sizes = list(parts[0].shape)
-        sizes[dim] = sum(part.shape[dim] for part in parts)
-        if dim not in loops_of(shape := tuple(sizes)):
+        """`parts` joined along `dim`. On a short axis, that only regroups their lanes."""
+        shape = _resized(parts[0].shape, dim, sum(part.shape[dim] for part in parts))
+        if dim not in loops_of(shape):
             return Value(shape, np.concatenate([part.lanes for part in parts], dim))
-        whole, start = self.empty(shape, max(parts, key=lambda part: part.shape[dim])), 0
+        whole = self.empty(shape, like=max(parts, key=lambda part: part.shape[dim]))
+        start = 0
         for part in parts:
             self.assign(View.along(shape, dim, start, part.shape[dim]).of(whole), part)
             start += part.shape[dim]
         return whole
 
-    def reduce(
-        self, value: Value, dims: Sequence[int], join: Callable[..., Expression], neutral: float
-    ) -> Value:
-        """Over `dims`, counted from the end, which are left with one point."""
+    def reduce(self, value: Value, dims: Sequence[int], join: Join, neutral: float) -> Value:
+        """Reduce `value` over `dims`, which count from the end and are each left with one point."""
         for dim in set(dims) - set(value.loops):
             lanes = np.frompyfunc(join, 2, 1).reduce(value.lanes, dim, keepdims=True)
-            value = Value(_with(value.shape, dim, 1), lanes)
+            value = Value(_resized(value.shape, dim, 1), lanes)
         # The innermost axis goes last, so that the others' sums are taken in vectors.
-        for dim in (dim for dim in value.loop_order() if dim in dims):
-            parts, rest = divmod(value.shape[dim], _PARTIAL_SUMS)
-            if dim == value.loop_order()[-1] and parts > 5 and not (rest or self.any_extent):
+        for dim in [dim for dim in value.loop_order() if dim in dims]:
+            if self._suits_partial_sums(value, dim):
                 value = self._partial_sums(value, dim, join, neutral)
             value = self._accumulate(value, dim, join, neutral)
         return value
 
-    def _partial_sums(self, value: Value, dim: int, join: Callable, neutral: float) -> Value:
-        first = View.along(value.shape, dim, 0, _PARTIAL_SUMS)
-        steps = np.vstack([_PARTIAL_SUMS * first.steps[dim], first.steps])
-        folded = View((value.shape[dim] // _PARTIAL_SUMS, *first.shape), first.start, steps)
-        sums = self._accumulate(folded.of(value), -len(folded.shape), join, neutral)
-        return Value(first.shape, sums.lanes[0])
+    def _suits_partial_sums(self, value: Value, dim: int) -> bool:
+        terms, left_over = divmod(value.shape[dim], _PARTIAL_SUMS)
+        if self.any_extent or left_over or terms < _LEAST_TERMS_A_PARTIAL_SUM:
+            return False
+        return dim == value.loop_order()[-1]
 
-    def _accumulate(self, value: Value, dim: int, join: Callable, neutral: float) -> Value:
-        total = self.empty(shape := _with(value.shape, dim, 1), value)
+    def _partial_sums(self, value: Value, dim: int, join: Join, neutral: float) -> Value:
+        """Fold `dim` into rows of `_PARTIAL_SUMS` points, and reduce over the rows."""
+        row = View.along(value.shape, dim, 0, _PARTIAL_SUMS)
+        steps = np.vstack([_PARTIAL_SUMS * row.steps[dim], row.steps])
+        rows = View((value.shape[dim] // _PARTIAL_SUMS, *row.shape), row.start, steps)
+        sums = self._accumulate(rows.of(value), -len(rows.shape), join, neutral)
+        return Value(row.shape, sums.lanes[0])
+
+    def _accumulate(self, value: Value, dim: int, join: Join, neutral: float) -> Value:
+        """Reduce over one long axis: set a total to `neutral`, and join each point to it."""
+        shape = _resized(value.shape, dim, 1)
+        total = self.empty(shape, like=value)
         self.assign(total, Value(shape, lanes_of(shape, lambda _: number(neutral, value.type))))
-        joined = np.frompyfunc(lambda old, new: join(new, old), 2, 1)(total.lanes, value.lanes)
+        joined = np.frompyfunc(join, 2, 1)(value.lanes, total.lanes)
         self.assign(total, Value(value.shape, joined), value.loops)
         return total
 
     def product(
         self, x: Region, summed: int, weights: np.ndarray, bias: np.ndarray | None = None
     ) -> Region:
-        """Sum the last axes of `x` against as many first axes of `weights`."""
-        axes, outputs = list(zip(x.shape, x.strides, strict=True)), weights.shape[summed:]
-        rows, inner = ([a for a in part if a[0] > 1] for part in (axes[:-summed], axes[-summed:]))
-        bias = np.broadcast_to(0.0 if bias is None else bias, outputs).ravel()
-        place = Place(x.buffer, x.offset, ())
-        self.kernels.append(k := Product(place, rows, inner, weights.reshape(-1, bias.size), bias))
-        pitches = Region.dense(k.out, (*x.shape[:-summed], k.width)).strides[:-1]
-        strides = (*pitches, *Region.dense(k.out, outputs).strides)
-        return Region(k.out, 0, (*x.shape[:-summed], *outputs), strides)
+        """Sum the last `summed` axes of `x` against as many first axes of constant `weights`."""
+        axes = [Axis(*axis) for axis in zip(x.shape, x.strides, strict=True)]
+        rows = [axis for axis in axes[:-summed] if axis.size > 1]
+        inner = [axis for axis in axes[-summed:] if axis.size > 1]
+        row_shape, column_shape = x.shape[:-summed], weights.shape[summed:]
+        bias = np.broadcast_to(0.0 if bias is None else bias, column_shape).ravel()
+        matrix = weights.reshape(-1, bias.size)
+        kernel = Product(Place(x.buffer, x.offset, ()), rows, inner, matrix, bias)
+        self.kernels.append(kernel)
+        row_strides = Region.dense(kernel.out, (*row_shape, kernel.width)).strides[:-1]
+        column_strides = Region.dense(kernel.out, column_shape).strides
+        return Region(kernel.out, 0, row_shape + column_shape, row_strides + column_strides)
 
     def needed_kernels(self) -> list[Kernel]:
-        """Those on which an output or a condition depends."""
-        needed, kept = {*self.arguments, *(place.buffer for place in self.conditions)}, []
+        """The kernels on which an output or a condition depends, without their needless stores."""
+        needed = {*self.arguments, *(place.buffer for place in self.conditions)}
+        last_first = []
         for kernel in reversed(self.kernels):
             if isinstance(kernel, Pointwise):
-                kernel = Pointwise(
-                    kernel.loops, [s for s in kernel.stores if s[0].buffer in needed]
-                )
+                kernel = kernel.writing_only(needed)
             if needed & kernel.writes.keys():
                 needed |= kernel.reads.keys()
-                kept.append(kernel)
-        return kept[::-1]
+                last_first.append(kernel)
+        return last_first[::-1]
 
 
-def _with(shape: Shape, dim: int, size: int) -> Shape:
-    return tuple(size if n == dim % len(shape) else old for n, old in enumerate(shape))
+def _must_keep_order(first: Kernel, second: Kernel) -> bool:
+    """Whether either kernel writes a buffer that the other uses."""
+    return bool(
+        first.writes.keys() & (second.reads | second.writes)
+        or first.reads.keys() & second.writes.keys()
+    )
+
+
+def _resized(shape: Shape, dim: int, size: int) -> Shape:
+    sizes = list(shape)
+    sizes[dim] = size
+    return tuple(sizes)

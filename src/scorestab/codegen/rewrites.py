@@ -1,4 +1,8 @@
-"""PyTorch's other operations, in terms of those that have a form in C."""
+"""PyTorch's other operations, written in terms of those that have a form in C.
+
+Each function here is plain PyTorch, with the arguments of the operation that it stands for. The
+tracer runs it in that operation's place, and records what it does.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,10 +13,16 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import _get_current_dispatch_mode
 
-from scorestab.codegen.operations import Untraceable
+from scorestab.codegen.errors import Untraceable
 
-_LARGEST_RADIX, _LARGEST_PRIME = 48, 1100
+# A Fourier transform up to this length is one product with a matrix. A larger limit would mean
+# more arithmetic, and a smaller one more passes over memory.
+_LARGEST_RADIX = 48
+_LARGEST_REAL_RADIX = 2 * _LARGEST_RADIX  # real data need only half of the modes
+_LARGEST_PRIME = 1100  # a prime length cannot be split, and its matrix grows as its square
 
+# The product with a constant matrix is registered as an operation, so that the tracer sees it
+# whole. With `real`, only the real part of the result is computed.
 _LIBRARY = torch.library.Library("scorestab", "DEF")
 _LIBRARY.define("times_constant(Tensor x, Tensor matrix, bool real) -> Tensor")
 
@@ -28,6 +38,7 @@ _times_constant = torch.ops.scorestab.times_constant
 
 
 def _matmul(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b, by the fast kernel if `b` is one constant matrix, and else as a sum of products."""
     tracer: Any = _get_current_dispatch_mode()
     if b.ndim == 2 and not tracer.varies(b):
         return _times_constant(a, b, False)
@@ -54,11 +65,13 @@ def _transform(x: Tensor, sign: int) -> Tensor:
 
 @cache
 def _roots(rows: int, columns: int, order: int) -> Tensor:
+    """The matrix of exp(2πi row column / order). The order may be negative."""
     powers = torch.outer(torch.arange(rows), torch.arange(columns)) % abs(order)
     return torch.polar(torch.ones((), dtype=torch.float64), powers.double() * (2 * math.pi / order))
 
 
 def _normalised(x: Tensor, sizes: Sequence[int], mode: int) -> Tensor:
+    """A transform scaled as PyTorch's `mode` says: not at all for 0, by 1/√n for 1, 1/n for 2."""
     return x * math.prod(sizes) ** (-mode / 2) if mode else x
 
 
@@ -72,20 +85,21 @@ def _fft_r2c(x: Tensor, dims: Sequence[int], normalization: int, onesided: bool)
     sizes, line = [x.shape[dim] for dim in dims], x.movedim(dims[-1], -1)
     n = sizes[-1]
     modes = n // 2 + 1 if onesided else n
-    if n <= 2 * _LARGEST_RADIX:
+    if n <= _LARGEST_REAL_RADIX:
         line = _times_constant(line, _roots(n, modes, -n).to(x.dtype.to_complex()), False)
     else:
         line = _transform(line, -1)[..., :modes]
-    return _normalised(
-        _fft_c2c(line.movedim(-1, dims[-1]), dims[:-1], 0, True), sizes, normalization
-    )
+    spectrum = _fft_c2c(line.movedim(-1, dims[-1]), dims[:-1], normalization=0, forward=True)
+    return _normalised(spectrum, sizes, normalization)
 
 
 def _fft_c2r(x: Tensor, dims: Sequence[int], normalization: int, n: int) -> Tensor:
-    line = _fft_c2c(x, dims[:-1], 0, False).movedim(dims[-1], -1)[..., : n // 2 + 1]
+    line = _fft_c2c(x, dims[:-1], normalization=0, forward=False)
+    line = line.movedim(dims[-1], -1)[..., : n // 2 + 1]
     modes = torch.arange(line.shape[-1])
-    counts = torch.where((modes == 0) | (2 * modes == n), 1, 2)  # each other has a twin
-    if n <= 2 * _LARGEST_RADIX:
+    # Each mode but the mean and the shortest wave stands for its conjugate too.
+    counts = torch.where((modes == 0) | (2 * modes == n), 1, 2)
+    if n <= _LARGEST_REAL_RADIX:
         line = _times_constant(line, (counts[:, None] * _roots(len(modes), n, n)).to(x.dtype), True)
     else:
         line = _transform(_pad(line * counts, [0, n - len(modes)]), 1).real
@@ -94,11 +108,12 @@ def _fft_c2r(x: Tensor, dims: Sequence[int], normalization: int, n: int) -> Tens
 
 
 def _pad(x: Tensor, widths: Sequence[int], value: float = 0) -> Tensor:
+    """Pad with a constant. `widths` are pairs, from the last axis on, and a negative one crops."""
     for dim, (before, after) in enumerate(zip(widths[::2], widths[1::2], strict=True)):
         x = x.movedim(-1 - dim, -1)
         ends = [x.new_full((*x.shape[:-1], max(n, 0)), value) for n in (before, after)]
-        kept = x[..., max(-before, 0) : x.shape[-1] + min(after, 0)]
-        x = torch.cat([ends[0], kept, ends[1]], -1).movedim(-1, -1 - dim)
+        middle = x[..., max(-before, 0) : x.shape[-1] + min(after, 0)]
+        x = torch.cat([ends[0], middle, ends[1]], -1).movedim(-1, -1 - dim)
     return x
 
 
@@ -111,10 +126,11 @@ def _roll(x: Tensor, shifts: Sequence[int], dims: Sequence[int] = ()) -> Tensor:
 
 
 def _only_index(indices: Sequence[Tensor | None]) -> tuple[int, Tensor]:
-    given = [(dim, index) for dim, index in enumerate(indices) if index is not None]
-    if len(given) > 1 or given[0][1].ndim != 1 or given[0][1].dtype == torch.bool:
+    """The one axis that is indexed, and its list of indices."""
+    (dim, index), *others = [(n, index) for n, index in enumerate(indices) if index is not None]
+    if others or index.ndim != 1 or index.dtype == torch.bool:
         raise Untraceable("indexing by a mask, or along several axes at once")
-    return given[0]
+    return dim, index
 
 
 def _index_put(x: Tensor, indices: Any, values: Tensor, accumulate: bool = False) -> Tensor:
@@ -134,21 +150,28 @@ def _index_add(x: Tensor, dim: int, index: Tensor, source: Tensor, alpha: float 
 
 
 def _scatter(view: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """The operation that copies a tensor, and overwrites the part that `view` picks."""
+
     def scatter(x: Tensor, source: Tensor, *place: Any, **named: Any) -> Tensor:
-        view(x := x.clone(), *place, **named).copy_(source)
-        return x
+        copy = x.clone()
+        view(copy, *place, **named).copy_(source)
+        return copy
 
     return scatter
 
 
 def _gradient_of(view: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """The backward pass of a view: zeros, with the gradient in the part that the view picks."""
     return lambda part, sizes, *place: _scatter(view)(part.new_zeros(sizes), part, *place)
 
 
 def _solve(matrix: Tensor, right: Tensor, *_: Any, **__: Any) -> Tensor:
-    """Gauss–Jordan elimination with partial pivoting, for a few unknowns."""
-    vector, n = right.ndim < matrix.ndim, matrix.shape[-1]
-    columns = [*matrix.unbind(-1), *([right] if vector else right.unbind(-1))]
+    """Solve for a few unknowns, by Gauss–Jordan elimination with partial pivoting.
+
+    Rows are exchanged with `where`, since a trace cannot branch on which pivot is largest.
+    """
+    is_vector, n = right.ndim < matrix.ndim, matrix.shape[-1]
+    columns = [*matrix.unbind(-1), *([right] if is_vector else right.unbind(-1))]
     rows = [list(row) for row in zip(*(column.unbind(-1) for column in columns), strict=True)]
     for k in range(n):
         for i in range(k + 1, n):
@@ -162,7 +185,7 @@ def _solve(matrix: Tensor, right: Tensor, *_: Any, **__: Any) -> Tensor:
             for i in set(range(n)) - {k}:
                 rows[i][j] = rows[i][j] - rows[i][k] * rows[k][j]
     solution = torch.stack([torch.stack(row[n:], -1) for row in rows], -2)
-    return solution[..., 0] if vector else solution
+    return solution[..., 0] if is_vector else solution
 
 
 def _mean(x: Tensor, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Tensor:
@@ -176,7 +199,7 @@ def _norm(x: Tensor, ord: float = 2, dim: Any = None, keepdim: bool = False) -> 
     return (x.abs() ** ord).sum(dim, keepdim) ** (1 / ord)
 
 
-def _added(x: Tensor, a: Tensor, b: Tensor, beta: float = 1, alpha: float = 1) -> Tensor:
+def _add_product(x: Tensor, a: Tensor, b: Tensor, beta: float = 1, alpha: float = 1) -> Tensor:
     return alpha * _matmul(a, b) + (beta * x if beta else 0)
 
 
@@ -184,8 +207,8 @@ _ATEN = torch.ops.aten
 REWRITES: dict[str, Callable[..., Tensor]] = {
     "mm": _matmul,
     "bmm": _matmul,
-    "addmm": _added,
-    "baddbmm": _added,
+    "addmm": _add_product,
+    "baddbmm": _add_product,
     "mv": lambda a, b: _matmul(a, b[:, None])[:, 0],
     "dot": lambda a, b: (a * b).sum(),
     "vdot": lambda a, b: (a.conj() * b).sum(),
@@ -208,3 +231,4 @@ REWRITES: dict[str, Callable[..., Tensor]] = {
     "select_backward": _gradient_of(_ATEN.select),
     "diagonal_backward": _gradient_of(_ATEN.diagonal),
 }
+"""The stand-in for each operation, by its name in PyTorch's dispatcher."""

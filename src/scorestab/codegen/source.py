@@ -1,174 +1,236 @@
-"""Programs as C99."""
+"""Writing programs as C99, and giving their temporary arrays a place in memory.
+
+In all C text here and in the templates, @ stands for the prefix of a name and ^ for that prefix in
+capitals. Several exported correctors can so be linked into one solver.
+"""
 
 from collections.abc import Collection, Sequence
 from importlib.resources import files
 
 import numpy as np
 
-from scorestab.codegen.expressions import Buffer, literal
+from scorestab.codegen.expressions import NUMPY_TYPES, Buffer, Place, literal
 from scorestab.codegen.kernels import Kernel, Pointwise
-from scorestab.codegen.program import NUMPY_TYPES, Program
+from scorestab.codegen.program import Program
 
 PRELUDE = files(__package__).joinpath("prelude.c").read_text(encoding="utf-8")
-_SHARED = ["const ptrdiff_t *n", "char *const *work", "const void *const *constants"]
+"""The C that must come before any generated code."""
+
+_EXTENTS = "const ptrdiff_t *n"
+_FIRST_PARAMETERS = [_EXTENTS, "char *const *work", "const void *const *constants"]
+_NUMBERS_A_LINE = 6
+
+
+def with_prefix(text: str, prefix: str) -> str:
+    """C text with its marks @ and ^ filled in."""
+    return text.replace("@", f"{prefix}_").replace("^", f"{prefix.upper()}_")
 
 
 class TranslationUnit:
-    """Collects functions, which share their kernels, their constants and their memory.
+    """The C functions of one file, which share their kernels, their constants and their memory.
 
-    Each is `int name(n, work, constants, arguments…)`, and returns whether its program's conditions
-    held. `@sizes(n, bytes)` gives the size of each of the `@SLOTS` blocks that `work` points to.
-    `n` is for `extents.generalised`. In the text, @ stands for the prefix of every name.
+    Each program becomes `int name(n, work, constants, arguments…)`, which returns whether the
+    program's conditions held. It allocates nothing. Its caller provides:
+
+    - `n`, the extents of the grid, which are read only after `extents.generalised`;
+    - `work`, pointers to `@SLOTS` blocks of memory, whose sizes `@sizes(n, bytes)` gives;
+    - `constants`, pointers to the tables.
+
+    Temporary arrays that are never needed at the same time share a block, or *slot*.
 
     Attributes:
-        constants: What `constants` must point to.
+        constants: The tables, in order.
     """
 
     def __init__(self) -> None:
         self.constants: list[np.ndarray] = []
         self._constant_numbers: dict[tuple[str, bytes], int] = {}
-        self._slots: list[list[Buffer]] = []
-        self._scratch: list[int] = []
-        self._kernels: dict[str, str] = {}
+        self._buffers_by_slot: list[list[Buffer]] = []
+        self._scratch_slots: list[int] = []  # those that keep nothing from one call to the next
+        self._kernel_names: dict[str, str] = {}  # by their text, so that equal kernels are one
         self._functions: list[str] = []
 
     @property
-    def sizes(self) -> list[int]:
-        return [max(map(_bytes, slot)) for slot in self._slots]
+    def slot_sizes(self) -> list[int]:
+        """The bytes that each slot needs, on the grid of the trace."""
+        return [max(map(_bytes, buffers)) for buffers in self._buffers_by_slot]
 
     def add(self, name: str, program: Program, steady: Collection[Buffer] | None = None) -> None:
-        """With `steady` arguments, `name_once` does all that depends on them alone."""
-        kernels, homes = program.needed_kernels(), dict[Buffer, int]()
-        if steady is not None:
-            once, kernels = _split(kernels, steady, program)
-            read = {buffer for kernel in kernels for buffer in kernel.reads}
-            for buffer in (b for kernel in once for b in kernel.writes if b in read):
-                homes[buffer] = homes[buffer] if buffer in homes else self._new_slot(buffer)
-            self._function(
-                f"{name}_once", once, [b for b in program.arguments if b in steady], homes
-            )
-        held = {place.buffer: place.offset for place in program.conditions}
-        self._function(name, kernels, program.arguments, homes, held)
+        """Add a program as the function `name`.
 
-    def _function(
+        `steady` are arguments that stay the same throughout a run, as its initial condition does.
+        All that depends on them alone goes into a function `name_once`, to be called first.
+        """
+        kernels = program.needed_kernels()
+        lasting_slots: dict[Buffer, int] = {}
+        if steady is not None:
+            changing = [buffer for buffer in program.arguments if buffer not in steady]
+            once, kernels = _split_off_steady(kernels, changing)
+            lasting_slots = {buffer: self._new_slot(buffer) for buffer in _passed_on(once, kernels)}
+            arguments = [buffer for buffer in program.arguments if buffer in steady]
+            self._add_function(f"{name}_once", once, arguments, lasting_slots)
+        self._add_function(name, kernels, program.arguments, lasting_slots, program.conditions)
+
+    def text(self) -> str:
+        """All of the C but the prelude and the constants."""
+        kernels = [text.replace("@KERNEL", name) for text, name in self._kernel_names.items()]
+        lines = ["(void)n;", "for (int slot = 0; slot < @SLOTS; slot++) bytes[slot] = 0;"]
+        # Each size is listed, since which one is largest may depend on the extents.
+        for slot, buffers in enumerate(self._buffers_by_slot):
+            for size in dict.fromkeys(map(_bytes, buffers)):
+                lines.append(f"@at_least(bytes + {slot}, {size});")
+        sizes = _definition("@INLINE void @sizes", [_EXTENTS, "ptrdiff_t *bytes"], lines)
+        count = f"enum {{ @SLOTS = {max(len(self._buffers_by_slot), 1)} }};\n"
+        return "\n".join([*kernels, *self._functions, count, sizes])
+
+    def constants_text(self) -> str:
+        """The C that defines the tables, and `@constants` as the pointers to them."""
+        tables = "".join(_table(f"@constant{n}", data) for n, data in enumerate(self.constants))
+        names = "".join(f"  @constant{n},\n" for n in range(len(self.constants)))
+        return tables + f"static const void *const @constants[] = {{\n{names}  0\n}};\n"
+
+    def _add_function(
         self,
         name: str,
         kernels: Sequence[Kernel],
         arguments: Sequence[Buffer],
-        homes: dict[Buffer, int],
-        conditions: dict[Buffer, int] | None = None,
+        lasting_slots: dict[Buffer, int],
+        conditions: Sequence[Place] = (),
     ) -> None:
-        names, conditions = (
-            {buffer: f"a{n}" for n, buffer in enumerate(arguments)},
-            conditions or {},
-        )
+        pointers = {buffer: f"a{n}" for n, buffer in enumerate(arguments)}
         written = {buffer for kernel in kernels for buffer in kernel.writes}
-        parameters = [f"{'const ' * (b not in written)}{b.type} *{n}" for b, n in names.items()]
-        lines = [" ".join(f"(void){n};" for n in ["n", "work", "constants", *names.values()])]
-        for buffer, slot in self._housed(kernels, [*arguments, *homes], conditions).items():
-            names[buffer] = f"({buffer.type} *)(void *)work[{slot}]"
-        names |= {b: f"({b.type} *)(void *)work[{slot}]" for b, slot in homes.items()}
-        for kernel in kernels:
-            for buffer in kernel.reads:
-                if buffer.data is not None:
-                    names[buffer] = f"(const {buffer.type} *)constants[{self._number(buffer)}]"
-            given = ", ".join(names[buffer] for buffer in kernel.writes | kernel.reads)
-            lines.append(f"{self._kernel(kernel)}(n, {given});")
-        held = [f"({names[buffer]})[{offset}]" for buffer, offset in conditions.items()]
-        lines.append(f"return {' && '.join(held) or 1};")
-        self._functions.append(_text(f"static int @{name}", _SHARED + parameters, lines))
+        parameters = [_parameter(b, pointer, b in written) for b, pointer in pointers.items()]
+        maybe_unused = ["n", "work", "constants", *pointers.values()]
+        lines = [" ".join(f"(void){parameter};" for parameter in maybe_unused)]
 
-    def _housed(
-        self, kernels: Sequence[Kernel], others: Sequence[Buffer], lasting: Collection[Buffer]
+        tested = {place.buffer: place.offset for place in conditions}
+        slots = self._assign_slots(kernels, [*arguments, *lasting_slots], tested) | lasting_slots
+        for buffer, slot in slots.items():
+            pointers[buffer] = f"({buffer.type} *)(void *)work[{slot}]"
+        for kernel in kernels:
+            for table in (buffer for buffer in kernel.reads if buffer.data is not None):
+                pointers[table] = f"(const {table.type} *)constants[{self._constant_number(table)}]"
+            passed = ", ".join(pointers[buffer] for buffer in kernel.writes | kernel.reads)
+            lines.append(f"{self._kernel_name(kernel)}(n, {passed});")
+        tests = [f"({pointers[buffer]})[{offset}]" for buffer, offset in tested.items()]
+        lines.append(f"return {' && '.join(tests) or 1};")
+        head = f"static int @{name}"
+        self._functions.append(_definition(head, _FIRST_PARAMETERS + parameters, lines))
+
+    def _assign_slots(
+        self, kernels: Sequence[Kernel], placed: Sequence[Buffer], read_at_end: Collection[Buffer]
     ) -> dict[Buffer, int]:
-        """A slot for each temporary. The one that was freed last is taken first, while in cache."""
-        last = {b: n for n, kernel in enumerate(kernels) for b in kernel.reads | kernel.writes}
-        slots, free = dict[Buffer, int](), self._scratch[::-1]
+        """A slot for each buffer that the kernels write, apart from those already `placed`.
+
+        A slot is free again after the last use of its buffer. The one that was freed last is taken
+        first, since it is likely to be in the processor's cache.
+        """
+        last_use = {b: n for n, kernel in enumerate(kernels) for b in kernel.reads | kernel.writes}
+        slots: dict[Buffer, int] = {}
+        free = self._scratch_slots[::-1]
         for n, kernel in enumerate(kernels):
-            for buffer in (b for b in kernel.writes if b not in slots and b not in others):
-                if free:
-                    slots[buffer] = free.pop()
-                    self._slots[slots[buffer]].append(buffer)
-                else:
-                    slots[buffer] = self._new_slot(buffer)
-                    self._scratch.append(slots[buffer])
-            done = (b for b in kernel.writes | kernel.reads if last[b] == n and b not in lasting)
-            free += [slots[buffer] for buffer in done if buffer in slots]
+            for buffer in kernel.writes:
+                if buffer not in slots and buffer not in placed:
+                    slots[buffer] = self._take_scratch_slot(buffer, free)
+            for buffer in kernel.writes | kernel.reads:
+                if buffer in slots and last_use[buffer] == n and buffer not in read_at_end:
+                    free.append(slots[buffer])
         return slots
 
+    def _take_scratch_slot(self, buffer: Buffer, free: list[int]) -> int:
+        if free:
+            slot = free.pop()
+            self._buffers_by_slot[slot].append(buffer)
+        else:
+            slot = self._new_slot(buffer)
+            self._scratch_slots.append(slot)
+        return slot
+
     def _new_slot(self, buffer: Buffer) -> int:
-        self._slots.append([buffer])
-        return len(self._slots) - 1
+        self._buffers_by_slot.append([buffer])
+        return len(self._buffers_by_slot) - 1
 
-    def text(self) -> str:
-        """All but the prelude and the constants."""
-        kernels = (body.replace("@KERNEL", name) for body, name in self._kernels.items())
-        lines = ["(void)n;", "for (int slot = 0; slot < @SLOTS; slot++) bytes[slot] = 0;"]
-        for n, slot in enumerate(self._slots):
-            lines += [
-                f"@at_least(bytes + {n}, {size});" for size in dict.fromkeys(map(_bytes, slot))
-            ]
-        sizes = _text("@INLINE void @sizes", [_SHARED[0], "ptrdiff_t *bytes"], lines)
-        slots = f"enum {{ @SLOTS = {max(len(self._slots), 1)} }};\n"
-        return "\n".join([*kernels, *self._functions, slots, sizes])
-
-    def constants_text(self) -> str:
-        """The definition of `@constants`."""
-        arrays = []
-        for n, data in enumerate(self.constants):
-            type = next(name for name, dtype in NUMPY_TYPES.items() if dtype == data.dtype)
-            numbers = [literal(x, type) for x in data.tolist()]
-            rows = (", ".join(numbers[i : i + 6]) for i in range(0, len(numbers), 6))
-            head = f"static const {type} @constant{n}[] @ALIGNED"
-            arrays.append(head + " = {\n  " + ",\n  ".join(rows) + "\n};\n")
-        names = "".join(f"  @constant{n},\n" for n in range(len(arrays)))
-        return "".join(arrays) + f"static const void *const @constants[] = {{\n{names}  0\n}};\n"
-
-    def _number(self, buffer: Buffer) -> int:
+    def _constant_number(self, buffer: Buffer) -> int:
+        """The position of a table in `constants`, to which it is added if it is new."""
         assert buffer.data is not None
-        if (key := (buffer.type, buffer.data.tobytes())) not in self._constant_numbers:
+        key = buffer.type, buffer.data.tobytes()
+        if key not in self._constant_numbers:
             self._constant_numbers[key] = len(self.constants)
             self.constants.append(buffer.data)
         return self._constant_numbers[key]
 
-    def _kernel(self, kernel: Kernel) -> str:
+    def _kernel_name(self, kernel: Kernel) -> str:
+        """The name of a kernel's own C function, which is added if it is new."""
         names = {buffer: f"b{n}" for n, buffer in enumerate(kernel.writes | kernel.reads)}
         parameters = [
-            f"{'const ' * (buffer not in kernel.writes)}{buffer.type} *restrict {name}"
+            _parameter(buffer, f"restrict {name}", buffer in kernel.writes)
             for buffer, name in names.items()
         ]
         body = ["(void)n;", *kernel.body(names)]
-        text = _text("@APART static void @KERNEL", [_SHARED[0], *parameters], body)
-        return self._kernels.setdefault(text, f"@kernel{len(self._kernels)}")
+        text = _definition("@APART static void @KERNEL", [_EXTENTS, *parameters], body)
+        return self._kernel_names.setdefault(text, f"@kernel{len(self._kernel_names)}")
 
 
-def _split(
-    kernels: Sequence[Kernel], steady: Collection[Buffer], program: Program
+def _split_off_steady(
+    kernels: Sequence[Kernel], changing_arguments: Sequence[Buffer]
 ) -> tuple[list[Kernel], list[Kernel]]:
-    """Those that give the same result in every call, and the others."""
-    pieces = [
-        [Pointwise(k.loops, [store]) for store in k.stores] if isinstance(k, Pointwise) else [k]
-        for k in kernels
-    ]
-    changing, known = {b for b in program.arguments if b not in steady}, 0
-    while known < len(changing):  # a sum begins as a constant, and changes only later
-        known = len(changing)
-        for piece in (piece for kernel in pieces for piece in kernel):
-            changing |= piece.writes.keys() if changing & piece.reads.keys() else set()
-    halves: tuple[list[Kernel], list[Kernel]] = [], []
+    """The kernels that give the same result in every call, and the others."""
+    changing = _dependents(changing_arguments, kernels)
+    once: list[Kernel] = []
+    every_call: list[Kernel] = []
+    for kernel in kernels:
+        if kernel.writes.keys() <= changing:
+            every_call.append(kernel)
+        elif changing.isdisjoint(kernel.writes):
+            once.append(kernel)
+        else:
+            assert isinstance(kernel, Pointwise)  # a product writes one buffer
+            once.append(kernel.writing_only(kernel.writes.keys() - changing))
+            every_call.append(kernel.writing_only(changing))
+    return once, every_call
+
+
+def _dependents(buffers: Sequence[Buffer], kernels: Sequence[Kernel]) -> set[Buffer]:
+    """`buffers`, and all that the kernels compute from them."""
+    single_stores: list[Kernel] = []
     for kernel in kernels:
         if isinstance(kernel, Pointwise):
-            for varies, half in enumerate(halves):
-                stores = [s for s in kernel.stores if (s[0].buffer in changing) == varies]
-                half += [Pointwise(kernel.loops, stores)] if stores else []
+            single_stores += [Pointwise(kernel.loops, [store]) for store in kernel.stores]
         else:
-            halves[kernel.out in changing].append(kernel)
-    return halves
+            single_stores.append(kernel)
+    dependents, count = set(buffers), 0
+    while count < len(dependents):  # a sum begins as a constant, and comes to depend only later
+        count = len(dependents)
+        for kernel in single_stores:
+            if not dependents.isdisjoint(kernel.reads):
+                dependents.update(kernel.writes)
+    return dependents
+
+
+def _passed_on(earlier: Sequence[Kernel], later: Sequence[Kernel]) -> list[Buffer]:
+    """The buffers that the earlier kernels write and the later ones read."""
+    written = dict.fromkeys(buffer for kernel in earlier for buffer in kernel.writes)
+    read = {buffer for kernel in later for buffer in kernel.reads}
+    return [buffer for buffer in written if buffer in read]
 
 
 def _bytes(buffer: Buffer) -> int:
     return buffer.size * np.dtype(NUMPY_TYPES[buffer.type]).itemsize
 
 
-def _text(head: str, parameters: Sequence[str], lines: Sequence[str]) -> str:
-    return f"{head}({', '.join(parameters)}) {{\n" + "".join(f"  {x}\n" for x in lines) + "}\n"
+def _parameter(buffer: Buffer, declarator: str, is_written: bool) -> str:
+    pointer = f"{buffer.type} *{declarator}"
+    return pointer if is_written else f"const {pointer}"
+
+
+def _definition(head: str, parameters: Sequence[str], lines: Sequence[str]) -> str:
+    body = "".join(f"  {line}\n" for line in lines)
+    return f"{head}({', '.join(parameters)}) {{\n{body}}}\n"
+
+
+def _table(name: str, data: np.ndarray) -> str:
+    type = next(type for type, dtype in NUMPY_TYPES.items() if dtype == data.dtype)
+    numbers = [literal(x, type) for x in data.tolist()]
+    starts = range(0, len(numbers), _NUMBERS_A_LINE)
+    rows = ",\n  ".join(", ".join(numbers[i : i + _NUMBERS_A_LINE]) for i in starts)
+    return f"static const {type} {name}[] @ALIGNED = {{\n  {rows}\n}};\n"

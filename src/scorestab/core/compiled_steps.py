@@ -1,30 +1,36 @@
-"""Steps in C, for runs that are long enough to pay for a compiler's start-up."""
+"""Running a scheme's step and its correction as C, within a time loop that stays in Python."""
 
-import warnings
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from scorestab._util.caller import warn
 from scorestab._util.timing import uncounted_time
-from scorestab.codegen.function import NativeFunction, TensorFunction
+from scorestab.codegen.function import NativeFunction
+from scorestab.codegen.runtime import CompiledCache
+from scorestab.codegen.tracer import TensorFunction
+from scorestab.core import cost
 from scorestab.integrators.base import Integrator, OwnSteps
 from scorestab.integrators.spectral import SpectralStep
 from scorestab.problem import Problem, State, Update
-from scorestab.problem.fixed_fields import packed, unpacked
 from scorestab.problem.ranges import Values
+from scorestab.problem.setting import append_fixed_channels, split_fixed_channels
 from scorestab.stabilizers import Projection, ScoreStep, Stabilizer
 
-_WORTH_IT = 6.0  # seconds in PyTorch, by these two rates
-_SECONDS_A_CALL, _SECONDS_A_POINT = 5e-4, 5e-7
+# PyTorch's transforms are as fast as the generated ones, so a filter would gain nothing.
+_FASTER_IN_C = (ScoreStep, Projection)
 
 
 @dataclass
 class Compiler:
-    """Compiles each update when it is first called. Runs of one scheme and problem may share one.
+    """Binds the parts of a scheme so that each is turned into C when it is first called.
+
+    A part that cannot be compiled runs as it is. Runs of one scheme on one problem may share a
+    compiler, and so its compiled code.
 
     Attributes:
-        quiet: Give no warning where an update has to stay as it is.
+        quiet: Give no warning of a missing C compiler, or of a part that has no form in C.
         steps: Compile the integrator too, and not only the correction.
         always: Compile the correction even for a run that is too short to repay that.
     """
@@ -32,80 +38,90 @@ class Compiler:
     quiet: bool = False
     steps: bool = True
     always: bool = True
-    _versions: dict[Hashable, TensorFunction | None] = field(default_factory=dict)
-    _others: dict[Hashable, "Compiler"] = field(default_factory=dict)
+    _functions: CompiledCache[NativeFunction] = field(default_factory=CompiledCache, init=False)
+    _at_values: dict[Hashable, "Compiler"] = field(default_factory=dict, init=False)
 
     def at(self, values: Values) -> "Compiler":
-        """For the problem at other values, which are constants of the code."""
+        """The compiler for the problem at other values, which are constants of the C."""
+        if not values:
+            return self
         fresh = Compiler(self.quiet, self.steps, self.always)
-        return self._others.setdefault(tuple(values.items()), fresh) if values else self
+        return self._at_values.setdefault(tuple(values.items()), fresh)
 
     def step(self, integrator: Integrator, problem: Problem, u0: Tensor) -> Update:
+        """What `integrator.bind` returns, compiled where that is possible and pays."""
         update, name = integrator.bind(problem, u0), type(integrator).__name__
-        # A compiled step would keep the time at which it was traced.
-        if (
-            not self.steps
-            or isinstance(update, SpectralStep)
-            or integrator.needs_time(problem.equation)
-        ):
+        if not self.steps or isinstance(update, SpectralStep):
             return update
-        if problem._fixed:
-            return self._update(integrator.bind, problem, u0, update, name, "step")
-        if isinstance(update, OwnSteps):
-            steps = [self._function(step, name, n) for n, step in enumerate(update.steps)]
+        if integrator.needs_time(problem.equation):  # the C would keep the time of its trace
+            return update
+        if problem.fixed:
+            return self._compiled_update(integrator.bind, problem, u0, update, name, "step")
+        if isinstance(update, OwnSteps):  # the choice of steps stays in Python
+            steps = [self._compiled(step, name, n) for n, step in enumerate(update.steps)]
             return OwnSteps(steps, update.dt)
-        return self._update(lambda *_: update, problem, u0, update, name, "step")
+        return self._compiled_update(lambda *_: update, problem, u0, update, name, "step")
 
     def stabilizer(
-        self, part: Stabilizer, place: int, problem: Problem, u0: Tensor, steps: int
+        self, stabilizer: Stabilizer, place: int, problem: Problem, u0: Tensor, steps: int
     ) -> Update:
-        """`place` is its number in the scheme, and `steps` the length of the run."""
-        seconds = steps / part.every * (_SECONDS_A_CALL + _SECONDS_A_POINT * u0.numel())
-        update = part.bind(problem, u0)
-        # PyTorch's transforms are as fast as ours, so a filter gains nothing.
-        if type(part) not in (ScoreStep, Projection) or not (self.always or seconds > _WORTH_IT):
-            return update
-        name = type(part).__name__
-        return self._update(part.bind, problem, u0, update, name, ("stabilizer", place))
+        """What `stabilizer.bind` returns, compiled where that is possible and pays.
 
-    def _update(
+        `place` is the stabilizer's number in its scheme, and `steps` the length of the run.
+        """
+        update = stabilizer.bind(problem, u0)
+        pays = self.always or cost.worth_compiling_correction(steps / stabilizer.every, u0.numel())
+        if not pays or type(stabilizer) not in _FASTER_IN_C:
+            return update
+        name, key = type(stabilizer).__name__, ("stabilizer", place)
+        return self._compiled_update(stabilizer.bind, problem, u0, update, name, key)
+
+    def _compiled_update(
         self,
         bind: Callable[[Problem, Tensor], Update],
         problem: Problem,
         u0: Tensor,
-        plain: Update,
+        bound: Update,
         name: str,
         key: Hashable,
     ) -> Update:
-        """`plain` is already bound. The C binds again, so that it takes any sample's start."""
-        first = packed(problem, u0)
+        """Compile an update, of which `bound` is the result of `bind` for this batch.
 
-        def flat(start: Tensor, u: Tensor, previous: Tensor, *history: Tensor) -> Sequence[Tensor]:
-            update = plain if start is first else bind(*unpacked(problem, start))
+        Binding is traced too, with the initial condition and the fixed fields as an input. The C
+        then holds for any sample, and not only for the one that was traced.
+        """
+        batch_initial = append_fixed_channels(problem, u0)
+
+        def on_tensors(
+            initial: Tensor, u: Tensor, previous: Tensor, *history: Tensor
+        ) -> Sequence[Tensor]:
+            is_bound = initial is batch_initial
+            update = bound if is_bound else bind(*split_fixed_channels(problem, initial))
             new = update(State(u, previous, history))
             return new.u, new.previous, *new.history
 
-        function = self._function(flat, name, key)
+        function = self._compiled(on_tensors, name, key)
 
-        def apply(state: State) -> State:
-            u, previous, *history = function(first, state.u, state.previous, *state.history)
+        def on_state(state: State) -> State:
+            u, previous, *history = function(batch_initial, state.u, state.previous, *state.history)
             return State(u, previous, tuple(history))
 
-        return apply
+        return on_state
 
-    def _function(self, function: TensorFunction, name: str, key: Hashable) -> TensorFunction:
+    def _compiled(self, function: TensorFunction, name: str, key: Hashable) -> TensorFunction:
+        """`function`, compiled once for each set of shapes and dtypes with which it is called."""
+
+        def compile_for(inputs: Sequence[Tensor]) -> NativeFunction:
+            with uncounted_time():
+                return NativeFunction(function, inputs)
+
+        def explain(cause: str) -> None:
+            if not self.quiet:
+                warn(f"{name} runs uncompiled: {cause}")
+
         def call(*inputs: Tensor) -> Sequence[Tensor]:
-            kind = key, *((x.shape[1:], x.dtype, x.device) for x in inputs)
-            if kind not in self._versions:
-                self._versions[kind] = None
-                try:
-                    with uncounted_time():
-                        self._versions[kind] = NativeFunction(function, inputs)
-                except Exception as error:  # no compiler, or code that cannot be traced
-                    if not self.quiet:
-                        cause = str(error).strip().partition("\n")[0]
-                        message = f"scorestab: {name} runs uncompiled: {cause}"
-                        warnings.warn(message, RuntimeWarning, stacklevel=2)
-            return (self._versions[kind] or function)(*inputs)
+            signature = key, *((x.shape[1:], x.dtype, x.device) for x in inputs)
+            in_c = self._functions.get(signature, lambda: compile_for(inputs), explain)
+            return (in_c or function)(*inputs)
 
         return call

@@ -1,4 +1,4 @@
-"""Now and then, one interval of a run beside the reference scheme."""
+"""The audit: now and then, one interval of a run is compared with the reference scheme's."""
 
 import math
 from dataclasses import dataclass
@@ -9,27 +9,32 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from scorestab.core import cost
 from scorestab.core.compiled_steps import Compiler
 from scorestab.core.rollout import rollout
 from scorestab.core.scheme import Scheme
+from scorestab.correction.guard import Causes
 from scorestab.grid import in_double
 from scorestab.metrics.errors import field_error
 from scorestab.problem import Problem
 from scorestab.problem.scales import Scales
-from scorestab.problem.setting import NOTHING, Given
+from scorestab.problem.setting import DEFAULT_SETTING, Setting
 
 GROWTH = 4
-_PAID_BY = 64  # steps of the run, for each of the reference's
-_LEAST_COST, _CHEAP = 4, 100
-_MOST_POINTS = 2**24
+"""The ratio from one early audit's interval to the next: the 1st, 4th, 16th and so on."""
+
+_RUN_WORK_PER_AUDIT_WORK = 64  # so that a long run spends under 2% of its work on audits
+_LEAST_COST = 4  # even a cheap reference runs in float64, and is bound afresh for each audit
+_MOST_POINTS = 2**24  # of a reference that runs unasked: 128 MiB for each copy of a channel
+_POINTS_AT_ONCE = 2**18  # samples are audited in chunks of about this size, to bound the memory
 
 
 class Calibration(NamedTuple):
-    """What was usual on validation.
+    """What was usual for a corrector on validation, and so what its checks allow.
 
     Attributes:
         roughest: The guard's bounds on each field's shape, before their margins.
-        tolerances: The audit's, from the 1st, 4th, 16th … interval on.
+        tolerances: The audit's bounds on the error, from the 1st, 4th, 16th … interval on.
     """
 
     roughest: dict[str, list[float]]
@@ -38,12 +43,18 @@ class Calibration(NamedTuple):
 
 @dataclass
 class Auditor:
-    """Intervals count from 1. Audits begin close together, and end far enough apart to cost little.
+    """Says which intervals of a run are audited, and audits them.
+
+    Intervals are numbered from 1. The audits begin close together, since a wrong solver or time
+    step shows at once. They end far enough apart to cost little.
 
     Attributes:
-        interval: K, the steps in each.
+        problem: The problem of the corrected run.
+        reference: The scheme that is trusted.
+        interval: The steps in each interval.
+        tolerances: As in `Calibration`.
         asked: Whether to make the early audits even where the reference is costly.
-        scales: Those of the training data, unless the corrector holds in any units.
+        scales: The training data's scales, unless the corrector holds in any units.
     """
 
     problem: Problem
@@ -53,75 +64,42 @@ class Auditor:
     asked: bool = False
     scales: Scales | None = None
 
-    @cached_property
-    def _points(self) -> int:
-        return math.prod(self.reference.own_grid(self.problem).points)
-
-    @cached_property
-    def _cost(self) -> float:
-        """The reference's updates of a point, for each of the solver's."""
-        problem, own = self.problem, self.reference.own_grid(self.problem).points
-        steps = problem.dt / self.reference.own_dt(problem, [self.interval])
-        if self.reference.integrator.takes_own_steps:
-            steps *= own[0] / problem.grid.points[0]
-        return max(steps * self._points / math.prod(problem.grid.points), _LEAST_COST)
-
-    @cached_property
-    def _spacing(self) -> int:
-        return round(_PAID_BY * self._cost)
-
-    @cached_property
-    def _early(self) -> list[int]:
-        if self._cost > _CHEAP and not self.asked:
-            return []
-        return list(takewhile(lambda n: n < self._spacing, (GROWTH**n for n in count())))
-
-    @cached_property
-    def _compiler(self) -> Compiler | None:
-        worth_it = self._cost > _CHEAP and self.reference.integrator._pure
-        return Compiler(quiet=True) if worth_it else None
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_compiler"}
-
     @property
     def fits(self) -> bool:
         """Whether the reference's grid is small enough to run unasked."""
         return self._points <= _MOST_POINTS
 
     def due(self, number: int) -> bool:
+        """Whether the interval of that number is audited."""
         return number in self._early or (number > 0 and number % self._spacing == 0)
 
     def numbers(self, last: int) -> list[int]:
-        early = [n for n in self._early if n <= last]
+        """The numbers of the audited intervals, up to `last`."""
+        early = [number for number in self._early if number <= last]
         return [*early, *range(self._spacing, last + 1, self._spacing)]
 
     @torch.no_grad()
-    def errors(self, before: Tensor, after: Tensor, number: int, given: Given = NOTHING) -> Tensor:
-        """[sample]: how far `after` is from where the reference takes `before`."""
-        given, steps = given.later((number - 1) * self.interval), [self.interval]
-        runs = (
-            rollout(
-                self.problem,
-                self.reference,
-                in_double(before[part]),
-                steps,
-                self._compiler,
-                given[part],
-            )
-            for part in torch.arange(len(before)).split(max(2**18 // self._points, 1))
-        )
-        true = torch.cat([next(frames).u for frames in runs])
+    def errors(
+        self, before: Tensor, after: Tensor, number: int, setting: Setting = DEFAULT_SETTING
+    ) -> Tensor:
+        """For each sample, how far `after` is from where the reference takes `before`."""
+        setting, steps = setting.later((number - 1) * self.interval), [self.interval]
+        results = []
+        for chunk in torch.arange(len(before)).split(max(_POINTS_AT_ONCE // self._points, 1)):
+            u = in_double(before[chunk])
+            frames = rollout(self.problem, self.reference, u, steps, self._compiler, setting[chunk])
+            results.append(next(frames).u)
+        expected = torch.cat(results)
         if self.scales:
-            return self.scales.error(in_double(after), true)
-        return field_error(self.problem.equation, in_double(after), true)
+            return self.scales.error(in_double(after), expected)
+        return field_error(self.problem.equation, in_double(after), expected)
 
     def causes(
-        self, before: Tensor, after: Tensor, number: int, given: Given = NOTHING
-    ) -> dict[int, str]:
-        """What is wrong with each sample that fails. A state that is not finite is the guard's."""
-        stage = sum(GROWTH**n <= number for n in range(1, len(self.tolerances)))
-        tolerance, errors = self.tolerances[stage], self.errors(before, after, number, given)
+        self, before: Tensor, after: Tensor, number: int, setting: Setting = DEFAULT_SETTING
+    ) -> Causes:
+        """What is wrong with each sample that fails. One that is not finite is the guard's."""
+        level = sum(GROWTH**n <= number for n in range(1, len(self.tolerances)))
+        tolerance, errors = self.tolerances[level], self.errors(before, after, number, setting)
         failed = ~(errors <= tolerance) & after.isfinite().flatten(1).all(1)
         return {
             n: f"the audit finds an error of {errors[n]:.2g} over one interval, and allows "
@@ -129,3 +107,35 @@ class Auditor:
             f"is not the one that the corrector knows (dt = {self.problem.dt:g})"
             for n in failed.nonzero()[:, 0].tolist()
         }
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out the compiled code, which cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if name != "_compiler"}
+
+    @cached_property
+    def _points(self) -> int:
+        return math.prod(self.reference.own_grid(self.problem).points)
+
+    @cached_property
+    def _cost(self) -> float:
+        """The reference's work, as a multiple of the solver's."""
+        return max(cost.relative_cost(self.problem, self.reference, [self.interval]), _LEAST_COST)
+
+    @cached_property
+    def _spacing(self) -> int:
+        """The intervals from one late audit to the next."""
+        return round(_RUN_WORK_PER_AUDIT_WORK * self._cost)
+
+    @cached_property
+    def _early(self) -> list[int]:
+        """The audited intervals that come before the first late one."""
+        if self._cost > cost.COSTLY_REFERENCE and not self.asked:
+            return []
+        powers = (GROWTH**n for n in count())
+        return list(takewhile(lambda number: number < self._spacing, powers))
+
+    @cached_property
+    def _compiler(self) -> Compiler | None:
+        if cost.worth_compiling_audits(self.problem, self.reference, self.interval):
+            return Compiler(quiet=True)
+        return None

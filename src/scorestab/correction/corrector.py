@@ -1,4 +1,4 @@
-"""A trained correction."""
+"""`Corrector`, and the functions by which the rest of the package gets its checks and parts."""
 
 import json
 import math
@@ -13,7 +13,7 @@ import safetensors.torch
 
 from scorestab._util import files, registry
 from scorestab._util.plain_numbers import plain
-from scorestab.core.scheme import Scheme
+from scorestab.core.scheme import Scheme, rescaled
 from scorestab.correction import released, tiles
 from scorestab.correction.audit import Auditor, Calibration
 from scorestab.correction.guard import Guard
@@ -26,27 +26,41 @@ from scorestab.equations import Unknown
 from scorestab.errors import InputError
 from scorestab.grid import Grid
 from scorestab.integrators import Integrator
-from scorestab.networks.fluxes import FluxDenoiser
-from scorestab.problem import Problem
+from scorestab.problem import Problem, value_of, with_values
 from scorestab.stabilizers import ScoreStep, Stabilizer
+from scorestab.stabilizers.base import reach_of
 
-FORMAT = 3  # of its file
+FORMAT = 3
+"""The version of the file that `Corrector.save` writes."""
 
 
 @dataclass(kw_only=True)
 class Corrector:
-    """A score step with the stabilizers round it, for one problem.
+    """A trained network with the stabilizers round it, for one solver on one problem.
+
+    Get one from `scorestab.load` or `scorestab.fit`. To use it in your own time loop, call `start`.
+    To let scorestab run the loop, pass its `problem` and `scheme` to `scorestab.solve`.
 
     Attributes:
         problem: The equation, grid and time step that it was made for.
-        integrator: The solver that it was trained with; None if that is the user's own code.
-        before: Stabilizers ahead of the network, each at its own interval.
+        integrator: The solver that it was trained with. It is None if that is your own code, and
+            you did not pass it to `load`.
+        before: The stabilizers ahead of the network, each at its own interval.
         score: The network's step, with σ, η and the interval K.
-        after: Stabilizers that follow each of the network's steps.
+        after: The stabilizers that follow each of the network's steps.
         limits: The range of the training data.
-        fallback: The scheme that `simulate` turns to outside that range, if there is one.
-        method: The row of the comparison that this is.
-        calibration: What its shape check and its audit allow. Without it, it has neither.
+        fallback: The reference scheme, if there is one. Audits compare with it, and `simulate`
+            turns to it for a sample that fails a check.
+        method: Its name in the report, such as "score_finetuned".
+        calibration: What its shape check and its audit allow. Without this, it has neither.
+
+    Example:
+        >>> import numpy as np
+        >>> import scorestab
+        >>> corrector = scorestab.load("burgers")
+        >>> u0 = np.sin(2 * np.pi * np.arange(256) / 256)
+        >>> scorestab.solve(corrector.problem, corrector.scheme, u0, times=[0, 0.04]).u.shape
+        (1, 2, 1, 256)
     """
 
     problem: Problem
@@ -61,11 +75,17 @@ class Corrector:
 
     @property
     def stabilizers(self) -> list[Stabilizer]:
-        return [*self.before, self.score, *(s.at_interval(self.score.every) for s in self.after)]
+        """All that is applied after the solver's steps, in order: `before`, `score` and `after`."""
+        after = [stabilizer.at_interval(self.score.every) for stabilizer in self.after]
+        return [*self.before, self.score, *after]
 
     @property
     def scheme(self) -> Scheme:
-        """The integrator and the correction together, for `scorestab.solve`."""
+        """The integrator and the correction together, for `scorestab.solve`.
+
+        Raises:
+            InputError: The corrector has no integrator.
+        """
         if self.integrator is None:
             raise InputError(
                 "This corrector was trained with code that is not part of an installed package. "
@@ -75,34 +95,57 @@ class Corrector:
 
     @property
     def scale_free(self) -> bool:
-        """Whether it holds at any spacing and in any units."""
+        """Whether the corrector holds at any spacing and in any units."""
         return is_scale_free(self.problem, self.local)
 
     @property
     def local(self) -> bool:
-        """Whether it holds on any extent and boundaries."""
-        return self.score.denoiser.architecture.kind == "local"
+        """Whether the corrector holds on any extent and boundaries."""
+        return self.score.local
 
     def on(self, grid: Grid | None = None, dt: float | None = None, **coefficients: Any) -> Self:
-        """This corrector for another grid, step or coefficients, if it holds there.
+        """Return this corrector for another grid, time step or coefficients, if it holds there.
 
-        It holds for any value in the ranges that it was trained with, of the solver's arguments
-        too. A local one holds for any extent and boundaries at its own spacing, and for a fluid
-        at any spacing and in any units, and by default dt then scales with the spacing.
+        Every corrector holds for any value within the ranges that it was trained with. A `local`
+        one also holds for any extent and boundaries, at its own spacing. A `scale_free` one also
+        holds at any spacing and in any units.
+
+        Args:
+            grid: The new grid. By default the grid stays.
+            dt: The new time step. By default it is scaled as the spacing is.
+            **coefficients: New values of the equation's coefficients, or of the solver's arguments.
+
+        Returns:
+            A corrector that shares this one's network. This one is unchanged.
+
+        Raises:
+            InputError: The corrector does not hold there. The message says where it does.
+
+        Example:
+            >>> import scorestab
+            >>> gas = scorestab.load("euler")  # a local corrector
+            >>> gas.on(scorestab.Grid(500, boundary="wall")).problem.grid.points
+            (500,)
+            >>> try:
+            ...     scorestab.load("burgers").on(dt=0.01)
+            ... except scorestab.InputError as error:
+            ...     print(error)
+            This corrector holds for dt = 0.004 alone, not for 0.01.
         """
-        asked, denoiser = coefficients | ({} if dt is None else {"dt": dt}), self.score.denoiser
-        equation = self.problem.equation
-        asked = {name: _plain_like(getattr(equation, name, None), x) for name, x in asked.items()}
-        values = {name: asked.pop(name) for name in denoiser.ranges if name in asked}
-        denoiser.require_within_ranges(values)
-        problem = transferred(
-            self.problem._at(values), self.local, grid, asked.pop("dt", None), asked
-        )
-        fallback = self.fallback and self.fallback._rescaled(self.problem, problem)
-        other = replace(self, problem=problem, fallback=fallback)
+        requested = coefficients if dt is None else coefficients | {"dt": dt}
+        changes = {
+            name: _plain_like(getattr(self.problem.equation, name, None), value)
+            for name, value in requested.items()
+        }
+        in_ranges = {name: changes.pop(name) for name in self.score.ranges if name in changes}
+        self.score.denoiser.require_within_ranges(in_ranges)
+        dt = changes.pop("dt", None)
+        problem = transferred(with_values(self.problem, in_ranges), self.local, grid, dt, changes)
+        fallback = rescaled(self.fallback, self.problem, problem) if self.fallback else None
+        moved = replace(self, problem=problem, fallback=fallback)
         if self.integrator:
-            other.scheme.check(tiles.stand_in(problem) if self.local else problem)
-        return other
+            moved.scheme.check(tiles.stand_in(problem) if self.local else problem)
+        return moved
 
     def start(
         self,
@@ -111,111 +154,161 @@ class Corrector:
         audit: bool = False,
         fixed: Mapping[str, Any] | None = None,
     ) -> Correction:
-        """Begin a run from `u0`, one state or a batch. Call the result after every solver step.
+        """Begin a run in your own time loop.
 
-        With `native` it runs as C where it can, which takes a few seconds to compile, once.
-        With `audit` it now and then compares an interval with the reference scheme, and warns.
-        `fixed` gives the fields that do not evolve, each for all samples or for each.
+        Args:
+            u0: The initial condition `[channel, *space]`, or a batch `[sample, channel, *space]`.
+                A single channel needs no axis. It is a NumPy array, a tensor or an xarray
+                DataArray.
+            native: Run the correction as C, which takes a few seconds to compile the first time.
+                Where that is not possible on the CPU, a warning says why, and PyTorch does the
+                work. On a GPU and for gradients, it always does.
+            audit: Now and then, compare one interval with the reference scheme, and warn if they
+                differ by much more than on validation. This catches a wrong solver or time step.
+            fixed: The equation's fixed fields by name, each for all samples or for each one.
+
+        Returns:
+            The run's correction. Call it after every step of the solver.
+
+        Raises:
+            InputError: `u0` or `fixed` does not fit the problem, or `audit` is true and the
+                corrector has no reference scheme or calibration.
+
+        Example:
+            >>> import numpy as np
+            >>> import scorestab
+            >>> corrector = scorestab.load("burgers")
+            >>> problem = corrector.problem
+            >>> dt, (dx,), viscosity = problem.dt, problem.grid.spacing, problem.equation.viscosity
+            >>> def step(u):  # forward Euler with central differences
+            ...     right, left = np.roll(u, -1), np.roll(u, 1)
+            ...     diffusion = viscosity * (right - 2 * u + left) / dx**2
+            ...     return u + dt * (diffusion - (right**2 - left**2) / (4 * dx))
+            >>> u = np.sin(2 * np.pi * np.arange(256) / 256)
+            >>> correct = corrector.start(u, native=False)
+            >>> for _ in range(50):
+            ...     u = correct(step(u))
+            >>> bool(np.abs(u).max() < 1)
+            True
         """
         return Correction(spec_of(self, audit), u0, native, fixed)
 
     def resume(
         self, saved: Mapping[str, Any], native: bool = True, audit: bool = False
     ) -> Correction:
-        """Go on with the run whose `state_dict()` was `saved`."""
-        rule = spec_of(self, audit)
+        """Go on with a run that was saved.
+
+        Args:
+            saved: The result of the run's `Correction.state_dict`, or an open .npz file or HDF5
+                group that holds it.
+            native: As for `start`.
+            audit: As for `start`.
+
+        Returns:
+            The run's correction, at the step at which it was saved.
+
+        Raises:
+            InputError: `saved` is incomplete, or comes from another corrector.
+
+        Example:
+            >>> import numpy as np
+            >>> import scorestab
+            >>> corrector = scorestab.load("burgers")
+            >>> u = np.sin(2 * np.pi * np.arange(256) / 256)
+            >>> correct = corrector.start(u, native=False)
+            >>> u = correct(u)
+            >>> later = corrector.resume(correct.state_dict(), native=False)
+            >>> np.array_equal(later(u), correct(u))
+            True
+        """
+        spec = spec_of(self, audit)
         if "corrector" in saved:
-            made_by = np.asarray(saved["corrector"]).astype(np.uint8).tobytes()
-            if is_among(made_by, known_stamps(self)):
-                saved = {**saved, "corrector": np.frombuffer(rule.digest, np.uint8)}
-        return Correction.resumed(rule, saved, native)
+            saved_stamp = np.asarray(saved["corrector"]).astype(np.uint8).tobytes()
+            if is_among(saved_stamp, known_stamps(self)):
+                saved = {**saved, "corrector": np.frombuffer(spec.stamp, np.uint8)}
+        return Correction.resumed(spec, saved, native)
 
     def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
-        """Write the file that `scorestab.load` opens. Of your own code it holds only the names.
+        """Write the file that `scorestab.load` opens.
+
+        The file holds the weights and the settings, in the safetensors format. Of your own code it
+        holds only the names and arguments.
+
+        Args:
+            path: The file to write.
+            overwrite: Replace the file if it exists.
 
         Raises:
             InputError: The file exists, and `overwrite` is false.
+
+        Example:
+            >>> import pathlib, tempfile
+            >>> import scorestab
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     path = pathlib.Path(folder, "mine.safetensors")
+            ...     scorestab.load("burgers").save(path)
+            ...     scorestab.load(path).problem.grid.points
+            (256,)
         """
         files.require_new(Path(path), overwrite, "overwrite=True")
-        files.write(Path(path), self._as_file())
-
-    def _as_file(self) -> bytes:
-        """Safetensors weights, with everything else as JSON in the metadata."""
-        problem, score, fallback = self.problem, self.score, self.fallback
-        equation, limits = problem.equation, self.limits
-        metadata = {
-            "format": FORMAT,
-            "method": self.method,
-            "equation": registry.describe(equation),
-            "field": {
-                "channels": equation.channels,
-                "complex": equation.complex,
-                "symmetries": sorted(equation.symmetries),
-                "channel_names": list(equation.channel_names),
-                "vectors": [list(vector) for vector in equation.vectors],
-                "conserved": list(equation.conserved),
-                "positive": list(equation.positive),
-                "fixed": list(equation.fixed),
-            },
-            "derived_channels": score.denoiser.derived_channels,
-            "grid": asdict(problem.grid),
-            "dt": problem.dt,
-            "precision": problem.precision,
-            "ranges": {name: asdict(span) for name, span in score.denoiser.ranges.items()},
-            "values": {name: problem._value(name) for name in score.denoiser.ranges},
-            "integrator": registry.describe_or_name(self.integrator),
-            "network": asdict(score.denoiser.architecture),
-            "sigma": score.sigma,
-            "eta": score.eta,
-            "interval": score.every,
-            "repeats": score.repeats,
-            "before": [registry.describe(stabilizer) for stabilizer in self.before],
-            "after": [registry.describe(stabilizer) for stabilizer in self.after],
-            "limits": limits._asdict() if isinstance(limits, Limits) else {"each": limits},
-            "fallback": fallback and registry.describe(fallback)["init_args"],
-            "calibration": self.calibration and self.calibration._asdict(),
-        }
-        weights = {name: w.cpu().contiguous() for name, w in score.denoiser.state_dict().items()}
-        encoded = {key: json.dumps(value) for key, value in metadata.items()}
-        return safetensors.torch.save(weights, encoded)
+        weights = self.score.denoiser.state_dict()
+        tensors = {name: weight.cpu().contiguous() for name, weight in weights.items()}
+        metadata = {key: json.dumps(value) for key, value in _metadata(self).items()}
+        files.write(Path(path), safetensors.torch.save(tensors, metadata))
 
     _guard = property(lambda self: guard_of(self))  # TRANSITION
 
-    def _auditor(self, asked: bool = False) -> Auditor | None:  # TRANSITION
-        return auditor_of(self, asked)
-
-    def _rule(self) -> CorrectionSpec:  # TRANSITION
-        return spec_of(self)
-
 
 def guard_of(corrector: Corrector) -> Guard:
-    denoiser = corrector.score.denoiser.on(corrector.problem, corrector.score.every)
-    roughest = corrector.calibration.roughest if corrector.calibration else {}
-    peaks = dict(zip(corrector.problem.equation.fixed, denoiser.fixed_peaks.tolist(), strict=True))
-    doubts = denoiser.doubts if isinstance(denoiser, FluxDenoiser) else None
-    return Guard(corrector.limits, denoiser.guarded, roughest, denoiser.roughness, peaks, doubts)
+    """The corrector's checks of a state's range and shape."""
+    denoiser = corrector.score.denoiser_for(corrector.problem)
+    fixed_names = corrector.problem.equation.fixed
+    return Guard(
+        limits=corrector.limits,
+        quantities=denoiser.guarded,
+        roughest=corrector.calibration.roughest if corrector.calibration else {},
+        roughness=denoiser.roughness,
+        fixed_peaks=dict(zip(fixed_names, denoiser.fixed_peaks.tolist(), strict=True)),
+        doubts=denoiser.doubts,
+    )
 
 
 def auditor_of(corrector: Corrector, asked: bool = False) -> Auditor | None:
-    tolerances = corrector.calibration and corrector.calibration.tolerances
-    if tolerances and corrector.fallback:
-        scales = None if corrector.scale_free else corrector.score.denoiser.scales()
-        interval = corrector.score.every
-        return Auditor(
-            corrector.problem, corrector.fallback, interval, tolerances, asked, scales=scales
-        )
-    if asked:
+    """The corrector's audit. If it has none, that is an InputError where the user `asked`."""
+    calibration, reference, score = corrector.calibration, corrector.fallback, corrector.score
+    if calibration and calibration.tolerances and reference:
+        scales = None if corrector.scale_free else score.denoiser.scales()
+        tolerances = calibration.tolerances
+        return Auditor(corrector.problem, reference, score.every, tolerances, asked, scales)
+    if not asked:
+        return None
+    if not calibration:
         raise InputError(
-            "An audit needs a reference scheme, and this corrector has none, or one of your "
-            "own that was not passed to load() in `own`."
-            if corrector.calibration
-            else "This corrector has no calibration for an audit. `scorestab tune` adds one."
+            "This corrector has no calibration for an audit. `scorestab tune` adds one."
         )
-    return None
+    raise InputError(
+        "An audit needs a reference scheme, and this corrector has none, or one of your "
+        "own that was not passed to load() in `own`."
+    )
+
+
+def spec_of(corrector: Corrector, audit: bool = False) -> CorrectionSpec:
+    """The part of the corrector that a run, or exported code, needs."""
+    stabilizers = corrector.stabilizers
+    return CorrectionSpec(
+        problem=corrector.problem,
+        stabilizers=stabilizers,
+        guard=guard_of(corrector),
+        stamp=_stamp(corrector, stabilizers),
+        interval=corrector.score.every,
+        halo=_halo(corrector),
+        patch=corrector.score.denoiser.patch,
+        auditor=auditor_of(corrector, asked=True) if audit else None,
+    )
 
 
 def known_stamps(corrector: Corrector) -> Iterator[bytes]:
-    """The stamps of the saved runs that it can go on with, its own first."""
+    """The stamps of the saved runs that the corrector can go on with, its own first."""
     yield _stamp(corrector, corrector.stabilizers)
     for edition in released.editions_of(corrector.stabilizers):
         yield _stamp(corrector, edition)
@@ -223,43 +316,75 @@ def known_stamps(corrector: Corrector) -> Iterator[bytes]:
 
 
 def _stamp(corrector: Corrector, stabilizers: list[Stabilizer]) -> bytes:
-    # `load` does without the user's equation if it must, and the user's stabilizers may count
-    # their calls. Neither is a reason to refuse a run.
-    equation = corrector.problem.equation
+    """The stamp of the corrector, if it had these stabilizers.
+
+    The user's own parts are left out of the settings. `load` does without their equation if it
+    must, and their stabilizers may count calls. Neither is a reason to refuse a run.
+    """
+    problem, equation = corrector.problem, corrector.problem.equation
     settings: list[object] = [
         None if is_users(equation) or type(equation) is Unknown else equation,
-        [corrector.problem._value(name) for name in corrector.score.denoiser.ranges],
-        [(s.every, type(s)) if is_users(s) else settings_of(s) for s in stabilizers],
+        [value_of(problem, name) for name in corrector.score.ranges],
+        [(part.every, type(part)) if is_users(part) else settings_of(part) for part in stabilizers],
     ]
-    return stamp(corrector.problem, settings, [equation, *stabilizers])
+    return stamp(problem, settings, [equation, *stabilizers])
 
 
-def spec_of(corrector: Corrector, audit: bool = False) -> CorrectionSpec:
-    score, stabilizers = corrector.score, corrector.stabilizers
-    digest = _stamp(corrector, stabilizers)
-    auditor = auditor_of(corrector, asked=True) if audit else None
-    unit, halo = score.denoiser.architecture.patch, None
-    # What follows the network would hide its own result, which is the next `previous`.
-    if (
-        corrector.local
-        and not corrector.after
-        and None not in (reaches := [s._reach() for s in stabilizers])
-    ):
-        halo = math.ceil(sum(reach or 0 for reach in reaches) / unit) * unit
-    return CorrectionSpec(
-        corrector.problem,
-        stabilizers,
-        guard_of(corrector),
-        digest,
-        score.every,
-        halo,
-        unit,
-        auditor,
-    )
+def _halo(corrector: Corrector) -> int | None:
+    """The cells that a part of the domain needs of its neighbours, or None if parts will not do."""
+    # A stabilizer after the network would hide the network's result, which is the next `previous`.
+    if not corrector.local or corrector.after:
+        return None
+    cells = 0
+    for stabilizer in corrector.stabilizers:
+        reach = reach_of(stabilizer)
+        if reach is None:
+            return None
+        cells += reach
+    patch = corrector.score.denoiser.patch
+    return math.ceil(cells / patch) * patch
+
+
+def _metadata(corrector: Corrector) -> dict[str, Any]:
+    """All of the corrector but its weights, as plain data. `file.py` reads it back."""
+    problem, score, limits = corrector.problem, corrector.score, corrector.limits
+    equation, fallback, calibration = problem.equation, corrector.fallback, corrector.calibration
+    return {
+        "format": FORMAT,
+        "method": corrector.method,
+        "equation": registry.describe(equation),
+        "field": {  # enough to make an `Unknown`, where the equation is the user's own code
+            "channels": equation.channels,
+            "complex": equation.complex,
+            "symmetries": sorted(equation.symmetries),
+            "channel_names": list(equation.channel_names),
+            "vectors": [list(vector) for vector in equation.vectors],
+            "conserved": list(equation.conserved),
+            "positive": list(equation.positive),
+            "fixed": list(equation.fixed),
+        },
+        "derived_channels": score.denoiser.derived_channels,
+        "grid": asdict(problem.grid),
+        "dt": problem.dt,
+        "precision": problem.precision,
+        "ranges": {name: asdict(value_range) for name, value_range in score.ranges.items()},
+        "values": {name: value_of(problem, name) for name in score.ranges},
+        "integrator": registry.describe_or_name(corrector.integrator),
+        "network": score.denoiser.architecture.as_stored(),
+        "sigma": score.sigma,
+        "eta": score.eta,
+        "interval": score.every,
+        "repeats": score.repeats,
+        "before": [registry.describe(stabilizer) for stabilizer in corrector.before],
+        "after": [registry.describe(stabilizer) for stabilizer in corrector.after],
+        "limits": limits._asdict() if isinstance(limits, Limits) else {"each": limits},
+        "fallback": registry.describe(fallback)["init_args"] if fallback else None,
+        "calibration": calibration._asdict() if calibration else None,
+    }
 
 
 def _plain_like(current: object, value: Any) -> Any:
-    """`value` in Python's types, or `current` if it is that number rounded to a float32."""
+    """`value` in Python's types, or `current` if `value` is that number rounded to a float32."""
     if (
         isinstance(value, np.float32)
         and isinstance(current, float)

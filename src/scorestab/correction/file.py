@@ -2,20 +2,19 @@
 
 import json
 import tempfile
-import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import torch
 from safetensors import SafetensorError, safe_open
+from torch import Tensor
 
 from scorestab._util import files, registry
 from scorestab._util.caller import warn
 from scorestab._util.json_arguments import holds_code
-from scorestab._util.precision import own_settings
+from scorestab._util.precision import standard_torch_settings
 from scorestab.core.scheme import Scheme
 from scorestab.correction.audit import Calibration
 from scorestab.correction.corrector import FORMAT, Corrector
@@ -26,25 +25,81 @@ from scorestab.equations import Equation, Unknown
 from scorestab.errors import InputError
 from scorestab.grid import Grid
 from scorestab.integrators import Integrator
-from scorestab.networks import Architecture, build_denoiser
-from scorestab.problem import Problem
-from scorestab.problem.ranges import Span
+from scorestab.networks import Architecture, restore_denoiser
+from scorestab.problem import Problem, with_values
+from scorestab.problem.ranges import ValueRange
 from scorestab.stabilizers import Projection, ScoreStep, Stabilizer
 from scorestab.stabilizers.constraint import Constraint
 
+_ARGUMENTS_WITHOUT_EFFECT = ("processes", "timeout")  # on a component's results
 
-@own_settings()
+
+@standard_torch_settings()
 def load(source: str | PathLike[str], own: Iterable[object] = ()) -> Corrector:
-    """Open a corrector file, or a shipped corrector by name.
+    """Open a corrector's file, or a corrector that comes with scorestab.
 
-    Loading imports registered components only.
+    Loading imports only the components that installed packages register, and never other code that
+    the file names. A corrector that was trained with your own solver opens without it, and works
+    in your loop. A stabilizer of your own is left out with a warning, unless you pass it.
 
     Args:
-        source: A path, or a name in docs/correctors.md, such as "burgers".
-        own: Instances of the user's own equation, integrator or stabilizers, and the function that
-            was given as `constrain`, where the corrector was trained with such.
+        source: The path of a file or of a run's folder, or the name of a shipped corrector, such
+            as "burgers".
+        own: Instances of your own equation, integrator or stabilizers, and the function that was
+            given as `constrain`, if the corrector was trained with such.
+
+    Returns:
+        The corrector, with frozen weights on the CPU.
+
+    Raises:
+        InputError: There is no such corrector, the file is damaged or from a newer scorestab, or
+            the network needs an equation of your own that is not in `own`.
+
+    Example:
+        >>> import scorestab
+        >>> corrector = scorestab.load("burgers")
+        >>> corrector.problem.grid.points, corrector.problem.dt
+        ((256,), 0.004)
     """
     path = locate(source)
+    encoded, weights = _read(path)
+    try:
+        metadata = {key: json.loads(text) for key, text in encoded.items()}
+        return _assemble(metadata, weights, _Components(own))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
+        cause = f"{type(error).__name__}: {str(error).splitlines()[0]}"
+        raise InputError(f"{path} is damaged ({cause}).") from error
+
+
+def require_storable(corrector: Corrector, own: Iterable[object]) -> None:
+    """Write a corrector and read it back, so that no training is lost to a file that fails."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "corrector")
+        corrector.save(path)
+        try:
+            reloaded = load(path, own)
+        except InputError as error:
+            cause = str(error).replace(str(path), "its file")
+            raise InputError(f"The corrector could not be loaded again: {cause}") from error
+    for old, new in zip(_parts(corrector), _parts(reloaded), strict=True):
+        if new is old:  # the user's own object, which the file only names
+            continue
+        if old and json.dumps(registry.describe(old)) != json.dumps(registry.describe(new)):
+            raise InputError(
+                f"{type(old).__name__} comes back from a corrector file with other arguments. It "
+                "must keep each argument as it was given, in an attribute of the same name."
+            )
+
+
+def _parts(corrector: Corrector) -> list[Any]:
+    stabilizers = [*corrector.before, *corrector.after]
+    return [corrector.problem.equation, corrector.integrator, *stabilizers, corrector.fallback]
+
+
+def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
+    """The metadata, still as JSON, and the weights of a file whose format this version reads."""
     files.require_content(path)
     try:
         with safe_open(path, "pt") as file:
@@ -59,80 +114,124 @@ def load(source: str | PathLike[str], own: Iterable[object] = ()) -> Corrector:
             f"{path} has format {encoded['format']}, from a newer scorestab; this one reads up "
             f"to format {FORMAT}. Upgrade scorestab."
         )
-    try:
-        metadata = {key: json.loads(text) for key, text in encoded.items()}
-        return _assemble(metadata, weights, _Components(own))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
-        cause = f"{type(error).__name__}: {str(error).splitlines()[0]}"
-        raise InputError(f"{path} is damaged ({cause}).") from error
-
-
-def require_storable(corrector: Corrector, own: Iterable[object]) -> None:
-    """Write a corrector and read it back, so that no training is lost to a file that fails."""
-
-    def parts(c: Corrector) -> list[Any]:
-        return [c.problem.equation, c.integrator, *c.before, *c.after, c.fallback]
-
-    with tempfile.TemporaryDirectory() as folder:
-        corrector.save(path := Path(folder, "corrector"))
-        try:
-            again = load(path, own)
-        except InputError as error:
-            cause = str(error).replace(str(path), "its file")
-            raise InputError(f"The corrector could not be loaded again: {cause}") from error
-    for old, new in zip(parts(corrector), parts(again), strict=True):
-        if new is old:  # the user's own object, which the file only names
-            continue
-        if old and json.dumps(registry.describe(old)) != json.dumps(registry.describe(new)):
-            raise InputError(
-                f"{type(old).__name__} comes back from a corrector file with other arguments. It "
-                "must keep each argument as it was given, in an attribute of the same name."
-            )
+    return encoded, weights
 
 
 class _Components:
     """Builds what a file names, from the registry or from objects that the user handed over."""
 
-    def __init__(self, own: Iterable[Any]) -> None:
-        self._own = list(own)
-        self._constraints = [Constraint(function=c) for c in self._own if _is_function(c)]
+    def __init__(self, users_objects: Iterable[Any]) -> None:
+        self._objects = list(users_objects)
+        self._constraints = [Constraint(function=x) for x in self._objects if _is_function(x)]
 
     def get(self, kind: str, spec: registry.Spec) -> Any | None:
-        """None stands for the user's own code, where they did not hand it over."""
-        name = spec["class_path"]
-        if registry.is_inert(name) and not holds_code(spec):
+        """The component, or None if it is the user's own code and they did not hand it over."""
+        if registry.is_inert(spec["class_path"]) and not holds_code(spec):
             with suppress(registry.OwnCodeError):
                 return registry.build(kind, spec)
-        stored = _settings(spec)
-        for part in [*self._own, *self._constraints]:
-            if (
-                type(part).__name__ == _short(name)
-                and _settings(registry.describe_or_name(part)) == stored
-            ):
+        name = _class_name(spec)
+        for part in [*self._objects, *self._constraints]:
+            if type(part).__name__ != name:
+                continue
+            if _arguments(registry.describe_or_name(part)) == _arguments(spec):
                 return part
-        namesake = next((part for part in self._own if type(part).__name__ == _short(name)), None)
+        namesake = next((part for part in self._objects if type(part).__name__ == name), None)
         if namesake is not None:
             warn(
-                f"the {_short(name)} that you passed has other arguments than the one that the "
+                f"the {name} that you passed has other arguments than the one that the "
                 "corrector was trained with, which it may not suit."
             )
         return namesake
 
+    def stabilizers(self, specs: list[registry.Spec], has_equation: bool) -> list[Stabilizer]:
+        """The stabilizers that can be built, with a warning for each that cannot."""
+        usable = []
+        for spec in specs:
+            stabilizer = self.get("stabilizers", spec)
+            lacks_invariants = isinstance(stabilizer, Projection) and not has_equation
+            if stabilizer is None or lacks_invariants:
+                warn(
+                    f"{_class_name(spec)} is left out of the correction, because it needs your "
+                    "own code. Pass that to load() in `own`."
+                )
+            else:
+                usable.append(stabilizer)
+        return usable
 
-def _settings(spec: registry.Spec) -> str:
-    """A component's arguments as text, without those that change no result."""
-    arguments = {k: v for k, v in spec["init_args"].items() if k not in ("processes", "timeout")}
-    return json.dumps(arguments, sort_keys=True)
+    def scheme(self, stored: dict[str, Any]) -> Scheme | None:
+        """The scheme with the stored arguments, or None if its integrator cannot be built."""
+        integrator = self.get("integrators", stored["integrator"])
+        if integrator is None:
+            return None
+        stabilizers = self.stabilizers(stored["stabilizers"], has_equation=True)
+        arguments: dict[str, Any] = stored | {"integrator": integrator, "stabilizers": stabilizers}
+        return Scheme(**arguments)
+
+
+def _class_name(spec: registry.Spec) -> str:
+    return spec["class_path"].replace(":", ".").rpartition(".")[2]
+
+
+def _arguments(spec: registry.Spec) -> str:
+    """A component's arguments as text, for a comparison."""
+    arguments = spec["init_args"].items()
+    deciding = {name: x for name, x in arguments if name not in _ARGUMENTS_WITHOUT_EFFECT}
+    return json.dumps(deciding, sort_keys=True)
 
 
 def _is_function(part: Any) -> bool:
     return callable(part) and not isinstance(part, Equation | Integrator | Stabilizer)
 
 
-def _short(name: str) -> str:
-    return name.replace(":", ".").rpartition(".")[2]
+def _assemble(
+    metadata: dict[str, Any], weights: dict[str, Tensor], components: _Components
+) -> Corrector:
+    """The corrector that a file describes, with as many of its components as can be built."""
+    equation = components.get("equations", metadata["equation"])
+    has_equation = equation is not None
+    architecture = Architecture(**metadata["network"])
+    if not has_equation and (metadata["derived_channels"] or architecture.local):
+        needed = "definitions" if architecture.local else "derived fields"
+        raise InputError(
+            f"its network needs the {needed} of {metadata['equation']['class_path']}. "
+            "Pass that equation in `own`, or its config with --config."
+        )
+    problem = _problem(metadata, equation or Unknown(**metadata["field"]))
+    before = components.stabilizers(metadata["before"], has_equation)
+    after = components.stabilizers(metadata["after"], has_equation)
+
+    # With a part left out, the scheme would not be the one that was trained, so it gets no solver.
+    integrator = fallback = None
+    if has_equation and len(before + after) == len(metadata["before"] + metadata["after"]):
+        integrator = components.get("integrators", metadata["integrator"])
+    if integrator and metadata["fallback"]:
+        fallback = components.scheme(metadata["fallback"])
+
+    ranges = {name: ValueRange(**stored) for name, stored in metadata.get("ranges", {}).items()}
+    score = ScoreStep(
+        denoiser=restore_denoiser(problem.equation, problem.grid, architecture, ranges, weights),
+        sigma=metadata["sigma"],
+        eta=metadata["eta"],
+        every=metadata["interval"],
+        repeats=metadata["repeats"],
+    )
+    return Corrector(
+        problem=problem,
+        integrator=integrator,
+        before=before,
+        score=score,
+        after=after,
+        limits=_limits(metadata["limits"]),
+        fallback=fallback,
+        method=metadata["method"],
+        calibration=_calibration(metadata.get("calibration")),
+    )
+
+
+def _problem(metadata: dict[str, Any], equation: Equation) -> Problem:
+    grid, precision = Grid(**metadata["grid"]), metadata["precision"]
+    problem = Problem(equation=equation, grid=grid, dt=metadata["dt"], precision=precision)
+    return with_values(problem, metadata.get("values", {}))
 
 
 def _limits(stored: dict[str, Any]) -> StoredLimits:
@@ -144,77 +243,5 @@ def _limits(stored: dict[str, Any]) -> StoredLimits:
 def _calibration(stored: dict[str, Any] | None) -> Calibration | None:
     if stored is None:
         return None
-    roughest = {name: list(map(float, most)) for name, most in stored["roughest"].items()}
+    roughest = {name: list(map(float, bounds)) for name, bounds in stored["roughest"].items()}
     return Calibration(roughest, list(map(float, stored["tolerances"])))
-
-
-def _assemble(
-    metadata: dict[str, Any], weights: dict[str, torch.Tensor], components: _Components
-) -> Corrector:
-    equation = components.get("equations", metadata["equation"])
-    complete = equation is not None
-    local = metadata["network"].get("kind") == "local"
-    if not complete and (metadata["derived_channels"] or local):
-        needed = "definitions" if local else "derived fields"
-        raise InputError(
-            f"its network needs the {needed} of {metadata['equation']['class_path']}. "
-            "Pass that equation in `own`, or its config with --config."
-        )
-    problem = Problem(
-        equation=equation or Unknown(**metadata["field"]),
-        grid=Grid(**metadata["grid"]),
-        dt=metadata["dt"],
-        precision=metadata["precision"],
-    )._at(metadata.get("values", {}))
-
-    def stabilizers(specs: list[registry.Spec]) -> list[Stabilizer]:
-        nonlocal complete
-        usable = []
-        for spec in specs:
-            stabilizer = components.get("stabilizers", spec)
-            if stabilizer is None or (equation is None and isinstance(stabilizer, Projection)):
-                complete = False
-                warnings.warn(
-                    f"scorestab: {_short(spec['class_path'])} is left out of the correction, "
-                    "because it needs your own code. Pass that to load() in `own`.",
-                    RuntimeWarning,
-                    stacklevel=5,
-                )
-            else:
-                usable.append(stabilizer)
-        return usable
-
-    before, after = stabilizers(metadata["before"]), stabilizers(metadata["after"])
-    integrator = components.get("integrators", metadata["integrator"]) if complete else None
-    fallback = None
-    spec = metadata["fallback"]
-    if integrator and spec and (stable := components.get("integrators", spec["integrator"])):
-        fallback = Scheme(
-            **spec | {"integrator": stable, "stabilizers": stabilizers(spec["stabilizers"])}
-        )
-
-    architecture = Architecture(**metadata["network"])
-    size = sum(width * width * architecture.kernel for width in architecture.channels)
-    if size > sum(weight.numel() for weight in weights.values()):
-        raise ValueError("it declares a larger network than it holds")
-    with torch.random.fork_rng(devices=[]):  # leave the caller's random numbers as they were
-        ranges = {name: Span(**span) for name, span in metadata.get("ranges", {}).items()}
-        denoiser = build_denoiser(problem.equation, problem.grid, architecture, ranges)
-    denoiser.load_state_dict(weights)
-    return Corrector(
-        problem=problem,
-        integrator=integrator,
-        before=before,
-        score=ScoreStep(
-            denoiser=denoiser.requires_grad_(False),
-            sigma=metadata["sigma"],
-            eta=metadata["eta"],
-            every=metadata["interval"],
-            repeats=metadata["repeats"],
-        ),
-        after=after,
-        limits=_limits(metadata["limits"]),
-        fallback=fallback,
-        method=metadata["method"],
-        calibration=_calibration(metadata.get("calibration")),
-    )

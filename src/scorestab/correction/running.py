@@ -1,6 +1,6 @@
 """A corrector at work in a solver's own loop."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -8,231 +8,273 @@ import torch
 from torch import Tensor
 
 from scorestab._util import arrays, caller
-from scorestab._util.precision import keep_in_backward, own_settings
+from scorestab._util.precision import standard_torch_settings
 from scorestab.correction import tiles
-from scorestab.correction.audit import Auditor
-from scorestab.correction.guard import located
-from scorestab.correction.native.library import Runs, library_for
+from scorestab.correction.backends import (
+    Backend,
+    LoopMemory,
+    NativeBackend,
+    TiledBackend,
+    TorchBackend,
+)
+from scorestab.correction.guard import Causes
+from scorestab.correction.monitor import Monitor, describe_failures
+from scorestab.correction.native.library import library_for
 from scorestab.correction.spec import CorrectionSpec
 from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError
 from scorestab.grid.orientation import Orientation, orient
-from scorestab.problem import State, Update, applied
-from scorestab.problem.fixed_fields import as_fixed, cleaned, packed, require_unmasked, with_fixed
-from scorestab.problem.setting import Given
+from scorestab.problem import Problem
+from scorestab.problem.fixed_fields import as_fixed, require_unmasked
+from scorestab.problem.setting import Setting, append_fixed_channels
 
 Array = TypeVar("Array")
-_SAVED, _FIXED = ("corrector", "steps", "initial", "previous"), "fixed_"
-_NO_VIEW = np.empty(0, object)
+
+_SAVED_KEYS = ("corrector", "steps", "initial", "previous")
+_FIXED_PREFIX = "fixed_"  # of the key under which a fixed field is saved
 
 
 class Correction:
-    """One run's correction: it counts steps, and remembers the initial invariants."""
+    """The correction of one run, or one batch of runs. Call it after every step of the solver.
 
-    @own_settings()
+    Get one from `Corrector.start` or `Corrector.resume`. It counts the steps, so that each filter
+    and the network act at their own intervals, and it remembers what they need of earlier states.
+    So each run needs a correction of its own. It can be pickled in mid-run.
+
+    It also checks that the states are like those of training. The first check that fails gives a
+    `RuntimeWarning`, and the run goes on.
+
+    Example:
+        >>> import numpy as np
+        >>> import scorestab
+        >>> u = np.sin(2 * np.pi * np.arange(256) / 256)
+        >>> correct = scorestab.load("burgers").start(u, native=False)
+        >>> for _ in range(3):
+        ...     u = correct(u)  # in a real loop, correct(step(u))
+        >>> u.shape, u.dtype
+        ((256,), dtype('float64'))
+        >>> int(correct.state_dict()["steps"])
+        3
+    """
+
+    @standard_torch_settings()
     def __init__(
         self,
-        rule: CorrectionSpec,
+        spec: CorrectionSpec,
         u0: object,
         native: bool = True,
         fixed: Mapping[str, Any] | None = None,
         previous: object = None,
         steps: int = 0,
     ) -> None:
-        self._rule, self._native, self._steps = rule, native, steps
-        self._warned, self._tiled = False, tiles.is_tiled(rule)
-        self._doubts_told: set[str] = set()
-        self._orientation_at_start = Orientation()
-        self._initial, self._orientation_at_start = self._as_batch(u0)
-        self._fixed = as_fixed(rule.problem, fixed, self._initial, self._orientation_at_start)
-        self._problem = with_fixed(rule.problem, self._fixed)
-        require_unmasked(self._problem, u0)
-        self._previous = self._initial = cleaned(self._problem, self._initial)
-        if previous is not None:
-            self._previous = self._as_batch(previous)[0].to(self._initial.dtype)
-        self._audited = None  # the state at the start of an audit
-        if rule.auditor and not steps:
-            self._audited = self._initial.detach().clone()
-        self._updates: list[tuple[int, Update]] = []
-        self._runs: Runs | None = None
-        self._view = _NO_VIEW  # of the runs' states, shaped as the last array was
-        self._library = None
-        self._warn(rule.guard.fixed_causes(self._fixed), 0)
-        if self._tiled:
-            self._warn(tiles.causes(rule, self._initial, self._fixed, admissible=True), 0)
-            self._warn_of_start()
-            self._initial = self._previous  # a local correction has no use for it
-            return
-        require_admissible(rule.problem.equation, self._initial)
-        if native:
-            self._library = library_for(rule, packed(self._problem, self._initial))
-        if self._library:
-            self._begin_in_c(u0)
-        else:
-            self._bind(self._initial.device)
-        if not self._runs or self._runs.flagged():
-            self._warn(rule.guard.causes(self._initial), 0)
-        self._warn_of_start()
+        self._spec, self._wants_native = spec, native
+        self._reader = _StateReader(spec.problem)
+        self._memory = memory = self._first_memory(u0, fixed, previous, steps)
+        self._monitor = Monitor(spec.guard, spec.auditor, spec.interval)
+        self._has_warned = False
+
+        self._pytorch = TorchBackend(memory)  # which does whatever the preferred backend cannot
+        self._backend = self._preferred = self._choose_backend()
+        self._backend.take_over(memory.initial.device)
+        self._shortcut = self._backend.shortcut_for(u0)
+
+        self._check_start()
+        if isinstance(self._backend, TiledBackend):
+            memory.initial = memory.previous  # a local correction has no use for that large copy
 
     def __call__(self, u: Array) -> Array:
-        """Return a corrected copy of `u`, with its type, shape, dtype, device and labels."""
-        view, new = self._view, None
-        if type(u) is np.ndarray and (u.shape, u.dtype) == (view.shape, view.dtype):  # type: ignore[attr-defined]
-            view[...] = u
-            self._in_c()
-            (new := np.empty_like(u))[...] = view
+        """Correct the state after one more step of the solver.
+
+        Args:
+            u: One state or a batch, with as many samples as the run started with. It is a NumPy
+                array, a tensor or an xarray DataArray.
+
+        Returns:
+            A corrected copy of `u`, with its type, shape, dtype, device and labels. Gradients pass
+            through, if `u` requires them.
+
+        Raises:
+            InputError: `u` is of another kind, or does not fit the problem or the run.
+        """
+        memory, shortcut = self._memory, self._shortcut
+        corrected: Any
+        if shortcut and shortcut.takes(u):
+            shortcut.array[...] = u
+            memory.steps += 1
+            if shortcut.correct() and not self._has_warned:
+                self._guard(shortcut.to_guard())
+            corrected = np.empty_like(u)
+            corrected[...] = shortcut.array
         else:
-            new = self._corrected(u)
-        if self._rule.auditor and not (self._steps % self._rule.interval or self._warned):
-            self._audit(self._rule.auditor, new)
-        return new  # type: ignore[return-value]
-
-    @own_settings()
-    def _corrected(self, u: Any) -> Any:
-        arrays.require_array(u)
-        tracked = getattr(u, "requires_grad", False) or self._initial.requires_grad
-        batch, orientation = self._as_batch(u, copy=tracked or not self._tiled)
-        if batch.shape != self._previous.shape:
-            raise InputError(
-                f"This run started with {len(self._previous)} sample(s), and now has {len(batch)}."
-            )
-        require_unmasked(self._problem, u)
-        if self._tiled and not tracked:
-            return arrays.like(u, orientation.undo(self._in_tiles(batch), u.shape), copy=False)
-        if tracked or not (self._library and batch.is_cpu and self._previous.is_cpu):
-            new = self._in_pytorch(batch)
-        else:
-            runs = self._begin_in_c(u)
-            runs.u[...] = batch.numpy()
-            self._in_c()
-            new = torch.from_numpy(runs.u)
-        return arrays.like(u, orientation.undo(new, u.shape))
-
-    def _begin_in_c(self, u: object) -> Runs:
-        """The runs in C. If `u` is a plain NumPy array, the next such goes straight to them."""
-        assert self._library
-        if not self._runs:
-            start = packed(self._problem, self._initial)
-            self._runs = Runs(self._library, start, self._previous, self._steps)
-        self._view = _NO_VIEW
-        if type(u) is np.ndarray and not self._initial.requires_grad:
-            self._view = self._runs.u.reshape(u.shape)
-        return self._runs
-
-    def _in_c(self) -> None:
-        assert self._runs
-        self._steps += 1
-        if self._runs.correct() and not self._warned:
-            self._guard(cleaned(self._problem, torch.from_numpy(self._runs.u)))
-
-    def _in_pytorch(self, batch: Tensor) -> Tensor:
-        if self._runs:
-            self._previous = self._runs.previous() if self._steps else self._previous
-            self._runs, self._view = None, _NO_VIEW
-        if batch.device != self._initial.device or not self._updates:
-            self._bind(batch.device)
-        self._steps += 1
-        inputs, problem = [batch, self._previous, self._initial], self._problem
-        with torch.set_grad_enabled(batch.requires_grad):
-            given = batch.to(self._previous.dtype)
-            state = applied(
-                self._updates, State(cleaned(problem, given), self._previous), self._steps
-            )
-            new = cleaned(problem, state.u, given)
-        if state.previous is not self._previous:
-            self._previous = state.previous.clone()
-            self._guard(state.u)
-        return keep_in_backward(new, inputs)
-
-    def _in_tiles(self, batch: Tensor) -> Tensor:
-        self._steps += 1
-        self._move(batch.device)
-        new = torch.empty_like(batch, memory_format=torch.contiguous_format)
-        tiles.corrected(self._rule, batch, self._previous, self._fixed, self._steps, new)
-        if self._steps % self._rule.interval == 0:
-            self._previous.copy_(new)
-            if not self._warned:
-                self._warn(tiles.causes(self._rule, new, self._fixed), self._steps)
-        return new
-
-    def _guard(self, u: Tensor) -> None:
-        if not self._warned:
-            guard, between = self._rule.guard, self._steps % self._rule.interval
-            self._warn((guard.without_shape() if between else guard).causes(u), self._steps)
-
-    @own_settings()
-    def _audit(self, auditor: Auditor, state: object) -> None:
-        def now() -> Tensor:
-            return cleaned(self._problem, self._as_batch(state)[0].detach())
-
-        number, before = self._steps // self._rule.interval, self._audited
-        if before is not None and auditor.due(number):
-            self._warn(auditor.causes(before, now(), number, Given(fixed=self._fixed)), self._steps)
-        self._audited = now() if auditor.due(number + 1) else None
-
-    def _warn_of_start(self) -> None:
-        """A resumed run has had this warning, and may not have kept its start."""
-        if not self._steps:
-            self._warn(self._rule.guard.start_causes(self._initial), 0)
-
-    def _warn(self, causes: dict[int, str], step: int) -> None:
-        """Warn of the first failed check of the run, and of no later one."""
-        if causes and not self._warned:
-            self._warned = True
-            caller.warn(located(causes, step * self._rule.problem.dt))
+            corrected = self._correct_any_array(u)
+        if self._spec.auditor and not (memory.steps % self._spec.interval or self._has_warned):
+            self._audit(corrected)
+        return corrected
 
     def state_dict(self) -> dict[str, np.ndarray]:
-        """All that `Corrector.resume` needs in order to go on from here."""
-        previous = self._runs.previous() if self._runs else self._previous
-        states = {"initial": self._initial, "previous": previous}
-        states |= {_FIXED + name: field for name, field in self._fixed.items()}
+        """Return all that `Corrector.resume` needs to go on from here.
+
+        Returns:
+            NumPy arrays by name, which `np.savez` or an HDF5 group can hold. They are copies. The
+            solver's current state is not among them, so save that too.
+        """
+        memory = self._memory
+        states = {"initial": memory.initial, "previous": self._backend.previous()}
+        states |= {_FIXED_PREFIX + name: field for name, field in memory.setting.fixed.items()}
         return {
-            "corrector": np.frombuffer(self._rule.digest, np.uint8).copy(),
-            "steps": np.array(self._steps),
+            "corrector": np.frombuffer(self._spec.stamp, np.uint8).copy(),
+            "steps": np.array(memory.steps),
             **{name: u.numpy(force=True).copy() for name, u in states.items()},
         }
 
     @classmethod
-    def resumed(cls, rule: CorrectionSpec, saved: Mapping[str, Any], native: bool = True) -> Self:
-        if missing := [key for key in _SAVED if key not in saved]:
-            raise InputError(f"This is not a saved correction: it lacks '{missing[0]}'.")
-        digest, steps, initial, previous = (np.asarray(saved[key]) for key in _SAVED)
-        if digest.astype(np.uint8).tobytes() != rule.digest:
+    def resumed(cls, spec: CorrectionSpec, saved: Mapping[str, Any], native: bool = True) -> Self:
+        """Rebuild a correction, as unpickling does. Programs call `Corrector.resume` instead.
+
+        Args:
+            spec: The corrector's parts.
+            saved: The result of `state_dict`.
+            native: Whether to run as C where that is possible.
+
+        Returns:
+            The correction, at the step at which it was saved.
+
+        Raises:
+            InputError: `saved` is incomplete, or comes from another corrector.
+        """
+        for key in _SAVED_KEYS:
+            if key not in saved:
+                raise InputError(f"This is not a saved correction: it lacks '{key}'.")
+        stamp, steps, initial, previous = (np.asarray(saved[key]) for key in _SAVED_KEYS)
+        if stamp.astype(np.uint8).tobytes() != spec.stamp:
             raise InputError("This run was saved by another corrector. Load that one to go on.")
         fixed = {
-            k.removeprefix(_FIXED): np.asarray(saved[k]) for k in saved if k.startswith(_FIXED)
+            key.removeprefix(_FIXED_PREFIX): np.asarray(saved[key])
+            for key in saved
+            if key.startswith(_FIXED_PREFIX)
         }
-        return cls(rule, initial, native, fixed, previous, int(steps.item()))
+        return cls(spec, initial, native, fixed, previous, int(steps.item()))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.resumed, (self._rule, self.state_dict(), self._native)
+        return self.resumed, (self._spec, self.state_dict(), self._wants_native)
 
-    def _move(self, device: torch.device) -> None:
-        self._initial, self._previous = self._initial.to(device), self._previous.to(device)
-        self._fixed = {name: field.to(device) for name, field in self._fixed.items()}
-        self._problem = with_fixed(self._rule.problem, self._fixed)
+    def _first_memory(
+        self, u0: object, fixed: Mapping[str, Any] | None, previous: object, steps: int
+    ) -> LoopMemory:
+        """Read the user's initial conditions and fixed fields, and refuse any that will not do."""
+        spec, problem = self._spec, self._spec.problem
+        initial, orientation = self._reader.read_initial(u0)
+        setting = Setting(fixed=as_fixed(problem, fixed, initial, orientation))
+        require_unmasked(setting.attach(problem), u0)
+        initial = setting.prepare(problem, initial)
+        for part in tiles.split(spec, initial, setting) if tiles.is_tiled(spec) else [initial]:
+            require_admissible(problem.equation, part)
+        memory = LoopMemory(spec, setting, initial, initial, steps)
+        if previous is not None:
+            memory.previous = self._reader.read(previous)[0].to(initial.dtype)
+        return memory
 
-    def _bind(self, device: torch.device) -> None:
-        self._move(device)
-        with torch.set_grad_enabled(self._initial.requires_grad):
-            self._updates = self._rule.bound(self._problem, self._initial)
+    def _choose_backend(self) -> Backend:
+        """The backend for states like the initial ones, if they need no gradients."""
+        memory = self._memory
+        if tiles.is_tiled(self._spec):
+            return TiledBackend(memory)
+        if self._wants_native:
+            initial = append_fixed_channels(memory.problem(), memory.initial)
+            if library := library_for(self._spec, initial):
+                return NativeBackend(memory, library)
+        return self._pytorch
 
-    def _as_batch(self, u: object, copy: bool = True) -> tuple[Tensor, Orientation]:
-        """The user's state as [sample, channel, *space], and how it lay in their array."""
-        problem = self._rule.problem
+    @standard_torch_settings()
+    def _correct_any_array(self, u: Any) -> Any:
+        memory = self._memory
+        arrays.require_array(u)
+        needs_gradients = getattr(u, "requires_grad", False) or memory.initial.requires_grad
+        backend = self._pytorch if needs_gradients else self._preferred
+        batch, orientation = self._reader.read(u, copy=backend.needs_copies)
+        if batch.shape != memory.previous.shape:
+            raise InputError(
+                f"This run started with {len(memory.previous)} sample(s), and now has {len(batch)}."
+            )
+        if np.ma.isMaskedArray(u):
+            require_unmasked(memory.problem(), u)
+        self._switch_to(backend if backend.takes(batch) else self._pytorch, batch.device)
+        self._shortcut = self._backend.shortcut_for(u)
+        memory.steps += 1
+        corrected = self._backend.correct(batch)
+        self._guard(corrected.to_guard)
+        as_laid_out = orientation.undo(corrected.u, u.shape)
+        return arrays.like(u, as_laid_out, copy=self._backend.needs_copies)
+
+    def _switch_to(self, backend: Backend, device: torch.device) -> None:
+        if backend is not self._backend:
+            self._backend.hand_over()
+            self._backend, self._shortcut = backend, None
+        backend.take_over(device)
+
+    def _check_start(self) -> None:
+        memory, is_resumed = self._memory, self._memory.steps > 0
+        parts = self._backend.initial_to_guard()
+        for causes in self._monitor.start_causes(memory.initial, parts, memory.setting, is_resumed):
+            self._warn(causes, step=0)
+        if not is_resumed:  # the first interval's audit begins here
+            self._monitor.audit_causes(memory.initial.detach().clone, 0, memory.setting)
+
+    def _guard(self, parts: Iterable[Tensor]) -> None:
+        if not self._has_warned:
+            step = self._memory.steps
+            self._warn(self._monitor.guard_causes(parts, step), step)
+
+    @standard_torch_settings()
+    def _audit(self, u: object) -> None:
+        memory = self._memory
+
+        def read_state() -> Tensor:
+            return memory.prepared(self._reader.read(u)[0].detach())
+
+        causes = self._monitor.audit_causes(read_state, memory.steps, memory.setting)
+        self._warn(causes, memory.steps)
+
+    def _warn(self, causes: Causes, step: int) -> None:
+        """Warn of the first failed check of the run, and of no later one."""
+        if causes and not self._has_warned:
+            self._has_warned = True
+            caller.warn(describe_failures(causes, step * self._spec.problem.dt))
+
+
+class _StateReader:
+    """Turns the user's arrays into batches, and warns once of each doubt about their axes."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._initial_orientation = Orientation()
+        self._doubts_told: set[str] = set()
+
+    def read_initial(self, u0: object) -> tuple[Tensor, Orientation]:
+        """Read the initial conditions, whose labels may cast doubt on later arrays with none."""
+        batch, self._initial_orientation = self.read(u0)
+        return batch, self._initial_orientation
+
+    def read(self, u: object, copy: bool = True) -> tuple[Tensor, Orientation]:
+        """The state as [sample, channel, *space], and how it lay in the user's array."""
+        problem = self._problem
         orientation = orient(u, problem.grid, problem.equation)
-        doubts = orientation.doubts
-        if not arrays.is_labelled(u):
-            doubts = self._orientation_at_start.doubt_about_bare("This state")
+        if arrays.is_labelled(u):
+            self._tell(orientation.doubts)
+        else:
+            self._tell(self._initial_orientation.doubt_about_bare("This state"))
+        values = orientation.apply(arrays.to_tensor(u, copy))
+        if problem.equation.complex:
+            kind, is_of_that_kind = "complex", values.is_complex()
+        else:
+            kind, is_of_that_kind = "real floating-point", values.is_floating_point()
+        if not is_of_that_kind:
+            raise InputError(f"This corrector takes {kind} states, not {values.dtype}.")
+        dtype = torch.promote_types(values.dtype, torch.float32)
+        return problem.as_batch(values).to(dtype), orientation
+
+    def _tell(self, doubts: Iterable[str]) -> None:
         for doubt in doubts:
             if doubt not in self._doubts_told:
                 self._doubts_told.add(doubt)
                 caller.warn(doubt)
-        values = orientation.apply(arrays.to_tensor(u, copy))
-        if values.is_complex() != problem.equation.complex or not (
-            values.is_complex() or values.is_floating_point()
-        ):
-            kind = "complex" if problem.equation.complex else "real floating-point"
-            raise InputError(f"This corrector takes {kind} states, not {values.dtype}.")
-        dtype = torch.promote_types(values.dtype, torch.float32)
-        return problem.as_batch(values).to(dtype), orientation

@@ -13,11 +13,11 @@ from scorestab._util.fingerprint import lasting_fingerprint, survey
 from scorestab.problem import Problem
 from scorestab.stabilizers import ScoreStep, Stabilizer
 
-_HALF = 16
+_HALF = 16  # bytes
 
 
 def stamp(problem: Problem, settings: object, parts: Iterable[object]) -> bytes:
-    """The stamp of `settings` on the problem's grid and step, and of the user's among `parts`."""
+    """The stamp of a problem's grid and dt, of `settings`, and of the user's code in `parts`."""
     digests = (
         lasting_fingerprint(problem.grid, problem.dt, settings),
         survey([part for part in parts if is_users(part)]).digest,
@@ -26,9 +26,9 @@ def stamp(problem: Problem, settings: object, parts: Iterable[object]) -> bytes:
 
 
 def settings_of(stabilizer: Stabilizer) -> object:
-    """A stabilizer as a stamp covers it: with its interval, and its network by the weights."""
+    """What a stamp covers of a stabilizer: its interval, its arguments, and any weights."""
     if isinstance(stabilizer, ScoreStep):
-        weights = stabilizer.denoiser.digest()
+        weights = stabilizer.weights_digest()
         return stabilizer.every, stabilizer.sigma, stabilizer.eta, stabilizer.repeats, weights
     return stabilizer.every, stabilizer
 

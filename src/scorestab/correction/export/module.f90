@@ -1,3 +1,4 @@
+{# A Jinja template, filled in by c.py. @ is the prefix of names. #}
 ! A scorestab correction. Call @correct after every step of the solver; {{ name }}.h has the details.
 ! The state is u({{ ["x", "y", "z"][:points | length] | join(", ") }}, channel), in single or double precision.{{ " One channel needs no axis." if channels == 1 }}
 module @module
@@ -12,7 +13,7 @@ module @module
   integer, parameter, public :: @out_of_range = 1, @not_finite = 2
   integer, parameter, public :: @bad_argument = 3
 
-  ! `started` is false where the C function returns NULL.
+  ! One run. `started` is false if @start or @restore refused its arguments.
   type, public :: @run
     logical :: started = .false.
     type(c_ptr), private :: handle = c_null_ptr
@@ -25,6 +26,7 @@ module @module
   end interface
 {% endfor %}
 
+  ! The functions of {{ name }}.c.
   interface
     type(c_ptr) function c_start(u, fixed, points, strides, flags) &
         bind(c, name="@start_fixed")
@@ -67,8 +69,8 @@ contains
 {% for kind, flag in (("double", 0), ("float", 1)) %}
 {% set declared = ("complex(c_%s_complex)" if parts == 2 else "real(c_%s)") % kind %}
 
-  ! With `block`, u is one block of a larger domain, with its halo. `fixed` has the
-  ! fields that do not evolve, as u has its channels.
+  ! Start a run from u. With `block`, u is one block of a larger domain, with its
+  ! halo. `fixed` has the fields that do not evolve, as u has its channels.
   type(@run) function start_{{ kind }}(u, block, fixed) result(run)
     {{ declared }}, intent(in), contiguous, target :: u(..)
     logical, intent(in), optional :: block
@@ -79,7 +81,7 @@ contains
     extents = shape(u)
     if (size(extents) < @axes) return
     run%points = extents(:@axes)
-    run%flags = {{ flag }}
+    run%flags = {{ flag }} ! as in the header: 1 for single precision, plus 2 for a block
     if (present(block)) run%flags = run%flags + merge(2, 0, block)
     if (.not. fits(extents, run%points)) return
     strides = [product(run%points), (product(run%points(:axis - 1)), axis = 1, @axes)]
@@ -92,6 +94,7 @@ contains
     run%started = c_associated(run%handle)
   end function
 
+  ! Correct u in place, after a step of the solver.
   integer function correct_{{ kind }}(run, u) result(status)
     type(@run), intent(in) :: run
     {{ declared }}, intent(inout), contiguous, target :: u(..)
@@ -99,6 +102,7 @@ contains
     if (fits(shape(u), run%points)) status = c_correct_{{ kind }}(run%handle, c_loc(u))
   end function
 
+  ! Show the run a block whose halo was filled again after its correction.
   integer function exchanged_{{ kind }}(run, u) result(status)
     type(@run), intent(in) :: run
     {{ declared }}, intent(in), contiguous, target :: u(..)
@@ -108,6 +112,7 @@ contains
   end function
 {% endfor %}
 
+  ! The bytes from which @restore makes this run again.
   subroutine @save(run, bytes)
     type(@run), intent(in) :: run
     integer(c_int8_t), allocatable, target, intent(out) :: bytes(:)
@@ -123,6 +128,8 @@ contains
     run%handle = c_restore(c_loc(bytes), size(bytes, kind=c_size_t))
     run%started = c_associated(run%handle)
     if (.not. run%started) return
+    ! The bytes begin with a stamp and a count of steps, of two words each. Then come
+    ! the points, the strides and the flags.
     head = transfer(bytes(:4 * size(head)), head)
     run%points = head(5:4 + @axes)
     run%flags = head(size(head))

@@ -4,7 +4,6 @@ import logging
 import warnings
 from importlib.util import find_spec
 from pathlib import Path
-from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -13,56 +12,39 @@ from scorestab._util import files
 from scorestab.correction.corrector import Corrector
 from scorestab.correction.limits import Limits
 from scorestab.errors import InputError
-from scorestab.networks import Denoiser
 from scorestab.stabilizers import Stabilizer
+
+_EXAMPLE_SAMPLES = 2  # the exporter would take a single sample for a fixed size
 
 
 class _ScoreGraph(nn.Module):
-    def __init__(self, corrector: Corrector, names: list[str]) -> None:
-        super().__init__()
-        self.score, self.denoiser, self.names = (
-            corrector.score,
-            cast(Denoiser, corrector.score.denoiser.on(corrector.problem, corrector.score.every)),
-            names,
-        )
+    """The score step on real tensors, which it takes in the order of `input_names`."""
 
-    def forward(self, *inputs: Tensor) -> Tensor:
-        given = dict(zip(self.names, inputs, strict=True))
-        noise, u = self.denoiser.on_real_channels(self.score.sigma), given["u"]
+    def __init__(self, corrector: Corrector, input_names: list[str]) -> None:
+        super().__init__()
+        self.score = corrector.score
+        self.denoiser = corrector.score.denoiser_for(corrector.problem)
+        self.input_names = input_names
+
+    def forward(self, *tensors: Tensor) -> Tensor:
+        inputs = dict(zip(self.input_names, tensors, strict=True))
+        u, previous, derived = inputs["u"], inputs.get("previous"), inputs.get("derived")
+        noise = self.denoiser.on_real_channels(self.score.sigma)
         for _ in range(self.score.repeats):
-            u = u - self.score.eta / self.score.sigma * noise(
-                u, given.get("previous"), given.get("derived")
-            )
+            u = u - self.score.eta / self.score.sigma * noise(u, previous, derived)
         return u
 
 
 def export(corrector: Corrector, path: Path) -> str:
     """Write the graph, and return how to use it. The graph's doc string says the same."""
-    if not (find_spec("onnx") and find_spec("onnxscript")):
-        raise InputError("Export needs the `onnx` extra. Run: pip install onnx onnxscript")
-    denoiser, problem = corrector.score.denoiser, corrector.problem
-    if (
-        not (isinstance(denoiser, Denoiser) and all(problem.grid.periodic))
-        or problem.equation.fixed
-    ):
-        raise InputError(
-            "ONNX export is for a U-Net on a periodic grid, with no fixed field. "
-            "Give --out NAME.c instead."
-        )
-    if denoiser.derived_channels and corrector.score.repeats > 1:
-        raise InputError("Repeated score steps need derived fields in between, which ONNX lacks.")
-    channels = {"u": problem.equation.channels * (2 if problem.equation.complex else 1)}
-    if denoiser.architecture.previous:
-        channels["previous"] = channels["u"]
-    if denoiser.derived_channels:
-        channels["derived"] = denoiser.derived_channels
-
+    _require_exportable(corrector)
+    channels, points = _input_channels(corrector), corrector.problem.grid.points
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):  # the exporter's own deprecations
         batch = torch.export.Dim("sample")
         program = torch.onnx.export(
             _ScoreGraph(corrector, list(channels)).eval(),
-            tuple(torch.zeros(2, count, *problem.grid.points) for count in channels.values()),
+            tuple(torch.zeros(_EXAMPLE_SAMPLES, count, *points) for count in channels.values()),
             input_names=list(channels),
             output_names=["corrected"],
             dynamic_shapes=(tuple({0: batch} for _ in channels),),
@@ -72,15 +54,41 @@ def export(corrector: Corrector, path: Path) -> str:
     model = program.model_proto
     for node in model.graph.node:
         del node.metadata_props[:]  # stack traces, with the paths of the machine that exported
-    model.doc_string = _instructions(corrector, channels)
+    model.doc_string = "\n".join([*_how_to_run(corrector, channels), *_left_to_do(corrector)])
     files.write(path, model.SerializeToString())
     return model.doc_string
 
 
-def _instructions(corrector: Corrector, channels: dict[str, int]) -> str:
+def _require_exportable(corrector: Corrector) -> None:
+    if not (find_spec("onnx") and find_spec("onnxscript")):
+        raise InputError("Export needs the `onnx` extra. Run: pip install onnx onnxscript")
+    denoiser = corrector.score.denoiser
+    if not denoiser.exports_to_onnx:
+        raise InputError(
+            "ONNX export is for a U-Net, or another network that is not local, on a periodic "
+            "grid, with no fixed field. Give --out NAME.c instead."
+        )
+    if denoiser.derived_channels and corrector.score.repeats > 1:
+        raise InputError("Repeated score steps need derived fields in between, which ONNX lacks.")
+
+
+def _input_channels(corrector: Corrector) -> dict[str, int]:
+    """The number of real channels in each of the graph's inputs."""
+    equation, denoiser = corrector.problem.equation, corrector.score.denoiser
+    channels = {"u": equation.channels * (2 if equation.complex else 1)}
+    if denoiser.sees_previous:
+        channels["previous"] = channels["u"]
+    if denoiser.derived_channels:
+        channels["derived"] = denoiser.derived_channels
+    return channels
+
+
+def _how_to_run(corrector: Corrector, channels: dict[str, int]) -> list[str]:
+    """The lines that say when to run the graph, and what goes in and comes out."""
     problem, interval = corrector.problem, corrector.score.every
+    layout = "; real parts, then imaginary parts" if problem.equation.complex else ""
     meaning = {
-        "u": "the state" + "; real parts, then imaginary parts" * problem.equation.complex,
+        "u": f"the state{layout}",
         "previous": "the graph's last output; at first, the initial state",
         "derived": f"the derived fields of {type(problem.equation).__name__}, not in the graph",
     }
@@ -88,24 +96,26 @@ def _instructions(corrector: Corrector, channels: dict[str, int]) -> str:
     for name, count in channels.items():
         shape = ", ".join(map(str, ["sample", count, *problem.grid.points]))
         lines.append(f"Input `{name}`, float32 [{shape}]: {meaning[name]}.")
-    lines.append("Output `corrected`: the new state, shaped like `u`.")
+    return [*lines, "Output `corrected`: the new state, shaped like `u`."]
+
+
+def _left_to_do(corrector: Corrector) -> list[str]:
+    """The lines that list the parts of the correction that the graph lacks."""
 
     def entry(stabilizer: Stabilizer, when: str) -> str:
         formula = (type(stabilizer).__doc__ or "").partition("\n")[0]
         return f"- {when}: {stabilizer!r}. {formula}"
 
-    outside = [
-        entry(s, f"after every {s.every} step(s), ahead of the graph") for s in corrector.before
-    ]
-    outside += [entry(s, "after each run of the graph") for s in corrector.after]
-    lines.append("Not in the graph, and for your solver to do:")
-    lines += ["- the time step itself", *outside]
+    lines = ["Not in the graph, and for your solver to do:", "- the time step itself"]
+    for stabilizer in corrector.before:
+        when = f"after every {stabilizer.every} step(s), ahead of the graph"
+        lines.append(entry(stabilizer, when))
+    lines += [entry(stabilizer, "after each run of the graph") for stabilizer in corrector.after]
     limits = corrector.limits
-    for name, (peak, rms) in (
-        {"the state": limits} if isinstance(limits, Limits) else limits
-    ).items():
+    by_name = {"the state": limits} if isinstance(limits, Limits) else limits
+    for name, (peak, rms) in by_name.items():
         lines.append(
             f"- a check that {name} stays in the trained range: peak {peak:.3g}, "
             f"root mean square {rms:.3g}"
         )
-    return "\n".join(lines)
+    return lines

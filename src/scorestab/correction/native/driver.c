@@ -1,8 +1,18 @@
+{# A Jinja template, filled in by program.py. @ is the prefix of names, and ^ that in capitals.
+   The traced functions @group…, @measure, @least and @sizes come before this text. #}
+/* The driver. It counts the steps, owns the memory, and calls the generated functions above. */
 typedef {{ real }} @real;
-enum { @PARTS = {{ parts }}, @GUARDED = {{ limits | length }}, @SHAPED = {{ shaped }}, @LINE = 64 };
+enum {
+  @PARTS = {{ parts }}, /* real numbers in each value */
+  @GUARDED = {{ peaks | length }}, /* quantities whose range is checked */
+  @SHAPED = {{ shaped }}, /* fields whose roughness is checked */
+  @STATES = 6, /* arrays of a state's size in each run */
+  @LINE = 64 /* bytes of a cache line, on which each array begins */
+};
 static const int @trained[] = { {{- points | join(", ") -}} };
 
-/* All that a restart needs, ahead of the two states. */
+/* The first bytes of a saved run, which `initial` and `previous` follow. Saved runs and the
+   Fortran module depend on this layout. */
 typedef struct {
   uint64_t corrector;
   int64_t steps;
@@ -12,9 +22,12 @@ typedef struct {
 struct {{ name }} {
   @head head;
   ptrdiff_t n[^AXES], cells, values;
-  int in_order;
+  int in_order; /* whether the caller's array is in C order, with no gaps */
   const void *const *constants;
-  @real *initial, *previous, *u, *next, *next_previous, *raw;
+  @real *initial; /* the initial condition, and then the fixed fields */
+  @real *previous; /* the state just after the network's last use */
+  @real *u, *next, *next_previous; /* the input and the outputs of a group of stabilizers */
+  @real *raw; /* the state as it came, with the caller's values in any obstacles */
   char *work[@SLOTS];
 };
 
@@ -24,13 +37,14 @@ static void @swap(@real **a, @real **b) {
   *b = old;
 }
 
-/* That many channels from the caller's array to ours or, with `out`, back. */
-static void @copy_some(const struct {{ name }} *run, int channels, @real *ours, const void *in, void *out) {
+/* Copy that many channels from the caller's array `in` to the run's `dense` one or, if `out` is
+   not NULL, from `dense` to `out`. The caller's array has the run's strides and type. */
+static void @copy_some(const struct {{ name }} *run, int channels, @real *dense, const void *in, void *out) {
   const int32_t *strides = run->head.strides;
   const ptrdiff_t last = run->n[^AXES - 1], step = (ptrdiff_t)strides[^AXES] * @PARTS;
   const int floats = run->head.flags & ^FLOAT;
   if (run->in_order && (floats ? sizeof(float) : sizeof(double)) == sizeof(@real)) {
-    memcpy(out ? out : (void *)ours, out ? (const void *)ours : in, channels * run->cells * @PARTS * sizeof(@real));
+    memcpy(out ? out : (void *)dense, out ? (const void *)dense : in, channels * run->cells * @PARTS * sizeof(@real));
     return;
   }
   for (ptrdiff_t row = 0; row < channels * run->cells / last; row++) {
@@ -40,20 +54,20 @@ static void @copy_some(const struct {{ name }} *run, int channels, @real *ours, 
       rest /= run->n[axis];
     }
     first = (first + rest * strides[0]) * @PARTS;
-    for (ptrdiff_t i = 0; i < last * @PARTS; i++, ours++) {
+    for (ptrdiff_t i = 0; i < last * @PARTS; i++, dense++) {
       const ptrdiff_t at = first + i / @PARTS * step + i % @PARTS;
-      if (!out) *ours = floats ? (@real)((const float *)in)[at] : (@real)((const double *)in)[at];
-      else if (floats) ((float *)out)[at] = (float)*ours;
-      else ((double *)out)[at] = (double)*ours;
+      if (!out) *dense = floats ? (@real)((const float *)in)[at] : (@real)((const double *)in)[at];
+      else if (floats) ((float *)out)[at] = (float)*dense;
+      else ((double *)out)[at] = (double)*dense;
     }
   }
 }
 
-static void @copy(const struct {{ name }} *run, @real *ours, const void *in, void *out) {
-  @copy_some(run, ^CHANNELS, ours, in, out);
+static void @copy(const struct {{ name }} *run, @real *dense, const void *in, void *out) {
+  @copy_some(run, ^CHANNELS, dense, in, out);
 }
 
-/* Inside obstacles, the values of `inside` or, without that, harmless ones. */
+/* Fill the obstacles in u with the values of `inside` or, if that is NULL, with harmless ones. */
 static void @fill(const struct {{ name }} *run, @real *u, const @real *inside) {
 {% if mask >= 0 %}
   static const @real fillers[] = { {{- fillers | join(", ") -}} };
@@ -66,7 +80,8 @@ static void @fill(const struct {{ name }} *run, @real *u, const @real *inside) {
 {% endif %}
 }
 
-/* By its bits, which holds under -ffast-math too. */
+/* Whether all values are finite. It tests their bits, and so works under -ffast-math too: adding 1
+   to the exponent carries into the top bit for NaN and Inf alone. */
 static int @is_finite(const @real *u, ptrdiff_t count) {
   typedef {{ "uint64_t" if real == "double" else "uint32_t" }} word;
   const word exponent = {{ "UINT64_C(0x7ff0000000000000)" if real == "double" else "0x7f800000u" }}, one = exponent & (0 - exponent);
@@ -79,35 +94,40 @@ static int @is_finite(const @real *u, ptrdiff_t count) {
   return !(carries >> (8 * sizeof carries - 1));
 }
 
-/* A block's mean square, or its shape, says nothing of the whole domain's. */
+/* The guard: set the status if u is too large or too rough. One block of a domain is judged by its
+   peaks alone, since its mean square and its shape say nothing of the whole domain's. */
 static void @check_range(struct {{ name }} *run, const @real *u) {
-  static const double peaks[] = { {{- limits | map(attribute=0) | join(", ") -}} };
-  static const double mean_squares[] = { {{- limits | map(attribute=1) | join(", ") -}} };
-  @real found[2 * @GUARDED + @SHAPED];
-  @measure(run->n, run->work, run->constants, u, found);
+  static const double peaks[] = { {{- peaks | join(", ") -}} };
+  static const double squares_a_cell[] = { {{- squares_a_cell | join(", ") -}} };
+  @real measures[2 * @GUARDED + @SHAPED];
+  @measure(run->n, run->work, run->constants, u, measures);
   for (int i = 0; i < @GUARDED; i++) {
-    const int strong = !(found[2 * i + 1] <= mean_squares[i] * (double)run->cells);
-    if (!run->head.status && (!(found[2 * i] <= peaks[i]) || (strong && !(run->head.flags & ^BLOCK))))
+    const int too_much_energy = !(measures[2 * i + 1] <= squares_a_cell[i] * (double)run->cells);
+    if (!run->head.status && (!(measures[2 * i] <= peaks[i]) || (too_much_energy && !(run->head.flags & ^BLOCK))))
       run->head.status = ^OUT_OF_RANGE;
   }
   for (int i = 2 * @GUARDED; i < 2 * @GUARDED + @SHAPED; i++)
-    if (!run->head.status && found[i] > 1 && !(run->head.flags & ^BLOCK)) run->head.status = ^OUT_OF_RANGE;
+    if (!run->head.status && measures[i] > 1 && !(run->head.flags & ^BLOCK)) run->head.status = ^OUT_OF_RANGE;
 }
 
+/* A run and all of its arrays, in one allocation. NULL for flags or an extent that will not do. */
 static struct {{ name }} *@allocate(const @head *head, const void *const *constants) {
-  ptrdiff_t n[^AXES], bytes[@SLOTS + 6], cells = 1, total = sizeof(struct {{ name }}) + @LINE, stride = 1;
+  ptrdiff_t n[^AXES], bytes[@SLOTS + @STATES], cells = 1, total = sizeof(struct {{ name }}) + @LINE, stride = 1;
   int in_order = 1;
   if (head->flags & ~(^FLOAT | (^HALO < 0 ? 0 : ^BLOCK))) return NULL;
   for (int axis = ^AXES - 1; axis >= 0; axis--) {
     n[axis] = head->points[axis];
-    if ({{ "n[axis] < %d || n[axis] %% %d" % (least, unit) if any_extent else "n[axis] != @trained[axis]" }} || n[axis] > {{ most }} / cells) return NULL;
+    if ({{ "n[axis] < %d || n[axis] %% %d" % (least, patch) if any_extent else "n[axis] != @trained[axis]" }} || n[axis] > {{ most_points }} / cells) return NULL;
     in_order &= head->strides[1 + axis] == stride;
-    cells = stride *= n[axis];
+    stride *= n[axis];
+    cells = stride;
   }
   @sizes(n, bytes);
-  for (int i = 0; i < @SLOTS + 6; i++) {
-    if (i >= @SLOTS) bytes[i] = cells * (^CHANNELS + (i == @SLOTS) * ^FIXED) * @PARTS * sizeof(@real);
-    total += bytes[i] = (bytes[i] + @LINE) / @LINE * @LINE;
+  for (int i = 0; i < @SLOTS + @STATES; i++) {
+    const int channels = i == @SLOTS ? ^CHANNELS + ^FIXED : ^CHANNELS; /* `initial` comes first */
+    if (i >= @SLOTS) bytes[i] = cells * channels * @PARTS * sizeof(@real);
+    bytes[i] = (bytes[i] + @LINE) / @LINE * @LINE;
+    total += bytes[i];
   }
   struct {{ name }} *run = calloc(1, total);
   if (!run) return NULL;
@@ -119,30 +139,32 @@ static struct {{ name }} *@allocate(const @head *head, const void *const *consta
   run->constants = constants;
   @real **states[] = {&run->initial, &run->previous, &run->u, &run->next, &run->next_previous, &run->raw};
   char *next = (char *)(run + 1) + @LINE - (uintptr_t)(run + 1) % @LINE;
-  for (int i = 0; i < @SLOTS + 6; next += bytes[i++]) {
+  for (int i = 0; i < @SLOTS + @STATES; next += bytes[i++]) {
     if (i < @SLOTS) run->work[i] = next;
     else *states[i - @SLOTS] = (@real *)(void *)next;
   }
   return run;
 }
 
+/* Compute all that depends on the initial condition alone, such as its invariants. */
 static void @prepare(struct {{ name }} *run) {
-{% for stage in stages %}
-  @stage{{ loop.index0 }}_once(run->n, run->work, run->constants, run->initial);
+{% for group in groups %}
+  @group{{ loop.index0 }}_once(run->n, run->work, run->constants, run->initial);
 {% endfor %}
 }
 
+/* A new run, at step 0. The arguments are those of @start_fixed. */
 static struct {{ name }} *@begin(const void *u0, const void *fixed, const int *points, const int *strides,
     int flags, const void *const *constants) {
   @head head;
   int64_t stride = 1;
   memset(&head, 0, sizeof head);
-  head.corrector = UINT64_C({{ digest }});
+  head.corrector = UINT64_C({{ stamp }});
   head.flags = flags;
   for (int axis = ^AXES - 1; axis >= 0; axis--) {
     head.points[axis] = (points ? points : @trained)[axis];
     head.strides[1 + axis] = strides ? strides[1 + axis] : (int32_t)stride;
-    if (head.points[axis] < 1 || (stride *= head.points[axis]) > {{ most }}) return NULL;
+    if (head.points[axis] < 1 || (stride *= head.points[axis]) > {{ most_points }}) return NULL;
   }
   head.strides[0] = strides ? strides[0] : (int32_t)stride;
   struct {{ name }} *run = u0 && (fixed || ^FIXED == 0) ? @allocate(&head, constants) : NULL;
@@ -152,6 +174,7 @@ static struct {{ name }} *@begin(const void *u0, const void *fixed, const int *p
   @real *fields = run->initial + run->values;
   @copy_some(run, ^FIXED, fields, fixed, NULL);
 {% if mask >= 0 %}
+  /* A field may hold anything in an obstacle, even NaN. */
   for (ptrdiff_t i = 0; i < ^FIXED * run->cells; i++)
     if (fields[{{ mask }} * run->cells + i % run->cells] == 0) fields[i] = 0;
 {% endif %}
@@ -163,11 +186,13 @@ static struct {{ name }} *@begin(const void *u0, const void *fixed, const int *p
   return run;
 }
 
+/* Count one step, apply the stabilizers that are due to u, and return the status. */
 static int @advance(struct {{ name }} *run, void *u, int floats) {
   if (!run || !u || (run->head.flags & ^FLOAT) != floats) return ^BAD_ARGUMENT;
   const int64_t steps = ++run->head.steps;
 {% if mask < 0 %}
-  if ({% for every in stages | map(attribute="every") | unique %}steps % {{ every }}{{ " && " if not loop.last }}{% endfor %}) {
+  /* If none is due, u is only checked. */
+  if ({% for every in groups | map(attribute="every") | unique %}steps % {{ every }}{{ " && " if not loop.last }}{% endfor %}) {
     if (!run->in_order || (floats ? sizeof(float) : sizeof(double)) != sizeof(@real)) {
       @copy(run, run->u, u, NULL);
       u = run->u;
@@ -181,14 +206,14 @@ static int @advance(struct {{ name }} *run, void *u, int floats) {
   memcpy(run->u, run->raw, run->values * sizeof(@real));
   @fill(run, run->u, NULL);
 {% endif %}
-{% for stage in stages %}
-  if (steps % {{ stage.every }} == 0) {
-{% if stage.remembers %}
-    @stage{{ loop.index0 }}(run->n, run->work, run->constants, run->u, run->previous, run->initial, run->next,
+{% for group in groups %}
+  if (steps % {{ group.every }} == 0) {
+{% if group.has_network %}
+    @group{{ loop.index0 }}(run->n, run->work, run->constants, run->u, run->previous, run->initial, run->next,
         run->next_previous);
     @swap(&run->previous, &run->next_previous);
 {% else %}
-    @stage{{ loop.index0 }}(run->n, run->work, run->constants, run->u, run->previous, run->initial, run->next);
+    @group{{ loop.index0 }}(run->n, run->work, run->constants, run->u, run->previous, run->initial, run->next);
 {% endif %}
     @swap(&run->u, &run->next);
   }
@@ -249,11 +274,11 @@ struct {{ name }} *@restore(const void *bytes, size_t size) {
   @head head;
   if (!bytes || size < sizeof head) return NULL;
   memcpy(&head, bytes, sizeof head);
-{% for earlier in earlier_digests %}
-  if (head.corrector == UINT64_C({{ earlier }})) head.corrector = UINT64_C({{ digest }}); /* as an earlier release knew it */
+{% for earlier in earlier_stamps %}
+  if (head.corrector == UINT64_C({{ earlier }})) head.corrector = UINT64_C({{ stamp }}); /* as an earlier release knew it */
 {% endfor %}
-  const int ours = head.corrector == UINT64_C({{ digest }}) && head.steps >= 0;
-  struct {{ name }} *run = ours ? @allocate(&head, @constants) : NULL;
+  const int matches = head.corrector == UINT64_C({{ stamp }}) && head.steps >= 0;
+  struct {{ name }} *run = matches ? @allocate(&head, @constants) : NULL;
   if (!run || size != @saved_size(run)) {
     free(run);
     return NULL;
@@ -265,9 +290,10 @@ struct {{ name }} *@restore(const void *bytes, size_t size) {
   return run;
 }
 {% else %}
-/* For Python: a batch of runs, whose states lie one after another. */
+/* The entry points for Python, whose arrays are in C order and of the run's own type. */
 enum { @FLAGS = sizeof(@real) == sizeof(float) ? ^FLOAT : 0 };
 
+/* A run that has taken `steps` steps. The fixed fields follow the channels of u0. */
 struct {{ name }} *@resume(const @real *u0, const @real *previous, int64_t steps, const void *const *constants) {
   struct {{ name }} *run = @begin(u0, u0 + ^CHANNELS * {{ points | join(" * ") }}, NULL, NULL, @FLAGS, constants);
   if (run) @copy(run, run->previous, previous, NULL);
@@ -279,6 +305,7 @@ int @status(const struct {{ name }} *run) { return run->head.status; }
 
 void @previous(const struct {{ name }} *run, @real *out) { @copy(run, run->previous, NULL, out); }
 
+/* Correct a batch, whose states lie one after another. The list of runs ends with NULL. */
 int @correct_all(struct {{ name }} **runs, @real *u) {
   int status = 0;
   for (; *runs; u += (*runs++)->values) status |= @advance(*runs, u, @FLAGS);

@@ -1,8 +1,9 @@
+{# A Jinja template, filled in by program.py. @ is the prefix of names, and ^ that in capitals. #}
 /* A scorestab correction. Call @correct after every step of the solver.
 
    The state is [channel, *space] in C order{{ ", and each value is a pair: real, imaginary" if parts == 2 }}.
    It was made for {{ points | join(" x ") }} points, the spacing {{ spacing | join(" x ") }} and dt = {{ dt }}.
-   It takes {{ "that spacing, on any multiple of %d points from %d on" % (unit, least) if any_extent else "that extent alone" }}.
+   It takes {{ "that spacing, on any multiple of %d points from %d on" % (patch, least) if any_extent else "that extent alone" }}.
 {% if restarts %}
    Restart a multi-level solver after every {{ restarts | join(" and ") }} calls, as in training.
 {% endif %}
@@ -25,19 +26,21 @@ enum {
 };
 
 /* What @correct returns. The state is corrected even when it is out of range, in size or in
-   shape. Once one of the first two has been returned, it always is. */
+   shape. Once OUT_OF_RANGE or NOT_FINITE has been returned, the run never returns 0 again. */
 enum { ^OUT_OF_RANGE = 1, ^NOT_FINITE = 2, ^BAD_ARGUMENT = 3 };
 
 typedef struct {{ name }} {{ name }};
 
-/* `points` may be NULL, for the trained grid. NULL comes back for an extent that it does not take,
+/* Start a run from the initial condition u0, correct u in place after each step, and end the run.
+   `points` may be NULL, for the trained grid. NULL comes back for an extent that it does not take,
    for a state that is not finite{{ " or not positive" if positive }}, and if there is no memory. */
 {{ name }} *@start(const double *u0, const int *points);
 int @correct({{ name }} *run, double *u);
 void @free({{ name }} *run);
 
-/* For other arrays. `strides` are those of the channel and of each axis, counted in values: they
-   give Fortran's order, or skip ghost cells. NULL means C order. `flags` is a sum of these: */
+/* Start a run on arrays of another type or layout. `strides` are those of the channel and of each
+   axis, counted in values: they give Fortran's order, or skip ghost cells. NULL means C order.
+   `flags` is a sum of these: */
 enum {
   ^FLOAT = 1, /* the array holds floats, and goes to @correct_float */
   ^BLOCK = 2 /* one block of a larger domain, with ^HALO cells on each side that has a neighbour */

@@ -1,7 +1,6 @@
-"""A correction's C, compiled for this process."""
+"""A whole correction's C, compiled for this process."""
 
 import ctypes
-import threading
 import weakref
 from functools import partial
 
@@ -13,57 +12,55 @@ from scorestab._util import registry
 from scorestab._util.caller import warn
 from scorestab._util.fingerprint import fingerprint
 from scorestab.codegen import build
-from scorestab.codegen.function import Library, agrees
-from scorestab.codegen.operations import Untraceable
-from scorestab.correction.native import program as in_c
+from scorestab.codegen.errors import Untraceable
+from scorestab.codegen.runtime import PREFIX, CompiledCache, Library, decoy, require_agreement
+from scorestab.correction.native.program import driver, template_variables, traced
 from scorestab.correction.spec import CorrectionSpec
 from scorestab.problem import State, applied
-from scorestab.problem.fixed_fields import cleaned, unpacked
+from scorestab.problem.setting import Setting, split_fixed_channels
+from scorestab.stabilizers import Stabilizer
 from scorestab.stabilizers.constraint import Constraint
 
-_MOST_KEPT = 16
-_libraries: dict[object, Library | None] = {}
-_compiling = threading.RLock()
+# An ensemble starts many runs with one corrector, and should trace it once. The bound is for a
+# sweep over coefficients, in which each value has its own code and constants.
+_LIBRARIES = CompiledCache[Library](capacity=16)
 
 
-def library_for(rule: CorrectionSpec, u0: Tensor) -> Library | None:
-    """The correction in C, or None if PyTorch has to do it.
+def library_for(spec: CorrectionSpec, initial: Tensor) -> Library | None:
+    """The correction in C for states like `initial`, or None if PyTorch has to do the work.
 
-    On the CPU, that brings a warning with the cause, once for each correction.
+    On the CPU, None comes with a warning of the cause, once for each correction.
     """
-    if not u0.is_cpu:
+    if not initial.is_cpu:
         return None
+
+    def compile() -> Library:
+        for stabilizer in spec.stabilizers:
+            _require_registered(stabilizer)
+        return checked_library(spec, initial[:1].detach())
+
     # A stabilizer of the user's own is never compiled, so only its name can matter.
-    parts = [s if registry.entry_of(type(s)) else type(s).__name__ for s in rule.stabilizers]
-    bounds = rule.guard.limits, rule.guard.roughest
-    key = fingerprint(rule.problem, parts, bounds, u0.dtype, build.chosen_compiler())
-    with _compiling:
-        if key not in _libraries:
-            _libraries[key] = _attempted(rule, u0[:1].detach())
-            for oldest in list(_libraries)[:-_MOST_KEPT]:
-                del _libraries[oldest]
-        return _libraries[key]
+    parts = [part if _is_registered(part) else type(part).__name__ for part in spec.stabilizers]
+    bounds = spec.guard.limits, spec.guard.roughest
+    key = fingerprint(spec.problem, parts, bounds, initial.dtype, build.chosen_compiler())
+    return _LIBRARIES.get(key, compile, explain=_say_why)
 
 
-def _attempted(rule: CorrectionSpec, start: Tensor) -> Library | None:
-    try:
-        for stabilizer in rule.stabilizers:
-            if registry.entry_of(type(stabilizer)) is None:
-                name = type(stabilizer).__name__
-                if isinstance(stabilizer, Constraint):
-                    raise Untraceable("its `constrain` is a Python function")
-                raise Untraceable(f"no package registers {name}, which may have side effects")
-        build.compiler()  # which fails sooner than the trace would end
-        return compiled(rule, start)
-    except Exception as error:  # whatever it is, PyTorch gives the same answers
-        _say_why(error)
-        return None
+def _is_registered(stabilizer: Stabilizer) -> bool:
+    return registry.entry_of(type(stabilizer)) is not None
 
 
-def _say_why(error: Exception) -> None:
-    cause = str(error).strip().partition("\n")[0].rstrip(".")
-    if not isinstance(error, Untraceable | build.NoCompilerError):
-        cause = f"{type(error).__name__}: {cause}"
+def _require_registered(stabilizer: Stabilizer) -> None:
+    """Refuse the user's own code, whose side effects the C would silently leave out."""
+    if _is_registered(stabilizer):
+        return
+    if isinstance(stabilizer, Constraint):
+        raise Untraceable("its `constrain` is a Python function")
+    name = type(stabilizer).__name__
+    raise Untraceable(f"no package registers {name}, which may have side effects")
+
+
+def _say_why(cause: str) -> None:
     warn(
         f"the correction runs in PyTorch, which may be many times slower than C: {cause}. "
         "Pass native=False to choose that without this warning."
@@ -71,57 +68,81 @@ def _say_why(error: Exception) -> None:
 
 
 @torch.no_grad()
-def compiled(rule: CorrectionSpec, start: Tensor) -> Library:
-    """Held to PyTorch, on other values than those that were traced, and for two intervals."""
-    source, facts = in_c.traced(rule, 0.9 * start.roll(1, -1)), in_c.facts(rule, start)
-    driver = (in_c.rendered("correction.native", f"driver.{x}", name="s", **facts) for x in "hc")
-    library = Library(source, in_c.named("".join(driver), "s"))
-    problem, example = unpacked(rule.problem, start)
-    updates = rule.bound(problem, example)
-    state = State(example, example)
-    for step in sorted({s.every * n for s in rule.stabilizers for n in (1, 2)}):
-        given = state._replace(
-            u=cleaned(problem, example.lerp(example.roll(1, -1), 0.3 / step) * 1.01)
-        )
-        runs = Runs(library, start, state.previous, step - 1)
-        runs.u[...] = given.u.numpy()
+def checked_library(spec: CorrectionSpec, initial: Tensor) -> Library:
+    """Trace and compile the correction, and check it against PyTorch.
+
+    `initial` is one sample, with its fixed fields as further channels. The check covers each
+    stabilizer's first two uses, and so finds one that remembers its calls.
+    """
+    unit = traced(spec, decoy(initial))
+    header, code = driver(PREFIX, template_variables(spec, initial), exported=False)
+    library = Library(unit, header + code)
+
+    problem, u0 = split_fixed_channels(spec.problem, initial)
+    updates, state = spec.bind(problem, u0), State(u0, u0)
+    for step in sorted({n * part.every for part in spec.stabilizers for n in (1, 2)}):
+        # Any admissible state will do that differs from the initial one, and from step to step.
+        u = Setting.of(problem).prepare(problem, u0.lerp(u0.roll(1, -1), 0.3 / step) * 1.01)
+        runs = NativeRuns(library, initial, state.previous, step - 1)
+        runs.u[...] = u.numpy()
         runs.correct()
-        state = applied(updates, given, step)
-        if not agrees(torch.from_numpy(runs.u), state.u):
-            raise Untraceable(
-                "a stabilizer remembers its calls, or reads the state behind PyTorch's back"
-            )
+        state = applied(updates, state._replace(u=u), step)
+        require_agreement(
+            torch.from_numpy(runs.u),
+            state.u,
+            "a stabilizer remembers its calls, or reads the state behind PyTorch's back",
+        )
     return library
 
 
-class Runs:
-    """One run in C for each sample. `correct` works on `u`, in place, and returns a status."""
+class NativeRuns:
+    """One run of driver.c for each sample of a batch.
+
+    Args:
+        library: The compiled correction.
+        initial: The initial conditions, with their fixed fields as further channels.
+        previous: The states just after the network's last use.
+        steps: The solver's steps so far.
+
+    Attributes:
+        u: The array [sample, channel, *space] on which `correct` works.
+        correct: Counts one more step, and corrects `u` in place. It returns 0 unless a sample has
+            failed the guard. It is the C function itself, so a call runs no Python.
+    """
 
     def __init__(self, library: Library, initial: Tensor, previous: Tensor, steps: int) -> None:
-        code, self._library, pointer = library.code, library, ctypes.c_void_p
+        self._library = library  # which owns the constants that the runs point to
+        self.u = previous.numpy(force=True).copy()
+        code, pointer = library.code, ctypes.c_void_p
         code.s_resume.restype = pointer
-        starts, self.u = initial.contiguous(), previous.numpy(force=True).copy()
-        handles = [
+        addresses = [
             code.s_resume(
                 pointer(u0.data_ptr()),
                 pointer(u.ctypes.data),
                 ctypes.c_int64(steps),
                 library.constants,
             )
-            for u0, u in zip(starts, self.u, strict=True)
+            for u0, u in zip(initial.contiguous(), self.u, strict=True)
         ]
-        self._handles = [pointer(handle) for handle in handles if handle]
-        weakref.finalize(self, lambda handles: [code.s_free(h) for h in handles], self._handles)
-        if not all(handles):
+        self._runs = [pointer(address) for address in addresses if address]
+        weakref.finalize(self, _free, code, self._runs)
+        if not all(addresses):
             raise MemoryError("There is no memory for the correction.")
-        listed = (pointer * (len(handles) + 1))(*handles)
-        self.correct = partial(code.s_correct_all, listed, pointer(self.u.ctypes.data))
+        null_terminated = (pointer * (len(addresses) + 1))(*addresses)
+        self.correct = partial(code.s_correct_all, null_terminated, pointer(self.u.ctypes.data))
 
-    def flagged(self) -> bool:
-        return any(map(self._library.code.s_status, self._handles))
+    def any_failed(self) -> bool:
+        """Whether any sample has failed the guard so far."""
+        return any(map(self._library.code.s_status, self._runs))
 
     def previous(self) -> Tensor:
-        found = np.empty_like(self.u)
-        for handle, out in zip(self._handles, found, strict=True):
-            self._library.code.s_previous(handle, ctypes.c_void_p(out.ctypes.data))
-        return torch.from_numpy(found)
+        """A copy of the states just after the network's last use."""
+        states = np.empty_like(self.u)
+        for run, state in zip(self._runs, states, strict=True):
+            self._library.code.s_previous(run, ctypes.c_void_p(state.ctypes.data))
+        return torch.from_numpy(states)
+
+
+def _free(code: ctypes.CDLL, runs: list[ctypes.c_void_p]) -> None:
+    for run in runs:
+        code.s_free(run)

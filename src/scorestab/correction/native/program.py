@@ -1,4 +1,10 @@
-"""A whole correction as C: its stabilizers and its guard, traced, round `driver.c`."""
+"""A whole correction as C: its stabilizers and its guard, traced, and driver.c to call them.
+
+The traced functions do all of the arithmetic. The driver is a template, written by hand, that
+counts the steps, owns the memory, and copies from and to the caller's array.
+
+Throughout, `initial` is one sample's initial condition with its fixed fields as further channels.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -10,86 +16,91 @@ import jinja2
 import torch
 from torch import Tensor
 
+from scorestab.codegen.errors import Untraceable
 from scorestab.codegen.expressions import DOUBLE, literal
-from scorestab.codegen.operations import Untraceable, c_type
+from scorestab.codegen.program import Program
 from scorestab.codegen.source import TranslationUnit
+from scorestab.codegen.tensors import c_type, parts
 from scorestab.codegen.tracer import trace
+from scorestab.correction.guard import Guard
 from scorestab.correction.limits import MARGIN
 from scorestab.correction.spec import CorrectionSpec
-from scorestab.equations.fixed import MASK, fillers
+from scorestab.equations import Equation
+from scorestab.equations.fixed import MASK, fillers, has_obstacles
 from scorestab.grid import MAX_POINTS
 from scorestab.problem import Problem, State
-from scorestab.problem.fixed_fields import unpacked
+from scorestab.problem.setting import split_fixed_channels
 from scorestab.stabilizers import ScoreStep, Stabilizer
 
 
 class StabilizerGroup(NamedTuple):
-    """Stabilizers that act together."""
+    """Consecutive stabilizers that act at the same steps, and so become one C function."""
 
     every: int
     stabilizers: list[Stabilizer]
 
     @property
-    def remembers(self) -> bool:
+    def has_network(self) -> bool:
+        """Whether the group uses the network, and so gives a new `previous` too."""
         return any(isinstance(stabilizer, ScoreStep) for stabilizer in self.stabilizers)
 
     def apply(
-        self, problem: Problem, u: Tensor, previous: Tensor, start: Tensor
+        self, problem: Problem, u: Tensor, previous: Tensor, initial: Tensor
     ) -> Sequence[Tensor]:
-        state, (problem, u0) = State(u, previous), unpacked(problem, start)
+        """Bind the stabilizers and apply them. Both are traced, so the C holds for any run."""
+        problem, u0 = split_fixed_channels(problem, initial)
+        state = State(u, previous)
         for stabilizer in self.stabilizers:
             state = stabilizer.bind(problem, u0)(state)
-        return (state.u, state.previous) if self.remembers else (state.u,)
+        return (state.u, state.previous) if self.has_network else (state.u,)
 
 
-def _stages_of(rule: CorrectionSpec) -> list[StabilizerGroup]:
-    return [
-        StabilizerGroup(every, list(group))
-        for every, group in groupby(rule.stabilizers, lambda s: s.every)
-    ]
+def _groups_of(spec: CorrectionSpec) -> list[StabilizerGroup]:
+    by_interval = groupby(spec.stabilizers, lambda stabilizer: stabilizer.every)
+    return [StabilizerGroup(every, list(stabilizers)) for every, stabilizers in by_interval]
 
 
 def traced(
-    rule: CorrectionSpec, start: Tensor, checks_start: bool = False, any_extent: bool = False
+    spec: CorrectionSpec, initial: Tensor, exported: bool = False, any_extent: bool = False
 ) -> TranslationUnit:
-    """For runs like that from `start`, which is one sample with its fixed fields packed."""
-    source, problem, program_of = (
-        TranslationUnit(),
-        rule.problem,
-        partial(trace, any_extent=any_extent),
-    )
-    example = unpacked(problem, start)[1].clone()
-    if example.is_complex() and problem.equation.fixed:
+    """The functions that driver.c calls: `group0`, `group1` …, `measure` and perhaps `least`.
+
+    Args:
+        spec: The correction.
+        initial: The example on which to trace.
+        exported: Add the test of an initial condition's positivity, which Python does itself.
+        any_extent: Write loops that `extents.generalised` can free from this grid.
+    """
+    problem, equation = spec.problem, spec.problem.equation
+    u = split_fixed_channels(problem, initial)[1].clone()
+    if u.is_complex() and equation.fixed:
         raise Untraceable("a complex state with fixed fields")
-    for n, stage in enumerate(_stages_of(rule)):
-        try:
-            program = program_of(partial(stage.apply, problem), [example, example, start])
-        except Untraceable as error:
-            raise Untraceable(
-                f"{_culprit(stage, problem, [example, example, start])} uses {error}"
-            ) from error
-        if program.conditions:
-            raise Untraceable("a stabilizer has a branch that only PyTorch can take")
-        source.add(f"stage{n}", program, steady=program.arguments[2:3])
-
-    def measure(u: Tensor) -> list[Tensor]:
-        sizes = [values.abs() for _, values in rule.guard.measured(u).values()]
-        ranges = [x for size in sizes for x in (size.amax(), size.square().sum())]
-        excesses = [excess.amax() for excess in rule.guard.excess_roughness(u).values()]
-        return [torch.stack([*ranges, *excesses])]
-
-    def least(u: Tensor) -> list[Tensor]:
-        quantities = problem.equation.positive_quantities(u).values()
-        return [torch.stack([values.amin() for values in quantities]).amin()]
-
-    source.add("measure", program_of(measure, [example]))
-    if checks_start and problem.equation.positive_quantities(example):
-        source.add("least", program_of(least, [example]))
-    return source
+    unit = TranslationUnit()
+    for n, group in enumerate(_groups_of(spec)):
+        program = _trace_group(group, problem, [u, u, initial], any_extent)
+        _u, _previous, initial_argument, *_outputs = program.arguments
+        unit.add(f"group{n}", program, steady=[initial_argument])
+    unit.add("measure", trace(partial(_measure, spec.guard), [u], any_extent))
+    if exported and equation.positive_quantities(u):
+        unit.add("least", trace(partial(_least_positive, equation), [u], any_extent))
+    return unit
 
 
-def _culprit(stage: StabilizerGroup, problem: Problem, inputs: list[Tensor]) -> str:
-    for stabilizer in stage.stabilizers:
+def _trace_group(
+    group: StabilizerGroup, problem: Problem, inputs: list[Tensor], any_extent: bool
+) -> Program:
+    try:
+        program = trace(partial(group.apply, problem), inputs, any_extent)
+    except Untraceable as error:
+        raise Untraceable(f"{_culprit(group, problem, inputs)} uses {error}") from error
+    if program.conditions:
+        raise Untraceable("a stabilizer has a branch that only PyTorch can take")
+    return program
+
+
+def _culprit(group: StabilizerGroup, problem: Problem, inputs: list[Tensor]) -> str:
+    """The name of the first stabilizer of a group that cannot be traced by itself."""
+    for stabilizer in group.stabilizers:
         try:
             trace(partial(StabilizerGroup(1, [stabilizer]).apply, problem), inputs)
         except Untraceable:
@@ -97,31 +108,50 @@ def _culprit(stage: StabilizerGroup, problem: Problem, inputs: list[Tensor]) -> 
     return "the correction"
 
 
-def facts(rule: CorrectionSpec, start: Tensor) -> dict[str, Any]:
-    """What the templates need. All are numbers, so no text of a corrector's becomes code."""
-    problem, stages = rule.problem, _stages_of(rule)
-    example, fixed = unpacked(problem, start)[1], list(problem.equation.fixed)
-    limits = [
-        (MARGIN * peak, (MARGIN * rms) ** 2 * values.numel() / example[0, 0].numel())
-        for (peak, rms), values in rule.guard.measured(example).values()
-    ]
+def _measure(guard: Guard, u: Tensor) -> list[Tensor]:
+    """Each guarded quantity's peak and sum of squares, and then each field's excess roughness."""
+    magnitudes = [values.abs() for _, values in guard.measured(u).values()]
+    measures = []
+    for magnitude in magnitudes:
+        measures += [magnitude.amax(), magnitude.square().sum()]
+    measures += [excess.amax() for excess in guard.excess_roughness(u).values()]
+    return [torch.stack(measures)]
+
+
+def _least_positive(equation: Equation, u: Tensor) -> list[Tensor]:
+    """The least value of any quantity that must be positive."""
+    quantities = equation.positive_quantities(u).values()
+    return [torch.stack([values.amin() for values in quantities]).amin()]
+
+
+def template_variables(spec: CorrectionSpec, initial: Tensor) -> dict[str, Any]:
+    """What the templates need. All are numbers or C types, so no text of a file becomes code."""
+    problem, equation = spec.problem, spec.problem.equation
+    _, u = split_fixed_channels(problem, initial)
+    measured, cells = spec.guard.measured(u).values(), u[0, 0].numel()
+    peaks = [MARGIN * limits.peak for limits, _ in measured]
+    squares_a_cell = [(MARGIN * limits.rms) ** 2 * x.numel() / cells for limits, x in measured]
     return {
-        "real": c_type(example.dtype),
-        "parts": 1 + example.is_complex(),
-        "channels": example.shape[1],
-        "fixed": len(fixed),
-        "mask": fixed.index(MASK) if MASK in fixed else -1,
-        "fillers": fillers(problem.equation),
-        "points": list(example.shape[2:]),
+        "real": c_type(u.dtype),
+        "parts": parts(u),
+        "channels": u.shape[1],
+        "fixed": len(equation.fixed),
+        "mask": list(equation.fixed).index(MASK) if has_obstacles(equation) else -1,
+        "fillers": fillers(equation),
+        "points": list(u.shape[2:]),
         "spacing": [f"{dx:.6g}" for dx in problem.grid.spacing],
         "dt": f"{problem.dt:.6g}",
-        "stages": [{"every": int(stage.every), "remembers": stage.remembers} for stage in stages],
-        "interval": int(rule.interval),
-        "limits": [[literal(float(x), DOUBLE) for x in pair] for pair in limits],
-        "shaped": len(rule.guard.roughest),
-        "positive": bool(problem.equation.positive_quantities(example)),
-        "digest": short_stamp(rule.digest),
-        "most": MAX_POINTS,
+        "groups": [
+            {"every": int(group.every), "has_network": group.has_network}
+            for group in _groups_of(spec)
+        ],
+        "interval": int(spec.interval),
+        "peaks": [literal(float(x), DOUBLE) for x in peaks],
+        "squares_a_cell": [literal(float(x), DOUBLE) for x in squares_a_cell],
+        "shaped": len(spec.guard.roughest),
+        "positive": bool(equation.positive_quantities(u)),
+        "stamp": short_stamp(spec.stamp),
+        "most_points": MAX_POINTS,
         "halo": -1,
     }
 
@@ -131,12 +161,16 @@ def short_stamp(stamp: bytes) -> int:
     return int.from_bytes(stamp[:8])
 
 
-def rendered(package: str, template: str, **known: Any) -> str:
+def driver(name: str, variables: dict[str, Any], exported: bool) -> tuple[str, str]:
+    """The driver's header and code, with the entry points for a C solver or else for Python."""
+    variables = variables | {"name": name, "exported": exported}
+    return rendered(__package__, "driver.h", variables), rendered(
+        __package__, "driver.c", variables
+    )
+
+
+def rendered(package: str, template: str, variables: dict[str, Any]) -> str:
+    """One of a package's Jinja templates, filled in. Its @ and ^ are left to `with_prefix`."""
     environment = jinja2.Environment(trim_blocks=True, keep_trailing_newline=True)
-    text = files(f"scorestab.{package}").joinpath(template).read_text(encoding="utf-8")
-    return environment.from_string(text).render(**known)
-
-
-def named(text: str, name: str) -> str:
-    """@ is the prefix of functions, and ^ that of constants."""
-    return text.replace("@", f"{name}_").replace("^", f"{name.upper()}_")
+    text = files(package).joinpath(template).read_text(encoding="utf-8")
+    return environment.from_string(text).render(variables)

@@ -1,4 +1,4 @@
-"""The states that `simulate` starts from."""
+"""Reading the initial conditions and fixed fields that `simulate` starts from."""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from scorestab.data.reading.archive import Archive, is_complex
 from scorestab.data.reading.axes import find_axes
 from scorestab.data.reading.contents import Array
 from scorestab.data.reading.coordinates import find_clues
-from scorestab.data.reading.fields import named
+from scorestab.data.reading.fields import full_name
 from scorestab.data.reading.formats import open_file
 from scorestab.data.reading.settings import Reading
 from scorestab.data.supplied import OnGrid
@@ -27,11 +27,20 @@ from scorestab.errors import InputError
 from scorestab.grid import Grid
 from scorestab.grid.axis_names import SPACE, is_coordinate, is_placeholder
 from scorestab.problem import Problem
-from scorestab.problem.fixed_fields import as_fixed, cleaned, with_fixed
+from scorestab.problem.fixed_fields import as_fixed
+from scorestab.problem.setting import Setting
+
+_BYTES_A_REAL, _BYTES_A_COMPLEX = 8, 16
 
 
 class InitialStates(NamedTuple):
-    """The states, their fixed fields, and the problem's grid at the origin that their file has."""
+    """The initial conditions in a user's file.
+
+    Attributes:
+        u: The states [sample, channel, *space], on the problem's grid.
+        fixed: Their fixed fields.
+        grid: The problem's grid, at the origin that the file has.
+    """
 
     u: Tensor
     fixed: dict[str, Tensor]
@@ -41,24 +50,31 @@ class InitialStates(NamedTuple):
 def initial_states(
     source: str, reading: Reading, problem: Problem, fields: Sequence[str] = (), quiet: bool = False
 ) -> InitialStates:
-    """The states in a bare .npy, or else the first frames of a data file.
+    """Read the states in a bare .npy file, or else the first frames of a data file.
 
-    `fields` are NAME=FILE, for the fixed fields that the data file does not hold.
+    Args:
+        source: The file's path.
+        reading: What the user said of its layout.
+        problem: The problem that the states must fit.
+        fields: NAME=FILE for each fixed field that the data file does not hold.
+        quiet: Print no warnings, as when the file will be read again.
     """
     warnings: list[str] = []
-    supplied = dict(_fixed_field(given, problem, warnings) for given in fields)
+    supplied = dict(_fixed_field(option, problem, warnings) for option in fields)
     if array := _bare_array(source, reading, problem):
         states = _bare_states(array, problem, supplied)
     else:
-        archive = Archive(source, reading, problem, starts=True)
+        archive = Archive(source, reading, problem, initial_only=True)
         states = _first_frames(archive, problem, supplied)
         warnings += _warnings(archive, problem, supplied)
-    for warning in () if quiet else warnings:
-        say(f"Warning: {warning}")
+    if not quiet:
+        for warning in warnings:
+            say(f"Warning: {warning}")
     return states
 
 
 def _first_frames(archive: Archive, problem: Problem, supplied: dict[str, Any]) -> InitialStates:
+    """The first frame of each trajectory. `supplied` are the fixed fields from other files."""
     checks.require_fit(archive, problem)
     if archive.grid is None and archive.points != problem.grid.points:
         raise InputError(
@@ -74,6 +90,7 @@ def _first_frames(archive: Archive, problem: Problem, supplied: dict[str, Any]) 
 
 
 def _warnings(archive: Archive, problem: Problem, supplied: dict[str, Any]) -> list[str]:
+    """The ways in which a run from this file may not be what the user meant."""
     warnings = [*archive.warnings, *checks.stated_contradictions(archive, problem)]
     if archive.layout.contents.attributes.get("", {}).get("scorestab_format"):
         warnings.append(
@@ -93,23 +110,24 @@ def _warnings(archive: Archive, problem: Problem, supplied: dict[str, Any]) -> l
     return warnings
 
 
-def _fixed_field(given: str, problem: Problem, warnings: list[str]) -> tuple[str, Any]:
-    """The name in NAME=FILE, and its values: a DataArray if the file has labels for them."""
-    name, _, path = given.partition("=")
+def _fixed_field(option: str, problem: Problem, warnings: list[str]) -> tuple[str, Any]:
+    """The name and the values of NAME=FILE. Any doubts about the file go into `warnings`.
+
+    The values are a DataArray if the file has labels for them.
+    """
+    name, _, path = option.partition("=")
     if not path:
-        raise InputError(f"--fixed takes NAME=FILE, not '{given}'.")
+        raise InputError(f"--fixed takes NAME=FILE, not '{option}'.")
     contents = open_file(Path(path), None)
     fields = {key: array for key, array in contents.arrays.items() if not is_coordinate(key)}
-    array = fields[named(fields, name)] if len(fields) != 1 else next(iter(fields.values()))
-    files.require_memory(8 * math.prod(array.shape), path)
-    clues, space = (
-        find_clues(contents, array, [array.name], True, problem),
-        SPACE[: problem.grid.ndim],
-    )
+    array = fields[full_name(fields, name)] if len(fields) != 1 else next(iter(fields.values()))
+    files.require_memory(_BYTES_A_REAL * math.prod(array.shape), path)
+    clues = find_clues(contents, array, [array.name], True, problem)
     if "x" not in clues.values and all(map(is_placeholder, array.dims)):
         return name, array.read()
     import xarray
 
+    space = SPACE[: problem.grid.ndim]
     clues.values.pop("t", None)
     try:
         axes = find_axes(array, clues, problem, ("sample", *space))
@@ -125,7 +143,7 @@ def stored_points(source: str, reading: Reading, problem: Problem) -> list[int]:
     """The points on each axis of the initial states, whatever the problem's grid has."""
     if array := _bare_array(source, reading, problem):
         return list(array.shape[-problem.grid.ndim :])
-    return list(Archive(source, reading, problem, starts=True).points)
+    return list(Archive(source, reading, problem, initial_only=True).points)
 
 
 def _bare_array(source: str, reading: Reading, problem: Problem) -> Array | None:
@@ -135,15 +153,17 @@ def _bare_array(source: str, reading: Reading, problem: Problem) -> Array | None
     stored = open_file(Path(source), reading.decimal).arrays
     if reading.field not in (None, "array"):
         return None
-    bare = list(stored) == ["array"] and len(stored["array"].shape) <= 1 + len(problem.shape)
-    return stored["array"] if bare else None
+    is_bare = list(stored) == ["array"] and len(stored["array"].shape) <= 1 + len(problem.shape)
+    return stored["array"] if is_bare else None
 
 
 def _bare_states(array: Array, problem: Problem, supplied: dict[str, Any]) -> InitialStates:
-    files.require_memory(16 * math.prod(array.shape), str(array.path))
+    """The states in an array with no labels, which must lie as the problem's do."""
+    files.require_memory(_BYTES_A_COMPLEX * math.prod(array.shape), str(array.path))
     u = np.atleast_1d(array.read())
-    if not has_obstacles(problem.equation) and not (finite := np.isfinite(u)).all():
-        raise InputError(f"{array.path} holds NaN or Inf at {np.argwhere(~finite)[0].tolist()}.")
+    if not has_obstacles(problem.equation) and not np.isfinite(u).all():
+        where = np.argwhere(~np.isfinite(u))[0].tolist()
+        raise InputError(f"{array.path} holds NaN or Inf at {where}.")
     if not problem.equation.complex and not is_complex(u):
         u = u.real
     if u.shape == (*problem.grid.points, 1):  # a column
@@ -153,6 +173,8 @@ def _bare_states(array: Array, problem: Problem, supplied: dict[str, Any]) -> In
     except InputError as error:
         raise InputError(f"{array.path}: {error} For another order, give --axes.") from error
     fixed = as_fixed(problem, supplied, u0)
-    if len(wrong := (~cleaned(with_fixed(problem, fixed), u0).isfinite()).nonzero()):
-        raise InputError(f"{array.path} holds NaN or Inf in the fluid, at {wrong[0].tolist()}.")
+    finite = Setting(fixed=fixed).prepare(problem, u0).isfinite()
+    if not finite.all():
+        where = (~finite).nonzero()[0].tolist()
+        raise InputError(f"{array.path} holds NaN or Inf in the fluid, at {where}.")
     return InitialStates(u0, fixed, problem.grid)

@@ -10,9 +10,9 @@ from scorestab.core.scheme import Scheme
 from scorestab.correction.corrector import Corrector
 from scorestab.correction.simulation import retarget
 from scorestab.correction.simulation.initial_states import initial_states, stored_points
-from scorestab.correction.simulation.resume import SimulationState
+from scorestab.correction.simulation.resume import SimulationState, scheme_stamp
 from scorestab.correction.simulation.retarget import Changes
-from scorestab.correction.simulation.simulate import Summary, frame_steps, scheme_stamp, simulate
+from scorestab.correction.simulation.simulate import Summary, frame_steps, simulate
 from scorestab.correction.simulation.watch import Watch
 from scorestab.data.reading.settings import Reading
 from scorestab.data.vetting import require_sound

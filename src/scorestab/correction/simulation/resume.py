@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -13,72 +14,113 @@ from torch import Tensor
 
 from scorestab._util import files
 from scorestab.core.rollout import Frame
+from scorestab.core.scheme import Scheme
+from scorestab.correction import released
+from scorestab.correction.stamp import is_among, settings_of, stamp
 from scorestab.data.writer import RESTART
 from scorestab.errors import InputError
-from scorestab.problem import State
+from scorestab.problem import Problem, State
 
-_PARTS = ("initial", "blowup_time", "state")
+_INITIAL, _BLOWUP_TIME, _STATE = (RESTART + name for name in ("initial", "blowup_time", "state"))
+_STAMP = "maker"  # the attribute's name in the files
 
 Flags = dict[int, tuple[float, str]]
 """For each sample that has failed a check, when it first did, and why."""
 
 
 class SchemeStamp(NamedTuple):
-    """The stamp of a problem and a scheme, and a test of whether a stored stamp is theirs."""
+    """What a simulation has to share with the one that it goes on from.
 
-    stamp: bytes
+    Attributes:
+        current: The stamp of a problem and a scheme, as it is written.
+        recognises: Whether a stored stamp is theirs, from this release or an earlier one.
+    """
+
+    current: bytes
     recognises: Callable[[bytes], bool]
 
 
+def scheme_stamp(problem: Problem, scheme: Scheme) -> SchemeStamp:
+    """The stamp of a simulation of `problem` with `scheme`."""
+
+    def known_stamps() -> Iterator[bytes]:
+        for stabilizers in released.editions_of(scheme.stabilizers):
+            edition = replace(scheme, stabilizers=stabilizers)
+            yield _stamp(problem, edition)
+            yield released.simulation_digest(problem, edition)
+
+    return SchemeStamp(_stamp(problem, scheme), lambda saved: is_among(saved, known_stamps()))
+
+
+def _stamp(problem: Problem, scheme: Scheme) -> bytes:
+    settings = [
+        [problem.equation, problem.precision, sorted(problem.values.items())],
+        [scheme.integrator, scheme.dt, scheme.points, scheme.truncate],
+        [settings_of(stabilizer) for stabilizer in scheme.stabilizers],
+    ]
+    return stamp(problem, settings, [problem.equation, scheme.integrator, *scheme.stabilizers])
+
+
 class SimulationState(NamedTuple):
-    """A run's first state and fixed fields, its latest frame, and the samples that are flagged."""
+    """Where a simulation stands: all that is needed to begin it, or to go on with it.
+
+    Attributes:
+        initial: The initial conditions.
+        fixed: Their fixed fields.
+        frame: The latest frame, or None before the first step.
+        flags: The samples that have failed a check so far.
+    """
 
     initial: Tensor
     fixed: dict[str, Tensor]
     frame: Frame | None = None
     flags: Flags | None = None
 
-    def write(self, file: h5py.File, maker: SchemeStamp, changes: dict[str, Any]) -> None:
-        """Add the run's end to its output. `changes` are arguments of `Corrector.on`."""
+    def write(self, file: h5py.File, stamp: SchemeStamp, changes: dict[str, Any]) -> None:
+        """Add this state to the run's output. `changes` are the arguments of `Corrector.on`."""
         assert self.frame
         u, previous, history = self.frame.state
-        state = torch.stack([u, previous, *history])
-        parts = self.initial, self.frame.blowup_time, state
-        file.update({RESTART + name: x.numpy() for name, x in zip(_PARTS, parts, strict=True)})
-        about = {
-            "maker": maker.stamp.hex(),
-            "step": self.frame.step,
-            "changes": json.dumps(changes),
-        }
-        file[f"{RESTART}state"].attrs.update(about)
-        flags = [(self.flags or {}).get(n, (np.nan, "")) for n in range(len(u))]
-        file["flagged_time"], file["flagged_cause"] = map(list, zip(*flags, strict=True))
+        file[_INITIAL] = self.initial.numpy()
+        file[_BLOWUP_TIME] = self.frame.blowup_time.numpy()
+        file[_STATE] = torch.stack([u, previous, *history]).numpy()
+        file[_STATE].attrs.update(
+            {_STAMP: stamp.current.hex(), "step": self.frame.step, "changes": json.dumps(changes)}
+        )
+        flags = [(self.flags or {}).get(sample, (np.nan, "")) for sample in range(len(u))]
+        file["flagged_time"] = [time for time, _ in flags]
+        file["flagged_cause"] = [cause for _, cause in flags]
         file.update({name: field[:, 0].numpy() for name, field in self.fixed.items()})
 
     @classmethod
-    def read(cls, path: Path, maker: SchemeStamp, names: Sequence[str]) -> Self:
+    def read(cls, path: Path, stamp: SchemeStamp, fixed_names: Sequence[str]) -> Self:
+        """The state at the end of an output, which must come from the same problem and scheme."""
         with _opened(path) as file:
-            about = file[f"{RESTART}state"].attrs
-            made_by, step = bytes.fromhex(about["maker"]), int(about["step"])
-            initial, blowup_time, (u, previous, *history) = (
-                torch.from_numpy(np.asarray(file[RESTART + name])) for name in _PARTS
-            )
-            found = enumerate(zip(file["flagged_time"], file["flagged_cause"].asstr(), strict=True))
-            flags = {n: (float(time), cause) for n, (time, cause) in found if cause}
-            fixed = {n: torch.from_numpy(file[n][()])[:, None] for n in names if n in file}
-        if not maker.recognises(made_by) or len(fixed) < len(names):
+            attributes = file[_STATE].attrs
+            saved_stamp, step = bytes.fromhex(attributes[_STAMP]), int(attributes["step"])
+            initial, blowup_time = _tensor(file[_INITIAL]), _tensor(file[_BLOWUP_TIME])
+            u, previous, *history = _tensor(file[_STATE])
+            records = zip(file["flagged_time"], file["flagged_cause"].asstr(), strict=True)
+            flags = {n: (float(time), cause) for n, (time, cause) in enumerate(records) if cause}
+            fixed = {name: _tensor(file[name])[:, None] for name in fixed_names if name in file}
+        if not stamp.recognises(saved_stamp) or len(fixed) < len(fixed_names):
             raise InputError(f"{path} was made by another corrector or method. Name that one.")
         state = State(u, previous, tuple(history))
         return cls(initial, fixed, Frame(u, blowup_time, step, state), flags)
 
 
 def stored_changes(path: Path) -> dict[str, Any]:
+    """The arguments of `Corrector.on` with which an output was made."""
     with _opened(path) as file:
-        return json.loads(file[f"{RESTART}state"].attrs["changes"])
+        return json.loads(file[_STATE].attrs["changes"])
+
+
+def _tensor(dataset: h5py.Dataset) -> Tensor:
+    return torch.from_numpy(np.asarray(dataset))
 
 
 @contextmanager
 def _opened(path: Path) -> Iterator[h5py.File]:
+    """Open an output. A failure to read it within the block becomes an InputError."""
     files.require_content(path)
     try:
         with h5py.File(path, locking=False) as file:
@@ -87,6 +129,3 @@ def _opened(path: Path) -> Iterator[h5py.File]:
         raise InputError(
             f"{path} holds no run to go on with. To start from its first frame, use --initial."
         ) from error
-
-
-Restart = SimulationState  # TRANSITION

@@ -1,44 +1,43 @@
-"""A corrector's checks, on the frames of a rollout."""
+"""A corrector's checks on the frames of a rollout, with a record of each sample's first failure."""
+
+from collections import ChainMap
 
 from scorestab._util.progress import say
 from scorestab.core.rollout import Frame
 from scorestab.correction.corrector import Corrector, auditor_of, guard_of
-from scorestab.correction.guard import located
+from scorestab.correction.monitor import Monitor, describe_failures
 from scorestab.correction.simulation.resume import Flags
-from scorestab.problem.setting import Given
+from scorestab.problem.setting import Setting
 
 
 class Watch:
-    """Show it each frame in turn, those at `steps` among them."""
+    """Flags the samples of a simulation that fail a corrector's checks.
+
+    Args:
+        corrector: The corrector whose scheme is run.
+        audit: Whether to audit too, if the reference scheme's grid is small enough.
+
+    Attributes:
+        monitor: Says at which steps it needs a frame.
+    """
 
     def __init__(self, corrector: Corrector, audit: bool = True) -> None:
         self.corrector, self.interval = corrector, corrector.score.every
         auditor = auditor_of(corrector) if audit else None
-        self._guard, self._auditor = (
-            guard_of(corrector),
-            auditor if auditor and auditor.fits else None,
-        )
-        self._before: Frame | None = None
+        if auditor and not auditor.fits:
+            auditor = None
+        self.monitor = Monitor(guard_of(corrector), auditor, self.interval)
 
-    def steps(self, last: int) -> list[int]:
-        """The two ends of each audited interval, and the last correction."""
-        numbers = self._auditor.numbers(last // self.interval) if self._auditor else []
-        ends = [*numbers, *(n - 1 for n in numbers), last // self.interval]
-        return [n * self.interval for n in ends]
-
-    def flagged(self, frame: Frame, flags: Flags, given: Given) -> Flags:
-        """`flags`, with the samples that fail now for the first time, of which it warns."""
-        number, between = divmod(frame.step, self.interval)
-        causes = (self._guard.without_shape() if between else self._guard).causes(frame.u)
+    def flagged(self, frame: Frame, flags: Flags, setting: Setting) -> Flags:
+        """Check the run's next frame. Warn of the samples that fail first here, and add them."""
         if frame.step == 0:
-            causes = self._guard.start_causes(frame.u) | causes
-            causes |= self._guard.fixed_causes(given.fixed)
-        if not between:
-            before, self._before = self._before, frame
-            whole = before and before.step == frame.step - self.interval
-            if self._auditor and before and whole and self._auditor.due(number):
-                causes = self._auditor.causes(before.u, frame.u, number, given) | causes
+            checks = list(self.monitor.start_causes(frame.u, [frame.u], setting))
+        else:
+            checks = [self.monitor.guard_causes([frame.u], frame.step)]
+        checks.append(self.monitor.audit_causes(lambda: frame.u, frame.step, setting))
+        causes = ChainMap(*checks)  # in which a sample has the cause from its first failed check
+        new = {sample: cause for sample, cause in causes.items() if sample not in flags}
         time = frame.step * self.corrector.problem.dt
-        if new := {n: cause for n, cause in causes.items() if n not in flags}:
-            say(f"Warning: {located(new, time)}")
-        return flags | {n: (time, cause) for n, cause in new.items()}
+        if new:
+            say(f"Warning: {describe_failures(new, time)}")
+        return flags | {sample: (time, cause) for sample, cause in new.items()}
