@@ -15,7 +15,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -24,6 +23,7 @@ from typing import TYPE_CHECKING, Any
 import recorder
 import yaml
 from arguments import add_choices
+from processes import run_measured
 from recorder import ROOT, Figures
 
 if TYPE_CHECKING:
@@ -228,17 +228,15 @@ def _cut_down(name: str) -> Path:
 
 def _run_python(name: str, arguments: list[str], environment: dict[str, str], cwd: str) -> Figures:
     """Run Python with its output in the run's log. Returns the wall time and the peak memory."""
-    log, began = FOLDER / f"{name}.log", time.monotonic()
+    log = FOLDER / f"{name}.log"
     with log.open("a") as output:
-        process = subprocess.Popen(
-            [sys.executable, *arguments], stdout=output, stderr=output, env=environment, cwd=cwd
-        )
-        _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise SystemExit(f"{name} failed. See {log}.")
-    peak_bytes = usage.ru_maxrss if sys.platform == "darwin" else 1024 * usage.ru_maxrss
-    return {"minutes": (time.monotonic() - began) / 60, "gigabytes": peak_bytes / 1e9}
+        try:
+            cost = run_measured(
+                [sys.executable, *arguments], stdout=output, stderr=output, env=environment, cwd=cwd
+            )
+        except subprocess.CalledProcessError:
+            raise SystemExit(f"{name} failed. See {log}.") from None
+    return {"minutes": cost.seconds / 60, "gigabytes": cost.peak_bytes / 1e9}
 
 
 def _parser() -> argparse.ArgumentParser:

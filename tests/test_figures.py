@@ -11,6 +11,7 @@ ROOT = Path(__file__).parents[1]
 with pytest.MonkeyPatch.context() as patch:
     patch.setattr(sys, "path", [str(ROOT / "benchmarks"), *sys.path])
     import pages
+    import processes
     import recorder
     import runs
     from tables import BLOCKS, markdown
@@ -74,6 +75,15 @@ def test_a_table_shows_the_better_of_two_tuned_filters():
     assert "a tuned filter: error 0.66 |" in BLOCKS["wins_and_losses"]()
     record("score_burgers", 0.66, diverged=3)
     assert "a tuned filter: error 0.77 |" in BLOCKS["wins_and_losses"]()
+
+
+def test_a_commands_peak_memory_is_not_that_of_the_benchmark():
+    ballast = b"x" * 10**8
+    small, large = (
+        processes.run_measured([sys.executable, "-c", f"b'x' * {size}"]).peak_bytes
+        for size in (1, len(ballast))
+    )
+    assert small < len(ballast) < large
 
 
 @pytest.mark.parametrize(

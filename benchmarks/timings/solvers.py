@@ -1,7 +1,6 @@
 """The cost of a corrected run beside classical solvers, and how it grows with size."""
 
 import itertools
-import os
 import subprocess
 import sys
 import tempfile
@@ -10,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import runs
+from processes import run_measured
 from recorder import Figures
 from torch import Tensor
 
@@ -115,8 +115,4 @@ def scaling() -> Figures:
 
 def _peak_memory(command: str) -> int:
     arguments = [sys.executable, "-m", "scorestab", *command.split()]
-    process = subprocess.Popen(arguments, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{command} failed.")
-    return usage.ru_maxrss
+    return run_measured(arguments, stdout=subprocess.DEVNULL).peak_bytes
