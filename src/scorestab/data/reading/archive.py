@@ -73,9 +73,7 @@ class Archive:
         reading: Reading,
         problem: Problem | None = None,
         initial_only: bool = False,
-        starts: bool = False,  # TRANSITION
     ) -> None:
-        initial_only = initial_only or starts  # TRANSITION
         self._problem = problem
         self._checked_fields: set[tuple[int, str]] = set()  # a mask is asked for at every read
         self.mask: Callable[[int], np.ndarray] = partial(self.fixed, name=MASK)

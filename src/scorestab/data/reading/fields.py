@@ -291,6 +291,3 @@ def full_name(arrays: dict[str, Array], name: str) -> str:
             f"'{name}' could be {' or '.join(matches)}. Give one to --field (data.field)."
         )
     return matches[0]
-
-
-named = full_name  # TRANSITION
