@@ -10,6 +10,8 @@ from torch.nn import functional
 from scorestab.codegen.branching import usually
 from scorestab.codegen.errors import Untraceable
 from scorestab.codegen.function import NativeFunction
+from scorestab.codegen.kernels import Product
+from scorestab.codegen.tracer import trace
 
 pytestmark = pytest.mark.usefixtures("compiler")
 GENERATOR = torch.Generator().manual_seed(0)
@@ -77,6 +79,19 @@ def test_long_transforms_and_sums():
 
     u = constant(2, 2, 256)
     torch.testing.assert_close(NativeFunction(each, [u])(u), each(u), rtol=0, atol=1e-12)
+
+
+def test_a_repeated_transform_is_computed_once_unless_its_input_or_options_differ():
+    def transforms(u):
+        u = u.clone()
+        first, again, scaled = torch.fft.rfft(u), torch.fft.rfft(u), torch.fft.rfft(u, norm="ortho")
+        first[:, 0] = 0
+        u[:, 1] = 0
+        return [first, again, scaled, torch.fft.rfft(u)]
+
+    u = constant(1, 2, 16)
+    assert sum(isinstance(k, Product) for k in trace(transforms, [u]).needed_kernels()) == 3
+    torch.testing.assert_close(NativeFunction(transforms, [u])(u), transforms(u))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

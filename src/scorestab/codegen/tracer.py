@@ -37,6 +37,7 @@ TensorFunction = Callable[..., Sequence[Tensor]]
 _UNMARKED_VIEWS = ("_unsafe_view", "unsafe_split", "squeeze_", "unsqueeze_", "detach_")
 # Operations with these endings read only the shape of their argument, so they give constants.
 _OF_SHAPE_ALONE = ("_like", "new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full")
+_TRANSFORMS = ("_fft_c2c", "_fft_r2c", "_fft_c2r")
 
 
 def trace(function: TensorFunction, inputs: Sequence[Tensor], any_extent: bool = False) -> Program:
@@ -102,6 +103,7 @@ class Tracer(TorchDispatchMode):
         super().__init__()
         self.program = program
         self._storages = WeakIdKeyDictionary()
+        self._transforms: dict[tuple[object, ...], Value] = {}
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -217,12 +219,29 @@ class Tracer(TorchDispatchMode):
                 return operations.pointwise(self, POINTWISE[name], result, args, kwargs)
             if name in operations.ON_WHOLE_TENSORS:
                 return operations.ON_WHOLE_TENSORS[name](self, result, *args, **kwargs)
+            if name in _TRANSFORMS:
+                return self._transformed(name, result, args, kwargs)
             if name in REWRITES:
-                with self, torch.no_grad():
-                    return self.read(REWRITES[name](*args, **kwargs).to(result.dtype))
+                return self._rewritten(name, result, args, kwargs)
         except (TypeError, AttributeError) as error:  # as with complex numbers, or rare options
             raise Untraceable(f"this use of {name}") from error
         raise Untraceable(f"the operation {name}")
+
+    def _rewritten(self, name: str, result: Tensor, args: Any, kwargs: Any) -> Value:
+        with self, torch.no_grad():
+            return self.read(REWRITES[name](*args, **kwargs).to(result.dtype))
+
+    def _transformed(self, name: str, result: Tensor, args: Any, kwargs: Any) -> Value:
+        """A Fourier transform, which is computed once however often the function asks for it.
+
+        An equation's invariants and their gradients often take the same derivatives of one state.
+        """
+        x, *options = args
+        value = self.read(x)
+        key = (name, repr((options, kwargs)), value.shape, *value.lanes.flat)
+        if key not in self._transforms:
+            self._transforms[key] = self._rewritten(name, result, args, kwargs)
+        return self._transforms[key]
 
 
 def _fills_storage(x: Tensor) -> bool:
