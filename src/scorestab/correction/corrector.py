@@ -256,8 +256,6 @@ class Corrector:
         metadata = {key: json.dumps(value) for key, value in _metadata(self).items()}
         files.write(Path(path), safetensors.torch.save(tensors, metadata))
 
-    _guard = property(lambda self: guard_of(self))  # TRANSITION
-
 
 def guard_of(corrector: Corrector) -> Guard:
     """The corrector's checks of a state's range and shape."""

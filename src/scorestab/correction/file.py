@@ -19,7 +19,6 @@ from scorestab.core.scheme import Scheme
 from scorestab.correction.audit import Calibration
 from scorestab.correction.corrector import FORMAT, Corrector
 from scorestab.correction.limits import Limits, StoredLimits
-from scorestab.correction.location import SHIPPED as SHIPPED  # TRANSITION
 from scorestab.correction.location import locate
 from scorestab.equations import Equation, Unknown
 from scorestab.errors import InputError
