@@ -17,7 +17,8 @@ from matplotlib.figure import Figure
 
 from scorestab._util import progress
 from scorestab.cli import main
-from scorestab.correction.native import library as native
+from scorestab.codegen import runtime
+from scorestab.correction.native import library
 from scorestab.fitting.report import plots
 
 ROOT = Path(__file__).parents[1]
@@ -49,12 +50,22 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def _bugs_in_generated_c_are_errors(monkeypatch):
+    """A user's run goes on in PyTorch after such a bug, but no test may pass that way."""
+
+    def report_bug(error):
+        raise error
+
+    monkeypatch.setattr(runtime, "report_bug", report_bug)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _real_say_why():
     """Most tests do without a compiler, to save time, and `start` need not tell them so."""
-    real = native._say_why
+    real = library._say_why
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(native, "_say_why", lambda error: None)
+        patch.setattr(library, "_say_why", lambda error: None)
         yield real
 
 
@@ -64,7 +75,7 @@ def compiler(_real_say_why, monkeypatch):
     if not shutil.which("cc"):
         pytest.skip("needs a C compiler")
     monkeypatch.setenv("CC", "cc")
-    monkeypatch.setattr(native, "_say_why", _real_say_why)
+    monkeypatch.setattr(library, "_say_why", _real_say_why)
     warnings.filterwarnings("error", "scorestab: the correction runs in PyTorch")
 
 

@@ -12,7 +12,7 @@ from scorestab._util import registry
 from scorestab._util.fingerprint import fingerprint
 from scorestab.equations import Advection, Unknown
 from scorestab.integrators import Function, Upwind
-from scorestab.problem.ranges import Span
+from scorestab.problem.ranges import ValueRange
 
 
 def from_numpy(value):
@@ -50,7 +50,7 @@ def with_defaults():
         (Grid, {"points": [8, 4], "length": [2.0, 1.0], "origin": [0, 1]}),
         (Problem, {"grid": Grid(8), "dt": 0.5}),
         (Scheme, {"integrator": Upwind(), "dt": 0.5, "points": [16]}),
-        (Span, {"low": 1.0, "high": 2.0, "tested": [1.0, 1.5]}),
+        (ValueRange, {"low": 1.0, "high": 2.0, "tested": [1.0, 1.5]}),
         (Unknown, {"channels": 3, "conserved": (0, 1), "vectors": ((1, 2),)}),
         (Function, {"step": abs, "processes": 2, "timeout": 5.0}),
     ],

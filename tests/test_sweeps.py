@@ -19,7 +19,7 @@ import torch
 from scorestab import Grid, InputError, Problem, Scheme, solve
 from scorestab._util import files
 from scorestab._util.fingerprint import code
-from scorestab.data.solutions import solutions
+from scorestab.data.reference_runs import solve_in_chunks
 from scorestab.integrators import Function
 from scorestab.workers import pool
 
@@ -236,7 +236,7 @@ def test_the_data_cache_tells_closures_apart_and_serves_equal_ones(tmp_path, mon
             return u * (rate if t == 2 and hidden is not False else 1)
 
         u0 = torch.ones(1, 1, 4, dtype=torch.float64)
-        u = solutions(PROBLEM, Scheme(Function(step=step)), u0.device, u0, [0, 5], "Solving")
+        u = solve_in_chunks(PROBLEM, Scheme(Function(step=step)), u0.device, u0, [0, 5], "Solving")
         return u[0, -1, 0, 0].item()
 
     def stored():

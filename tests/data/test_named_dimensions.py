@@ -13,6 +13,7 @@ from scorestab.data.reading import checks
 from scorestab.data.reading.archive import Archive
 from scorestab.data.reading.settings import Reading
 from scorestab.equations import Advection, Unknown
+from scorestab.problem import with_values
 
 X, T = (np.arange(8) + 0.5) / 8, np.arange(5) / 10
 U = np.random.default_rng(0).uniform(1, 2, (5, 8, 8))  # [t, x, y]
@@ -75,7 +76,8 @@ def test_a_guess_at_a_dimension_is_told_until_it_is_confirmed():
 def test_a_sweep_has_a_sample_for_each_value_and_start(stored):
     speed, scale = xr.DataArray([0.5, 0.7, 0.9], dims="speed"), xr.DataArray([1, 10], dims="sample")
     source = stored((speed * scale * LINE).assign_coords(speed=speed).transpose("speed", ...))
-    archive = opened(source, Problem(equation=Advection(), grid=Grid(8), dt=1)._at({"speed": 1.0}))
+    problem = Problem(equation=Advection(), grid=Grid(8), dt=1)
+    archive = opened(source, with_values(problem, {"speed": 1.0}))
     speeds = [archive.value(n, "speed") for n in range(len(archive))]
     assert speeds == [0.5, 0.5, 0.7, 0.7, 0.9, 0.9]
     np.testing.assert_allclose(frames(archive)[:, 0, 0, 0] / U[0, 0, 0], [0.5, 5, 0.7, 7, 0.9, 9])

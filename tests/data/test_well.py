@@ -9,6 +9,7 @@ from scorestab.data.reading import checks
 from scorestab.data.reading.archive import Archive
 from scorestab.data.reading.settings import Reading
 from scorestab.equations import Euler, Unknown
+from scorestab.problem import with_values
 
 X = (np.arange(8) + 0.5) / 8
 ONES = np.ones((2, 3, 8, 8))
@@ -33,7 +34,7 @@ def well(scalar_fields, values=None, of_fields=(), dimensions="xy"):
 
 def opened(equation=None, boundary="wall", **values):
     grid = Grid([8, 8], boundary={"y": boundary} if isinstance(boundary, str) else boundary)
-    problem = Problem(equation=equation or Unknown(), grid=grid, dt=1)._at(values)
+    problem = with_values(Problem(equation=equation or Unknown(), grid=grid, dt=1), values)
     return Archive("w.h5", Reading(), problem), problem
 
 

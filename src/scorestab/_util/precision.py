@@ -100,6 +100,3 @@ def keep_in_backward(result: Tensor, inputs: Iterable[Tensor]) -> Tensor:
             node.register_prehook(enter)
             node.register_hook(lambda *_: settings.close())
     return result
-
-
-own_settings = standard_torch_settings  # TRANSITION

@@ -50,12 +50,3 @@ def add_time(seconds: float) -> None:
     """Add work that was timed elsewhere, such as in a worker, to the enclosing stopwatches."""
     for watch in _stopwatches.get():
         watch.seconds += seconds
-
-
-_transition = Stopwatch()  # TRANSITION
-
-
-def clock() -> float:  # TRANSITION: use stopwatch(), and delete this with _transition
-    if _transition not in _stopwatches.get():
-        _stopwatches.set((*_stopwatches.get(), _transition))
-    return time.perf_counter() + _transition.seconds

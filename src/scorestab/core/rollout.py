@@ -46,7 +46,6 @@ def rollout(
     compiler: Compiler | None = None,
     setting: Setting = DEFAULT_SETTING,
     after: Frame | None = None,
-    given: Setting | None = None,  # TRANSITION
 ) -> Iterator[Frame]:
     """Run a scheme, and yield a frame at each of `steps`.
 
@@ -62,7 +61,6 @@ def rollout(
         setting: All else that the samples have.
         after: A frame of the run from `u0`, to go on from.
     """
-    setting = given or setting  # TRANSITION
 
     def run_group(samples: Any, values: Values) -> Iterator[Frame]:
         at_values = with_values(problem, values)

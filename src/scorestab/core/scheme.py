@@ -83,9 +83,6 @@ class Scheme:
         """
         return problem.grid if self.points is None else problem.grid.with_points(self.points)
 
-    def _rescaled(self, old: Problem, new: Problem) -> "Scheme":  # TRANSITION
-        return rescaled(self, old, new)
-
     def check(self, problem: Problem) -> None:
         """Check that the scheme can run on a problem, by binding its parts to a made-up state.
 

@@ -84,6 +84,3 @@ def _write(name: str, u: Tensor, probe_digest: str) -> None:
             "the solutions are not kept for later runs, since the cache cannot be written "
             f"({error.strerror}). Set XDG_CACHE_HOME to a folder that can."
         )
-
-
-fingerprint = key_for  # TRANSITION

@@ -37,6 +37,3 @@ def scheme_response(problem: Problem, scheme: Scheme, solutions: ReferenceSoluti
     if scheme.integrator.needs_time(problem.equation):  # a forcing may act at any one time
         return torch.cat(list(map(advance, solutions.u.unbind(1), solutions.steps)))
     return advance(solutions.u[:, spread(len(solutions.steps), frame_count)].flatten(0, 1), 0)
-
-
-probe = scheme_response  # TRANSITION

@@ -12,9 +12,9 @@ from scorestab._util.progress import say
 from scorestab.data.config import Reference
 from scorestab.equations import Equation, Unknown
 from scorestab.errors import InputError
-from scorestab.fitting.choosing.groundwork import EQUATION, REFERENCE
+from scorestab.fitting.choosing.keys import EQUATION, KEYS, REFERENCE
 from scorestab.fitting.choosing.probes import Probes
-from scorestab.fitting.choosing.rules import KEYS, choices
+from scorestab.fitting.choosing.rules import choices
 from scorestab.fitting.config.dotted import dotted_key, value_at, walk, with_values
 from scorestab.fitting.config.objects import described
 from scorestab.fitting.config.yaml_files import read_yaml

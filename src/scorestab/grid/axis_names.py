@@ -184,6 +184,3 @@ def channel_order(labels: Sequence[str], names: Sequence[str]) -> list[int] | No
             f"{', '.join(names)}, nor all called so. Put them in that order, or rename them."
         )
     return None
-
-
-plain, text, role = plain_name, as_text, axis_of  # TRANSITION

@@ -126,9 +126,6 @@ class Grid:
         """The distance between neighbouring points along each axis."""
         return tuple(length / n for length, n in zip(self.length, _intervals(self), strict=True))
 
-    _open = property(lambda self: self.with_boundary("outflow"))  # TRANSITION
-    _mirrored = property(lambda self: self.with_boundary("wall"))  # TRANSITION
-
     def with_boundary(self, kind: Literal["wall", "outflow"]) -> "Grid":
         """Put one condition at every side that is not periodic.
 

@@ -229,6 +229,3 @@ def _contradiction(x: np.ndarray, grid: Grid, axis: int, can_shift: bool) -> str
     if not can_shift and abs(x[0] - origin) > dx + slack:
         return f"starts at {x[0]:.6g}, and the grid at {origin:.6g}"
     return None
-
-
-staggering = staggering_hint  # TRANSITION

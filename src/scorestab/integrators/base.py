@@ -130,13 +130,6 @@ class Integrator(PlainSettings, ABC):
                 f"({_meaning(self.form)}), which {type(equation).__name__} does not offer."
             )
 
-    def _at(self, values: Mapping[str, float]) -> "Integrator":  # TRANSITION
-        return self.with_argument_values(values)
-
-    @property
-    def _pure(self) -> bool:  # TRANSITION
-        return isinstance(self, Compilable)
-
 
 class Compilable:
     """A base class that lets scorestab compile an integrator's step to C without being asked.

@@ -203,7 +203,7 @@ class Function(Integrator):
 
 def takes_history(function: Function) -> bool:
     """Whether the step is a multi-level one. A factory's may be, until it has been bound."""
-    return function._takes("history")
+    return function._takes("history")  # noqa: SLF001
 
 
 def _as_the_step_sees(x: Tensor) -> np.ndarray:

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from scorestab._util import arrays, caller
-from scorestab.equations.fixed import MASK, Fixed, fluid_mask
+from scorestab.equations.fixed import MASK, fluid_mask
 from scorestab.errors import InputError, suggest
 from scorestab.grid.orientation import Orientation, orient, staggering_hint
 from scorestab.problem.problem import Problem
-from scorestab.problem.setting import Setting, append_fixed_channels, split_fixed_channels
+from scorestab.problem.setting import Setting
 
 
 def as_fixed(
@@ -106,15 +106,3 @@ def _made_finite(name: str, field: Tensor, fluid: Tensor | None) -> Tensor:
     if fluid is None or fluid[~finite].any():
         raise InputError(f"The fixed field '{name}' holds NaN, Inf or masked values.")
     return field.where(finite, 0)
-
-
-packed, unpacked = append_fixed_channels, split_fixed_channels  # TRANSITION
-
-
-def with_fixed(problem: Problem, fixed: Fixed) -> Problem:  # TRANSITION
-    return Setting(fixed=dict(fixed)).attach(problem)
-
-
-def cleaned(problem: Problem, u: Tensor, inside: Tensor | None = None) -> Tensor:  # TRANSITION
-    setting = Setting.of(problem)
-    return setting.prepare(problem, u) if inside is None else setting.restore(u, inside)

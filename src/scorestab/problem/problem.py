@@ -88,12 +88,6 @@ class Problem:
         """
         return round(plain(time) / self.dt)
 
-    def _at(self, values: Values) -> "Problem":  # TRANSITION
-        return with_values(self, values)
-
-    def _value(self, name: str) -> float:  # TRANSITION
-        return value_of(self, name)
-
     def as_batch(self, u: Tensor) -> Tensor:
         """Give one state, or a batch of them, all its axes.
 

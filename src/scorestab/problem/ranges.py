@@ -73,7 +73,6 @@ class ValueRange:
 
 Ranges = dict[str, ValueRange]
 """The range of each number that varies from sample to sample, by name."""
-Span = ValueRange  # TRANSITION
 
 
 def arguments_of(component: object) -> dict[str, Any]:

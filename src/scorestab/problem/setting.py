@@ -198,7 +198,3 @@ def split_fixed_channels(problem: Problem, channels: Tensor) -> tuple[Problem, T
     u, *fields = channels.split([problem.equation.channels, *[1] * len(names)], 1)
     setting = Setting(fixed={name: x.real for name, x in zip(names, fields, strict=True)})
     return setting.attach(problem), u
-
-
-Given = Setting  # TRANSITION
-NOTHING = DEFAULT_SETTING  # TRANSITION

@@ -50,9 +50,6 @@ class Stabilizer(PlainSettings, ABC):
         object.__setattr__(other, "every", every)  # also where the subclass is frozen
         return other
 
-    def _reach(self) -> int | None:  # TRANSITION
-        return reach_of(self)
-
 
 class LocalStabilizer(Stabilizer):
     """A stabilizer whose result at a point depends on nearby cells alone.

@@ -18,9 +18,6 @@ from scorestab._util.fingerprint import Survey, steady_survey
 from scorestab.errors import InputError
 from scorestab.workers.failures import (
     FailureLog,
-    current_failure_log,
-    ignoring_failures,
-    raising_failures,
 )
 from scorestab.workers.parcel import WHAT_DIFFERS, Parcel, UnsendableError
 from scorestab.workers.pool import Build, Pool
@@ -179,20 +176,3 @@ def _default_size() -> int:
     import torch  # late, since a worker imports this module and should not need PyTorch
 
     return torch.get_num_threads()
-
-
-# TRANSITION: all from here on, with the three imports that only it needs.
-class _Failures:
-    count = property(lambda _: current_failure_log().count)
-    first = property(lambda _: current_failure_log().first)
-
-    def uncounted(self, error: str | None = None) -> Any:
-        return raising_failures(error) if error else ignoring_failures()
-
-
-failures: Any = _Failures()
-for_a_job = scope
-
-
-def for_a_command() -> Any:
-    return scope(is_command=True)

@@ -15,5 +15,3 @@ __all__ = [
     "steady_survey",
     "survey",
 ]
-
-running = script_paused  # TRANSITION

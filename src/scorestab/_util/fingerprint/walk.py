@@ -167,8 +167,6 @@ class _Walk:
         kind = type(value)
         if hasattr(kind, "__fingerprint__"):
             return kind, value.__fingerprint__(self.lasting)
-        if hasattr(kind, "_fingerprinted"):  # TRANSITION
-            return kind, value._fingerprinted(self.lasting)
         if _is_scorestab_class(kind) and hasattr(value, "__dict__"):
             return kind, parts.of_scorestab_object(value)
         if parts.has_no_effect(value):
@@ -302,8 +300,6 @@ class _LastingWalk(_ShallowWalk):
         if isinstance(value, tuple):  # a named tuple counts as a plain one
             return list(value)
         has_arguments = _is_scorestab_class(kind) or not is_foundation(kind.__module__)
-        if hasattr(kind, "_fingerprinted"):  # TRANSITION
-            return super()._instance(value)
         if hasattr(kind, "__fingerprint__") or not has_arguments:
             return super()._instance(value)
         return kind, self._arguments(value)

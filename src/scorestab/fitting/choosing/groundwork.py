@@ -16,8 +16,6 @@ from scorestab.equations import Unknown
 from scorestab.equations.symmetries import mirror_axes, mirrored, swapped, swaps_axes
 from scorestab.fitting.choosing import keys
 from scorestab.fitting.choosing.choice import Choice
-from scorestab.fitting.choosing.keys import EQUATION as EQUATION  # TRANSITION
-from scorestab.fitting.choosing.keys import REFERENCE as REFERENCE  # TRANSITION
 from scorestab.fitting.choosing.probes import Probes
 from scorestab.fitting.choosing.reference import check_reference, find_reference
 from scorestab.fitting.choosing.situation import Situation

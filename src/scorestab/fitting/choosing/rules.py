@@ -4,7 +4,6 @@ from collections.abc import Callable, Collection, Iterator
 
 from scorestab.fitting.choosing import effort, groundwork, keys, network, stabilizers
 from scorestab.fitting.choosing.choice import Choice
-from scorestab.fitting.choosing.keys import KEYS as KEYS  # TRANSITION
 from scorestab.fitting.choosing.probes import Probes
 from scorestab.fitting.choosing.situation import Situation
 from scorestab.fitting.config.dotted import with_values

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -137,7 +137,7 @@ class Bench:
             cost=validation_cost(self.problem, outcome.u[:, 1:], references.u[:, 1:], scales),
         )
 
-    def try_out(self, scheme: Scheme, references: ReferenceSolutions) -> Any:  # TRANSITION: Grade
+    def try_out(self, scheme: Scheme, references: ReferenceSolutions) -> Grade:
         """Run a scheme on validation samples and grade it, unless the journal has its grade."""
         return self.journal.remember(
             ("grade", fingerprint(scheme), references.u.shape, references.setting.groups()),

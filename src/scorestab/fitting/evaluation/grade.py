@@ -35,9 +35,6 @@ class Grade:
     diverged: float
     cost: float
 
-    def __getitem__(self, name: str) -> float:  # TRANSITION
-        return getattr(self, name)
-
 
 def validation_cost(problem: Problem, u: Tensor, reference: Tensor, scales: DataScales) -> float:
     """The mean over [sample, frame] of the pointwise error, and of two that ignore position.

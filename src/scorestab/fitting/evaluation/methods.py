@@ -8,7 +8,6 @@ from scorestab.data.splits import ReferenceSolutions
 from scorestab.equations import System
 from scorestab.errors import NotApplicableError
 from scorestab.fitting.evaluation.bench import UNAFFORDABLE, Bench
-from scorestab.fitting.evaluation.describe import describe_component  # TRANSITION
 from scorestab.fitting.evaluation.tune import tune_filter, tuning_set
 from scorestab.fitting.experiment import Experiment
 from scorestab.integrators import ETDRK4, WENO5, Superbee
@@ -19,7 +18,6 @@ from scorestab.stabilizers import TwoThirdsFilter
 Method = Scheme | str
 """A scheme, or the reason why there is none."""
 
-with_settings = describe_component  # TRANSITION
 
 # Where `classical_best` stops halving its step. Going on would make it more accurate, and slower.
 _GOOD_ENOUGH_ERROR = 1e-4

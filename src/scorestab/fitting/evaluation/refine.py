@@ -18,7 +18,6 @@ from scorestab.data.vetting import failure_on_a_finer_grid
 from scorestab.errors import NotApplicableError
 from scorestab.fitting.evaluation.bench import Bench
 from scorestab.fitting.evaluation.budget import OutOfCallsError
-from scorestab.fitting.evaluation.describe import describe_refinement  # TRANSITION
 from scorestab.fitting.evaluation.refinements import (
     FINER_GRID,
     FOR_DIFFUSION,
@@ -31,8 +30,6 @@ from scorestab.fitting.evaluation.refinements import (
 from scorestab.fitting.evaluation.trial import Trial, reference_trial, run_trial
 from scorestab.fitting.experiment import Experiment
 from scorestab.integrators import Integrator, Richardson, TimeFilter
-
-in_words, measured, reference_run = describe_refinement, run_trial, reference_trial  # TRANSITION
 
 _HIGHER_ORDERS = {"Richardson": Richardson, "time filter": TimeFilter}
 # Shares of the error that a refinement may leave. One that pays is taken at once. Failing that, one
@@ -72,8 +69,6 @@ class Exploration:
         with suppress(OutOfCallsError):
             self._explore(sequences)
         return sorted(sequences, key=self._rank)
-
-    families = run  # TRANSITION
 
     def expected_level(
         self, sequence: RefinementSequence, error: float, optimism: float = 1

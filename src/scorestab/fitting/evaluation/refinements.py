@@ -59,10 +59,6 @@ class RefinementSequence:
     runs: list[Trial] = field(default_factory=list)
     stalled: bool = False
 
-    @property
-    def moves(self) -> list[Halvings]:  # TRANSITION
-        return self.refinements
-
     def extend(self, refinement: Halvings, run: Trial) -> None:
         """Add a level, with the run that showed its refinement to pay."""
         self.refinements.append(refinement)

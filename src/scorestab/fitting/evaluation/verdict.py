@@ -39,13 +39,6 @@ def verdict(measured: Measurements) -> str:
     return " ".join(sentences)
 
 
-def failure(rows: dict, saved: str) -> str | None:  # TRANSITION
-    from types import SimpleNamespace as Fake
-
-    fake = Fake(saved=saved, ran={name: Fake(**row) for name, row in rows.items()})
-    return verdict(fake) if _unbeaten_baseline(fake) else None  # type: ignore[arg-type]
-
-
 def _unbeaten_baseline(measured: Measurements) -> str | None:
     """The better of the bare solver and the tuned filter, unless the corrector beats both."""
     ran = measured.ran

@@ -1,3 +1,0 @@
-"""TRANSITION: delete this file."""
-
-from scorestab.data.config import Data, Reference  # noqa: F401  # TRANSITION
