@@ -64,10 +64,6 @@ class TrainingSet:
     setting: Setting = DEFAULT_SETTING
     missing: frozenset[int] = frozenset()
 
-    @property
-    def given(self) -> Setting:  # TRANSITION
-        return self.setting
-
     def most_spans(self, stride: int) -> int:
         """The length of the longest window, in spans of `stride` frames."""
         return int(self._spans_from(stride).max()) if self.missing else (self.frames - 1) // stride
@@ -117,10 +113,6 @@ class ReferenceSolutions(NamedTuple):
     steps: list[int]
     setting: Setting = DEFAULT_SETTING
 
-    @property
-    def given(self) -> Setting:  # TRANSITION
-        return self.setting
-
     def first(
         self, samples: int | None = None, until_step: int | None = None
     ) -> "ReferenceSolutions":
@@ -144,11 +136,6 @@ class ReferenceSolutions(NamedTuple):
     def with_scales(self, scales: DataScales) -> "ReferenceSolutions":
         """Return the same solutions, to be judged by those scales."""
         return self._replace(setting=replace(self.setting, scales=scales))
-
-
-Truth = ReferenceSolutions  # TRANSITION
-_replace = Truth._replace  # TRANSITION
-Truth._replace = lambda self, given=None, **k: _replace(self, **k, **({"setting": given} if given else {}))  # type: ignore  # fmt: skip  # noqa: E501  # TRANSITION
 
 
 @dataclass

@@ -16,7 +16,6 @@ from scorestab.fitting.training.module import CHECKPOINT_FORMAT, Learner
 
 USERS_CHECKPOINTS = "own"
 """The folder, within `checkpoints`, for those that the user's own callbacks write."""
-OWN_CHECKPOINTS = USERS_CHECKPOINTS  # TRANSITION
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):

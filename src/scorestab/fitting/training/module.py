@@ -159,10 +159,6 @@ class Learner(LightningModule):
             corrector_file.require_storable(self.corrector(method), self.experiment.components)
 
     @property
-    def kept(self) -> Any:  # TRANSITION
-        return self._best
-
-    @property
     def best_costs(self) -> dict[str, float]:
         """The validation cost of each learned method whose weights have been kept."""
         return {method: snapshot["cost"] for method, snapshot in self._best.items()}

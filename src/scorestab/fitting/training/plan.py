@@ -49,10 +49,6 @@ class Plan:
         return sorted(ends - {0})
 
     @property
-    def last_row(self) -> str:  # TRANSITION
-        return self.last_method
-
-    @property
     def last_method(self) -> str:
         """The learned method that the last stage gives."""
         return "score_finetuned" if self.model.finetune.steps else "score"
