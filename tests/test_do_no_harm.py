@@ -215,7 +215,7 @@ GAS = Problem(equation=Euler(), grid=Grid(CELLS, boundary="wall"), dt=0.02)
 def test_training_data_give_a_fluid_a_fade_that_spares_them():
     frames = EulerRegions().sample(GAS.grid, 32, 0)
     denoiser = random_step(GAS, None).denoiser
-    denoiser.calibrate(frames, None)
+    denoiser.calibrate([frames], None)
     whole, faded = change(GAS, None, frames), change(GAS, denoiser.fade, frames)
     assert (whole - faded).norm() < 0.05 * whole.norm()
     cold_streams = 1 + 0 * X, (0.5 - X).sign(), 1e-6 + 0 * X

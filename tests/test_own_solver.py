@@ -195,7 +195,7 @@ def test_a_budget_of_calls_holds_and_a_resumed_run_ends_alike(cli):
     cli(fit, "parts --trainer.max_steps 15")
     cli(fit, "parts --ckpt_path last")
     whole, parts = (torch.load(f"{run}/checkpoints/last.ckpt") for run in ("whole", "parts"))
-    assert torch.equal(whole["replay"]["entries"], parts["replay"]["entries"])
+    assert torch.equal(whole["replays"][0]["entries"], parts["replays"][0]["entries"])
     weights = [scorestab.load(run).score.denoiser.digest() for run in ("whole", "parts")]
     assert weights[0] == weights[1]
     assert "leaves none for training" in cli(fit, "few --calls 100", status=2).err

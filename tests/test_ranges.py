@@ -203,7 +203,7 @@ def test_files_give_a_value_for_each_sample_or_for_each_file(config, refusal, wh
     for solutions in (splits.validation, splits.test):
         (nu,) = solutions.setting.values["viscosity"].tolist()
         assert np.allclose(solutions.u[0, -1, 0], decayed(wave, nu, 0.2), atol=1e-6)
-    assert len(splits.train.groups) == 4
+    assert len(splits.train[0].groups) == 4
     narrow = "--data.path data --ranges.viscosity.high 0.012"
     assert "outside the range 0.005 to 0.012" in refusal("fit --wandb off", config, narrow)
 

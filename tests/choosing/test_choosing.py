@@ -44,7 +44,7 @@ def test_the_pool_gives_a_quarter_of_each_set_to_hard_starts_and_leaves_the_test
     plain, pooled = (chosen(None, sizes, f"--data.pool={n}").splits() for n in (1, 16))
     assert torch.equal(plain.test.u[:, 0], pooled.test.u[:, 0])
     assert torch.equal(plain.validation.u[:12, 0], pooled.validation.u[:12, 0])
-    experiment, (start, true) = chosen(None, sizes), pooled.train.source.u.unbind(1)
+    experiment, (start, true) = chosen(None, sizes), pooled.train[0].source.u.unbind(1)
     finetune, problem = experiment.model.finetune, experiment.problem
     scheme = scorestab.Scheme(experiment.integrator, finetune.before)
     ours = scorestab.solve(problem, scheme, start, [finetune.interval * problem.dt]).u[:, 0]

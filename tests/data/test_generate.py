@@ -25,7 +25,7 @@ def stored():
 
 def test_the_splits_share_no_initial_condition():
     sets = splits()
-    starts = torch.cat([sets.train.source.u[:, 0], sets.validation.u[:, 0], sets.test.u[:, 0]])
+    starts = torch.cat([sets.train[0].source.u[:, 0], sets.validation.u[:, 0], sets.test.u[:, 0]])
     assert len(starts.unique(dim=0)) == 4 + 2 + 3
 
 
@@ -65,7 +65,7 @@ def test_a_damaged_cache_is_rebuilt(damage):
         path.write_bytes(damage(path.read_bytes()))
     second = splits()
     assert torch.equal(second.test.u, first.test.u)
-    assert torch.equal(second.train.source.u, first.train.source.u)
+    assert torch.equal(second.train[0].source.u, first.train[0].source.u)
 
 
 def test_an_unconverged_reference_is_refused():

@@ -38,10 +38,10 @@ def rows(folder):
 def test_trajectories_are_split_and_resampled():
     save(samples=12)
     sets = splits()
-    starts = [sets.train.source.read(n, [0])[0] for n in sets.train.samples]
+    starts = [sets.train[0].source.read(n, [0])[0] for n in sets.train[0].samples]
     starts = torch.stack([*starts, *sets.validation.u[:, 0], *sets.test.u[:, 0]])
     assert starts.unique(dim=0).shape == (12, 1, 40)
-    assert sets.train.alignment == (1, 2)
+    assert sets.train[0].alignment == (1, 2)
     torch.testing.assert_close(sets.test.u[:, 5], sets.test.u[:, 0].roll(4, -1))
 
 
@@ -49,11 +49,11 @@ def test_one_trajectory_is_split_by_time():
     save(samples=1)
     sets = splits()
     parts = [
-        sets.train.source.read(0, range(sets.train.frames)),
+        sets.train[0].source.read(0, range(sets.train[0].frames)),
         sets.validation.u[0],
         sets.test.u[0],
     ]
-    assert torch.equal(torch.cat(parts), sets.train.source.read(0, range(25)))
+    assert torch.equal(torch.cat(parts), sets.train[0].source.read(0, range(25)))
 
 
 def test_the_same_data_times_1e4_trains_as_well(smoke):

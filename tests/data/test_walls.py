@@ -130,7 +130,7 @@ def test_one_odd_frame_spoils_no_other(t):
     options = "--data.check=false --model.finetune.interval=2 --model.finetune.unroll=[4,4]"
     experiment = read_experiment([f"--config={config('{points: 32}')}", *options.split()])
     splits, plan = experiment.splits(), Plan(experiment.model)
-    batches = Batches(splits.train, experiment.problem, plan, 0, 0)
+    batches = Batches(splits.train, plan, 0, 0)
     windows = np.concatenate([batches[plan.steps - n]["frames"][..., 0, 0] for n in range(1, 9)])
     assert windows.shape[1] == 5
     np.testing.assert_allclose(np.diff(windows), 0.02, atol=1e-6)  # each state is 1 + its time

@@ -150,7 +150,7 @@ def test_listed_states_are_dealt_out_and_give_the_channels(trial):
         config={"data": {"max_frames": 2}},
     )  # fmt: skip
     splits = module.experiment.splits()
-    parts = splits.train.source.u[:, 0], splits.validation.u[:, 0], splits.test.u[:, 0]
+    parts = splits.train[0].source.u[:, 0], splits.validation.u[:, 0], splits.test.u[:, 0]
     assert [len(part) for part in parts] == [8, 2, 2]
     np.testing.assert_array_equal(np.sort(torch.cat(parts), 0), np.sort(states, 0))
 
@@ -194,7 +194,13 @@ def test_a_smaller_grid_to_train_on_makes_the_corrector_local(trial):
         ({"reference": {"refin": 2}}, "Did you mean 'refine'"),
         ({"reference": {"dt": 1 / 32}}, "little to learn"),
         ({"train_on": Grid(8)}, "train_on must have the spacing"),
-        ({"train_on": [Grid(8, 0.5), Grid(4, 0.25)]}, "one grid"),
+        ({"train_on": [Grid(8, 0.5), Grid(4, 0.5)]}, r"train_on\[1\] must have the spacing"),
+        ({"train_on": [Grid(8, 0.5), 4]}, r"`train_on\[1\]` takes an instance"),
+        ({"train_on": []}, "train_on .* is empty"),
+        ({"train_on": [Grid(8, 0.5)] * 2}, r"the grid \[8\] twice"),
+        ({"train_on": [Grid(n, n / 16) for n in range(8, 15)]}, "train is 6, but each of the 7"),
+        ({"config": {"data": {"train_points": [8, 12]}}}, r"such as \[\[32\], \[48\]\]"),
+        ({"config": {"data": {"train_points": [[8], [0]]}}}, "train_points must be positive"),
         ({"constrain": lambda u, pressure: u}, "`constrain` is called as a step is"),
         ({"config": {"modle": {}}}, "Did you mean 'model'"),
     ],

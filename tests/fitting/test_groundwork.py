@@ -119,7 +119,7 @@ def test_a_start_that_is_too_hard_for_the_reference_is_solved_at_a_shorter_step(
     states[first_in_training] = 16  # which is stable for dt < 2 / 16², at half the reference's step
     config = {"data": {"train": 12, "frame_steps": 1}, "model": {"finetune": {"steps": 0}}}
     experiment = prepared(decay, Grid(4), 0.4, 0.8, states, config, reference={"dt": 0.01})
-    u = experiment.splits().train.source.u[0, -1]
+    u = experiment.splits().train[0].source.u[0, -1]
     assert (
         "blew up on 1 of 12 initial conditions, which are solved again" in capsys.readouterr().err
     )

@@ -12,7 +12,7 @@ def batch(spread):
     experiment = read_experiment(
         [*configs, "--model.dsm.batch=400", f"--model.dsm.spread={spread}"]
     )
-    return Batches(experiment.splits().train, experiment.problem, Plan(experiment.model), 0, 0)[0]
+    return Batches(experiment.splits().train, Plan(experiment.model), 0, 0)[0]
 
 
 def test_spread_noise_covers_its_range_and_half_of_it_comes_in_bursts():

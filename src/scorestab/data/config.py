@@ -68,8 +68,9 @@ class Data(Reading):
         reference_error: That scheme's error, if it is known. It is then not checked again.
         times: When errors are reported. The last is the horizon. For files, by default their end.
         train_until: The length of the training trajectories. By default the horizon.
-        train_points: Train on a smaller domain of this many points, at the same spacing. It needs a
-            local network.
+        train_points: Train on a smaller domain of this many points, at the same spacing. A list of
+            lists, such as [[32, 32], [16, 64]] or in 1D [[32], [48]], gives several domains, which
+            share the training trajectories. It needs a local network.
         frame_steps: Solver steps between generated frames. By default the interval K.
         warmup: Time to solve for and discard, to reach an attractor.
         warmup_scheme: A cheaper scheme for the warm-up. By default the reference.
@@ -96,7 +97,7 @@ class Data(Reading):
     reference_error: float | None = None
     times: list[float] | None = None
     train_until: float | None = None
-    train_points: int | list[int] | None = None
+    train_points: int | list[int] | list[list[int]] | None = None
     frame_steps: int | None = None
     warmup: float = 0.0
     warmup_scheme: Scheme | None = None
@@ -117,11 +118,37 @@ class Data(Reading):
         require_positive(times=self.times, train_until=self.train_until, tolerance=self.tolerance)
         require_positive(train=self.train, validation=self.validation, test=self.test)
         require_positive(frame_steps=self.frame_steps, max_frames=self.max_frames)
-        require_positive(check_until=self.check_until, train_points=self.train_points)
+        require_positive(check_until=self.check_until)
         require_positive(pool=self.pool, reference_error=self.reference_error)
         for name in ("warmup", "seed", "workers"):
             if not getattr(self, name) >= 0:
                 raise InputError(f"{name} must be 0 or more, not {getattr(self, name)}.")
+        self._check_training_grids()
+
+    def _check_training_grids(self) -> None:
+        """Refuse a `train_points` that names no grid, or more than the samples can cover."""
+        if self.train_points in ([], ()):
+            raise InputError("train_on (data.train_points) is empty. Give a grid, or leave it out.")
+        grids = self.points_of_training_grids
+        for number, points in enumerate(grids):
+            require_positive(train_points=points)
+            if points in grids[:number]:
+                raise InputError(f"train_on (data.train_points) has the grid {points} twice.")
+        if self.train < len(grids):
+            raise InputError(
+                f"data.train is {self.train}, but each of the {len(grids)} grids to train on needs "
+                "a sample. Raise it, or give fewer grids."
+            )
+
+    @property
+    def points_of_training_grids(self) -> list[Any]:
+        """The points of each grid that `train_points` names: one number, or one for each axis."""
+        points = self.train_points
+        if points is None:
+            return []
+        if isinstance(points, list | tuple) and all(isinstance(n, list | tuple) for n in points):
+            return list(points)
+        return [points]
 
     @property
     def source(self) -> Any:

@@ -35,6 +35,7 @@ from scorestab.problem.ranges import Ranges
 from scorestab.problem.setting import Setting
 
 _STREAMS_OF_A_FIELD = 100  # keeps each fixed field's random streams clear of all the others
+_STREAMS_OF_A_DOMAIN = 100 * _STREAMS_OF_A_FIELD  # and each domain's, with those of its fields
 _SAMPLES_OF_A_CASE = 8  # of a random one: more steady its mean error, and each is a reference run
 _CHECKED_SAMPLES = 2  # that are solved again at half the step, each at twice the usual cost
 _HARD_SHARE = 0.25  # of a set that is picked from a pool; the rest keep it like the test set
@@ -46,6 +47,20 @@ class Draw(NamedTuple):
 
     u0: Tensor
     setting: Setting
+
+
+class Share(NamedTuple):
+    """The part of a set that lies on one domain. The samples are dealt to the domains in turn."""
+
+    domain: int
+    domains: int
+
+    def of(self, samples: int) -> int:
+        """How many of that many samples this domain gets."""
+        return len(range(self.domain, samples, self.domains))
+
+
+_WHOLE_SET = Share(domain=0, domains=1)
 
 
 def coarser(scheme: Scheme, problem: Problem, steps: list[int]) -> Scheme:
@@ -61,7 +76,7 @@ def coarser(scheme: Scheme, problem: Problem, steps: list[int]) -> Scheme:
 class DataGenerator:
     """Draws initial conditions, and makes reference solutions from them.
 
-    Several methods take `on`: another problem to work on, such as the smaller one of training.
+    Several methods take `on`: another problem to work on, such as a smaller one of training.
 
     Attributes:
         problem: The problem on which the corrector is validated and tested.
@@ -110,15 +125,18 @@ class DataGenerator:
         stream: int,
         family: InitialCondition | None = None,
         on: Problem | None = None,
+        share: Share = _WHOLE_SET,
     ) -> Draw:
         """Draw initial conditions, with their values and fixed fields, from a random stream.
 
-        By default they come from the distribution that training and validation share.
+        By default they come from the distribution that training and validation share. Each
+        `share` of a set has a branch of the stream to itself.
         """
         family, on = family or self.data.train_initial or self.data.initial, on or self.problem
         assert family
         grid, fine_initial = self._grid_to_draw_on(on), None
-        u0 = sample_for(on.equation, family, grid, count, self.data.seed, stream)
+        branch = stream + share.domain * _STREAMS_OF_A_DOMAIN
+        u0 = sample_for(on.equation, family, grid, count, self.data.seed, branch)
         if grid != on.grid:
             fine_initial = None if self.data.warmup else u0.to(on.dtype)
             u0 = grid.resample(in_double(u0), on.grid.points)
@@ -126,8 +144,8 @@ class DataGenerator:
         u0 = on.as_batch(u0).to(on.dtype)
         setting = Setting(
             start=self.start,
-            values=self._draw_values(on, count, stream),
-            fixed=as_fixed(on, self._draw_fields(on.grid, count, stream), u0),
+            values=self._draw_values(on, count, stream, share),
+            fixed=as_fixed(on, self._draw_fields(on.grid, count, branch), u0),
             frame_stride=0 if stream == TRAINING else self.interval,
             fine_initial=fine_initial,
         )
@@ -143,9 +161,13 @@ class DataGenerator:
         finer = rescaled(self.reference, self.problem, on).own_grid(on)
         return finer if math.prod(finer.points) > math.prod(on.grid.points) else on.grid
 
-    def _draw_values(self, on: Problem, count: int, stream: int) -> dict[str, Tensor]:
-        """Draw each range's values. A named case keeps the problem's own."""
-        values = drawn_values(self.ranges, count, self.data.seed, stream)
+    def _draw_values(self, on: Problem, count: int, stream: int, share: Share) -> dict[str, Tensor]:
+        """Draw each range's values. A named case keeps the problem's own.
+
+        The domains take the values in turn, so that the samples of each span the range.
+        """
+        of_all = drawn_values(self.ranges, count * share.domains, self.data.seed, stream)
+        values = {name: x[share.domain :: share.domains] for name, x in of_all.items()}
         if stream == CASES:
             return {name: torch.full_like(x, value_of(on, name)) for name, x in values.items()}
         return values
@@ -227,18 +249,22 @@ class DataGenerator:
         )
         return u
 
-    def plan(self, training: Problem) -> Callable[[torch.device], Splits]:
+    def plan(self, training: list[Problem]) -> Callable[[torch.device], Splits]:
         """Check the config and draw the initial conditions. The result does the long work.
 
-        The training trajectories are those of the problem `training`, whose grid may be smaller.
+        The training trajectories are shared among the problems `training`, one for each domain.
         """
         data = self.data
         assert data.times
-        self._check_lengths(training)
+        shares = [Share(domain, len(training)) for domain in range(len(training))]
+        self._check_lengths(training, shares)
         reported = reported_steps(data.times, self.problem.dt, self.horizon)
         steps = thinned(range(0, self.horizon + 1, self.stride), list(reported.values()))
 
-        training_pool = self.draw(data.pool * data.train, TRAINING, on=training)
+        training_pools = [
+            self.draw(data.pool * share.of(data.train), TRAINING, on=problem, share=share)
+            for problem, share in zip(training, shares, strict=True)
+        ]
         validation_pool = self.draw(data.pool * data.validation, VALIDATION)
         self._require_variety(validation_pool.u0)
         tests = [self.draw(data.test, TEST, data.initial)]
@@ -247,7 +273,10 @@ class DataGenerator:
         def generate(device: torch.device) -> Splits:
             draws = [self._pick(self.problem, validation_pool, device), *tests]
             (validation, test, *cases), error = self._solve_held_out(draws, steps, device)
-            train = self._solve_training(training, training_pool, device)
+            train = [
+                self._solve_training(problem, pool, device)
+                for problem, pool in zip(training, training_pools, strict=True)
+            ]
             named_cases = dict(zip(data.cases, cases, strict=True))
             return Splits(train, validation, test, reported, named_cases, error)
 
@@ -257,7 +286,7 @@ class DataGenerator:
     def _training_frames(self) -> int:
         return self.training_steps // self.stride + 1
 
-    def _check_lengths(self, training: Problem) -> None:
+    def _check_lengths(self, training: list[Problem], shares: list[Share]) -> None:
         """Refuse trajectories that are too short to have a frame, or too long for the memory."""
         problem, data = self.problem, self.data
         first_report = problem.step_at(min(data.times or ()))
@@ -266,10 +295,13 @@ class DataGenerator:
                 f"data.times and data.train_until must reach at least one frame, which is "
                 f"{self.stride} step(s) of {problem.dt:g}."
             )
-        frame_bytes = math.prod(training.shape) * problem.dtype.itemsize
-        frames_held = data.train * max(self._training_frames, data.pool)
+        values_of_a_frame = sum(
+            share.of(data.train) * math.prod(on.shape)
+            for on, share in zip(training, shares, strict=True)
+        )
+        values_held = values_of_a_frame * max(self._training_frames, data.pool)
         # The chunks are held twice while they are joined.
-        require_memory(2 * frames_held * frame_bytes, "The training set")
+        require_memory(2 * values_held * problem.dtype.itemsize, "The training set")
 
     def _require_variety(self, validation: Tensor) -> None:
         """Refuse a distribution whose training samples are the same as those of validation."""
@@ -304,7 +336,7 @@ class DataGenerator:
         steps = [frame * self.stride for frame in range(self._training_frames)]
         u = self.solved(u0, steps, setting, "Training data", device, on)
         setting = replace(setting, fine_initial=None)  # training starts from any frame
-        return TrainingSet(InMemory(u), range(len(u)), len(steps), (1, self.stride), setting)
+        return TrainingSet(on, InMemory(u), range(len(u)), len(steps), (1, self.stride), setting)
 
     @torch.no_grad()
     def _pick(self, on: Problem, pool: Draw, device: torch.device) -> Draw:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from scorestab._util.sampling import spread
 from scorestab.equations import Equation
+from scorestab.problem import Problem
 from scorestab.problem.scales import DataScales
 from scorestab.problem.setting import DEFAULT_SETTING, Group, Setting
 
@@ -42,12 +43,13 @@ class InMemory:
 
 @dataclass
 class TrainingSet:
-    """Trajectories that are read when needed.
+    """The training trajectories of one domain, which are read when needed.
 
     Training takes windows of them. A window is a few frames that lie `stride` apart, and a span
     is the gap between two of those.
 
     Attributes:
+        problem: The problem that they solve, whose grid is the domain.
         source: Reads the frames.
         samples: The numbers by which `source` knows the trajectories.
         frames: How many frames of each sample may be used.
@@ -57,6 +59,7 @@ class TrainingSet:
         missing: The frames that the data lack.
     """
 
+    problem: Problem
     source: FrameReader
     samples: Sequence[int]
     frames: int
@@ -143,12 +146,13 @@ class Splits:
     """Disjoint training, validation and test solutions.
 
     Attributes:
+        train: One set for each domain that is trained on. All have their frames at the same steps.
         reported: The step at which each reported time falls, by its label.
         cases: Further named test sets, at the test set's steps.
         reference_error: What halving the reference's step changed, if it was generated.
     """
 
-    train: TrainingSet
+    train: list[TrainingSet]
     validation: ReferenceSolutions
     test: ReferenceSolutions
     reported: dict[str, int]
@@ -157,9 +161,9 @@ class Splits:
 
     def with_scales(self, equation: Equation) -> "Splits":
         """Return the same solutions, with every set judged by the scales of the training data."""
-        scales = DataScales.of(equation, self.train.survey)
-        # The training set is changed in place, so that it keeps the survey that it has just read.
-        self.train.setting = replace(self.train.setting, scales=scales)
+        scales = DataScales.of(equation, *(train.survey for train in self.train))
+        for train in self.train:  # changed in place, so that each keeps the survey just read
+            train.setting = replace(train.setting, scales=scales)
         return replace(
             self,
             validation=self.validation.with_scales(scales),

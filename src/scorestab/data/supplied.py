@@ -151,9 +151,9 @@ def split_files(
         train, validation, test = _split_by_time(samples, timeline, archive)
     reader = _SetReader(OnGrid(archive, problem, timeline.frames), timeline, data, ranges)
     test_set, reported = reader.held_out_set(test)
-    training_set = reader.training_set(train)
+    training_set = reader.training_set(train, problem)
     validation_set, _ = reader.held_out_set(validation)
-    return Splits(training_set, validation_set, test_set, reported)
+    return Splits([training_set], validation_set, test_set, reported)
 
 
 def _require_times(archive: Archive) -> np.ndarray:
@@ -239,7 +239,7 @@ class _SetReader:
     data: Data
     ranges: Ranges
 
-    def training_set(self, part: _Part) -> TrainingSet:
+    def training_set(self, part: _Part, problem: Problem) -> TrainingSet:
         """The part as a set whose frames are read when needed, up to `data.train_until`."""
         stored_frames, times, alignment = self.timeline
         count = len(part.frames)
@@ -248,7 +248,7 @@ class _SetReader:
             count = min(count, max(int(early.sum()), 2))
         setting = self.source.setting(part.samples, self.ranges, float(times[0]))
         missing = frozenset(n for n, frame in enumerate(stored_frames) if frame is None)
-        return TrainingSet(self.source, part.samples, count, alignment, setting, missing)
+        return TrainingSet(problem, self.source, part.samples, count, alignment, setting, missing)
 
     def held_out_set(self, part: _Part) -> tuple[ReferenceSolutions, dict[str, int]]:
         """Read the part up to the last of `data.times`.

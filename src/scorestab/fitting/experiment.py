@@ -280,6 +280,7 @@ class Experiment:
             raise InputError(
                 "A system's shocks need cell averages: set problem.grid.centring to cell."
             )
+        self._check_training_axes()
         Scheme(self.integrator, self._stabilizers).check(self.problem)
         stated_reference = self.reference if self.data.reference else None
         for reference in (stated_reference, self.compare.long_reference):
@@ -287,6 +288,17 @@ class Experiment:
                 reference.check(self.problem)
         state = torch.ones(1, *self.problem.shape, dtype=self.problem.dtype)
         self.problem.equation.invariants(state, self.problem.grid)  # some need a periodic grid
+
+    def _check_training_axes(self) -> None:
+        """Refuse a grid to train on that has other axes than the problem's."""
+        axes = self.problem.grid.ndim
+        for points in self.data.points_of_training_grids:
+            if isinstance(points, list | tuple) and len(points) != axes:
+                raise InputError(
+                    f"data.train_points has a grid of {list(points)} points, but the problem is "
+                    f"{axes}D. Several grids are a list of lists, such as "
+                    f"{[[32] * axes, [48] * axes]}."
+                )
 
     def _nominal_value(self, name: str) -> float:
         """The value that `problem` or `integrator` has for a name in `ranges`, once checked."""
@@ -349,12 +361,13 @@ class Experiment:
         return [Constraint(function=self.constrain)] if self.constrain else []
 
     @property
-    def training_problem(self) -> Problem:
-        """The problem on the grid of the training data, which may be a smaller one."""
-        if not self.data.train_points:
-            return self.problem
-        smaller = self.problem.grid.with_points(self.data.train_points, same_spacing=True)
-        return replace(self.problem, grid=smaller)
+    def training_problems(self) -> list[Problem]:
+        """The problem on each domain of the training data. By default that is its own grid."""
+        grids = [
+            self.problem.grid.with_points(points, same_spacing=True)
+            for points in self.data.points_of_training_grids
+        ]
+        return [replace(self.problem, grid=grid) for grid in grids] or [self.problem]
 
     @property
     def spectral(self) -> bool:
@@ -382,7 +395,7 @@ class Experiment:
             splits = self.supplied_splits()
             vetting.vet_solver(self.problem, self.integrator, splits.validation.first(2), self.data)
             return lambda _: splits.with_scales(self.problem.equation)
-        generate = self.generator().plan(self.training_problem)
+        generate = self.generator().plan(self.training_problems)
         vetting.vet_on_drawn_starts(self.generator())
         return lambda device: generate(device).with_scales(self.problem.equation)
 

@@ -66,7 +66,8 @@ def fit(
         frame_dt: The time between the frames of `solutions`, if they do not carry their times.
         equation: The PDE, or an `Unknown` that says what each channel is. It may be left out.
         train_on: A grid to train on that has fewer points than `grid`, and the same spacing, origin
-            and boundary. The corrector then holds for a domain of any size.
+            and boundary. Or a list of such grids, which share the training samples and steps
+            equally. The corrector then holds for a domain of any size.
         constrain: A function of the state that is applied after each correction, such as one that
             sets the solver's boundary values. It may take the same optional arguments as `step`.
         config: Any other settings: the path of a YAML config, a mapping with any of its keys, or a

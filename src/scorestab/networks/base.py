@@ -2,7 +2,7 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from copy import copy
 from functools import cached_property, partial
@@ -185,15 +185,17 @@ class NoiseEstimator(nn.Module, ABC):
         standardised = self.centred(u) / (self.scale * self.relative).to(u.device)
         return {name: (x, _FAINT) for name, x in by_field(self.equation, standardised).items()}
 
-    def calibrate(self, frames: Tensor, scale: float | None, fixed: Fixed | None = None) -> None:
+    def calibrate(
+        self, surveys: list[Tensor], scale: float | None, fixed: Sequence[Fixed] = ()
+    ) -> None:
         """Take each field's zero and unit from training data.
 
         Args:
-            frames: States [sample, channel, *space].
-            scale: One unit for all fields, in place of those that the frames show.
-            fixed: The fields that do not evolve, if the equation has any.
+            surveys: States [sample, channel, *space], for each domain.
+            scale: One unit for all fields, in place of those that the states show.
+            fixed: Each domain's fields that do not evolve, if the equation has any.
         """
-        scales = DataScales.of(self.equation, frames).state
+        scales = DataScales.of(self.equation, *surveys).state
         offset, size = scales.offset.clone(), scales.size.clone()
         if self.local and self.equation.positive:
             # A local network sees such fields by their ratios, which need the true zero.
@@ -208,8 +210,7 @@ class NoiseEstimator(nn.Module, ABC):
         self.offset.copy_(offset.view_as(self.offset))
         self.has_offset = bool(offset.any())
         for n, name in enumerate(self.equation.fixed):
-            assert fixed
-            self.fixed_peaks[n] = fixed[name].abs().max().item() or 1.0
+            self.fixed_peaks[n] = max(of_one[name].abs().max().item() for of_one in fixed) or 1.0
 
     def digest(self) -> bytes:
         """A hash of the weights."""

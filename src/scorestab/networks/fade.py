@@ -1,5 +1,6 @@
 """Where a fluid's local correction gives way to the solver, and when it may still do harm."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
@@ -61,23 +62,29 @@ class Fade:
     largest_smooth_start: float | None = None
 
     @classmethod
-    def beyond(cls, fluid: Fluid, frames: Tensor) -> Self:
-        """Make the fade for states that are far smoother, or more violent, than these frames.
+    def beyond(cls, fluid: Fluid, surveys: list[Tensor]) -> Self:
+        """Make the fade for states that are far smoother, or more violent, than those surveyed.
 
-        The frames have `RADIUS` ghost cells at each end.
+        Each survey has the frames of one domain, with `RADIUS` ghost cells at each end.
         """
-        seen = fluid_features(fluid, frames)
-        usual = _roughness(seen.variables, seen.units).flatten(1).amax(1).median()
 
-        def ramp(measure: Tensor, factors: Ramp) -> Ramp | None:
-            most = measure.max().item()
+        def peaks(measure: Callable[[Tensor], Tensor]) -> Tensor:
+            """The largest value of a measure in each frame of every survey."""
+            return torch.cat([measure(frames).flatten(1).amax(1) for frames in surveys])
+
+        def roughness(frames: Tensor) -> Tensor:
+            seen = fluid_features(fluid, frames)
+            return _roughness(seen.variables, seen.units)
+
+        def ramp(measured: Tensor, factors: Ramp) -> Ramp | None:
+            most = measured.max().item()
             return (factors[0] * most, factors[1] * most) if most > 0 else None
 
         return cls(
-            roughness=ramp(usual, _OF_THE_USUAL_ROUGHNESS),
-            mach=ramp(_mach(fluid, [frames]), _OF_THE_MOST_VIOLENT),
-            density_ratio=ramp(_density_ratio([frames]), _OF_THE_MOST_VIOLENT),
-            expansion=ramp(_expansion(fluid, frames), _OF_THE_MOST_VIOLENT),
+            roughness=ramp(peaks(roughness).median(), _OF_THE_USUAL_ROUGHNESS),
+            mach=ramp(peaks(lambda u: _mach(fluid, [u])), _OF_THE_MOST_VIOLENT),
+            density_ratio=ramp(peaks(lambda u: _density_ratio([u])), _OF_THE_MOST_VIOLENT),
+            expansion=ramp(peaks(lambda u: _expansion(fluid, u)), _OF_THE_MOST_VIOLENT),
         )
 
     def as_tensors(self) -> dict[str, Tensor]:

@@ -1,5 +1,6 @@
 """The denoiser round a local network. It moves each channel through faces, and so keeps totals."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self, cast
 
 import torch
@@ -96,14 +97,16 @@ class FluxDenoiser(NoiseEstimator):
         other.grid, other.dt, other.interval = problem.grid, problem.dt, interval
         return other
 
-    def calibrate(self, frames: Tensor, scale: float | None, fixed: Fixed | None = None) -> None:
+    def calibrate(
+        self, surveys: list[Tensor], scale: float | None, fixed: Sequence[Fixed] = ()
+    ) -> None:
         """Take the units from training data, and a fluid's fade too.
 
         A fluid with obstacles gets no fade, since the cells inside them would mislead it.
         """
-        super().calibrate(frames, scale, fixed)
+        super().calibrate(surveys, scale, fixed)
         if isinstance(self.equation, Fluid) and not has_obstacles(self.equation):
-            self.fade = Fade.beyond(self.equation, self._pad(frames, RADIUS))
+            self.fade = Fade.beyond(self.equation, [self._pad(u, RADIUS) for u in surveys])
 
     def doubts(self, u0: Tensor) -> dict[int, str]:
         return self.fade.doubts(cast(Fluid, self.equation), u0) if self.fade else {}

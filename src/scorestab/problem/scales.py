@@ -1,5 +1,6 @@
 """Each field's zero and size, taken from reference solutions, so that units change nothing."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -106,11 +107,12 @@ class DataScales(NamedTuple):
     reported: Scales
 
     @classmethod
-    def of(cls, equation: Equation, frames: Tensor) -> Self:
-        """Measure the states `frames` [frame, channel, *space]."""
+    def of(cls, equation: Equation, *surveys: Tensor) -> Self:
+        """Measure states [frame, channel, *space], of which each survey has a grid of its own."""
         # Only an equation can give zero a meaning.
         arbitrary_zero = isinstance(equation, Unknown) and not has_obstacles(equation)
-        observed = equation.observable(frames)
+        frames = _pooled(surveys)
+        observed = _pooled([equation.observable(survey) for survey in surveys])
         return cls(
             Scales.of(equation, frames, arbitrary_zero),
             Scales.of(equation, observed, arbitrary_zero),
@@ -129,6 +131,11 @@ def without_offset(equation: Equation, u: Tensor, offset: Tensor) -> Tensor:
         return u - offset
     filler = u.new_tensor(fillers(equation)).view_as(offset)
     return torch.where((u == filler) & (offset != 0), 0, u - offset)
+
+
+def _pooled(surveys: Sequence[Tensor]) -> Tensor:
+    """All the points of states on several grids, as one frame [1, channel, point]."""
+    return torch.cat([frames.transpose(0, 1).flatten(1) for frames in surveys], 1)[None]
 
 
 def _may_shift(equation: Equation, frames: Tensor, channels: list[int]) -> bool:

@@ -17,6 +17,7 @@ from scorestab.fitting.choosing.situation import Situation
 from scorestab.fitting.evaluation.budget import calls_for_searches, least_calls
 from scorestab.initial.from_user import Listed
 from scorestab.integrators import Function
+from scorestab.problem import Problem
 from scorestab.stabilizers import Clamp
 
 # A batch holds about this many patches, so that an optimiser step takes as long on any grid.
@@ -44,7 +45,7 @@ _ANY_REFINEMENT = 1000.0  # so high that only the search's limit of time ends it
 def choose_training(situation: Situation) -> Choice:
     """Choose the length, the batch and the learning rate of both stages of training."""
     experiment, network = situation.experiment, situation.network
-    points = network.points or math.prod(experiment.training_problem.grid.points)
+    points = network.points or math.prod(_largest_training_problem(situation).grid.points)
     batch = _PATCHES_IN_A_BATCH * network.patch // points
     values: dict[str, Any] = {
         keys.STEPS: 3000,
@@ -76,7 +77,7 @@ def choose_sample_counts(situation: Situation) -> Choice | None:
     experiment = situation.experiment
     if experiment.data.supplied or isinstance(experiment.data.initial, Listed):
         return None
-    generator, problem = experiment.generator(), experiment.training_problem
+    generator, problem = experiment.generator(), _largest_training_problem(situation)
     steps = generator.steps_until(experiment.data.warmup) + generator.training_steps
     reference = rescaled(generator.reference, situation.problem, problem)
     if isinstance(reference.integrator, Function):
@@ -99,7 +100,7 @@ def _samples_of_a_users_step(
     """More training samples of that many steps, if the reference is the user's own cheap step."""
     if reference.integrator is not situation.experiment.integrator:
         return None  # a separate reference solver may cost anything
-    problem = situation.experiment.training_problem
+    problem = _largest_training_problem(situation)
     calls = steps * problem.dt / reference.own_dt(problem, [frame_stride])
     seconds = calls * _seconds_of_a_call(situation, math.prod(reference.own_grid(problem).points))
     samples = min(_rounded_down(_SECONDS_FOR_DATA / seconds), _MOST_SAMPLES_OF_A_USERS_STEP)
@@ -172,6 +173,12 @@ def _seconds_of_a_call(situation: Situation, points: int) -> float:
     slowness = seconds_of_a_call(values, situation.probes.seconds_of_a_step)
     slowness /= seconds_of_a_call(values)
     return slowness * seconds_of_a_call(round(values * points / _points(situation)))
+
+
+def _largest_training_problem(situation: Situation) -> Problem:
+    """The problem on the domain with the most points, so that work that suits it suits all."""
+    problems = situation.experiment.training_problems
+    return max(problems, key=lambda problem: math.prod(problem.grid.points))
 
 
 def _points(situation: Situation) -> int:

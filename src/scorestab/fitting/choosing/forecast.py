@@ -135,16 +135,15 @@ def _speedup_text(
 @torch.no_grad()
 def _seconds_for_data(experiment: Experiment, solutions: ReferenceSolutions) -> float:
     """The time to make the data with an empty cache, scaled up from one step of the reference."""
-    data, generator, small = experiment.data, experiment.generator(), experiment.training_problem
+    data, generator = experiment.data, experiment.generator()
     solutions = _timed_batch(solutions, generator.reference, experiment.problem)
 
     def one_step() -> None:
         u0 = in_double(solutions.u[:, 0])
         next(rollout(experiment.problem, generator.reference, u0, [1], setting=solutions.setting))
 
-    share_of_points = math.prod(small.shape) / math.prod(experiment.problem.shape)
     warmup = generator.steps_until(data.warmup)
-    steps = data.train * (warmup + generator.training_steps) * share_of_points
+    steps = data.train * (warmup + generator.training_steps) * _share_of_points(experiment)
     steps += (data.validation + data.test) * (warmup + generator.horizon)
     return steps * _warm_seconds(one_step) / len(solutions.u)
 
@@ -159,7 +158,7 @@ def _seconds_for_training(
     denoiser = denoiser.on(batch.setting.attach(problem), finetune.interval)
     u = batch.u[:, 0]
     one_pass = _warm_seconds(lambda: denoiser(u, torch.ones(len(u))).abs().sum().backward())
-    one_pass *= math.prod(experiment.training_problem.shape) / math.prod(problem.shape)
+    one_pass *= _share_of_points(experiment)
 
     unroll = math.sqrt(math.prod(finetune.unroll))  # it grows geometrically from first to last
     passes = dsm.steps * dsm.batch / finetune.batch
@@ -167,6 +166,12 @@ def _seconds_for_training(
     calls = experiment.calls or finetune.steps * finetune.batch * unroll * finetune.interval
     overhead = (dsm.steps + finetune.steps) * _OVERHEAD_OF_A_STEP
     return passes * one_pass + calls * step_seconds + overhead
+
+
+def _share_of_points(experiment: Experiment) -> float:
+    """The mean size of the training domains, as a share of the problem's."""
+    sizes = [math.prod(problem.shape) for problem in experiment.training_problems]
+    return sum(sizes) / len(sizes) / math.prod(experiment.problem.shape)
 
 
 def _warm_seconds(work: Callable[[], object]) -> float:

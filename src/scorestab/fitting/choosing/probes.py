@@ -111,8 +111,8 @@ class Probes:
     @property
     def frame_stride(self) -> int:
         """The steps between training frames, or 1 if that is still open."""
-        if self._supplied and self._supplied.train.alignment:
-            return self._supplied.train.alignment[1]
+        if self._supplied and self._supplied.train[0].alignment:
+            return self._supplied.train[0].alignment[1]
         return self.experiment.data.frame_steps or 1
 
     @property

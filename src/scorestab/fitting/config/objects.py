@@ -125,7 +125,7 @@ def insert_objects(
     # The problem comes last, since it checks its boundary against the number of channels.
     of_problem, of_data = by_section.pop("problem"), by_section["data"]
     grid = of_problem.get("grid", built.problem.grid)
-    if isinstance(of_data.get("train_points"), Grid):
+    if "train_points" in of_data:
         of_data["train_points"] = _training_points(of_data["train_points"], grid)
     for section, values in by_section.items():
         built[section] = with_values(built[section], values)
@@ -137,16 +137,24 @@ def insert_objects(
     built["problem"] = with_values(built.problem, of_problem)
 
 
-def _training_points(smaller: Grid, grid: Grid) -> list[int]:
+def _training_points(train_on: Any, grid: Grid) -> list[int] | list[list[int]]:
+    """The `data.train_points` for one grid to train on, or for a list of them."""
+    if not isinstance(train_on, list | tuple):
+        return _points_of(train_on, grid, "train_on")
+    return [_points_of(one, grid, f"train_on[{n}]") for n, one in enumerate(train_on)]
+
+
+def _points_of(smaller: Any, grid: Grid, name: str) -> list[int]:
     """The points of a grid to train on, which may differ from the problem's in nothing else."""
+    _require_instance(name, smaller, Grid)
     spacings = zip(smaller.spacing, grid.spacing, strict=False)
     same_spacing = smaller.ndim == grid.ndim and all(math.isclose(*pair) for pair in spacings)
     otherwise_same = all(
-        getattr(smaller, name) == getattr(grid, name) for name in ("sides", "centring", "origin")
+        getattr(smaller, part) == getattr(grid, part) for part in ("sides", "centring", "origin")
     )
     if not (same_spacing and otherwise_same):
         raise InputError(
-            f"train_on must have the spacing, {list(grid.spacing)}, the origin and the boundary of "
+            f"{name} must have the spacing, {list(grid.spacing)}, the origin and the boundary of "
             "`grid`, and differ only in its number of points."
         )
     return list(smaller.points)

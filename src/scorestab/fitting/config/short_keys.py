@@ -124,16 +124,6 @@ def _reference(reference: Any) -> Any:
     return settings
 
 
-def _training_grid(train_on: Any) -> Any:
-    """The `data.train_points` for a `train_on`, which may be a list of one grid."""
-    is_list_of_grids = isinstance(train_on, list | tuple) and not all(
-        isinstance(n, int) for n in train_on
-    )
-    if is_list_of_grids and len(train_on) > 1:
-        raise InputError("train_on takes one grid. Training on several is not supported.")
-    return train_on[0] if is_list_of_grids else train_on
-
-
 _CONVERSIONS: dict[str, Callable[[Any], Any]] = {
     "step": _integrator,
     "grid": _grid,
@@ -141,5 +131,4 @@ _CONVERSIONS: dict[str, Callable[[Any], Any]] = {
     "initial": _initial_condition,
     "reference": _reference,
     "solutions": lambda source: str(source) if isinstance(source, PathLike) else source,
-    "train_on": _training_grid,
 }

@@ -65,10 +65,10 @@ def share_out(experiment: Experiment, validation_calls: int) -> Budget:
 
 
 def least_calls(experiment: Experiment, validation_calls: int) -> int:
-    """The smallest budget that leaves one rollout for training."""
+    """The smallest budget that leaves training one rollout on each of its domains."""
     finetune = experiment.model.finetune
-    one_rollout = max(finetune.unroll) * finetune.interval
-    return math.ceil((_unavoidable_calls(experiment, validation_calls) + one_rollout) / _SHARE_LEFT)
+    rollouts = len(experiment.training_problems) * max(finetune.unroll) * finetune.interval
+    return math.ceil((_unavoidable_calls(experiment, validation_calls) + rollouts) / _SHARE_LEFT)
 
 
 def calls_for_searches(experiment: Experiment, horizon: int) -> int:

@@ -71,8 +71,10 @@ def _calibration(
         affordable_audits /= cost.point_updates(problem, reference, [interval])
     batches = _batches(experiment, splits.validation, interval, affordable_audits)
 
-    on_training_grid = corrector.score.denoiser_for(experiment.training_problem)
-    roughness = [on_training_grid.roughness(splits.train.survey)]
+    roughness = [
+        corrector.score.denoiser_for(train.problem).roughness(train.survey)
+        for train in splits.train
+    ]
     errors: dict[int, list[Tensor]] = defaultdict(list)
     for u0, setting, intervals in track(batches, "Calibrating the checks", len(batches)):
         audited = _audited_intervals(intervals, int(affordable_audits / len(u0))) if auditor else []

@@ -26,7 +26,7 @@ def long_run(
     settings: Comparison,
     saved: Corrector,
     test: ReferenceSolutions,
-    train: TrainingSet,
+    train: list[TrainingSet],
     bench: Bench,
 ) -> LongRun:
     """Run the corrector on past the horizon, and count the samples that blow up or stray.
@@ -54,7 +54,7 @@ def long_run(
     if not settings.stationary:
         return counts
 
-    true_states, source = train.survey, "the training data"
+    true_states, source = train[0].survey, "the training data"
     if settings.long_reference:
         reference = run("Long reference run", settings.long_reference)
         true_states = _later_states(reference)

@@ -28,7 +28,7 @@ _BURST_FLOOR = 0.02  # the noise that is left far from a burst, as a share of it
 _WEIGHT_EXPONENT = -0.75
 
 # The last entry of a seed, which keeps a step's other draws apart from those of its batch.
-_ROLLOUT_STREAM, _REPLAY_STREAM = 1, 2
+_ROLLOUT_STREAM, _REPLAY_STREAM, _DOMAIN_STREAM = 1, 2, 3
 
 
 class Batch(TypedDict):
@@ -37,6 +37,7 @@ class Batch(TypedDict):
     Noise levels are in units of the data's scale.
 
     Attributes:
+        domain: The number of the domain on which all the samples lie.
         frames: [sample, frame, channel, *space], with any fixed fields as further channels.
         values: The value of each number that has a range. All the samples share them.
         sigma: [sample], the noise level that the network is told in score matching.
@@ -46,6 +47,7 @@ class Batch(TypedDict):
         skipped: The solver steps before the first frame, if the step depends on time, or else 0.
     """
 
+    domain: int
     frames: Tensor
     values: Values
     sigma: Tensor
@@ -72,24 +74,69 @@ def window_span(train: TrainingSet, interval: int) -> WindowSpan | None:
     return WindowSpan(frames, steps) if train.most_spans(frames) else None
 
 
-@dataclass
 class Batches(Dataset[Batch]):
-    """The batch for each optimiser step, by the step's number.
+    """The batch for each optimiser step, by the step's number. Each lies on one domain.
+
+    Args:
+        train: The training set of each domain. The other arguments are those of `DomainBatches`.
 
     Attributes:
+        domains: What cuts the batches of each domain.
+    """
+
+    def __init__(
+        self,
+        train: Sequence[TrainingSet],
+        plan: Plan,
+        seed: int,
+        rank: int,
+        timed: bool = False,
+        replayed: bool = False,
+    ) -> None:
+        self._seed = seed
+        self.domains = [
+            DomainBatches(domain, training_set, plan, seed, rank, timed, replayed)
+            for domain, training_set in enumerate(train)
+        ]
+
+    def __getitem__(self, step: int) -> Batch:
+        return self.domains[self._domain_at(step)][step]
+
+    def _domain_at(self, step: int) -> int:
+        """The domain of a step, which is the same on every rank.
+
+        The domains take turns, so that none is left out. Each round has a new order, so that none
+        keeps time with anything else that recurs.
+        """
+        rounds_done, turn = divmod(step, len(self.domains))
+        rng = np.random.default_rng([self._seed, rounds_done, 0, _DOMAIN_STREAM])
+        return int(rng.permutation(len(self.domains))[turn])
+
+
+@dataclass
+class DomainBatches:
+    """The batch that one domain would give for each optimiser step, by the step's number.
+
+    Attributes:
+        domain: The domain's number.
         timed: Whether the solver's step depends on time, so that all the windows of a batch must
             begin at the same frame.
         replayed: Whether fine-tuning learns from the replay buffer. Its batches then need no long
             windows, and it asks for those by `rollouts` when it fills the buffer.
     """
 
+    domain: int
     train: TrainingSet
-    problem: Problem
     plan: Plan
     seed: int
     rank: int
     timed: bool = False
     replayed: bool = False
+
+    @property
+    def problem(self) -> Problem:
+        """The problem on this domain."""
+        return self.train.problem
 
     def __getitem__(self, step: int) -> Batch:
         if self.plan.finetuning(step) and not self.replayed:
@@ -138,6 +185,7 @@ class Batches(Dataset[Batch]):
             noise *= torch.stack([size * self._envelope(rng) for size in sizes])[:, None]
             weight = noise.abs().square().flatten(1).mean(1).float() ** _WEIGHT_EXPONENT
         return Batch(
+            domain=self.domain,
             frames=windows,
             values=values,
             sigma=sigma,

@@ -62,9 +62,9 @@ class Solutions(LightningDataModule):
     def batches(self) -> Batches:
         """The training batch of each step, for this rank."""
         experiment, rank = self._experiment, cast(Trainer, self.trainer).global_rank
-        problem, replayed = experiment.training_problem, experiment.calls is not None
-        timed = experiment.integrator.needs_time(problem.equation)
-        return Batches(self.splits.train, problem, self._plan, self._seed, rank, timed, replayed)
+        timed = experiment.integrator.needs_time(experiment.problem.equation)
+        replayed = experiment.calls is not None
+        return Batches(self.splits.train, self._plan, self._seed, rank, timed, replayed)
 
     def train_dataloader(self) -> DataLoader:
         """The batches from the Trainer's step to the end of that epoch."""

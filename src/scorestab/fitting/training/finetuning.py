@@ -12,13 +12,13 @@ from torch import Tensor
 from scorestab.core.rollout import rollout
 from scorestab.correction.corrector import Corrector
 from scorestab.errors import InputError
-from scorestab.fitting.training.batches import Batch, Batches
-from scorestab.fitting.training.replay import Replay, Windows
+from scorestab.fitting.training.batches import Batch, DomainBatches
+from scorestab.fitting.training.replay import DomainReplay, Windows
 from scorestab.problem import with_values
 from scorestab.stabilizers import Projection
 
 
-def unrolled(corrector: Corrector, batches: Batches, batch: Batch) -> tuple[Tensor, Tensor]:
+def unrolled(corrector: Corrector, batches: DomainBatches, batch: Batch) -> tuple[Tensor, Tensor]:
     """Roll out a batch, and return the states that it reaches and their references.
 
     Both are [sample × frame, channel, *space]. Gradients pass through the solver, if it gives any.
@@ -32,7 +32,7 @@ def unrolled(corrector: Corrector, batches: Batches, batch: Batch) -> tuple[Tens
 
 
 def replayed(
-    corrector: Corrector, batches: Batches, step: int, replay: Replay
+    corrector: Corrector, batches: DomainBatches, step: int, replay: DomainReplay
 ) -> tuple[Tensor, Tensor]:
     """Correct a batch of states from the replay buffer, and return them and their references."""
     count = batches.plan.model.finetune.batch
@@ -40,7 +40,7 @@ def replayed(
 
 
 def spend_calls(
-    corrector: Corrector, batches: Batches, step: int, replay: Replay, budget: float
+    corrector: Corrector, batches: DomainBatches, step: int, replay: DomainReplay, budget: float
 ) -> None:
     """Add to the replay buffer as many rollouts as are due at `step`, from `budget` solver calls.
 
@@ -64,14 +64,14 @@ def spend_calls(
         )
 
 
-def _as_trained(corrector: Corrector, batches: Batches) -> Corrector:
-    """The corrector on the training grid, without its projections unless those are trained."""
+def _as_trained(corrector: Corrector, batches: DomainBatches) -> Corrector:
+    """The corrector on the batches' domain, without its projections unless those are trained."""
     projects = batches.plan.model.finetune.train_projection
     after = [part for part in corrector.after if projects or not isinstance(part, Projection)]
     return replace(corrector, problem=batches.problem, after=after)
 
 
-def _noisy_windows(corrector: Corrector, batches: Batches, batch: Batch) -> Windows:
+def _noisy_windows(corrector: Corrector, batches: DomainBatches, batch: Batch) -> Windows:
     """The rollouts that a batch asks for, with its noise on their initial conditions."""
     problem, frames = batches.unpack(batch)
     denoiser = corrector.score.denoiser_for(problem)

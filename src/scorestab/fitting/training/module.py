@@ -17,7 +17,7 @@ from scorestab.core.scheme import Scheme
 from scorestab.correction import file as corrector_file
 from scorestab.correction.corrector import Corrector
 from scorestab.correction.limits import Limits, StoredLimits, limits_of
-from scorestab.data.splits import Splits
+from scorestab.data.splits import Splits, TrainingSet
 from scorestab.errors import InputError
 from scorestab.fitting.evaluation.budget import Budget, rollout_calls, share_out
 from scorestab.fitting.experiment import LEARNED, Experiment
@@ -80,13 +80,13 @@ class Learner(LightningModule):
         self.denoiser = build_denoiser(
             problem.equation, problem.grid, experiment.model.network, experiment.ranges
         )
-        self.replay = Replay()
+        self.replay = Replay(experiment.training_problems)
         self.steps_done = 0
         self._best: dict[str, _Snapshot] = {}
         self._began: float | None = began or time.monotonic()
         self._why_not_finetuned = "Fine-tuning has not been run."
         self._why_stopped: str | None = None
-        self._survey: Tensor | None = None
+        self._training_sets: list[TrainingSet] = []
         self._cached_units: tuple[float, StoredLimits] | None = None
 
     # The state of the run
@@ -190,27 +190,31 @@ class Learner(LightningModule):
 
     def _units(self) -> tuple[float, StoredLimits]:
         """The network's scale, and the range of the training data as the network measures it."""
-        if self._survey is None:  # there is no data yet
+        if not self._training_sets:  # there is no data yet
             return 1.0, Limits(1.0, 1.0)
         if self._cached_units is None:
             interval = self.experiment.model.finetune.interval
-            denoiser = self.denoiser.on(self.experiment.training_problem, interval)
-            self._cached_units = denoiser.scale.item(), limits_of(denoiser.guarded(self._survey))
+            limits = [
+                limits_of(self.denoiser.on(train.problem, interval).guarded(train.survey))
+                for train in self._training_sets
+            ]
+            self._cached_units = self.denoiser.scale.item(), _widest(limits)
         return self._cached_units
 
     # The losses
 
     def rollout_loss(self, batch: Batch) -> Tensor:
         """The loss of fine-tuning: on rollouts of the batch or, under a budget, on stored ones."""
-        corrector, batches = self.corrector("score_finetuned"), self.batches
+        corrector, domain = self.corrector("score_finetuned"), batch["domain"]
+        batches, replay = self.batches.domains[domain], self.replay.domains[domain]
         if batches.replayed:
-            u, targets = finetuning.replayed(corrector, batches, self.global_step, self.replay)
+            u, targets = finetuning.replayed(corrector, batches, self.global_step, replay)
         else:
             u, targets = finetuning.unrolled(corrector, batches, batch)
         return rollout_loss(self.denoiser, u, targets, self.plan.model.finetune.norm)
 
     def _score_matching_loss(self, batch: Batch) -> Tensor:
-        problem, frames = self.batches.unpack(batch)
+        problem, frames = self.batches.domains[batch["domain"]].unpack(batch)
         denoiser = self.denoiser.on(problem, self.plan.model.finetune.interval)
         previous = frames[:, 0]
         clean = frames[:, 1] if frames.shape[1] > 1 else previous
@@ -230,11 +234,13 @@ class Learner(LightningModule):
         # Each epoch has its own steps, whoever built the Trainer.
         self.trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
         _ = self.budget  # which refuses too few calls
-        train, model = self.splits.train, self.experiment.model
+        sets, model = self.splits.train, self.experiment.model
         if not self.steps_done:  # a trained network keeps the units that it has learned in
-            self.denoiser.calibrate(train.survey, model.scale, train.setting.fixed)
-        self._survey, self._cached_units = train.survey, None
-        if model.finetune.steps and window_span(train, model.finetune.interval) is None:
+            surveys = [train.survey for train in sets]
+            self.denoiser.calibrate(surveys, model.scale, [train.setting.fixed for train in sets])
+        self._training_sets, self._cached_units = sets, None
+        spans = [window_span(train, model.finetune.interval) for train in sets]
+        if model.finetune.steps and None in spans:
             self._skip_finetuning()
 
     def _skip_finetuning(self) -> None:
@@ -266,12 +272,16 @@ class Learner(LightningModule):
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = self.plan.learning_rate(self.global_step)
 
-    def on_train_batch_start(self, *_: object) -> None:
-        """Under a budget of calls, add the rollouts that are due to the replay buffer."""
-        step = self.global_step
-        if self.batches.replayed and self.plan.finetuning(step):
-            corrector, calls = self.corrector("score_finetuned"), self.budget.training
-            finetuning.spend_calls(corrector, self.batches, step, self.replay, calls)
+    def on_train_batch_start(self, batch: Batch, *_: object) -> None:
+        """Under a budget, add the rollouts that are due on the batch's domain to the buffer.
+
+        Each domain has an equal share of the calls.
+        """
+        step, domain = self.global_step, batch["domain"]
+        batches, replay = self.batches.domains[domain], self.replay.domains[domain]
+        if batches.replayed and self.plan.finetuning(step):
+            calls = self.budget.training // len(self.batches.domains)
+            finetuning.spend_calls(self.corrector("score_finetuned"), batches, step, replay, calls)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         """Return, and log, the loss of the stage that this step belongs to."""
@@ -315,11 +325,12 @@ class Learner(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Add the replay buffer to a checkpoint."""
-        checkpoint["replay"] = self.replay.state_dict()
+        checkpoint["replays"] = self.replay.state_dicts()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Take back the replay buffer, and go on from the checkpoint's step under this plan."""
-        self.replay = Replay(**checkpoint.get("replay", {}))
+        # Older checkpoints have one domain's buffer, as `replay`, or none.
+        self.replay.load(checkpoint.get("replays", [checkpoint.get("replay", {})]))
         _resume_at_an_epochs_start(checkpoint, self.plan)
         self.trainer.should_stop = checkpoint["global_step"] >= self.plan.steps
 
@@ -340,6 +351,13 @@ class Learner(LightningModule):
         self._cached_units = None
         seconds = state.get("seconds")
         self._began = None if seconds is None else time.monotonic() - seconds
+
+
+def _widest(limits: list[Any]) -> Any:
+    """The `StoredLimits` that take in those of every domain."""
+    if isinstance(limits[0], dict):
+        return {name: _widest([by_name[name] for by_name in limits]) for name in limits[0]}
+    return Limits(peak=max(one.peak for one in limits), rms=max(one.rms for one in limits))
 
 
 def _resume_at_an_epochs_start(checkpoint: dict[str, Any], plan: Plan) -> None:

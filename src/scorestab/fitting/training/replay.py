@@ -1,6 +1,7 @@
 """Fine-tuning from stored solver calls, each of which then serves many optimiser steps."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -41,13 +42,47 @@ class Windows(NamedTuple):
     setting: Setting
 
 
-@dataclass
 class Replay:
     """The replay buffer: what the network met in rollouts, and what it should have made of that.
 
-    Checkpoints hold the attributes under these names.
+    Args:
+        problems: The problem on each training domain.
 
     Attributes:
+        domains: Each domain's part of the buffer. They have equal room.
+    """
+
+    def __init__(self, problems: Sequence[Problem]) -> None:
+        self._problems = problems
+        self.domains = [DomainReplay(_MOST_VALUES // len(problems)) for _ in problems]
+
+    @property
+    def calls(self) -> int:
+        """The solver calls so far, on all domains."""
+        return sum(part.calls for part in self.domains)
+
+    def state_dicts(self) -> list[dict[str, Any]]:
+        """What a checkpoint holds of each domain's part."""
+        return [
+            {"entries": part.entries, "calls": part.calls, "values": part.values}
+            for part in self.domains
+        ]
+
+    def load(self, states: Sequence[dict[str, Any]]) -> None:
+        """Take back what `state_dicts` gave. A domain whose grid has changed starts afresh."""
+        self.domains = [DomainReplay(part.most_values) for part in self.domains]
+        for domain, (problem, state) in enumerate(zip(self._problems, states, strict=False)):
+            part = replace(self.domains[domain], **state)
+            if part.is_empty or part.entries.shape[-problem.grid.ndim :] == problem.grid.points:
+                self.domains[domain] = part
+
+
+@dataclass
+class DomainReplay:
+    """The part of the replay buffer that lies on one domain.
+
+    Attributes:
+        most_values: How many numbers `entries` may hold.
         entries: [entry, 4, channel, *space]: the solver's result, the state after the previous
             correction, the rollout's initial condition, and the reference. Each has its fixed
             fields as further channels. The oldest entries make room for new ones.
@@ -55,6 +90,7 @@ class Replay:
         values: [entry], for each number that has a range.
     """
 
+    most_values: int
     entries: Tensor = field(default_factory=lambda: torch.empty(0))
     calls: int = 0
     values: dict[str, Tensor] = field(default_factory=dict)
@@ -78,7 +114,7 @@ class Replay:
         count = len(windows.u0)
         shares = torch.arange(count).tensor_split(min(world_size(), count))
         new = torch.cat(shared_map(lambda share: _entries(corrector, windows, share), shares))
-        room = max(_MOST_VALUES // math.prod(new.shape[1:]), 1)
+        room = max(self.most_values // math.prod(new.shape[1:]), 1)
         overflow = max(len(self.entries) + len(new) - room, 0)
         self.entries = torch.cat([self.entries[overflow:], new[-room:]])
         for name, value in values.items():
@@ -105,10 +141,6 @@ class Replay:
             if not isinstance(update, NeedsTime):  # an entry does not keep its time
                 state = update(state)
         return state.u, target
-
-    def state_dict(self) -> dict[str, Any]:
-        """The arguments that make this buffer again."""
-        return dict(vars(self))
 
     def _draw_group(self, rng: np.random.Generator) -> tuple[Values, Tensor]:
         """The values of a random entry, and the places of all the entries that share them."""
