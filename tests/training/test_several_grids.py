@@ -62,10 +62,12 @@ def test_every_grid_is_trained_on_and_measured(calls, monkeypatch):
         return correction(self, u, previous, inputs, outputs)
 
     monkeypatch.setattr(FluxDenoiser, "_correction", spy)
-    Trainer(callbacks=[rollouts], logger=False, enable_checkpointing=False).fit(learner, data)
+    trainer = Trainer(callbacks=[rollouts], max_epochs=-1, logger=False, enable_checkpointing=False)
+    trainer.fit(learner, data)
     assert sorted([*steps_by_points[8], *steps_by_points[12]]) == list(range(10))
     assert len(steps_by_points[8]) == 5
-    assert learner.corrector("score").limits.peak > 9
+    (limits,) = learner.corrector("score").limits.values()
+    assert limits.peak > 9
     assert 3 < learner.denoiser.scale < 6  # the grids alone would give 0.7 and 7
     if calls:
         assert [part.entries.shape[-1] for part in learner.replay.domains] == [8, 12]
@@ -106,7 +108,8 @@ def test_each_batch_has_the_fixed_fields_and_values_of_one_grid_on_every_rank():
         "--config conf/cahn_hilliard_obstacles.yaml --config conf/smoke.yaml --data.train 6 "
         "--problem.grid.points [12,12] --problem.grid.length 12 --problem.dt 1 --data.warmup 0 "
         "--data.times [1] --data.train_until 1 --data.train_points [[12,12],[10,14]] "
-        "--data.reference_error 0.01 --model.finetune.interval 1 --data.frame_steps 1"
+        "--data.reference_error 0.01 --model.finetune.interval 1 --data.frame_steps 1 "
+        "--model.network.kind local"
     )
     ranges = "--ranges={dt: {low: 0.5, high: 1}}"
     experiment = read_experiment([*options.split(), ranges])
@@ -122,3 +125,8 @@ def test_each_batch_has_the_fixed_fields_and_values_of_one_grid_on_every_rank():
         assert batch["values"]["dt"] in values[domain]
         problem, _ = ranks[0].domains[domain].unpack(batch)
         assert problem.fixed["fluid"].shape[2:] == [(12, 12), (10, 14)][domain]
+
+
+def test_a_stationary_spectrum_is_compared_on_the_problems_own_grid():
+    run = scorestab.fit(**PROBLEM, config=[CONFIG, {"compare": {"stationary": True}}])
+    assert run.results["long_run"]["compared_with"] == "the test data"

@@ -221,7 +221,8 @@ class Comparison:
             it is as accurate as the corrected one, or would cost this many times as much.
         native: Whether the correction may be compiled to C, for long rollouts and when it is timed.
         stationary: Whether the solutions' statistics are constant in time, as in steady turbulence.
-            If so, the mean spectrum of the long run is compared with that of the training data.
+            If so, the mean spectrum of the long run is compared with that of the training data,
+            or of the test data if training is on other grids.
         long_reference: With `stationary`, a scheme whose own long run gives the spectrum to compare
             with, in place of the training data. For statistics that take longer to settle than the
             training solutions last.

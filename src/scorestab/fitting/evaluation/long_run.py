@@ -31,8 +31,8 @@ def long_run(
 ) -> LongRun:
     """Run the corrector on past the horizon, and count the samples that blow up or stray.
 
-    For a stationary problem, its statistics are also compared with those of the training data, or
-    of the config's `long_reference`.
+    For a stationary problem, its statistics are also compared with those of reference solutions on
+    its grid, or of the config's `long_reference`.
     """
     horizon = test.steps[-1]
     steps = _frame_steps(settings.long_run * horizon, saved.score.every)
@@ -54,15 +54,25 @@ def long_run(
     if not settings.stationary:
         return counts
 
-    true_states, source = train[0].survey, "the training data"
+    grid = bench.problem.grid
+    true_states, source = _reference_states(grid, train, test)
     if settings.long_reference:
         reference = run("Long reference run", settings.long_reference)
         true_states = _later_states(reference)
         source = f"an equally long run of {describe_scheme(settings.long_reference)}"
         if reference.diverged:
             source += f", of which {reference.diverged} sample(s) diverged"
-    grid = bench.problem.grid
     return _with_statistics(counts, grid, _later_states(corrected), true_states, source)
+
+
+def _reference_states(
+    grid: Grid, train: list[TrainingSet], test: ReferenceSolutions
+) -> tuple[Tensor, str]:
+    """Reference states on `grid`, and what they are called. Another domain has other modes."""
+    for training_set in train:
+        if training_set.problem.grid.points == grid.points:
+            return training_set.survey, "the training data"
+    return test.u.flatten(0, 1), "the test data"
 
 
 def _frame_steps(least_steps: float, interval: int) -> list[int]:
