@@ -47,7 +47,7 @@ CONFIGS = {
     "cahn_hilliard": "examples/fipy/cahn_hilliard.yaml",
 }
 # Configs that are cut down to these sections, so that `fit` chooses the rest.
-_UNTUNED = {f"untuned_{name}": CONFIGS[name] for name in (*_PERIODIC, "ks")}
+_UNTUNED = {"untuned_ks": CONFIGS["ks"]}
 _UNTUNED_SECTIONS = ("problem", "integrator", "data")
 _SCRIPTS = {name: f"examples/{name}.py" for name in ("quickstart", "py_pde")}
 
@@ -108,7 +108,7 @@ _VARIANTS = {
     "nls_seed_2": "conf/nls.yaml --seed_everything 2",
     "burgers_seed_2": "conf/burgers.yaml --seed_everything 2",
     "burgers_black_box": "examples/black_box.yaml",
-    "burgers_plain_training": "conf/burgers.yaml --data.train_initial null",
+    "kdv_long_search": "conf/paper/base/kdv.yaml",  # for its filter, which is tuned up to t = 2
     "ks_large_test": f"{CONFIGS['ks']} --data.test 2048",
     "public_kdv": "examples/public_kdv.yaml",  # last, since it fails without KdV_sine.mat
 }

@@ -5,8 +5,8 @@ from recorder import figure
 from tables.markdown import number
 
 CORRECTED = "score_finetuned"
-# Runs that tune the filter for the same problem and test set, on other validation sets.
-_OTHER_TUNINGS = {"burgers": ["score_burgers"]}
+# Runs that tune the filter for the same problem and test set, but on other or longer validation runs.
+_OTHER_TUNINGS = {"burgers": ["score_burgers"], "kdv": ["kdv_long_search"]}
 
 
 def of_run(run: str, keys: str = ""):

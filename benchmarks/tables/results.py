@@ -68,18 +68,9 @@ def variants() -> str:
         ("burgers", "seed 1", "burgers_seed_1", "0.5"),
         ("burgers", "seed 2", "burgers_seed_2", "0.5"),
         ("burgers", "the solver is a black box, with no gradients", "burgers_black_box", "0.5"),
-        ("burgers", "no extra fast flows in training", "burgers_plain_training", "0.5"),
     ):
         rows.append([f"`{config}`", change, time, fits.error(run, time=time)])
     return table(["config", "what is changed", "time", "error: corrected"], rows)
-
-
-def untuned_errors() -> str:
-    rows = []
-    for config in _PERIODIC_TIMES:
-        run = f"untuned_{config}"
-        rows.append([f"`{config}`", fits.horizon(run), fits.error(run), of_run(run).get("minutes")])
-    return table(["config, cut down", "time", "error: corrected", "minutes of `fit`"], rows)
 
 
 def fluid_errors() -> str:
@@ -394,7 +385,6 @@ BLOCKS = [
     periodic_errors,
     periodic_long_runs,
     variants,
-    untuned_errors,
     fluid_errors,
     held_out_gains,
     textbook_gains,

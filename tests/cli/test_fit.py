@@ -11,7 +11,9 @@ import scorestab
 from scorestab.fitting.config.parser import read_experiment
 from scorestab.fitting.evaluation.bench import Bench
 
-CONFIGS = sorted((Path(__file__).parents[2] / "conf").rglob("*.yaml"))
+FOLDER = Path(__file__).parents[2] / "conf"
+# Those in paper/base run as a part of the configs that extend them.
+CONFIGS = sorted([*FOLDER.glob("*.yaml"), *FOLDER.glob("*/*.yaml")])
 EXPERIMENTS = [
     pytest.param(path, marks=[] if path.parent.name == "conf" else pytest.mark.slow)
     for path in CONFIGS
@@ -83,7 +85,15 @@ def test_every_config_runs(smoke, config, request):
 
 
 def test_the_oscillator_learns_to_stay_on_its_circle(cli):
-    cli("fit --config conf/oscillator.yaml --run_dir run --wandb off")
+    # Shorter than the defaults, and with no projection, which would hold the circle by itself.
+    Path("quick.yaml").write_text(
+        "data: {train: 64}\n"
+        "model:\n"
+        "  dsm: {steps: 400, batch: 64, lr: 1e-2}\n"
+        "  finetune: {steps: 400, epochs: 2, batch: 32, interval: 1, after: [], unroll: [1, 3]}\n"
+        "search: {interval: [1, 2], cutoff: [1], order: [2], trials: 15}\n"
+    )
+    cli("fit --config conf/oscillator.yaml --config quick.yaml --run_dir run --wandb off")
     rows = results()["methods"]
     assert rows["baseline"]["metrics"]["drift_energy"]["20"] == pytest.approx(
         1.04**100 - 1, rel=1e-3

@@ -11,14 +11,6 @@ data:
   reference: {integrator: ExactShift, dt: 1}
   times: [1, 2]
   train_until: 0.5
-  train: 64
-
-model:
-  network: {channels: [8, 16, 16]}
-  dsm: {steps: 2000}
-  finetune: {steps: 2000, epochs: 4, unroll: [1, 8], start_noise: [1e-4, 5e-2]}
-
-search: {interval: [4, 8, 16, 32], samples: 8, trials: 25}
 
 compare:
   methods:

@@ -13,13 +13,6 @@ data:
   reference: {integrator: ExactShift, dt: 1}
   times: [1, 2]
   train_until: 0.5
-  train: 64
-
-model:
-  network: {channels: [8, 8, 16]}
-  finetune: {steps: 1200, epochs: 4, interval: 16, unroll: [1, 6], after: []}
-
-search: {interval: [4, 8, 16, 32], samples: 8, trials: 25}
 
 compare:
   methods:

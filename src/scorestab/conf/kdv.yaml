@@ -21,16 +21,11 @@ data:
   reference: {integrator: ETDRK4, dt: 5e-4, points: 256}
   times: [2, 10]
   train_until: 4
-  train: 64
   validation: 8
   test: 16
 
-model:
-  network: {channels: [16, 24, 32]}
-  dsm: {steps: 500}
-  finetune: {steps: 3000, interval: 40, unroll: [1, 3]}
-
-search: {until: 2, samples: 4, interval: [20, 40, 100], trials: 20, order: [2, 8]}
+# The shipped corrector acts every 40 steps.
+model: {finetune: {interval: 40}}
 
 compare:
   methods:

@@ -22,12 +22,6 @@ data:
   validation: 12
   test: 32
 
-model:
-  dsm: {steps: 1000, noise: [0.03, 0.3]}
-  finetune: {steps: 2200, epochs: 3, interval: 1, unroll: [1, 6]}
-
-search: {until: 50, samples: 6, sigma: [0.05, 0.1, 0.2], interval: [1, 2, 5]}
-
 compare:
   refine: 2
   metrics: [StateL2]

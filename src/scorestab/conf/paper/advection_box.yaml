@@ -1,5 +1,5 @@
 # The published network widths, training and correction. Sized for a GPU; never trained in full.
-extends: ../advection_box.yaml
+extends: base/advection_box.yaml
 model:
   network: {channels: [32, 64, 128]}
   optimizer: adam

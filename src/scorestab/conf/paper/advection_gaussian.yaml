@@ -1,5 +1,5 @@
 # The published network widths, training and correction. Sized for a GPU; never trained in full.
-extends: ../advection_gaussian.yaml
+extends: base/advection_gaussian.yaml
 model:
   network: {channels: [16, 32, 64]}
   optimizer: adam

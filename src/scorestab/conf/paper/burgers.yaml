@@ -1,5 +1,5 @@
 # The published network widths, training and correction. Sized for a GPU; never trained in full.
-extends: ../burgers.yaml
+extends: base/burgers.yaml
 model:
   network: {channels: [32, 64, 128, 256], kernel: 5, patch: 1}
   optimizer: adam

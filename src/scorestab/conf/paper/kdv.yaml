@@ -1,5 +1,5 @@
 # The published network widths, training and correction. Sized for a GPU; never trained in full.
-extends: ../kdv.yaml
+extends: base/kdv.yaml
 model:
   network: {channels: [64, 128, 256], previous: true}
   optimizer: adam

@@ -1,5 +1,5 @@
 # Ablation: the score step with no projection.
-extends: ../kdv.yaml
+extends: base/kdv.yaml
 model:
   dsm: {steps: 2000, after: [Restart]}
   finetune: {steps: 0}

@@ -1,5 +1,5 @@
 # The published network widths, training and correction. Sized for a GPU; never trained in full.
-extends: ../nls.yaml
+extends: base/nls.yaml
 model:
   network: {channels: [64, 128, 256], points: null}
   optimizer: adam

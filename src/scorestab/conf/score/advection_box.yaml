@@ -1,5 +1,5 @@
 # The paper's box by score matching alone, with its clamp.
-extends: ../advection_box.yaml
+extends: ../paper/base/advection_box.yaml
 data:
   initial: {class_path: Box, init_args: {start: [0, 1], width: [0.2, 0.3]}}
 

@@ -1,5 +1,5 @@
 # The paper's Gaussian by score matching alone, with no projection.
-extends: ../advection_gaussian.yaml
+extends: ../paper/base/advection_gaussian.yaml
 data:
   initial: {class_path: Gaussian, init_args: {centre: [0, 1], width: 0.05, amplitude: 1}}
 

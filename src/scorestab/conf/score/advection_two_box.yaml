@@ -1,5 +1,5 @@
 # The paper's two boxes by score matching alone, with its clamp and its projection of mass.
-extends: ../advection_two_box.yaml
+extends: ../paper/base/advection_two_box.yaml
 model:
   network: {channels: [24, 32], patch: 2}
   scale: 1

@@ -1,5 +1,5 @@
 # The paper's Burgers experiment by score matching alone: no filter, and no projection.
-extends: ../burgers.yaml
+extends: ../paper/base/burgers.yaml
 data: {train_initial: null, train: 1024, validation: 256}
 
 model:

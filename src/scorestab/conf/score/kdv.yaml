@@ -1,6 +1,6 @@
 # The paper's KdV experiment by score matching alone. As there, the denoiser sees the previous
 # state, and mass, energy and the Hamiltonian are projected.
-extends: ../kdv.yaml
+extends: ../paper/base/kdv.yaml
 data:
   initial: {class_path: Cosine, init_args: {amplitude: [0.85, 1.05], phase: [0, 6.2832]}}
   train_until: 10

@@ -1,5 +1,5 @@
 # The paper's NLS experiment by score matching alone, with no projection.
-extends: ../nls.yaml
+extends: ../paper/base/nls.yaml
 data:
   # The paper trains on the pair that it reports. These share only its amplitude and its speeds.
   initial:
