@@ -191,6 +191,15 @@ def test_a_fixed_field_with_an_axis_of_time_must_not_change(stored):
         archive.fixed(0, "bed")
 
 
+def test_a_fixed_field_must_be_real_and_have_one_channel():
+    problem, bed = problem_of(fixed=("bed",)), PLANE.u.isel(time=0, drop=True)
+    with pytest.raises(InputError, match="is complex, and must be real"):
+        opened(PLANE.assign(bed=bed + 1j), problem).fixed(0, "bed")
+    pair = PLANE.expand_dims(channel=2).assign(bed=bed.expand_dims(channel=2))
+    with pytest.raises(InputError, match="'bed' has 2 channels"):
+        opened(pair, problem_of(fixed=("bed",), channels=2)).fixed(0, "bed")
+
+
 def test_a_fixed_field_must_not_change_from_file_to_file():
     problem = problem_of(fixed=("bed",))
     for n in range(3):

@@ -57,7 +57,7 @@ def fixed_field(layout: Layout, sample: int, name: str) -> np.ndarray:
     """Return a sample's fixed field as [1, 1, *space], in the file's order of points.
 
     Raises:
-        InputError: The file lacks the field, or has it on other points than the solution.
+        InputError: The file lacks the field, or has it with several channels or on other points.
     """
     array = _nearest_array(layout, name)
     if array is None:
@@ -99,14 +99,23 @@ def _locate_field(layout: Layout, array: Array, sample: int, name: str) -> tuple
     """Return a fixed field with the meaning of its axes, and the sample's number within it."""
     solution = layout.parts[0]
     if axes := _axes_shared_with(solution, array):
-        return Part(array, axes), _sample_within(array, solution, sample)
-    return _fitted_to_solution(layout, array, name), sample
+        part, index = Part(array, axes), _sample_within(array, solution, sample)
+    else:
+        part, index = _fitted_to_solution(layout, array, name), sample
+    if part.size("channel") > 1:
+        raise InputError(
+            f"the fixed field '{name}' has {part.size('channel')} channels, and must have one. "
+            "Store each as a dataset of its own, and list each among the equation's fixed fields."
+        )
+    return part, index
 
 
 def _read_field(layout: Layout, part: Part, sample: int, frames: slice) -> np.ndarray:
     """Return frames of a fixed field as [frame, 1, *space]. With no axis of time, it has one."""
-    values = part.read(sample, frames, len(layout.points))[:, :1].real
-    return np.broadcast_to(values, (len(values), 1, *layout.points))
+    values = part.read(sample, frames, len(layout.points))
+    if np.nan_to_num(values.imag).any():
+        raise InputError(f"the fixed field '{part.array.name}' is complex, and must be real.")
+    return np.broadcast_to(values.real, (len(values), 1, *layout.points))
 
 
 def _nearest_array(layout: Layout, name: str) -> Array | None:
