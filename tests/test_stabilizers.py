@@ -9,7 +9,7 @@ from scorestab.initial import NLSSolitons, RandomModes
 from scorestab.metrics import relative_l2
 from scorestab.metrics.stability import drifts
 from scorestab.networks import Architecture, Denoiser
-from scorestab.stabilizers import Clamp, Projection, ScoreStep, TwoThirdsFilter
+from scorestab.stabilizers import Clamp, Projection, ScoreStep, SpectralFilter, TwoThirdsFilter
 
 KDV = Problem(equation=KdV(), grid=Grid(96, 2), dt=1e-3)
 SCHRODINGER = Problem(equation=NLS(), grid=Grid(256, 100, -20), dt=0.1)
@@ -79,3 +79,13 @@ def test_repeats_are_score_steps_in_a_row():
         expected = expected + 0.01 * -denoiser(expected, torch.tensor([0.2])) / 0.2
     step = ScoreStep(denoiser=denoiser, sigma=0.2, eta=0.01, repeats=3)
     torch.testing.assert_close(apply(step, KDV, u, u), expected)
+
+
+def test_a_spectral_filter_keeps_a_negative_factor():
+    class Negation(SpectralFilter):
+        def transfer(self, relative):
+            return -torch.ones_like(relative)
+
+    u = torch.randn(1, 1, 8)
+    update = Negation().bind(Problem(grid=Grid(8), dt=1), u)
+    torch.testing.assert_close(update(State(u, u)).u, -u)

@@ -38,7 +38,8 @@ class SpectralFilter(Stabilizer):
             )
         fourier = problem.grid.fourier(u0)
         transfer = self.transfer(fourier.relative)
-        transfer = transfer.where(transfer > _SMALLEST_FACTOR, 0).to(u0.dtype.to_complex())
+        transfer = transfer.masked_fill(transfer.abs() <= _SMALLEST_FACTOR, 0)
+        transfer = transfer.to(u0.dtype.to_complex())
 
         def apply(state: State) -> State:
             u = fourier.inverse(transfer * fourier.forward(state.u))
