@@ -209,4 +209,4 @@ def test_lasting_fingerprints_never_change():
 def test_a_class_that_was_made_with_no_module_has_a_cache_key():
     """SymPy makes such classes for the functions in an expression."""
     made = type("laplace", (), {"__module__": None})
-    assert cache.fingerprint(made) == cache.fingerprint(made) != cache.fingerprint(int)
+    assert cache.key_for(made) == cache.key_for(made) != cache.key_for(int)

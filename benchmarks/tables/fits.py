@@ -5,7 +5,7 @@ from recorder import figure
 from tables.markdown import number
 
 CORRECTED = "score_finetuned"
-# Runs that tune the filter for the same problem and test set, but on other or longer validation runs.
+# Runs that tune the filter for the same problem and test set, but on other validation runs.
 _OTHER_TUNINGS = {"burgers": ["score_burgers"], "kdv": ["kdv_long_search"]}
 
 

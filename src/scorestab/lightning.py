@@ -34,6 +34,7 @@ def prepare(*step: Any, **arguments: Any) -> tuple[Learner, Solutions, Rollouts]
     Some changes to the program outlast the call, since the Trainer needs them. The random
     generators are seeded. The current folder and those of the configs are added to `sys.path`.
     The environment variable `SCORESTAB_RUN_DIR` tells the run's folder to any further processes.
+    And glibc's allocator keeps freed blocks of up to 30 MiB for reuse.
 
     Args:
         *step: The solver, as the first argument of `scorestab.fit`.

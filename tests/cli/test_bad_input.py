@@ -110,3 +110,8 @@ def test_a_runs_config_that_may_name_code_is_read_only_when_it_is_named(refusal,
     Path("run").mkdir()
     Path("run/config.yaml").write_text(line)
     assert "If you trust it" in refusal("test --run_dir run --ckpt_path last")
+
+
+def test_a_shipped_config_that_is_not_here_says_how_to_get_it(refusal):
+    Path("conf").unlink()
+    assert "scorestab init" in refusal("fit --config conf/nls.yaml")

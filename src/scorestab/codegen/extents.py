@@ -21,8 +21,8 @@ Extents = tuple[int, ...]
 _Polynomial = dict[tuple[int, ...], Fraction]
 """The coefficient of each term, by the power of each axis's extent in it, which is 0 or 1."""
 
-# The two extents of each axis, and one more for the test. They are far apart, and no multiples of
-# a vector's length, so that no two sizes agree by chance.
+# The two extents of each axis, and one more for the test. The axes differ widely, and no extent is
+# a multiple of a vector's length, so that no two sizes agree by chance.
 _CORNERS = ((67, 71), (101, 107), (37, 39))
 _TEST_EXTENTS = (73, 109, 41)
 _NUMBER = re.compile(r"(?<![\w.])(\d+(?:\.\d*)?(?:e[-+]?\d+)?f?)(?![\w.])")

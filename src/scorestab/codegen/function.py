@@ -104,7 +104,7 @@ def _outputs_for_one_sample(function: TensorFunction, sample: Sequence[Tensor]) 
         cause = f"{type(error).__name__}: {first_line(error)}"
         raise Untraceable(f"it fails on a single sample ({cause})") from error
     if any(len(x) != 1 for x in outputs):
-        raise Untraceable("it holds something of each sample")
+        raise Untraceable("it holds data for each sample, and so cannot run on one alone")
     return [x.resolve_conj().clone(memory_format=torch.contiguous_format) for x in outputs]
 
 

@@ -23,7 +23,7 @@ from scorestab.codegen.tensors import c_type, data_of, parts, shape_of
 from scorestab.codegen.values import Region, Shape, Value, View, lane_shape, lanes_of, loops_of
 
 
-class Trace(Protocol):
+class TracerInterface(Protocol):
     """What the operations need of the tracer."""
 
     program: Program
@@ -34,7 +34,7 @@ class Trace(Protocol):
 
 
 def pointwise(
-    tracer: Trace, operation: Callable[..., Any], result: Tensor, args: Any, kwargs: Any
+    tracer: TracerInterface, operation: Callable[..., Any], result: Tensor, args: Any, kwargs: Any
 ) -> Value:
     """Apply an operation on single points to each lane, with PyTorch's broadcasting."""
     shape, result_type = shape_of(result), c_type(result.dtype)
@@ -64,7 +64,9 @@ def _comparison_type(arguments: Sequence[Any]) -> str:
     return max((c_type(x.dtype, constant=True) for x in deciding), key=TYPES.index)
 
 
-def _points_of(tracer: Trace, argument: Any, result_shape: Shape, type: str) -> np.ndarray:
+def _points_of(
+    tracer: TracerInterface, argument: Any, result_shape: Shape, type: str
+) -> np.ndarray:
     """An argument as an array over its short axes, of one `Expression` or `Complex` each."""
     if not isinstance(argument, Tensor):
         point = np.empty((), object)
@@ -88,7 +90,7 @@ def _scalar(argument: Any, type: str) -> Any:
     return number(argument, type) if isinstance(argument, int | float) else argument
 
 
-def _converted(tracer: Trace, x: Tensor, dtype: torch.dtype) -> Value:
+def _converted(tracer: TracerInterface, x: Tensor, dtype: torch.dtype) -> Value:
     with _disable_current_modes():
         result = torch.empty(x.shape, dtype=dtype, device="meta")
     return pointwise(tracer, lambda point: point, result, [x], {})
@@ -102,7 +104,7 @@ def _value_dim(x: Tensor, dim: int) -> int:
 def _reduction(
     join: Join,
     neutral: float,
-    tracer: Trace,
+    tracer: TracerInterface,
     result: Tensor,
     x: Tensor,
     dim: int | Sequence[int] | None = None,
@@ -116,12 +118,12 @@ def _reduction(
     return tracer.program.view(value, View.of_axes(value.shape, remaining))
 
 
-def _cat(tracer: Trace, result: Tensor, tensors: Sequence[Tensor], dim: int = 0) -> Value:
+def _cat(tracer: TracerInterface, result: Tensor, tensors: Sequence[Tensor], dim: int = 0) -> Value:
     values = [_converted(tracer, x, result.dtype) for x in tensors if x.numel()]
     return tracer.program.concatenate(values, _value_dim(result, dim))
 
 
-def _flip(tracer: Trace, result: Tensor, x: Tensor, dims: Sequence[int]) -> Value:
+def _flip(tracer: TracerInterface, result: Tensor, x: Tensor, dims: Sequence[int]) -> Value:
     value = tracer.program.stored(tracer.read(x))
     for dim in dims:
         size = x.shape[dim]
@@ -129,7 +131,9 @@ def _flip(tracer: Trace, result: Tensor, x: Tensor, dims: Sequence[int]) -> Valu
     return value
 
 
-def _index_select(tracer: Trace, result: Tensor, x: Tensor, dim: int, index: Tensor) -> Value:
+def _index_select(
+    tracer: TracerInterface, result: Tensor, x: Tensor, dim: int, index: Tensor
+) -> Value:
     """Select by a constant index, as slices that are joined. An irregular index makes long code."""
     value, axis = tracer.read(x), _value_dim(x, dim)
     indices = (data_of(index).ravel() % x.shape[dim]).tolist()
@@ -153,7 +157,7 @@ def _even_runs(indices: list[int]) -> Iterator[tuple[int, int, int]]:
 
 
 def _convolution(
-    tracer: Trace,
+    tracer: TracerInterface,
     result: Tensor,
     x: Tensor,
     weight: Tensor,
@@ -232,7 +236,9 @@ def _spread_into_patches(
     return result.value()
 
 
-def _times_constant(tracer: Trace, result: Tensor, x: Tensor, matrix: Tensor, real: bool) -> Value:
+def _times_constant(
+    tracer: TracerInterface, result: Tensor, x: Tensor, matrix: Tensor, real: bool
+) -> Value:
     """x [..., k] times a constant [k, n], as one product of real numbers. Either may be complex."""
     data = data_of(matrix)
     re = data[..., 0]

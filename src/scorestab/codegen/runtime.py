@@ -2,7 +2,7 @@
 
 Single steps of a rollout and whole corrections both take this path:
 
-1. Trace the Python code on `decoy(example)`.
+1. TracerInterface the Python code on `decoy(example)`.
 2. Build and load the C, as a `Library`.
 3. Run both on the example itself, and `require_agreement`.
 

@@ -27,6 +27,10 @@ _UPDATES_OF_A_LONG_RUN = 1e6
 # A correction in PyTorch takes about this long for each call, and for each value in it.
 _SECONDS_PER_CORRECTION, _SECONDS_PER_VALUE = 5e-4, 5e-7
 
+# So does a user's step that is a few lines of NumPy.
+_SECONDS_PER_NUMPY_STEP, _SECONDS_PER_NUMPY_VALUE = 5e-5, 1.5e-8
+_CLEARLY_SLOWER = 4  # times that, which is beyond the noise of a timing
+
 
 def step_count(problem: Problem, scheme: Scheme, steps: Sequence[int]) -> float:
     """The scheme's own steps in a run with frames at the problem's `steps`."""
@@ -52,6 +56,18 @@ def relative_cost(problem: Problem, scheme: Scheme, steps: Sequence[int]) -> flo
     if scheme.integrator.takes_own_steps:
         count *= _refinement(problem, scheme)
     return count * math.prod(scheme.own_grid(problem).points) / math.prod(problem.grid.points)
+
+
+def seconds_of_a_call(values: int, measured: float | None = None) -> float:
+    """What one call of a user's step costs, on a state of that many values.
+
+    It is what a few lines of NumPy take, unless the `measured` time is far longer. So a timing,
+    which differs from run to run, changes no choice for a solver that is cheap anyway.
+    """
+    usual = _SECONDS_PER_NUMPY_STEP + _SECONDS_PER_NUMPY_VALUE * values
+    if not measured or measured <= _CLEARLY_SLOWER * usual:
+        return usual
+    return 2.0 ** round(math.log2(measured))  # rounded, so that noise seldom changes a choice
 
 
 def cost_of_refining(

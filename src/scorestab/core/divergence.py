@@ -21,7 +21,7 @@ _SHORTEST_ROUND = 4  # steps, so that a sample that passes its limit at once can
 _SAFE_FOR_GRADIENTS = 1e6  # how far past its limit a sample may go before it could overflow
 
 
-class _Trial(NamedTuple):
+class _Round(NamedTuple):
     """The current round of one sample's trial.
 
     Attributes:
@@ -79,7 +79,7 @@ class DivergenceMonitor:
         # [sample]: the steps that each has survived, and any blow-up time from before a `resume`.
         self._survived = torch.zeros(len(u0), dtype=torch.int64, device=u0.device)
         self._lost_earlier = torch.full_like(self._survived, math.nan, dtype=torch.float64)
-        self._trials: dict[int, _Trial] = {}
+        self._trials: dict[int, _Round] = {}
         self._decided: set[int] = set()
 
     def resume(self, u: Tensor, steps: int, blowup_time: Tensor) -> None:
@@ -100,7 +100,7 @@ class DivergenceMonitor:
         """Whether every sample has blown up. This waits for the device."""
         return not (self._trials or self._within(self._peak).any())
 
-    def holds(self, u: Tensor) -> bool:
+    def stays_within_limits(self, u: Tensor) -> bool:
         """Whether `u` would put no further sample past its limit. This waits for the device."""
         return not self._trials and bool(self._within(_peak(u))[self._within(self._peak)].all())
 
@@ -144,7 +144,7 @@ class DivergenceMonitor:
             sample, trial = self._trials.popitem()
             self._decide(sample, step, sound=trial.is_level)
 
-    def _continue_trial(self, sample: int, step: int, trial: _Trial) -> None:
+    def _continue_trial(self, sample: int, step: int, trial: _Round) -> None:
         """Judge the round if it is over: acquit the sample, give it another, or count it lost."""
         peak = trial.latest
         if step < trial.end:
@@ -164,10 +164,10 @@ class DivergenceMonitor:
 
     def _new_round(
         self, sample: int, step: int, peak: Tensor, rounds_left: int, rate: float
-    ) -> _Trial:
+    ) -> _Round:
         """Begin a round that is as long as the sample took to pass its limit."""
         length = max(int(self._survived[sample]) + 1, _SHORTEST_ROUND)
-        return _Trial(step, step + length, peak, peak, rounds_left, rate)
+        return _Round(step, step + length, peak, peak, rounds_left, rate)
 
     def _decide(self, sample: int, step: int, sound: bool) -> None:
         """Close a sample's trial for good. A sound sample has survived up to this step."""

@@ -29,7 +29,8 @@ class Frame(NamedTuple):
         u: The field [sample, channel, *space], NaN where a sample has blown up.
         blowup_time: [sample], when each blew up, counted from the run's start, or NaN.
         step: The steps taken, in units of the problem's dt.
-        state: What the loop carries, on the scheme's own grid.
+        state: What the loop carries, on the scheme's own grid. If the samples differ in their
+            values, it is that of the first group alone.
     """
 
     u: Tensor
@@ -59,14 +60,14 @@ def rollout(
         steps: They ascend, and count in units of `problem.dt`.
         compiler: Turns the updates into C, in a run on the CPU that needs no gradients.
         setting: All else that the samples have.
-        after: A frame of the run from `u0`, to go on from.
+        after: A frame of the run from `u0`, to go on from. All samples must share their values.
     """
 
     def run_group(samples: Any, values: Values) -> Iterator[Frame]:
         at_values = with_values(problem, values)
         frame_steps = setting.frame_steps(steps, problem.dt, at_values.dt)
         group_compiler = compiler.at(values) if compiler else None
-        run = _Run(
+        run = _GroupRollout(
             at_values, scheme, u0[samples], frame_steps, group_compiler, setting[samples], after
         )
         yield from run.frames()
@@ -79,7 +80,7 @@ def rollout(
         yield Frame(u, blowup_time, step, frames[0].state)
 
 
-class _Run:
+class _GroupRollout:
     """A scheme's run of samples that share their values. The arguments are those of `rollout`.
 
     There are two problems here. Frames belong to the caller's, and the steps are taken on the
@@ -203,7 +204,7 @@ class _Run:
         if self._leap is None:
             return False
         ahead = self._leap(self._state, self._time_after(self._steps_taken), count)
-        if not self._monitor.holds(ahead.u):
+        if not self._monitor.stays_within_limits(ahead.u):
             return False
         self._state = ahead
         self._monitor.record(ahead.u, count)

@@ -64,7 +64,7 @@ def solve(
         u0: One state or a batch, as a NumPy array, a tensor or an xarray DataArray.
         times: The times of the frames. They ascend from 0 or later.
         compile: Turn the step, the network and any projection into C, which takes a few seconds.
-            A run that needs gradients stays in PyTorch.
+            Other stabilizers stay in PyTorch, and so does a run that needs gradients.
         fixed: The equation's fields that do not evolve, by name.
 
     Returns:
@@ -104,16 +104,18 @@ def solve(
         require_admissible(problem.equation, setting.prepare(problem, initial))
         if cost.is_long_run(problem, scheme, steps, len(initial)):
             keep_freed_memory()
-        compiler, frames = Compiler() if compile else None, []
+        compiler = Compiler() if compile else None
+        frames = []
         for frame in _checked_rollout(problem, scheme, initial, steps, compiler, setting):
             frames.append(setting.restore(frame.u, initial))
+            blowup_time = frame.blowup_time
         u = keep_in_backward(torch.stack(frames, dim=1), [initial])
         t = torch.tensor(steps, dtype=torch.float64) * problem.dt
         if isinstance(u0, Tensor):
-            return Solution(u.to(u0.device), t, frame.blowup_time)
+            return Solution(u.to(u0.device), t, blowup_time)
     if isinstance(scheme.integrator, Function):
         _warn_of_lost_digits(np.asarray(u0).dtype, initial, u[:, -1], steps[-1])
-    return Solution(_frames_like(u0, orientation, u, t), t.numpy(), frame.blowup_time.numpy())
+    return Solution(_frames_like(u0, orientation, u, t), t.numpy(), blowup_time.numpy())
 
 
 def _frame_steps(problem: Problem, times: Iterable[SupportsFloat]) -> list[int]:

@@ -27,6 +27,7 @@ from scorestab.errors import InputError
 from scorestab.grid import Grid
 from scorestab.integrators import Integrator
 from scorestab.problem import Problem, value_of, with_values
+from scorestab.problem.scales import Scales
 from scorestab.stabilizers import ScoreStep, Stabilizer
 from scorestab.stabilizers.base import reach_of
 
@@ -271,12 +272,16 @@ def guard_of(corrector: Corrector) -> Guard:
     )
 
 
+def audit_scales(corrector: Corrector) -> Scales | None:
+    """The scales in which an audit measures errors, or None if each run has its own."""
+    return None if corrector.scale_free else corrector.score.denoiser.scales()
+
+
 def auditor_of(corrector: Corrector, asked: bool = False) -> Auditor | None:
     """The corrector's audit. If it has none, that is an InputError where the user `asked`."""
     calibration, reference, score = corrector.calibration, corrector.fallback, corrector.score
     if calibration and calibration.tolerances and reference:
-        scales = None if corrector.scale_free else score.denoiser.scales()
-        tolerances = calibration.tolerances
+        tolerances, scales = calibration.tolerances, audit_scales(corrector)
         return Auditor(corrector.problem, reference, score.every, tolerances, asked, scales)
     if not asked:
         return None

@@ -17,7 +17,7 @@ Causes = dict[int, str]
 # How much rougher than in training a state may be, for each of the `ORDERS` of differences. A
 # smaller margin catches more wrong runs, and raises more false alarms.
 _SHAPE_MARGINS = (1.25, 1.4, 2.0)
-_ROUNDING = 1e-5  # is allowed besides, since a smooth state's high differences are rounding alone
+_ROUNDING = 1e-5  # added to each bound: a smooth state's high differences are rounding alone
 
 
 class Guard(NamedTuple):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from scorestab.errors import InputError, suggest
 
+FILE_IN_A_RUN = "corrector.safetensors"
 SHIPPED = Path(__file__).with_name("shipped")
 """The folder of the correctors that come with the package."""
 
@@ -17,8 +18,8 @@ def locate(source: str | PathLike[str]) -> Path:
         return path
     if str(source) in shipped:
         return shipped[str(source)]
-    if (path / "corrector.safetensors").is_file():
-        return path / "corrector.safetensors"
+    if (path / FILE_IN_A_RUN).is_file():
+        return path / FILE_IN_A_RUN
     raise InputError(
         f"There is no corrector file {source}, and no shipped corrector of that name. "
         + suggest(str(source), shipped)

@@ -20,7 +20,8 @@ class Monitor:
 
     def __init__(self, guard: Guard, auditor: Auditor | None, interval: int) -> None:
         self._guard, self._auditor, self._interval = guard, auditor, interval
-        self._before_audit: dict[int, Tensor] = {}  # the state that begins it, by the interval
+        # The state at the start of the interval that is audited next, under that interval's number.
+        self._before_audit: dict[int, Tensor] = {}
 
     def start_causes(
         self, u0: Tensor, parts: Iterable[Tensor], setting: Setting, is_resumed: bool = False

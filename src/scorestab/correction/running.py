@@ -28,7 +28,7 @@ from scorestab.problem import Problem
 from scorestab.problem.fixed_fields import as_fixed, require_unmasked
 from scorestab.problem.setting import Setting, append_fixed_channels
 
-Array = TypeVar("Array")
+AnyArray = TypeVar("AnyArray")
 
 _SAVED_KEYS = ("corrector", "steps", "initial", "previous")
 _FIXED_PREFIX = "fixed_"  # of the key under which a fixed field is saved
@@ -82,7 +82,7 @@ class Correction:
         if isinstance(self._backend, TiledBackend):
             memory.initial = memory.previous  # a local correction has no use for that large copy
 
-    def __call__(self, u: Array) -> Array:
+    def __call__(self, u: AnyArray) -> AnyArray:
         """Correct the state after one more step of the solver.
 
         Args:

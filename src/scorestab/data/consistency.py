@@ -25,7 +25,8 @@ from scorestab.problem.setting import Setting
 # solver that made them, and a larger one would let more mistakes pass.
 _TOLERANCE = 0.1
 # A pair of frames in which the solution has moved far can have a small gap at a speed that is 5%
-# wrong. So a speed counts as wrong if it is off by this much, and mending it cuts the gap so much.
+# wrong. So a speed counts as wrong if it is off by more than the tolerance, and mending it divides
+# the gap by the gain.
 _SPEED_TOLERANCE, _GAIN_OF_A_WRONG_SPEED = 0.03, 3
 # The factors that are tried first. Those of 2 and π are common slips of convention.
 _FACTORS = (0.125, 0.25, 1 / math.pi, 0.5, 0.7, 1, 1.4, 2, math.pi, 4, 8)

@@ -12,11 +12,12 @@ TRAINING, VALIDATION, TEST, CASES = range(4)
 # Samples that share their values are solved together. More values cover a range better, and make
 # more and smaller batches.
 _SAMPLES_SHARING_A_VALUE, _MOST_TRAINING_VALUES = 8, 64
-_VALIDATION_VALUES = 6  # but for the ends, these fall between the test set's five
+_VALIDATION_VALUES = 6  # evenly spaced, so only the two ends are among the test set's five
 
 
 def drawn_values(ranges: Ranges, count: int, seed: int, stream: int) -> dict[str, Tensor]:
     """Draw the values [sample] of each range, for `count` samples of that stream."""
+    # The last two entries are arbitrary, but changing them would change every drawn value.
     rng = np.random.default_rng([seed, stream, len(ranges), 1])
     distinct = {
         name: _distinct_values(value_range, count, stream, rng)

@@ -63,7 +63,7 @@ def _without_odd_frames(times: np.ndarray, dt: float) -> Timeline | None:
     frame_at = {int(places[frame]): int(frame) for frame in regular}
     if odd := sorted(set(range(len(times))) - set(frame_at.values())):
         say(
-            f"Warning: {len(odd)} of {len(times)} frames miss the beat of {gap:g} that "
+            f"Warning: {len(odd)} of {len(times)} frames are off the spacing of {gap:g} that "
             f"the others keep, and are left out. The first is at t = {times[odd[0]]:g}."
         )
     frames = [frame_at.get(place) for place in range(first, last + 1)]

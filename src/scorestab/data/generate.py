@@ -123,7 +123,7 @@ class DataGenerator:
         self,
         count: int,
         stream: int,
-        family: InitialCondition | None = None,
+        distribution: InitialCondition | None = None,
         on: Problem | None = None,
         share: Share = _WHOLE_SET,
     ) -> Draw:
@@ -132,11 +132,14 @@ class DataGenerator:
         By default they come from the distribution that training and validation share. Each
         `share` of a set has a branch of the stream to itself.
         """
-        family, on = family or self.data.train_initial or self.data.initial, on or self.problem
-        assert family
+        distribution, on = (
+            distribution or self.data.train_initial or self.data.initial,
+            on or self.problem,
+        )
+        assert distribution
         grid, fine_initial = self._grid_to_draw_on(on), None
         branch = stream + share.domain * _STREAMS_OF_A_DOMAIN
-        u0 = sample_for(on.equation, family, grid, count, self.data.seed, branch)
+        u0 = sample_for(on.equation, distribution, grid, count, self.data.seed, branch)
         if grid != on.grid:
             fine_initial = None if self.data.warmup else u0.to(on.dtype)
             u0 = grid.resample(in_double(u0), on.grid.points)
@@ -175,8 +178,8 @@ class DataGenerator:
     def _draw_fields(self, grid: Grid, count: int, stream: int) -> dict[str, Tensor]:
         """Draw each fixed field, from a random stream of its own."""
         return {
-            name: family.sample(grid, count, self.data.seed, stream + n * _STREAMS_OF_A_FIELD)
-            for n, (name, family) in enumerate(sorted(self.data.fixed.items()), start=1)
+            name: distribution.sample(grid, count, self.data.seed, stream + n * _STREAMS_OF_A_FIELD)
+            for n, (name, distribution) in enumerate(sorted(self.data.fixed.items()), start=1)
         }
 
     def warmed(
@@ -268,7 +271,7 @@ class DataGenerator:
         validation_pool = self.draw(data.pool * data.validation, VALIDATION)
         self._require_variety(validation_pool.u0)
         tests = [self.draw(data.test, TEST, data.initial)]
-        tests += [self._draw_case(family) for family in data.cases.values()]
+        tests += [self._draw_case(distribution) for distribution in data.cases.values()]
 
         def generate(device: torch.device) -> Splits:
             draws = [self._pick(self.problem, validation_pool, device), *tests]
@@ -314,9 +317,9 @@ class DataGenerator:
                 "draw from its argument `rng`."
             )
 
-    def _draw_case(self, family: InitialCondition) -> Draw:
+    def _draw_case(self, distribution: InitialCondition) -> Draw:
         """Draw the samples of a named case: a few if it is random, and otherwise one."""
-        u0, setting = self.draw(_SAMPLES_OF_A_CASE, CASES, family)
+        u0, setting = self.draw(_SAMPLES_OF_A_CASE, CASES, distribution)
         return Draw(u0[:1], setting[:1]) if (u0 == u0[0]).all() else Draw(u0, setting)
 
     def _solve_held_out(
@@ -346,7 +349,7 @@ class DataGenerator:
             return pool
         usual, steps = count - math.ceil(_HARD_SHARE * count), [self.interval]
         rest, setting = pool.u0[usual:], pool.setting[usual:].later(0)
-        reference = self.solved(rest, steps, setting, "Finding hard starts", device, on)[:, 0]
+        reference = self.solved(rest, steps, setting, "Finding hard samples", device, on)[:, 0]
         miss = next(rollout(on, self.solver, rest, steps, setting=setting)).u - reference
         errors = miss.abs().flatten(1).amax(1).nan_to_num(math.inf)
         hardest = usual + errors.argsort(descending=True, stable=True)[: count - usual]

@@ -82,10 +82,10 @@ class OnGrid:
     @property
     def origin(self) -> tuple[float, ...]:
         """Where the values that are read begin on each axis, in the file's own coordinates."""
-        located = self.archive.grid
-        if located is None:
+        files_grid = self.archive.grid
+        if files_grid is None:
             return self.problem.grid.origin
-        axes = zip(located.origin, self._shifts, located.spacing, strict=True)
+        axes = zip(files_grid.origin, self._shifts, files_grid.spacing, strict=True)
         return tuple(origin - shift * dx for origin, shift, dx in axes)
 
     @property
@@ -96,12 +96,12 @@ class OnGrid:
     @property
     def _shifts(self) -> list[int]:
         """By how many cells each periodic axis is rolled, where its origin matters."""
-        grid, located = self.problem.grid, self.archive.grid or self.problem.grid
+        grid, files_grid = self.problem.grid, self.archive.grid or self.problem.grid
         any_origin = self.problem.equation.shift_dims(grid)
         return [
             round((start - origin) / dx) if grid.periodic[dim] and dim not in any_origin else 0
             for dim, origin, start, dx in zip(
-                grid.dims, grid.origin, located.origin, located.spacing, strict=True
+                grid.dims, grid.origin, files_grid.origin, files_grid.spacing, strict=True
             )
         ]
 
@@ -111,7 +111,7 @@ class OnGrid:
         return u.roll(shifts, self.problem.grid.dims) if any(shifts) else u
 
 
-class _Part(NamedTuple):
+class _Allotment(NamedTuple):
     """The samples that one of the three sets gets, and its frames of the timeline."""
 
     samples: list[int]
@@ -200,7 +200,7 @@ def _stride(timeline: Timeline) -> int:
 
 def _split_by_sample(
     samples: list[int], timeline: Timeline, data: Data
-) -> tuple[_Part, _Part, _Part]:
+) -> tuple[_Allotment, _Allotment, _Allotment]:
     """Deal whole trajectories at random to training, validation and test."""
     samples = np.random.default_rng(data.seed).permutation(samples).tolist()
     most = max(int(len(samples) * HELD_OUT_SHARE), 1)
@@ -208,15 +208,15 @@ def _split_by_sample(
     frames = range(len(timeline.times))
     on_steps = frames[:: _stride(timeline)]
     return (
-        _Part(samples[tested + validated :], frames),
-        _Part(samples[tested : tested + validated], on_steps),
-        _Part(samples[:tested], on_steps),
+        _Allotment(samples[tested + validated :], frames),
+        _Allotment(samples[tested : tested + validated], on_steps),
+        _Allotment(samples[:tested], on_steps),
     )
 
 
 def _split_by_time(
     samples: list[int], timeline: Timeline, archive: Archive
-) -> tuple[_Part, _Part, _Part]:
+) -> tuple[_Allotment, _Allotment, _Allotment]:
     """Give the early frames of each trajectory to training, and then to validation and test."""
     count, stride = len(timeline.times), _stride(timeline)
     held_out = max(int(count * HELD_OUT_SHARE), stride + 1)
@@ -224,9 +224,9 @@ def _split_by_time(
     if trained < 2:
         raise InputError(f"{archive.name} has too few frames ({archive.frames}) to split by time.")
     return (
-        _Part(samples, range(trained)),
-        _Part(samples, range(trained, trained + held_out, stride)),
-        _Part(samples, range(trained + held_out, count, stride)),
+        _Allotment(samples, range(trained)),
+        _Allotment(samples, range(trained, trained + held_out, stride)),
+        _Allotment(samples, range(trained + held_out, count, stride)),
     )
 
 
@@ -239,7 +239,7 @@ class _SetReader:
     data: Data
     ranges: Ranges
 
-    def training_set(self, part: _Part, problem: Problem) -> TrainingSet:
+    def training_set(self, part: _Allotment, problem: Problem) -> TrainingSet:
         """The part as a set whose frames are read when needed, up to `data.train_until`."""
         stored_frames, times, alignment = self.timeline
         count = len(part.frames)
@@ -250,7 +250,7 @@ class _SetReader:
         missing = frozenset(n for n, frame in enumerate(stored_frames) if frame is None)
         return TrainingSet(problem, self.source, part.samples, count, alignment, setting, missing)
 
-    def held_out_set(self, part: _Part) -> tuple[ReferenceSolutions, dict[str, int]]:
+    def held_out_set(self, part: _Allotment) -> tuple[ReferenceSolutions, dict[str, int]]:
         """Read the part up to the last of `data.times`.
 
         Returns:

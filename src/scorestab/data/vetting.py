@@ -29,7 +29,7 @@ _FINER, _NO_BETTER = 8, 0.8  # and steps this many times shorter leave this shar
 
 
 @torch.no_grad()
-def vet_on_drawn_starts(generator: DataGenerator) -> None:
+def vet_on_drawn_samples(generator: DataGenerator) -> None:
     """Try the solver and the reference on two initial conditions, if either is the user's code."""
     problem, reference, solver = generator.problem, generator.reference, generator.solver.integrator
     if not any(isinstance(part, Function) for part in (solver, reference.integrator)):

@@ -397,7 +397,7 @@ class Experiment:
             vetting.vet_solver(self.problem, self.integrator, splits.validation.first(2), self.data)
             return lambda _: splits.with_scales(self.problem.equation)
         generate = self.generator().plan(self.training_problems)
-        vetting.vet_on_drawn_starts(self.generator())
+        vetting.vet_on_drawn_samples(self.generator())
         return lambda device: generate(device).with_scales(self.problem.equation)
 
     def supplied_splits(self, quiet: bool = False) -> Splits:
@@ -422,7 +422,7 @@ class Experiment:
         names = self.problem.equation.fixed
         if set(self.data.fixed) != set(names):
             raise InputError(
-                f"data.fixed needs one family for each fixed field of the equation, {list(names)}, "
+                f"data.fixed needs a distribution for each of the fixed fields, {list(names)}, "
                 f"and has {list(self.data.fixed)}."
             )
         finetune = self.model.finetune

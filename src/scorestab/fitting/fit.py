@@ -45,7 +45,8 @@ def fit(
     `config` that holds them. `fit` chooses the settings that are left out, and prints each choice
     with its reason. It writes the corrector, its checkpoints and a report to the run's folder.
     However it ends, it puts back the random generators, signal handlers, environment variables and
-    `sys.path` as they were.
+    `sys.path` as they were. One effect lasts: glibc's allocator keeps freed blocks of up to 30 MiB
+    for reuse.
 
     Args:
         step: The solver: a function from one NumPy state to the next, a `Function`, or any

@@ -15,7 +15,7 @@ from scorestab.errors import InputError
 from scorestab.fitting.choosing.keys import EQUATION, KEYS, REFERENCE
 from scorestab.fitting.choosing.probes import Probes
 from scorestab.fitting.choosing.rules import choices
-from scorestab.fitting.config.dotted import dotted_key, value_at, walk, with_values
+from scorestab.fitting.config.dotted import dotted_key, value_at, walk, with_settings
 from scorestab.fitting.config.objects import described
 from scorestab.fitting.config.yaml_files import read_yaml
 from scorestab.fitting.evaluation.describe import describe_component
@@ -39,7 +39,7 @@ def chosen(experiment: Experiment, stated: Collection[str], probes: Probes) -> C
             listed = ", ".join(f"{key} {_as_text(value)}" for key, value in choice.values.items())
             say(f"Chose {listed}: {choice.reason}.")
             values |= choice.values
-    return Completed(with_values(experiment, values), values)
+    return Completed(with_settings(experiment, values), values)
 
 
 def to_recall(experiment: Experiment) -> dict[str, Any]:
@@ -63,7 +63,7 @@ def recalled(experiment: Experiment, stated: Collection[str], checkpoint: Path) 
         if key in stored and key not in stated:
             with suppress(InputError):  # it is not registered, so the config has to name it
                 values[key] = _rebuilt(key, stored[key], value_at(experiment, key))
-    return Completed(with_values(experiment, values), values)
+    return Completed(with_settings(experiment, values), values)
 
 
 def _settings_of_format_1(checkpoint: Path) -> dict[str, Any]:

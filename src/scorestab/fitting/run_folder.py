@@ -7,6 +7,7 @@ from typing import Any
 import yaml
 
 from scorestab._util import files
+from scorestab.correction.location import FILE_IN_A_RUN
 from scorestab.errors import InputError
 from scorestab.fitting.config.dotted import dotted_key, value_at, walk
 from scorestab.fitting.config.yaml_files import read_yaml
@@ -17,7 +18,7 @@ from scorestab.fitting.training.checkpoints import USERS_CHECKPOINTS
 _FOLDER_VARIABLE = "SCORESTAB_RUN_DIR"
 # The first line of a stored config, which tells it from a config.yaml of the user's own.
 _HEADER = "# The settings of this run, as scorestab resolved them.\n"
-_OUTPUTS = ("checkpoints", "corrector.safetensors", "results.json", "report.html")
+_OUTPUTS = ("checkpoints", FILE_IN_A_RUN, "results.json", "report.html")
 _CHECKPOINT_NAMES = ("last", "best")
 # How torchrun, Lightning and SLURM tell a process its rank, in the order in which they are trusted.
 _RANK_VARIABLES = (("RANK",), ("NODE_RANK", "LOCAL_RANK"), ("SLURM_PROCID",))

@@ -1,6 +1,7 @@
 """Tuning and diagnosing a corrector that is already trained, on an experiment's validation set."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from scorestab.errors import InputError
 from scorestab.fitting.config.component_names import names_only_registered
 from scorestab.fitting.config.corrector_overrides import with_overrides
 from scorestab.fitting.config.overrides import VALIDATION_KEYS, Override
+from scorestab.fitting.config.yaml_files import SHIPPED_CONFIGS
 from scorestab.fitting.evaluation.bench import Bench
 from scorestab.fitting.evaluation.calibrate import calibrated
 from scorestab.fitting.evaluation.diagnose import Diagnosis, diagnose
@@ -18,8 +20,6 @@ from scorestab.fitting.evaluation.grade import Grade
 from scorestab.fitting.evaluation.tune import tune_score
 from scorestab.fitting.experiment import Experiment
 from scorestab.stabilizers import ScoreStep
-
-_SHIPPED_CONFIGS = Path(__file__).parents[1] / "conf"
 
 
 class Candidate(NamedTuple):
@@ -52,7 +52,7 @@ def config_of(corrector: str) -> Path | None:
     """
     path = locate(corrector)
     if path.parent == SHIPPED:
-        return _SHIPPED_CONFIGS / f"{path.stem}.yaml"
+        return SHIPPED_CONFIGS / f"{path.stem}.yaml"
     stored = path.with_name("config.yaml")
     return stored if stored.exists() and names_only_registered(stored) else None
 
@@ -90,12 +90,13 @@ def diagnose_on_validation(
 ) -> Diagnosis:
     """Estimate the terms of the stability theorem on the experiment's validation set.
 
-    The overrides that do not choose that set are applied to the corrector. The experiment is then
-    changed to the corrector's problem, at one value of each range.
+    The overrides that do not choose that set are applied to the corrector. The set is made for the
+    corrector's problem, at one value of each range.
     """
     if corrector.problem.equation.fixed or (experiment.ranges and experiment.data.path):
         raise InputError("diagnose does not take fixed fields, nor ranges with data files.")
     of_the_corrector = [item for item in overrides if not item.is_under(*VALIDATION_KEYS)]
     corrector = with_overrides(corrector, experiment, of_the_corrector)
+    experiment = copy(experiment)
     experiment.problem, experiment.ranges = corrector.problem, {}
     return diagnose(corrector, experiment.splits().validation, experiment.reference)

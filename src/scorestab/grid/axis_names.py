@@ -10,7 +10,7 @@ from scorestab.errors import InputError
 from scorestab.grid import boundaries
 
 SPACE = boundaries.AXES
-AXES = ("sample", "t", "channel", *SPACE)
+ROLES = ("sample", "t", "channel", *SPACE)
 # The usual names of each axis's coordinates, as `plain_name` spells them.
 COORDINATES = {
     "t": ("t", "tt", "ts", "time", "times", "tcoordinate", "tgrid", "tspan", "tvec", "tstar",

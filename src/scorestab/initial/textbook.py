@@ -110,7 +110,7 @@ class DamBreak(InitialCondition):
 
     Args:
         inner: The depth within the radius.
-        outer: The depth cuts_passed it.
+        outer: The depth beyond it.
         radius: The radius, as a fraction of the extent.
     """
 

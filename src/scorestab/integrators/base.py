@@ -132,7 +132,7 @@ class Integrator(PlainSettings, ABC):
 
 
 class Compilable:
-    """A base class that lets scorestab compile an integrator's step to C without being asked.
+    """A marker for integrators whose step scorestab may compile to C.
 
     Long reference solutions and audits then run as C, where there is a compiler. Inherit from it
     beside `Integrator` if the step is PyTorch operations on its arguments and nothing else. A step

@@ -13,7 +13,7 @@ from scorestab.problem import Problem, State, Update
 
 @dataclass(kw_only=True)
 class _Wrapper(Integrator):
-    """An integrator that is built on another, and can do whatever that one can."""
+    """An integrator that wraps another, and passes on its form, arguments and need of the time."""
 
     integrator: Integrator
 

@@ -80,7 +80,10 @@ class Function(Integrator):
 
     @property
     def adjustable(self) -> bool:
-        """Whether the solver takes `dt`, so that it can be refined in time."""
+        """Whether the solver takes `dt`, so that it can be refined in time.
+
+        For a factory this is true until `bind` has shown what its step takes.
+        """
         return self._takes("dt")
 
     @property
@@ -204,6 +207,11 @@ class Function(Integrator):
 def takes_history(function: Function) -> bool:
     """Whether the step is a multi-level one. A factory's may be, until it has been bound."""
     return function._takes("history")  # noqa: SLF001
+
+
+def takes_samples_singly(solver: Integrator) -> bool:
+    """Whether a solver is called once for each sample, so that a batch saves it nothing."""
+    return isinstance(solver, Function) and not solver.batched
 
 
 def _as_the_step_sees(x: Tensor) -> np.ndarray:

@@ -1,5 +1,8 @@
 """Networks, and the denoisers that give them units, symmetry and conservation.
 
+A denoiser is a `NoiseEstimator`. There are two: `Denoiser` for a network that sees the whole field,
+and `FluxDenoiser` for a local one.
+
 Only `Network` is public. The other names here are for scorestab itself.
 """
 

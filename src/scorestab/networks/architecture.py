@@ -85,7 +85,7 @@ class Architecture:
 
     @property
     def fewest_weights(self) -> int:
-        """A lower bound on the number of weights. None is known for a plugin's network."""
+        """A lower bound on the number of weights. It is 0 for a plugin's network."""
         if not self.built_in:
             return 0
         return sum(width * width * self.kernel for width in self.channels)
@@ -99,7 +99,7 @@ class Architecture:
         return network
 
     def as_stored(self) -> dict[str, Any]:
-        """The settings as a corrector's file holds them, from which the constructor makes these."""
+        """The settings as a corrector's file holds them. `Architecture(**settings)` undoes it."""
         settings = asdict(self)
         if not self.arguments:
             del settings["arguments"]
@@ -122,9 +122,9 @@ class Architecture:
         """Refuse a setting that would be ignored, and an argument that is missing."""
         signature = inspect.signature(self._network_class)
         for key in _SIZE_KEYS:
-            if key not in signature.parameters and getattr(self, key) != getattr(
-                Architecture(), key
-            ):
+            if key in signature.parameters:
+                continue
+            if getattr(self, key) != getattr(Architecture(), key):
                 raise InputError(f"The network {self.kind} does not take model.network.{key}.")
         settable = set(signature.parameters) - {*_FROM_THE_DENOISER, *_SIZE_KEYS}
         for name in self.arguments:

@@ -25,11 +25,11 @@ ORDERS = (1, 2, 4)
 """The orders of the differences by which a state's roughness is measured."""
 
 # A field below this share of its size in training is mere noise, whose shape must not count.
-_FAINT = 0.01
+_NOISE_FLOOR = 0.01
 
-Noise = Callable[[Tensor, Tensor], Tensor]
+NoiseFunction = Callable[[Tensor, Tensor], Tensor]
 """ε(u, previous), at a noise level that is already fixed."""
-RealNoise = Callable[[Tensor, Tensor | None, Tensor | None], Tensor]
+RealNoiseFunction = Callable[[Tensor, Tensor | None, Tensor | None], Tensor]
 """ε(u, previous, derived fields) on real channels. An input that the network lacks is None."""
 
 
@@ -46,6 +46,8 @@ class NoiseEstimator(nn.Module, ABC):
         has_offset: Whether any offset differs from 0. It is kept on the host, so that asking never
             waits for a device.
         fixed_peaks: The largest magnitude in training of each field that does not evolve.
+        several_fields: Whether the channels have more than one unit.
+        fixed: The fixed fields of the batch, which `on` sets.
         derived_channels: How many of the equation's derived fields the network sees.
         shares: Where in its range each varied value lies, from -1 to 1.
     """
@@ -80,7 +82,7 @@ class NoiseEstimator(nn.Module, ABC):
         self.register_buffer("fixed_peaks", peaks, persistent=bool(equation.fixed))
 
     @abstractmethod
-    def at(self, sigma: Tensor | float) -> Noise:
+    def at(self, sigma: Tensor | float) -> NoiseFunction:
         """Return ε(u, previous), with all that depends on σ alone worked out once."""
 
     def forward(self, u: Tensor, sigma: Tensor, previous: Tensor | None = None) -> Tensor:
@@ -111,7 +113,7 @@ class NoiseEstimator(nn.Module, ABC):
         """Whether `on_real_channels` is the whole of ε, so that an ONNX graph can hold that."""
         return False
 
-    def on_real_channels(self, sigma: Tensor | float) -> RealNoise:
+    def on_real_channels(self, sigma: Tensor | float) -> RealNoiseFunction:
         """Return ε in real arithmetic, without boundaries or fixed fields, as ONNX needs it."""
         raise NotApplicableError("This denoiser cannot be parted from its boundaries.")
 
@@ -183,7 +185,9 @@ class NoiseEstimator(nn.Module, ABC):
     def _fields_with_a_shape(self, u: Tensor) -> dict[str, tuple[Tensor, float]]:
         """Each field whose roughness counts, with the size below which it is mere noise."""
         standardised = self.centred(u) / (self.scale * self.relative).to(u.device)
-        return {name: (x, _FAINT) for name, x in by_field(self.equation, standardised).items()}
+        return {
+            name: (x, _NOISE_FLOOR) for name, x in by_field(self.equation, standardised).items()
+        }
 
     def calibrate(
         self, surveys: list[Tensor], scale: float | None, fixed: Sequence[Fixed] = ()

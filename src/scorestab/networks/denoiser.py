@@ -11,7 +11,7 @@ from scorestab.errors import InputError
 from scorestab.grid import Grid, Halo, resample
 from scorestab.grid.tensors import times_each_axis
 from scorestab.networks.architecture import Architecture
-from scorestab.networks.base import Noise, NoiseEstimator, RealNoise
+from scorestab.networks.base import NoiseEstimator, NoiseFunction, RealNoiseFunction
 from scorestab.networks.phase import FIELDS, PhaseFrame
 from scorestab.problem.ranges import Ranges
 
@@ -79,13 +79,13 @@ class Denoiser(NoiseEstimator):
     def exports_to_onnx(self) -> bool:
         return self.halo is None and not self.equation.fixed
 
-    def at(self, sigma: Tensor | float) -> Noise:
+    def at(self, sigma: Tensor | float) -> NoiseFunction:
         noise = self._as_if_periodic(sigma)
         if self.halo:
             noise = self._within_boundaries(noise, self.halo)
         return lambda u, previous: zero_in_obstacles(noise(u, previous), self.fixed)
 
-    def _as_if_periodic(self, sigma: Tensor | float) -> Noise:
+    def _as_if_periodic(self, sigma: Tensor | float) -> NoiseFunction:
         """Return ε for states that already have any ghost cells. It adds the other inputs."""
         real_noise, halo = self.on_real_channels(sigma), self.halo
         # These are in the state's unit, as derived fields are.
@@ -107,7 +107,7 @@ class Denoiser(NoiseEstimator):
 
         return noise
 
-    def _within_boundaries(self, periodic_noise: Noise, halo: Halo) -> Noise:
+    def _within_boundaries(self, periodic_noise: NoiseFunction, halo: Halo) -> NoiseFunction:
         """Return ε that fills the ghost cells first, and crops them afterwards."""
 
         def noise(u: Tensor, previous: Tensor) -> Tensor:
@@ -122,7 +122,7 @@ class Denoiser(NoiseEstimator):
             return noise
         return noise - noise.mean(self.grid.dims, keepdim=True)
 
-    def on_real_channels(self, sigma: Tensor | float) -> RealNoise:
+    def on_real_channels(self, sigma: Tensor | float) -> RealNoiseFunction:
         estimate = self._in_one_unit(sigma)
         unit = self.relative.repeat(self._parts, *[1] * self.grid.ndim)
 
@@ -136,7 +136,7 @@ class Denoiser(NoiseEstimator):
 
         return noise
 
-    def _in_one_unit(self, sigma: Tensor | float) -> RealNoise:
+    def _in_one_unit(self, sigma: Tensor | float) -> RealNoiseFunction:
         """Return ε for centred states whose channels are all in the first field's unit."""
         level = (sigma / self.scale).reshape(-1).float()
         network = self.unet.conditioned(self._conditions(level))

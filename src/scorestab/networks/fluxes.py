@@ -13,7 +13,7 @@ from scorestab.equations.positivity import limited_change
 from scorestab.errors import InputError
 from scorestab.grid import Grid
 from scorestab.networks.architecture import Architecture
-from scorestab.networks.base import Noise, NoiseEstimator
+from scorestab.networks.base import NoiseEstimator, NoiseFunction
 from scorestab.networks.fade import RADIUS, Fade
 from scorestab.networks.features import Features, features
 from scorestab.networks.local import trim
@@ -159,7 +159,7 @@ class FluxDenoiser(NoiseEstimator):
         dims = self.grid.dims
         return {name: (x / x.abs().amax(dims, keepdim=True), 0.0) for name, x in scalars.items()}
 
-    def at(self, sigma: Tensor | float) -> Noise:
+    def at(self, sigma: Tensor | float) -> NoiseFunction:
         conditions = self._conditions((sigma / self.scale).reshape(-1).float())
         network = self.network.conditioned(conditions)
         if not isinstance(sigma, Tensor):

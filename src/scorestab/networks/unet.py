@@ -10,7 +10,7 @@ from torch.nn import functional
 from scorestab.grid.tensors import wrap
 from scorestab.networks.network import Network
 
-Layer = Callable[[Tensor], Tensor]
+TensorMap = Callable[[Tensor], Tensor]
 # The hidden width through which the conditions reach each block. Stored weights depend on it.
 _EMBEDDING_WIDTH = 16
 
@@ -58,7 +58,7 @@ class Block(nn.Module):
         self.second = _periodic_convolution(width, width, kernel, ndim)
         self.film = nn.Linear(_EMBEDDING_WIDTH, 2 * width)
 
-    def at(self, embedding: Tensor) -> Layer:
+    def at(self, embedding: Tensor) -> TensorMap:
         """Return the block for the embedded conditions [sample, width], or for one row of them."""
         gain, shift = self.film(embedding).chunk(2, dim=1)
         gain, ones = 1 + gain, [1] * len(self.first.kernel_size)
@@ -124,12 +124,12 @@ class UNet(Network):
     def forward(self, x: Tensor, conditions: Tensor) -> Tensor:
         return self.conditioned(conditions)(x)
 
-    def conditioned(self, conditions: Tensor) -> Layer:
+    def conditioned(self, conditions: Tensor) -> TensorMap:
         embedding = self.embed(conditions)
         blocks = [cast(Block, block).at(embedding) for block in self.blocks]
         return lambda x: self._down_and_up(x, blocks)
 
-    def _down_and_up(self, x: Tensor, conditioned_blocks: list[Layer]) -> Tensor:
+    def _down_and_up(self, x: Tensor, conditioned_blocks: list[TensorMap]) -> Tensor:
         x = self.stem(_to_patches(x.unsqueeze(2) if self.ndim == 1 else x, self.patch))
         blocks, skips = iter(conditioned_blocks), []
         for down in self.down:

@@ -32,7 +32,7 @@ class Setting:
 
     A setting is indexed by sample, as the states are, so `u[samples]` goes with `setting[samples]`.
 
-    It is also the one place where obstacles are applied to a state. A caller may keep anything in
+    It is also the one place that fills a state's obstacles. A caller may keep anything in
     them, even NaN. `prepare` replaces that with harmless values before a scheme sees the state,
     and `restore` puts it back into the result. With no obstacles, both return the state itself.
 

@@ -53,7 +53,7 @@ def applied(updates: list[tuple[int, Update]], state: State, step: int, start: f
     """Apply the stabilizers that are due after a step, in order, and return the new state.
 
     Args:
-        updates: Each bound stabilizer, after the number of steps between its applications.
+        updates: A pair (every, update) for each bound stabilizer.
         state: The result of the step.
         step: Its number, counted from 1.
         start: The time at which the run began.

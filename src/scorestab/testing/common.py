@@ -27,7 +27,7 @@ def gap(result: Tensor, expected: Tensor) -> float:
     return relative_l2(result, expected).max().item()
 
 
-def in_double(problem: Problem, u0: Tensor) -> tuple[Problem, Tensor]:
+def double_precision_case(problem: Problem, u0: Tensor) -> tuple[Problem, Tensor]:
     """The problem and the batch of states, both in float64."""
     problem = replace(problem, precision="float64")
     return problem, problem.as_batch(u0).to(problem.dtype)

@@ -22,7 +22,7 @@ from scorestab.integrators.finite_volume import finite_volumes
 from scorestab.integrators.method_of_lines import timed_tendency
 from scorestab.problem import Problem
 from scorestab.problem.fixed_fields import with_plain_fields
-from scorestab.testing.common import final_state, gap, in_double, require
+from scorestab.testing.common import double_precision_case, final_state, gap, require
 
 # The relative errors that are allowed where float64's rounding is the only cause: in an identity
 # of a few operations, in a derivative by autograd, and after transforms, eigenvalues or a step.
@@ -46,7 +46,7 @@ def check_equation(problem: Problem, u0: Tensor, tolerance: float = 0.02) -> Non
         AssertionError: A check failed. The message says which.
         InputError: The equation's arguments cannot be stored.
     """
-    problem, u0 = in_double(problem, u0)
+    problem, u0 = double_precision_case(problem, u0)
     registry.describe(problem.equation)
     problem = with_plain_fields(problem, u0)
     problem = replace(problem, equation=at_time(problem.equation, u0)(0.0))

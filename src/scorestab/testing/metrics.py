@@ -9,7 +9,7 @@ from torchmetrics import Metric
 from scorestab.metrics import Context
 from scorestab.metrics.base import feed
 from scorestab.problem import Problem
-from scorestab.testing.common import in_double, require
+from scorestab.testing.common import double_precision_case, require
 
 
 def check_metric(metric: Metric, problem: Problem, u0: Tensor) -> None:
@@ -23,7 +23,7 @@ def check_metric(metric: Metric, problem: Problem, u0: Tensor) -> None:
     Raises:
         AssertionError: The results differ.
     """
-    problem, u0 = in_double(problem, u0)
+    problem, u0 = double_precision_case(problem, u0)
     require(len(u0) >= 3, "check_metric needs three samples or more.")
     factors = torch.linspace(1.1, 1.5, len(u0)).view(-1, *[1] * (u0.ndim - 1))
     prediction, no_blowup = factors * u0.roll(1, -1), torch.full((len(u0),), math.nan)

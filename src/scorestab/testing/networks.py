@@ -6,12 +6,13 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from scorestab.errors import InputError
 from scorestab.grid import Grid
 from scorestab.networks import Architecture, Network, build_denoiser, restore_denoiser
 from scorestab.problem import Problem, State
 from scorestab.problem.fixed_fields import with_plain_fields
 from scorestab.stabilizers import ScoreStep
-from scorestab.testing.common import gap, in_double, measured_reach, require
+from scorestab.testing.common import double_precision_case, gap, measured_reach, require
 from scorestab.testing.updates import check_reach, check_update
 
 # These all differ, so that a network which takes one for another fails.
@@ -36,11 +37,13 @@ def check_network(name: str, problem: Problem, u0: Tensor, **settings: Any) -> N
         AssertionError: A check failed. The message says which.
         InputError: No network has that name, or it does not take these settings or this problem.
     """
+    if not isinstance(name, str):
+        raise InputError(f"check_network takes the network's registered name, not {name!r}.")
     architecture = Architecture(kind=name, **settings)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
         _check_layers(architecture, problem.grid, name)
-        _check_as_corrector(architecture, *in_double(problem, u0), name)
+        _check_as_corrector(architecture, *double_precision_case(problem, u0), name)
 
 
 def _check_layers(architecture: Architecture, grid: Grid, name: str) -> None:

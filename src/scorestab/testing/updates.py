@@ -13,7 +13,13 @@ from scorestab.problem import Problem, State
 from scorestab.problem.fixed_fields import with_plain_fields
 from scorestab.stabilizers import Stabilizer
 from scorestab.stabilizers.base import reach_of
-from scorestab.testing.common import final_state, gap, in_double, measured_reach, require
+from scorestab.testing.common import (
+    double_precision_case,
+    final_state,
+    gap,
+    measured_reach,
+    require,
+)
 
 _ROUNDING = 1e-11  # the relative error that float64 may gather in a short run
 _ORDER_TOLERANCE = 0.35  # under a half, so that no method passes for two orders
@@ -35,7 +41,7 @@ def check_integrator(integrator: Integrator, problem: Problem, u0: Tensor, steps
         AssertionError: A check failed. The message says which.
     """
     name = type(integrator).__name__
-    problem, u0 = in_double(problem, u0)
+    problem, u0 = double_precision_case(problem, u0)
     coarse, middle, fine = (
         final_state(problem, Scheme(integrator, dt=problem.dt / n), u0, steps) for n in (1, 2, 4)
     )
@@ -66,7 +72,7 @@ def check_stabilizer(stabilizer: Stabilizer, problem: Problem, u0: Tensor) -> No
     Raises:
         AssertionError: A check failed. The message says which.
     """
-    problem, u0 = in_double(problem, u0)
+    problem, u0 = double_precision_case(problem, u0)
     check_update(stabilizer, problem, u0, type(stabilizer).__name__)
     check_reach(stabilizer, problem, u0, type(stabilizer).__name__)
 

@@ -5,7 +5,7 @@ a batch of states through that pool by one step. A sample on which the step fail
 the failure goes to whichever of `FailureLog.recording`, `ignoring_failures` and `raising_failures`
 is innermost. A `scope` bounds the life of workers.
 
-A worker itself runs `serve` and `step`, which import only NumPy and `scorestab.errors`.
+A worker itself runs `serve`, which calls a `UserStep`.
 """
 
 from scorestab.workers.dispatch import advance, finite_samples

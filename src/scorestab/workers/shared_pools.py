@@ -85,7 +85,7 @@ class _SharedPools:
     def _start(
         self, build: Build, solver: Survey, size: int, timeout: float | None, size_stated: bool
     ) -> Pool:
-        """A new pool. It has no workers if they cannot have the script's solver, and need not."""
+        """Start a pool. A solver that cannot be sent runs here, unless workers were asked for."""
         if size == 0:
             return Pool(build, 0)
         try:
@@ -173,6 +173,6 @@ def pool_for(
 
 def _default_size() -> int:
     """As many workers as PyTorch has threads, which follows the cores and OMP_NUM_THREADS."""
-    import torch  # late, since a worker imports this module and should not need PyTorch
+    import torch  # late, so that importing this package stays quick
 
     return torch.get_num_threads()

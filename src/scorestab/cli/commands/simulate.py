@@ -8,8 +8,8 @@ import numpy as np
 from scorestab._util import files
 from scorestab.cli.loading import named_corrector, named_experiment, reading_flags
 from scorestab.correction.simulation.request import (
-    Outcome,
     SimulationRequest,
+    SimulationResult,
     simulate_corrector,
     simulate_scheme,
 )
@@ -73,7 +73,7 @@ def _require_agreeing_flags(options: Namespace) -> None:
         raise InputError("--compile turns the correction into C too. Leave it or --no_native out.")
 
 
-def _report(outcome: Outcome, request: SimulationRequest, interval: int = 1) -> int:
+def _report(outcome: SimulationResult, request: SimulationRequest, interval: int = 1) -> int:
     """Print what was written, and return the exit status. `interval` is that of the corrections."""
     summary, steps, dt = outcome
     print(

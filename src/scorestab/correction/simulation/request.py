@@ -55,7 +55,7 @@ class SimulationRequest:
     audit: bool = True
 
 
-class Outcome(NamedTuple):
+class SimulationResult(NamedTuple):
     """How each sample fared, the steps at which frames were written, and the time step."""
 
     summary: Summary
@@ -63,7 +63,9 @@ class Outcome(NamedTuple):
     dt: float
 
 
-def simulate_corrector(trained: Corrector, asked: Changes, request: SimulationRequest) -> Outcome:
+def simulate_corrector(
+    trained: Corrector, asked: Changes, request: SimulationRequest
+) -> SimulationResult:
     """Run a corrector under its checks, with the `asked` changes to its problem."""
     if request.resume:
         changes = retarget.changes_to_resume(trained, asked, request.resume)
@@ -79,7 +81,7 @@ def simulate_scheme(
     request: SimulationRequest,
     corrector: Corrector | None = None,
     changes: Changes | None = None,
-) -> Outcome:
+) -> SimulationResult:
     """Run a scheme into the request's file.
 
     Args:
@@ -102,7 +104,7 @@ def simulate_scheme(
     summary = simulate(
         problem, scheme, start, steps, request.out, watch, compiler, changes, grid_to_write
     )
-    return Outcome(summary, steps, problem.dt)
+    return SimulationResult(summary, steps, problem.dt)
 
 
 def _changes_to_start(trained: Corrector, asked: Changes, request: SimulationRequest) -> Changes:

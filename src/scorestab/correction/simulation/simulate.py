@@ -73,7 +73,7 @@ def simulate(
     watch: Watch | None = None,
     compiler: Compiler | None = None,
     changes: dict[str, Any] | None = None,
-    located: Grid | None = None,
+    grid_to_write: Grid | None = None,
 ) -> Summary:
     """Stream a run's frames to a file, and solve again the samples that fail a check.
 
@@ -86,11 +86,11 @@ def simulate(
         watch: A corrector's checks. Its fallback solves the samples that they flag.
         compiler: Turns parts of the scheme into C.
         changes: The arguments of `Corrector.on`, stored so that a resumed run can repeat them.
-        located: The grid whose coordinates are written: the problem's, with another origin.
+        grid_to_write: The grid whose coordinates are written: the problem's, with another origin.
     """
     u0, setting, flags = start.initial, Setting(fixed=start.fixed), start.flags or {}
     stamp = scheme_stamp(problem, scheme)  # before the run, in which a solver may change itself
-    as_written = replace(problem, grid=located or problem.grid)
+    as_written = replace(problem, grid=grid_to_write or problem.grid)
     positions = {step: position for position, step in enumerate(steps)}
     pauses = _pauses(steps, watch)
     with writer.new_file(path, as_written, len(u0), steps) as file:

@@ -60,7 +60,8 @@ class Archive:
         grid: The grid, if the files have coordinates.
         times: The time of each frame, if known.
         complex: Whether the values have an imaginary part beyond rounding.
-        mask: Gives a sample's `fluid`, as `fixed` does. A caller with its own mask may replace it.
+        mask: A function from a sample's number to its mask of obstacles. By default it reads the
+            fixed field `fluid`. A caller with its own mask may replace it.
         warnings: What was assumed, or left out.
 
     Raises:

@@ -13,7 +13,7 @@ from itertools import permutations
 from scorestab.data.reading.contents import Array
 from scorestab.data.reading.coordinates import Clues
 from scorestab.errors import InputError, suggest
-from scorestab.grid.axis_names import AXES, SPACE, is_placeholder
+from scorestab.grid.axis_names import ROLES, SPACE, is_placeholder
 from scorestab.problem import Problem
 
 UNUSED = "_"
@@ -60,7 +60,7 @@ _Preference = Callable[[_Guess], bool]
 
 
 def find_axes(
-    array: Array, clues: Clues, problem: Problem | None, allowed: Sequence[str] = AXES
+    array: Array, clues: Clues, problem: Problem | None, allowed: Sequence[str] = ROLES
 ) -> tuple[str, ...]:
     """Return the name of each axis of `array`. How that is known, and any doubt, go into `clues`.
 
@@ -265,8 +265,8 @@ def listed_axes(listing: str, array: Array) -> tuple[str, ...]:
     """
     axes = tuple(_SYNONYMS.get(word, word) for word in re.findall(r"\w+", listing.lower()))
     for axis in axes:
-        if axis not in (*AXES, UNUSED):
-            raise InputError(f"there is no axis '{axis}'. {suggest(axis, AXES)}")
+        if axis not in (*ROLES, UNUSED):
+            raise InputError(f"there is no axis '{axis}'. {suggest(axis, ROLES)}")
     if array.dims and all(array.dims) and len(axes) > len(array.shape):
         axes = tuple(axis for axis in axes if axis != "channel")
     if (

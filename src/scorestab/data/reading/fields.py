@@ -13,14 +13,14 @@ from scorestab.data.reading.layout import Layout, Part
 from scorestab.data.reading.settings import Reading
 from scorestab.data.reading.unsupported_grids import STAGGERED_ADVICE, are_staggered
 from scorestab.errors import InputError
-from scorestab.grid.axis_names import AXES, COORDINATES, SPACE, axis_of, is_coordinate, plain_name
+from scorestab.grid.axis_names import COORDINATES, ROLES, SPACE, axis_of, is_coordinate, plain_name
 from scorestab.problem import Problem
 
 _USUAL_NAMES = (
     "u", "uu", "usol", "tensor", "data", "psi", "solution", "sol", "field", "snapshots",
     "trajectories", "vorticity", "omega", "w", "array",
 )  # fmt: skip
-_AXES_OF_ONE_SAMPLE = tuple(axis for axis in AXES if axis != "sample")
+_AXES_OF_ONE_SAMPLE = tuple(axis for axis in ROLES if axis != "sample")
 _MOST_LISTED = 20  # arrays in a message
 
 
@@ -53,7 +53,7 @@ def find_layouts(contents: Contents, reading: Reading, problem: Problem | None) 
             shared[name] = array
     if not groups:
         chosen = _choose_fields(contents, reading, problem)
-        return [_layout(contents, chosen, reading, problem, AXES)]
+        return [_layout(contents, chosen, reading, problem, ROLES)]
 
     numbers = sorted(groups, key=int)
     in_first_group = {name.partition("/")[2]: array for name, array in groups[numbers[0]].items()}

@@ -12,7 +12,7 @@ from scorestab.data.reading.axes import UNUSED
 from scorestab.data.reading.contents import Array, Contents
 from scorestab.data.reading.coordinates import Clues
 from scorestab.errors import InputError
-from scorestab.grid.axis_names import AXES, SPACE, channel_order
+from scorestab.grid.axis_names import ROLES, SPACE, channel_order
 from scorestab.grid.boundaries import Boundary
 
 
@@ -22,7 +22,7 @@ class Part:
 
     Attributes:
         array: The stored values.
-        axes: A name from `AXES`, or `UNUSED`, for each of the array's axes. A name may be missing,
+        axes: A name from `ROLES`, or `UNUSED`, for each of the array's axes. A name may be missing,
             and several axes may count samples or channels.
         labels: What the file calls each of the channels, if anything.
     """
@@ -73,7 +73,7 @@ class Part:
             for position, axis in enumerate(self.axes)
         )
         remaining = [axis for axis in self.axes if axis not in ("sample", UNUSED)]
-        order = sorted(range(len(remaining)), key=lambda n: AXES.index(remaining[n]))
+        order = sorted(range(len(remaining)), key=lambda n: ROLES.index(remaining[n]))
         sizes = [self.size(axis) for axis in ("channel", *SPACE[:ndim])]
         return self.array.read(index).transpose(order).reshape(-1, *sizes)
 

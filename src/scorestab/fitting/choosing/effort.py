@@ -12,11 +12,11 @@ from scorestab.core.scheme import Scheme, rescaled
 from scorestab.equations import System
 from scorestab.fitting.choosing import keys
 from scorestab.fitting.choosing.choice import Choice
-from scorestab.fitting.choosing.reference import seconds_of_a_call
 from scorestab.fitting.choosing.situation import Situation
 from scorestab.fitting.evaluation.budget import calls_for_searches, least_calls
 from scorestab.initial.from_user import Listed
 from scorestab.integrators import Function
+from scorestab.integrators.function import takes_samples_singly
 from scorestab.problem import Problem
 from scorestab.stabilizers import Clamp
 
@@ -35,6 +35,7 @@ _POOL = 16  # candidates for each hard sample, so that the hardest few per cent 
 
 # One trial of a search runs for at most this many steps, and about this many updates of a point.
 _STEPS_OF_A_TRIAL, _UPDATES_OF_A_TRIAL = 1500, 2e6
+_SEARCH_BATCHED, _SEARCH_ONE_BY_ONE = (8, 20), (2, 12)  # its samples, and its trials
 _LEAST_INTERVALS_OF_A_TRIAL = 8  # fewer would not show whether errors add up
 
 _SECONDS_FOR_CALLS = 120  # of a user's step, in training, tuning and validation
@@ -47,6 +48,7 @@ def choose_training(situation: Situation) -> Choice:
     experiment, network = situation.experiment, situation.network
     points = network.points or math.prod(_largest_training_problem(situation).grid.points)
     batch = _PATCHES_IN_A_BATCH * network.patch // points
+    # One setting serves all of the shipped problems. More steps buy accuracy with time.
     values: dict[str, Any] = {
         keys.STEPS: 3000,
         keys.BATCH: min(max(batch, _SMALLEST_BATCH), _LARGEST_BATCH),
@@ -126,8 +128,8 @@ def choose_search(situation: Situation) -> Choice | None:
     """Shorten the rollouts on which σ, η, K and the rival filter are tuned, if they are costly."""
     solver, interval = situation.experiment.integrator, situation.finetune.interval
     # A step that takes its samples one by one costs more with each.
-    one_by_one = isinstance(solver, Function) and not solver.batched
-    samples, trials = (2, 12) if one_by_one else (8, 20)
+    one_by_one = takes_samples_singly(solver)
+    samples, trials = _SEARCH_ONE_BY_ONE if one_by_one else _SEARCH_BATCHED
     affordable = int(_UPDATES_OF_A_TRIAL / samples / _points(situation))
     steps = min(_STEPS_OF_A_TRIAL, max(affordable, _LEAST_INTERVALS_OF_A_TRIAL * interval))
     horizon = situation.probes.horizon
@@ -170,9 +172,9 @@ def choose_most_refinement(situation: Situation) -> Choice | None:
 def _seconds_of_a_call(situation: Situation, points: int) -> float:
     """What one call of the user's step costs on a grid of that many points."""
     values = math.prod(situation.problem.shape)
-    slowness = seconds_of_a_call(values, situation.probes.seconds_of_a_step)
-    slowness /= seconds_of_a_call(values)
-    return slowness * seconds_of_a_call(round(values * points / _points(situation)))
+    slowness = cost.seconds_of_a_call(values, situation.probes.seconds_of_a_step)
+    slowness /= cost.seconds_of_a_call(values)
+    return slowness * cost.seconds_of_a_call(round(values * points / _points(situation)))
 
 
 def _largest_training_problem(situation: Situation) -> Problem:

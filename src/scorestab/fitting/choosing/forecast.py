@@ -22,7 +22,7 @@ from scorestab.fitting.evaluation.refine import estimate_refinement
 from scorestab.fitting.evaluation.trial import Trial, run_trial
 from scorestab.fitting.experiment import Experiment
 from scorestab.grid import in_double
-from scorestab.integrators import Function
+from scorestab.integrators.function import takes_samples_singly
 from scorestab.problem import Problem
 
 _BEST_GAIN, _USUAL_GAIN = 100, 10  # by which a corrector cuts the bare solver's error
@@ -79,7 +79,7 @@ def _timed_batch(
 ) -> ReferenceSolutions:
     """As many samples as show the scheme's cost for each, repeated if there are too few."""
     solver, points = scheme.integrator, math.prod(scheme.own_grid(problem).points)
-    one_by_one = isinstance(solver, Function) and not solver.batched
+    one_by_one = takes_samples_singly(solver)
     count = _SAMPLES if one_by_one else min(max(_BATCH_POINTS // points, _SAMPLES), _BATCH)
     return solutions.take(torch.arange(count) % len(solutions.u))
 

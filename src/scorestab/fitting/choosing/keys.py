@@ -38,5 +38,38 @@ SEARCH_TRIALS = "search.trials"
 CALLS = "calls"
 REFINE = "compare.refine"
 
-KEYS = tuple(key for name, key in list(globals().items()) if name.isupper())
+KEYS = (
+    EQUATION,
+    REFERENCE,
+    REFERENCE_ERROR,
+    TRAINING_SAMPLES,
+    VALIDATION_SAMPLES,
+    TEST_SAMPLES,
+    POOL,
+    KIND,
+    CHANNELS,
+    KERNEL,
+    PATCH,
+    NETWORK_POINTS,
+    PREVIOUS,
+    DSM_STEPS,
+    DSM_NOISE,
+    DSM_AFTER,
+    INTERVAL,
+    BEFORE,
+    AFTER,
+    STEPS,
+    BATCH,
+    LEARNING_RATE,
+    UNROLL,
+    SIGMA,
+    NORM,
+    START_NOISE,
+    SEARCH_UNTIL,
+    SEARCH_SAMPLES,
+    SEARCH_INTERVALS,
+    SEARCH_TRIALS,
+    CALLS,
+    REFINE,
+)
 """All of the above. A checkpoint stores their values, so that a resumed run chooses nothing."""

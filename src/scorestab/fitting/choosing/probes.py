@@ -22,7 +22,7 @@ from scorestab.fitting.evaluation.budget import SHARE_OF_PROBES, OutOfCallsError
 from scorestab.fitting.experiment import Experiment
 from scorestab.grid import in_double
 from scorestab.integrators import Function
-from scorestab.integrators.function import takes_history
+from scorestab.integrators.function import takes_history, takes_samples_singly
 from scorestab.metrics.stability import NEAR_ZERO, gross_sizes
 from scorestab.networks.denoiser import real_channels
 from scorestab.problem import Problem
@@ -48,7 +48,7 @@ _AT_A_BOUND = 1e-5  # of the range, which leaves room for rounding in float32
 _CPU = torch.device("cpu")
 
 
-class _Windows(NamedTuple):
+class _ShortRuns(NamedTuple):
     """Short runs of the solver from true states, each field [window, channel, *space]."""
 
     initial: Tensor
@@ -142,7 +142,7 @@ class Probes:
     def _generate_references(self) -> ReferenceSolutions:
         """Solve with frames 1, 2, 4 … steps after each of a few times, to try intervals on."""
         generator = self.experiment.generator()
-        vetting.vet_on_drawn_starts(generator)
+        vetting.vet_on_drawn_samples(generator)
         last = max(min(generator.training_steps, generator.horizon), 1)
         lags = [0, *(2**n for n in range(LONGEST_INTERVAL.bit_length()) if 2**n <= last)]
         firsts = {last * n // _WINDOWS // lags[-1] * lags[-1] for n in range(_WINDOWS)}
@@ -208,7 +208,7 @@ class Probes:
         calls = self._allowance / _BLOW_UP_RUNS_ON_A_BUDGET
         steps = int(min(references.steps[-1], _BLOW_UP_STEPS, max(calls, 1)))
         solver = experiment.integrator
-        one_by_one = isinstance(solver, Function) and not solver.batched
+        one_by_one = takes_samples_singly(solver)
         limits = (
             _BLOW_UP_SAMPLES_ONE_BY_ONE if one_by_one else _BLOW_UP_SAMPLES,
             _BLOW_UP_UPDATES / steps / references.u[0, 0].numel(),
@@ -226,7 +226,7 @@ class Probes:
         error = self.scales.state.error(windows.solved, windows.true).nan_to_num(math.inf).mean()
         return error.item() * interval / windows.steps
 
-    def _windows(self, before: Sequence[Stabilizer], least_steps: int) -> _Windows:
+    def _windows(self, before: Sequence[Stabilizer], least_steps: int) -> _ShortRuns:
         """Run the solver between pairs of reference frames that are at least that far apart."""
         u, steps, setting = self.references.first(2 if self.budgeted else None)
         lag = next((step for step in steps if step >= least_steps), steps[-1])
@@ -238,7 +238,7 @@ class Probes:
             self._run(before, u0, lag, setting.later(first)).u
             for u0, first in zip(initial, firsts, strict=True)
         ]
-        return _Windows(torch.cat(initial), torch.cat(solved), torch.cat(true), lag)
+        return _ShortRuns(torch.cat(initial), torch.cat(solved), torch.cat(true), lag)
 
     def gain_from_previous_state(self, before: Sequence[Stabilizer], interval: int) -> float:
         """How many times better a linear stencil predicts the error, if it sees the change too."""
@@ -317,6 +317,7 @@ def _unexplained(error: Tensor, inputs: Sequence[Tensor], dims: Sequence[int]) -
     shifts = product(inputs, dims, range(-_STENCIL_REACH, _STENCIL_REACH + 1))
     to_fit, to_judge = as_rows([field.roll(shift, dim) for field, dim, shift in shifts]).chunk(2)
     error_to_fit, error_to_judge = as_rows([error]).chunk(2)
+    # Neighbouring values of a smooth field are nearly dependent, hence the large rcond.
     weights = torch.linalg.lstsq(to_fit, error_to_fit, rcond=1e-4, driver="gelsd").solution
     missed = (to_judge @ weights - error_to_judge).norm()
     # What is left below a tenth of the error, the network finds by itself.

@@ -16,6 +16,7 @@ from torch import Tensor
 from scorestab import workers
 from scorestab._util.progress import Progress, say
 from scorestab._util.sampling import spread
+from scorestab.core import cost
 from scorestab.core.rollout import rollout
 from scorestab.core.scheme import Scheme
 from scorestab.data import vetting
@@ -25,7 +26,7 @@ from scorestab.data.generate import coarser
 from scorestab.errors import InputError
 from scorestab.fitting.choosing import keys
 from scorestab.fitting.choosing.choice import Choice
-from scorestab.fitting.config.dotted import with_values
+from scorestab.fitting.config.dotted import with_settings
 from scorestab.fitting.experiment import Experiment
 from scorestab.grid import MAX_POINTS, in_double
 from scorestab.initial.from_user import DrawnBy
@@ -70,28 +71,18 @@ class _Assessment(NamedTuple):
     next: _Level | None
 
 
-def seconds_of_a_call(values: int, measured: float | None = None) -> float:
-    """What one call of a solver costs, on a state of that many values.
-
-    It is what a few lines of NumPy take, unless the `measured` time is far longer. So a timing,
-    which differs from run to run, changes no choice for a solver that is cheap anyway.
-    """
-    usual = 5e-5 + 1.5e-8 * values
-    return 2.0 ** round(math.log2(measured)) if measured and measured > 4 * usual else usual
-
-
 def find_reference(experiment: Experiment, tolerance: float | None, timed: bool) -> Choice:
     """Choose the cheapest refinement whose error is well below the bare solver's.
 
     With a `tolerance`, its error must be below that instead.
     """
     with Progress("Finding a reference", None) as progress:
-        return _Search(experiment, timed, progress).run(tolerance)
+        return _ReferenceSearch(experiment, timed, progress).run(tolerance)
 
 
 def check_reference(experiment: Experiment) -> Choice | None:
     """Estimate the error of the user's reference by halving its step. None if it takes no dt."""
-    vetting.vet_on_drawn_starts(experiment.generator())
+    vetting.vet_on_drawn_samples(experiment.generator())
     scheme = experiment.reference
     assert scheme
     if not scheme.integrator.adjustable:
@@ -115,7 +106,7 @@ def check_reference(experiment: Experiment) -> Choice | None:
 
 
 @dataclass
-class _Search:
+class _ReferenceSearch:
     """Refines the solver level by level, and remembers each level's solutions and their time."""
 
     experiment: Experiment
@@ -261,7 +252,7 @@ class _Search:
         return Reference(dt=dt, refine=level.grid, coarse_start=self._coarse_start)
 
     def _experiment_at(self, level: _Level) -> Experiment:
-        return with_values(self.experiment, {keys.REFERENCE: self._reference(level)})
+        return with_settings(self.experiment, {keys.REFERENCE: self._reference(level)})
 
     def _solution(self, level: _Level) -> Tensor:
         """The level's solutions, which are computed and timed once."""
@@ -287,7 +278,7 @@ class _Search:
         measured = self.seconds[level] / (_SAMPLES * _frames(experiment)[-1] * level.step)
         steps = data.train * generator.training_steps
         steps += (data.validation + data.test) * generator.horizon
-        return steps * level.step * seconds_of_a_call(values, measured if self.timed else None)
+        return steps * level.step * cost.seconds_of_a_call(values, measured if self.timed else None)
 
 
 def _frames(experiment: Experiment) -> list[int]:

@@ -6,7 +6,7 @@ from scorestab.fitting.choosing import effort, groundwork, keys, network, stabil
 from scorestab.fitting.choosing.choice import Choice
 from scorestab.fitting.choosing.probes import Probes
 from scorestab.fitting.choosing.situation import Situation
-from scorestab.fitting.config.dotted import with_values
+from scorestab.fitting.config.dotted import with_settings
 from scorestab.fitting.evaluation.budget import OutOfCallsError
 from scorestab.fitting.experiment import Experiment
 
@@ -70,5 +70,5 @@ def _apply(rule: Rule, situation: Situation) -> Choice | None:
     values = {key: value for key, value in choice.values.items() if key not in situation.stated}
     if not values:
         return None
-    situation.experiment = with_values(situation.experiment, values)
+    situation.experiment = with_settings(situation.experiment, values)
     return Choice(values, choice.reason)

@@ -5,16 +5,13 @@ from bisect import bisect_left
 from collections.abc import Callable
 from functools import cache
 
-import torch
-
 from scorestab.equations import Unknown
 from scorestab.equations.fixed import has_obstacles
 from scorestab.fitting.choosing import keys
 from scorestab.fitting.choosing.choice import Choice
 from scorestab.fitting.choosing.probes import LONGEST_INTERVAL
 from scorestab.fitting.choosing.situation import Failures, Situation
-from scorestab.fitting.evaluation.tune import filter_for
-from scorestab.problem import Problem
+from scorestab.fitting.evaluation.tune import filter_for, has_invariants
 from scorestab.stabilizers import Clamp, Projection, Restart, Stabilizer
 
 # From the strongest filter to almost none. Each cut-off is a tenth above the one before.
@@ -37,6 +34,7 @@ _MOST_LENGTHENING, _MOST_SHORTENING = 2.5, 4
 
 _SHARE_AT_BOUNDS = 0.05  # fewer values at a bound are just a smooth peak, which a clamp would cut
 _MANY_INTERVALS = 50  # in a shorter run, errors in an invariant have no time to add up
+_SLACK_OF_A_DIAGNOSTIC = 10  # times the drift of the true invariants
 _MOST_DRIFT = 1e-3  # of a quantity that the reference solutions are taken to conserve
 
 
@@ -60,6 +58,7 @@ def choose_filter(situation: Situation) -> Choice:
     for order in _ORDERS:
         if failures(_CUTOFFS[0], order) > _RARE * tried:
             continue
+        # The cut-off before the first that is too weak holds, and one more is the margin.
         too_weak = bisect_left(_CUTOFFS, True, key=lambda c: failures(c, order) > _RARE * tried)
         with_margin = make_filter(cutoff=_CUTOFFS[max(too_weak - 2, 0)], order=order)
         error = probes.error([with_margin], _STEPS_TO_COMPARE_FILTERS)
@@ -98,12 +97,13 @@ def choose_interval(situation: Situation) -> Choice:
     stride = probes.frame_stride
     candidates = [k for k in range(1, longest + 1) if k % stride == 0 or stride % k == 0]
     for to_divide in (probes.reported_steps, [probes.horizon], []):
+        divides_horizon = bool(to_divide)
         divisors = [k for k in candidates if all(step % k == 0 for step in to_divide)]
         interval = min(divisors, key=distance)
         if distance(interval) <= (_MOST_LENGTHENING if interval > aim else _MOST_SHORTENING):
             break
     reason = f"the solver errs by {100 * error(interval):.2g}% in that many steps"
-    if to_divide:
+    if divides_horizon:
         reason += ", which divide the horizon"
     return Choice({keys.INTERVAL: interval}, reason)
 
@@ -141,7 +141,7 @@ def _restorer(situation: Situation) -> tuple[Stabilizer | None, str]:
     """The stabilizer that restores what the true solutions keep, if any, and the reason."""
     if situation.network.local:
         return None, "a local network needs no projection"
-    if isinstance(situation.problem.equation, Unknown) and _has_invariants(situation.problem):
+    if isinstance(situation.problem.equation, Unknown) and has_invariants(situation.problem):
         # Two iterations restore a total to rounding.
         return Projection(iterations=2), "the solver keeps its totals, so the correction must too"
     share = situation.probes.share_at_bounds(situation.finetune.interval)
@@ -152,13 +152,6 @@ def _restorer(situation: Situation) -> tuple[Stabilizer | None, str]:
     return None, "the run is short, or has no invariant to project on"
 
 
-def _has_invariants(problem: Problem) -> bool:
-    if has_obstacles(problem.equation):  # a projection would reach into them
-        return False
-    state = torch.ones(1, *problem.shape, dtype=problem.dtype)
-    return bool(problem.equation.invariants(state, problem.grid))
-
-
 def _projection_for_a_long_run(situation: Situation) -> Projection | None:
     """A projection on each quantity that the reference solutions are seen to conserve."""
     is_short = situation.probes.horizon < _MANY_INTERVALS * situation.finetune.interval
@@ -167,7 +160,7 @@ def _projection_for_a_long_run(situation: Situation) -> Projection | None:
     invariants, diagnostics = situation.probes.drifts()
     conserved = {name: drift for name, drift in invariants.items() if drift < _MOST_DRIFT}
     # A diagnostic may be only nearly an invariant, so it must hold about as well as the true ones.
-    limit = min(10 * max(conserved.values(), default=0), _MOST_DRIFT)
+    limit = min(_SLACK_OF_A_DIAGNOSTIC * max(conserved.values(), default=0), _MOST_DRIFT)
     names = [*conserved, *(name for name, drift in diagnostics.items() if drift < limit)]
     if not names:
         return None

@@ -47,13 +47,13 @@ def map_leaves(convert: Callable[[KeyPath, Any], Any], value: Any, path: KeyPath
 
 
 def value_at(section: Any, key: str | KeyPath) -> Any:
-    """The setting at a dotted key or a path. A key that a mapping lacks gives None."""
+    """The setting at a dotted key or a path. If a mapping lacks the last name, that is None."""
     for name in key.split(".") if isinstance(key, str) else key:
         section = section.get(name) if isinstance(section, Mapping) else getattr(section, name)
     return section
 
 
-def with_values(section: Section, values: Mapping[str, Any]) -> Section:
+def with_settings(section: Section, values: Mapping[str, Any]) -> Section:
     """Copy nested dataclasses, with other values at some dotted keys.
 
     Each dataclass is made once with all its changes, so its checks never see half of them.
@@ -67,5 +67,5 @@ def with_values(section: Section, values: Mapping[str, Any]) -> Section:
         else:
             changes[name] = value
     for name, inner_values in by_subsection.items():
-        changes[name] = with_values(getattr(section, name), inner_values)
+        changes[name] = with_settings(getattr(section, name), inner_values)
     return replace(section, **changes) if changes else section  # type: ignore[type-var]

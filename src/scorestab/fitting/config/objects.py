@@ -17,9 +17,9 @@ from torchmetrics import Metric
 from scorestab._util import registry
 from scorestab.equations import Equation
 from scorestab.errors import InputError
-from scorestab.fitting.config.dotted import map_leaves, value_at, walk, with_values
+from scorestab.fitting.config.dotted import map_leaves, value_at, walk, with_settings
 from scorestab.fitting.config.from_data import completed_from_initial_conditions
-from scorestab.fitting.config.short_keys import IN_MEMORY
+from scorestab.fitting.config.short_keys import IN_MEMORY_KEY
 from scorestab.fitting.experiment import Experiment
 from scorestab.grid import Grid
 from scorestab.initial import InitialCondition
@@ -37,7 +37,7 @@ _SINGLE_SETTINGS = (
     "compare.methods",
     "model.network.arguments",
     "ranges",
-    IN_MEMORY,
+    IN_MEMORY_KEY,
 )
 
 
@@ -52,11 +52,11 @@ def set_apart(content: Mapping[str, Any], objects: Objects, prefix: str = "") ->
         key = f"{prefix}{name}"
         objects.pop(key, None)
         if key == "data.path":
-            objects.pop(IN_MEMORY, None)
+            objects.pop(IN_MEMORY_KEY, None)
         is_component = isinstance(value, Mapping) and "class_path" in value
         if isinstance(value, Mapping) and not is_component and key not in _SINGLE_SETTINGS:
             config[name] = set_apart(value, objects, f"{key}.")
-        elif key != IN_MEMORY and _is_plain(value):
+        elif key != IN_MEMORY_KEY and _is_plain(value):
             config[name] = map_leaves(lambda _, leaf: _in_json_types(leaf), value)
         elif is_component:
             raise InputError(f"{key} mixes `class_path` with objects. Pass the component itself.")
@@ -128,13 +128,13 @@ def insert_objects(
     if "train_points" in of_data:
         of_data["train_points"] = _training_points(of_data["train_points"], grid)
     for section, values in by_section.items():
-        built[section] = with_values(built[section], values)
+        built[section] = with_settings(built[section], values)
 
     equation = of_problem.get("equation", built.problem.equation)
     completed = completed_from_initial_conditions(equation, grid, built.data, stated, settings)
     if completed is not equation:
         of_problem["equation"] = completed
-    built["problem"] = with_values(built.problem, of_problem)
+    built["problem"] = with_settings(built.problem, of_problem)
 
 
 def _training_points(train_on: Any, grid: Grid) -> list[int] | list[list[int]]:
@@ -166,7 +166,7 @@ def record(config: dict[str, Any], values: Mapping[str, Any], experiment: Experi
     The Trainer is no part of an experiment, so its settings are taken from `values` themselves.
     """
     for key, value in values.items():
-        if key != IN_MEMORY:
+        if key != IN_MEMORY_KEY:
             *sections, name = key.split(".")
             in_force = value if key.startswith("trainer.") else value_at(experiment, key)
             value_at(config, tuple(sections))[name] = described(in_force)

@@ -15,7 +15,7 @@ from jsonargparse.typing import register_type
 
 from scorestab.errors import InputError
 from scorestab.fitting.choosing.rules import choices
-from scorestab.fitting.config.dotted import with_values
+from scorestab.fitting.config.dotted import with_settings
 from scorestab.fitting.config.from_data import completed_from_files
 from scorestab.fitting.config.objects import Objects, insert_objects
 from scorestab.fitting.config.overrides import parse_overrides
@@ -81,7 +81,7 @@ def read_experiment(
     experiment, _ = build_experiment(parser, settings, prepared.stated, other_files)
     if choose:
         for choice in list(choices(experiment, prepared.stated)):
-            experiment = with_values(experiment, choice.values)
+            experiment = with_settings(experiment, choice.values)
     return experiment
 
 

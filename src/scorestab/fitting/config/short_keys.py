@@ -29,7 +29,7 @@ FULL_KEYS = {
 }
 """The dotted key for which each short key stands."""
 
-IN_MEMORY = "data._in_memory"
+IN_MEMORY_KEY = "data._in_memory"
 """The key of solutions that are an array or an xarray object, rather than a path."""
 
 
@@ -54,7 +54,7 @@ def expanded(content: Mapping[str, Any]) -> dict[str, Any]:
         if short_key in _CONVERSIONS:
             value = _CONVERSIONS[short_key](value)
         in_memory = short_key == "solutions" and not isinstance(value, str)
-        _put(config, IN_MEMORY if in_memory else full_key, value, short_key)
+        _put(config, IN_MEMORY_KEY if in_memory else full_key, value, short_key)
     if "initial" in content:
         config["data"].setdefault("path", None)  # or else an earlier config's solutions would win
     return config

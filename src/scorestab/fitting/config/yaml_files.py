@@ -13,6 +13,8 @@ from omegaconf.errors import OmegaConfBaseException
 from scorestab._util import files
 from scorestab.errors import InputError
 
+SHIPPED_CONFIGS = Path(__file__).parents[2] / "conf"
+
 # Both are far above any real config. They stop a data file that was named by mistake, and aliases
 # that multiply each other until the memory is full.
 MAX_BYTES = 2**20
@@ -40,6 +42,9 @@ def read_with_bases(
 
 def read_yaml(path: Path) -> dict[str, Any]:
     """The content of one config file."""
+    if not path.exists() and (SHIPPED_CONFIGS.parent / path).is_file():
+        remedy = "`scorestab init` copies the shipped configs here."
+        raise InputError(f"There is no file {path}. {remedy}")
     files.require_content(path)
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is larger than the {MAX_BYTES >> 20} MB allowed for a config.")

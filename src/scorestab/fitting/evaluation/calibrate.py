@@ -16,7 +16,7 @@ from scorestab._util.progress import track
 from scorestab._util.sampling import spread
 from scorestab.core import cost
 from scorestab.correction.audit import GROWTH, Auditor, Calibration
-from scorestab.correction.corrector import Corrector, guard_of
+from scorestab.correction.corrector import Corrector, audit_scales, guard_of
 from scorestab.data.drawing import VALIDATION
 from scorestab.data.splits import ReferenceSolutions, Splits
 from scorestab.fitting.evaluation.bench import Bench
@@ -29,18 +29,18 @@ from scorestab.problem.setting import Setting
 _MARGIN = 1.6
 _WORST_QUANTILE = 0.997  # stands for the worst, so that one freak in hundreds does not set it
 _FEW_SAMPLES = 8  # with this many, the margin doubles
-_ROUNDING = 1e-5  # is always allowed, for a solver whose error is only float32's
+_ROUNDING = 1e-5  # added to every tolerance, for a solver whose error is only float32's
 
 # How much is run. More would give tighter bounds, and take longer.
 _SHAPES_OF_A_RUN, _MOST_LATER_AUDITS = 32, 16
-_EXTRA_SAMPLES_FOR_EACH = 16  # validation sample, where more can be drawn
+_EXTRA_SAMPLES_PER_VALIDATION_SAMPLE = 16  # where more can be drawn
 _INTERVALS_OF_EXTRA_SAMPLES = 16
 _AUDITS_OF_EXTRA_SAMPLES = 3  # at intervals 1, 4 and 16
 _POINT_UPDATES_OF_A_BATCH = 1e8  # that the reference may take, for the audits of one batch
 _FEWEST_AUDITS = 2  # of a batch, however costly the reference
 
 
-class _Batch(NamedTuple):
+class _CalibrationRuns(NamedTuple):
     """Initial conditions, and the number of intervals between corrections to run them for."""
 
     u0: Tensor
@@ -64,11 +64,11 @@ def _calibration(
 ) -> Calibration:
     """Run the corrector, and note the roughness of its states and the errors of its intervals."""
     problem, interval, reference = corrector.problem, corrector.score.every, experiment.reference
-    auditor, affordable_audits = None, _POINT_UPDATES_OF_A_BATCH
+    auditor, updates_of_an_audit = None, 1.0
     if reference:
-        scales = None if corrector.scale_free else corrector.score.denoiser.scales()
-        auditor = Auditor(problem, reference, interval, [], scales=scales)
-        affordable_audits /= cost.point_updates(problem, reference, [interval])
+        auditor = Auditor(problem, reference, interval, [], scales=audit_scales(corrector))
+        updates_of_an_audit = cost.point_updates(problem, reference, [interval])
+    affordable_audits = _POINT_UPDATES_OF_A_BATCH / updates_of_an_audit
     batches = _batches(experiment, splits.validation, interval, affordable_audits)
 
     roughness = [
@@ -99,20 +99,22 @@ def _calibration(
 
 def _batches(
     experiment: Experiment, validation: ReferenceSolutions, interval: int, affordable_audits: float
-) -> list[_Batch]:
+) -> list[_CalibrationRuns]:
     """The validation set up to the horizon and, where they are cheap, many more short runs.
 
     Args:
         affordable_audits: How many audits, of one sample each, a batch can afford.
     """
     intervals = max(validation.steps[-1] // interval, 1)
-    batches = [_Batch(validation.u[:, 0], validation.setting, intervals)]
+    batches = [_CalibrationRuns(validation.u[:, 0], validation.setting, intervals)]
     affordable_samples = int(affordable_audits / _AUDITS_OF_EXTRA_SAMPLES)
-    extra_samples = min(_EXTRA_SAMPLES_FOR_EACH * len(validation.u), affordable_samples)
+    extra_samples = min(
+        _EXTRA_SAMPLES_PER_VALIDATION_SAMPLE * len(validation.u), affordable_samples
+    )
     if extra_samples > len(validation.u) and _can_draw_cheaply(experiment):
         u0, setting = experiment.generator().draw(extra_samples, VALIDATION)
         setting = replace(setting, scales=validation.setting.scales)
-        batches.append(_Batch(u0, setting, min(intervals, _INTERVALS_OF_EXTRA_SAMPLES)))
+        batches.append(_CalibrationRuns(u0, setting, min(intervals, _INTERVALS_OF_EXTRA_SAMPLES)))
     return batches
 
 
@@ -123,14 +125,14 @@ def _can_draw_cheaply(experiment: Experiment) -> bool:
     return not (data.supplied or data.warmup or experiment.calls or calls_users_code)
 
 
-def _stage_beginnings(last: int) -> list[int]:
+def _tolerance_beginnings(last: int) -> list[int]:
     """The intervals up to `last` at which a new tolerance begins: 1, 4, 16 and so on."""
     return [GROWTH**n for n in range(last.bit_length()) if GROWTH**n <= last]
 
 
 def _audited_intervals(last: int, affordable: int) -> list[int]:
     """The intervals at which tolerances begin, and then others, as far as they are affordable."""
-    early = _stage_beginnings(last)
+    early = _tolerance_beginnings(last)
     spare = min(max(affordable - len(early), 0), _MOST_LATER_AUDITS)
     others = [number for number in spread(last + 1, spare) if number > 0]
     return sorted({*early[: max(affordable, _FEWEST_AUDITS)], *others})
@@ -146,14 +148,15 @@ def _roughest(roughness: list[dict[str, Tensor]]) -> dict[str, list[float]]:
 
 
 def _tolerances(errors: dict[int, Tensor]) -> list[float]:
-    """The audit's tolerance for each stage, from the errors [sample] by the interval's number.
+    """The audit's tolerances, which hold from the 1st, 4th, 16th … interval on.
 
-    A stage's tolerance covers every error up to twice its first interval. The last covers all.
+    `errors` has those [sample] of each audited interval. A tolerance covers every error up to twice
+    its first interval, and the last covers all.
     """
     if not errors:
         return []
     last = max(errors)
-    beginnings, tolerances = _stage_beginnings(last), []
+    beginnings, tolerances = _tolerance_beginnings(last), []
     for first in beginnings:
         end = last if first == beginnings[-1] else 2 * first
         covered = [by_sample for number, by_sample in errors.items() if number <= end]

@@ -119,11 +119,17 @@ def _followers(
     after = experiment.model.finetune.after
     others = [part for part in after if not isinstance(part, Projection)]
     projections: list[Stabilizer] = [part for part in after if isinstance(part, Projection)]
-    if not projections and not has_obstacles(problem.equation):
-        any_state = torch.ones(1, *problem.shape, dtype=problem.dtype)
-        if problem.equation.invariants(any_state, problem.grid):
-            projections = [Projection(iterations=1)]
+    if not projections and has_invariants(problem):
+        projections = [Projection(iterations=1)]
     return others, projections
+
+
+def has_invariants(problem: Problem) -> bool:
+    """Whether the problem has invariants that a projection can restore."""
+    if has_obstacles(problem.equation):  # a projection would reach into them
+        return False
+    any_state = torch.ones(1, *problem.shape, dtype=problem.dtype)
+    return bool(problem.equation.invariants(any_state, problem.grid))
 
 
 def _without_or_with(stabilizers: Sequence[Stabilizer]) -> list[Sequence[Stabilizer]]:

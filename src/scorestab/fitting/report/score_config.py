@@ -7,19 +7,16 @@ conf/score/NAME.yaml.
 
 from pathlib import Path
 
-import scorestab
 from scorestab._util.fingerprint import fingerprint
 from scorestab.fitting.config.parser import read_experiment
-from scorestab.fitting.config.yaml_files import read_yaml
+from scorestab.fitting.config.yaml_files import SHIPPED_CONFIGS, read_yaml
 from scorestab.fitting.experiment import Experiment
-
-_SHIPPED = Path(scorestab.__file__).parent / "conf"
 
 
 def score_config_for(experiment: Experiment) -> str | None:
     """The config in conf/score that is for this problem, solver and initial conditions."""
-    for score_config in sorted(_SHIPPED.glob("score/*.yaml")):
-        config = _SHIPPED / score_config.name
+    for score_config in sorted(SHIPPED_CONFIGS.glob("score/*.yaml")):
+        config = SHIPPED_CONFIGS / score_config.name
         if config.is_file() and _describes(config, experiment):
             return f"conf/score/{config.name}"
     return None

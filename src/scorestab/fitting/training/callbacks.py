@@ -62,7 +62,7 @@ class Rollouts(Callback):
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Run the long searches just after a checkpoint, where an interruption costs little."""
         judge = self._judge_of(pl_module)
-        _ = judge.rival_grades
+        _ = judge.rival_grades  # the first use tunes and grades the classical methods
         if judge.learner.plan.finetuning(trainer.global_step):
             judge.tune_once()
 

@@ -8,6 +8,7 @@ from scorestab._util import files
 from scorestab._util.parallel import shared_map, world_size
 from scorestab._util.progress import say
 from scorestab.core.scheme import Scheme
+from scorestab.correction.location import FILE_IN_A_RUN
 from scorestab.fitting.evaluation.calibrate import calibrated
 from scorestab.fitting.evaluation.compare import compare
 from scorestab.fitting.evaluation.measure import has_own_step
@@ -36,7 +37,7 @@ def conclude(judge: Judge, folder: Path, name: str, compares: bool) -> Run:
     learner, bench = judge.learner, judge.bench
     trainer, experiment, splits = learner.trainer, learner.experiment, learner.splits
     saved = calibrated(judge.winner(), experiment, splits, bench)
-    corrector_path, report_path = folder / "corrector.safetensors", folder / "report.html"
+    corrector_path, report_path = folder / FILE_IN_A_RUN, folder / "report.html"
     if trainer.is_global_zero:
         saved.save(corrector_path, overwrite=True)
         logs.log_saved_cost(trainer, learner.best_costs[saved.method])
