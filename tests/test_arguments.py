@@ -142,8 +142,8 @@ step = functools.partial(general, speed=1.0)
 def test_a_partial_that_reuses_its_buffer_and_an_array_train_like_any_other(smoke, refusal):
     Path("own_parts.py").write_text(OWN)
     step = "--integrator Function --integrator.step own_parts.step"
-    smoke("conf/advection_box.yaml", step, "--problem.equation own_parts.Profiled")
-    smoke("conf/advection_box.yaml", folder="plain")
+    smoke("conf/paper/base/advection_box.yaml", step, "--problem.equation own_parts.Profiled")
+    smoke("conf/paper/base/advection_box.yaml", folder="plain")
     with_arguments, plain = (
         json.loads(Path(run, "results.json").read_text())["methods"]["baseline"]["mean_error"]
         for run in ("run", "plain")
@@ -155,6 +155,8 @@ def test_a_partial_that_reuses_its_buffer_and_an_array_train_like_any_other(smok
 
 def test_a_corrector_that_could_not_be_saved_stops_fit_at_once(smoke):
     Path("own_parts.py").write_text(OWN)
-    said = smoke("conf/advection_box.yaml", "--problem.equation own_parts.Forgetful", status=2).err
+    said = smoke(
+        "conf/paper/base/advection_box.yaml", "--problem.equation own_parts.Forgetful", status=2
+    ).err
     assert "'rate'" in said
     assert not Path("run").exists()

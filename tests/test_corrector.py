@@ -149,7 +149,10 @@ def test_a_file_cannot_choose_what_is_imported(refusal, monkeypatch, spec):
 
 
 def test_a_black_box_trains_and_needs_its_config_to_simulate(root, cli, smoke, refusal):
-    smoke(root / "examples/black_box.yaml", "--model.finetune.steps 40")
+    # The filter is stated, since choosing one takes thousands of calls of the solver.
+    before = '[{"class_path":"ExponentialFilter","init_args":{"cutoff":0.3,"order":2}}]'
+    more = f"--model.finetune.steps 40 --model.finetune.before {before}"
+    smoke(root / "examples/black_box.yaml", more)
     rows = json.loads(Path("run/results.json").read_text())["methods"]
     assert rows["score_finetuned"]["status"] == "ok"
     assert scorestab.load("run").start(SINE)(SINE).shape == (256,)

@@ -123,7 +123,7 @@ def test_a_second_run_never_overwrites_the_first(cli, smoke):
 
 
 def test_validate_and_test_take_a_checkpoint(cli, smoke, refusal):
-    smoke("conf/burgers.yaml")
+    smoke("conf/paper/base/burgers.yaml")
     assert "val/error/tuned_filter" in cli("validate --run_dir run --ckpt_path best").out
     cli("test --ckpt_path run/checkpoints/last.ckpt")
     for name, row in results("run/test/0")["methods"].items():
