@@ -79,6 +79,7 @@ def guide(_in_an_empty_folder):
     return page
 
 
+@pytest.mark.slow
 def test_the_guides_system_gets_walls_rivals_and_a_conservative_corrector(cli, guide):
     cli("fit --config acoustics.yaml --run_dir run --wandb off --search.trials 3")
     rows = json.loads(Path("run/results.json").read_text())["methods"]

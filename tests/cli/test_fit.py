@@ -84,6 +84,7 @@ def test_every_config_runs(smoke, config, request):
     assert all(error is not None and 0 < error < most for error in errors)
 
 
+@pytest.mark.slow
 def test_the_oscillator_learns_to_stay_on_its_circle(cli):
     # Shorter than the defaults, and with no projection, which would hold the circle by itself.
     Path("quick.yaml").write_text(
@@ -92,6 +93,7 @@ def test_the_oscillator_learns_to_stay_on_its_circle(cli):
         "  dsm: {steps: 400, batch: 64, lr: 1e-2}\n"
         "  finetune: {steps: 400, epochs: 2, batch: 32, interval: 1, after: [], unroll: [1, 3]}\n"
         "search: {interval: [1, 2], cutoff: [1], order: [2], trials: 15}\n"
+        "compare: {refine: 1, long_run: 1}\n"
     )
     cli("fit --config conf/oscillator.yaml --config quick.yaml --run_dir run --wandb off")
     rows = results()["methods"]
@@ -143,8 +145,8 @@ def test_stopping_early_still_reports(smoke):
 
 
 def test_mixed_precision_leaves_the_classical_rows_as_they_were(smoke):
-    smoke("conf/nls.yaml", "--trainer.precision bf16-mixed", folder="mixed")
-    smoke("conf/nls.yaml")
+    smoke("conf/paper/base/nls.yaml", "--trainer.precision bf16-mixed", folder="mixed")
+    smoke("conf/paper/base/nls.yaml")
     mixed, full = results("mixed")["methods"], results()["methods"]
     for name in ("baseline", "tuned_filter", "classical_best"):
         assert mixed[name]["metrics"] == full[name]["metrics"]

@@ -130,7 +130,7 @@ def test_what_has_no_form_in_c_is_named(function, cause):
 
 def test_a_function_that_is_tied_to_its_batch_is_refused():
     u = constant(3, 9)
-    with pytest.raises(Untraceable, match="holds something of each sample"):
+    with pytest.raises(Untraceable, match="holds data for each sample"):
         NativeFunction(lambda x: [x + u], [u])
     with pytest.raises(Untraceable, match=r"fails on a single sample \(RuntimeError"):
         NativeFunction(lambda x: [x.view(3, 9)], [u])
