@@ -221,7 +221,7 @@ def _error_against_cost(results: Results) -> Figure:
         points = [(run.cost, run.error) for run in runs if is_plotted(run)]
         if sequence == "reference":  # which has no error to plot
             ax.axvline(runs[-1].cost, color=colour, linestyle="--", label=sequence)
-        elif points:
+        elif any(map(is_plotted, runs[1:])):
             ax.loglog(*np.transpose(points), "o-", color=colour, label=sequence)
     if is_plotted(bare):
         ax.loglog(bare.cost, bare.error, "s", color="0.4", markersize=8, label="bare solver")
