@@ -4,7 +4,7 @@ A method of a form gets a fixed field by naming it as an argument.
 """
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from functools import partial
 
@@ -77,8 +77,23 @@ def resample_fields(fixed: Fixed, grid: Grid, points: tuple[int, ...]) -> dict[s
     return {name: resample(name, x) for name, x in fixed.items()}
 
 
+def pad_fixed(field: Tensor, grid: Grid, widths: int | Sequence[int]) -> Tensor:
+    """Give a fixed field ghost cells: mirror images at a boundary, whatever the state's condition.
+
+    Args:
+        field: [sample, 1, *space].
+        grid: The field's grid. Its periodic axes wrap round.
+        widths: The ghost cells at each end, for all axes or for each.
+    """
+    mirrored = grid.with_boundary("wall")
+    for axis, width in enumerate(widths if isinstance(widths, Sequence) else [widths] * grid.ndim):
+        if width:
+            field = mirrored.pad(field, width, axis)
+    return field
+
+
 def on_faces(field: Tensor, grid: Grid, axis: int) -> tuple[Tensor, Tensor]:
     """A fixed field's values behind and ahead of each cell face along that axis."""
-    padded = grid.with_boundary("wall").pad(field, 1, axis)
+    padded = pad_fixed(field, grid, [int(other == axis) for other in range(grid.ndim)])
     dim, faces = grid.dims[axis], grid.points[axis] + 1
     return padded.narrow(dim, 0, faces), padded.narrow(dim, 1, faces)

@@ -105,3 +105,8 @@ class Fluid(Equation, ABC):
         """The speeds of the two sound waves along `axis`, v - c and v + c."""
         speed, sound = u[:, 1 + axis, None] / u[:, :1], self.sound_speed(u)
         return speed - sound, speed + sound
+
+
+def fastest_wave_speed(fluid: Fluid, u: Tensor) -> Tensor:
+    """The speed |v| + c of the fastest wave along each axis, as [sample, axis, *space]."""
+    return fluid.velocity(u).abs() + fluid.sound_speed(u)

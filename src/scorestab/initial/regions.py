@@ -10,6 +10,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from scorestab.equations import Euler, ShallowWater
+from scorestab.equations.fluid import fastest_wave_speed
 from scorestab.errors import require_positive
 from scorestab.grid import Grid
 from scorestab.initial.base import InitialCondition, Range, uniform
@@ -56,7 +57,7 @@ def _regions(grid: Grid, rng: Generator, most: int, state: Callable[[], np.ndarr
 
 def speed_ratio(equation: Euler | ShallowWater, u: Tensor, speed: float) -> float:
     """The factor by which the fastest wave of the state `u` must speed up to reach `speed`."""
-    return speed / (equation.velocity(u).abs() + equation.sound_speed(u)).max().item()
+    return speed / fastest_wave_speed(equation, u).max().item()
 
 
 def at_speed(equation: Euler, primitive: Tensor, speed: float) -> Tensor:

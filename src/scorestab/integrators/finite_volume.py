@@ -11,6 +11,7 @@ from torch import Tensor
 
 from scorestab.codegen.branching import usually
 from scorestab.equations import Equation, Fluid, System
+from scorestab.equations.fluid import fastest_wave_speed
 from scorestab.equations.positivity import is_positive, limited_change
 from scorestab.errors import InputError, NotApplicableError
 from scorestab.grid import Grid
@@ -166,7 +167,7 @@ def _require_representable(fluid: Fluid, u0: Tensor) -> None:
     if u0.dtype != torch.float32:
         return
     u, float32 = u0.cpu().double(), torch.finfo(u0.dtype)
-    speed = (fluid.velocity(u).abs() + fluid.sound_speed(u)).flatten(1).amax(1)
+    speed = fastest_wave_speed(fluid, u).flatten(1).amax(1)
     density = u[:, 0].flatten(1).amax(1)
     names = ["density", "momentum", "pressure"]  # each has one more power of the speed
     if len(fluid.scalars) > 1:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from scorestab.equations.fixed import with_fields
+from scorestab.equations.fixed import pad_fixed, with_fields
 from scorestab.equations.time import at_time, timed_methods
 from scorestab.grid import Grid, Halo
 from scorestab.integrators.base import Integrator, TimedUpdate
@@ -60,8 +60,7 @@ def timed_tendency(
         equation = at_time(problem.equation, u0)
         return lambda u, t: tendency(equation(t), u, grid)
     halo, vectors = Halo(grid, _WIDEST_STENCIL), problem.equation.vectors
-    mirrors = Halo(grid.with_boundary("wall"), _WIDEST_STENCIL)
-    fixed = {name: mirrors.extend(field) for name, field in problem.fixed.items()}
+    fixed = {name: pad_fixed(field, grid, halo.widths) for name, field in problem.fixed.items()}
     equation = at_time(with_fields(problem.equation, fixed), u0)
     return lambda u, t: halo.crop(tendency(equation(t), halo.extend(u, vectors), halo))
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from scorestab.equations import Equation
-from scorestab.equations.fixed import zero_in_obstacles
+from scorestab.equations.fixed import pad_fixed, zero_in_obstacles
 from scorestab.errors import InputError
 from scorestab.grid import Grid, Halo, resample
 from scorestab.grid.tensors import times_each_axis
@@ -90,9 +90,8 @@ class Denoiser(NoiseEstimator):
         real_noise, halo = self.on_real_channels(sigma), self.halo
         # These are in the state's unit, as derived fields are.
         fixed = [self.scale * x.float() for x in self._fixed_inputs()]
-        if fixed and halo:
-            mirrors = Halo(self.grid.with_boundary("wall"), max(halo.widths))
-            fixed = [mirrors.extend(field) for field in fixed]
+        if halo:
+            fixed = [pad_fixed(field, self.grid, halo.widths) for field in fixed]
 
         def noise(u: Tensor, previous: Tensor) -> Tensor:
             others = None

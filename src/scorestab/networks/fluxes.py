@@ -8,7 +8,8 @@ from torch import Tensor
 
 from scorestab.equations import Equation, Fluid
 from scorestab.equations.base import fields
-from scorestab.equations.fixed import Fixed, fluid_mask, has_obstacles, on_faces
+from scorestab.equations.fixed import Fixed, fluid_mask, has_obstacles, on_faces, pad_fixed
+from scorestab.equations.fluid import fastest_wave_speed
 from scorestab.equations.positivity import limited_change
 from scorestab.errors import InputError
 from scorestab.grid import Grid
@@ -142,7 +143,7 @@ class FluxDenoiser(NoiseEstimator):
         """The quantities that must stay in range. For a fluid that is its Courant number alone."""
         if not isinstance(self.equation, Fluid):
             return super().guarded(u)
-        speed = self.equation.velocity(u).abs() + self.equation.sound_speed(u)
+        speed = fastest_wave_speed(self.equation, u)
         return {"Courant number": speed * (self.dt / self.grid.spacing[0])}
 
     def _fields_with_a_shape(self, u: Tensor) -> dict[str, tuple[Tensor, float]]:
@@ -205,7 +206,7 @@ class FluxDenoiser(NoiseEstimator):
             change = _squashed((now.variables - before.variables) / now.units)
             parts.append(trim(change, 1))
         varying_channels = slice(now.levels.shape[1], sum(part.shape[1] for part in parts))
-        parts += [self._pad_fixed(field, ghosts - 1) for field in self._fixed_inputs()]
+        parts += [pad_fixed(field, self.grid, ghosts - 1) for field in self._fixed_inputs()]
         return _Inputs(padded, now, jumps, change, torch.cat(parts, 1), varying_channels)
 
     def _jumps(self, now: Features, ghosts: int) -> list[Tensor]:
@@ -215,7 +216,7 @@ class FluxDenoiser(NoiseEstimator):
         mask = fluid_mask(self.fixed)
         if mask is None:
             return jumps
-        mask = self._pad_fixed(mask, ghosts)
+        mask = pad_fixed(mask, self.grid, ghosts)
         return [x * (_face_means(mask, dim) == 1) for x, dim in zip(jumps, dims, strict=True)]
 
     def _correction(self, u: Tensor, previous: Tensor, inputs: _Inputs, outputs: Tensor) -> Tensor:
@@ -271,12 +272,6 @@ class FluxDenoiser(NoiseEstimator):
         for axis in range(self.grid.ndim):
             u = self.grid.pad(u, width, axis, self.equation.vectors, filled)
         return u
-
-    def _pad_fixed(self, field: Tensor, width: int) -> Tensor:
-        """Give a fixed field ghost cells on every axis, by mirroring it in the boundaries."""
-        for axis in range(self.grid.ndim):
-            field = self.grid.with_boundary("wall").pad(field, width, axis)
-        return field
 
     def _limited(self, u: Tensor, fluxes: list[Tensor], source: Tensor) -> Tensor:
         """The change that fluxes and a source make, within boundaries, obstacles and positivity."""
