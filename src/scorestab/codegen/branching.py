@@ -23,6 +23,11 @@ def tracing() -> Iterator[None]:
         _is_tracing.reset(token)
 
 
+def is_tracing() -> bool:
+    """Whether a trace is being recorded."""
+    return _is_tracing.get()
+
+
 def usually(condition: Tensor) -> bool:
     """Whether `condition` holds everywhere, as it does in all but rare cases.
 

@@ -23,7 +23,7 @@ _LARGEST_PRIME = 1100  # a prime length cannot be split, and its matrix grows as
 
 # The product with a constant matrix is registered as an operation, so that the tracer sees it
 # whole. With `real`, only the real part of the result is computed.
-_LIBRARY = torch.library.Library("scorestab", "DEF")
+_LIBRARY = torch.library.Library("scorestab", "FRAGMENT")
 _LIBRARY.define("times_constant(Tensor x, Tensor matrix, bool real) -> Tensor")
 
 
@@ -212,6 +212,7 @@ REWRITES: dict[str, Callable[..., Tensor]] = {
     "mv": lambda a, b: _matmul(a, b[:, None])[:, 0],
     "dot": lambda a, b: (a * b).sum(),
     "vdot": lambda a, b: (a.conj() * b).sum(),
+    "only_where": lambda mask, values: values.where(mask, 0),
     "mean": _mean,
     "linalg_vector_norm": _norm,
     "_linalg_solve_ex": _solve,
