@@ -1,5 +1,6 @@
 """From the options that several commands share to an experiment, a corrector and a `Reading`."""
 
+import warnings
 from argparse import Namespace
 from dataclasses import fields
 from typing import Any
@@ -29,6 +30,19 @@ def named_experiment(
 def named_corrector(options: Namespace, experiment: Experiment | None) -> Corrector:
     """The corrector of `--corrector`, with any code of the user's own taken from the experiment."""
     return load(options.corrector, experiment.components if experiment else ())
+
+
+def whole_corrector(options: Namespace, experiment: Experiment | None) -> Corrector:
+    """The same, but refused where `load` would only warn that a part is left out."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "scorestab: .* is left out", RuntimeWarning)
+        try:
+            return named_corrector(options, experiment)
+        except RuntimeWarning as warning:
+            part = str(warning).removeprefix("scorestab: ").split()[0]
+            raise InputError(
+                f"{part} needs your own code: name its config with --config."
+            ) from None
 
 
 def corrector_with_experiment(options: Namespace) -> tuple[Corrector, Experiment]:

@@ -155,10 +155,15 @@ def _add_inspect(commands: Any) -> None:
     parser = _add_command(
         commands,
         "inspect",
-        "show how a data file is read: its axes, grid, times and channels",
-        config="a config, to check that the data obey its equation",
+        "show how a data file is read, or what a corrector holds for",
+        config="a config, to check that the data obey its equation, or to name a corrector's "
+        "code of your own",
     )
-    parser.add_argument("file", help="a data file, a folder of them, or a glob pattern")
+    parser.add_argument(
+        "file",
+        help="a data file, a folder of them, or a glob pattern; or a corrector's file, a run's "
+        "folder, or a shipped corrector's name",
+    )
     _add_json(parser)
     _add_reading(parser)
 

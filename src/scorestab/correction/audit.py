@@ -13,7 +13,7 @@ from scorestab.core import cost
 from scorestab.core.compiled_steps import Compiler
 from scorestab.core.rollout import rollout
 from scorestab.core.scheme import Scheme
-from scorestab.correction.guard import Causes
+from scorestab.correction.findings import Causes
 from scorestab.grid import in_double
 from scorestab.metrics.errors import field_error
 from scorestab.problem import Problem
@@ -55,6 +55,8 @@ class Auditor:
         tolerances: As in `Calibration`.
         asked: Whether to make the early audits even where the reference is costly.
         scales: The training data's scales, unless the corrector holds in any units.
+        needs_solver: Whether a solver takes part in the run, and so may be the wrong one.
+        fitted_arguments: The values that this solver must be run with, if any were fitted.
     """
 
     problem: Problem
@@ -63,6 +65,8 @@ class Auditor:
     tolerances: list[float]
     asked: bool = False
     scales: Scales | None = None
+    needs_solver: bool = True
+    fitted_arguments: dict[str, float] | None = None
 
     @property
     def fits(self) -> bool:
@@ -103,14 +107,27 @@ class Auditor:
         failed = ~(errors <= tolerance) & after.isfinite().flatten(1).all(1)
         return {
             n: f"the audit finds an error of {errors[n]:.2g} over one interval, and allows "
-            f"{tolerance:.2g}. The state is unlike the training data, or the solver or its dt "
-            f"is not the one that the corrector knows (dt = {self.problem.dt:g})"
+            f"{tolerance:.2g}. The state is unlike the training data, or {self._other_suspect}"
             for n in failed.nonzero()[:, 0].tolist()
         }
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out the compiled code, which cannot be pickled."""
         return {name: value for name, value in vars(self).items() if name != "_compiler"}
+
+    @property
+    def _other_suspect(self) -> str:
+        """What may be wrong with the user's loop, if the audit fails on a familiar state."""
+        if not self.needs_solver:
+            return "it is changed between the calls, though this corrector needs no solver"
+        suspect = (
+            "the solver or its dt is not the one that the corrector knows "
+            f"(dt = {self.problem.dt:g})"
+        )
+        if not self.fitted_arguments:
+            return suspect
+        values = ", ".join(f"{name} = {x!r}" for name, x in self.fitted_arguments.items())
+        return f"{suspect}. Run the solver with {values}"
 
     @cached_property
     def _points(self) -> int:

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -26,6 +26,7 @@ from scorestab.equations import Unknown
 from scorestab.errors import InputError
 from scorestab.grid import Grid
 from scorestab.integrators import Integrator
+from scorestab.integrators.no_step import NoStep
 from scorestab.problem import Problem, value_of, with_values
 from scorestab.problem.scales import Scales
 from scorestab.stabilizers import ScoreStep, Stabilizer
@@ -45,7 +46,7 @@ class Corrector:
     Attributes:
         problem: The equation, grid and time step that it was made for.
         integrator: The solver that it was trained with. It is None if that is your own code, and
-            you did not pass it to `load`.
+            you did not pass it to `load`. Unless `needs_solver`, it leaves the state unchanged.
         before: The stabilizers ahead of the network, each at its own interval.
         score: The network's step, with σ, η and the interval K.
         after: The stabilizers that follow each of the network's steps.
@@ -54,6 +55,8 @@ class Corrector:
             turns to it for a sample that fails a check.
         method: Its name in the report, such as "score_finetuned".
         calibration: What its shape check and its audit allow. Without this, it has neither.
+        fitted_arguments: The values that `fit(calibrate=...)` found for arguments of the solver, by
+            name. `integrator` has them, and the solver in your own loop must have them too.
 
     Example:
         >>> import numpy as np
@@ -73,6 +76,22 @@ class Corrector:
     fallback: Scheme | None
     method: str
     calibration: Calibration | None = None
+    fitted_arguments: dict[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.fitted_arguments = {name: float(x) for name, x in self.fitted_arguments.items()}
+        for name, value in self.fitted_arguments.items():
+            # Exported code quotes these, so a file must not be able to put other text there.
+            if not (name.isidentifier() and math.isfinite(value)):
+                raise InputError(f"{name!r} = {value} is no fitted argument of a solver.")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"fitted_arguments": {}} | state)  # which a release's pickle lacks
+
+    @property
+    def needs_solver(self) -> bool:
+        """False if it was trained with `solver=False`, so that the network takes the whole step."""
+        return not isinstance(self.integrator, NoStep)
 
     @property
     def stabilizers(self) -> list[Stabilizer]:
@@ -138,6 +157,9 @@ class Corrector:
             name: _plain_like(getattr(self.problem.equation, name, None), value)
             for name, value in requested.items()
         }
+        for name in changes.keys() & self.fitted_arguments.keys():
+            if changes.pop(name) != (fitted := self.fitted_arguments[name]):
+                raise InputError(f"This corrector holds for the fitted {name} = {fitted!r} alone.")
         in_ranges = {name: changes.pop(name) for name in self.score.ranges if name in changes}
         self.score.denoiser.require_within_ranges(in_ranges)
         dt = changes.pop("dt", None)
@@ -169,7 +191,8 @@ class Corrector:
             fixed: The equation's fixed fields by name, each for all samples or for each one.
 
         Returns:
-            The run's correction. Call it after every step of the solver.
+            The run's correction. Call it after every step of the solver, as
+                `u = correct(step(u))`. Unless `needs_solver`, the loop is `u = correct(u)`.
 
         Raises:
             InputError: `u0` or `fixed` does not fit the problem, or `audit` is true and the
@@ -281,8 +304,16 @@ def auditor_of(corrector: Corrector, asked: bool = False) -> Auditor | None:
     """The corrector's audit. If it has none, that is an InputError where the user `asked`."""
     calibration, reference, score = corrector.calibration, corrector.fallback, corrector.score
     if calibration and calibration.tolerances and reference:
-        tolerances, scales = calibration.tolerances, audit_scales(corrector)
-        return Auditor(corrector.problem, reference, score.every, tolerances, asked, scales)
+        return Auditor(
+            problem=corrector.problem,
+            reference=reference,
+            interval=score.every,
+            tolerances=calibration.tolerances,
+            asked=asked,
+            scales=audit_scales(corrector),
+            needs_solver=corrector.needs_solver,
+            fitted_arguments=corrector.fitted_arguments,
+        )
     if not asked:
         return None
     if not calibration:
@@ -307,6 +338,7 @@ def spec_of(corrector: Corrector, audit: bool = False) -> CorrectionSpec:
         halo=_halo(corrector),
         patch=corrector.score.denoiser.patch,
         auditor=auditor_of(corrector, asked=True) if audit else None,
+        needs_solver=corrector.needs_solver,
     )
 
 
@@ -373,6 +405,8 @@ def _metadata(corrector: Corrector) -> dict[str, Any]:
         "ranges": {name: asdict(value_range) for name, value_range in score.ranges.items()},
         "values": {name: value_of(problem, name) for name in score.ranges},
         "integrator": registry.describe_or_name(corrector.integrator),
+        "needs_solver": corrector.needs_solver,
+        "fitted_arguments": corrector.fitted_arguments,
         "network": score.denoiser.architecture.as_stored(),
         "sigma": score.sigma,
         "eta": score.eta,

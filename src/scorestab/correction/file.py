@@ -24,13 +24,16 @@ from scorestab.equations import Equation, Unknown
 from scorestab.errors import InputError
 from scorestab.grid import Grid
 from scorestab.integrators import Integrator
+from scorestab.integrators.arguments import with_arguments
+from scorestab.integrators.no_step import NoStep
 from scorestab.networks import Architecture, restore_denoiser
 from scorestab.problem import Problem, with_values
 from scorestab.problem.ranges import ValueRange
 from scorestab.stabilizers import Projection, ScoreStep, Stabilizer
 from scorestab.stabilizers.constraint import Constraint
 
-_ARGUMENTS_WITHOUT_EFFECT = ("processes", "timeout")  # on a component's results
+# These say where and how a solver runs. With others it is still the same solver.
+_ARGUMENTS_WITHOUT_EFFECT = ("processes", "timeout", "python")
 
 
 @standard_torch_settings()
@@ -45,7 +48,8 @@ def load(source: str | PathLike[str], own: Iterable[object] = ()) -> Corrector:
         source: The path of a file or of a run's folder, or the name of a shipped corrector, such
             as "burgers".
         own: Instances of your own equation, integrator or stabilizers, and the function that was
-            given as `constrain`, if the corrector was trained with such.
+            given as `constrain`, if the corrector was trained with such. Your solver is given any
+            `fitted_arguments`, so pass it as you did to `fit`.
 
     Returns:
         The corrector, with frozen weights on the CPU.
@@ -142,6 +146,11 @@ class _Components:
             )
         return namesake
 
+    def solver(self, spec: registry.Spec, fitted: dict[str, float]) -> Integrator | None:
+        """The corrector's own integrator. One that the user handed over gets the fitted values."""
+        own = [part for part in self._objects if type(part).__name__ == _class_name(spec)]
+        return _Components(with_arguments(part, fitted) for part in own).get("integrators", spec)
+
     def stabilizers(self, specs: list[registry.Spec], has_equation: bool) -> list[Stabilizer]:
         """The stabilizers that can be built, with a warning for each that cannot."""
         usable = []
@@ -200,11 +209,16 @@ def _assemble(
     after = components.stabilizers(metadata["after"], has_equation)
 
     # With a part left out, the scheme would not be the one that was trained, so it gets no solver.
-    integrator = fallback = None
-    if has_equation and len(before + after) == len(metadata["before"] + metadata["after"]):
-        integrator = components.get("integrators", metadata["integrator"])
-    if integrator and metadata["fallback"]:
-        fallback = components.scheme(metadata["fallback"])
+    stored_parts = len(metadata["before"] + metadata["after"])
+    is_whole = has_equation and len(before + after) == stored_parts
+    fitted_arguments = metadata.get("fitted_arguments", {})
+    integrator: Integrator | None = None
+    if not metadata.get("needs_solver", True):
+        integrator = NoStep()
+    elif is_whole:
+        integrator = components.solver(metadata["integrator"], fitted_arguments)
+    has_fallback = is_whole and integrator and metadata["fallback"]
+    fallback = components.scheme(metadata["fallback"]) if has_fallback else None
 
     ranges = {name: ValueRange(**stored) for name, stored in metadata.get("ranges", {}).items()}
     score = ScoreStep(
@@ -224,6 +238,7 @@ def _assemble(
         fallback=fallback,
         method=metadata["method"],
         calibration=_calibration(metadata.get("calibration")),
+        fitted_arguments=fitted_arguments,
     )
 
 

@@ -1,18 +1,20 @@
 """The checks that are always on: of a state's range, and of its shape."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from scorestab.correction.limits import MARGIN, Limits, StoredLimits
+from scorestab.correction.findings import (
+    Causes,
+    fixed_complaint,
+    range_complaint,
+    shape_complaint,
+)
+from scorestab.correction.limits import Limits, StoredLimits
 from scorestab.equations.fixed import Fixed, zero_in_obstacles
 from scorestab.networks.base import ORDERS
-
-Causes = dict[int, str]
-"""What is wrong with each sample that failed a check, by its number in the batch."""
 
 # How much rougher than in training a state may be, for each of the `ORDERS` of differences. A
 # smaller margin catches more wrong runs, and raises more false alarms.
@@ -51,14 +53,22 @@ class Guard(NamedTuple):
             return {"state's amplitude": (self.limits, u)}
         return {name: (self.limits[name], values) for name, values in self.quantities(u).items()}
 
+    @property
+    def allowed_roughness(self) -> dict[str, list[float]]:
+        """The most roughness that passes, for each field and order."""
+        return {
+            name: [margin * x + _ROUNDING for margin, x in zip(_SHAPE_MARGINS, most, strict=True)]
+            for name, most in self.roughest.items()
+        }
+
     def excess_roughness(self, u: Tensor) -> dict[str, Tensor]:
         """Each field's roughness [sample, order] over what is allowed. Above 1 is too rough."""
         if not self.roughest:
             return {}
         roughness = self.roughness(u.detach())
         return {
-            name: roughness[name] / roughness[name].new_tensor(_allowed(roughest))
-            for name, roughest in self.roughest.items()
+            name: roughness[name] / roughness[name].new_tensor(allowed)
+            for name, allowed in self.allowed_roughness.items()
         }
 
     def exceeded(self, u: Tensor) -> Tensor:
@@ -82,37 +92,19 @@ class Guard(NamedTuple):
         causes = {}
         for name, field in fixed.items():
             peaks = zero_in_obstacles(field, fixed).abs().flatten(1).amax(1)
-            limit = self.fixed_peaks[name]
-            for sample in (peaks > MARGIN * limit).nonzero()[:, 0].tolist():
-                causes[sample] = (
-                    f"the fixed field {name} is outside the corrector's training range: its peak "
-                    f"is {peaks[sample]:.3g}, and the training data's was at most {limit:.3g}"
-                )
+            for sample, peak in enumerate(peaks.tolist()):
+                if complaint := fixed_complaint(name, peak, self.fixed_peaks[name]):
+                    causes[sample] = complaint
         return causes
 
     def complaint(self, u: Tensor) -> str | None:
         """What is wrong with the worst sample, if any is `exceeded`."""
         for name, (limits, values) in self.measured(u).items():
-            if complaint := limits.complaint(values, name):
+            if complaint := range_complaint(name, Limits.of(values), limits):
                 return complaint
-        for name, excess in self.excess_roughness(u).items():
-            worst, index = excess.amax(0).max(0)
-            if worst > 1:
-                in_run = _wavelength(self.roughness(u)[name][:, index].max().item(), ORDERS[index])
-                in_training = _wavelength(self.roughest[name][index], ORDERS[index])
-                return (
-                    f"the {name} has a shape that the corrector was not trained on: it is as rough "
-                    f"as a wave of {in_run:.3g} points, and the roughest in training as one of "
-                    f"{in_training:.3g}"
-                )
+        roughness = self.roughness(u.detach()) if self.roughest else {}
+        for name, allowed in self.allowed_roughness.items():
+            worst = roughness[name].amax(0).tolist()
+            if complaint := shape_complaint(name, ORDERS, worst, self.roughest[name], allowed):
+                return complaint
         return None
-
-
-def _allowed(roughest: list[float]) -> list[float]:
-    return [margin * x + _ROUNDING for margin, x in zip(_SHAPE_MARGINS, roughest, strict=True)]
-
-
-def _wavelength(roughness: float, order: int) -> float:
-    """The length L, in points, of the sine wave whose roughness is (2 sin(π / L)) ** order."""
-    sine = max(roughness, 1e-12) ** (1 / order) / 2
-    return math.pi / math.asin(min(sine, 1))

@@ -1,17 +1,12 @@
 """The range of states on which a corrector was trained."""
 
-import math
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-MARGIN = 1.3
-"""How many times larger than any training frame a state may be.
-
-A smaller margin catches more wrong runs, and raises more false alarms.
-"""
+from scorestab.correction.findings import MARGIN
 
 
 class Limits(NamedTuple):
@@ -30,22 +25,6 @@ class Limits(NamedTuple):
         """Which samples are well outside the range, or not finite."""
         peak, rms = _sizes(u)
         return ~((peak <= MARGIN * self.peak) & (rms <= MARGIN * self.rms))
-
-    def complaint(self, u: Tensor, quantity: str) -> str | None:
-        """What is wrong with the worst sample, if any is `exceeded`."""
-        peak, rms = self.of(u)
-        if peak <= MARGIN * self.peak and rms <= MARGIN * self.rms:
-            return None
-        if not math.isfinite(peak):
-            return "the state is no longer finite"
-        if rms * self.peak > peak * self.rms:  # whichever is further past its limit
-            name, size, limit = "root mean square", rms, self.rms
-        else:
-            name, size, limit = "peak", peak, self.peak
-        return (
-            f"the {quantity} is outside the corrector's training range: its {name} is "
-            f"{size:.3g}, and the training data's was at most {limit:.3g}"
-        )
 
 
 def _sizes(u: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 from torch import Tensor
 
 from scorestab.correction.audit import Auditor
-from scorestab.correction.guard import Causes, Guard
+from scorestab.correction.findings import Causes
+from scorestab.correction.guard import Guard
 from scorestab.problem.setting import Setting
 
 
@@ -70,10 +71,3 @@ class Monitor:
         audited = self._auditor.numbers(intervals) if self._auditor else []
         ends = [*audited, *(number - 1 for number in audited), intervals]
         return [number * self._interval for number in ends]
-
-
-def describe_failures(causes: Causes, time: float) -> str:
-    """The cause of the first failed sample as a sentence, with a count of the others."""
-    first, others = min(causes), len(causes) - 1
-    more = f" {others} more sample(s) failed a check then." if others else ""
-    return f"in sample {first} at t = {time:g}, {causes[first]}.{more}"

@@ -17,8 +17,8 @@ from scorestab.correction.backends import (
     TiledBackend,
     TorchBackend,
 )
-from scorestab.correction.guard import Causes
-from scorestab.correction.monitor import Monitor, describe_failures
+from scorestab.correction.findings import Causes, SolverDetector, describe_failures
+from scorestab.correction.monitor import Monitor
 from scorestab.correction.native.library import library_for
 from scorestab.correction.spec import CorrectionSpec
 from scorestab.equations.positivity import require_admissible
@@ -39,7 +39,8 @@ class Correction:
 
     Get one from `Corrector.start` or `Corrector.resume`. It counts the steps, so that each filter
     and the network act at their own intervals, and it remembers what they need of earlier states.
-    So each run needs a correction of its own. It can be pickled in mid-run.
+    So each run needs a correction of its own. It can be pickled in mid-run. If the corrector
+    needs no solver, each call is a whole step.
 
     It also checks that the states are like those of training. The first check that fails gives a
     `RuntimeWarning`, and the run goes on.
@@ -72,6 +73,9 @@ class Correction:
         self._memory = memory = self._first_memory(u0, fixed, previous, steps)
         self._monitor = Monitor(spec.guard, spec.auditor, spec.interval)
         self._has_warned = False
+        self._detector = None
+        if not spec.needs_solver:
+            self._detector = SolverDetector(None if steps else _in_numpy(u0))
 
         self._pytorch = TorchBackend(memory)  # which does whatever the preferred backend cannot
         self._backend = self._preferred = self._choose_backend()
@@ -107,6 +111,8 @@ class Correction:
             corrected[...] = shortcut.array
         else:
             corrected = self._correct_any_array(u)
+        if self._detector and self._detector.calls_left:
+            self._look_for_a_solver(self._detector, u, corrected)
         if self._spec.auditor and not (memory.steps % self._spec.interval or self._has_warned):
             self._audit(corrected)
         return corrected
@@ -235,11 +241,23 @@ class Correction:
         causes = self._monitor.audit_causes(read_state, memory.steps, memory.setting)
         self._warn(causes, memory.steps)
 
+    @staticmethod
+    def _look_for_a_solver(detector: SolverDetector, given: object, returned: object) -> None:
+        """Warn of a solver that should not be there. The other checks go on, in case it is not."""
+        if complaint := detector.complaint(_in_numpy(given), _in_numpy(returned)):
+            caller.warn(complaint)
+
     def _warn(self, causes: Causes, step: int) -> None:
         """Warn of the first failed check of the run, and of no later one."""
         if causes and not self._has_warned:
             self._has_warned = True
             caller.warn(describe_failures(causes, step * self._spec.problem.dt))
+
+
+def _in_numpy(u: object) -> np.ndarray:
+    """The values of any of the user's arrays, without a copy where that is possible."""
+    values = arrays.to_tensor(u, copy=False)
+    return values.to(torch.promote_types(values.dtype, torch.float32)).numpy(force=True)
 
 
 class _StateReader:

@@ -26,6 +26,7 @@ class CorrectionSpec(NamedTuple):
             correction needs the whole domain.
         patch: Parts of the domain begin at multiples of this many cells.
         auditor: The comparison with the reference scheme, if it was asked for.
+        needs_solver: False if the correction takes the whole step.
     """
 
     problem: Problem
@@ -36,6 +37,7 @@ class CorrectionSpec(NamedTuple):
     halo: int | None
     patch: int
     auditor: Auditor | None = None
+    needs_solver: bool = True
 
     def bind(self, problem: Problem, u0: Tensor) -> list[tuple[int, Update]]:
         """The updates for `applied`. `problem` has the run's fixed fields, and may be a tile."""

@@ -1,16 +1,13 @@
 """`scorestab export`: write a corrector as C and Fortran, or its network as ONNX."""
 
-import warnings
 from argparse import Namespace
 
 from scorestab._util import files
-from scorestab.cli.loading import named_corrector, named_experiment
-from scorestab.correction.corrector import Corrector
+from scorestab.cli.loading import named_corrector, named_experiment, whole_corrector
 from scorestab.correction.export import c
 from scorestab.errors import InputError
 from scorestab.fitting.config.corrector_overrides import warn_of_another_problem, with_overrides
 from scorestab.fitting.config.overrides import parse_overrides, sets_key
-from scorestab.fitting.experiment import Experiment
 
 # The suffixes of a user who wants the C or the Fortran, which come together under `.c`.
 _MISTAKEN_SUFFIXES = (".h", ".f90", ".f", ".cpp", ".cc")
@@ -31,7 +28,7 @@ def run(options: Namespace) -> None:
         files.require_new(path, options.overwrite)
 
     experiment = named_experiment(options)
-    load = _whole_corrector if in_c else named_corrector
+    load = whole_corrector if in_c else named_corrector
     corrector = load(options, experiment)
     if experiment:
         warn_of_another_problem(corrector, experiment, overrides)
@@ -43,16 +40,3 @@ def run(options: Namespace) -> None:
 
         instructions = onnx.export(corrector, options.out)
     print(f"Wrote {', '.join(map(str, paths))}.", instructions, sep="\n")
-
-
-def _whole_corrector(options: Namespace, experiment: Experiment | None) -> Corrector:
-    """Load the corrector, and refuse it where `load` would only warn that a part is left out."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "scorestab: .* is left out", RuntimeWarning)
-        try:
-            return named_corrector(options, experiment)
-        except RuntimeWarning as warning:
-            part = str(warning).removeprefix("scorestab: ").split()[0]
-            raise InputError(
-                f"{part} needs your own code: name its config with --config."
-            ) from None

@@ -1,4 +1,4 @@
-"""`scorestab inspect`: print how a data file is read."""
+"""`scorestab inspect`: print how a data file is read, or what a corrector holds for."""
 
 import sys
 from argparse import Namespace
@@ -7,6 +7,9 @@ from typing import Any
 
 from scorestab._util import files
 from scorestab.cli.loading import named_experiment, reading_flags
+from scorestab.correction.description import facts_of, when_to_call
+from scorestab.correction.file import load
+from scorestab.correction.location import names_a_corrector
 from scorestab.data.reading.settings import Reading
 from scorestab.errors import InputError
 from scorestab.fitting.config.overrides import (
@@ -23,6 +26,26 @@ def run(options: Namespace) -> None:
     """Print the facts of the file, as a table or as JSON."""
     if options.overrides and not options.config:
         raise InputError(f"{options.overrides[0]} overrides a config, so it needs --config.")
+    if names_a_corrector(options.file):
+        _inspect_corrector(options)
+    else:
+        _inspect_data(options)
+
+
+def _inspect_corrector(options: Namespace) -> None:
+    if unused := [f"--{name}" for name in reading_flags(options)] + options.overrides:
+        raise InputError(f"{unused[0]} has no effect on a corrector's facts. Leave it out.")
+    experiment = named_experiment(options)
+    corrector = load(options.file, experiment.components if experiment else ())
+    facts = facts_of(corrector)
+    if options.json:
+        print(files.strict_json(facts).rstrip())
+    else:
+        _print_table({name: value for name, value in facts.items() if value not in ([], {})})
+        print("", *when_to_call(corrector, "`correct`"), sep="\n")
+
+
+def _inspect_data(options: Namespace) -> None:
     flags = reading_flags(options)
     experiment = named_experiment(options, OtherFiles(options.file, flags))
     require_used(parse_overrides(options.overrides), [*PROBLEM_KEYS, *READING_KEYS], "inspect")
@@ -38,7 +61,7 @@ def run(options: Namespace) -> None:
 
 def _print_table(facts: dict[str, Any]) -> None:
     """Print a line for each fact, with where it came from."""
-    sources = facts["sources"]
+    sources = facts.get("sources", {})
     for name, value in facts.items():
         if name in ("warnings", "sources") or (name == "cause" and value is None):
             continue

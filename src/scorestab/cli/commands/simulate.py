@@ -6,7 +6,7 @@ from argparse import Namespace
 import numpy as np
 
 from scorestab._util import files
-from scorestab.cli.loading import named_corrector, named_experiment, reading_flags
+from scorestab.cli.loading import named_corrector, named_experiment, reading_flags, whole_corrector
 from scorestab.correction.simulation.request import (
     SimulationRequest,
     SimulationResult,
@@ -43,6 +43,8 @@ def run(options: Namespace) -> int:
     experiment = named_experiment(options, choose=options.method in TUNED_METHODS)
     if options.corrector:
         corrector = named_corrector(options, experiment)
+        if not corrector.needs_solver:  # whose scheme would run even with a part left out
+            corrector = whole_corrector(options, experiment)
         changes = asked_changes(corrector, experiment, overrides)
         if experiment:
             warn_of_another_problem(corrector, experiment, overrides)

@@ -14,6 +14,7 @@ from scorestab.codegen import extents
 from scorestab.codegen.errors import NoCompilerError, Untraceable
 from scorestab.codegen.source import PRELUDE, TranslationUnit, with_prefix
 from scorestab.correction.corrector import Corrector, known_stamps, spec_of
+from scorestab.correction.description import when_to_call
 from scorestab.correction.native import program
 from scorestab.correction.native.library import checked_library
 from scorestab.correction.spec import CorrectionSpec
@@ -79,6 +80,7 @@ def export(corrector: Corrector, out: Path) -> str:
 
     variables = program.template_variables(spec, example) | code.extent
     variables["restarts"] = [int(s.every) for s in spec.stabilizers if isinstance(s, Restart)]
+    variables["when_to_call"] = when_to_call(corrector, f"{name}_correct")
     stamps = set(map(program.short_stamp, known_stamps(corrector)))
     variables["earlier_stamps"] = sorted(stamps - {variables["stamp"]})
     header, driver = program.driver(name, variables, exported=True)
@@ -153,8 +155,8 @@ def _example(problem: Problem) -> Tensor:
 
 
 def _instructions(name: str, variables: dict[str, Any], problem: Problem) -> str:
-    dt, halo, patch = variables["dt"], variables["halo"], variables.get("patch", 1)
-    lines = [f"Call {name}_start once, and {name}_correct after every step of dt = {dt}."]
+    halo, patch = variables["halo"], variables.get("patch", 1)
+    lines = [f"Call {name}_start once.", *variables["when_to_call"]]
     if problem.equation.fixed:
         fields = ", ".join(problem.equation.fixed)
         lines.append(f"Start with {name}_start_fixed, and the fields in this order: {fields}.")

@@ -1,5 +1,8 @@
 {# A Jinja template, filled in by c.py. @ is the prefix of names. #}
-! A scorestab correction. Call @correct after every step of the solver; {{ name }}.h has the details.
+! A scorestab correction. {{ name }}.h has the details.
+{% for sentence in when_to_call %}
+! {{ sentence }}
+{% endfor %}
 ! The state is u({{ ["x", "y", "z"][:points | length] | join(", ") }}, channel), in single or double precision.{{ " One channel needs no axis." if channels == 1 }}
 module @module
   use, intrinsic :: iso_c_binding
@@ -94,7 +97,7 @@ contains
     run%started = c_associated(run%handle)
   end function
 
-  ! Correct u in place, after a step of the solver.
+  ! Correct u in place, once for each step.
   integer function correct_{{ kind }}(run, u) result(status)
     type(@run), intent(in) :: run
     {{ declared }}, intent(inout), contiguous, target :: u(..)

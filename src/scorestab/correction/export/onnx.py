@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from scorestab._util import files
 from scorestab.correction.corrector import Corrector
+from scorestab.correction.description import how_to_set_the_solver
 from scorestab.correction.limits import Limits
 from scorestab.errors import InputError
 from scorestab.stabilizers import Stabilizer
@@ -92,7 +93,13 @@ def _how_to_run(corrector: Corrector, channels: dict[str, int]) -> list[str]:
         "previous": "the graph's last output; at first, the initial state",
         "derived": f"the derived fields of {type(problem.equation).__name__}, not in the graph",
     }
-    lines = [f"Run the graph after every {interval} solver step(s) of dt = {problem.dt:g}."]
+    if corrector.needs_solver:
+        lines = [f"Run the graph after every {interval} solver step(s) of dt = {problem.dt:g}."]
+        lines += how_to_set_the_solver(corrector)
+    else:
+        lines = [
+            f"Each run of the graph advances by t = {interval * problem.dt:g}, with no solver."
+        ]
     for name, count in channels.items():
         shape = ", ".join(map(str, ["sample", count, *problem.grid.points]))
         lines.append(f"Input `{name}`, float32 [{shape}]: {meaning[name]}.")
@@ -106,7 +113,9 @@ def _left_to_do(corrector: Corrector) -> list[str]:
         formula = (type(stabilizer).__doc__ or "").partition("\n")[0]
         return f"- {when}: {stabilizer!r}. {formula}"
 
-    lines = ["Not in the graph, and for your solver to do:", "- the time step itself"]
+    lines = ["Not in the graph, and for your program to do:"]
+    if corrector.needs_solver:
+        lines.append("- the time step itself")
     for stabilizer in corrector.before:
         when = f"after every {stabilizer.every} step(s), ahead of the graph"
         lines.append(entry(stabilizer, when))

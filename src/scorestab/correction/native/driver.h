@@ -1,5 +1,8 @@
 {# A Jinja template, filled in by program.py. @ is the prefix of names, and ^ that in capitals. #}
-/* A scorestab correction. Call @correct after every step of the solver.
+/* A scorestab correction.
+{% for sentence in when_to_call %}
+   {{ sentence }}
+{% endfor %}
 
    The state is [channel, *space] in C order{{ ", and each value is a pair: real, imaginary" if parts == 2 }}.
    It was made for {{ points | join(" x ") }} points, the spacing {{ spacing | join(" x ") }} and dt = {{ dt }}.
@@ -31,7 +34,7 @@ enum { ^OUT_OF_RANGE = 1, ^NOT_FINITE = 2, ^BAD_ARGUMENT = 3 };
 
 typedef struct {{ name }} {{ name }};
 
-/* Start a run from the initial condition u0, correct u in place after each step, and end the run.
+/* Start a run from the initial condition u0, correct u in place at each step, and end the run.
    `points` may be NULL, for the trained grid. NULL comes back for an extent that it does not take,
    for a state that is not finite{{ " or not positive" if positive }}, and if there is no memory. */
 {{ name }} *@start(const double *u0, const int *points);

@@ -5,7 +5,8 @@ from collections import ChainMap
 from scorestab._util.progress import say
 from scorestab.core.rollout import Frame
 from scorestab.correction.corrector import Corrector, auditor_of, guard_of
-from scorestab.correction.monitor import Monitor, describe_failures
+from scorestab.correction.findings import describe_failures
+from scorestab.correction.monitor import Monitor
 from scorestab.correction.simulation.resume import Flags
 from scorestab.problem.setting import Setting
 
