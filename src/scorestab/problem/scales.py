@@ -120,6 +120,12 @@ class DataScales(NamedTuple):
         )
 
 
+def extremes(equation: Equation, *surveys: Tensor) -> tuple[Tensor, Tensor]:
+    """The least and the greatest value [channel] outside obstacles, in states on any grids."""
+    values = _outside_obstacles(equation, _pooled(surveys).cpu(), list(range(equation.channels)))
+    return values.amin(1), values.amax(1)
+
+
 def field_channels(equation: Equation, count: int) -> list[list[int]]:
     """The groups of channels that share a unit, in a state or an observable of `count` channels."""
     return list(fields(equation).values()) if count == equation.channels else [list(range(count))]
