@@ -1,7 +1,8 @@
 /* Luo-Rudy tissue in two or three dimensions, as fast as we can make it. expert.py sets it up.
 
-   A step diffuses the voltage, moves the gates by Rush and Larsen's exact exponentials, and then
-   moves the voltage by the trapezoidal rule in the sodium current, which is the stiff one.
+   A step moves the gates by Rush and Larsen's exact exponentials. It then diffuses the voltage,
+   and moves it by the trapezoidal rule in the sodium current, which is the stiff one. In this
+   order the errors of the parts nearly cancel: with diffusion first they are several times larger.
 
    All that depends on the voltage comes from a table. A cell's gates lie side by side in one
    vector, as in the table's rows, so one multiply-add moves them all and nothing is gathered.
@@ -132,7 +133,7 @@ void advance(const Tissue *tissue, int steps) {
     diffuse_edges(&t, t.diffused);
     for (int first = 0; first < t.cells; first += BLOCK) {
       int count = t.cells - first < BLOCK ? t.cells - first : BLOCK;
-      find_rows(&t, t.diffused + first, count, rows);
+      find_rows(&t, t.voltage + first, count, rows);
       for (int i = 0; i < count; i += LANES) react(&t, first + i, rows + i);
     }
   }
