@@ -10,7 +10,7 @@ import numpy as np
 SPACING = 0.25
 """Every state is formed at this spacing, in mm, whatever grid it is asked for."""
 
-_SHARES = {"spiral": 0.5, "broken front": 0.3, "stimulus": 0.2}
+_SHARES = {"stimulus": 0.2, "broken front": 0.3, "spiral": 0.5}
 _WAVELENGTHS = 60, 130  # mm, of the field of phases: a sheet then holds one or two tips
 _CYCLES = 70, 150  # ms between beats, from barely recovered tissue to tissue at rest
 _AGES = 2, 9  # of a spiral, in spans of 20 ms. In a few turns its slow gates have settled
@@ -99,14 +99,14 @@ def _twisted(sheet: np.ndarray, layers: int, rng: np.random.Generator) -> np.nda
 
 
 def _stimulated(x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Resting tissue that has just been excited within a ball, or along one wall."""
-    size = x.reshape(-1, x.shape[-1]).max(0)
+    """Resting tissue that has just been excited within a ball, or behind a plane, of a few mm."""
     if rng.random() < 0.5:
-        distance = np.linalg.norm(x - rng.uniform(0, size), axis=-1)
+        centre = rng.uniform(0, x.reshape(-1, x.shape[-1]).max(0))
+        excited = np.linalg.norm(x - centre, axis=-1) < rng.uniform(1.5, 4)
     else:
-        axis = rng.integers(2)
-        distance = abs(x[..., axis] - rng.choice([0, size[axis]]))
-    excited = distance < rng.uniform(1.5, 4)
+        direction = rng.normal(size=x.shape[-1])
+        height = x @ direction / np.linalg.norm(direction)
+        excited = height < height.min() + rng.uniform(3, 10)
     return np.moveaxis(np.where(excited[..., None], _beat()[:, 0], resting_state()), -1, 0)
 
 
