@@ -63,5 +63,5 @@ def test_a_failure_goes_to_the_innermost_handler_alone():
 
 
 def test_a_worker_starts_without_pytorch():
-    script = "import sys, scorestab.workers.__main__; sys.exit('torch' in sys.modules)"
+    script = "import sys, scorestab.workers.program.serve; sys.exit('torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -1,5 +1,8 @@
 """Failures that the user can mend, and helpers for their messages."""
 
+# Workers import this under the solver's own Python, which may be as old as 3.9.
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from difflib import get_close_matches

@@ -51,6 +51,11 @@ def like(u: Any, result: Tensor, copy: bool = True) -> Any:
     return new
 
 
+def as_a_step_sees(batch: Tensor) -> np.ndarray:
+    """A batch [sample, channel, *space] in NumPy, without the channel axis if there is only one."""
+    return batch.squeeze(1).numpy(force=True)
+
+
 def is_labelled(u: object) -> bool:
     """Whether `u` is an xarray DataArray. A program that has none is spared importing xarray."""
     xarray = sys.modules.get("xarray")

@@ -107,7 +107,7 @@ def stored_name(cls: type) -> str:
 
 def is_inert(name: str) -> bool:
     """Whether a stored name is of a registered component that imports no code of its own choice."""
-    return ":" in name and name != "scorestab:Function"
+    return ":" in name and name.lower() != "scorestab:function"  # `find` ignores letter case
 
 
 def describe(component: object, within: tuple[object, ...] = ()) -> Spec:
@@ -169,9 +169,17 @@ def build(kind: str, spec: Spec) -> Any:
 
 
 def instantiate(cls: type, spec: Spec) -> Any:
-    """Call `cls` with the arguments of `spec`, each decoded as its annotation or default says."""
+    """Call `cls` with the arguments of `spec`, each decoded as its annotation or default says.
+
+    Raises:
+        OwnCodeError: It sets a dataclass field that is marked as `code`: one that names something
+            to import or to run.
+    """
     from scorestab._util.json_arguments import decode
 
+    for name, field in getattr(cls, "__dataclass_fields__", {}).items():
+        if field.metadata.get("code") and spec["init_args"].get(name) is not None:
+            raise OwnCodeError(f"The `{name}` of {cls.__name__} names code, which no file may run.")
     hints = _argument_types(cls)
     arguments = {
         name: decode(value, hints.get(name), _build_nested)

@@ -1,22 +1,29 @@
 """The user's own NumPy step, as an integrator."""
 
-import inspect
+import os
+import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from scorestab import workers
+from scorestab._util.arrays import as_a_step_sees
 from scorestab._util.fingerprint import script_paused, steady_survey
 from scorestab.equations import Equation
 from scorestab.errors import InputError, require_positive
 from scorestab.integrators.base import Integrator
 from scorestab.problem import Problem, State, Update
+
+_CODE = {"code": True}  # marks an argument that is never taken from a corrector's file
+
+# The attributes that a fingerprint covers in a way of its own, or that change no result.
+_NOT_PLAIN_SETTINGS = (
+    *("step", "factory", "arguments", "python", "_name"),
+    *("processes", "timeout", "_asked_by_the_step"),
+)
 
 
 @dataclass(kw_only=True)
@@ -26,7 +33,7 @@ class Function(Integrator):
     A sample on which it raises, crashes or hangs has diverged.
 
     Args:
-        step: `step(u)`, which a config names as `module.function`. `u` is `[*space]`, or
+        step: `step(u)`, or its name as `module.function`. `u` is `[*space]`, or
             `[channel, *space]` when there are several channels. Arguments called `t`, `dt`, `dx`,
             `dy`, `dz` or `grid` are filled in, and so are those named after a fixed field.
             With one called `history`, a tuple of arrays like `u` that is empty at first, it
@@ -39,10 +46,13 @@ class Function(Integrator):
             core, but 0 for a `step` that your own program passes.
         timeout: Seconds after which a worker's call has hung. By default 100 times the slowest so
             far, and at least 30.
+        python: The interpreter of the solver's own environment, under which the workers then run.
+            It needs Python 3.9 or later and NumPy, but not scorestab. Name the step or factory as
+            text. Its `grid` is a plain object that has the grid's numbers as attributes.
 
     Raises:
         InputError: There is not exactly one of `step` and `factory`, that one is not callable,
-            `processes` is negative, or `timeout` is not positive.
+            `processes` is negative, `timeout` is not positive, or `python` is not a program.
 
     Example:
         Upwind advection at a Courant number of 1 moves a pulse by one point in each step.
@@ -58,25 +68,34 @@ class Function(Integrator):
         [0.0, 0.0, 1.0, 0.0]
     """
 
-    step: Callable[..., Any] | None = None
+    step: str | Callable[..., Any] | None = field(default=None, metadata=_CODE)
     batched: bool = False
-    factory: Callable[..., Any] | None = None
+    factory: str | Callable[..., Any] | None = field(default=None, metadata=_CODE)
     arguments: dict[str, Any] = field(default_factory=dict)
     processes: int | None = None
     timeout: float | None = None
+    python: str | None = field(default=None, metadata=_CODE)
 
     # The names that a factory's step takes. Only calling the factory shows them, so each instance
     # learns them when it is bound. Pickles hold this attribute.
     _asked_by_the_step = None
+    # With `python`, where the solver is found.
+    _name = None
 
     def __post_init__(self) -> None:
         if (self.step is None) == (self.factory is None):
             raise InputError("Function takes either `step` or `factory`, as module.function.")
-        if not callable(self._source):
-            raise InputError(f"The step or factory must be a function, not {self._source!r}.")
         require_positive(timeout=self.timeout)
         if self.processes is not None and self.processes < 0:
             raise InputError(f"processes must be 0 or more, not {self.processes}.")
+        if self.python is not None:
+            self.python = os.fspath(self.python)
+            self._name = self._locate(self.python)
+            return
+        if isinstance(self._source, str):
+            setattr(self, "step" if self.factory is None else "factory", _imported(self._source))
+        if not callable(self._source):
+            raise InputError(f"The step or factory must be a function, not {self._source!r}.")
 
     @property
     def adjustable(self) -> bool:
@@ -120,11 +139,11 @@ class Function(Integrator):
         """
         pool = self._pool(problem)
         if self.factory is not None:
-            self._asked_by_the_step = pool.ask(None)
-        fixed = {name: _as_the_step_sees(x) for name, x in problem.fixed.items()}
+            self._asked_by_the_step = pool.ask(workers.WHAT_IT_TAKES)
+        fixed = {name: as_a_step_sees(x) for name, x in problem.fixed.items()}
 
         def step(state: State, t: float = 0.0) -> State:
-            levels = tuple(_as_the_step_sees(x) for x in (state.u, *state.history))
+            levels = tuple(as_a_step_sees(x) for x in (state.u, *state.history))
             call = workers.Call(levels, t, problem.dt, dict(problem.values), fixed)
             u, *history = (
                 torch.from_numpy(level).to(state.u).reshape(state.u.shape)
@@ -144,10 +163,7 @@ class Function(Integrator):
             Its value in `arguments`, or else its default. That is `...` if it has neither, and
                 None if there is no such argument.
         """
-        if name in self.arguments or name not in workers.offerable_parameters(self._source):
-            return self.arguments.get(name)
-        default = inspect.signature(self._source).parameters[name].default
-        return ... if default is inspect.Parameter.empty else default
+        return self.arguments.get(name, self._parameters.get(name))
 
     def with_argument_values(self, values: Mapping[str, float]) -> Integrator:
         """Give the integrator for other values of the arguments that have a range.
@@ -162,21 +178,33 @@ class Function(Integrator):
 
     def __fingerprint__(self, lasting: bool) -> object:
         """What decides the results, which the number of workers and their patience do not."""
-        left_out = ("step", "factory", "arguments", "processes", "timeout", "_asked_by_the_step")
-        others = {name: value for name, value in vars(self).items() if name not in left_out}
-        code = self._source, self.arguments
-        return code if lasting else steady_survey(*code), self.factory is None, others
+        others = {name: x for name, x in vars(self).items() if name not in _NOT_PLAIN_SETTINGS}
+        code: object
+        if lasting:
+            code = self._source, self.arguments
+        elif self._name:
+            code = workers.named_solver(self._name).digest, self.arguments
+        else:
+            code = steady_survey(self._source, self.arguments)
+        return code, self.factory is None, others
 
     @property
     def _source(self) -> Any:
         """Whichever of the step and the factory was given."""
         return self.step if self.factory is None else self.factory
 
+    @property
+    def _parameters(self) -> Mapping[str, Any]:
+        """The parameters of the step or the factory that may be filled in, with their defaults."""
+        if self._name:
+            return workers.named_solver(self._name).parameters
+        return workers.offerable_parameters(self._source)
+
     def _takes(self, name: str) -> bool:
         """Whether the factory or the step has a parameter of that name, for us to fill in."""
         if name in self.arguments:
             return False
-        if name in workers.offerable_parameters(self._source):
+        if name in self._parameters:
             return True
         if self.factory is None:
             return False
@@ -187,21 +215,24 @@ class Function(Integrator):
         """The pool that calls the step on this problem's grid."""
         is_factory = self.factory is not None
         offered = workers.grid_arguments(problem.grid)
-        if is_factory and "dt" in workers.offerable_parameters(self._source):
+        if is_factory and "dt" in self._parameters:
             offered["dt"] = problem.dt
         values, fixed = dict(problem.values), tuple(problem.equation.fixed)
-        source, arguments = self._source, dict(self.arguments)
-        # A module that is reloaded, or run in another folder, may find other files.
-        origin = id(source), Path.cwd()
-        return workers.pool_for(
-            source,
-            arguments,
-            build=partial(workers.UserStep, source, is_factory, offered, arguments, values, fixed),
-            build_key=(origin, is_factory, tuple(offered.items()), tuple(values), fixed),
-            is_factory=is_factory,
-            processes=self.processes,
-            timeout=self.timeout,
-        )
+        settings = workers.StepSettings(is_factory, offered, dict(self.arguments), values, fixed)
+        if self._name:
+            return workers.pool_for_named(self._name, settings, self.processes, self.timeout)
+        return workers.pool_for(self._source, settings, self.processes, self.timeout)
+
+    def _locate(self, python: str) -> workers.SolverName:
+        """Check the settings of a solver in another environment, and find its interpreter."""
+        if not isinstance(self._source, str):
+            raise InputError(
+                'With `python`, name the step or factory as text, such as "solver.step", since it '
+                "is the other interpreter that imports it."
+            )
+        if self.processes == 0:
+            raise InputError("With `python` the solver runs in workers, so processes cannot be 0.")
+        return workers.SolverName.locate(self._source, python)
 
 
 def takes_history(function: Function) -> bool:
@@ -214,6 +245,13 @@ def takes_samples_singly(solver: Integrator) -> bool:
     return isinstance(solver, Function) and not solver.batched
 
 
-def _as_the_step_sees(x: Tensor) -> np.ndarray:
-    """A batch [sample, channel, *space] in NumPy, without the channel axis if there is only one."""
-    return x.squeeze(1).numpy(force=True)
+def _imported(name: str) -> Any:
+    """Import the step or the factory that is named as `module.function`."""
+    try:
+        return pkgutil.resolve_name(name)
+    except Exception as error:  # other people's code, which may fail in any way
+        raise InputError(
+            f"Cannot import {name}: {type(error).__name__}: {error}. A function is named as "
+            "module.function, its file being in the current folder or beside the config. If it "
+            "needs another environment, set `python` to that one's interpreter."
+        ) from error

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from scorestab import workers
+from scorestab._util.arrays import as_a_step_sees
 from scorestab.errors import InputError
 from scorestab.problem import NeedsTime, Problem, State, Update
 from scorestab.stabilizers.base import Stabilizer
@@ -30,7 +31,7 @@ class Constraint(Stabilizer):
     every: int = 1
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
-        fixed = {name: x.squeeze(1).numpy(force=True) for name, x in problem.fixed.items()}
+        fixed = {name: as_a_step_sees(x) for name, x in problem.fixed.items()}
         try:
             function = workers.UserStep(
                 self.function,
@@ -44,7 +45,7 @@ class Constraint(Stabilizer):
             raise _as_constrain(error) from None
 
         def apply(state: State, t: float = 0.0) -> State:
-            u = state.u.squeeze(1).numpy(force=True).copy()
+            u = as_a_step_sees(state.u).copy()
             call = workers.Call(levels=(u,), t=t, dt=problem.dt, values={}, fixed=fixed)
             for sample in workers.finite_samples(u):
                 try:

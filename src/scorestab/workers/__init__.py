@@ -5,7 +5,8 @@ a batch of states through that pool by one step. A sample on which the step fail
 the failure goes to whichever of `FailureLog.recording`, `ignoring_failures` and `raising_failures`
 is innermost. A `scope` bounds the life of workers.
 
-A worker itself runs `serve`, which calls a `UserStep`.
+A solver in another Python environment is known by its `SolverName`, and `pool_for_named` gives its
+pool. Every worker runs the same `program`, under our interpreter or under that one.
 """
 
 from scorestab.workers.dispatch import advance, finite_samples
@@ -15,22 +16,35 @@ from scorestab.workers.failures import (
     ignoring_failures,
     raising_failures,
 )
+from scorestab.workers.named import SolverName
 from scorestab.workers.pool import Pool
-from scorestab.workers.shared_pools import pool_for, scope
-from scorestab.workers.step import Call, UserStep, grid_arguments, offerable_parameters
+from scorestab.workers.program.step import (
+    WHAT_IT_TAKES,
+    Call,
+    StepSettings,
+    UserStep,
+    grid_arguments,
+    offerable_parameters,
+)
+from scorestab.workers.shared_pools import named_solver, pool_for, pool_for_named, scope
 
 __all__ = [
+    "WHAT_IT_TAKES",
     "Call",
     "FailureLog",
     "Pool",
+    "SolverName",
+    "StepSettings",
     "UserStep",
     "advance",
     "current_failure_log",
     "finite_samples",
     "grid_arguments",
     "ignoring_failures",
+    "named_solver",
     "offerable_parameters",
     "pool_for",
+    "pool_for_named",
     "raising_failures",
     "scope",
 ]

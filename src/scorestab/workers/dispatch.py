@@ -6,7 +6,7 @@ import numpy as np
 
 from scorestab.workers.failures import report_failure
 from scorestab.workers.pool import Pool
-from scorestab.workers.step import Call, Levels
+from scorestab.workers.program.step import Call, Levels
 
 
 def finite_samples(u: np.ndarray) -> np.ndarray:

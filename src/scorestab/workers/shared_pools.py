@@ -7,20 +7,22 @@ are made in it. Outside any scope they belong to the user's script.
 
 import threading
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
+from pathlib import Path
 from typing import Any
 from weakref import WeakValueDictionary
 
 from scorestab._util.caller import warn
 from scorestab._util.fingerprint import Survey, steady_survey
 from scorestab.errors import InputError
-from scorestab.workers.failures import (
-    FailureLog,
-)
+from scorestab.workers.failures import FailureLog
+from scorestab.workers.named import NamedSolver, SolverName
 from scorestab.workers.parcel import WHAT_DIFFERS, Parcel, UnsendableError
 from scorestab.workers.pool import Build, Pool
+from scorestab.workers.program.step import StepSettings, UserStep
 
 # Enough for a solver and its reference, each on the grids of training and of testing.
 _MOST_IDLE_POOLS = 4
@@ -41,6 +43,7 @@ class _SharedPools:
         self.outer, self.is_command = outer, is_command
         self._pools: WeakValueDictionary[Hashable, Pool] = WeakValueDictionary()
         self._latest: deque[Pool] = deque(maxlen=_MOST_IDLE_POOLS)
+        self._named: dict[SolverName, NamedSolver] = {}
         self._lock = threading.RLock()
 
     def find(self, key: Hashable) -> Pool | None:
@@ -69,17 +72,40 @@ class _SharedPools:
             if pool is None:
                 pool = self._start(build, solver, size, timeout, size_stated=processes is not None)
                 self._pools[key_in_workers if pool.size else key_in_process] = pool
+            return self.keep(pool)
+
+    def keep(self, pool: Pool) -> Pool:
+        """Hold a pool for the next rollout, and return it."""
+        with self._lock:
             if pool in self._latest:
                 self._latest.remove(pool)
             self._latest.append(pool)
         return pool
+
+    def named(self, name: SolverName) -> NamedSolver:
+        """The solver with that name, whose workers start if it has none.
+
+        Between a script's calls, an edit to its files makes it another solver. A command or a fit
+        keeps the one that it began with.
+        """
+        with self._lock:
+            solver = self._named.pop(name, None)
+            if solver is None or (self.outer is None and solver.is_outdated()):
+                solver = NamedSolver(name)
+            self._named[name] = solver
+            for oldest in list(self._named)[:-_MOST_IDLE_POOLS]:
+                del self._named[oldest]
+        return solver
 
     def close(self) -> None:
         """Stop the workers of every pool that was made in this scope."""
         with self._lock:
             for pool in list(self._pools.values()):
                 pool.close()
+            for solver in self._named.values():
+                solver.close()
             self._pools.clear()
+            self._named.clear()
             self._latest.clear()
 
     def _start(
@@ -141,34 +167,42 @@ def scope(*, is_command: bool = False) -> Iterator[FailureLog]:
 
 
 def pool_for(
-    source: Callable[..., Any],
-    arguments: Mapping[str, Any],
-    build: Build,
-    build_key: Hashable,
-    *,
-    is_factory: bool,
-    processes: int | None,
-    timeout: float | None,
+    source: Callable[..., Any], settings: StepSettings, processes: int | None, timeout: float | None
 ) -> Pool:
     """The pool that calls the user's step: the same one as before, if nothing has changed.
 
     Args:
         source: The user's step or factory.
-        arguments: The user's arguments for `source`.
-        build: Makes, from those two, the function that the pool calls.
-        build_key: All else that `build` depends on.
-        is_factory: Whether `source` is a factory.
+        settings: All else that the step is made from.
         processes: The number of workers. With None, a script's plain step gets none, and any other
             solver gets one a core if it can be sent to them.
         timeout: Seconds after which a worker's call has hung.
     """
+    is_factory, offered, arguments, values, fixed = settings
+    build = partial(UserStep, source, *settings)
     pools = _pools_in_force.get()
     if processes is None and not is_factory and not pools.is_command:
         processes = 0
     if processes == 0 and not is_factory:
         return Pool(build, 0)  # there is nothing to set up, and so nothing to share
     solver = steady_survey(source, arguments)
+    # A module that is reloaded, or run in another folder, may find other files.
+    origin = id(source), Path.cwd()
+    build_key = origin, is_factory, tuple(offered.items()), tuple(values), fixed
     return pools.find_or_start(build, solver, build_key, processes, timeout)
+
+
+def named_solver(name: SolverName) -> NamedSolver:
+    """The solver with that name, in the workers of its own interpreter."""
+    return _pools_in_force.get().named(name)
+
+
+def pool_for_named(
+    name: SolverName, settings: StepSettings, processes: int | None, timeout: float | None
+) -> Pool:
+    """The pool that calls a named solver. With `processes` None, it has a worker a core."""
+    pool = named_solver(name).pool(settings, processes or _default_size(), timeout)
+    return _pools_in_force.get().keep(pool)
 
 
 def _default_size() -> int:

@@ -1,5 +1,7 @@
 """The user's step as a worker calls it: NumPy in, and checked NumPy out."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable, Collection, Mapping
 from functools import lru_cache, partial
@@ -11,6 +13,9 @@ from scorestab.errors import InputError
 
 Levels = tuple[np.ndarray, ...]
 """A state, and then a multi-level solver's history."""
+
+WHAT_IT_TAKES = "what it takes"
+"""The task that a `UserStep` answers with the names that its step asks for."""
 
 # A factory whose argument has a range makes a step for each value. Keeping more of them saves
 # setting them up again, and costs their memory.
@@ -34,16 +39,26 @@ class Call(NamedTuple):
     values: dict[str, float]
     fixed: dict[str, np.ndarray]
 
-    def of(self, samples: Any) -> "Call":
+    def of(self, samples: Any) -> Call:
         """The call for some samples of a batch. A single index drops the axis of samples."""
         levels = tuple(level[samples] for level in self.levels)
         fixed = {name: field[samples] for name, field in self.fixed.items()}
         return self._replace(levels=levels, fixed=fixed)
 
 
+class StepSettings(NamedTuple):
+    """The arguments of a `UserStep`, after the user's function."""
+
+    is_factory: bool
+    offered: Mapping[str, Any]
+    arguments: Mapping[str, Any]
+    values: Mapping[str, float]
+    fixed: tuple[str, ...]
+
+
 def grid_arguments(grid: Any) -> dict[str, Any]:
     """What a step or a factory may ask for of a grid: the grid itself, and its spacings."""
-    return {"grid": grid, **dict(zip(("dx", "dy", "dz"), grid.spacing, strict=False))}
+    return {"grid": grid, **dict(zip(("dx", "dy", "dz"), grid.spacing))}
 
 
 class UserStep:
@@ -88,12 +103,9 @@ class UserStep:
         available = self._offered | dict.fromkeys(("t", "dt", "history", *values, *fixed))
         self.wanted = set(_requested(self._step(values), "step", available, self._step_arguments))
 
-    def __call__(self, call: Call | None) -> Levels | set[str]:
-        """Take one step, and return the next levels.
-
-        With None, return `wanted`. That is how the main process learns it from a worker.
-        """
-        if call is None:
+    def __call__(self, call: Call | str) -> Levels | set[str]:
+        """Take one step, and return the next levels. Or answer `WHAT_IT_TAKES`."""
+        if isinstance(call, str):
             return self.wanted
         u, *history = (level.copy() for level in call.levels)  # the step may work in place
         fixed = {name: field.copy() for name, field in call.fixed.items()}
@@ -113,17 +125,21 @@ class UserStep:
         return self._make_step(**{name: values[name] for name in self._factory_ranges})
 
 
-def offerable_parameters(function: Callable[..., Any]) -> Collection[str]:
-    """The parameters of a step or factory that may be filled in by name.
+def offerable_parameters(function: Callable[..., Any]) -> dict[str, Any]:
+    """The parameters of a step or factory that may be filled in by name, with their defaults.
 
     They are those after the first, apart from a `grid` or `history` with a default, which may be
-    an object of the user's own. Compiled code may show none.
+    an object of the user's own. Compiled code may show none. `...` stands for no default.
     """
     try:
         _, *others = inspect.signature(function).parameters.values()
     except ValueError:
-        return ()
-    return [p.name for p in others if p.default is p.empty or p.name not in ("grid", "history")]
+        return {}
+    return {
+        p.name: ... if p.default is p.empty else p.default
+        for p in others
+        if p.default is p.empty or p.name not in ("grid", "history")
+    }
 
 
 def _call_factory(
@@ -177,7 +193,7 @@ def _requested(
 def _checked_levels(result: Any, u: np.ndarray) -> Levels:
     """The state and the history that a multi-level step returned, each as an array like `u`."""
     is_pair = isinstance(result, tuple) and len(result) == 2
-    if not (is_pair and isinstance(result[1], tuple | list)):
+    if not (is_pair and isinstance(result[1], (tuple, list))):
         raise InputError(
             "A step that takes `history` must return the next state and the next history, a "
             "tuple of arrays, as in `return new, (u,)`."
