@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from scorestab.fitting.config.dotted import walk
 from scorestab.fitting.config.parser import read_experiment
 from scorestab.fitting.evaluation.journal import Journal
 from scorestab.fitting.evaluation.results import (
@@ -29,10 +30,18 @@ def stored(folder="3"):
 
 
 @pytest.mark.parametrize("folder", ["3", "3/fade"])
-def test_a_stored_file_is_written_again_letter_for_letter(folder):
+def test_a_stored_file_is_written_again_with_all_that_it_held(folder):
     results = stored(folder)
-    assert results.to_json() == (STORED / folder / "results.json").read_text()
-    assert (verdict(results), summary(results)) == (results.verdict, results.summary)
+    held = json.loads((STORED / folder / "results.json").read_text())
+    written = dict(walk(json.loads(results.to_json())))
+    for path, value in walk(held):
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            pairs = zip(value, written[path], strict=True)
+            assert all(old.items() <= new.items() for old, new in pairs)
+        elif not isinstance(value, dict):
+            assert written[path] == value
+    assert verdict(results).partition(". ")[0] == results.verdict.partition(". ")[0]
+    assert [line.method for line in summary(results)] == [line.method for line in results.summary]
 
 
 def test_the_terminal_prints_statistics_that_could_not_be_measured(capsys):
@@ -73,7 +82,7 @@ def method(error, seconds, diverged=0, scheme=None):
     )
 
 
-def verdict_on(methods, **speedup):
+def verdict_on(methods, run=None, bare_cost=0.2, **speedup):
     """By default the corrector beats both baselines, and is 8 times as fast as refining."""
     results = stored()
     corrected, bare, *_ = results.refinement
@@ -84,7 +93,8 @@ def verdict_on(methods, **speedup):
         methods=baselines | {"score_finetuned": method(0.1, 5)} | methods,
         saved="score" if "score" in methods else "score_finetuned",
         speedup=replace(results.speedup, **usual | speedup),
-        refinement=[corrected, bare, replace(bare, cost=8)],
+        refinement=[corrected, replace(bare, cost=bare_cost, diverged=0), replace(bare, cost=8)],
+        **run or {},
     )
     return verdict(changed)
 
@@ -115,6 +125,24 @@ def test_the_verdict_begins_with_its_advice_whoever_wins(methods, speedup, advic
     assert advice in verdict_on(methods, **speedup).partition(". ")[0]
 
 
+@pytest.mark.parametrize("interpolated", [False, True])
+def test_the_verdict_states_the_speedup_once(interpolated):
+    assert verdict_on({}, times=6700, interpolated=interpolated).count("6700") == 1
+
+
+def test_a_trial_gives_no_advice():
+    assert verdict_on({}, {"trial": True}).startswith("Do not judge this corrector")
+
+
+@pytest.mark.parametrize(
+    ("solver", "share", "suggested"), [(True, 0.9, True), (True, 0.3, False), (False, 90, False)]
+)
+def test_the_network_alone_is_suggested_where_the_solver_is_most_of_the_cost(
+    solver, share, suggested
+):
+    assert ("solver=False" in verdict_on({}, {"solver": solver}, share)) == suggested
+
+
 @pytest.mark.parametrize(
     ("learned", "said"),
     [
@@ -142,3 +170,12 @@ def test_a_corrector_that_does_not_help_is_called_so_with_a_remedy(learned, said
 def test_the_score_config_follows_from_the_experiment_and_not_its_name(content, score_config):
     Path("burgers.yaml").write_text(f"extends: conf/{content}.yaml")
     assert score_config_for(read_experiment(["--config=burgers.yaml"])) == score_config
+
+
+def test_a_shipped_config_may_inherit_its_time_step(monkeypatch):
+    Path("mine/score").mkdir(parents=True)
+    Path("mine/score/child.yaml").touch()
+    Path("mine/child.yaml").write_text("extends: ../conf/oscillator.yaml")
+    monkeypatch.setattr("scorestab.fitting.report.score_config.SHIPPED_CONFIGS", Path("mine"))
+    experiment = read_experiment(["--config=conf/oscillator.yaml"])
+    assert score_config_for(experiment) == "conf/score/child.yaml"

@@ -21,7 +21,9 @@ from scorestab.data.supplied import split_files
 from scorestab.equations import Semilinear, System
 from scorestab.errors import InputError, require_positive, suggest
 from scorestab.integrators import ETDRK4, Integrator
+from scorestab.integrators.arguments import with_arguments
 from scorestab.integrators.finite_volume import finite_volumes
+from scorestab.integrators.no_step import NoStep
 from scorestab.networks import Architecture
 from scorestab.problem import Problem, with_values
 from scorestab.problem.ranges import ValueRange, arguments_of
@@ -116,6 +118,9 @@ class FineTuning(Stage):
             to this stage's. 0 leaves it out.
         early: How strongly training favours early times. At 1, a rollout begins at any time of a
             solution alike. Raise it for solutions that decay.
+        crop: Train a local network on windows of this many cells a side, drawn where the corrector
+            was most wrong, in place of whole states. It suits thin fronts. Fine-tuning then takes
+            no gradients through the solver.
     """
 
     steps: int = 2000
@@ -131,11 +136,12 @@ class FineTuning(Stage):
     norm: Literal[1, 2] = 2
     dsm_weight: float = 0.0
     early: float = 1.0
+    crop: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive(interval=self.interval, sigma=self.sigma, unroll=self.unroll)
-        require_positive(start_noise=self.start_noise, early=self.early)
+        require_positive(start_noise=self.start_noise, early=self.early, crop=self.crop)
 
 
 @dataclass(kw_only=True)
@@ -162,6 +168,8 @@ class Model:
         require_positive(scale=self.scale)
         if self.dsm.steps + self.finetune.steps == 0:
             raise InputError("model.dsm.steps and model.finetune.steps are both 0.")
+        if self.finetune.crop and not self.network.local:
+            raise InputError("model.finetune.crop needs a local network.")
 
 
 @dataclass(kw_only=True)
@@ -261,6 +269,10 @@ class Experiment:
         constrain: A function of one NumPy state, named as `module.function`, that is applied after
             each correction, such as one that sets boundary values. It may take the same optional
             arguments as a solver's step.
+        solver: If false, the network is trained to take the whole step alone. `integrator` still
+            makes the data, and is still the rival.
+        fitted_arguments: Values for some arguments of the solver, by name, in the cheap run that is
+            corrected. The reference keeps the solver's own values.
     """
 
     problem: Problem
@@ -272,6 +284,8 @@ class Experiment:
     calls: int | None = None
     ranges: dict[str, ValueRange] = field(default_factory=dict)
     constrain: Callable[..., Any] | None = None
+    solver: bool = True
+    fitted_arguments: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         require_positive(calls=self.calls)
@@ -283,6 +297,8 @@ class Experiment:
             )
         self._check_training_axes()
         Scheme(self.integrator, self._stabilizers).check(self.problem)
+        if not self.solver:
+            self._check_network_alone()
         stated_reference = self.reference if self.data.reference else None
         for reference in (stated_reference, self.compare.long_reference):
             if reference:
@@ -300,6 +316,25 @@ class Experiment:
                     f"{axes}D. Several grids are a list of lists, such as "
                     f"{[[32] * axes, [48] * axes]}."
                 )
+
+    def _check_network_alone(self) -> None:
+        """Refuse what has no meaning, or cannot be learned, if the network takes the whole step."""
+        finetune = self.model.finetune
+        if not finetune.steps:
+            raise InputError(
+                "With solver false, model.finetune.steps cannot be 0: only fine-tuning teaches the "
+                "network to take a step."
+            )
+        if finetune.before:
+            raise InputError(
+                "With solver false there is no solver for model.finetune.before to filter. Leave "
+                "that out, or move it to model.finetune.after."
+            )
+        if self.integrator.needs_time(self.problem.equation):
+            raise InputError(
+                "With solver false the network takes the whole step, and it is not told the time. "
+                "This solver's step depends on t."
+            )
 
     def _nominal_value(self, name: str) -> float:
         """The value that `problem` or `integrator` has for a name in `ranges`, once checked."""
@@ -328,6 +363,16 @@ class Experiment:
         """The stabilizers that go with the network, in either learned method."""
         finetune = self.model.finetune
         return [*self.model.dsm.after, *finetune.before, *finetune.after, *self.constraints]
+
+    @property
+    def fitted_solver(self) -> Integrator:
+        """The solver as it runs on the problem's own grid: with `fitted_arguments` in place."""
+        return with_arguments(self.integrator, self.fitted_arguments)
+
+    @property
+    def corrected_integrator(self) -> Integrator:
+        """What each correction follows: the fitted solver, or no step at all."""
+        return self.fitted_solver if self.solver else NoStep()
 
     @property
     def varies(self) -> bool:
@@ -426,7 +471,7 @@ class Experiment:
                 f"and has {list(self.data.fixed)}."
             )
         finetune = self.model.finetune
-        solver = Scheme(self.integrator, finetune.before)
+        solver = Scheme(self.fitted_solver, finetune.before)
         return DataGenerator(
             self.problem, self.data, self.reference, solver, finetune.interval, self.ranges
         )

@@ -35,6 +35,7 @@ def fit(
     frame_dt: float | None = None,
     equation: Equation | None = None,
     train_on: Grid | list[Grid] | None = None,
+    solver: bool | None = None,
     constrain: Callable[..., Any] | None = None,
     config: Config | list[Config] | None = None,
     run_dir: str | PathLike[str] | None = None,
@@ -69,6 +70,8 @@ def fit(
         train_on: A grid to train on that has fewer points than `grid`, and the same spacing, origin
             and boundary. Or a list of such grids, which share the training samples and steps
             equally. The corrector then holds for a domain of any size.
+        solver: With False, the network is trained to take the whole step alone, which pays if
+            `step` is costly. `step` still makes the data, and is still the rival.
         constrain: A function of the state that is applied after each correction, such as one that
             sets the solver's boundary values. It may take the same optional arguments as `step`.
         config: Any other settings: the path of a YAML config, a mapping with any of its keys, or a

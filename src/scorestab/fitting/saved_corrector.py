@@ -14,7 +14,7 @@ from scorestab.fitting.config.corrector_overrides import with_overrides
 from scorestab.fitting.config.overrides import VALIDATION_KEYS, Override
 from scorestab.fitting.config.yaml_files import SHIPPED_CONFIGS
 from scorestab.fitting.evaluation.bench import Bench
-from scorestab.fitting.evaluation.calibrate import calibrated
+from scorestab.fitting.evaluation.checks import with_checks
 from scorestab.fitting.evaluation.diagnose import Diagnosis, diagnose
 from scorestab.fitting.evaluation.grade import Grade
 from scorestab.fitting.evaluation.tune import tune_score
@@ -33,7 +33,7 @@ class Retuning(NamedTuple):
     """The result of tuning a corrector again.
 
     Attributes:
-        corrector: The corrector with the best settings, and with its checks calibrated for them.
+        corrector: The corrector with the best settings, and with its checks set for them.
         best: The name of those settings among `candidates`.
         candidates: The corrector's earlier settings, and those that the search found.
         samples: The number of validation samples on which they were compared.
@@ -69,7 +69,14 @@ def require_same_domain(corrector: Corrector, experiment: Experiment, name: str)
 
 def retune(corrector: Corrector, experiment: Experiment) -> Retuning:
     """Search σ, η and K for the experiment's problem and solver, keeping old ones if better."""
-    corrector = replace(corrector, problem=experiment.problem, integrator=experiment.integrator)
+    if corrector.needs_solver != experiment.solver:
+        trained = str(corrector.needs_solver).lower()
+        raise InputError(
+            f"This corrector was trained with solver: {trained}. Give the config that."
+        )
+    experiment = replace(experiment, fitted_arguments=corrector.fitted_arguments)
+    integrator = experiment.corrected_integrator
+    corrector = replace(corrector, problem=experiment.problem, integrator=integrator)
     splits, bench = experiment.splits(), Bench(experiment.problem)
     validation = splits.validation
     correctors = {
@@ -81,7 +88,7 @@ def retune(corrector: Corrector, experiment: Experiment) -> Retuning:
         for name, tried in correctors.items()
     }
     best = min(candidates, key=lambda name: candidates[name].grade.cost)
-    tuned = calibrated(correctors[best], experiment, splits, bench)
+    tuned = with_checks(correctors[best], experiment, splits, bench)
     return Retuning(tuned, best, candidates, len(validation.u))
 
 

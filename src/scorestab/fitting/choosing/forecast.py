@@ -49,7 +49,7 @@ def _lines(
     untrained: Corrector, experiment: Experiment, probes: Probes, progress: Progress
 ) -> Iterator[str]:
     """Yield the forecast's sentences, each as soon as it has been measured."""
-    problem, solver = experiment.problem, experiment.integrator
+    problem, solver = experiment.problem, experiment.fitted_solver
     bench = Bench(problem, native=experiment.compare.native, charge=probes.spend)
     solutions = probes.references_at_corrections(untrained.score.every, _FRAMES)
     if probes.budgeted:
@@ -62,6 +62,8 @@ def _lines(
     yield _error_text(bare, solutions, problem.dt)
 
     step_seconds = bare.seconds / solutions.steps[-1] / len(solutions.u)
+    if not experiment.solver:
+        step_seconds = 0.0
     training = _duration(_seconds_for_training(untrained, experiment, solutions, step_seconds))
     if experiment.data.supplied:
         yield f"Training should take {training}."
@@ -110,7 +112,7 @@ def _speedup_text(
     refined = estimate_refinement(experiment, bench, solutions, at_best, progress)
     ceiling = refined.seconds / corrected.seconds
     ratio = corrected.seconds / bare.seconds
-    price = f"A corrected run costs {ratio:.1f} times as much as a bare one"
+    price = f"A corrected run costs {float(f'{ratio:.2g}'):g} times as much as a bare one"
     if not math.isfinite(ceiling):
         return [f"{price}. No refinement of the solver that was tried helps."]
     lines = [

@@ -11,6 +11,7 @@ from scorestab.correction.simulation.retarget import Changes, changed, with_whol
 from scorestab.errors import InputError, suggest
 from scorestab.fitting.config.overrides import Override, sets_key
 from scorestab.fitting.experiment import Experiment
+from scorestab.integrators.arguments import with_arguments
 
 _NOT_NUMBERS = ("boundary", "centring", "precision")
 
@@ -99,9 +100,11 @@ def _is_in_force(override: Override, corrector: Corrector, experiment: Experimen
     problem, finetune = experiment.problem, experiment.model.finetune
     if override.key == "problem.grid":
         return problem.grid == corrector.problem.grid
+    solver = with_arguments(experiment.corrected_integrator, corrector.fitted_arguments)
     counterparts = {
         "problem.equation": (problem.equation, corrector.problem.equation),
-        "integrator": (experiment.integrator, corrector.integrator),
+        "integrator": (solver, corrector.integrator),
+        "solver": (experiment.solver, corrector.needs_solver),
         "data.reference": (experiment.reference, corrector.fallback),
         "model.dsm.after": (experiment.model.dsm.after, corrector.after),
         "model.finetune.before": (finetune.before, corrector.before),

@@ -12,6 +12,7 @@ from scorestab.fitting.config.yaml_files import parse_yaml
 PROBLEM_KEYS = (
     "problem",
     "integrator",
+    "solver",
     "ranges",
     "data.reference",
     "model.dsm.after",

@@ -20,8 +20,9 @@ _SHARE_OF_SEARCHES = _SEARCHES * (1 + EXTRA_FOR_FINALISTS) * _SHARE_OF_A_SEARCH
 _SHARE_LEFT = 1 - _SHARE_OF_SEARCHES - SHARE_OF_PROBES
 
 # Rollouts of the validation set, besides one for each epoch: of the bare solver, of two searches'
-# winners, for the calibration, and two for a run that stops early.
+# winners, for setting the checks, and two for a run that stops early.
 _OTHER_VALIDATIONS = 6
+_VALIDATIONS_OF_RIVALS = 2  # of those: all that is left to pay for if the network steps alone
 _INTERVALS_OF_VETTING = 32  # set aside for the checks of the step itself, before training
 
 
@@ -68,6 +69,7 @@ def least_calls(experiment: Experiment, validation_calls: int) -> int:
     """The smallest budget that leaves training one rollout on each of its domains."""
     finetune = experiment.model.finetune
     rollouts = len(experiment.training_problems) * max(finetune.unroll) * finetune.interval
+    rollouts *= experiment.corrected_integrator.solver_calls_per_step
     return math.ceil((_unavoidable_calls(experiment, validation_calls) + rollouts) / _SHARE_LEFT)
 
 
@@ -86,5 +88,6 @@ def _unavoidable_calls(experiment: Experiment, validation_calls: int) -> int:
     """The calls for validation and for vetting the step, which no budget shrinks."""
     dsm, finetune = experiment.model.dsm, experiment.model.finetune
     epochs = sum(min(stage.epochs, stage.steps) for stage in (dsm, finetune))
-    validating = validation_calls * (epochs + _OTHER_VALIDATIONS)
+    rollouts = epochs + _OTHER_VALIDATIONS if experiment.solver else _VALIDATIONS_OF_RIVALS
+    validating = validation_calls * rollouts
     return validating + _INTERVALS_OF_VETTING * finetune.interval

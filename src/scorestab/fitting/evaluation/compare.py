@@ -107,6 +107,8 @@ def compare(
             for name, case in splits.cases.items()
         },
         long_run=past_the_horizon,
+        solver=experiment.solver,
+        trial=experiment.data.max_frames is not None,
     )
     return measurements, _traces(held_out, measured, problem.dt)
 

@@ -1,7 +1,8 @@
 """The results of the comparison, which evaluation builds and the verdict, report and logs read.
 
 `Results` is results.json, field for field and in the same order. Users' programs read that file,
-so a field may be added here, but none may be renamed or removed.
+so a field may be added here, but none may be renamed or removed. A field that an earlier release
+did not write needs a default.
 
 Unless it says otherwise, an error is the relative L2 error of the equation's observable. A figure
 that could not be measured, such as the error of a run that lost every sample, is NaN.
@@ -236,6 +237,8 @@ class Measurements:
         ranges: The numbers that vary between samples, by name.
         sweep: For each of those, the errors at the values that were tested.
         methods: The results on the test set.
+        solver: Whether the corrected run calls the solver. If not, the network takes the step.
+        trial: Whether the runs were cut short by `data.max_frames`, as a smoke test's are.
     """
 
     format: int = FORMAT
@@ -259,6 +262,8 @@ class Measurements:
     methods: MethodResults
     cases: dict[str, CaseResults]
     long_run: LongRun | StationaryLongRun
+    solver: bool = True
+    trial: bool = False
 
     @property
     def ran(self) -> dict[str, MethodResult]:

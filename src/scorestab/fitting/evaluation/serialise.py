@@ -20,8 +20,8 @@ def to_plain(value: Any) -> Any:
 def from_plain(kind: Any, plain: Any) -> Any:
     """Rebuild a value of the type `kind` from what `to_plain` made of it.
 
-    Of a union of dataclasses, the one whose fields are the dictionary's keys is built. A `float`
-    that is None becomes NaN, since strict JSON writes NaN as null.
+    Of a union of dataclasses, the first that has a field for each of the dictionary's keys is
+    built. A `float` that is None becomes NaN, since strict JSON writes NaN as null.
     """
     origin, arguments = get_origin(kind), get_args(kind)
     if origin is UnionType and all(map(is_dataclass, arguments)):
@@ -42,6 +42,6 @@ def from_plain(kind: Any, plain: Any) -> Any:
 
 def _with_these_fields(classes: tuple[type, ...], names: set[str]) -> type:
     for cls in classes:
-        if {field.name for field in fields(cls)} == names:
+        if {field.name for field in fields(cls)} >= names:
             return cls
     raise TypeError(f"None of {classes} has the fields {sorted(names)}.")

@@ -12,6 +12,7 @@ from scorestab.fitting.evaluation.results import (
 from scorestab.fitting.experiment import LEARNED
 
 _WORTH_USING = 1.2  # a smaller speed-up is within the noise of the timings
+_MOST_OF_THE_COST = 0.6  # a solver with less leaves too little to gain by dropping it
 _PLAIN_NAMES = {
     "baseline": "the bare solver",
     "tvd": "a TVD scheme",
@@ -23,20 +24,37 @@ _PLAIN_NAMES = {
 
 def verdict(measured: Measurements) -> str:
     """The advice in one sentence, and then the figures behind it or what to try next."""
+    if measured.trial:
+        return (
+            "Do not judge this corrector: the run was a trial, which data.max_frames cut short. "
+            f"{speedup_sentence(measured.speedup, measured.samples)}"
+        )
     if baseline := _unbeaten_baseline(measured):
         return (
             f"Do not use this corrector: it ({_figures(measured.ran[measured.saved])}) is no "
             f"better than {_PLAIN_NAMES[baseline]} ({_figures(measured.ran[baseline])}). "
             f"{_remedy(measured)}"
         )
-    sentences = [_advice(measured), speedup_sentence(measured.speedup, measured.samples)]
+    sentences = [_advice(measured), _evidence(measured)]
     reference_error = measured.reference_error or 0
     if reference_error > measured.speedup.error:
         sentences.append(
             f"The reference is itself only good to about {reference_error:.1g}, so the true error "
             "is about that."
         )
+    if _solver_is_most_of_the_cost(measured):
+        sentences.append(
+            "The solver is most of the corrected run's cost, so try solver=False: the network then "
+            "takes the whole step alone."
+        )
     return " ".join(sentences)
+
+
+def _solver_is_most_of_the_cost(measured: Measurements) -> bool:
+    """Whether the bare solver's run, if it reached its end, cost most of what the corrected did."""
+    _corrected, bare, *_refined = measured.refinement
+    finished = bare.diverged < measured.speedup.samples
+    return measured.solver and finished and bare.cost > _MOST_OF_THE_COST
 
 
 def _unbeaten_baseline(measured: Measurements) -> str | None:
@@ -111,6 +129,15 @@ def _gain(measured: Measurements) -> str:
     return "it is more accurate than the bare solver, and no refinement of that could be run"
 
 
+def _evidence(measured: Measurements) -> str:
+    """The errors behind the advice, and the speed-up unless the advice has given it."""
+    speedup = measured.speedup
+    if speedup.bound or speedup.times < _WORTH_USING:
+        return speedup_sentence(speedup, measured.samples)
+    how = " The speed-up is interpolated to equal error." if speedup.interpolated else ""
+    return f"{_errors_clause(speedup, measured.samples)}.{how}"
+
+
 def speedup_sentence(speedup: Speedup, test_samples: int) -> str:
     """The speed-up in words, with the two errors on which it rests."""
     errors = _errors_clause(speedup, test_samples)
@@ -159,7 +186,8 @@ def _speedup_lines(measured: Measurements) -> list[SummaryLine]:
 
     speedup = measured.speedup
     corrected, bare, *refined = measured.refinement
-    lines = [line("the corrected solver", corrected), line("the bare solver", bare)]
+    ours = "the corrected solver" if measured.solver else "the network alone"
+    lines = [line(ours, corrected), line("the bare solver", bare)]
     for run in refined:
         if (run.scheme, run.error) == (speedup.rival, speedup.rival_error):
             lines.append(line(speedup.rival_in_words, run))

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from scorestab._util.fingerprint import fingerprint
 from scorestab.fitting.config.parser import read_experiment
-from scorestab.fitting.config.yaml_files import SHIPPED_CONFIGS, read_yaml
+from scorestab.fitting.config.short_keys import expanded
+from scorestab.fitting.config.yaml_files import SHIPPED_CONFIGS, read_with_bases
 from scorestab.fitting.experiment import Experiment
 
 
@@ -25,10 +26,11 @@ def score_config_for(experiment: Experiment) -> str | None:
 def _describes(config: Path, experiment: Experiment) -> bool:
     """Whether a config has the experiment's problem, solver and initial conditions."""
     # Building an experiment is slow, and the time step alone rules most configs out.
-    if read_yaml(config)["problem"]["dt"] != experiment.problem.dt:
+    stated = [expanded(content).get("problem", {}) for _, content in read_with_bases(config)]
+    if not any(problem.get("dt") == experiment.problem.dt for problem in stated):
         return False
     return _identity(read_experiment(["--config", str(config)])) == _identity(experiment)
 
 
 def _identity(experiment: Experiment) -> str:
-    return fingerprint(experiment.problem, experiment.integrator, experiment.data.initial)
+    return fingerprint(experiment.problem, experiment.corrected_integrator, experiment.data.initial)

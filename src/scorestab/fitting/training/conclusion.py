@@ -9,7 +9,7 @@ from scorestab._util.parallel import shared_map, world_size
 from scorestab._util.progress import say
 from scorestab.core.scheme import Scheme
 from scorestab.correction.location import FILE_IN_A_RUN
-from scorestab.fitting.evaluation.calibrate import calibrated
+from scorestab.fitting.evaluation.checks import with_checks
 from scorestab.fitting.evaluation.compare import compare
 from scorestab.fitting.evaluation.measure import has_own_step
 from scorestab.fitting.evaluation.methods import Method
@@ -36,7 +36,7 @@ def conclude(judge: Judge, folder: Path, name: str, compares: bool) -> Run:
     """
     learner, bench = judge.learner, judge.bench
     trainer, experiment, splits = learner.trainer, learner.experiment, learner.splits
-    saved = calibrated(judge.winner(), experiment, splits, bench)
+    saved = with_checks(judge.winner(), experiment, splits, bench)
     corrector_path, report_path = folder / FILE_IN_A_RUN, folder / "report.html"
     if trainer.is_global_zero:
         saved.save(corrector_path, overwrite=True)

@@ -62,8 +62,8 @@ class Solutions(LightningDataModule):
     def batches(self) -> Batches:
         """The training batch of each step, for this rank."""
         experiment, rank = self._experiment, cast(Trainer, self.trainer).global_rank
-        timed = experiment.integrator.needs_time(experiment.problem.equation)
-        replayed = experiment.calls is not None
+        timed = experiment.corrected_integrator.needs_time(experiment.problem.equation)
+        replayed = experiment.calls is not None or bool(experiment.model.finetune.crop)
         return Batches(self.splits.train, self._plan, self._seed, rank, timed, replayed)
 
     def train_dataloader(self) -> DataLoader:

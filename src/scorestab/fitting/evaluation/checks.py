@@ -1,4 +1,4 @@
-"""Calibrating a corrector's run-time checks on validation runs.
+"""Setting the limits of a corrector's run-time checks, from validation runs.
 
 The shape check learns how rough the states of a good run get. The audit learns how far one
 corrected interval usually ends from where the reference scheme would take it.
@@ -48,7 +48,7 @@ class _CalibrationRuns(NamedTuple):
     intervals: int
 
 
-def calibrated(
+def with_checks(
     corrector: Corrector, experiment: Experiment, splits: Splits, bench: Bench
 ) -> Corrector:
     """The corrector with bounds for its shape check, and tolerances for its audit."""
@@ -76,7 +76,7 @@ def _calibration(
         for train in splits.train
     ]
     errors: dict[int, list[Tensor]] = defaultdict(list)
-    for u0, setting, intervals in track(batches, "Calibrating the checks", len(batches)):
+    for u0, setting, intervals in track(batches, "Setting the checks", len(batches)):
         audited = _audited_intervals(intervals, int(affordable_audits / len(u0))) if auditor else []
         # An audit needs the states at both ends of its interval.
         ends = sorted(
