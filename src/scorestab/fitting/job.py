@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from lightning import Callback, Trainer
 
+from scorestab._util.devices import device_name
 from scorestab._util.environment import with_variables
 from scorestab._util.precision import standard_torch_settings
 from scorestab._util.progress import say
@@ -86,13 +87,15 @@ def run_job(request: Request, handles_signals: bool = False) -> Run | None:
 
 
 def _trainer_for(request: Request, rollouts: Rollouts, callbacks: list[Callback]) -> Trainer:
-    """Make the run's Trainer with its loggers, and log the settings."""
+    """Make the run's Trainer with its loggers, and log its device and the settings."""
     settings, folder = request.trainer, rollouts.folder
     if settings["logger"] in (None, True):
         loggers = logs.default_loggers(folder, request.name, request.wandb, run_folder.is_writer())
         settings = settings | {"logger": loggers}
     fitting = request.command == "fit"
     lightning_trainer = trainer.build(settings, [*callbacks, rollouts], folder, fitting)
+    if run_folder.is_writer():
+        say(f"Running on the {device_name(lightning_trainer.strategy.root_device)}.")
     if settings["enable_autolog_hparams"]:
         for logger in lightning_trainer.loggers:
             logger.log_hyperparams(request.config)

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 
 from scorestab._util import registry
+from scorestab._util.devices import device_name
 from scorestab._util.fingerprint import fingerprint
 from scorestab._util.parallel import from_first_rank
 from scorestab.core.compiled_steps import Compiler
@@ -66,7 +67,7 @@ def compare(
     remember, corrected = bench.journal.remember, saved.scheme
     allowance = _seconds_for_speedup(fit_seconds)
     speedup = remember(
-        ("speed-up", fingerprint(corrected)),
+        ("speed-up", fingerprint(corrected), device_name(bench.device)),
         lambda: measure_speedup(experiment, corrected, splits, bench, compiler, allowance),
         MeasuredSpeedup,
     )
@@ -95,6 +96,7 @@ def compare(
         times={label: step * problem.dt for label, step in splits.reported.items()},
         samples=len(splits.test.u),
         reference_error=splits.reference_error,
+        device=device_name(bench.device),
         saved=saved.method,
         speedup=speedup.speedup,
         refinement=speedup.runs,
@@ -121,7 +123,8 @@ def _measure_methods(
     for name, scheme in methods.items():
         if isinstance(scheme, Scheme):
             work = partial(held_out.measure, name, scheme, compilers.get(name))
-            key = ("test", fingerprint(scheme))
+            # A run may be resumed on another device, whose times would not compare with these.
+            key = ("test", fingerprint(scheme), device_name(bench.device))
             measured[name] = bench.journal.remember(key, work, MeasuredMethod)
     return measured
 

@@ -103,6 +103,7 @@ class Speedup:
         beats_bare_solver: If not, the rival is the bare solver, and `times` is at most 1.
         interpolated: Whether `times` lies between the rival's cost and a less accurate run's.
         last_time_only: Whether the errors are those at the horizon, and no mean over time.
+        device: Where both were timed: "CPU", or a GPU's model. Older files do not say.
     """
 
     times: float
@@ -115,6 +116,7 @@ class Speedup:
     beats_bare_solver: bool
     interpolated: bool
     last_time_only: bool
+    device: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -231,6 +233,7 @@ class Measurements:
         times: By the label of each reported time, the time of the nearest step.
         samples: The size of the test set.
         reference_error: An estimate of the reference solutions' own error, if there is one.
+        device: Where the methods ran and were timed: "CPU", or a GPU's model.
         saved: The name of the method that was saved as the corrector.
         refinement: The runs behind the speed-up: first the corrected solver, then the bare
             solver, and then its refinements.
@@ -253,6 +256,7 @@ class Measurements:
     times: dict[str, float]
     samples: int
     reference_error: float | None
+    device: str | None = None
     saved: str
     speedup: Speedup
     refinement: list[RefinementRun]

@@ -14,6 +14,7 @@ from dataclasses import dataclass, field, replace
 from statistics import median
 from typing import NamedTuple
 
+from scorestab._util.devices import device_name
 from scorestab._util.progress import Progress
 from scorestab.core.compiled_steps import Compiler
 from scorestab.core.scheme import Scheme
@@ -280,6 +281,7 @@ class _Contest:
             beats_bare_solver=beats_bare_solver,
             interpolated=beats_bare_solver and cheapest.interpolates,
             last_time_only=self.solver.takes_own_steps,
+            device=device_name(self.bench.device),
         )
 
     def _close_in(self, rival: _Rival, progress: Progress) -> None:

@@ -134,8 +134,12 @@ def _evidence(measured: Measurements) -> str:
     speedup = measured.speedup
     if speedup.bound or speedup.times < _WORTH_USING:
         return speedup_sentence(speedup, measured.samples)
-    how = " The speed-up is interpolated to equal error." if speedup.interpolated else ""
-    return f"{_errors_clause(speedup, measured.samples)}.{how}"
+    sentences = [f"{_errors_clause(speedup, measured.samples)}."]
+    if speedup.interpolated:
+        sentences.append("The cost is interpolated to equal error.")
+    if speedup.device:
+        sentences.append(f"Both were timed on the {speedup.device}.")
+    return " ".join(sentences)
 
 
 def speedup_sentence(speedup: Speedup, test_samples: int) -> str:
@@ -145,10 +149,13 @@ def speedup_sentence(speedup: Speedup, test_samples: int) -> str:
         return f"{errors}, so there is no speed-up."
     if speedup.bound and speedup.times < 1:
         return f"{errors}, so the speed-up is not known."
+    times = _two_digits(speedup.times)
+    if speedup.device:
+        times += f", timed on the {speedup.device}"
     if speedup.bound:
-        return f"{errors}, so the speed-up is at least {_two_digits(speedup.times)}."
+        return f"{errors}, so the speed-up is at least {times}."
     how = ", interpolated to equal error," if speedup.interpolated else ""
-    return f"{errors}. The speed-up{how} is {_two_digits(speedup.times)}."
+    return f"{errors}. The speed-up{how} is {times}."
 
 
 def _errors_clause(speedup: Speedup, test_samples: int) -> str:

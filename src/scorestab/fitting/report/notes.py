@@ -19,6 +19,7 @@ def notes(results: Results) -> list[str]:
     """What the reader needs in order to trust the table, and what the table leaves out."""
     return [
         *_on_errors(results),
+        *_on_the_device(results),
         *_on_mishaps(results),
         *_on_projections(results),
         *_on_ranges(results),
@@ -60,6 +61,16 @@ def _on_errors(results: Results) -> Iterator[str]:
         yield (
             f"The {name} nearly vanishes in some frames. In those, its error is relative to "
             f"{FAINT:.0%} of its size in training."
+        )
+
+
+def _on_the_device(results: Results) -> Iterator[str]:
+    """That times on a GPU say little about a loop on a CPU."""
+    if results.device not in (None, "CPU"):
+        yield (
+            f"Times were measured on the {results.device}, where a step in NumPy also pays for "
+            "copies to the CPU and back. For the speed-up on a CPU, test the run's checkpoint with "
+            "--trainer.accelerator cpu."
         )
 
 

@@ -35,7 +35,7 @@ def write_report(results: Results, pictures: dict[str, bytes], title: str, path:
 
 
 def _problem_line(results: Results) -> str:
-    """The equation, its grid and its time step, for the line under the title."""
+    """The equation, its grid, its time step and the device, for the line under the title."""
     grid, equation = results.grid, results.equation
     parts = [equation["class_path"].split(":")[-1]]
     for name, value in equation["init_args"].items():
@@ -47,6 +47,8 @@ def _problem_line(results: Results) -> str:
     if grid.boundary != "periodic":
         parts.append(f"boundary {grid.boundary}")
     parts.append(f"dt {results.dt:g}")
+    if results.device:
+        parts.append(f"run on the {results.device}")
     if results.reference_error is not None:
         parts.append(f"the reference's own error is about {number(results.reference_error)}")
     return " · ".join(parts)
