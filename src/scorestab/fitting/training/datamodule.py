@@ -63,7 +63,8 @@ class Solutions(LightningDataModule):
         """The training batch of each step, for this rank."""
         experiment, rank = self._experiment, cast(Trainer, self.trainer).global_rank
         timed = experiment.corrected_integrator.needs_time(experiment.problem.equation)
-        replayed = experiment.calls is not None or bool(experiment.model.finetune.crop)
+        budgeted = experiment.calls is not None and experiment.solver
+        replayed = budgeted or bool(experiment.model.finetune.crop)
         return Batches(self.splits.train, self._plan, self._seed, rank, timed, replayed)
 
     def train_dataloader(self) -> DataLoader:
