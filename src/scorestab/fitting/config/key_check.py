@@ -62,8 +62,12 @@ class KeyCheck:
         elif container is list:
             for item in value if isinstance(value, list) else [value]:
                 self._check_value(item, type_arguments[0], prefix)
+        elif container is dict and type_arguments[1] is Any:
+            return  # the user's own data, in which "mesh.msh" is no import path
         elif container is dict:
             self._check_named_values(value, type_arguments[1], prefix)
+        elif isinstance(value, str) and str in type_arguments:
+            return  # it may stay text, as the name of a solver in another environment does
         elif container is not None:  # a union, above all
             for alternative in type_arguments:
                 self._check_value(value, alternative, prefix)
