@@ -40,7 +40,9 @@ class Architecture:
         keeps_still: For a local network with `previous`: correct nothing where the solver has
             changed nothing, as at a contact at rest.
         zero_mean: Leave the mean of each channel as it is.
-        predicts: `state` makes a denoising autoencoder, which gives the clean state directly.
+        predicts: What the network gives. `state` makes a denoising autoencoder, which gives the
+            clean state directly. `increment` lets a local network add to each cell, in place of
+            moving fluxes: it suits reactions, and keeps each channel in the range of the data.
         arguments: More arguments for a plugin's network, by name: numbers, text, or lists of them.
     """
 
@@ -52,7 +54,7 @@ class Architecture:
     previous: bool = False
     keeps_still: bool = False
     zero_mean: bool = False
-    predicts: Literal["noise", "state"] = "noise"
+    predicts: Literal["noise", "state", "increment"] = "noise"
     arguments: dict[str, Argument] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -64,8 +66,10 @@ class Architecture:
         self.arguments = _as_a_file_holds(self.arguments)
         if self.keeps_still and not (self.local and self.previous):
             raise InputError("keeps_still needs a local network and previous: true.")
-        if self.local and (self.points or self.zero_mean or self.predicts != "noise"):
-            raise InputError("A local network takes none of points, zero_mean and predicts.")
+        if self.local and (self.points or self.zero_mean or self.predicts == "state"):
+            raise InputError("A local network takes none of points, zero_mean and predicts: state.")
+        if self.predicts == "increment" and not self.local:
+            raise InputError("predicts: increment needs a local network.")
         self._require_that_the_network_takes_all()
         self._network_class.check(self._constructor_arguments())
 
@@ -80,7 +84,7 @@ class Architecture:
 
     @property
     def local(self) -> bool:
-        """Whether the network gives fluxes, and so holds on a grid of any extent."""
+        """Whether the network sees only nearby cells, and so holds on a grid of any extent."""
         return self._network_class.local
 
     @property

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from copy import copy
 from functools import cached_property, partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +17,7 @@ from scorestab.equations.fixed import Fixed, zero_in_obstacles
 from scorestab.errors import NotApplicableError
 from scorestab.grid import Grid
 from scorestab.networks.architecture import Architecture
+from scorestab.networks.local import trim
 from scorestab.problem import Problem, value_of
 from scorestab.problem.ranges import Ranges, Values
 from scorestab.problem.scales import DataScales, Scales, without_offset
@@ -88,6 +89,22 @@ class NoiseEstimator(nn.Module, ABC):
     def forward(self, u: Tensor, sigma: Tensor, previous: Tensor | None = None) -> Tensor:
         """Estimate the noise in `u` at the noise levels `sigma` [sample]."""
         return self.at(sigma)(u, u if previous is None else previous)
+
+    def within_halo(self, sigma: Tensor | float) -> NoiseFunction:
+        """Return a local denoiser's ε for parts of a domain, each cut out with `reach` more cells.
+
+        The result lacks those cells. The denoiser must be `on` a grid of the parts' size, with
+        their fixed fields. Its boundaries do not matter, since they reach only the halo.
+        """
+        noise, halo = self.at(sigma), cast(int, self.reach)
+        return lambda u, previous: trim(noise(u, previous), halo)
+
+    def pad(self, u: Tensor, width: int) -> Tensor:
+        """Give a state ghost cells on every axis."""
+        filled = bool(self.equation.positive)  # a line through a fixed value may not stay positive
+        for axis in range(self.grid.ndim):
+            u = self.grid.pad(u, width, axis, self.equation.vectors, filled)
+        return u
 
     @property
     def reach(self) -> int | None:

@@ -9,6 +9,7 @@ from scorestab.networks.architecture import Architecture
 from scorestab.networks.base import NoiseEstimator
 from scorestab.networks.denoiser import Denoiser
 from scorestab.networks.fluxes import FluxDenoiser
+from scorestab.networks.increments import IncrementDenoiser
 from scorestab.problem.ranges import Ranges
 
 
@@ -16,7 +17,9 @@ def build_denoiser(
     equation: Equation, grid: Grid, architecture: Architecture, ranges: Ranges | None = None
 ) -> NoiseEstimator:
     """Make an untrained denoiser. Its weights are drawn from PyTorch's global generator."""
-    denoiser_class = FluxDenoiser if architecture.local else Denoiser
+    denoiser_class: type[NoiseEstimator] = Denoiser
+    if architecture.local:
+        denoiser_class = IncrementDenoiser if architecture.predicts == "increment" else FluxDenoiser
     return denoiser_class(equation, grid, architecture, ranges)
 
 

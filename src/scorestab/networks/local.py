@@ -7,7 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from scorestab.equations import Equation
 from scorestab.errors import InputError
+from scorestab.grid import Grid
 from scorestab.networks.network import Network
 
 
@@ -70,6 +72,25 @@ class LocalNetwork(Network):
             if missing:
                 x = torch.cat([x, *[x.narrow(dim, n - 1, 1)] * missing], dim)
         return x
+
+
+def suits_a_local_network(equation: Equation, grid: Grid) -> bool:
+    """Whether the field is real, and no point lies on a boundary."""
+    return not equation.complex and (grid.centring == "cell" or all(grid.periodic))
+
+
+def require_cells(equation: Equation, grid: Grid) -> None:
+    """Refuse a field that a local network cannot take."""
+    if not suits_a_local_network(equation, grid):
+        raise InputError("A local network needs a real field, on cells or on a periodic grid.")
+
+
+def largest_nearby(x: Tensor, radius: int) -> Tensor:
+    """The maximum over all channels and over a box of cells. Each end loses `radius` cells."""
+    x = x.amax(1, keepdim=True)
+    for dim in range(2, x.ndim):
+        x = x.unfold(dim, 2 * radius + 1, 1).amax(-1)
+    return x
 
 
 def trim(x: Tensor, cells: int, but: int | None = None) -> Tensor:

@@ -26,9 +26,9 @@ class Network(nn.Module, ABC):
     Attributes:
         local: Chooses how the network is used. If false, it gets a whole periodic field and returns
             one of the same size, which is read as the noise in the state. If true, it does no
-            padding, and returns `reach` fewer cells at each end of each axis. Its output then sets
-            the fluxes between cells, so that the corrector keeps totals and positivity, and holds
-            on a grid of any extent.
+            padding, and returns `reach` fewer cells at each end of each axis. The corrector then
+            holds on a grid of any extent. The output sets the fluxes between cells, which keeps
+            totals and positivity, or with `predicts: increment` each cell's own change.
         reach: How many cells on each side an output depends on. None means the whole field, which
             is possible only on a periodic grid and for a network that is not local.
 

@@ -14,6 +14,7 @@ from scorestab.fitting.choosing import keys
 from scorestab.fitting.choosing.choice import Choice
 from scorestab.fitting.choosing.situation import Situation
 from scorestab.fitting.evaluation.budget import calls_for_searches, least_calls
+from scorestab.fitting.training.crops import useful_calls
 from scorestab.initial.from_user import Listed
 from scorestab.integrators import Function
 from scorestab.integrators.function import takes_samples_singly
@@ -23,6 +24,9 @@ from scorestab.stabilizers import Clamp
 # A batch holds about this many patches, so that an optimiser step takes as long on any grid.
 _PATCHES_IN_A_BATCH = 4096
 _SMALLEST_BATCH, _LARGEST_BATCH = 2, 16
+# A crop is wide enough to be more than its halo, and narrow enough to be mostly front.
+_CROP_BY_DIMENSIONS = {1: 16, 2: 10, 3: 6}
+_STEPS_ON_CROPS_BY_DIMENSIONS = {1: 3000, 2: 12000, 3: 8000}
 
 # Training samples come in multiples of the default number.
 _USUAL_SAMPLES, _MOST_SAMPLES, _MOST_SAMPLES_OF_A_USERS_STEP = 64, 1024, 512
@@ -66,12 +70,29 @@ def choose_training(situation: Situation) -> Choice:
             keys.DSM_STEPS: 200,
             keys.DSM_NOISE: (0.003, 0.05),
         }
-    if situation.problem.grid.ndim == 1 and experiment.refines_its_solver:
+    if situation.gives_increments:
+        values |= _for_fronts(situation.problem.grid.ndim)
+    elif situation.problem.grid.ndim == 1 and experiment.refines_its_solver:
         # By then its error is usually below that of the reference itself.
         values |= {keys.STEPS: 1500, keys.DSM_STEPS: 200}
+    if not experiment.solver:  # a denoiser has no use without a step to denoise
+        values[keys.DSM_STEPS] = 0
     if any(isinstance(stabilizer, Clamp) for stabilizer in situation.finetune.after):
         values[keys.START_NOISE] = (1e-4, 5e-2)  # to learn to drive values into the clamp
     return Choice(values, "a few minutes of training, at this size")
+
+
+def _for_fronts(ndim: int) -> dict[str, Any]:
+    """Training on crops. Its steps are cheap, and a front's speed needs many of them."""
+    return {
+        keys.CROP: _CROP_BY_DIMENSIONS[ndim],
+        keys.STEPS: _STEPS_ON_CROPS_BY_DIMENSIONS[ndim],
+        keys.BATCH: 8,
+        keys.LEARNING_RATE: 5e-3,
+        # After a longer rollout a front is out of place, which no local correction can see.
+        keys.UNROLL: (2, 2),
+        keys.DSM_STEPS: 0,
+    }
 
 
 def choose_sample_counts(situation: Situation) -> Choice | None:
@@ -154,6 +175,10 @@ def choose_budget_of_calls(situation: Situation) -> Choice | None:
         return None
     least = least_calls(experiment, probes.validation_calls)
     for_training = finetune.steps * finetune.batch * finetune.interval / _USES_OF_A_CORRECTION
+    if not experiment.solver:
+        for_training = 0
+    elif finetune.crop:
+        for_training = useful_calls(finetune)
     wanted = max(least + for_training, calls_for_searches(experiment, probes.horizon))
     affordable = _SECONDS_FOR_CALLS / _seconds_of_a_call(situation, _points(situation))
     calls = max(min(wanted, affordable), 2 * least)

@@ -1,6 +1,7 @@
 """The config keys that a rule may choose."""
 
 EQUATION = "problem.equation"
+FITTED_ARGUMENTS = "fitted_arguments"
 REFERENCE = "data.reference"
 REFERENCE_ERROR = "data.reference_error"
 TRAINING_SAMPLES = "data.train"
@@ -14,6 +15,8 @@ KERNEL = "model.network.kernel"
 PATCH = "model.network.patch"
 NETWORK_POINTS = "model.network.points"
 PREVIOUS = "model.network.previous"
+PREDICTS = "model.network.predicts"
+KEEPS_STILL = "model.network.keeps_still"
 
 DSM_STEPS = "model.dsm.steps"
 DSM_NOISE = "model.dsm.noise"
@@ -29,6 +32,7 @@ UNROLL = "model.finetune.unroll"
 SIGMA = "model.finetune.sigma"
 NORM = "model.finetune.norm"
 START_NOISE = "model.finetune.start_noise"
+CROP = "model.finetune.crop"
 
 SEARCH_UNTIL = "search.until"
 SEARCH_SAMPLES = "search.samples"
@@ -40,6 +44,7 @@ REFINE = "compare.refine"
 
 KEYS = (
     EQUATION,
+    FITTED_ARGUMENTS,
     REFERENCE,
     REFERENCE_ERROR,
     TRAINING_SAMPLES,
@@ -52,6 +57,8 @@ KEYS = (
     PATCH,
     NETWORK_POINTS,
     PREVIOUS,
+    PREDICTS,
+    KEEPS_STILL,
     DSM_STEPS,
     DSM_NOISE,
     DSM_AFTER,
@@ -65,6 +72,7 @@ KEYS = (
     SIGMA,
     NORM,
     START_NOISE,
+    CROP,
     SEARCH_UNTIL,
     SEARCH_SAMPLES,
     SEARCH_INTERVALS,

@@ -8,8 +8,13 @@ from scorestab.fitting.choosing import keys
 from scorestab.fitting.choosing.choice import Choice
 from scorestab.fitting.choosing.situation import Situation
 from scorestab.networks import Architecture
+from scorestab.networks.local import suits_a_local_network
 
 _LOCAL_WIDTH, _LOCAL_BLOCKS = 32, 3
+_CHANNELS_FOR_INCREMENTS = [24, 24]  # it is called at every front cell, so its cost is the run's
+# Fronts count as thin if most of the solver's error lies in this share of the cells or less. The
+# error of a smooth field fills about half of them.
+_SHARE_OF_THIN_FRONTS = 0.25
 
 # A U-Net may run on a coarser grid of one of these sizes, if that keeps the solutions to 0.1%.
 _COARSER_GRIDS = (128, 256, 512)
@@ -30,7 +35,10 @@ def choose_kind(situation: Situation) -> Choice:
     if not _may_be_local(situation):
         reason = "a local network does not take this field or these settings"
         return Choice({keys.KIND: "unet"}, reason)
-    return Choice({keys.KIND: "local", keys.CHANNELS: [_LOCAL_WIDTH] * _LOCAL_BLOCKS}, reason)
+    channels = [_LOCAL_WIDTH] * _LOCAL_BLOCKS
+    if _need_of_increments(situation):
+        channels = _CHANNELS_FOR_INCREMENTS
+    return Choice({keys.KIND: "local", keys.CHANNELS: channels}, reason)
 
 
 def _need_of_a_local_network(situation: Situation) -> str | None:
@@ -41,13 +49,36 @@ def _need_of_a_local_network(situation: Situation) -> str | None:
         return "it keeps a system's totals, and what must stay positive"
     if equation.conserved and (has_obstacles(equation) or not all(grid.periodic)):
         return "it keeps the totals between boundaries"
-    return None
+    return _need_of_increments(situation)
+
+
+def choose_prediction(situation: Situation) -> Choice | None:
+    """Let a local network add to each cell, where fluxes would not do."""
+    reason = situation.network.local and _need_of_increments(situation)
+    return Choice({keys.PREDICTS: "increment"}, reason) if reason else None
+
+
+def _need_of_increments(situation: Situation) -> str | None:
+    """Why a local network should give increments: for thin fronts, or to react with no solver."""
+    equation = situation.problem.equation
+    if keys.PREDICTS in situation.stated or not _may_be_local(situation):
+        return None
+    if isinstance(equation, System) or not situation.finetune.steps:
+        return None
+    if not situation.experiment.solver and len(equation.conserved) < equation.channels:
+        return "with no solver, the network has to make the reactions too"
+    if equation.conserved:
+        return None
+    share = situation.probes.share_of_cells_in_error
+    if share > _SHARE_OF_THIN_FRONTS:
+        return None
+    return f"the fronts are thin: nine tenths of the solver's error lie in {share:.0%} of the cells"
 
 
 def _may_be_local(situation: Situation) -> bool:
     """Whether a local network takes this field, and the settings that the user has stated."""
-    grid, network = situation.problem.grid, situation.network
-    if situation.problem.equation.complex or not (grid.centring == "cell" or all(grid.periodic)):
+    network = situation.network
+    if not suits_a_local_network(situation.problem.equation, situation.problem.grid):
         return False
     if network.points or network.zero_mean or network.predicts == "state":
         return False
@@ -61,9 +92,9 @@ def choose_size(situation: Situation) -> Choice | None:
     if not situation.network.built_in:
         return None
     if situation.network.local:
-        # Shocks need each cell on its own. A smooth field does as well in patches, for less.
-        smooth = grid.ndim > 1 and not isinstance(situation.problem.equation, System)
-        size = {keys.KERNEL: 3, keys.PATCH: 2 if smooth else 1}
+        # Shocks and fronts need each cell on its own. A smooth field does as well in patches.
+        sharp = isinstance(situation.problem.equation, System) or situation.gives_increments
+        size = {keys.KERNEL: 3, keys.PATCH: 1 if sharp or grid.ndim == 1 else 2}
         return Choice(size, "the usual size of a local network")
     if points == 1:
         return Choice({keys.CHANNELS: [32], keys.KERNEL: 1}, "the grid is one point")
@@ -91,6 +122,8 @@ def _coarser_grid(situation: Situation) -> int | None:
 
 def choose_previous_state(situation: Situation) -> Choice:
     """Show the network the state after the last correction, if that reveals the solver's error."""
+    if not situation.experiment.solver:
+        return Choice({keys.PREVIOUS: False}, "with no solver, it is the present state")
     if situation.network.local:
         reason = "a local network sees little else of the solver's error"
         return Choice({keys.PREVIOUS: True}, reason)
@@ -100,3 +133,12 @@ def choose_previous_state(situation: Situation) -> Choice:
     verb = "makes" if helps else "does not make"
     reason = f"seeing the earlier state {verb} the solver's error much easier to predict"
     return Choice({keys.PREVIOUS: helps}, reason)
+
+
+def choose_stillness(situation: Situation) -> Choice | None:
+    """Give no increment where the solver has changed nothing."""
+    if not (situation.gives_increments and situation.network.previous):
+        return None
+    if not situation.experiment.solver:  # nothing would ever have moved
+        return None
+    return Choice({keys.KEEPS_STILL: True}, "a medium at rest must not start a front by itself")

@@ -166,7 +166,7 @@ class Probes:
     def _run(self, before: Sequence[Stabilizer], u0: Tensor, steps: int, setting: Setting) -> Frame:
         """Run the solver with those stabilizers, and count its calls."""
         self.spend(len(u0) * steps)
-        scheme = Scheme(self.experiment.integrator, list(before))
+        scheme = Scheme(self.experiment.fitted_solver, list(before))
         setting = replace(setting, scales=self.scales)
         return next(rollout(self.problem, scheme, u0, [steps], setting=setting))
 
@@ -226,12 +226,21 @@ class Probes:
         error = self.scales.state.error(windows.solved, windows.true).nan_to_num(math.inf).mean()
         return error.item() * interval / windows.steps
 
+    @cached_property
+    def share_of_cells_in_error(self) -> float:
+        """The least share of the cells that holds nine tenths of one step's squared error."""
+        windows = self._windows([], 1)
+        errors = (windows.solved - windows.true).abs() / self.scales.state.size_like(windows.true)
+        squares = in_double(errors).square().sum(1).flatten()
+        if not (squares.isfinite().all() and squares.any()):
+            return 1.0
+        totals = squares.sort(descending=True).values.cumsum(0)
+        return (int((totals < 0.9 * totals[-1]).sum()) + 1) / len(totals)
+
     def _windows(self, before: Sequence[Stabilizer], least_steps: int) -> _ShortRuns:
         """Run the solver between pairs of reference frames that are at least that far apart."""
         u, steps, setting = self.references.first(2 if self.budgeted else None)
-        lag = next((step for step in steps if step >= least_steps), steps[-1])
-        firsts = [step for step in steps if step + lag in steps]
-        firsts = [firsts[n] for n in spread(len(firsts), 1 if self.budgeted else _WINDOWS)]
+        firsts, lag = _pairs_of_frames(steps, least_steps, 1 if self.budgeted else _WINDOWS)
         initial = [u[:, steps.index(first)] for first in firsts]
         true = [u[:, steps.index(first + lag)] for first in firsts]
         solved = [
@@ -253,6 +262,24 @@ class Probes:
         return from_state / _unexplained(true - solved, [solved, solved - initial], dims)
 
     # The reference solutions
+
+    def cells_crossed(self, interval: int) -> float:
+        """How many cells the true solutions' fronts cross in that many steps.
+
+        A front that moves by one cell changes the state by as much, in all, as its own jumps.
+        """
+        u, steps, _ = self.references
+        firsts, lag = _pairs_of_frames(steps, interval, _WINDOWS)
+        before, after = (
+            self.scales.state.standardised(
+                u[:, [steps.index(n + shift) for n in firsts]].flatten(0, 1)
+            )
+            for shift in (0, lag)
+        )
+        grid = self.problem.grid.with_boundary("wall")
+        jumps = [grid.neighbour(before, 1, axis) - before for axis in range(grid.ndim)]
+        steepness = torch.stack(jumps).norm(dim=0).sum()
+        return ((after - before).abs().sum() / (steepness + 1e-30)).item() * interval / lag
 
     def drifts(self) -> tuple[dict[str, float], dict[str, float]]:
         """The largest relative change of each invariant, and of each diagnostic."""
@@ -303,6 +330,13 @@ class Probes:
         coarse = grid.with_points(points)
         back = coarse.resample(grid.resample(u, coarse.points, truncate=True), grid.points)
         return self.scales.state.error(back, u).max().item()
+
+
+def _pairs_of_frames(steps: list[int], least_steps: int, most: int) -> tuple[list[int], int]:
+    """Pairs of frames at least that far apart: the step at which each begins, and their lag."""
+    lag = next((step for step in steps if step >= least_steps), steps[-1])
+    firsts = [step for step in steps if step + lag in steps]
+    return [firsts[n] for n in spread(len(firsts), most)], lag
 
 
 def _unexplained(error: Tensor, inputs: Sequence[Tensor], dims: Sequence[int]) -> float:

@@ -43,5 +43,10 @@ class Situation:
         return self.experiment.model.network
 
     @property
+    def gives_increments(self) -> bool:
+        """Whether the network is the one for fronts, which adds to each cell directly."""
+        return self.network.predicts == "increment"
+
+    @property
     def finetune(self) -> FineTuning:
         return self.experiment.model.finetune

@@ -9,7 +9,7 @@ from scorestab.equations import Unknown
 from scorestab.equations.fixed import has_obstacles
 from scorestab.fitting.choosing import keys
 from scorestab.fitting.choosing.choice import Choice
-from scorestab.fitting.choosing.probes import LONGEST_INTERVAL
+from scorestab.fitting.choosing.probes import LONGEST_INTERVAL, Probes
 from scorestab.fitting.choosing.situation import Failures, Situation
 from scorestab.fitting.evaluation.tune import filter_for, has_invariants
 from scorestab.stabilizers import Clamp, Projection, Restart, Stabilizer
@@ -28,6 +28,7 @@ _ERROR_OF_AN_INTERVAL, _ERROR_WITH_A_GENTLE_FILTER = 0.02, 0.05
 # An edge smears at once and then slowly, by √2 in twice the steps. So up to this many steps, an
 # interval may double as long as its error grows by no more than that.
 _SLOW_GROWTH, _LONGEST_BY_SLOW_GROWTH = 1.4, 16
+_CELLS_OF_AN_INTERVAL = 2.0  # that a front crosses, which must be well within the network's reach
 _LEAST_INTERVALS = 8  # in a run, so that training has rollouts of several corrections
 # An interval that divides the reported times may be this many times longer or shorter than the aim.
 _MOST_LENGTHENING, _MOST_SHORTENING = 2.5, 4
@@ -41,6 +42,8 @@ _MOST_DRIFT = 1e-3  # of a quantity that the reference solutions are taken to co
 def choose_filter(situation: Situation) -> Choice:
     """If the solver blows up, put the weakest filter that keeps it stable ahead of the network."""
     probes = situation.probes
+    if not situation.experiment.solver:
+        return Choice({keys.BEFORE: []}, "there is no solver to blow up")
     if situation.experiment.integrator.takes_own_steps:
         return Choice({keys.BEFORE: []}, "the solver takes stable steps of its own")
     failed, tried = probes.blow_ups([])
@@ -76,7 +79,12 @@ def choose_filter(situation: Situation) -> Choice:
 
 
 def choose_interval(situation: Situation) -> Choice:
-    """Choose K: about as many steps as the solver takes to err by a few per cent."""
+    """Choose K: about as many steps as the solver takes to err by a few per cent.
+
+    At a thin front it errs by more at once. There, K is the time that it takes over two cells.
+    """
+    if not situation.experiment.solver:
+        return Choice({keys.INTERVAL: 1}, "the network takes each whole step")
     if situation.experiment.integrator.takes_own_steps:
         return Choice({keys.INTERVAL: 1}, "the solver takes several steps of its own in each dt")
     probes, before = situation.probes, situation.finetune.before
@@ -86,9 +94,23 @@ def choose_interval(situation: Situation) -> Choice:
         return probes.error(before, steps)
 
     longest = min(LONGEST_INTERVAL, max(probes.horizon // _LEAST_INTERVALS, 1))
-    gentle = any(getattr(stabilizer, "order", None) == 2 for stabilizer in before)
-    allowed = _ERROR_WITH_A_GENTLE_FILTER if gentle else _ERROR_OF_AN_INTERVAL
-    aim = _steps_to_reach(allowed, error, longest)
+    if situation.gives_increments:
+        aim = _steps_to_reach(_CELLS_OF_AN_INTERVAL, probes.cells_crossed, longest)
+        interval, divides_horizon = _nearest_interval(aim, longest, probes)
+        reason = f"a front crosses {probes.cells_crossed(interval):.2g} cells in that many steps"
+    else:
+        gentle = any(getattr(stabilizer, "order", None) == 2 for stabilizer in before)
+        allowed = _ERROR_WITH_A_GENTLE_FILTER if gentle else _ERROR_OF_AN_INTERVAL
+        aim = _steps_to_reach(allowed, error, longest)
+        interval, divides_horizon = _nearest_interval(aim, longest, probes)
+        reason = f"the solver errs by {100 * error(interval):.2g}% in that many steps"
+    if divides_horizon:
+        reason += ", which divide the horizon"
+    return Choice({keys.INTERVAL: interval}, reason)
+
+
+def _nearest_interval(aim: float, longest: int, probes: Probes) -> tuple[int, bool]:
+    """An interval near `aim` that suits the frames, and whether it divides the horizon too."""
 
     def distance(steps: int) -> float:
         return max(steps / aim, aim / steps)
@@ -102,10 +124,7 @@ def choose_interval(situation: Situation) -> Choice:
         interval = min(divisors, key=distance)
         if distance(interval) <= (_MOST_LENGTHENING if interval > aim else _MOST_SHORTENING):
             break
-    reason = f"the solver errs by {100 * error(interval):.2g}% in that many steps"
-    if divides_horizon:
-        reason += ", which divide the horizon"
-    return Choice({keys.INTERVAL: interval}, reason)
+    return interval, divides_horizon
 
 
 def _steps_to_reach(allowed: float, error: Callable[[int], float], longest: int) -> float:
@@ -128,7 +147,11 @@ def choose_followers(situation: Situation) -> Choice:
     followers: list[Stabilizer] = []
     reasons = []
     takes_own_steps = situation.experiment.integrator.takes_own_steps
-    if not takes_own_steps and situation.probes.solver_keeps_history():
+    if (
+        situation.experiment.solver
+        and not takes_own_steps
+        and situation.probes.solver_keeps_history()
+    ):
         followers.append(Restart())
         reasons.append("the solver's earlier levels do not fit a corrected state")
     restorer, reason = _restorer(situation)
@@ -139,7 +162,8 @@ def choose_followers(situation: Situation) -> Choice:
 
 def _restorer(situation: Situation) -> tuple[Stabilizer | None, str]:
     """The stabilizer that restores what the true solutions keep, if any, and the reason."""
-    if situation.network.local:
+    loses_totals = situation.gives_increments and situation.problem.equation.conserved
+    if situation.network.local and not loses_totals:
         return None, "a local network needs no projection"
     if isinstance(situation.problem.equation, Unknown) and has_invariants(situation.problem):
         # Two iterations restore a total to rounding.

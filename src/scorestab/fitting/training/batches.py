@@ -144,7 +144,10 @@ class DomainBatches:
         else:  # one clean state, and the one before it if the network sees that
             spans = 1 if self.plan.model.network.previous else 0
         stage, _ = self.plan.stage(step)
-        return self._batch(np.random.default_rng([self.seed, step, self.rank]), stage.batch, spans)
+        replays = self.plan.finetuning(step) and self.replayed
+        # Such a step has no use for the samples, unless it adds the loss of score matching.
+        count = 1 if replays and not self.plan.model.finetune.dsm_weight else stage.batch
+        return self._batch(np.random.default_rng([self.seed, step, self.rank]), count, spans)
 
     def rollouts(self, step: int, count: int) -> Batch:
         """That many windows for the replay buffer. Every rank gets the same ones."""

@@ -35,8 +35,11 @@ def replayed(
     corrector: Corrector, batches: DomainBatches, step: int, replay: DomainReplay
 ) -> tuple[Tensor, Tensor]:
     """Correct a batch of states from the replay buffer, and return them and their references."""
-    count = batches.plan.model.finetune.batch
-    return replay.corrected(_as_trained(corrector, batches), count, batches.replay_rng(step))
+    finetune, rng = batches.plan.model.finetune, batches.replay_rng(step)
+    corrector = _as_trained(corrector, batches)
+    if finetune.crop:
+        return replay.corrected_crops(corrector, finetune.batch, finetune.crop, rng)
+    return replay.corrected(corrector, finetune.batch, rng)
 
 
 def spend_calls(

@@ -23,6 +23,7 @@ from scorestab.fitting.evaluation.budget import Budget, rollout_calls, share_out
 from scorestab.fitting.experiment import LEARNED, Experiment
 from scorestab.fitting.training import finetuning
 from scorestab.fitting.training.batches import Batch, Batches, window_span
+from scorestab.fitting.training.crops import useful_calls
 from scorestab.fitting.training.objectives import rollout_loss, score_matching_loss
 from scorestab.fitting.training.plan import Plan
 from scorestab.fitting.training.replay import Replay
@@ -107,6 +108,13 @@ class Learner(LightningModule):
         return share_out(self.experiment, rollout_calls(self.splits.validation))
 
     @property
+    def _training_calls(self) -> float:
+        """The steps that the rollouts for the replay buffer may take, on all domains together."""
+        finetune = self.plan.model.finetune
+        allowed = self.budget.training if self.experiment.solver else math.inf
+        return min(allowed, useful_calls(finetune)) if finetune.crop else allowed
+
+    @property
     def seconds(self) -> float | None:
         """How long the run has taken, its data included. A checkpoint of format 1 gives None."""
         return None if self._began is None else time.monotonic() - self._began
@@ -142,7 +150,7 @@ class Learner(LightningModule):
         sigma = finetune.sigma * scale
         return Corrector(
             problem=experiment.problem,
-            integrator=experiment.integrator,
+            integrator=experiment.corrected_integrator,
             before=before,
             score=ScoreStep(
                 denoiser=self.denoiser, sigma=sigma, eta=sigma**2, every=finetune.interval
@@ -151,6 +159,7 @@ class Learner(LightningModule):
             limits=limits,
             fallback=fallback,
             method=method,
+            fitted_arguments=experiment.fitted_arguments if experiment.solver else {},
         )
 
     def require_storable(self) -> None:
@@ -204,7 +213,7 @@ class Learner(LightningModule):
     # The losses
 
     def rollout_loss(self, batch: Batch) -> Tensor:
-        """The loss of fine-tuning: on rollouts of the batch or, under a budget, on stored ones."""
+        """The loss of fine-tuning: on rollouts of the batch, or on those of the replay buffer."""
         corrector, domain = self.corrector("score_finetuned"), batch["domain"]
         batches, replay = self.batches.domains[domain], self.replay.domains[domain]
         if batches.replayed:
@@ -273,14 +282,14 @@ class Learner(LightningModule):
             group["lr"] = self.plan.learning_rate(self.global_step)
 
     def on_train_batch_start(self, batch: Batch, *_: object) -> None:
-        """Under a budget, add the rollouts that are due on the batch's domain to the buffer.
+        """Add the rollouts that are due on the batch's domain to the buffer, if one is used.
 
         Each domain has an equal share of the calls.
         """
         step, domain = self.global_step, batch["domain"]
         batches, replay = self.batches.domains[domain], self.replay.domains[domain]
         if batches.replayed and self.plan.finetuning(step):
-            calls = self.budget.training // len(self.batches.domains)
+            calls = self._training_calls // len(self.batches.domains)
             finetuning.spend_calls(self.corrector("score_finetuned"), batches, step, replay, calls)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from scorestab._util.parallel import shared_map, world_size
 from scorestab.core.rollout import rollout
 from scorestab.correction.corrector import Corrector
+from scorestab.fitting.training import crops
 from scorestab.fitting.training.batches import random_image
 from scorestab.problem import NeedsTime, Problem, State, Update, with_values
 from scorestab.problem.ranges import Values
@@ -64,7 +65,7 @@ class Replay:
     def state_dicts(self) -> list[dict[str, Any]]:
         """What a checkpoint holds of each domain's part."""
         return [
-            {"entries": part.entries, "calls": part.calls, "values": part.values}
+            {name: getattr(part, name) for name in ("entries", "calls", "values", "misses")}
             for part in self.domains
         ]
 
@@ -73,6 +74,8 @@ class Replay:
         self.domains = [DomainReplay(part.most_values) for part in self.domains]
         for domain, (problem, state) in enumerate(zip(self._problems, states, strict=False)):
             part = replace(self.domains[domain], **state)
+            if len(part.misses) != len(part.entries):  # a release's buffer has none
+                part.misses = torch.ones(len(part.entries), *part.entries.shape[3:])
             if part.is_empty or part.entries.shape[-problem.grid.ndim :] == problem.grid.points:
                 self.domains[domain] = part
 
@@ -88,12 +91,14 @@ class DomainReplay:
             fields as further channels. The oldest entries make room for new ones.
         calls: The solver calls so far.
         values: [entry], for each number that has a range.
+        misses: [entry, *space], how wrong the corrector was in each cell when the entry was made.
     """
 
     most_values: int
     entries: Tensor = field(default_factory=lambda: torch.empty(0))
     calls: int = 0
     values: dict[str, Tensor] = field(default_factory=dict)
+    misses: Tensor = field(default_factory=lambda: torch.empty(0))
 
     @property
     def is_empty(self) -> bool:
@@ -113,10 +118,12 @@ class DomainReplay:
         """
         count = len(windows.u0)
         shares = torch.arange(count).tensor_split(min(world_size(), count))
-        new = torch.cat(shared_map(lambda share: _entries(corrector, windows, share), shares))
+        by_rank = shared_map(lambda share: _entries(corrector, windows, share), shares)
+        new, new_misses = (torch.cat(parts) for parts in zip(*by_rank, strict=True))
         room = max(self.most_values // math.prod(new.shape[1:]), 1)
         overflow = max(len(self.entries) + len(new) - room, 0)
         self.entries = torch.cat([self.entries[overflow:], new[-room:]])
+        self.misses = torch.cat([self.misses[overflow:], new_misses[-room:]])
         for name, value in values.items():
             column = torch.full((len(new),), value, dtype=torch.float64)
             if name in self.values:
@@ -142,6 +149,16 @@ class DomainReplay:
                 state = update(state)
         return state.u, target
 
+    def corrected_crops(
+        self, corrector: Corrector, count: int, size: int, rng: np.random.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Do as `corrected` does, on crops of `size` cells a side where the corrector was wrong."""
+        values, places = self._draw_group(rng)
+        drawn = crops.draw_states(self.misses, places, count, rng)
+        at_values = replace(corrector, problem=with_values(corrector.problem, values))
+        without_u0 = self.entries[drawn[:, None], [0, 1, 3]]
+        return crops.corrected_crops(at_values, without_u0, self.misses[drawn], size, rng)
+
     def _draw_group(self, rng: np.random.Generator) -> tuple[Values, Tensor]:
         """The values of a random entry, and the places of all the entries that share them."""
         places = torch.arange(len(self.entries))
@@ -152,19 +169,21 @@ class DomainReplay:
         return dict(zip(self.values, row.tolist(), strict=True)), places[(table == row).all(1)]
 
 
-def _entries(corrector: Corrector, windows: Windows, samples: Tensor) -> Tensor:
-    """Roll out some of the windows. Each frame that has not blown up gives an entry."""
+def _entries(corrector: Corrector, windows: Windows, samples: Tensor) -> tuple[Tensor, Tensor]:
+    """Roll out some windows. Each frame that has not blown up gives an entry, and its misses."""
     u0, setting = windows.u0[samples], windows.setting[samples]
     tap = _Tap(corrector.score.every)
     scheme = replace(corrector, before=[*corrector.before, tap]).scheme
     frames = rollout(corrector.problem, scheme, u0, windows.steps, setting=setting)
     problem = setting.attach(corrector.problem)
-    entries = []
+    entries, misses = [], []
     for frame, target in zip(frames, windows.targets[samples].unbind(1), strict=True):
         states = (tap.seen.u, tap.seen.previous, u0, target)
         entry = torch.stack([append_fixed_channels(problem, u) for u in states], 1)
-        entries.append(entry[frame.blowup_time.isnan()])
-    return torch.cat(entries).cpu()
+        survived = frame.blowup_time.isnan()
+        entries.append(entry[survived])
+        misses.append(crops.misses(corrector.score.denoiser, frame.u, target)[survived])
+    return torch.cat(entries).cpu(), torch.cat(misses).cpu()
 
 
 class _Tap(Stabilizer):

@@ -1,0 +1,109 @@
+"""Small windows of the replay buffer's states, drawn where the corrector was wrong.
+
+A thin front fills a few per cent of the cells. Training on whole states would spend the rest of its
+time on cells that the solver already gets right.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scorestab.correction.corrector import Corrector
+from scorestab.equations.fixed import pad_fixed
+from scorestab.fitting.experiment import FineTuning
+from scorestab.fitting.training.batches import random_image
+from scorestab.grid import Grid
+from scorestab.networks import NoiseEstimator
+from scorestab.networks.local import trim
+from scorestab.problem import Problem
+from scorestab.problem.setting import split_fixed_channels
+
+# Every cell's chance includes this share of its state's mean miss, so that none is never seen.
+_EVEN_SHARE = 0.1
+# A state's chance goes by its total miss to this power. At 1, a few bad states would fill batches.
+_STATE_EXPONENT = 0.5
+_CANDIDATES = 8  # for each state that is drawn, so that the cost does not grow with the buffer
+_CROPS_OF_A_STATE = 8  # on average. Fewer would take more solver calls, and add little
+_LEAST_CHANCE = 1e-30  # so that there is something to draw where the corrector is exact
+
+
+def useful_calls(finetune: FineTuning) -> int:
+    """The solver steps that training on crops has a use for. It is at least one rollout's."""
+    states = max(finetune.steps * finetune.batch // _CROPS_OF_A_STATE, *finetune.unroll)
+    return states * finetune.interval
+
+
+def misses(denoiser: NoiseEstimator, u: Tensor, targets: Tensor) -> Tensor:
+    """Each cell's error [sample, *space]: the root mean square of its channels', in their units."""
+    errors = (u - targets).abs() / (denoiser.scale * denoiser.relative)
+    return errors.square().mean(1).sqrt().float()
+
+
+def draw_states(
+    state_misses: Tensor, places: Tensor, count: int, rng: np.random.Generator
+) -> Tensor:
+    """Draw `count` of the states at `places`, and favour those whose `misses` are large."""
+    candidates = places[rng.integers(len(places), size=_CANDIDATES * count)]
+    totals = state_misses[candidates].flatten(1).sum(1).double().numpy()
+    chances = totals**_STATE_EXPONENT + _LEAST_CHANCE
+    return candidates[rng.choice(len(candidates), size=count, p=chances / chances.sum())]
+
+
+def corrected_crops(
+    corrector: Corrector, entries: Tensor, state_misses: Tensor, size: int, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """Correct one crop of each entry by the network alone, and return those and their references.
+
+    Args:
+        corrector: It is on the entries' problem.
+        entries: [entry, 3, channel, *space]: the solver's result, the state after the previous
+            correction, and the reference. Each has its fixed fields as further channels.
+        state_misses: [entry, *space], the `misses` by which each crop's place is drawn.
+        size: The cells along each side of a crop, without its halo.
+    """
+    problem, score = corrector.problem, corrector.score
+    denoiser = score.denoiser_for(problem)
+    halo = denoiser.reach
+    assert halo is not None  # a config with crops has a local network
+    sides = [min(size, points) for points in problem.grid.points]
+    of_a_crop = _on_a_window(problem, [side + 2 * halo for side in sides])
+
+    crops = []
+    for entry, cell_misses in zip(_padded(denoiser, entries, halo), state_misses, strict=True):
+        corner = _draw_corner(cell_misses, sides, rng)
+        cells = (slice(n, n + side + 2 * halo) for n, side in zip(corner, sides, strict=True))
+        crops.append(random_image(of_a_crop, entry[:, :, *cells], rng))
+    batch = torch.stack(crops).to(denoiser.device)
+
+    of_a_crop, _ = split_fixed_channels(of_a_crop, batch[:, 0])
+    u, previous, targets = batch[:, :, : problem.equation.channels].unbind(1)
+    noise = score.denoiser_for(of_a_crop).within_halo(score.sigma)(u, previous)
+    return trim(u, halo) - score.eta / score.sigma * noise, trim(targets, halo)
+
+
+def _on_a_window(problem: Problem, points: list[int]) -> Problem:
+    """The problem on a window. Its sides are open, so that no symmetry shifts it round."""
+    length = [n * dx for n, dx in zip(points, problem.grid.spacing, strict=True)]
+    return replace(problem, grid=Grid(points, length, boundary="outflow"))
+
+
+def _padded(denoiser: NoiseEstimator, entries: Tensor, width: int) -> Tensor:
+    """Give entries ghost cells, so that a crop at a boundary sees what the whole state does."""
+    channels, flat = denoiser.equation.channels, entries.flatten(0, 1)
+    padded = denoiser.pad(flat[:, :channels], width)
+    if denoiser.equation.fixed:
+        padded = torch.cat([padded, pad_fixed(flat[:, channels:], denoiser.grid, width)], 1)
+    return padded.unflatten(0, entries.shape[:2])
+
+
+def _draw_corner(cell_misses: Tensor, sides: list[int], rng: np.random.Generator) -> list[int]:
+    """Draw a cell by its miss, and return the first cell of a random crop that holds it."""
+    chances = cell_misses.double().numpy().ravel()
+    chances = chances + _EVEN_SHARE * chances.mean() + _LEAST_CHANCE
+    cell = np.unravel_index(rng.choice(len(chances), p=chances / chances.sum()), cell_misses.shape)
+    return [
+        min(max(int(n - rng.integers(side)), 0), points - side)
+        for n, side, points in zip(cell, sides, cell_misses.shape, strict=True)
+    ]
