@@ -104,16 +104,13 @@ def main() -> None:
     )
     options = parser.parse_args()
     for name in options.correctors:
-        figures = count_flags(name, options.choosing)
-        if options.choosing:
-            print(name, recorder.as_json(figures), flush=True)
-        else:
-            recorder.record(
-                f"checks/{name}",
-                figures,
-                command=f"python benchmarks/guards.py {name}",
-                threads=torch.get_num_threads(),
-            )
+        recorder.record(
+            f"checks/{name}",
+            count_flags(name, options.choosing),
+            command=f"python benchmarks/guards.py {name}",
+            threads=torch.get_num_threads(),
+            only_print=options.choosing,
+        )
 
 
 if __name__ == "__main__":

@@ -36,7 +36,13 @@ class MissingFigure(LookupError):
 
 
 def record(
-    name: str, figures: Figures, *, command: str, threads: int, commit: str | None = None
+    name: str,
+    figures: Figures,
+    *,
+    command: str,
+    threads: int,
+    commit: str | None = None,
+    only_print: bool = False,
 ) -> None:
     """Write the result file of that name.
 
@@ -46,7 +52,11 @@ def record(
         command: What measures these figures alone, with no path that is special to one machine.
         threads: How many threads the measured code ran on.
         commit: The code that was measured. By default, the checkout as it stands.
+        only_print: Whether to print the figures instead, for a trial that the docs must not show.
     """
+    if only_print:
+        print(name, as_json(figures), flush=True)
+        return
     content = {
         "command": command,
         "commit": commit or current_commit(),

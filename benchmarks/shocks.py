@@ -141,16 +141,13 @@ def main() -> None:
     name = options.name
     experiment, corrector = runs.experiment(name), scorestab.load(options.corrector or name)
     for section in options.sections:
-        figures = SECTIONS[section](experiment, corrector)
-        if options.corrector:
-            print(section, recorder.as_json(figures), flush=True)
-        else:
-            recorder.record(
-                f"shocks/{name}_{section}",
-                figures,
-                command=f"python benchmarks/shocks.py {name} --sections {section}",
-                threads=torch.get_num_threads(),
-            )
+        recorder.record(
+            f"shocks/{name}_{section}",
+            SECTIONS[section](experiment, corrector),
+            command=f"python benchmarks/shocks.py {name} --sections {section}",
+            threads=torch.get_num_threads(),
+            only_print=bool(options.corrector),
+        )
 
 
 if __name__ == "__main__":
