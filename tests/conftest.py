@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import venv
 import warnings
 from pathlib import Path
 from types import SimpleNamespace
@@ -16,16 +17,35 @@ from hypothesis import settings
 from matplotlib.figure import Figure
 
 from scorestab._util import progress
+from scorestab._util.fingerprint import survey
 from scorestab.cli import main
 from scorestab.codegen import runtime
 from scorestab.correction.native import library
+from scorestab.fitting.choosing.probes import Probes
 from scorestab.fitting.report import plots
+from scorestab.integrators import Function
 
 ROOT = Path(__file__).parents[1]
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "longest: takes minutes, and so should start first")
+    gc.set_threshold(20_000)  # at the default of 700, collecting takes a twentieth of the time
+
+
+@pytest.hookimpl(trylast=True)  # after -m and -k have chosen
+def pytest_collection_modifyitems(items):
+    """Put the longest tests at the heads of the equal shares with which xdist's workers begin."""
+    workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
+    longest = [item for item in items if item.get_closest_marker("longest")]
+    heads = [worker * len(items) // workers for worker in range(workers)]
+    items[:] = [item for item in items if item not in longest]
+    for worker, head in enumerate(heads):
+        items[head:head] = longest[worker::workers]
 
 
 def pytest_collection_finish():
@@ -93,9 +113,59 @@ def pictures(_real_savefig, monkeypatch):
     monkeypatch.setattr(Figure, "savefig", _real_savefig)
 
 
+@pytest.fixture
+def no_pictures_in_subprocesses(tmp_path_factory, monkeypatch):
+    """Pictures are blank in the Python processes that the test starts, too."""
+    folder = tmp_path_factory.mktemp("startup")
+    blank = plots.png(Figure((0.1, 0.1)))
+    (folder / "sitecustomize.py").write_text(
+        "from matplotlib.figure import Figure\n"
+        f"Figure.savefig = lambda _, buffer, **__: buffer.write({blank!r})\n"
+    )
+    monkeypatch.setenv("PYTHONPATH", str(folder), prepend=os.pathsep)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _blow_ups_are_counted_once():
+    """Fits of one problem share the count, which takes a thousand runs even at smoke size."""
+    count, counts = Probes.blow_ups, {}
+
+    def blow_ups(probes, before):
+        experiment = probes.experiment
+        if probes.budgeted or experiment.data.supplied:
+            return count(probes, before)
+        parts = experiment.problem, experiment.integrator, experiment.data, experiment.ranges
+        seen = survey(*parts, before)
+        if not all(map(is_built_in, seen.modules)):  # a test may watch the calls of its own code
+            return count(probes, before)
+        if seen.fingerprint not in counts:
+            counts[seen.fingerprint] = count(probes, before)
+        return counts[seen.fingerprint]
+
+    def is_built_in(module):
+        if module == Function.__module__:  # whose step may be only a name
+            return False
+        return module.partition(".")[0] in ("scorestab", "torch", *sys.stdlib_module_names)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Probes, "blow_ups", blow_ups)
+        yield
+
+
 @pytest.fixture(scope="session")
 def root():
     return ROOT
+
+
+@pytest.fixture(scope="session")
+def numpy1_python(tmp_path_factory):
+    """The interpreter of a real environment with NumPy 1 and nothing else. For `system` tests."""
+    folder = tmp_path_factory.mktemp("numpy1")
+    venv.create(folder, symlinks=True)
+    python = folder / "bin/python"
+    install = ["install", "--quiet", "--no-input", "--no-compile", "numpy==1.26.4"]
+    subprocess.run([sys.executable, "-m", "pip", "--python", python, *install], check=True)
+    return python
 
 
 def words(command):

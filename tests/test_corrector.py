@@ -28,6 +28,7 @@ def test_a_shipped_corrector_has_the_accuracy_in_the_docs(root, name, time):
     documented = figures["methods"]["score_finetuned"]["relative_l2"][str(time)]
     assert (SHIPPED / f"{name}.safetensors").stat().st_size < 1e6
     small = ["--data.train=1", "--data.validation=2", f"--data.times=[{time}]", "--data.cases={}"]
+    small.append("--model.finetune.before=[]")  # the corrector has its filter, so seek none
     test = read_experiment([f"--config=conf/{name}.yaml", *small], choose=True).splits().test
     corrector = scorestab.load(name)
     bench = Bench(corrector.problem)

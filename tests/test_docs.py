@@ -35,6 +35,7 @@ def test_the_readmes_example_is_the_quickstart_and_part_of_the_tutorial():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_the_tutorial_cuts_the_true_error_tenfold(tmp_path):
     outputs = runpy.run_path(str(ROOT / "docs/tools/tutorial.py"))["run_tutorial"](tmp_path)
     assert outputs["verdict"].startswith("Use this corrector")

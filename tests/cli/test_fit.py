@@ -8,8 +8,11 @@ import torch
 import yaml
 
 import scorestab
+from scorestab.cli.usage import about
+from scorestab.fitting.config.overrides import parse_overrides
 from scorestab.fitting.config.parser import read_experiment
 from scorestab.fitting.evaluation.bench import Bench
+from scorestab.fitting.request import read_request
 
 FOLDER = Path(__file__).parents[2] / "conf"
 # Those in paper/base run as a part of the configs that extend them.
@@ -160,6 +163,20 @@ def test_print_config_shows_overrides_and_reads_back(cli):
     assert yaml.safe_load(printed)["problem"]["equation"]["init_args"]["viscosity"] == 0.02
     Path("printed.yaml").write_text(printed)
     assert read_experiment(["--config", "printed.yaml"]).problem.equation.viscosity == 0.02
+
+
+def test_a_command_leaves_nothing_behind_for_the_next(cli, refusal):
+    options = ["--config", "conf/burgers.yaml"]
+    printed = cli("fit", *options, "--print_config").out
+    refusal("fit", *options, "--print_config --problem.dt fast")
+    assert "must be positive" in refusal("fit", *options, "--problem.dt -1")
+    for experiment in (
+        read_experiment(options),
+        read_request("fit", "run", parse_overrides(options), None, **about("fit")).experiment,
+    ):
+        experiment.search.repeats.append(7)
+    assert read_experiment(options).search.repeats == [1]
+    assert cli("fit", *options, "--print_config").out == printed
 
 
 def test_names_stay_text_in_the_report(smoke, pictures):

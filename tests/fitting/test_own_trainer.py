@@ -36,6 +36,7 @@ def test_a_trainers_settings_in_the_config_are_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_pictures_in_subprocesses")
 def test_two_processes_share_one_run(shell):
     Path("train.py").write_text(f"""
 import scorestab

@@ -73,12 +73,14 @@ def check_against_one_process(cli):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_pictures_in_subprocesses")
 def test_two_processes_of_which_one_meets_nan(shell, cli):
     shell("lightning", probed("nan"), "--trainer.devices 2")
     check_against_one_process(cli)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_pictures_in_subprocesses")
 def test_two_nodes_with_a_cache_each(cli, port):
     launch = (
         f"torchrun --nnodes 2 --master-addr 127.0.0.1 --master-port {port} --local-addr 127.0.0.1"

@@ -45,6 +45,7 @@ def named_by(panel, logged):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_pictures_in_subprocesses")
 def test_an_offline_run_has_all_that_the_dashboard_and_the_sweep_name(shell, root):
     fit = "scorestab fit --config conf/nls.yaml --config conf/smoke.yaml"
     fit += " --run_dir run --ckpt_path last"

@@ -48,6 +48,7 @@ def interrupt(number, cue):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_a_run_killed_in_every_stage_ends_like_one_that_never_stopped(cli, monkeypatch, tmp_path):
     cli(FIT, "--run_dir whole")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cold"))
