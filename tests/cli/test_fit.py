@@ -47,7 +47,7 @@ def test_the_main_job_through_the_real_command(shell, tmp_path_factory, monkeypa
     assert done.stdout.count("weno5") == (run / "report.html").read_text().count("weno5 ") == 1
     assert stored["verdict"] in done.stdout
     assert "run conf/score/nls.yaml" in (run / "report.html").read_text()
-    assert stored["verdict"].startswith(("Do not use this corrector: ", "Use this corrector"))
+    assert stored["verdict"].startswith("Do not judge this corrector: the run was a trial")
     assert "\x1b" not in done.stdout + done.stderr
     assert "Warning" not in done.stderr
     assert not re.search(r"<script|https?://", (run / "report.html").read_text())
