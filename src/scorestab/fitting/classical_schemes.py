@@ -20,7 +20,7 @@ def problem_and_scheme(name: str, experiment: Experiment) -> tuple[Problem, Sche
     methods["reference"] = experiment.reference or "There is no data.reference in the config."
     if name in TUNED_METHODS and name not in methods:
         validation = experiment.splits().validation
-        methods = classical_methods(experiment, validation, Bench(experiment.problem))
+        methods = classical_methods(experiment, validation, Bench.of(experiment))
     if name not in methods:
         hint = suggest(name, {*methods, *TUNED_METHODS})
         if name.startswith("score"):

@@ -4,9 +4,10 @@ The lines under `Args:` are what `fit --help` and the manual's page of config ke
 to make sense by itself.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import torch
 from torchmetrics import Metric
@@ -26,7 +27,7 @@ from scorestab.integrators.finite_volume import finite_volumes
 from scorestab.integrators.no_step import NoStep
 from scorestab.networks import Architecture
 from scorestab.problem import Problem, with_values
-from scorestab.problem.ranges import ValueRange, arguments_of
+from scorestab.problem.ranges import Ranges, ValueRange, arguments_of
 from scorestab.stabilizers import Stabilizer
 from scorestab.stabilizers.constraint import Constraint
 
@@ -223,10 +224,17 @@ class Comparison:
             method's name, such as `weno5`, replaces that method, and null leaves it out.
         metrics: More metrics to report beside the built-in ones: registered names, or classes of
             torchmetrics.
+        error: Your own measure of a run's error, named as `module.function`. It is called as
+            `error(u, reference)` on NumPy arrays [time, channel, *space] of the frames after the
+            first, and returns one number: 0 for no error, and about 1 if the solution is lost.
+            Calibration, tuning, the choice of weights and the speed-up then go by it.
         long_run: The length of the test of long-term stability, in which the saved corrector runs
             on to this multiple of the last of `data.times`.
         refine: The limit of the search for the speed-up. That refines the uncorrected solver until
-            it is as accurate as the corrected one, or would cost this many times as much.
+            it is as accurate as the corrected one, or would cost this many times as much as that or
+            as the bare solver, whichever costs more.
+        seconds: About how long the runs of that search may take, summed over all workers. With
+            more, it compares on more test samples. By default a quarter of the time of the fit.
         native: Whether the correction may be compiled to C, for long rollouts and when it is timed.
         stationary: Whether the solutions' statistics are constant in time, as in steady turbulence.
             If so, the mean spectrum of the long run is compared with that of the training data,
@@ -238,14 +246,16 @@ class Comparison:
 
     methods: dict[str, Scheme | None] = field(default_factory=dict)
     metrics: list[Metric] = field(default_factory=list)
+    error: Callable[..., Any] | None = None
     long_run: float = 10.0
     refine: float = 4.0
+    seconds: float | None = None
     native: bool = True
     stationary: bool = False
     long_reference: Scheme | None = None
 
     def __post_init__(self) -> None:
-        require_positive(long_run=self.long_run, refine=self.refine)
+        require_positive(long_run=self.long_run, refine=self.refine, seconds=self.seconds)
         if self.long_reference and not self.stationary:
             raise InputError("compare.long_reference needs compare.stationary to be true.")
         for name in self.methods:
@@ -271,8 +281,11 @@ class Experiment:
             arguments as a solver's step.
         solver: If false, the network is trained to take the whole step alone. `integrator` still
             makes the data, and is still the rival.
-        fitted_arguments: Values for some arguments of the solver, by name, in the cheap run that is
-            corrected. The reference keeps the solver's own values.
+        calibrate: Arguments of the solver that may be fitted to the training data, each a name with
+            its least and its greatest value. They are fitted for the run that is corrected, and
+            again for each refinement that the speed-up tries.
+        fitted_arguments: The values of those arguments in the run that is corrected, by name.
+            `fit` finds them, unless they are given here. The reference keeps the solver's own.
     """
 
     problem: Problem
@@ -285,6 +298,7 @@ class Experiment:
     ranges: dict[str, ValueRange] = field(default_factory=dict)
     constrain: Callable[..., Any] | None = None
     solver: bool = True
+    calibrate: dict[str, list[float]] = field(default_factory=dict)
     fitted_arguments: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -297,6 +311,7 @@ class Experiment:
             )
         self._check_training_axes()
         Scheme(self.integrator, self._stabilizers).check(self.problem)
+        self._check_calibration()
         if not self.solver:
             self._check_network_alone()
         stated_reference = self.reference if self.data.reference else None
@@ -316,6 +331,30 @@ class Experiment:
                     f"{axes}D. Several grids are a list of lists, such as "
                     f"{[[32] * axes, [48] * axes]}."
                 )
+
+    def _check_calibration(self) -> None:
+        """Refuse an argument that cannot be fitted, and bounds that the solver does not allow."""
+        for name in {**self.calibrate, **self.fitted_arguments}:
+            key = "calibrate" if name in self.calibrate else "fitted_arguments"
+            value = self.integrator.argument_value(name)
+            if name in self.ranges:
+                raise InputError(f"{name} is in both ranges and {key}. Leave it out of one.")
+            if isinstance(value, bool) or not isinstance(value, int | float):
+                raise InputError(
+                    f"{key} has '{name}', but the solver has no such argument whose value is a "
+                    "number. It must be an argument of a built-in integrator, or one of your step "
+                    "or factory that has a default or a value in `arguments`."
+                )
+        for name, bounds in self.bounds.items():
+            bounds.require(self.own_arguments[name], f"The solver's own {name}")
+            for end in (bounds.low, bounds.high):  # an integrator checks its own arguments
+                with_arguments(self.integrator, {name: end})
+        fitted = self.fitted_arguments.keys()
+        if fitted and self.calibrate and fitted != self.calibrate.keys():
+            raise InputError(
+                f"fitted_arguments has {list(fitted)}, and calibrate {list(self.calibrate)}. Give "
+                "both the same names, or leave fitted_arguments out for a new run to fit them."
+            )
 
     def _check_network_alone(self) -> None:
         """Refuse what has no meaning, or cannot be learned, if the network takes the whole step."""
@@ -363,6 +402,21 @@ class Experiment:
         """The stabilizers that go with the network, in either learned method."""
         finetune = self.model.finetune
         return [*self.model.dsm.after, *finetune.before, *finetune.after, *self.constraints]
+
+    @property
+    def bounds(self) -> Ranges:
+        """The range of each argument in `calibrate`. A positive one is logarithmic."""
+        ranges = {}
+        for name, ends in self.calibrate.items():
+            if len(ends) != 2 or not -math.inf < ends[0] < ends[1] < math.inf:
+                raise InputError(f"calibrate.{name} takes [low, high], not {list(ends)}.")
+            ranges[name] = ValueRange(low=ends[0], high=ends[1], log=ends[0] > 0)
+        return ranges
+
+    @property
+    def own_arguments(self) -> dict[str, float]:
+        """The values that the user's solver has for the arguments in `calibrate`."""
+        return {name: cast(float, self.integrator.argument_value(name)) for name in self.calibrate}
 
     @property
     def fitted_solver(self) -> Integrator:

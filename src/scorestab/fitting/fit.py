@@ -1,6 +1,6 @@
 """`fit`: training from Python."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -35,6 +35,7 @@ def fit(
     frame_dt: float | None = None,
     equation: Equation | None = None,
     train_on: Grid | list[Grid] | None = None,
+    calibrate: Mapping[str, Sequence[float]] | None = None,
     solver: bool | None = None,
     constrain: Callable[..., Any] | None = None,
     config: Config | list[Config] | None = None,
@@ -70,6 +71,10 @@ def fit(
         train_on: A grid to train on that has fewer points than `grid`, and the same spacing, origin
             and boundary. Or a list of such grids, which share the training samples and steps
             equally. The corrector then holds for a domain of any size.
+        calibrate: Arguments of `step` that may be fitted to the training data, with their bounds,
+            as `{"diffusivity": [0.05, 0.5]}`. The corrector is trained on top of the fitted solver,
+            and the speed-up is over refinements that are each fitted too. The reference keeps your
+            own values.
         solver: With False, the network is trained to take the whole step alone, which pays if
             `step` is costly. `step` still makes the data, and is still the rival.
         constrain: A function of the state that is applied after each correction, such as one that

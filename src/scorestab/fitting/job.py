@@ -23,6 +23,7 @@ from scorestab.fitting.choosing.forecast import forecast
 from scorestab.fitting.choosing.probes import Probes
 from scorestab.fitting.config.objects import record
 from scorestab.fitting.evaluation.methods import fixed_methods
+from scorestab.fitting.evaluation.own_error import require_usable
 from scorestab.fitting.report.run import Run
 from scorestab.fitting.request import Request
 from scorestab.fitting.training import logs, signals
@@ -130,6 +131,7 @@ def make_parts(request: Request, alone: bool) -> Parts:
     fitting = request.command == "fit"
     fixed_methods(experiment)  # a mistake in a classical method should not wait for the data
     require_measurable(experiment.compare.metrics, experiment.problem)
+    require_usable(experiment.compare.error, experiment.problem)
     runs = Path(settings["default_root_dir"] or "runs", request.name)
     folder, checkpoint = _locate(request, runs)
 

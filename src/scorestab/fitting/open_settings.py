@@ -100,6 +100,8 @@ def _as_text(value: Any) -> str:
     """A chosen value, briefly, and much as a config would spell it."""
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_as_text, value))}]"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{name}: {item}" for name, item in value.items()) + "}"
     if isinstance(value, Stabilizer | Equation):
         return describe_component(value)
     if isinstance(value, Reference):

@@ -87,6 +87,9 @@ def read_request(
     stated = prepared.stated | set(keys_stated_in(dict.fromkeys(objects)))
     experiment, built = build_experiment(parser, settings, stated, objects=objects)
 
+    if not experiment.fitted_arguments:  # as a stored config has it, before `calibrate` is added
+        stated.discard("fitted_arguments")
+
     config = with_registered_names(yaml.safe_load(parser.dump(settings, skip_unset=False)))
     record(config, objects, experiment)
     return Request(

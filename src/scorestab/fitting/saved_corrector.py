@@ -77,7 +77,7 @@ def retune(corrector: Corrector, experiment: Experiment) -> Retuning:
     experiment = replace(experiment, fitted_arguments=corrector.fitted_arguments)
     integrator = experiment.corrected_integrator
     corrector = replace(corrector, problem=experiment.problem, integrator=integrator)
-    splits, bench = experiment.splits(), Bench(experiment.problem)
+    splits, bench = experiment.splits(), Bench.of(experiment)
     validation = splits.validation
     correctors = {
         "as it was": corrector,

@@ -50,7 +50,7 @@ def _lines(
 ) -> Iterator[str]:
     """Yield the forecast's sentences, each as soon as it has been measured."""
     problem, solver = experiment.problem, experiment.fitted_solver
-    bench = Bench(problem, native=experiment.compare.native, charge=probes.spend)
+    bench = Bench.of(experiment, charge=probes.spend)
     solutions = probes.references_at_corrections(untrained.score.every, _FRAMES)
     if probes.budgeted:
         solutions = solutions.first(1)

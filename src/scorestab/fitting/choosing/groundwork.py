@@ -1,6 +1,7 @@
 """The choices that come before all others, for a solver of the user's own.
 
-They settle how reference solutions are made, and what may be assumed of an unknown equation.
+They settle how reference solutions are made, the values of the arguments that may be fitted, and
+what may be assumed of an unknown equation.
 """
 
 import math
@@ -19,6 +20,7 @@ from scorestab.fitting.choosing.choice import Choice
 from scorestab.fitting.choosing.probes import Probes
 from scorestab.fitting.choosing.reference import check_reference, find_reference
 from scorestab.fitting.choosing.situation import Situation
+from scorestab.fitting.evaluation.calibrate import at_their_bounds, bound_warning, calibrate
 from scorestab.grid import in_double
 from scorestab.grid.boundaries import AXES
 from scorestab.initial.from_user import Listed
@@ -55,6 +57,22 @@ def choose_reference(situation: Situation) -> Choice | None:
         return None
     is_users_step = isinstance(experiment.reference.integrator, Function)
     return check_reference(experiment) if is_users_step else None
+
+
+def calibrate_solver(situation: Situation) -> Choice | None:
+    """Fit the arguments in `calibrate`, so that the later rules see the fitted solver."""
+    experiment = situation.experiment
+    if not experiment.calibrate or experiment.fitted_arguments:
+        return None
+    _ = situation.probes.references  # which vets the solver, so that a faulty one is not fitted
+    fitted = calibrate(experiment)
+    for name in at_their_bounds(experiment.bounds, fitted.arguments):
+        say(f"Warning: {bound_warning(name, fitted.arguments[name])}")
+    reason = (
+        f"on a few training runs the solver's typical error is {fitted.error:.2g} with these, and "
+        f"{fitted.first_error:.2g} with its own values"
+    )
+    return Choice({keys.FITTED_ARGUMENTS: fitted.arguments}, reason)
 
 
 def learn_equation(situation: Situation) -> Choice | None:

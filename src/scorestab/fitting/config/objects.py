@@ -37,6 +37,8 @@ _SINGLE_SETTINGS = (
     "compare.methods",
     "model.network.arguments",
     "ranges",
+    "calibrate",
+    "fitted_arguments",
     IN_MEMORY_KEY,
 )
 

@@ -13,6 +13,7 @@ PROBLEM_KEYS = (
     "problem",
     "integrator",
     "solver",
+    "fitted_arguments",
     "ranges",
     "data.reference",
     "model.dsm.after",
@@ -32,7 +33,7 @@ READING_KEYS = tuple(f"data.{field.name}" for field in fields(Reading))
 VALIDATION_KEYS = ("data", "ranges", "model.finetune.interval")
 """The keys that decide the validation set."""
 
-TUNING_KEYS = (*VALIDATION_KEYS, "search", "calls")
+TUNING_KEYS = (*VALIDATION_KEYS, "search", "calls", "calibrate", "compare.error")
 """The keys that decide a search on the validation set."""
 
 _OPTION = re.compile(r"--?[A-Za-z]")  # a negative number is a value

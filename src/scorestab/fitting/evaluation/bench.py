@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -17,8 +17,10 @@ from scorestab.core.compiled_steps import Compiler
 from scorestab.core.rollout import rollout
 from scorestab.core.scheme import Scheme
 from scorestab.data.splits import ReferenceSolutions
-from scorestab.fitting.evaluation.grade import Grade, validation_cost
+from scorestab.fitting.evaluation.grade import Grade, cost_of_own_error, validation_cost
 from scorestab.fitting.evaluation.journal import Journal
+from scorestab.fitting.evaluation.own_error import measured_by
+from scorestab.fitting.experiment import Experiment
 from scorestab.problem import Problem
 from scorestab.problem.setting import DEFAULT_SETTING, Setting
 
@@ -59,6 +61,7 @@ class Bench:
         journal: Keeps finished work for a run that is resumed.
         allowance: The solver calls that one search may take.
         native: Let the correction run as C, where a run is long enough to repay compiling it.
+        own_error: The user's measure of one run's error, in place of the mean relative L2 error.
         charge: Is told each run's solver calls beforehand, and may raise to forbid the run.
     """
 
@@ -67,7 +70,14 @@ class Bench:
     journal: Journal = field(default_factory=Journal)
     allowance: float = math.inf
     native: bool = True
+    own_error: Callable[..., Any] | None = None
     charge: Callable[[int], object] | None = None
+
+    @classmethod
+    def of(cls, experiment: Experiment, **others: Any) -> Self:
+        """A bench for the experiment's problem, that measures errors as its config says."""
+        compare = experiment.compare
+        return cls(experiment.problem, native=compare.native, own_error=compare.error, **others)
 
     @torch.no_grad()
     def run(
@@ -124,18 +134,27 @@ class Bench:
         true = equation.observable(references.u.flatten(0, 1))
         return references.scales(equation).reported.error(predicted, true).view(u.shape[:2])
 
+    def errors_by_sample(self, outcome: Outcome, references: ReferenceSolutions) -> Tensor:
+        """[sample]: the error over all frames after the first. It is NaN after a blow-up."""
+        if self.own_error:
+            errors = measured_by(self.own_error, outcome.u[:, 1:], references.u[:, 1:])
+        else:
+            errors = self.errors(outcome.u, references)[:, 1:].mean(1)
+        return errors.where(outcome.survived, math.nan)
+
     def mean_error(self, outcome: Outcome, references: ReferenceSolutions) -> float:
-        """The error over all frames after the first, of the samples that never blew up."""
-        return self.errors(outcome.u, references)[outcome.survived, 1:].mean().item()
+        """The mean of `errors_by_sample`, over the samples that never blew up."""
+        return self.errors_by_sample(outcome, references)[outcome.survived].mean().item()
 
     def grade(self, outcome: Outcome, references: ReferenceSolutions) -> Grade:
         """Grade a run that began from the initial conditions of `references`."""
-        scales = references.scales(self.problem.equation)
-        return Grade(
-            error=self.mean_error(outcome, references),
-            diverged=outcome.diverged,
-            cost=validation_cost(self.problem, outcome.u[:, 1:], references.u[:, 1:], scales),
-        )
+        error, frames = self.mean_error(outcome, references), outcome.u[:, 1:]
+        if self.own_error:
+            cost = cost_of_own_error(error, frames)
+        else:
+            scales = references.scales(self.problem.equation)
+            cost = validation_cost(self.problem, frames, references.u[:, 1:], scales)
+        return Grade(error=error, diverged=outcome.diverged, cost=cost)
 
     def try_out(self, scheme: Scheme, references: ReferenceSolutions) -> Grade:
         """Run a scheme on validation samples and grade it, unless the journal has its grade."""

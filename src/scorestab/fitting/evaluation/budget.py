@@ -1,7 +1,7 @@
 """How the config's budget `calls` is shared out. A call is one solver step of one sample.
 
-The probes and three searches each get a fixed share. Validation takes what it needs from the rest,
-and training gets all that is left.
+The probes and three searches each get a fixed share. Validation and calibration take what they need
+from the rest, and training gets all that is left.
 """
 
 import math
@@ -24,6 +24,11 @@ _SHARE_LEFT = 1 - _SHARE_OF_SEARCHES - SHARE_OF_PROBES
 _OTHER_VALIDATIONS = 6
 _VALIDATIONS_OF_RIVALS = 2  # of those: all that is left to pay for if the network steps alone
 _INTERVALS_OF_VETTING = 32  # set aside for the checks of the step itself, before training
+
+# Calibration runs a few training samples, several times for each argument that it fits.
+CALIBRATION_SAMPLES = 4
+_CALIBRATION_RUNS, _RUNS_FOR_AN_ARGUMENT = 8, 10
+_MOST_STEPS_OF_A_FILE = 100  # where the config does not say how long the user's solutions are
 
 
 class OutOfCallsError(Exception):
@@ -57,9 +62,12 @@ def share_out(experiment: Experiment, validation_calls: int) -> Budget:
     unavoidable = _unavoidable_calls(experiment, validation_calls)
     least = least_calls(experiment, validation_calls)
     if calls < least:
+        calibrating = _calibration_calls(experiment)
+        also = f", and calibrate {calibrating}" if calibrating else ""
         raise InputError(
             f"calls is {calls}, which leaves none for training: validation alone takes "
-            f"{unavoidable}. Raise it well above {least}, or lower data.validation or the epochs."
+            f"{unavoidable - calibrating}{also}. Raise it well above {least}, or lower "
+            "data.validation or the epochs."
         )
     training = math.floor(_SHARE_LEFT * calls) - unavoidable
     return Budget(search=_SHARE_OF_A_SEARCH * calls, training=training)
@@ -84,10 +92,29 @@ def calls_for_searches(experiment: Experiment, horizon: int) -> int:
     return math.ceil(2 * search.trials * search.samples * steps / _SHARE_OF_A_SEARCH)
 
 
+def calibration_runs(experiment: Experiment) -> int:
+    """How many values of the solver's arguments one calibration may try."""
+    return _CALIBRATION_RUNS + _RUNS_FOR_AN_ARGUMENT * len(experiment.calibrate)
+
+
+def calibration_steps(experiment: Experiment) -> int:
+    """The most steps in one of calibration's runs: those of a training trajectory."""
+    data = experiment.data
+    until = data.train_until or max(data.times or [0])
+    return experiment.problem.step_at(until) or _MOST_STEPS_OF_A_FILE
+
+
+def _calibration_calls(experiment: Experiment) -> int:
+    """The most calls that it takes to calibrate the solver on the problem's own grid."""
+    if not experiment.calibrate:
+        return 0
+    return calibration_runs(experiment) * CALIBRATION_SAMPLES * calibration_steps(experiment)
+
+
 def _unavoidable_calls(experiment: Experiment, validation_calls: int) -> int:
-    """The calls for validation and for vetting the step, which no budget shrinks."""
+    """The calls for validating, calibrating and vetting the step, which no budget shrinks."""
     dsm, finetune = experiment.model.dsm, experiment.model.finetune
     epochs = sum(min(stage.epochs, stage.steps) for stage in (dsm, finetune))
     rollouts = epochs + _OTHER_VALIDATIONS if experiment.solver else _VALIDATIONS_OF_RIVALS
     validating = validation_calls * rollouts
-    return validating + _INTERVALS_OF_VETTING * finetune.interval
+    return validating + _calibration_calls(experiment) + _INTERVALS_OF_VETTING * finetune.interval

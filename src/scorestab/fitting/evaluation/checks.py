@@ -20,8 +20,10 @@ from scorestab.correction.corrector import Corrector, audit_scales, guard_of
 from scorestab.data.drawing import VALIDATION
 from scorestab.data.splits import ReferenceSolutions, Splits
 from scorestab.fitting.evaluation.bench import Bench
+from scorestab.fitting.evaluation.trial import run_trial
 from scorestab.fitting.experiment import Experiment
 from scorestab.integrators import Function
+from scorestab.integrators.function import takes_samples_singly
 from scorestab.problem.setting import Setting
 
 # The audit allows `_MARGIN` times the worst error on validation, and more where the set is small.
@@ -37,6 +39,7 @@ _EXTRA_SAMPLES_PER_VALIDATION_SAMPLE = 16  # where more can be drawn
 _INTERVALS_OF_EXTRA_SAMPLES = 16
 _AUDITS_OF_EXTRA_SAMPLES = 3  # at intervals 1, 4 and 16
 _POINT_UPDATES_OF_A_BATCH = 1e8  # that the reference may take, for the audits of one batch
+_SECONDS_OF_A_BATCH = 20  # the same limit, for a reference that is the user's own step
 _FEWEST_AUDITS = 2  # of a batch, however costly the reference
 
 
@@ -53,7 +56,7 @@ def with_checks(
 ) -> Corrector:
     """The corrector with bounds for its shape check, and tolerances for its audit."""
     roughest, tolerances = bench.journal.remember(
-        ("calibration", fingerprint(corrector.scheme)),
+        ("checks", fingerprint(corrector.scheme)),
         lambda: _calibration(corrector, experiment, splits, bench),
     )
     return replace(corrector, calibration=Calibration(roughest, tolerances))
@@ -69,6 +72,10 @@ def _calibration(
         auditor = Auditor(problem, reference, interval, [], scales=audit_scales(corrector))
         updates_of_an_audit = cost.point_updates(problem, reference, [interval])
     affordable_audits = _POINT_UPDATES_OF_A_BATCH / updates_of_an_audit
+    if reference and takes_samples_singly(reference.integrator):  # a step of it may cost anything
+        u, _, setting = splits.validation.first(1, until_step=0)
+        audit = run_trial(bench, reference, ReferenceSolutions(u, [0, interval], setting))
+        affordable_audits = min(affordable_audits, _SECONDS_OF_A_BATCH / audit.seconds)
     batches = _batches(experiment, splits.validation, interval, affordable_audits)
 
     roughness = [

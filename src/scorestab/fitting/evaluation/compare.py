@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import cast
 
 import torch
 
@@ -14,6 +15,7 @@ from scorestab.core.scheme import Scheme
 from scorestab.correction.corrector import Corrector
 from scorestab.data.splits import ReferenceSolutions, Splits
 from scorestab.equations.base import by_field, channel_name
+from scorestab.fitting.config.objects import described
 from scorestab.fitting.evaluation.bench import Bench
 from scorestab.fitting.evaluation.long_run import long_run
 from scorestab.fitting.evaluation.measure import HeldOutSets, MeasuredMethod
@@ -31,13 +33,17 @@ from scorestab.fitting.evaluation.results import (
 )
 from scorestab.fitting.evaluation.speedup import MeasuredSpeedup, measure_speedup
 from scorestab.fitting.evaluation.sweep import sweep
+from scorestab.fitting.evaluation.trial import Trial
 from scorestab.fitting.experiment import Experiment
+from scorestab.integrators.function import takes_samples_singly
 from scorestab.problem.scales import FAINT, Scales
 
 # The search for the speed-up may take this share of the time that the fit has taken, so that it
 # never dominates. After a short fit, it still gets the least seconds.
 _SHARE_OF_SPEEDUP = 0.25
 _LEAST_SECONDS_OF_SPEEDUP = 30
+# The long run of a solver that takes its samples one by one may take this share of that time.
+_SHARE_OF_LONG_RUN, _LEAST_SECONDS_OF_LONG_RUN, _FEWEST_LONG_RUNS = 0.4, 30, 2
 
 
 def compare(
@@ -65,10 +71,13 @@ def compare(
     measured = _measure_methods(methods, held_out, bench, {saved.method: compiler})
 
     remember, corrected = bench.journal.remember, saved.scheme
-    allowance = _seconds_for_speedup(fit_seconds)
+    allowance = experiment.compare.seconds or _seconds_for_speedup(fit_seconds)
+    finished = _reusable_runs(methods, measured, splits)
     speedup = remember(
         ("speed-up", fingerprint(corrected), device_name(bench.device)),
-        lambda: measure_speedup(experiment, corrected, splits, bench, compiler, allowance),
+        lambda: measure_speedup(
+            experiment, corrected, splits, bench, compiler, allowance, finished
+        ),
         MeasuredSpeedup,
     )
     swept = remember(
@@ -76,9 +85,15 @@ def compare(
         lambda: sweep(experiment, corrected, splits, bench),
         dict[str, list[SweepPoint]],
     )
+    lasting = held_out.batch
+    if takes_samples_singly(corrected.integrator):
+        seconds_of_each = measured[saved.method].test.seconds / len(lasting.u)
+        lasting = lasting.first(
+            _long_runs(experiment.compare.long_run * seconds_of_each, allowance)
+        )
     past_the_horizon = remember(
         ("long run", fingerprint(corrected)),
-        lambda: long_run(experiment.compare, saved, held_out.batch, splits.train, bench),
+        lambda: long_run(experiment.compare, saved, lasting, splits.train, bench),
         LongRun | StationaryLongRun,
     )
 
@@ -110,6 +125,9 @@ def compare(
         },
         long_run=past_the_horizon,
         solver=experiment.solver,
+        calibrate=experiment.bounds,
+        fitted_arguments=experiment.fitted_arguments,
+        own_error=described(experiment.compare.error),
         trial=experiment.data.max_frames is not None,
     )
     return measurements, _traces(held_out, measured, problem.dt)
@@ -127,6 +145,27 @@ def _measure_methods(
             key = ("test", fingerprint(scheme), device_name(bench.device))
             measured[name] = bench.journal.remember(key, work, MeasuredMethod)
     return measured
+
+
+def _reusable_runs(
+    methods: dict[str, Method], measured: dict[str, MeasuredMethod], splits: Splits
+) -> list[Trial]:
+    """The methods' runs that the speed-up can use, since each sample took as long as any."""
+    samples = sum(len(references.u) for references in (splits.test, *splits.cases.values()))
+    runs = []
+    for name, method in measured.items():
+        scheme, result = cast(Scheme, methods[name]), method.test
+        lost_any = any(part.diverged for part in (result, *method.cases.values()))
+        if takes_samples_singly(scheme.integrator) and not lost_any:
+            seconds = result.seconds * len(splits.test.u) / samples
+            runs.append(Trial(scheme, result.mean_error, 0, seconds, errors=tuple(result.errors)))
+    return runs
+
+
+def _long_runs(seconds_of_each: float, allowance: float) -> int:
+    """How many samples to run on past the horizon, given the speed-up's allowance of seconds."""
+    seconds = max(_SHARE_OF_LONG_RUN * allowance, _LEAST_SECONDS_OF_LONG_RUN)
+    return max(int(seconds / seconds_of_each), _FEWEST_LONG_RUNS)
 
 
 def _results_on(

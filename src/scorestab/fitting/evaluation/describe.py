@@ -1,6 +1,7 @@
 """Schemes and their components in one line of text, for tables and sentences."""
 
 import inspect
+from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 
 from scorestab.core.scheme import Scheme
@@ -33,7 +34,7 @@ def describe_component(component: object) -> str:
     return f"{name}({', '.join(arguments)})" if arguments else name
 
 
-def describe_refinement(scheme: Scheme) -> str:
+def describe_refinement(scheme: Scheme, calibrated: bool = False) -> str:
     """A refined solver as a sentence calls it, such as "the solver at dt = 0.01 on 128 points"."""
     integrator, changes = scheme.integrator, []
     if isinstance(integrator, Richardson):
@@ -44,4 +45,11 @@ def describe_refinement(scheme: Scheme) -> str:
         changes.append(f"at dt = {scheme.dt:.3g}")
     if isinstance(scheme.points, list):
         changes.append(f"on {' × '.join(map(str, scheme.points))} points")
+    if calibrated:
+        return " ".join(["the calibrated solver", *changes])
     return f"the solver {' '.join(changes)}" if changes else "the bare solver"
+
+
+def describe_arguments(arguments: Mapping[str, float]) -> str:
+    """Values by name, with all their digits, such as "diffusivity = 0.4132, rate = 12.5"."""
+    return ", ".join(f"{name} = {value:.12g}" for name, value in arguments.items())

@@ -1,5 +1,6 @@
 """The validation cost: the number that ranks schemes, in tuning and in the choice of weights."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -26,9 +27,9 @@ class Grade:
     """How well a scheme follows reference solutions.
 
     Attributes:
-        error: The mean relative L2 error, of the samples that never blew up.
+        error: The mean error, of the samples that never blew up.
         diverged: How many samples blew up.
-        cost: The `validation_cost`. The lower is the better scheme.
+        cost: The `validation_cost`, or the `cost_of_own_error`. The lower is the better scheme.
     """
 
     error: float
@@ -56,6 +57,18 @@ def validation_cost(problem: Problem, u: Tensor, reference: Tensor, scales: Data
     by_frame = _SATURATION * (terms / _SATURATION).tanh().sum(0)
     mean = by_frame.nan_to_num(_COST_OF_A_LOST_FRAME).mean().item()
     return mean + _COST_OF_A_LOST_SAMPLE * lost_samples
+
+
+def cost_of_own_error(error: float, u: Tensor) -> float:
+    """A cost that ranks schemes by the user's mean error, after their blow-ups as above.
+
+    Args:
+        u: The scheme's frames [sample, frame, channel, *space].
+    """
+    lost = u.isnan().flatten(2).any(2)
+    saturated = error / (1 + error) if math.isfinite(error) else 1.0
+    lost_frames, lost_samples = lost.double().mean().item(), int(lost.any(1).sum())
+    return saturated + _COST_OF_A_LOST_FRAME * lost_frames + _COST_OF_A_LOST_SAMPLE * lost_samples
 
 
 def _spectrum_error(problem: Problem, u: Tensor, reference: Tensor, scales: Scales) -> Tensor:

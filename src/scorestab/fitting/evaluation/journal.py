@@ -16,7 +16,7 @@ from scorestab.fitting.evaluation.serialise import from_plain, to_plain
 Result = TypeVar("Result")
 
 # Raise this when the shape of an entry changes. Older entries are then worked out afresh.
-_FORMAT = 2
+_FORMAT = 3
 
 
 class Journal:

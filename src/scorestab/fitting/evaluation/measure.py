@@ -17,7 +17,8 @@ from scorestab.data.splits import ReferenceSolutions, Splits
 from scorestab.equations.base import by_field
 from scorestab.fitting.evaluation.bench import Bench, Outcome
 from scorestab.fitting.evaluation.describe import describe_scheme
-from scorestab.fitting.evaluation.results import MethodResult, Trace
+from scorestab.fitting.evaluation.results import MethodResult, Trace, median_of, worst_of
+from scorestab.fitting.evaluation.trial import warm_up
 from scorestab.metrics.base import measure
 from scorestab.metrics.errors import AboutOffset, FieldErrors
 from scorestab.metrics.stability import drifts
@@ -69,6 +70,7 @@ class HeldOutSets:
     def measure(self, name: str, scheme: Scheme, compiler: Compiler | None) -> MeasuredMethod:
         """Run the method `name` on every sample, and measure it on each set."""
         with Progress(f"Testing {name}", len(self.batch.steps)) as progress:
+            warm_up(self._bench, scheme, self.batch, compiler)
             outcome = self._bench.run_beside(scheme, self.batch, progress, compiler)
         on_test, *on_cases = self._by_set(outcome)
         cases = zip(self._splits.cases.items(), on_cases, strict=True)
@@ -111,6 +113,7 @@ class HeldOutSets:
     ) -> MethodResult:
         u0, true = references.u[:, 0], references.u[:, -1]
         at_horizon = metrics.Context(self._problem, u0, outcome.u[:, -1], true, outcome.blowup_time)
+        errors = self._bench.errors_by_sample(outcome, references)
         return MethodResult(
             status="diverged" if outcome.diverged else "ok",
             scheme=describe_scheme(scheme),
@@ -119,9 +122,12 @@ class HeldOutSets:
             diverged=outcome.diverged,
             blowup_time=measure(metrics.BlowupTime(), at_horizon)["blowup_time"],
             seconds=outcome.seconds,
-            mean_error=self._bench.mean_error(outcome, references),
+            mean_error=errors[outcome.survived].mean().item(),
             correlated_until=correlated_until(self._bench, outcome.u, references),
             metrics=self._metrics_by_time(outcome, references),
+            errors=errors.tolist(),
+            median_error=median_of(errors.tolist()),
+            worst_error=worst_of(errors.tolist()),
         )
 
     def _projected_invariants(self, scheme: Scheme, u0: Tensor) -> list[str]:

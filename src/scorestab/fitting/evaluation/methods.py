@@ -12,6 +12,7 @@ from scorestab.fitting.evaluation.tune import tune_filter, tuning_set
 from scorestab.fitting.experiment import Experiment
 from scorestab.integrators import ETDRK4, WENO5, Superbee
 from scorestab.integrators.finite_volume import finite_volumes
+from scorestab.integrators.function import takes_samples_singly
 from scorestab.problem import Problem
 from scorestab.stabilizers import TwoThirdsFilter
 
@@ -26,13 +27,14 @@ _MOST_HALVINGS = 6
 
 def fixed_methods(experiment: Experiment) -> dict[str, Method]:
     """The classical methods that need no tuning: the standard ones, and those of the config."""
-    equation = experiment.problem.equation
+    equation, solver = experiment.problem.equation, experiment.fitted_solver
     is_system = isinstance(equation, System)
     schemes: dict[str, Scheme | None] = {
         "baseline": Scheme(experiment.integrator),
+        **({"calibrated": Scheme(solver)} if experiment.fitted_arguments else {}),
         "tvd": Scheme(finite_volumes(equation, "superbee") if is_system else Superbee()),
         "weno5": Scheme(finite_volumes(equation, "weno5") if is_system else WENO5()),
-        "spectral_filter": Scheme(experiment.integrator, [TwoThirdsFilter()]),
+        "spectral_filter": Scheme(solver, [TwoThirdsFilter()]),
         **experiment.compare.methods,
     }
     return {name: _if_applicable(scheme, experiment.problem) for name, scheme in schemes.items()}
@@ -61,7 +63,7 @@ def _if_applicable(scheme: Scheme | None, problem: Problem) -> Method:
 
 def _classical_best(experiment: Experiment, validation: ReferenceSolutions, bench: Bench) -> Method:
     """The best integrator at hand, its step halved until it is stable and halving stops paying."""
-    integrator = ETDRK4() if experiment.spectral else experiment.integrator
+    integrator = ETDRK4() if experiment.spectral else experiment.fitted_solver
     if not integrator.adjustable:
         return "There is no equation to solve, and the step function has no argument dt to lower."
     if integrator.takes_own_steps:
@@ -81,4 +83,6 @@ def _classical_best(experiment: Experiment, validation: ReferenceSolutions, benc
         if not grade.diverged and finer_grade.cost > grade.cost / 2:
             break
         scheme, grade = finer, finer_grade
+    if takes_samples_singly(integrator) and scheme.dt == bench.problem.dt:
+        return Scheme(integrator)  # the very scheme of another method, which need not run twice
     return scheme

@@ -13,11 +13,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 from scorestab._util.progress import Progress
+from scorestab.core.scheme import Scheme
 from scorestab.data.splits import ReferenceSolutions
 from scorestab.data.vetting import failure_on_a_finer_grid
 from scorestab.errors import NotApplicableError
 from scorestab.fitting.evaluation.bench import Bench
 from scorestab.fitting.evaluation.budget import OutOfCallsError
+from scorestab.fitting.evaluation.calibrate import Calibrator
 from scorestab.fitting.evaluation.refinements import (
     FINER_GRID,
     FOR_DIFFUSION,
@@ -46,19 +48,25 @@ class Exploration:
     """Refines the solver until it is as accurate as a target, in each way that may be cheapest.
 
     Attributes:
+        calibrator: Fits each refinement's arguments, if the experiment asks for that.
         references: A few validation samples.
         target: The corrected scheme's run on them.
         most_seconds: No run may be expected to take longer.
         seconds_left: For all runs together. Each sequence gets its first refinement regardless.
     """
 
-    solver: Integrator
+    experiment: Experiment
+    calibrator: Calibrator
     bench: Bench
     references: ReferenceSolutions
     target: Trial
     most_seconds: float
     seconds_left: float
     progress: Progress
+
+    @property
+    def solver(self) -> Integrator:
+        return self.experiment.integrator
 
     def run(self) -> list[RefinementSequence]:
         """Explore, and return the sequences, cheapest first. Those that still blow up come last.
@@ -82,6 +90,8 @@ class Exploration:
         coarser = sequence.runs[-2]
         if coarser.diverged:  # stability may begin anywhere between the two
             return last.level - 0.5
+        if sequence.reaches_reference(last.level):  # near which the error falls in a line to nil
+            return last.level - (error / coarser.error if coarser.error > error else 1)
         return min(max(sequence.level_for(error, coarser), 0), last.level)
 
     def expected_seconds(self, sequence: RefinementSequence, optimism: float = 1) -> float:
@@ -118,7 +128,14 @@ class Exploration:
 
     def _begin(self, name: str, integrator: Integrator) -> RefinementSequence:
         """A sequence with its run at level 0."""
-        sequence = RefinementSequence(name, integrator, self.bench.problem, self.references.steps)
+        sequence = RefinementSequence(
+            name,
+            integrator,
+            self.bench.problem,
+            self.references.steps,
+            reference=plainly_refined_reference(self.experiment),
+            whole_factors=bool(self.experiment.calibrate),
+        )
         sequence.runs.append(self._run_at(sequence, 0))
         sequence.stalled = not integrator.adjustable
         return sequence
@@ -162,7 +179,11 @@ class Exploration:
         could_afford_all = True
         for refinement in self._candidates(sequence, tried):
             candidate = replace(sequence, refinements=[*sequence.refinements, refinement])
-            if candidate.seconds_at(level, last) > most_seconds:
+            seconds = candidate.seconds_at(level, last)
+            if candidate.reaches_reference(level):  # whose error is known without a run
+                sequence.extend(refinement, Trial(candidate.scheme(level), 0.0, 0, seconds, level))
+                return True
+            if seconds > most_seconds or candidate.overshoots_reference(level):
                 could_afford_all = False
                 continue
             run = tried[refinement] = self._run_at(candidate, level)
@@ -207,10 +228,19 @@ class Exploration:
         return not failure_on_a_finer_grid(problem, self.solver, u0, self.references.setting)
 
     def _run_at(self, sequence: RefinementSequence, level: int) -> Trial:
-        run = run_trial(self.bench, sequence.scheme(level), self.references)
+        scheme = self.calibrator.fitted(sequence.scheme(level))
+        run = run_trial(self.bench, scheme, self.references)
         self.seconds_left -= run.seconds_spent
         self.progress.advance()
         return run._replace(level=level)
+
+
+def plainly_refined_reference(experiment: Experiment) -> Scheme | None:
+    """The reference scheme, if it is the solver at a shorter step or finer grid, and no more."""
+    settings = experiment.data.reference
+    if not (settings and experiment.refines_its_solver):
+        return None
+    return None if settings.extrapolate or settings.stabilizers else experiment.reference
 
 
 def _lesser_refinement(
@@ -249,9 +279,11 @@ def estimate_refinement(
 
     The estimate is extrapolated, so `target` may be an error that no run has reached. The runs of
     the solver are charged to the bench. The one step that times the reference scheme is not.
+    Arguments that are to be calibrated get only a guess.
     """
     exploration = Exploration(
-        experiment.integrator,
+        experiment,
+        Calibrator(experiment, bench),
         bench,
         references,
         target,
@@ -261,7 +293,7 @@ def estimate_refinement(
     )
     seconds, runs = [], []
     for sequence in exploration.run():
-        runs += sequence.runs
+        runs += [run for run in sequence.runs if run.errors]
         # Extrapolation counts only once a refinement has shown how fast the error falls.
         if sequence.refinements or sequence.runs[0].matches(target):
             seconds.append(exploration.expected_seconds(sequence))

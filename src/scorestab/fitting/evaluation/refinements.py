@@ -24,6 +24,7 @@ PLAIN = "refined"
 # discontinuity to that of third order. A run that does better has hit a lucky step, such as
 # upwinding's at a Courant number of 1.
 _LEAST_RATE, _MOST_RATE = 0.5, 3
+_ROUNDING = 1e-6  # of a halving: two steps or spacings that differ by less are the same
 
 
 class Halvings(NamedTuple):
@@ -46,6 +47,10 @@ class RefinementSequence:
 
     Attributes:
         frames: The problem's steps at which errors are measured, and on which a scheme must land.
+        reference: The scheme of the reference solutions, if it is this solver refined and no more.
+            Errors are measured against it, so there is nothing to gain past its step or its grid.
+        whole_factors: Whether the grid is refined by whole factors alone. Values that are fitted on
+            a smaller domain then hold at exactly the same spacing on the problem's.
         refinements: What leads from each level to the next. Past them, the last one repeats.
         runs: One at each whole level so far, on validation samples.
         stalled: Whether no further refinement helps.
@@ -58,6 +63,8 @@ class RefinementSequence:
     refinements: list[Halvings] = field(default_factory=list)
     runs: list[Trial] = field(default_factory=list)
     stalled: bool = False
+    reference: Scheme | None = None
+    whole_factors: bool = False
 
     def extend(self, refinement: Halvings, run: Trial) -> None:
         """Add a level, with the run that showed its refinement to pay."""
@@ -73,6 +80,26 @@ class RefinementSequence:
         scheme = Scheme(self.integrator, dt=problem.dt / 2**halvings.step, points=points)
         dt = scheme.own_dt(problem, self.frames)
         return replace(scheme, dt=dt if dt < problem.dt else None)
+
+    def reaches_reference(self, level: float) -> bool:
+        """Whether a level is at least as fine as the reference, in both its step and its grid."""
+        return min(self._beyond_reference(level), default=-1) > -_ROUNDING
+
+    def overshoots_reference(self, level: float) -> bool:
+        """Whether a level is finer than the reference, in its step or its grid."""
+        return max(self._beyond_reference(level), default=-1) > _ROUNDING
+
+    def _beyond_reference(self, level: float) -> list[float]:
+        """How many halvings a level is past the reference: in each spacing, and in the step."""
+        if self.reference is None:
+            return []
+
+        def sizes(scheme: Scheme) -> list[float]:
+            dt = 1 if self.integrator.takes_own_steps else scheme.own_dt(self.problem, self.frames)
+            return [*scheme.own_grid(self.problem).spacing, dt]
+
+        pairs = zip(sizes(self.reference), sizes(self.scheme(level)), strict=True)
+        return [math.log2(finest / own) for finest, own in pairs]
 
     def seconds_at(self, level: float, known: Trial) -> float:
         """The time that a level should take, scaled from a `known` run by the work of each."""
@@ -114,6 +141,8 @@ class RefinementSequence:
         step = spacing = 0.0
         for n in range(math.ceil(level)):
             refinement, share = refinements[min(n, len(refinements) - 1)], min(level - n, 1)
+            if self.whole_factors and refinement.spacing:
+                share = math.log2(round(2 ** (spacing + share))) - spacing
             step += share * refinement.step
             spacing += share * refinement.spacing
         return Halvings(step, spacing)
@@ -125,6 +154,6 @@ class RefinementSequence:
         if grid == coarse:
             return None
         # A large prime factor would slow an FFT severalfold, and so inflate the speed-up.
-        if halvings % 1 and all(grid.periodic):
+        if halvings % 1 and all(grid.periodic) and not self.whole_factors:
             grid = grid.with_points([next_fast_len(n) for n in grid.points])
         return list(grid.points)

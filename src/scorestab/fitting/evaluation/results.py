@@ -4,11 +4,14 @@
 so a field may be added here, but none may be renamed or removed. A field that an earlier release
 did not write needs a default.
 
-Unless it says otherwise, an error is the relative L2 error of the equation's observable. A figure
-that could not be measured, such as the error of a run that lost every sample, is NaN.
+Unless it says otherwise, an error is the relative L2 error of the equation's observable. One over
+all frames is by the config's `compare.error`, if it has that. A figure that could not be measured,
+such as the error of a run that lost every sample, is NaN.
 """
 
-from collections.abc import Mapping
+import math
+import statistics
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -21,6 +24,16 @@ from scorestab.grid import Grid
 from scorestab.problem.ranges import ValueRange
 
 FORMAT = 1
+
+
+def median_of(errors: Iterable[float]) -> float:
+    """The median error of the samples that never blew up."""
+    return statistics.median([error for error in errors if not math.isnan(error)] or [math.nan])
+
+
+def worst_of(errors: Iterable[float]) -> float:
+    """The largest error of the samples that never blew up."""
+    return max((error for error in errors if not math.isnan(error)), default=math.nan)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +51,9 @@ class MethodResult:
         mean_error: The error over all frames, of the samples that never blew up.
         correlated_until: When the mean correlation with the reference fell to 0.95.
         metrics: Each metric by its name, and then by the label of a reported time.
+        errors: Each sample's error over all frames, or NaN if it blew up.
+        median_error: The median of those, beside `mean_error`.
+        worst_error: The largest.
     """
 
     status: Literal["ok", "diverged"]
@@ -50,6 +66,9 @@ class MethodResult:
     mean_error: float
     correlated_until: float
     metrics: dict[str, dict[str, float]]
+    errors: list[float] = field(default_factory=list)
+    median_error: float = math.nan
+    worst_error: float = math.nan
 
     def at_horizon(self, metric: str) -> float:
         """The value of a metric at the last reported time."""
@@ -103,6 +122,11 @@ class Speedup:
         beats_bare_solver: If not, the rival is the bare solver, and `times` is at most 1.
         interpolated: Whether `times` lies between the rival's cost and a less accurate run's.
         last_time_only: Whether the errors are those at the horizon, and no mean over time.
+        median_error: The corrected solver's median error, on the same samples.
+        worst_error: Its largest.
+        rival_median_error: The rival's median error.
+        rival_worst_error: The rival's largest.
+        rival_arguments: The values that `calibrate` found for the rival.
         device: Where both were timed: "CPU", or a GPU's model. Older files do not say.
     """
 
@@ -116,6 +140,11 @@ class Speedup:
     beats_bare_solver: bool
     interpolated: bool
     last_time_only: bool
+    median_error: float = math.nan
+    worst_error: float = math.nan
+    rival_median_error: float = math.nan
+    rival_worst_error: float = math.nan
+    rival_arguments: dict[str, float] = field(default_factory=dict)
     device: str | None = None
 
 
@@ -126,6 +155,7 @@ class RefinementRun:
     Attributes:
         family: The name of its sequence of refinements, or "corrector", or "reference".
         cost: Its time, over the corrected solver's.
+        arguments: The values that `calibrate` found for this run of the solver.
     """
 
     family: str
@@ -133,6 +163,9 @@ class RefinementRun:
     error: float
     diverged: int
     cost: float
+    median_error: float = math.nan
+    worst_error: float = math.nan
+    arguments: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -210,6 +243,8 @@ class SummaryLine:
     error: float
     diverged: int
     cost: float
+    median_error: float = math.nan
+    worst_error: float = math.nan
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -241,6 +276,9 @@ class Measurements:
         sweep: For each of those, the errors at the values that were tested.
         methods: The results on the test set.
         solver: Whether the corrected run calls the solver. If not, the network takes the step.
+        calibrate: The bounds of each argument of the solver that was fitted.
+        fitted_arguments: Their values on the problem's own grid, which the corrector needs.
+        own_error: The name of the user's function that measured the errors over all frames.
         trial: Whether the runs were cut short by `data.max_frames`, as a smoke test's are.
     """
 
@@ -267,6 +305,9 @@ class Measurements:
     cases: dict[str, CaseResults]
     long_run: LongRun | StationaryLongRun
     solver: bool = True
+    calibrate: dict[str, ValueRange] = field(default_factory=dict)
+    fitted_arguments: dict[str, float] = field(default_factory=dict)
+    own_error: str | None = None
     trial: bool = False
 
     @property

@@ -5,28 +5,31 @@
    accurate (`_Contest`). The solver is timed as it stands, and the correction in C if it can be.
 3. The cost at equal error is interpolated between the runs on either side of it (`_Bracket`).
 
+If the experiment calibrates the solver, each refinement is fitted to training data before it runs.
 Every figure comes from the runs on the test samples, so that the verdict's sentence, its table and
 the report's first plot rest on the same numbers.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from statistics import median
 from typing import NamedTuple
 
 from scorestab._util.devices import device_name
+from scorestab._util.fingerprint import fingerprint
 from scorestab._util.progress import Progress
 from scorestab.core.compiled_steps import Compiler
 from scorestab.core.scheme import Scheme
 from scorestab.data.splits import ReferenceSolutions, Splits
 from scorestab.fitting.evaluation.bench import Bench
+from scorestab.fitting.evaluation.calibrate import Calibrator
 from scorestab.fitting.evaluation.describe import describe_refinement, describe_scheme
 from scorestab.fitting.evaluation.refine import Exploration
 from scorestab.fitting.evaluation.refinements import PLAIN, RefinementSequence
-from scorestab.fitting.evaluation.results import RefinementRun, Speedup
+from scorestab.fitting.evaluation.results import RefinementRun, Speedup, median_of, worst_of
 from scorestab.fitting.evaluation.trial import Trial, reference_trial, run_trial
 from scorestab.fitting.experiment import Experiment
-from scorestab.integrators import Integrator
 
 _CORRECTOR, _REFERENCE = "corrector", "reference"  # named in the results beside the sequences
 
@@ -35,6 +38,7 @@ _EXPLORED_SAMPLES = 4
 _FEWEST_TEST_SAMPLES = 4
 _SHARE_OF_EXPLORING = 0.3
 _SHARE_OF_FIRST_RUN = 0.45  # of the likeliest rival, on the test samples
+_SHARE_OF_A_CALIBRATION = 0.25  # for each refinement, on top of the time for the runs themselves
 _OVERDRAFT = 2  # times the seconds that are left, since a late figure is better than a bound
 
 # Which rivals run on the test samples. Both factors allow for the roughness of a predicted cost.
@@ -73,12 +77,15 @@ def measure_speedup(
     bench: Bench,
     compiler: Compiler | None = None,
     allowance: float = math.inf,
+    finished: Sequence[Trial] = (),
 ) -> MeasuredSpeedup:
     """Compare a corrected scheme with the solver that is refined to the same error.
 
     Args:
         compiler: For the correction. The solver is timed as it stands.
         allowance: About how many seconds the rivals' runs may take.
+        finished: Runs of the whole test set that need not be made again. Their samples must each
+            cost the same in any batch.
     """
     solver, test = experiment.integrator, splits.test
     explored = splits.validation.first(min(experiment.search.samples, _EXPLORED_SAMPLES))
@@ -86,7 +93,9 @@ def measure_speedup(
     # alone, runs to the horizon in one call, and every scheme is judged there.
     if solver.takes_own_steps:
         explored, test = explored.ends(), test.ends()
-    contest = _Contest(bench, test, corrected, solver, compiler, experiment.compare.refine)
+    calibrator = Calibrator(experiment, bench, splits.train[0], _SHARE_OF_A_CALIBRATION * allowance)
+    contest = _Contest(experiment, calibrator, bench, test, corrected, compiler, finished)
+    contest.most_cost = experiment.compare.refine * max(contest.cost(contest.bare), 1)
 
     with Progress("Refining the solver", None) as progress:
         if contest.bare.matches(contest.target):
@@ -98,7 +107,9 @@ def measure_speedup(
 
         target = run_trial(bench, corrected, explored, compiler)
         most_seconds, seconds = contest.most_cost * target.seconds, _SHARE_OF_EXPLORING * allowance
-        exploration = Exploration(solver, bench, explored, target, most_seconds, seconds, progress)
+        exploration = Exploration(
+            experiment, calibrator, bench, explored, target, most_seconds, seconds, progress
+        )
         rivals = [_Rival.foreseen(sequence, exploration) for sequence in exploration.run()]
 
         contest = contest.affordable_for(rivals[0], _SHARE_OF_FIRST_RUN * allowance)
@@ -117,22 +128,30 @@ class _Rival(NamedTuple):
     Attributes:
         level: Where it should be a little more accurate than the corrected scheme.
         cost: What it should cost at equal error.
+        cost_of_first_run: What its first run on the test samples should cost.
         cost_of_last_run: What its finest run on validation cost.
     """
 
     sequence: RefinementSequence
     level: float
     cost: float
+    cost_of_first_run: float
     cost_of_last_run: float
 
     @staticmethod
     def foreseen(sequence: RefinementSequence, exploration: Exploration) -> "_Rival":
-        target = exploration.target
+        target, last = exploration.target, sequence.runs[-1]
+        level = exploration.expected_level(sequence, _AIM * target.error)
+        seconds = first_seconds = exploration.expected_seconds(sequence)
+        if sequence.reference:
+            level = _short_of_the_reference(sequence, level)
+            first_seconds = min(seconds, sequence.seconds_at(level, last))
         return _Rival(
             sequence,
-            level=exploration.expected_level(sequence, _AIM * target.error),
-            cost=exploration.expected_seconds(sequence) / target.seconds,
-            cost_of_last_run=sequence.runs[-1].seconds / target.seconds,
+            level=level,
+            cost=seconds / target.seconds,
+            cost_of_first_run=first_seconds / target.seconds,
+            cost_of_last_run=last.seconds / target.seconds,
         )
 
 
@@ -143,20 +162,23 @@ class _Bracket(NamedTuple):
         too_coarse: The run before `accurate`, or else the bare solver. While no run is accurate,
             it is the finest.
         accurate: The coarsest run that is at least as accurate as the target, if any is.
+        ends_at_reference: Whether `accurate` is the reference, and the next refinement of
+            `too_coarse`. The error between them is then taken to fall in a line to nil.
     """
 
     too_coarse: Trial
     accurate: Trial | None
     target: Trial
+    ends_at_reference: bool = False
 
     @property
     def interpolates(self) -> bool:
         """Whether the target's error lies on a stretch where more work gives less error."""
-        too_coarse, accurate, target = self
-        if accurate is None:
+        too_coarse, accurate, target, ends_at_reference = self
+        if accurate is None or not (accurate.error > 0 or ends_at_reference):
             return False
         lost_alike = too_coarse.diverged == accurate.diverged == target.diverged
-        lies_between = too_coarse.error > target.error >= accurate.error > 0
+        lies_between = too_coarse.error > target.error >= accurate.error
         return lost_alike and lies_between and accurate.seconds > too_coarse.seconds
 
     @property
@@ -166,7 +188,7 @@ class _Bracket(NamedTuple):
         It is on the line between the two runs, in the logarithms of error and time. Where there is
         no such line, as when the coarser run blew up, it is the accurate run's own.
         """
-        too_coarse, accurate, target = self
+        too_coarse, accurate, target, _ = self
         if accurate is None:
             return math.inf
         seconds = accurate.seconds
@@ -183,28 +205,35 @@ class _Contest:
     Making one runs the corrected scheme and the bare solver.
 
     Attributes:
+        finished: Runs of the whole test set, from which a scheme's is taken if it is there.
         most_cost: No rival is run that would cost more than this many times the corrected scheme.
         seconds_left: For the rivals' runs.
         target: The corrected scheme's run.
         bare: The bare solver's run.
         runs: The runs of each sequence by its name, coarsest first.
+        next_to_reference: The run of a sequence that is still too coarse, and that nothing but the
+            reference would refine.
     """
 
+    experiment: Experiment
+    calibrator: Calibrator
     bench: Bench
     references: ReferenceSolutions
     corrected: Scheme
-    solver: Integrator
     compiler: Compiler | None
-    most_cost: float
+    finished: Sequence[Trial]
+    most_cost: float = math.inf
     seconds_left: float = math.inf
     target: Trial = field(init=False)
     bare: Trial = field(init=False)
     runs: dict[str, list[Trial]] = field(init=False)
+    next_to_reference: Trial | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
-        plain = RefinementSequence(PLAIN, self.solver, self.bench.problem, self.references.steps)
+        solver = self.experiment.integrator
+        plain = RefinementSequence(PLAIN, solver, self.bench.problem, self.references.steps)
         self.target = self._timed(self.corrected)
-        self.bare = self._timed(plain.scheme(0))
+        self.bare = self._timed(self.calibrator.fitted(plain.scheme(0)))
         self.runs = {PLAIN: [self.bare]}
 
     def cost(self, run: Trial) -> float:
@@ -214,7 +243,7 @@ class _Contest:
     def affordable_for(self, rival: _Rival, seconds: float) -> "_Contest":
         """The contest on as many of the first samples as a rival can run in that many seconds."""
         every_sample = len(self.references.u)
-        seconds_for_all = min(rival.cost, self.most_cost) * self.target.seconds
+        seconds_for_all = min(rival.cost_of_first_run, self.most_cost) * self.target.seconds
         samples = max(int(every_sample * min(seconds / seconds_for_all, 1)), _FEWEST_TEST_SAMPLES)
         if samples >= every_sample:
             return self
@@ -229,13 +258,14 @@ class _Contest:
                 self._close_in(rival, progress)
 
     def admit_reference(self, reference: Trial, cost: float) -> None:
-        """Count the reference as a rival, if the search has come near its cost.
+        """Count the reference as a rival, if the search has come near it.
 
         If the search ended far below it, a far cheaper refinement might be as accurate, and the
         reference would inflate the speed-up.
         """
         seconds = cost * self.target.seconds
-        if seconds < _NEARLY_AS_COSTLY * max(run.seconds for run in self._every_run()):
+        is_near = seconds < _NEARLY_AS_COSTLY * max(run.seconds for run in self._every_run())
+        if is_near or self.next_to_reference:
             self.runs[_REFERENCE] = [reference._replace(seconds=seconds)]
 
     def result(self) -> MeasuredSpeedup:
@@ -248,6 +278,9 @@ class _Contest:
                 error=run.error,
                 diverged=run.diverged,
                 cost=self.cost(run),
+                median_error=median_of(run.errors),
+                worst_error=worst_of(run.errors),
+                arguments={} if name in (_CORRECTOR, _REFERENCE) else self._arguments_of(run),
             )
             for name, trials in {_CORRECTOR: [self.target], **self.runs}.items()
             for run in trials
@@ -269,7 +302,10 @@ class _Contest:
             # accurate run, and not of the costliest, since a wasteful scheme would inflate it.
             rival = min(self._every_run(), key=_inaccuracy)
             times = self.cost(rival)
-        in_words = "the reference" if name == _REFERENCE else describe_refinement(rival.scheme)
+        in_words, arguments = "the reference", {}
+        if name != _REFERENCE:
+            arguments = self._arguments_of(rival)
+            in_words = describe_refinement(rival.scheme, calibrated=bool(arguments))
         return Speedup(
             times=times,
             rival=describe_scheme(rival.scheme),
@@ -280,9 +316,18 @@ class _Contest:
             samples=len(self.references.u),
             beats_bare_solver=beats_bare_solver,
             interpolated=beats_bare_solver and cheapest.interpolates,
-            last_time_only=self.solver.takes_own_steps,
+            last_time_only=self.experiment.integrator.takes_own_steps,
+            median_error=median_of(self.target.errors),
+            worst_error=worst_of(self.target.errors),
+            rival_median_error=median_of(rival.errors),
+            rival_worst_error=worst_of(rival.errors),
+            rival_arguments=arguments,
             device=device_name(self.bench.device),
         )
+
+    def _arguments_of(self, run: Trial) -> dict[str, float]:
+        """The values that were fitted for a run of the solver."""
+        return self.calibrator.arguments_of(run.scheme)
 
     def _close_in(self, rival: _Rival, progress: Progress) -> None:
         """Run a rival at one level after another, until it is just as accurate as the target."""
@@ -294,18 +339,25 @@ class _Contest:
         for _ in range(_MOST_RUNS):
             level = None if wanted is None else self._level_to_run(sequence, wanted, latest)
             if level is None:
-                return
-            latest = self._timed(sequence.scheme(level))._replace(level=level)
+                break
+            scheme = self.calibrator.fitted(sequence.scheme(level))
+            latest = self._timed(scheme)._replace(level=level)
             runs.append(latest)
             runs.sort(key=lambda run: run.level)
             self.seconds_left -= latest.seconds_spent
             progress.advance()
             wanted = self._next_level(sequence)
 
+        finest, accurate, *_ = self._bracket(sequence.name)
+        if sequence.name == PLAIN and not accurate:
+            level = self._first_new_level(sequence, finest.level)
+            if level is not None and sequence.reaches_reference(level):
+                self.next_to_reference = finest
+
     def _next_level(self, sequence: RefinementSequence) -> float | None:
         """Where to run next. None if the sequence is known well enough, or has stalled."""
         bracket = self._bracket(sequence.name)
-        too_coarse, accurate, target = bracket
+        too_coarse, accurate, target, _ = bracket
         if accurate is None:
             return self._level_beyond(sequence, too_coarse)
         gap, aim = accurate.level - too_coarse.level, _AIM * target.error
@@ -341,7 +393,8 @@ class _Contest:
         """
 
         def too_costly(level: float) -> bool:
-            return level > 0 and sequence.seconds_at(level, known) > self._most_seconds()
+            is_too_slow = sequence.seconds_at(level, known) > self._most_seconds()
+            return level > 0 and (is_too_slow or _short_of_the_reference(sequence, level) < level)
 
         # A sequence that has stalled gains nothing past the levels that it has.
         level = min(wanted, len(sequence.refinements)) if sequence.stalled else wanted
@@ -381,6 +434,9 @@ class _Contest:
         return min(self._bracket(name).cost for name in self.runs)
 
     def _bracket(self, name: str) -> _Bracket:
+        if name == _REFERENCE and self.next_to_reference:
+            (reference,) = self.runs[name]
+            return _Bracket(self.next_to_reference, reference, self.target, ends_at_reference=True)
         too_coarse = self.bare
         for run in self.runs[name]:
             if run.matches(self.target):
@@ -394,6 +450,9 @@ class _Contest:
     def _timed(self, scheme: Scheme) -> Trial:
         """A scheme's run. If it is short, its time is the median of a few that keep no frames."""
         references, compiler = self.references, self.compiler
+        for run in self.finished:
+            if fingerprint(run.scheme) == fingerprint(scheme) and run.seconds > _SECONDS_OF_TIMING:
+                return run.first(len(references.u))
         run = run_trial(self.bench, scheme, references, compiler)
         if run.seconds > _SECONDS_OF_TIMING or run.diverged == len(references.u):
             return run
@@ -408,8 +467,20 @@ class _Contest:
 
 
 def _share_of_the_way(coarser: Trial, finer: Trial, error: float) -> float:
-    """Where an error lies in the logarithm, from 0 at the coarser run's to 1 at the finer's."""
+    """Where an error lies, from 0 at the coarser run's to 1 at the finer's.
+
+    It is measured in the logarithm, unless the finer run has no error at all.
+    """
+    if finer.error == 0:
+        return 1 - error / coarser.error
     return math.log(coarser.error / error) / math.log(coarser.error / finer.error)
+
+
+def _short_of_the_reference(sequence: RefinementSequence, level: float) -> float:
+    """The level, lowered until it is coarser than the reference, which never needs to be run."""
+    while level > 0 and (sequence.reaches_reference(level) or sequence.overshoots_reference(level)):
+        level = max(level - _LEAST_CHANGE, 0)
+    return level
 
 
 def _resolution(scheme: Scheme) -> tuple[object, object]:

@@ -1,6 +1,8 @@
 """A scheme's error and time on some samples: one point in a plot of work against precision."""
 
+import os
 from dataclasses import replace
+from statistics import fmean
 from typing import NamedTuple
 
 from scorestab.core.compiled_steps import Compiler
@@ -9,6 +11,9 @@ from scorestab.data.generate import coarser
 from scorestab.data.splits import ReferenceSolutions
 from scorestab.fitting.evaluation.bench import Bench
 from scorestab.fitting.experiment import Experiment
+from scorestab.integrators.function import takes_samples_singly
+
+_TIMED_SAMPLES = 4  # of a reference that takes one at a time, and so costs the same for each
 
 
 class Trial(NamedTuple):
@@ -19,6 +24,7 @@ class Trial(NamedTuple):
         diverged: How many samples blew up.
         seconds: The time that a run to the horizon takes.
         level: How far the scheme is along its sequence of refinements, if it is in one.
+        errors: Each sample's error, or NaN if it blew up.
         share_run: The share of `seconds` that was spent, since a run ends once all is lost.
     """
 
@@ -27,11 +33,18 @@ class Trial(NamedTuple):
     diverged: int
     seconds: float
     level: float = 0
+    errors: tuple[float, ...] = ()
     share_run: float = 1
 
     @property
     def seconds_spent(self) -> float:
         return self.seconds * self.share_run
+
+    def first(self, samples: int) -> "Trial":
+        """The run of its first samples, for a solver that takes one at a time and lost none."""
+        errors = self.errors[:samples]
+        seconds = self.seconds * len(errors) / len(self.errors)
+        return self._replace(error=fmean(errors), seconds=seconds, errors=errors)
 
     def matches(self, target: "Trial") -> bool:
         """Whether this run is at least as accurate. A lost sample outweighs any error."""
@@ -53,15 +66,30 @@ def run_trial(
     bench: Bench, scheme: Scheme, references: ReferenceSolutions, compiler: Compiler | None = None
 ) -> Trial:
     """Time a scheme and measure its error, from the initial conditions of `references`."""
-    # One untimed step comes first, since a solver may compile itself when it meets a new grid.
-    one = references.first(1)
-    bench.run(replace(scheme, dt=None), one.u[:, 0], [1], setting=one.setting, compiler=compiler)
-
+    warm_up(bench, scheme, references, compiler)
     outcome = bench.run_beside(scheme, references, compiler=compiler)
     horizon = references.steps[-1] * bench.problem.dt
     share_run = outcome.blowup_time.nan_to_num(horizon).max().item() / horizon
-    error = bench.mean_error(outcome, references)
-    return Trial(scheme, error, outcome.diverged, outcome.seconds / share_run, share_run=share_run)
+    errors = bench.errors_by_sample(outcome, references)
+    return Trial(
+        scheme,
+        error=errors[outcome.survived].mean().item(),
+        diverged=outcome.diverged,
+        seconds=outcome.seconds / share_run,
+        errors=tuple(errors.tolist()),
+        share_run=share_run,
+    )
+
+
+def warm_up(
+    bench: Bench, scheme: Scheme, references: ReferenceSolutions, compiler: Compiler | None = None
+) -> None:
+    """Take one step ahead of a timed run, since a solver may compile itself on a new grid.
+
+    It takes a sample for each core, as each worker has a solver of its own.
+    """
+    few = references.first(os.cpu_count())
+    bench.run(replace(scheme, dt=None), few.u[:, 0], [1], setting=few.setting, compiler=compiler)
 
 
 def reference_trial(
@@ -78,6 +106,8 @@ def reference_trial(
     schemes = [scheme]
     if settings.extrapolate:  # which takes a second, coarser run
         schemes.append(coarser(scheme, bench.problem, references.steps))
-    one_step = ReferenceSolutions(references.u[:, :2], [0, 1], references.setting)
+    timed = references.first(_TIMED_SAMPLES if takes_samples_singly(scheme.integrator) else None)
+    one_step = ReferenceSolutions(timed.u[:, :2], [0, 1], timed.setting)
     seconds = sum(run_trial(bench, each, one_step).seconds for each in schemes)
-    return Trial(scheme, error=0.0, diverged=0, seconds=seconds * references.steps[-1])
+    seconds *= references.steps[-1] * len(references.u) / len(timed.u)
+    return Trial(scheme, error=0.0, diverged=0, seconds=seconds, errors=(0.0,) * len(references.u))

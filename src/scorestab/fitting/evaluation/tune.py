@@ -90,7 +90,7 @@ def tune_filter(experiment: Experiment, validation: ReferenceSolutions, bench: B
             *(projection.at_interval(max(every, interval)) for projection in chosen_projections),
             *(constraint.at_interval(every) for constraint in experiment.constraints),
         ]
-        return Scheme(experiment.integrator, stabilizers)
+        return Scheme(experiment.fitted_solver, stabilizers)
 
     def cost(point: Point) -> float:
         return try_out(candidate(point)).cost

@@ -1,7 +1,9 @@
 """The comparison in plain words: whether to use the corrector, and why."""
 
 import math
+from dataclasses import replace
 
+from scorestab.fitting.evaluation.describe import describe_arguments
 from scorestab.fitting.evaluation.results import (
     Measurements,
     MethodResult,
@@ -15,6 +17,7 @@ _WORTH_USING = 1.2  # a smaller speed-up is within the noise of the timings
 _MOST_OF_THE_COST = 0.6  # a solver with less leaves too little to gain by dropping it
 _PLAIN_NAMES = {
     "baseline": "the bare solver",
+    "calibrated": "the calibrated solver",
     "tvd": "a TVD scheme",
     "weno5": "WENO-5",
     "spectral_filter": "a standard spectral filter",
@@ -37,10 +40,14 @@ def verdict(measured: Measurements) -> str:
         )
     sentences = [_advice(measured), _evidence(measured)]
     reference_error = measured.reference_error or 0
-    if reference_error > measured.speedup.error:
+    if reference_error > measured.speedup.error and not measured.own_error:
         sentences.append(
             f"The reference is itself only good to about {reference_error:.1g}, so the true error "
             "is about that."
+        )
+    if measured.solver and measured.fitted_arguments:
+        sentences.append(
+            f"It needs your solver at {describe_arguments(measured.fitted_arguments)}."
         )
     if _solver_is_most_of_the_cost(measured):
         sentences.append(
@@ -58,9 +65,9 @@ def _solver_is_most_of_the_cost(measured: Measurements) -> bool:
 
 
 def _unbeaten_baseline(measured: Measurements) -> str | None:
-    """The better of the bare solver and the tuned filter, unless the corrector beats both."""
+    """The best of the bare, calibrated and filtered solvers, unless the corrector beats it."""
     ran = measured.ran
-    baselines = [name for name in ("baseline", "tuned_filter") if name in ran]
+    baselines = [name for name in ("baseline", "calibrated", "tuned_filter") if name in ran]
     best = min(baselines, key=lambda name: _badness(ran[name]), default=None)
     if best is None or _badness(ran[best]) > _badness(ran[measured.saved]):
         return None
@@ -84,6 +91,12 @@ def _figures(result: MethodResult) -> str:
 
 def _remedy(measured: Measurements) -> str:
     """What to try, for a corrector that is no better than a baseline."""
+    if not measured.solver:
+        _corrected, bare, *_refined = measured.refinement
+        return (
+            f"The solver costs {_two_digits(bare.cost)} times as much as the network alone. Raise "
+            "model.finetune.steps and data.train, or leave out solver=False to correct the solver."
+        )
     if measured.ran[measured.saved].diverged:
         return (
             "Put a stronger filter in model.finetune.before, lower model.finetune.interval, or "
@@ -167,7 +180,7 @@ def _errors_clause(speedup: Speedup, test_samples: int) -> str:
         where += ", at the last time"
 
     if speedup.rival_error == 0:  # as the reference has, by definition
-        rival = f"no refinement that is cheaper than {speedup.rival_in_words} comes as close"
+        rival = f"of the refinements that were tried only {speedup.rival_in_words} is as accurate"
     elif math.isfinite(speedup.rival_error):
         rival = f"{speedup.rival_in_words} has {speedup.rival_error:.2g}"
     else:
@@ -179,7 +192,9 @@ def summary(measured: Measurements) -> list[SummaryLine]:
     """The verdict's small table: the runs behind the speed-up, and the best classical methods."""
     best = _outright_winner(measured) or _most_accurate(_stable_classical(measured))
     classical = ["tuned_filter"]
-    if best and best not in ("baseline", "tuned_filter"):  # which have their lines already
+    if measured.fitted_arguments:  # the speed-up's own runs are then all of the fitted solver
+        classical.insert(0, "baseline")
+    if best and best not in ("baseline", "calibrated", "tuned_filter"):  # which have lines already
         classical.append(best)
     lines = [_method_line(name, measured) for name in classical if name in measured.ran]
     return [*_speedup_lines(measured), *lines]
@@ -189,12 +204,22 @@ def _speedup_lines(measured: Measurements) -> list[SummaryLine]:
     """The lines that come from the speed-up's own runs, and so agree with its sentence."""
 
     def line(label: str, run: RefinementRun) -> SummaryLine:
-        return SummaryLine(method=label, error=run.error, diverged=run.diverged, cost=run.cost)
+        return SummaryLine(
+            method=label,
+            error=run.error,
+            diverged=run.diverged,
+            cost=run.cost,
+            median_error=run.median_error,
+            worst_error=run.worst_error,
+        )
 
     speedup = measured.speedup
     corrected, bare, *refined = measured.refinement
     ours = "the corrected solver" if measured.solver else "the network alone"
-    lines = [line(ours, corrected), line("the bare solver", bare)]
+    lines = [
+        line(ours, corrected),
+        line(_PLAIN_NAMES["calibrated" if bare.arguments else "baseline"], bare),
+    ]
     for run in refined:
         if (run.scheme, run.error) == (speedup.rival, speedup.rival_error):
             lines.append(line(speedup.rival_in_words, run))
@@ -210,11 +235,13 @@ def _method_line(name: str, measured: Measurements) -> SummaryLine:
     label = _plain_name(name, result)
     if speedup.samples < measured.samples:
         label += ", on all test samples"
-    error = result.at_horizon("relative_l2") if speedup.last_time_only else result.mean_error
     # A run ends once every sample has diverged, and its time then means nothing.
     finished = result.diverged < measured.samples
     cost = result.seconds / measured.ran[measured.saved].seconds if finished else math.nan
-    return SummaryLine(method=label, error=error, diverged=result.diverged, cost=cost)
+    line = SummaryLine(method=label, error=result.mean_error, diverged=result.diverged, cost=cost)
+    if speedup.last_time_only and not measured.own_error:
+        return replace(line, error=result.at_horizon("relative_l2"))
+    return replace(line, median_error=result.median_error, worst_error=result.worst_error)
 
 
 def _plain_name(name: str, result: MethodResult) -> str:

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 
+from scorestab.fitting.evaluation.calibrate import at_their_bounds, bound_warning
+from scorestab.fitting.evaluation.describe import describe_arguments
 from scorestab.fitting.evaluation.long_run import SHARE_OF_ENERGY_COMPARED
 from scorestab.fitting.evaluation.results import (
     FinalError,
@@ -19,6 +21,7 @@ def notes(results: Results) -> list[str]:
     """What the reader needs in order to trust the table, and what the table leaves out."""
     return [
         *_on_errors(results),
+        *_on_calibration(results),
         *_on_the_device(results),
         *_on_mishaps(results),
         *_on_projections(results),
@@ -49,6 +52,8 @@ def _on_errors(results: Results) -> Iterator[str]:
         f"Each error is the relative L2 error of {results.observable}, averaged over the samples "
         f"that had not yet diverged.{drifts}"
     )
+    if results.own_error:
+        yield f"The errors of the verdict, its table and its plot are by {results.own_error}."
     if len(results.fields) > 1:
         yield "An error is the mean over the fields. Each field's own error is at the last time."
     for name, offset in results.offsets.items():
@@ -62,6 +67,16 @@ def _on_errors(results: Results) -> Iterator[str]:
             f"The {name} nearly vanishes in some frames. In those, its error is relative to "
             f"{FAINT:.0%} of its size in training."
         )
+
+
+def _on_calibration(results: Results) -> Iterator[str]:
+    """The values that were fitted for each run of the solver, and any that met a bound."""
+    _corrected, *runs = results.refinement
+    for run in runs:
+        if run.arguments:
+            yield f"The solver {run.scheme} was calibrated to {describe_arguments(run.arguments)}."
+        for name in at_their_bounds(results.calibrate, run.arguments):
+            yield f"Warning: there {bound_warning(name, run.arguments[name])}"
 
 
 def _on_the_device(results: Results) -> Iterator[str]:

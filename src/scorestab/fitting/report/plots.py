@@ -21,6 +21,7 @@ Sample = dict[str, np.ndarray]
 _COLOURS = {
     "reference": "black",
     "baseline": "#999999",
+    "calibrated": "#4D4D4D",
     "tvd": "#CC79A7",
     "weno5": "#56B4E9",
     "spectral_filter": "#6B4226",
@@ -83,9 +84,9 @@ def palette(methods: Iterable[str]) -> dict[str, str]:
 
 
 def _sample(results: Results, traces: Traces, case: int) -> Sample:
-    """The first sample of a case, by the reference, the two baselines and the saved corrector."""
+    """The first sample of a case, by the reference, the baselines and the saved corrector."""
     sample = {}
-    for name in ("reference", "baseline", "tuned_filter", results.saved):
+    for name in ("reference", "baseline", "calibrated", "tuned_filter", results.saved):
         if name in traces.methods:
             u = traces.methods[name].pictured[case].numpy()
             sample[name] = np.abs(u) if np.iscomplexobj(u) else u
@@ -224,14 +225,16 @@ def _error_against_cost(results: Results) -> Figure:
         elif any(map(is_plotted, runs[1:])):
             ax.loglog(*np.transpose(points), "o-", color=colour, label=sequence)
     if is_plotted(bare):
-        ax.loglog(bare.cost, bare.error, "s", color="0.4", markersize=8, label="bare solver")
+        label = "calibrated solver" if bare.arguments else "bare solver"
+        ax.loglog(bare.cost, bare.error, "s", color="0.4", markersize=8, label=label)
     if is_plotted(corrected):
         colour, speedup = _COLOURS["score_finetuned"], results.speedup
         ax.loglog(1, corrected.error, "*", color=colour, markersize=14, label="corrected")
         ax.axhline(corrected.error, color=colour, linewidth=0.8, linestyle=":")
         if speedup.interpolated:
             ax.loglog(speedup.times, speedup.error, "kx", markersize=9, label="equal error")
-    ax.set(xlabel="cost, relative to the corrected solver's", ylabel="mean relative L2 error")
+    error = _verbatim(results.own_error or "relative L2 error")
+    ax.set(xlabel="cost, relative to the corrected solver's", ylabel=f"mean {error}")
     ax.grid(alpha=0.3)
     return _with_legend(figure, ax)
 

@@ -39,10 +39,11 @@ def number(value: float | None) -> str:
 
 def summary_table(summary: Sequence[SummaryLine]) -> Table:
     """The few methods that bear on the verdict."""
-    rows = [
-        [line.method, number(line.error), str(line.diverged), number(line.cost)] for line in summary
-    ]
-    return Table(["method", "mean error", "diverged", "relative cost"], rows)
+    rows = []
+    for line in summary:
+        errors = map(number, (line.error, line.median_error, line.worst_error))
+        rows.append([line.method, *errors, str(line.diverged), number(line.cost)])
+    return Table(["method", "mean error", "median", "worst", "diverged", "relative cost"], rows)
 
 
 def wide_table(methods: MethodResults, times: Iterable[str]) -> Table:

@@ -60,13 +60,9 @@ class Judge:
     @property
     def bench(self) -> Bench:
         """A bench on the learner's present device, with the run's journal and budget."""
-        learner, experiment = self.learner, self.learner.experiment
-        return Bench(
-            experiment.problem,
-            device=learner.device,
-            journal=self._journal,
-            allowance=learner.budget.search,
-            native=experiment.compare.native,
+        learner, allowance = self.learner, self.learner.budget.search
+        return Bench.of(
+            learner.experiment, device=learner.device, journal=self._journal, allowance=allowance
         )
 
     @cached_property
@@ -76,7 +72,9 @@ class Judge:
         # an edit to a file that it reads.
         solver = Scheme(experiment.integrator)
         response = scheme_response(experiment.problem, solver, splits.validation.first(2))
-        subject = fingerprint(experiment.problem, splits.validation.u, response, len(splits.test.u))
+        data = splits.validation.u, len(splits.test.u)
+        judged_by = experiment.compare.error, experiment.calibrate, experiment.fitted_arguments
+        subject = fingerprint(experiment.problem, data, response, judged_by)
         return Journal(self._folder / "checkpoints" / "journal", subject)
 
     @cached_property
