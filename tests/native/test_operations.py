@@ -10,7 +10,7 @@ from torch.nn import functional
 from scorestab.codegen.branching import usually
 from scorestab.codegen.errors import Untraceable
 from scorestab.codegen.function import NativeFunction
-from scorestab.codegen.kernels import Product
+from scorestab.codegen.products import Product
 from scorestab.codegen.tracer import trace
 
 pytestmark = pytest.mark.usefixtures("compiler")
@@ -105,6 +105,16 @@ def test_our_own_exp_and_log_are_exact_to_a_few_units(dtype):
     torch.testing.assert_close(
         in_c, each(x), rtol=5 * torch.finfo(dtype).eps, atol=0, equal_nan=True
     )
+
+
+def test_our_own_silu_is_exact_to_a_few_units():
+    x = torch.cat([torch.linspace(-87, 100, 20001), torch.logspace(-30, 30, 601)])[None]
+    silu = NativeFunction(lambda x: [functional.silu(x)], [x])
+    exact = functional.silu(x.double()).float()
+    torch.testing.assert_close(silu(x)[0], exact, rtol=3 * torch.finfo(x.dtype).eps, atol=0)
+    x[0, :6] = torch.tensor([-89, -1e30, -math.inf, math.inf, math.nan, -math.nan])
+    edges = silu(x)[0][0, :6]
+    torch.testing.assert_close(edges, functional.silu(x)[0, :6], rtol=0, atol=0, equal_nan=True)
 
 
 def test_an_unusual_sample_is_left_to_pytorch():

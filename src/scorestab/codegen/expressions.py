@@ -19,11 +19,15 @@ NUMPY_TYPES = {BOOL: np.intc, FLOAT: np.float32, DOUBLE: np.float64}
 
 @dataclass(eq=False)
 class Buffer:
-    """A flat array in C: an argument, a temporary or, if it has `data`, a table of constants."""
+    """A flat array in C: an argument, a temporary or, if it has `data`, a table of constants.
+
+    Where the channels of each cell are known to lie together, `cell_size` is their number.
+    """
 
     type: str
     size: int
     data: np.ndarray | None = None
+    cell_size: int | None = None
 
 
 class Place(NamedTuple):
@@ -35,6 +39,14 @@ class Place(NamedTuple):
     buffer: Buffer
     offset: int
     strides: tuple[tuple[int, int], ...]
+
+    def bounds(self, loops: Iterable[tuple[int, int]]) -> tuple[int, int]:
+        """The lowest and the highest index that it takes, in loops of (dim, size)."""
+        sizes = dict(loops)
+        moves = [stride * (sizes[dim] - 1) for dim, stride in self.strides]
+        lowest = self.offset + sum(move for move in moves if move < 0)
+        highest = self.offset + sum(move for move in moves if move > 0)
+        return lowest, highest
 
 
 class Expression:

@@ -28,7 +28,7 @@ def only_where(mask: Tensor, values: Tensor) -> Tensor:
         values: [sample, channel, *space].
     """
     if branching.is_tracing():
-        return torch.ops.scorestab.only_where(mask, values)
+        return torch.ops.scorestab.only_where(mask.expand_as(values[:, :1]), values)
     return values.where(mask, 0)
 
 

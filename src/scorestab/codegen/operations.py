@@ -15,12 +15,13 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
 
+from scorestab.codegen.convolutions import spread_into_patches, sum_over_windows
 from scorestab.codegen.errors import Untraceable
-from scorestab.codegen.expressions import BOOL, TYPES, Buffer, Complex, Expression, number
+from scorestab.codegen.expressions import BOOL, TYPES, Complex, Expression, number
 from scorestab.codegen.pointwise import maximum, minimum
 from scorestab.codegen.program import Join, Program
 from scorestab.codegen.tensors import c_type, data_of, parts, shape_of
-from scorestab.codegen.values import Region, Shape, Value, View, lane_shape, lanes_of, loops_of
+from scorestab.codegen.values import Shape, Value, View, lane_shape, lanes_of, loops_of
 
 
 class TracerInterface(Protocol):
@@ -177,63 +178,14 @@ def _convolution(
         raise Untraceable("a convolution whose weights depend on the state")
     weights = data_of(weight)[..., 0]
     biases = None if bias is None else data_of(bias)[..., 0]
-    source = tracer.program.region(tracer.read(x))
+    program, value, shape = tracer.program, tracer.read(x), shape_of(result)
     if transposed:
-        return _spread_into_patches(tracer.program, source, weights, biases, shape_of(result))
-    return _sum_over_windows(tracer.program, source, weights, biases, stride, shape_of(result))
+        return spread_into_patches(program, value, weights, biases, shape)
+    return sum_over_windows(program, value, weights, biases, stride, shape)
 
 
-def _sum_over_windows(
-    program: Program,
-    x: Region,
-    weights: np.ndarray,
-    bias: np.ndarray | None,
-    stride: Sequence[int],
-    shape: Shape,
-) -> Value:
-    """A convolution, as a product of the windows [sample, *space, *kernel, channel] of `x`.
-
-    The windows overlap in memory, so nothing is copied. `weights` are [out, in, *kernel].
-    """
-    samples, _, *result_points, _ = shape
-    _, channels, *kernel = weights.shape
-    sample_stride, channel_stride, *space_strides, _ = x.strides
-    window_strides = [n * step for n, step in zip(stride, space_strides, strict=True)]
-    windows = x._replace(
-        shape=(samples, *result_points, *kernel, channels),
-        strides=(sample_stride, *window_strides, *space_strides, channel_stride),
-    )
-    kernel_first = weights.transpose(*range(2, weights.ndim), 1, 0)
-    product = program.product(windows, len(kernel) + 1, kernel_first, bias)
-    sample_stride, *space_strides, channel_stride = product.strides
-    strides = (sample_stride, channel_stride, *space_strides, 0)
-    return product._replace(shape=shape, strides=strides).value()
-
-
-def _spread_into_patches(
-    program: Program, x: Region, weights: np.ndarray, bias: np.ndarray | None, shape: Shape
-) -> Value:
-    """A transposed convolution without overlap, in which each point becomes a patch of its own.
-
-    `weights` are [in, out, *kernel]. The product is [sample, *space, *kernel, out], and is copied
-    so that each axis of the kernel interleaves with its axis of space.
-    """
-    samples, channels, *points, _ = x.shape
-    sample_stride, channel_stride, *space_strides, _ = x.strides
-    channels_last = x._replace(
-        shape=(samples, *points, channels), strides=(sample_stride, *space_strides, channel_stride)
-    )
-    product = program.product(channels_last, 1, np.moveaxis(weights, 1, -1), bias)
-
-    buffer = Buffer(product.buffer.type, math.prod(shape))
-    result = Region.dense(buffer, shape, order=[0, *range(2, weights.ndim), 1, -1])
-    sample_stride, channel_stride, *space_strides, _ = result.strides
-    patch_strides = [n * step for n, step in zip(weights.shape[2:], space_strides, strict=True)]
-    patches = result._replace(
-        shape=product.shape, strides=(sample_stride, *patch_strides, *space_strides, channel_stride)
-    )
-    program.assign(patches.value(), product.value())
-    return result.value()
+def _only_where(tracer: TracerInterface, result: Tensor, mask: Tensor, values: Tensor) -> Value:
+    return tracer.program.only_where(tracer.read(mask), tracer.read(values))
 
 
 def _times_constant(
@@ -264,5 +216,6 @@ ON_WHOLE_TENSORS: dict[str, Callable[..., Value]] = {
     "index_select": _index_select,
     "convolution": _convolution,
     "times_constant": _times_constant,  # our own operation, which `rewrites` defines
+    "only_where": _only_where,  # and another, from `hints`
 }
 """The operations of this module, by their names in PyTorch's dispatcher."""

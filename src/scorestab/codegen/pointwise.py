@@ -138,7 +138,7 @@ POINTWISE: dict[str, Callable[..., Any]] = {
     "asinh": _asinh,
     "round": _of_libm("nearbyint"),
     "sigmoid": lambda x: 1 / (1 + _exp(-x)),
-    "silu": lambda x: x / (1 + _exp(-x)),
+    "silu": _of_libm("@silu"),
     "tanh_backward": lambda gradient, y: gradient * (1 - y * y),
     "sigmoid_backward": lambda gradient, y: gradient * y * (1 - y),
     "relu": lambda x: maximum(x, 0),

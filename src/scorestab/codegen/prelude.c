@@ -51,6 +51,26 @@ typedef double @doubles;
   return x == bounded ? within : beyond;
 }
 
+/* x / (1 + exp(-x)). It is most of a network's pointwise work, so its exp is cut down to what the
+   quotient needs: -x is clamped by its bits to [-20, 89], at whose ends the divisor is 1 and Inf,
+   and the polynomial is a minimax fit. A NaN comes through in the dividend. */
+@INLINE float @siluf(float x) {
+  float t = -x, power;
+  int32_t high;
+  memcpy(&high, &t, sizeof high);
+  const uint32_t low = (uint32_t)(high < 0x42b20000 ? high : 0x42b20000);
+  const uint32_t bounded = low < 0xc1a00000u ? low : 0xc1a00000u;
+  memcpy(&t, &bounded, sizeof t);
+  const int32_t biased = (int32_t)(t * 1.44269504f + 127.5f), bits = biased << 23;
+  const float n = (float)(biased - 127), r = t - n * 0.693359375f + n * 2.12194440e-4f;
+  const float square = r * r, series = (1 + r * 0.99999940f)
+      + square * ((0.49999127f + r * 0.16668396f) + square * (0.041899767f + r * 0.0082473904f));
+  memcpy(&power, &bits, sizeof power);
+  return x / (1 + series * power);
+}
+
+@INLINE double @silu(double x) { return x / (1 + exp(-x)); }
+
 /* log(1 + x), where 1 + x rounds to `sum`. With both, it serves as log and as log1p. The sum is
    split by its bits into 2 to the power n and a factor m between sqrt(1/2) and sqrt(2). The result
    is n log 2 + 2 artanh(s), where s = (m - 1) / (m + 1). */

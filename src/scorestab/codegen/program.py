@@ -5,8 +5,18 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from scorestab.codegen.expressions import NUMPY_TYPES, Buffer, Expression, Place, number
-from scorestab.codegen.kernels import Axis, Kernel, Pointwise, Product
+from scorestab.codegen.expressions import (
+    BOOL,
+    NUMPY_TYPES,
+    Buffer,
+    Expression,
+    Place,
+    choose,
+    number,
+)
+from scorestab.codegen.kernels import Kernel, Pointwise
+from scorestab.codegen.products import Axis, DirectProduct, Product
+from scorestab.codegen.skipping import skipping
 from scorestab.codegen.values import Region, Shape, Value, View, lanes_of, loops_of
 
 Join = Callable[..., Expression]
@@ -37,6 +47,8 @@ class Program:
         self.arguments: list[Buffer] = []
         self.conditions: list[Place] = []
         self._constants: dict[tuple[str, bytes], Buffer] = {}
+        self._masks: dict[Buffer, Buffer] = {}  # for each buffer that is needed at some cells only
+        self._kept_apart: set[Kernel] = set()  # no kernel is merged with these, or across them
         self._stored: dict[tuple[object, ...], Value] = {}
 
     def argument(self, type: str, shape: Shape) -> Value:
@@ -69,6 +81,8 @@ class Program:
         new_loops = [dim for dim in loops if dim not in order]
         shared_loops = [dim for dim in order if dim in loops]
         buffer = Buffer(like.type, math.prod(shape))
+        if shared_loops and shared_loops[-1] == like.channel_loop():
+            buffer.cell_size = shape[shared_loops[-1]]
         return Region.dense(buffer, shape, short_axes + new_loops + shared_loops).value()
 
     def assign(self, target: Value, source: Value, loops: dict[int, int] | None = None) -> None:
@@ -76,20 +90,12 @@ class Program:
 
         A reduction gives its own `loops`, in which it writes each place many times.
         """
-        loops = loops or target.loops
-        if loops == target.loops:
-            strides = dict(target.lanes.flat[0].form.strides)
-            order = sorted(loops, key=lambda dim: -abs(strides[dim]))
-        else:
-            order = source.loop_order()
-        pairs = np.broadcast(target.lanes, source.lanes)
-        stores = [(load.form, lane.to(target.type)) for load, lane in pairs]
-        self._add(Pointwise(tuple((dim, loops[dim]) for dim in order), stores))
+        self._add(_assignment(target, source, loops or target.loops))
 
     def _add(self, new: Pointwise) -> None:
         """Add a kernel, or merge it into an earlier one with the same loops to share arithmetic."""
         for position, earlier in reversed(list(enumerate(self.kernels))):
-            if _must_keep_order(earlier, new):
+            if earlier in self._kept_apart or earlier.conflicts_with(new):
                 break
             if isinstance(earlier, Pointwise) and earlier.loops == new.loops:
                 self.kernels[position] = Pointwise(new.loops, earlier.stores + new.stores)
@@ -169,7 +175,12 @@ class Program:
         return total
 
     def product(
-        self, x: Region, summed: int, weights: np.ndarray, bias: np.ndarray | None = None
+        self,
+        x: Region,
+        summed: int,
+        weights: np.ndarray,
+        bias: np.ndarray | None = None,
+        method: type[Product] = DirectProduct,
     ) -> Region:
         """Sum the last `summed` axes of `x` against as many first axes of constant `weights`."""
         axes = [Axis(*axis) for axis in zip(x.shape, x.strides, strict=True)]
@@ -178,31 +189,55 @@ class Program:
         row_shape, column_shape = x.shape[:-summed], weights.shape[summed:]
         bias = np.broadcast_to(0.0 if bias is None else bias, column_shape).ravel()
         matrix = weights.reshape(-1, bias.size)
-        kernel = Product(Place(x.buffer, x.offset, ()), rows, inner, matrix, bias)
+        kernel = method(Place(x.buffer, x.offset, ()), rows, inner, matrix, bias)
         self.kernels.append(kernel)
         row_strides = Region.dense(kernel.out, (*row_shape, kernel.width)).strides[:-1]
         column_strides = Region.dense(kernel.out, column_shape).strides
         return Region(kernel.out, 0, row_shape + column_shape, row_strides + column_strides)
 
+    def only_where(self, mask: Value, value: Value) -> Value:
+        """`value` [sample, channel, *space] where `mask` [sample, 1, *space] holds, and else 0."""
+        flags, result = Region.by_cells(BOOL, mask.shape), Region.by_cells(value.type, value.shape)
+        # Merged with other work, the mask might not come first, and the value could not be skipped.
+        for target, source in [(flags, mask), (result, value)]:
+            kernel = _assignment(target.value(), source, loops_of(target.shape))
+            self.kernels.append(kernel)
+            self._kept_apart.add(kernel)
+        self._masks[result.buffer] = flags.buffer
+        lanes = np.frompyfunc(choose, 3, 1)(flags.value().lanes, result.value().lanes, 0)
+        return Value(value.shape, lanes)
+
     def needed_kernels(self) -> list[Kernel]:
-        """The kernels on which an output or a condition depends, without their needless stores."""
-        needed = {*self.arguments, *(place.buffer for place in self.conditions)}
-        last_first = []
-        for kernel in reversed(self.kernels):
-            if isinstance(kernel, Pointwise):
-                kernel = kernel.writing_only(needed)
-            if needed & kernel.writes.keys():
-                needed |= kernel.reads.keys()
-                last_first.append(kernel)
-        return last_first[::-1]
+        """The kernels on which an output or a condition depends, without their needless work."""
+        results = {*self.arguments, *(place.buffer for place in self.conditions)}
+        kernels = _leading_to(results, self.kernels)
+        for buffer, mask in self._masks.items():
+            kernels = _leading_to(results, skipping(kernels, buffer, mask, results))
+        return kernels
 
 
-def _must_keep_order(first: Kernel, second: Kernel) -> bool:
-    """Whether either kernel writes a buffer that the other uses."""
-    return bool(
-        first.writes.keys() & (second.reads | second.writes)
-        or first.reads.keys() & second.writes.keys()
-    )
+def _assignment(target: Value, source: Value, loops: dict[int, int]) -> Pointwise:
+    """The kernel that writes `source` to the places that `target` loads."""
+    if loops == target.loops:
+        strides = dict(target.lanes.flat[0].form.strides)
+        order = sorted(loops, key=lambda dim: -abs(strides[dim]))
+    else:
+        order = source.loop_order()
+    pairs = np.broadcast(target.lanes, source.lanes)
+    stores = [(load.form, lane.to(target.type)) for load, lane in pairs]
+    return Pointwise(tuple((dim, loops[dim]) for dim in order), stores)
+
+
+def _leading_to(results: set[Buffer], kernels: Sequence[Kernel]) -> list[Kernel]:
+    """The kernels on which `results` depend, without their needless stores."""
+    needed, last_first = set(results), []
+    for kernel in reversed(kernels):
+        if isinstance(kernel, Pointwise):
+            kernel = kernel.writing_only(needed)
+        if needed & kernel.writes.keys():
+            needed |= kernel.reads.keys()
+            last_first.append(kernel)
+    return last_first[::-1]
 
 
 def _resized(shape: Shape, dim: int, size: int) -> Shape:

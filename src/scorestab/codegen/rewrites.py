@@ -212,7 +212,6 @@ REWRITES: dict[str, Callable[..., Tensor]] = {
     "mv": lambda a, b: _matmul(a, b[:, None])[:, 0],
     "dot": lambda a, b: (a * b).sum(),
     "vdot": lambda a, b: (a.conj() * b).sum(),
-    "only_where": lambda mask, values: values.where(mask, 0),
     "mean": _mean,
     "linalg_vector_norm": _norm,
     "_linalg_solve_ex": _solve,

@@ -184,7 +184,7 @@ def _split_off_steady(
         elif changing.isdisjoint(kernel.writes):
             once.append(kernel)
         else:
-            assert isinstance(kernel, Pointwise)  # a product writes one buffer
+            assert isinstance(kernel, Pointwise)  # a product has one result
             once.append(kernel.writing_only(kernel.writes.keys() - changing))
             every_call.append(kernel.writing_only(changing))
     return once, every_call
@@ -195,7 +195,9 @@ def _dependents(buffers: Sequence[Buffer], kernels: Sequence[Kernel]) -> set[Buf
     single_stores: list[Kernel] = []
     for kernel in kernels:
         if isinstance(kernel, Pointwise):
-            single_stores += [Pointwise(kernel.loops, [store]) for store in kernel.stores]
+            single_stores += [
+                Pointwise(kernel.loops, [store]).only_at(kernel.flags) for store in kernel.stores
+            ]
         else:
             single_stores.append(kernel)
     dependents, count = set(buffers), 0

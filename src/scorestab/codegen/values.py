@@ -66,12 +66,27 @@ class Value:
         """Whether reading the value takes no arithmetic."""
         return not any(lane.operands for lane in self.lanes.flat)
 
-    def loop_order(self) -> list[int]:
-        """The long axes, outermost first, as they lie in the largest varying array that is read."""
+    def main_load(self) -> Place | None:
+        """The load from the largest varying array. One that is laid out by cells wins a tie."""
         varying = [place for place in places([self.lanes.flat[0]]) if place.buffer.data is None]
-        largest = max(varying, key=lambda place: len(place.strides), default=None)
-        strides = dict(largest.strides) if largest else {}
+        return max(
+            varying,
+            key=lambda place: (len(place.strides), bool(place.buffer.cell_size)),
+            default=None,
+        )
+
+    def loop_order(self) -> list[int]:
+        """The long axes, outermost first, as they lie in the array of the main load."""
+        main = self.main_load()
+        strides = dict(main.strides) if main else {}
         return sorted(self.loops, key=lambda dim: -abs(strides.get(dim, math.inf)))
+
+    def channel_loop(self) -> int | None:
+        """The loop that runs through the channels of one cell, in the array of the main load."""
+        main = self.main_load()
+        if not main or not main.buffer.cell_size:
+            return None
+        return next((dim for dim, stride in main.strides if stride == 1), None)
 
     def region(self) -> "Region | None":
         """The value's place in memory, if it is evenly spaced in one buffer."""
@@ -105,6 +120,12 @@ class Region(NamedTuple):
             strides[dim] = size
             size *= shape[dim]
         return cls(buffer, 0, shape, tuple(strides))
+
+    @classmethod
+    def by_cells(cls, type: str, shape: Shape) -> "Region":
+        """New memory for [sample, channel, *space, part], with each cell's channels together."""
+        buffer = Buffer(type, math.prod(shape), cell_size=shape[1] * shape[-1])
+        return cls.dense(buffer, shape, order=[0, *range(2, len(shape) - 1), 1, -1])
 
     def value(self) -> Value:
         """The value that loads each point from this region."""

@@ -1,0 +1,121 @@
+"""Leaving out the cells on which a masked result does not depend.
+
+A network holds each layer's result cell by cell. Each such buffer gets *flags*, one for each cell,
+which say whether the cell is needed. The last buffer's flags are the mask. Those of the others are
+found at run time, from the last layer to the first: a cell is needed if a needed cell reads it.
+Each kernel then passes over the cells whose flags are false.
+
+This follows the kernels' own indices, so it needs to be told no reach, stride or padding. A buffer
+that it cannot follow is computed whole, and so is all that this one is made from.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+from scorestab.codegen.expressions import BOOL, Buffer, Place, load, number
+from scorestab.codegen.kernels import Kernel, Loops, Pointwise
+from scorestab.codegen.pointwise import either
+
+
+class _Demand(NamedTuple):
+    """At each point of `loops` where one of `flags` is true, a kernel reads `cell`.
+
+    `cell` is a place in the buffer that is read, but it counts cells and not numbers.
+    """
+
+    loops: Loops
+    flags: tuple[Place, ...]
+    cell: Place
+
+
+def skipping(
+    kernels: Sequence[Kernel], masked: Buffer, mask: Buffer, results: Collection[Buffer]
+) -> list[Kernel]:
+    """Kernels that give the same `results`, with no work for the cells that `mask` leaves out.
+
+    Args:
+        kernels: The kernels, in order.
+        masked: A buffer whose readers make no use of a cell at which the mask is false.
+        mask: A truth value for each of its cells.
+        results: The buffers that are needed whole.
+    """
+    for_the_mask, others = _split_off_those_before(mask, kernels)
+    whole = set(results)
+    flags_of = {masked: mask}
+    demands: dict[Buffer, list[_Demand]] = defaultdict(list)
+    marking: list[Kernel] = []
+    last_first: list[Kernel] = []
+
+    for kernel in reversed(others):
+        loops, loads, stores = kernel.footprint
+        written = [_cell_of(place, loops) for place in stores]
+        if kernel.flags or any(cell is None or cell.buffer in whole for cell in written):
+            whole |= kernel.reads.keys() - {masked}
+            last_first.append(kernel)
+            continue
+        cells = [cell for cell in written if cell]
+        for buffer in dict.fromkeys(cell.buffer for cell in cells):
+            if buffer not in flags_of:
+                flags_of[buffer], new_kernels = _flags_for(buffer, demands[buffer])
+                marking += new_kernels
+        flags = tuple(dict.fromkeys(cell._replace(buffer=flags_of[cell.buffer]) for cell in cells))
+        last_first.append(kernel.only_at(flags))
+        for place in loads:
+            cell = _cell_of(place, loops)
+            # Flags that are already settled cannot take in a further reader.
+            if cell and place.buffer not in flags_of:
+                demands[place.buffer].append(_Demand(loops, flags, cell))
+            elif place.buffer is not masked:
+                whole.add(place.buffer)
+    return [*for_the_mask, *marking, *reversed(last_first)]
+
+
+def _split_off_those_before(
+    mask: Buffer, kernels: Sequence[Kernel]
+) -> tuple[list[Kernel], list[Kernel]]:
+    """The kernels that must have run for the mask to be known, and the others."""
+    before: list[Kernel] = []
+    for kernel in reversed(kernels):
+        if mask in kernel.writes or any(map(kernel.conflicts_with, before)):
+            before.append(kernel)
+    return before[::-1], [kernel for kernel in kernels if kernel not in before]
+
+
+def _cell_of(place: Place, loops: Loops) -> Place | None:
+    """`place` counted in cells, or None unless each loop moves by whole cells or within one."""
+    size = place.buffer.cell_size
+    if not size:
+        return None
+    first_cell, channel = divmod(place.offset, size)
+    within = tuple((dim, stride) for dim, stride in place.strides if stride % size)
+    across = tuple((dim, stride // size) for dim, stride in place.strides if not stride % size)
+    lowest, highest = Place(place.buffer, channel, within).bounds(loops)
+    return Place(place.buffer, first_cell, across) if lowest >= 0 and highest < size else None
+
+
+def _flags_for(buffer: Buffer, demands: Sequence[_Demand]) -> tuple[Buffer, list[Kernel]]:
+    """The flags of the cells of `buffer` that any reader needs, and the kernels that set them."""
+    assert buffer.cell_size
+    cells, demands = buffer.size // buffer.cell_size, list(dict.fromkeys(demands))
+    match demands:
+        # A pointwise layer needs the very cells that are needed of it, so they share their flags.
+        case [_Demand(_, [flag], cell)] if (
+            flag.buffer.size == cells and flag._replace(buffer=buffer) == cell
+        ):
+            return flag.buffer, []
+    flags = Buffer(BOOL, cells)
+    clearing = Pointwise(((0, cells),), [(Place(flags, 0, ((0, 1),)), number(0, BOOL))])
+    return flags, [clearing, *(_marking(flags, demand) for demand in demands)]
+
+
+def _marking(flags: Buffer, demand: _Demand) -> Pointwise:
+    """The kernel that sets the flag of each cell that is in demand."""
+    target = demand.cell._replace(buffer=flags)
+    over_results = {dim for flag in demand.flags for dim, _ in flag.strides}
+    over_window = {dim for dim, _ in target.strides} - over_results
+    # The window's loops go outside, so that the inner loop is long and can be vectorised.
+    loops = [(dim, size) for dim, size in demand.loops if dim in over_window]
+    loops += [(dim, size) for dim, size in demand.loops if dim in over_results]
+    return Pointwise(tuple(loops), [(target, reduce(either, map(load, [target, *demand.flags])))])
