@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import cache
-from itertools import count, cycle, islice
+from itertools import count, islice
 
 import runs
 import torch
@@ -28,6 +28,16 @@ _PROBLEMS = ("advection", "burgers", "kdv", "nls", "ks", "kolmogorov")
 _GRIDS = (72, 80, 84, 88, 90, 96, 100, 108, 112, 120, 128, 144, 160, 192)  # that suit the FFT
 _FEWEST_STEPS_A_FRAME = 6  # where the search for ETDRK4's longest stable step begins
 _TIMED_STEPS = 50
+# By name, so that a method looks the same in every panel.
+_MARKERS = {
+    **dict.fromkeys(LEARNED, "o"),
+    "baseline": "s",
+    "tvd": "^",
+    "weno5": "v",
+    "spectral_filter": "D",
+    "tuned_filter": "P",
+    "classical_best": ">",
+}
 
 
 def kolmogorov() -> Figures:
@@ -102,12 +112,12 @@ def frontier() -> Figures:
 
 
 def _draw(axes: Axes, title: str, points: Figures, diverged: dict[str, int]) -> None:
-    classical_markers, colours = cycle("s^vDP<>"), palette(diverged)
+    colours = palette(diverged)
     for method, point in points.items():
         if diverged[method]:
             marker, label = "x", f"{method} ({diverged[method]} diverged)"
         else:
-            marker, label = "o" if method in LEARNED else next(classical_markers), method
+            marker, label = _MARKERS.get(method, "<"), method
         axes.loglog(
             point["cost"], point["error"], marker, color=colours[method], label=label, alpha=0.8
         )
