@@ -69,7 +69,7 @@ class Architecture:
         if self.local and (self.points or self.zero_mean or self.predicts == "state"):
             raise InputError("A local network takes none of points, zero_mean and predicts: state.")
         if self.predicts == "increment" and not self.local:
-            raise InputError("predicts: increment needs a local network.")
+            raise InputError("predicts: increment needs a local network, such as kind: local.")
         self._require_that_the_network_takes_all()
         self._network_class.check(self._constructor_arguments())
 

@@ -47,8 +47,10 @@ _USES_OF_A_CORRECTION = 2  # how often training learns from each, where calls ar
 _ANY_REFINEMENT = 1000.0  # so high that only the search's limit of time ends it
 
 
-def choose_training(situation: Situation) -> Choice:
+def choose_training(situation: Situation) -> Choice | None:
     """Choose the length, the batch and the learning rate of both stages of training."""
+    if situation.finetune.crop and situation.gives_increments:  # `choose_crops` has done it
+        return None
     experiment, network = situation.experiment, situation.network
     points = network.points or math.prod(_largest_training_problem(situation).grid.points)
     batch = _PATCHES_IN_A_BATCH * network.patch // points
@@ -70,9 +72,7 @@ def choose_training(situation: Situation) -> Choice:
             keys.DSM_STEPS: 200,
             keys.DSM_NOISE: (0.003, 0.05),
         }
-    if situation.gives_increments:
-        values |= _for_fronts(situation.problem.grid.ndim)
-    elif situation.problem.grid.ndim == 1 and experiment.refines_its_solver:
+    if situation.problem.grid.ndim == 1 and experiment.refines_its_solver:
         # By then its error is usually below that of the reference itself.
         values |= {keys.STEPS: 1500, keys.DSM_STEPS: 200}
     if not experiment.solver:  # a denoiser has no use without a step to denoise
@@ -82,17 +82,22 @@ def choose_training(situation: Situation) -> Choice:
     return Choice(values, "a few minutes of training, at this size")
 
 
-def _for_fronts(ndim: int) -> dict[str, Any]:
-    """Training on crops. Its steps are cheap, and a front's speed needs many of them."""
-    return {
+def choose_crops(situation: Situation) -> Choice | None:
+    """Train a network for fronts on crops. Such steps are cheap, and a front's speed needs many."""
+    if not situation.gives_increments or (
+        keys.CROP in situation.stated and not situation.finetune.crop
+    ):
+        return None
+    ndim = situation.problem.grid.ndim
+    values = {
         keys.CROP: _CROP_BY_DIMENSIONS[ndim],
         keys.STEPS: _STEPS_ON_CROPS_BY_DIMENSIONS[ndim],
-        keys.BATCH: 8,
         keys.LEARNING_RATE: 5e-3,
         # After a longer rollout a front is out of place, which no local correction can see.
         keys.UNROLL: (2, 2),
         keys.DSM_STEPS: 0,
     }
+    return Choice(values, "fronts are learned fastest on crops, where the corrector is wrong")
 
 
 def choose_sample_counts(situation: Situation) -> Choice | None:

@@ -31,6 +31,7 @@ _FOR_ANY_TRAINING: dict[Rule, list[str]] = {
 _FOR_FINE_TUNING: dict[Rule, list[str]] = {
     network.choose_previous_state: [keys.PREVIOUS],
     network.choose_stillness: [keys.KEEPS_STILL],
+    effort.choose_crops: [],
     effort.choose_training: [keys.STEPS],
     effort.choose_sample_counts: [keys.TRAINING_SAMPLES],
     effort.choose_hard_samples: [keys.POOL, "data.train_initial"],
