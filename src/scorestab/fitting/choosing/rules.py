@@ -16,6 +16,7 @@ Rule = Callable[[Situation], Choice | None]
 _GROUNDWORK: list[Rule] = [
     groundwork.split_listed_states,
     groundwork.choose_reference,
+    groundwork.calibrate_solver,
     groundwork.learn_equation,
 ]
 
