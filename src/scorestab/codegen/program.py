@@ -13,6 +13,7 @@ from scorestab.codegen.expressions import (
     Place,
     choose,
     number,
+    places,
 )
 from scorestab.codegen.kernels import Kernel, Pointwise
 from scorestab.codegen.products import Axis, DirectProduct, Product
@@ -47,7 +48,7 @@ class Program:
         self.arguments: list[Buffer] = []
         self.conditions: list[Place] = []
         self._constants: dict[tuple[str, bytes], Buffer] = {}
-        self._masks: dict[Buffer, Buffer] = {}  # for each buffer that is needed at some cells only
+        self._masked: list[Buffer] = []  # those that are written at some cells only
         self._kept_apart: set[Kernel] = set()  # no kernel is merged with these, or across them
         self._stored: dict[tuple[object, ...], Value] = {}
 
@@ -90,7 +91,13 @@ class Program:
 
         A reduction gives its own `loops`, in which it writes each place many times.
         """
-        self._add(_assignment(target, source, loops or target.loops))
+        loops = loops or target.loops
+        if loops == target.loops:
+            strides = dict(target.lanes.flat[0].form.strides)
+            order = sorted(loops, key=lambda dim: -abs(strides[dim]))
+        else:
+            order = source.loop_order()
+        self._add(_assignment(target, source, {dim: loops[dim] for dim in order}))
 
     def _add(self, new: Pointwise) -> None:
         """Add a kernel, or merge it into an earlier one with the same loops to share arithmetic."""
@@ -197,35 +204,33 @@ class Program:
 
     def only_where(self, mask: Value, value: Value) -> Value:
         """`value` [sample, channel, *space] where `mask` [sample, 1, *space] holds, and else 0."""
-        flags, result = Region.by_cells(BOOL, mask.shape), Region.by_cells(value.type, value.shape)
-        # Merged with other work, the mask might not come first, and the value could not be skipped.
-        for target, source in [(flags, mask), (result, value)]:
-            kernel = _assignment(target.value(), source, loops_of(target.shape))
-            self.kernels.append(kernel)
-            self._kept_apart.add(kernel)
-        self._masks[result.buffer] = flags.buffer
-        lanes = np.frompyfunc(choose, 3, 1)(flags.value().lanes, result.value().lanes, 0)
+        flags = Region.dense(Buffer(BOOL, math.prod(mask.shape)), mask.shape).value()
+        result = Region.dense(Buffer(value.type, math.prod(value.shape)), value.shape)
+        # The value is copied cell by cell, so the loop over its channels is the innermost.
+        loops = flags.loops | value.loops
+        copying = _assignment(result.value(), value, loops).only_at(places(flags.lanes.flat))
+        # Merged with other work, the mask might not come first, and the copy could not be skipped.
+        kernels = [_assignment(flags, mask, flags.loops), copying]
+        self.kernels += kernels
+        self._kept_apart.update(kernels)
+        self._masked.append(result.buffer)
+        lanes = np.frompyfunc(choose, 3, 1)(flags.lanes, result.value().lanes, 0)
         return Value(value.shape, lanes)
 
     def needed_kernels(self) -> list[Kernel]:
         """The kernels on which an output or a condition depends, without their needless work."""
         results = {*self.arguments, *(place.buffer for place in self.conditions)}
         kernels = _leading_to(results, self.kernels)
-        for buffer, mask in self._masks.items():
-            kernels = _leading_to(results, skipping(kernels, buffer, mask, results))
+        for masked in self._masked:
+            kernels = _leading_to(results, skipping(kernels, masked, results))
         return kernels
 
 
 def _assignment(target: Value, source: Value, loops: dict[int, int]) -> Pointwise:
-    """The kernel that writes `source` to the places that `target` loads."""
-    if loops == target.loops:
-        strides = dict(target.lanes.flat[0].form.strides)
-        order = sorted(loops, key=lambda dim: -abs(strides[dim]))
-    else:
-        order = source.loop_order()
+    """The kernel that writes `source` to the places that `target` loads, in those loops."""
     pairs = np.broadcast(target.lanes, source.lanes)
     stores = [(load.form, lane.to(target.type)) for load, lane in pairs]
-    return Pointwise(tuple((dim, loops[dim]) for dim in order), stores)
+    return Pointwise(tuple(loops.items()), stores)
 
 
 def _leading_to(results: set[Buffer], kernels: Sequence[Kernel]) -> list[Kernel]:

@@ -31,54 +31,73 @@ class _Demand(NamedTuple):
 
 
 def skipping(
-    kernels: Sequence[Kernel], masked: Buffer, mask: Buffer, results: Collection[Buffer]
+    kernels: Sequence[Kernel], masked: Buffer, results: Collection[Buffer]
 ) -> list[Kernel]:
-    """Kernels that give the same `results`, with no work for the cells that `mask` leaves out.
+    """Kernels that give the same results, with no work for the cells that a mask leaves out.
 
     Args:
         kernels: The kernels, in order.
-        masked: A buffer whose readers make no use of a cell at which the mask is false.
-        mask: A truth value for each of its cells.
+        masked: A buffer that one of them writes, with the mask as its flags.
         results: The buffers that are needed whole.
     """
+    writers = [kernel for kernel in kernels if masked in kernel.writes]
+    mask = {flag.buffer for kernel in writers for flag in kernel.flags}
     for_the_mask, others = _split_off_those_before(mask, kernels)
-    whole = set(results)
-    flags_of = {masked: mask}
-    demands: dict[Buffer, list[_Demand]] = defaultdict(list)
-    marking: list[Kernel] = []
-    last_first: list[Kernel] = []
-
+    needs = _Needs(results)
+    last_first = []
     for kernel in reversed(others):
-        loops, loads, stores = kernel.footprint
-        written = [_cell_of(place, loops) for place in stores]
-        if kernel.flags or any(cell is None or cell.buffer in whole for cell in written):
-            whole |= kernel.reads.keys() - {masked}
-            last_first.append(kernel)
-            continue
-        cells = [cell for cell in written if cell]
-        for buffer in dict.fromkeys(cell.buffer for cell in cells):
-            if buffer not in flags_of:
-                flags_of[buffer], new_kernels = _flags_for(buffer, demands[buffer])
-                marking += new_kernels
-        flags = tuple(dict.fromkeys(cell._replace(buffer=flags_of[cell.buffer]) for cell in cells))
-        last_first.append(kernel.only_at(flags))
+        flags = kernel.flags if kernel in writers else needs.flags_for(kernel)
+        needs.note_reader(kernel, flags)
+        last_first.append(kernel.only_at(flags) if flags else kernel)
+    return [*for_the_mask, *needs.marking, *reversed(last_first)]
+
+
+class _Needs:
+    """Which cells of each buffer are needed by the kernels that have been seen, last first.
+
+    Attributes:
+        marking: The kernels that set the flags, in order.
+    """
+
+    def __init__(self, results: Collection[Buffer]) -> None:
+        self.marking: list[Kernel] = []
+        self._whole = set(results)
+        self._demands: dict[Buffer, list[_Demand]] = defaultdict(list)
+        self._flags: dict[Buffer, Buffer] = {}
+
+    def flags_for(self, kernel: Kernel) -> tuple[Place, ...]:
+        """The flags of the cells that a kernel writes, or none if it has to be left as it is."""
+        loops, _, stores = kernel.footprint
+        cells = [cell for place in stores if (cell := _cell_of(place, loops))]
+        if kernel.flags or len(cells) < len(stores) or self._whole & kernel.writes.keys():
+            return ()
+        flags = (cell._replace(buffer=self._flags_of(cell.buffer)) for cell in cells)
+        return tuple(dict.fromkeys(flags))
+
+    def note_reader(self, kernel: Kernel, flags: tuple[Place, ...]) -> None:
+        """Note what a kernel reads: where `flags` hold or, if there are none, everywhere."""
+        loops, loads, _ = kernel.footprint
         for place in loads:
-            cell = _cell_of(place, loops)
             # Flags that are already settled cannot take in a further reader.
-            if cell and place.buffer not in flags_of:
-                demands[place.buffer].append(_Demand(loops, flags, cell))
-            elif place.buffer is not masked:
-                whole.add(place.buffer)
-    return [*for_the_mask, *marking, *reversed(last_first)]
+            if flags and place.buffer not in self._flags and (cell := _cell_of(place, loops)):
+                self._demands[place.buffer].append(_Demand(loops, flags, cell))
+            else:
+                self._whole.add(place.buffer)
+
+    def _flags_of(self, buffer: Buffer) -> Buffer:
+        if buffer not in self._flags:
+            self._flags[buffer], kernels = _meeting(self._demands[buffer], buffer)
+            self.marking += kernels
+        return self._flags[buffer]
 
 
 def _split_off_those_before(
-    mask: Buffer, kernels: Sequence[Kernel]
+    buffers: set[Buffer], kernels: Sequence[Kernel]
 ) -> tuple[list[Kernel], list[Kernel]]:
-    """The kernels that must have run for the mask to be known, and the others."""
+    """The kernels that must have run for `buffers` to be known, and the others."""
     before: list[Kernel] = []
     for kernel in reversed(kernels):
-        if mask in kernel.writes or any(map(kernel.conflicts_with, before)):
+        if buffers & kernel.writes.keys() or any(map(kernel.conflicts_with, before)):
             before.append(kernel)
     return before[::-1], [kernel for kernel in kernels if kernel not in before]
 
@@ -95,8 +114,8 @@ def _cell_of(place: Place, loops: Loops) -> Place | None:
     return Place(place.buffer, first_cell, across) if lowest >= 0 and highest < size else None
 
 
-def _flags_for(buffer: Buffer, demands: Sequence[_Demand]) -> tuple[Buffer, list[Kernel]]:
-    """The flags of the cells of `buffer` that any reader needs, and the kernels that set them."""
+def _meeting(demands: Sequence[_Demand], buffer: Buffer) -> tuple[Buffer, list[Kernel]]:
+    """Flags for the cells of `buffer` that meet all its demands, and the kernels that set them."""
     assert buffer.cell_size
     cells, demands = buffer.size // buffer.cell_size, list(dict.fromkeys(demands))
     match demands:
