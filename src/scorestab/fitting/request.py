@@ -1,7 +1,9 @@
 """What a run of `fit`, `validate` or `test` is asked to do, read from its configs and flags."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -117,6 +119,11 @@ def run_name(config: Path) -> str:
 
 def run_parser(command: str, about: Mapping[str, Any]) -> _RunParser:
     """The parser of a training command, whose help is the reference of all config keys."""
+    return copy(_built_parser(command, **about))  # since a parser keeps notes of what it has read
+
+
+@cache  # building it takes as long as parsing does
+def _built_parser(command: str, **about: Any) -> _RunParser:
     header = [f"lightning.pytorch=={lightning.__version__}"]
     parser = _RunParser(
         prog=f"scorestab {command}", parser_mode="omegaconf", dump_header=header, **about

@@ -4,8 +4,10 @@ import argparse
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from enum import Enum
+from functools import cache
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -73,9 +75,7 @@ def read_experiment(
         choose: Whether keys that are left out get the values that `fit` would choose, rather than
             their defaults.
     """
-    parser = ConfigParser(parser_mode="omegaconf")
-    parser.add_argument("--config", action="config")
-    add_experiment_arguments(parser)
+    parser = copy(_experiment_parser())  # since a parser keeps notes of what it has read
     prepared = prepare(parse_overrides(arguments))
     settings = parser.parse_args(prepared.arguments)
     experiment, _ = build_experiment(parser, settings, prepared.stated, other_files)
@@ -83,6 +83,14 @@ def read_experiment(
         for choice in list(choices(experiment, prepared.stated)):
             experiment = with_settings(experiment, choice.values)
     return experiment
+
+
+@cache  # building it takes as long as parsing does
+def _experiment_parser() -> ConfigParser:
+    parser = ConfigParser(parser_mode="omegaconf")
+    parser.add_argument("--config", action="config")
+    add_experiment_arguments(parser)
+    return parser
 
 
 def add_experiment_arguments(parser: ArgumentParser) -> None:

@@ -3,6 +3,8 @@
 import json
 import re
 from collections.abc import Iterator
+from copy import deepcopy
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -73,6 +75,11 @@ def parse_yaml(text: str, origin: str) -> Any:
 
     Any other text comes back as it is, and so do interpolations. `origin` names the text in errors.
     """
+    return deepcopy(_parsed(text, origin))
+
+
+@lru_cache  # OmegaConf is slow, and every fit reads several of the shipped configs
+def _parsed(text: str, origin: str) -> Any:
     text = text.replace("\N{NO-BREAK SPACE}", " ")
     too_large = InputError(f"{origin} expands, by its aliases, past {MAX_NODES} values.")
     try:

@@ -1,7 +1,7 @@
 """report.html: one file, with no scripts and nothing to fetch."""
 
 import base64
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import jinja2
@@ -14,13 +14,7 @@ from scorestab.fitting.report.table import narrow_tables, number, summary_table
 
 def write_report(results: Results, pictures: dict[str, bytes], title: str, path: Path) -> None:
     """Write the page, with the PNG `pictures` inside it."""
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("scorestab.fitting.report", ""),
-        autoescape=True,
-        trim_blocks=True,
-    )
-    environment.filters.update(number=number, that_ran=methods_that_ran)
-    page = environment.get_template("page.html").render(
+    page = _template().render(
         name=title,
         results=results,
         problem=_problem_line(results),
@@ -32,6 +26,17 @@ def write_report(results: Results, pictures: dict[str, bytes], title: str, path:
         images={key: base64.b64encode(png).decode() for key, png in pictures.items()},
     )
     files.write(path, page)
+
+
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("scorestab.fitting.report", ""),
+        autoescape=True,
+        trim_blocks=True,
+    )
+    environment.filters.update(number=number, that_ran=methods_that_ran)
+    return environment.get_template("page.html")
 
 
 def _problem_line(results: Results) -> str:
