@@ -35,6 +35,11 @@ def factory(grid, speed=1.0):
         raise ValueError("no such speed")
     return lambda u, dt: upwind(u, speed * dt, grid.spacing[0])
 
+def sets_a_global(grid, value):
+    global VALUE
+    VALUE = value
+    return lambda u: u + VALUE
+
 def describes(grid):
     names = "points length origin boundary centring ndim periodic spacing".split()
     numbers = {name: getattr(grid, name) for name in names}
@@ -122,6 +127,13 @@ def test_one_worker_serves_all_grids_and_arguments_and_sets_each_up_once(python)
     assert "theirs" not in sys.modules
 
 
+def test_a_factory_that_sets_globals_is_called_again_when_its_turn_comes_back(bare_python):
+    for value in (1, 2, 1):
+        arguments = {"value": value}
+        solver = Function(factory="theirs.sets_a_global", python=bare_python, arguments=arguments)
+        assert after_one_step(solver, np.zeros(4)).tolist() == [value] * 4
+
+
 def test_a_factory_gets_the_grids_numbers(python):
     grid = Grid([4, 2], length=[2, 3], origin=1, boundary={"y": "wall"})
     solver = Function(factory="theirs.describes", python=python)
@@ -199,13 +211,16 @@ def test_a_conda_environment_is_activated(bare_python, tmp_path):
     assert variables["PATH"].startswith(f"{prefix}/bin:")
 
 
-def test_an_edit_to_the_source_makes_another_solver(bare_python):
+def test_an_edit_to_the_source_makes_another_solver(bare_python, monkeypatch):
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
+    os.utime("step.py", (0, 1000.25))
     solver = Function(factory="theirs.factory", python=bare_python)
     before = key_for(solver), lasting_fingerprint(solver)
     assert after_one_step(solver).tolist() == [0, 1, 0, 0]
     with workers.scope():  # with other workers, as in a later run
         assert key_for(solver) == before[0]
     Path("step.py").write_text(UPWIND.replace("1.0", "0.5"))
+    os.utime("step.py", (0, 1000.75))  # within the same second, and of the same size
     assert key_for(solver) not in (before[0], None)
     assert lasting_fingerprint(solver) == before[1]
     assert after_one_step(solver).tolist() == [0.5, 0.5, 0, 0]

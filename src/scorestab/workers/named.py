@@ -80,9 +80,15 @@ class NamedSolver:
         self._stamps = {file: _stamp(file) for file in files}
         self.digest = fingerprint(name.name, sorted(map(_content_hash, files)), versions)
 
-    def is_outdated(self) -> bool:
-        """Whether one of its source files has changed since the workers imported it."""
-        return any(_stamp(file) != stamp for file, stamp in self._stamps.items())
+    def renewed(self) -> "NamedSolver":
+        """This same solver or, if its files were edited, one whose workers import them afresh."""
+        edited = [Path(file) for file, stamp in self._stamps.items() if _stamp(file) != stamp]
+        for file in edited:
+            # Python's own check of its bytecode misses a second edit within the same second.
+            for bytecode in file.parent.glob(f"__pycache__/{file.stem}.*.pyc"):
+                with suppress(OSError):
+                    bytecode.unlink()
+        return NamedSolver(self._name) if edited else self
 
     def pool(self, settings: StepSettings, size: int, timeout: float | None) -> Pool:
         """The pool that calls the step with those settings."""

@@ -7,6 +7,7 @@ script's, and reports those that it could not.
 import io
 import os
 import pickle
+import re
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -19,8 +20,9 @@ import numpy as np
 
 from scorestab._util.fingerprint.code import is_foundation, is_installed, package_of
 from scorestab._util.fingerprint.walk import Address, shallow_fingerprint
+from scorestab.workers.pool import Pool, SetUpError
 
-WHAT_DIFFERS = "what differs"
+_WHAT_DIFFERS = "what differs"
 """The task that a worker answers with the names of the variables that are unlike the script's."""
 
 
@@ -48,14 +50,14 @@ class Parcel:
                 self._values[address] = _pickled(value, _DataPickler)
 
     def __call__(self) -> Callable[[Any], Any]:
-        """Take over the variables, and build the function. It also answers `WHAT_DIFFERS`."""
+        """Take over the variables, and build the function. It also answers `_WHAT_DIFFERS`."""
         build = pickle.loads(self._build)
         for address in self._differing():
             with suppress(Exception):  # it then still differs, and is reported
                 _assign(address, pickle.loads(self._values[address]))
         differing = [".".join(address) for address in self._differing()]
         function = build()
-        return lambda task: differing if task == WHAT_DIFFERS else function(task)
+        return lambda task: differing if task == _WHAT_DIFFERS else function(task)
 
     def _differing(self) -> list[Address]:
         """The variables that are missing from this process, or are unlike the script's."""
@@ -68,6 +70,22 @@ class Parcel:
             return shallow_fingerprint(value) == self._fingerprints[address]
 
         return [address for address in self._fingerprints if not is_alike(address)]
+
+
+def differing_variables(pool: Pool) -> list[str]:
+    """Start a parcel's pool, and name the variables that its workers could not take over.
+
+    Raises:
+        UnsendableError: The solver needs a module that this process has and a worker cannot find,
+            such as one that was loaded by its path.
+    """
+    try:
+        return pool.ask(_WHAT_DIFFERS)
+    except SetUpError as error:
+        missing = re.search(r"^ModuleNotFoundError: No module named '(.+?)'", error.failure, re.M)
+        if missing and missing[1] in sys.modules:
+            raise _unimportable(missing[1]) from error
+        raise
 
 
 def _holder(address: Address) -> Any:
@@ -147,6 +165,10 @@ def _require_importable(module: str) -> None:
     spec = next(filter(None, specs), None)
     file = getattr(sys.modules.get(package), "__file__", None)
     if spec is None or (file and os.path.realpath(file) != os.path.realpath(spec.origin or "")):
-        raise UnsendableError(
-            f"they cannot import the module {module} by its name, unless its folder is on sys.path"
-        )
+        raise _unimportable(module)
+
+
+def _unimportable(module: str) -> UnsendableError:
+    return UnsendableError(
+        f"they cannot import the module {module} by its name, unless its folder is on sys.path"
+    )

@@ -20,7 +20,7 @@ from scorestab._util.fingerprint import Survey, steady_survey
 from scorestab.errors import InputError
 from scorestab.workers.failures import FailureLog
 from scorestab.workers.named import NamedSolver, SolverName
-from scorestab.workers.parcel import WHAT_DIFFERS, Parcel, UnsendableError
+from scorestab.workers.parcel import Parcel, UnsendableError, differing_variables
 from scorestab.workers.pool import Build, Pool
 from scorestab.workers.program.step import StepSettings, UserStep
 
@@ -90,8 +90,10 @@ class _SharedPools:
         """
         with self._lock:
             solver = self._named.pop(name, None)
-            if solver is None or (self.outer is None and solver.is_outdated()):
+            if solver is None:
                 solver = NamedSolver(name)
+            elif self.outer is None:
+                solver = solver.renewed()
             self._named[name] = solver
             for oldest in list(self._named)[:-_MOST_IDLE_POOLS]:
                 del self._named[oldest]
@@ -116,6 +118,7 @@ class _SharedPools:
             return Pool(build, 0)
         try:
             pool = Pool(Parcel(build, solver.variables), size, timeout)
+            differing = differing_variables(pool)
         except UnsendableError as error:
             if size_stated:
                 message = f"The solver cannot run in workers: {error}. Set processes to 0."
@@ -123,7 +126,6 @@ class _SharedPools:
             return Pool(build, 0)
 
         workers_are_optional = not (size_stated or self.is_command)
-        differing = pool.ask(WHAT_DIFFERS)
         if differing and workers_are_optional:
             pool.close()
             return Pool(build, 0)

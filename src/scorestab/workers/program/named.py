@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import pkgutil
 import platform
 import site
@@ -61,11 +62,22 @@ def named_step(name: str, folders: Iterable[str], key: str, settings: bytes) -> 
     """
     step = _steps.pop(key, None)
     if step is None:
-        step = UserStep(_imported(name, folders), *_unpacked_settings(settings))
+        step = _new_step(_imported(name, folders), _unpacked_settings(settings))
     _steps[key] = step
     for oldest in list(_steps)[:-_MOST_STEPS]:
         del _steps[oldest]
     return step
+
+
+def _new_step(source: Callable[..., Any], settings: Iterable[Any]) -> UserStep:
+    """Set up a step. If the factory assigns to its module's globals, earlier steps are spoilt."""
+    namespace = _variables(inspect.getmodule(source))
+    before = dict(namespace)
+    try:
+        return UserStep(source, *settings)
+    finally:
+        if any(x is not before.get(name) for name, x in namespace.items()):
+            _steps.clear()
 
 
 def _unpacked_settings(settings: bytes) -> Any:
@@ -85,11 +97,10 @@ def _imported(name: str, folders: Iterable[str]) -> Callable[..., Any]:
     try:
         source = pkgutil.resolve_name(name)
     except ModuleNotFoundError as error:
-        is_the_solvers = f"{name}.".startswith(f"{error.name}.")
-        elsewhere = ", or put its file in the current folder, or beside your script or config"
-        raise InputError(
-            f"{heading}: {error}. Install it in that environment{elsewhere * is_the_solvers}."
-        ) from None
+        remedy = "Install it in that environment"
+        if f"{name}.".startswith(f"{error.name}."):  # the solver's own module
+            remedy += ", or put its file in the current folder, or beside your script or config"
+        raise InputError(f"{heading}: {error}. {remedy}.") from None
     except Exception as error:
         raise InputError(f"{heading}:\n{users_traceback(error)}") from None
     if not callable(source):
