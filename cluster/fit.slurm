@@ -15,6 +15,8 @@ set -euo pipefail
 
 config=${1:?name a config}
 shift
+# From SLURM 22.05, srun does not inherit --cpus-per-task.
+export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
 srun --kill-on-bad-exit .venv/bin/scorestab fit \
     --config "$config" --config conf/multi_gpu.yaml \
     --trainer.devices "$SLURM_NTASKS_PER_NODE" --trainer.num_nodes "$SLURM_JOB_NUM_NODES" \

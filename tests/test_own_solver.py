@@ -216,6 +216,7 @@ def test_no_worker_outlives_a_killed_run():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_pictures_in_subprocesses")
 def test_workers_and_the_replay_buffer_under_ddp(shell):
     options = "--calls 900 --wandb off --run_dir run --trainer.devices 2 --trainer.strategy ddp"
     shell("scorestab fit --config", config("step: mine.counted"), options)

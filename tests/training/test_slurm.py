@@ -1,4 +1,4 @@
-"""The shipped job script under a real SLURM, on loopback, with two tasks on CPUs."""
+"""The shipped job script, and workers that start MPI, under a real SLURM on loopback."""
 
 import getpass
 import json
@@ -62,6 +62,28 @@ class Stall(Callback):
             pathlib.Path(f"stalled{restarts}").touch()
             time.sleep(600)
 '''
+MPI_SIZE = """
+#include <mpi.h>
+int size(void) {
+    int size;
+    MPI_Init(0, 0);
+    MPI_Comm_size(MPI_COMM_WORLD, &size);
+    MPI_Finalize();
+    return size;
+}
+"""
+MPI_SOLVER = """
+import ctypes
+
+def build():
+    return lambda task: ctypes.CDLL("./libsize.so", ctypes.RTLD_GLOBAL).size()
+
+if __name__ == "__main__":
+    import solver
+    from scorestab.workers import Pool
+    (answer,) = Pool(solver.build, 1).map([None])
+    print(answer.failure or answer.value)
+"""
 ONE_NODE = "--nodes=1 --ntasks-per-node=2 --cpus-per-task=1 --gpus-per-node=0"
 FIT = "conf/burgers.yaml --config conf/smoke.yaml --model.dsm.epochs 2 --trainer.accelerator cpu"
 
@@ -108,6 +130,18 @@ def slurm(tmp_path, monkeypatch):
                 daemon.wait(30)
 
 
+@pytest.mark.parametrize("launcher", ["mpiexec", "srun --mpi=pmi2"])
+def test_a_solver_starts_an_mpi_of_its_own_under_a_launcher(launcher, shell, request):
+    if launcher.startswith("srun"):
+        request.getfixturevalue("slurm")
+    Path("size.c").write_text(MPI_SIZE)
+    Path("solver.py").write_text(MPI_SOLVER)
+    shell("mpicc -shared -fPIC -o libsize.so size.c")
+    assert "".join(shell(launcher, "-n 2 python solver.py").stdout.split()) == "11"
+
+
+@pytest.mark.longest
+@pytest.mark.usefixtures("no_pictures_in_subprocesses")
 def test_a_job_that_is_pre_empted_and_runs_out_of_time_ends_like_any_other(slurm, root, shell):
     def submit(*more):
         return shell(

@@ -33,7 +33,8 @@ class ExitOnSigterm(Callback):
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         exit_on_sigterm(trainer)
 
-    on_validation_start = on_test_start = on_fit_start
+    # Lightning registers its own after `on_fit_start`, and ahead of each of these.
+    on_train_start = on_validation_start = on_test_start = on_fit_start
 
 
 def requeue_on_warning(plugins: Sequence[object], writer: bool) -> None:
