@@ -36,7 +36,16 @@ def untrained(problem, data, fixed=(), **settings):
         weight.copy_(0.2 * torch.randn(weight.shape, generator=generator))
     sigma = 0.01 * denoiser.scale.item()
     score = ScoreStep(denoiser=denoiser, sigma=sigma, eta=sigma**2)
-    return Corrector(problem, None, [], score, [], Limits(1.0, 1.0), None, "score_finetuned")
+    return Corrector(
+        problem=problem,
+        integrator=None,
+        before=[],
+        score=score,
+        after=[],
+        limits=Limits(1.0, 1.0),
+        fallback=None,
+        method="score_finetuned",
+    )
 
 
 def corrected(corrector, u, previous, setting=Setting()):  # noqa: B008
@@ -162,8 +171,8 @@ THRESHOLD = 0.2
 
 
 def nagumo(u, dt, dx, diffusivity=0.02):
-    for _ in range(steps := int(4 * diffusivity * dt / dx**2 + 4 * dt) + 1):
-        curvature = np.diff(np.pad(u, 1, "edge"), 2) / dx**2
+    for _ in range(steps := int(2.2 * diffusivity * dt / dx**2 + dt) + 1):
+        curvature = np.diff(np.concatenate([u[:1], u, u[-1:]]), 2) / dx**2
         u = u + dt / steps * (diffusivity * curvature + u * (1 - u) * (u - THRESHOLD))
     return u
 
@@ -223,7 +232,8 @@ def test_the_probe_finds_the_exact_speed_of_a_front():
 @pytest.mark.slow
 def test_a_front_that_the_coarse_solver_pins_moves_at_its_exact_speed():
     training = {"model": {"finetune": {"steps": 400, "epochs": 1}}}
-    config = [FEW, training, {"trainer": {"limit_test_batches": 0}}]
+    search = {"trials": 1, "cutoff": [1.5], "order": [8]}
+    config = [FEW, training, {"search": search, "trainer": {"limit_test_batches": 0}}]
     corrector = scorestab.fit(initial=front, config=config, **NAGUMO).corrector
     u0 = np.clip(8.4 - np.arange(32), 0, 1)
 

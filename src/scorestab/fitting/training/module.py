@@ -23,10 +23,9 @@ from scorestab.fitting.evaluation.budget import Budget, rollout_calls, share_out
 from scorestab.fitting.experiment import LEARNED, Experiment
 from scorestab.fitting.training import finetuning
 from scorestab.fitting.training.batches import Batch, Batches, window_span
-from scorestab.fitting.training.crops import useful_calls
 from scorestab.fitting.training.objectives import rollout_loss, score_matching_loss
 from scorestab.fitting.training.plan import Plan
-from scorestab.fitting.training.replay import Replay
+from scorestab.fitting.training.replay import Replay, training_calls
 from scorestab.fitting.training.soap import SOAP
 from scorestab.fitting.training.stopping import cause_of_early_stop
 from scorestab.networks import build_denoiser
@@ -106,13 +105,6 @@ class Learner(LightningModule):
     def budget(self) -> Budget:
         """The solver calls that each search, and training, may take beside validation's."""
         return share_out(self.experiment, rollout_calls(self.splits.validation))
-
-    @property
-    def _training_calls(self) -> float:
-        """The steps that the rollouts for the replay buffer may take, on all domains together."""
-        finetune = self.plan.model.finetune
-        allowed = self.budget.training if self.experiment.solver else math.inf
-        return min(allowed, useful_calls(finetune)) if finetune.crop else allowed
 
     @property
     def seconds(self) -> float | None:
@@ -289,7 +281,7 @@ class Learner(LightningModule):
         step, domain = self.global_step, batch["domain"]
         batches, replay = self.batches.domains[domain], self.replay.domains[domain]
         if batches.replayed and self.plan.finetuning(step):
-            calls = self._training_calls // len(self.batches.domains)
+            calls = training_calls(self.experiment, self.budget) // len(self.batches.domains)
             finetuning.spend_calls(self.corrector("score_finetuned"), batches, step, replay, calls)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:

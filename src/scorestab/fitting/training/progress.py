@@ -6,6 +6,7 @@ from lightning import Callback, LightningModule, Trainer
 
 from scorestab._util.progress import Progress
 from scorestab.fitting.training.module import Learner
+from scorestab.fitting.training.replay import training_calls
 
 
 class StageProgress(Callback):
@@ -25,8 +26,10 @@ class StageProgress(Callback):
             return
         learner = cast(Learner, pl_module)
         calls = learner.replay.calls
-        if calls:
-            self._progress.note = f"{calls} of {learner.budget.training} solver calls"
+        if calls and learner.experiment.solver:
+            self._progress.note = (
+                f"{calls} of {training_calls(learner.experiment, learner.budget)} solver calls"
+            )
         self._progress.advance()
         if self._progress.done == self._progress.total:
             self._close(finished=True)

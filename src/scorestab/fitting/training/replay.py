@@ -12,6 +12,8 @@ from torch import Tensor
 from scorestab._util.parallel import shared_map, world_size
 from scorestab.core.rollout import rollout
 from scorestab.correction.corrector import Corrector
+from scorestab.fitting.evaluation.budget import Budget
+from scorestab.fitting.experiment import Experiment
 from scorestab.fitting.training import crops
 from scorestab.fitting.training.batches import random_image
 from scorestab.problem import NeedsTime, Problem, State, Update, with_values
@@ -25,6 +27,13 @@ _ROUNDS = 64
 _ROUNDS_AT_THE_START = 4  # so that the first steps do not learn a handful of states by heart
 _LAST_ROUND_AT = 0.85  # of the stage, so that the last calls are learned from too
 _MOST_VALUES = 2**26  # 256 MB in float32, which every checkpoint holds as well
+
+
+def training_calls(experiment: Experiment, budget: Budget) -> float:
+    """The steps that the buffer's rollouts may take, on all domains together."""
+    finetune = experiment.model.finetune
+    allowed = budget.training if experiment.solver else math.inf
+    return min(allowed, crops.useful_calls(finetune)) if finetune.crop else allowed
 
 
 class Windows(NamedTuple):
