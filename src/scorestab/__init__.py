@@ -1,8 +1,8 @@
 """Learned corrections that keep cheap PDE time steppers stable at large steps.
 
 `fit` trains a `Corrector` for a solver, and compares it with the classical remedies. `load` opens a
-saved one, whose `start` gives the function to call after each step of your own loop. `solve` runs
-any `Scheme` on a `Problem`.
+saved one, whose `start` gives the function to call after each step of your own loop. `export`
+writes one for a program without scorestab. `solve` runs any `Scheme` on a `Problem`.
 """
 
 from importlib import import_module
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from scorestab.core.scheme import Scheme
     from scorestab.core.solve import Solution, solve
     from scorestab.correction.corrector import Corrector
+    from scorestab.correction.export.formats import export
     from scorestab.correction.file import load
     from scorestab.correction.running import Correction
     from scorestab.errors import InputError
@@ -36,6 +37,7 @@ __all__ = [
     "Solution",
     "State",
     "Update",
+    "export",
     "fit",
     "load",
     "on_field",
@@ -56,6 +58,7 @@ _MODULE_OF = {
     "Solution": "core.solve",
     "State": "problem",
     "Update": "problem",
+    "export": "correction.export.formats",
     "fit": "fitting.fit",
     "load": "correction.file",
     "on_field": "problem",

@@ -13,6 +13,7 @@ import torch
 import scorestab
 from scorestab import Corrector, Grid, Problem, Scheme, on_field, solve
 from scorestab.correction.export import c
+from scorestab.correction.export.generated import example
 from scorestab.correction.limits import limits_of
 from scorestab.equations import NLS, Burgers, Euler, KdV, ObstructedCahnHilliard, Unknown
 from scorestab.integrators import FiniteVolume
@@ -84,7 +85,7 @@ def made(equation, grid, before=(), after=(), repeats=1, **network):
     for weight in denoiser.parameters():
         weight.normal_(0, 0.15)
     score = ScoreStep(denoiser=denoiser, sigma=0.1, eta=0.005, every=2, repeats=repeats)
-    u = c._example(problem)
+    u = example(problem)
     limits = limits_of(denoiser.on(with_plain_fields(problem, u), 2).guarded(u))
     parts = {"before": list(before), "after": list(after), "limits": limits, "fallback": None}
     return Corrector(problem=problem, integrator=None, score=score, method="score", **parts)
@@ -121,7 +122,7 @@ KINDS = {
 
 
 def states(problem, count):
-    base, noise = c._example(problem)[0].numpy(), np.random.default_rng(0)
+    base, noise = example(problem)[0].numpy(), np.random.default_rng(0)
     return base * (1 + 0.05 * noise.normal(size=(count, *base.shape)))
 
 
@@ -242,9 +243,9 @@ def test_no_text_becomes_code(refusal, monkeypatch):
     assert not any("evil" in path.read_text() for path in Path().glob("ours.*"))
 
 
-def make(root, example):
-    shutil.copytree(root / "examples" / example, example)
-    build("make -C", example)
+def make(root, name):
+    shutil.copytree(root / "examples" / name, name)
+    build("make -C", name)
 
 
 @pytest.mark.system

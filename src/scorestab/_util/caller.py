@@ -13,6 +13,11 @@ def warn(message: str) -> None:
     """
     frame = inspect.currentframe()
     level = 1
-    while frame and str(frame.f_globals.get("__name__")).startswith(_MODULES_PASSED_OVER):
+    while frame and _is_ours(frame.f_globals):
         frame, level = frame.f_back, level + 1
     warnings.warn(f"scorestab: {message}", RuntimeWarning, stacklevel=level)
+
+
+def _is_ours(namespace: dict[str, object]) -> bool:
+    # An exported module holds a copy of this file, and has all of its code in that one namespace.
+    return namespace is globals() or str(namespace.get("__name__")).startswith(_MODULES_PASSED_OVER)

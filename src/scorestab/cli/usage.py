@@ -172,14 +172,14 @@ def _add_export(commands: Any) -> None:
     parser = _add_command(
         commands,
         "export",
-        "write a corrector as C and Fortran, or its network as ONNX",
+        "write a corrector as a Python module, as C and Fortran, or its network as ONNX",
         config="the config that names your own code, if the corrector uses any",
     )
     _add_corrector(parser)
     _add_output(
         parser,
-        "the file to write: NAME.c for C, with a header and a Fortran module beside it, or "
-        "NAME.onnx for the network alone",
+        "the file to write: NAME.py for a module that needs only NumPy and a C compiler; NAME.c "
+        "for C, with a header and a Fortran module beside it; or NAME.onnx for the network alone",
         default="corrector.onnx",
     )
 

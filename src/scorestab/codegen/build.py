@@ -1,20 +1,25 @@
-"""Compiling C into shared libraries, which are kept on disk for all of the user's processes."""
+"""Compiling C into shared libraries, which are kept on disk for all of the user's processes.
+
+An exported Python module holds a copy of this file, so it keeps to Python 3.9's standard library.
+"""
+
+from __future__ import annotations
 
 import ctypes
+import errno
 import hashlib
 import os
 import platform
 import shlex
 import shutil
 import subprocess
+import sys
 import tempfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
-from filelock import FileLock
-
-from scorestab._util import files
 from scorestab.codegen.errors import NoCompilerError, RejectedCodeError
 
 # The two math flags let loops with square roots and branches be vectorised. Unlike -ffast-math,
@@ -44,15 +49,17 @@ def _command_for(name: str, search_path: str | None) -> list[str]:
 
 
 def library(source: str) -> ctypes.CDLL:
-    """Load `source` as a library, from the cache or, failing that, from a temporary folder."""
-    tuning = "-march=native" if platform.machine() in ("x86_64", "AMD64") else "-mcpu=native"
-    command = [*compiler(), *_FLAGS, tuning]
-    name = hashlib.sha256(repr((source, command, _processor())).encode()).hexdigest()[:32]
+    """Load `source` as a library, from the cache or, failing that, from a temporary folder.
+
+    What is cached needs no compiler, which a cluster's compute nodes may lack.
+    """
+    key = source, chosen_compiler()[0], _FLAGS, platform.machine(), _processor()
+    name = f"{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.so"
     with suppress(OSError):  # a cache that is read-only or full, or from which nothing may run
-        return _cached(files.cache_folder() / "native" / f"{name}.so", source, command)
+        return _cached(native_cache() / name, source)
     try:
         with tempfile.TemporaryDirectory() as folder:
-            return _cached(Path(folder, f"{name}.so"), source, command)
+            return _cached(Path(folder, name), source)
     except OSError as error:
         raise NoCompilerError(
             f"compiled code runs neither from the cache nor from a temporary folder ({error}). "
@@ -60,15 +67,45 @@ def library(source: str) -> ctypes.CDLL:
         ) from error
 
 
-def _cached(path: Path, source: str, command: list[str]) -> ctypes.CDLL:
+def native_cache() -> Path:
+    """The folder of compiled code, in scorestab's cache. Raises OSError if there can be none."""
+    usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
+    try:
+        return Path(os.environ.get("XDG_CACHE_HOME") or usual, "scorestab/native").expanduser()
+    except RuntimeError as error:  # as for a container's user who has no account
+        raise OSError(errno.ENOENT, "there is no home folder") from error
+
+
+def _cached(path: Path, source: str) -> ctypes.CDLL:
     """Load the library at `path`, after compiling it if it is missing or damaged."""
     if not _is_intact(path):
+        tuning = "-march=native" if platform.machine() in ("x86_64", "AMD64") else "-mcpu=native"
+        command = [*compiler(), *_FLAGS, tuning]
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with FileLock(path.with_suffix(".lock")):  # the ranks of a job all come at once
+        with _one_at_a_time(path.with_suffix(".lock")):  # the ranks of a job all come at once
             if not _is_intact(path):
-                binary = _compile(source, command)
-                files.write(path, binary + hashlib.sha256(binary).digest())
+                _store(path, _compile(source, command))
     return ctypes.CDLL(str(path))
+
+
+@contextmanager
+def _one_at_a_time(lock: Path) -> Iterator[None]:
+    """Hold a lock, if the file system has them. With none, processes only repeat some work."""
+    with lock.open("a") as file:
+        with suppress(ImportError, OSError):
+            import fcntl  # late: only POSIX has it
+
+            fcntl.flock(file, fcntl.LOCK_EX)
+        yield
+
+
+def _store(path: Path, binary: bytes) -> None:
+    """Write a library and its hash atomically."""
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        draft = Path(folder, path.name)
+        draft.write_bytes(binary + hashlib.sha256(binary).digest())
+        if not _is_intact(path):  # with no lock, another process may be running from it by now
+            draft.replace(path)
 
 
 def _is_intact(path: Path) -> bool:
@@ -113,7 +150,6 @@ def _run_compiler(source: str, command: list[str]) -> bytes:
 @cache
 def _processor() -> str:
     """A description of this processor's instructions, which nodes with one cache may not share."""
-    with suppress(OSError):
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
+    with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         return next((line for line in lines if line.startswith(("flags", "Features"))), "")
     return platform.node()

@@ -50,7 +50,7 @@ def trace(function: TensorFunction, inputs: Sequence[Tensor], any_extent: bool =
     tracer = Tracer(program)
     for x in inputs:
         tracer.note(x, program.argument(c_type(x.dtype), shape_of(x)))
-    with torch.no_grad(), branching.tracing(), tracer:
+    with torch.no_grad(), branching.tracing(tracer.varies), tracer:
         outputs = function(*inputs)
     for x in outputs:
         program.assign(program.argument(c_type(x.dtype), shape_of(x)), tracer.read(x))

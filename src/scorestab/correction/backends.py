@@ -16,7 +16,7 @@ from torch import Tensor
 from scorestab._util.precision import keep_in_backward
 from scorestab.codegen.runtime import Library
 from scorestab.correction import tiles
-from scorestab.correction.native.library import NativeRuns
+from scorestab.correction.native.runs import NativeRuns
 from scorestab.correction.spec import CorrectionSpec
 from scorestab.problem import Problem, State, Update, applied
 from scorestab.problem.setting import Setting, append_fixed_channels
@@ -178,8 +178,9 @@ class NativeBackend(Backend):
     def take_over(self, device: torch.device) -> None:
         if not self._runs:
             memory = self._memory
-            initial = append_fixed_channels(memory.problem(), memory.initial)
-            self._runs = NativeRuns(self._library, initial, memory.previous, memory.steps)
+            initial = append_fixed_channels(memory.problem(), memory.initial).numpy(force=True)
+            previous = memory.previous.numpy(force=True)
+            self._runs = NativeRuns(self._library, initial, previous, memory.steps)
 
     def hand_over(self) -> None:
         if self._memory.steps:  # until then, the memory's own states may carry gradients
@@ -197,7 +198,7 @@ class NativeBackend(Backend):
         return [self._memory.initial] if self._runs.any_failed() else []
 
     def previous(self) -> Tensor:
-        return self._runs.previous() if self._runs else self._memory.previous
+        return torch.from_numpy(self._runs.previous()) if self._runs else self._memory.previous
 
     def shortcut_for(self, u: object) -> Shortcut | None:
         if not self._runs or type(u) is not np.ndarray:  # a subclass may have a mask

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -87,6 +87,16 @@ def _wavelength(roughness: float, order: int) -> float:
     """The length L, in points, of the sine wave whose roughness is (2 sin(π / L)) ** order."""
     sine = max(roughness, 1e-12) ** (1 / order) / 2
     return math.pi / math.asin(min(sine, 1))
+
+
+def doubt_causes(doubts: Mapping[str, Sequence[float]]) -> Causes:
+    """Put the doubts of `NoiseEstimator.doubts` into words, for the samples to which they apply."""
+    return {
+        sample: words.format(number)
+        for words, numbers in doubts.items()
+        for sample, number in enumerate(numbers)
+        if not math.isnan(number)
+    }
 
 
 def describe_failures(causes: Causes, time: float) -> str:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from scorestab.correction.findings import (
     Causes,
+    doubt_causes,
     fixed_complaint,
     range_complaint,
     shape_complaint,
@@ -33,7 +34,7 @@ class Guard(NamedTuple):
         roughest: The most that `roughness` gave in training and validation, by field.
         roughness: Gives [sample, order] for each field: the norm of its differences over its own.
         fixed_peaks: The largest magnitude in training of each fixed field.
-        doubts: Gives the initial conditions on which the corrector may lose to the bare solver.
+        doubts: Gives the reasons why the corrector may lose to the bare solver, from the start.
     """
 
     limits: StoredLimits
@@ -41,7 +42,7 @@ class Guard(NamedTuple):
     roughest: dict[str, list[float]]
     roughness: Callable[[Tensor], dict[str, Tensor]]
     fixed_peaks: dict[str, float]
-    doubts: Callable[[Tensor], Causes] | None = None
+    doubts: Callable[[Tensor], dict[str, Tensor]] | None = None
 
     def without_shape(self) -> "Guard":
         """The guard with its check of the range alone."""
@@ -85,7 +86,8 @@ class Guard(NamedTuple):
 
     def start_causes(self, u0: Tensor) -> Causes:
         """What is doubtful about each initial condition of a kind that misleads the corrector."""
-        return self.doubts(u0.detach()) if self.doubts else {}
+        doubts = self.doubts(u0.detach()) if self.doubts else {}
+        return doubt_causes({words: numbers.tolist() for words, numbers in doubts.items()})
 
     def fixed_causes(self, fixed: Fixed) -> Causes:
         """What is wrong with each sample that has a fixed field well outside the range."""

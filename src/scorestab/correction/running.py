@@ -20,6 +20,7 @@ from scorestab.correction.backends import (
 from scorestab.correction.findings import Causes, SolverDetector, describe_failures
 from scorestab.correction.monitor import Monitor
 from scorestab.correction.native.library import library_for
+from scorestab.correction.saved_run import SavedRun
 from scorestab.correction.spec import CorrectionSpec
 from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError
@@ -29,9 +30,6 @@ from scorestab.problem.fixed_fields import as_fixed, require_unmasked
 from scorestab.problem.setting import Setting, append_fixed_channels
 
 AnyArray = TypeVar("AnyArray")
-
-_SAVED_KEYS = ("corrector", "steps", "initial", "previous")
-_FIXED_PREFIX = "fixed_"  # of the key under which a fixed field is saved
 
 
 class Correction:
@@ -125,13 +123,11 @@ class Correction:
             solver's current state is not among them, so save that too.
         """
         memory = self._memory
-        states = {"initial": memory.initial, "previous": self._backend.previous()}
-        states |= {_FIXED_PREFIX + name: field for name, field in memory.setting.fixed.items()}
-        return {
-            "corrector": np.frombuffer(self._spec.stamp, np.uint8).copy(),
-            "steps": np.array(memory.steps),
-            **{name: u.numpy(force=True).copy() for name, u in states.items()},
-        }
+        initial, previous = (
+            u.numpy(force=True) for u in (memory.initial, self._backend.previous())
+        )
+        fixed = {name: field.numpy(force=True) for name, field in memory.setting.fixed.items()}
+        return SavedRun(self._spec.stamp, memory.steps, initial, previous, fixed).as_arrays()
 
     @classmethod
     def resumed(cls, spec: CorrectionSpec, saved: Mapping[str, Any], native: bool = True) -> Self:
@@ -148,18 +144,9 @@ class Correction:
         Raises:
             InputError: `saved` is incomplete, or comes from another corrector.
         """
-        for key in _SAVED_KEYS:
-            if key not in saved:
-                raise InputError(f"This is not a saved correction: it lacks '{key}'.")
-        stamp, steps, initial, previous = (np.asarray(saved[key]) for key in _SAVED_KEYS)
-        if stamp.astype(np.uint8).tobytes() != spec.stamp:
-            raise InputError("This run was saved by another corrector. Load that one to go on.")
-        fixed = {
-            key.removeprefix(_FIXED_PREFIX): np.asarray(saved[key])
-            for key in saved
-            if key.startswith(_FIXED_PREFIX)
-        }
-        return cls(spec, initial, native, fixed, previous, int(steps.item()))
+        run = SavedRun.from_arrays(saved)
+        run.require_stamp(spec.stamp)
+        return cls(spec, run.initial, native, run.fixed, run.previous, run.steps)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.resumed, (self._spec, self.state_dict(), self._wants_native)

@@ -51,6 +51,7 @@ class NoiseEstimator(nn.Module, ABC):
         fixed: The fixed fields of the batch, which `on` sets.
         derived_channels: How many of the equation's derived fields the network sees.
         shares: Where in its range each varied value lies, from -1 to 1.
+        given_shares: Takes the place of `shares`, if `with_shares` has set it.
     """
 
     local: ClassVar[bool] = False
@@ -60,6 +61,7 @@ class NoiseEstimator(nn.Module, ABC):
     has_offset = False
     fixed_peaks: Tensor
     derived_channels = 0
+    given_shares: Tensor | None = None
 
     def __init__(
         self,
@@ -134,9 +136,19 @@ class NoiseEstimator(nn.Module, ABC):
         """Return ε in real arithmetic, without boundaries or fixed fields, as ONNX needs it."""
         raise NotApplicableError("This denoiser cannot be parted from its boundaries.")
 
-    def doubts(self, u0: Tensor) -> dict[int, str]:
-        """Why the correction may lose to the bare solver, for each sample on which it may."""
+    def doubts(self, u0: Tensor) -> dict[str, Tensor]:
+        """The reasons why the correction may lose to the bare solver, from these initial states.
+
+        Each key has a reason in words, with at most one place such as `{:.3g}` for a number. Its
+        value [sample] is that number, or NaN where the reason does not apply.
+        """
         return {}
+
+    def with_shares(self, shares: Tensor) -> Self:
+        """A denoiser whose `shares` are this tensor, so that traced code takes them as an input."""
+        other = copy(self)
+        other.given_shares = shares
+        return other
 
     def on(self, problem: Problem, interval: int) -> Self:
         """A denoiser with the same weights, for corrections of `problem` every `interval` steps."""
@@ -156,10 +168,11 @@ class NoiseEstimator(nn.Module, ABC):
         """The network's conditions [sample, number]: the noise level, then the varied values."""
         # This puts the usual levels, of about 0.02 to 1, between -1 and 1.
         noise_level = level.log()[:, None] / 2 + 1
-        if not self.shares:
-            return noise_level
-        shares = noise_level.new_tensor(self.shares).expand(len(noise_level), -1)
-        return torch.cat([noise_level, shares], 1)
+        if self.given_shares is not None:
+            return torch.cat([noise_level, self.given_shares.expand(len(noise_level), -1)], 1)
+        # Filled in on the device, since an upload would wait for it.
+        shares = [torch.full_like(noise_level, share) for share in self.shares]
+        return torch.cat([noise_level, *shares], 1) if shares else noise_level
 
     def _fixed_inputs(self) -> list[Tensor]:
         """The fixed fields as the network sees them: over their peaks, and 0 inside obstacles."""

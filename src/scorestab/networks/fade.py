@@ -125,31 +125,28 @@ class Fade:
             share = share * (1 - _ramp(_expansion(fluid, u), *self.expansion))
         return share
 
-    def doubts(self, fluid: Fluid, u0: Tensor) -> dict[int, str]:
-        """Why the correction may lose to the bare solver, for each sample on which it may."""
+    def doubts(self, fluid: Fluid, u0: Tensor) -> dict[str, Tensor]:
+        """Why the correction may lose to the bare solver, as `NoiseEstimator.doubts` gives it."""
         if not (self.fastest_collision or self.fastest_parting or self.largest_smooth_start):
             return {}
-        causes, measures = {}, outline(fluid, u0)
+        doubts, measures = {}, outline(fluid, u0)
         if self.largest_smooth_start:
             large = ~measures.has_jump & (measures.span > self.largest_smooth_start)
-            for n in large.nonzero()[:, 0].tolist():
-                causes[n] = (
-                    "the initial condition has large waves and, unlike those in training, no jump"
-                )
+            cause = "the initial condition has large waves and, unlike those in training, no jump"
+            doubts[cause] = measures.span.where(large, torch.nan)
         for verb, speeds, fastest in (
             ("collide", measures.collision, self.fastest_collision),
             ("part", measures.parting, self.fastest_parting),
         ):
-            if not fastest:
-                continue
-            for n in (speeds > fastest).nonzero()[:, 0].tolist():
-                causes[n] = (
-                    f"two streams {verb} at {speeds[n]:.3g} times the speed of their waves, and "
-                    f"few in training exceeded {fastest:.3g}"
+            if fastest:
+                cause = (
+                    f"two streams {verb} at {{:.3g}} times the speed of their waves, and few in "
+                    f"training exceeded {fastest:.3g}"
                 )
+                doubts[cause] = speeds.where(speeds > fastest, torch.nan)
         return {
-            n: f"{cause}, so the corrector may be less accurate than the bare solver"
-            for n, cause in causes.items()
+            f"{cause}, so the corrector may be less accurate than the bare solver": numbers
+            for cause, numbers in doubts.items()
         }
 
 

@@ -109,7 +109,7 @@ class FluxDenoiser(NoiseEstimator):
         if isinstance(self.equation, Fluid) and not has_obstacles(self.equation):
             self.fade = Fade.beyond(self.equation, [self._pad(u, RADIUS) for u in surveys])
 
-    def doubts(self, u0: Tensor) -> dict[int, str]:
+    def doubts(self, u0: Tensor) -> dict[str, Tensor]:
         return self.fade.doubts(cast(Fluid, self.equation), u0) if self.fade else {}
 
     def _save_to_state_dict(self, state: Any, prefix: str, *others: Any) -> None:

@@ -7,6 +7,7 @@ from typing import Any, cast
 from torch import Tensor, nn
 from torch.nn import functional
 
+from scorestab.codegen.branching import may_become_weights
 from scorestab.grid.tensors import wrap
 from scorestab.networks.network import Network
 
@@ -62,7 +63,7 @@ class Block(nn.Module):
         """Return the block for the embedded conditions [sample, width], or for one row of them."""
         gain, shift = self.film(embedding).chunk(2, dim=1)
         gain, ones = 1 + gain, [1] * len(self.first.kernel_size)
-        if len(embedding) == 1:  # one level folds into the weights, and then costs nothing
+        if len(embedding) == 1 and may_become_weights(embedding):  # and then costs nothing
             weight = self.first.weight * gain.view(-1, 1, *ones)
             bias = (self.first.bias * gain + shift)[0]
             return lambda x: self._folded(x, weight, bias)

@@ -19,9 +19,9 @@ from scorestab.fitting.saved_corrector import retune
 def run(options: Namespace) -> None:
     """Print how the old and the new settings do, and write the corrector with the better."""
     files.require_new(options.out, options.overwrite)
-    corrector, experiment = corrector_with_experiment(options)
     overrides = parse_overrides(options.overrides)
     require_used(overrides, [*PROBLEM_KEYS, *TUNING_KEYS], "tune")
+    corrector, experiment = corrector_with_experiment(options)
     if options.dt is not None:
         if sets_key(overrides, "problem.dt"):
             raise InputError("Give either --dt or --problem.dt.")

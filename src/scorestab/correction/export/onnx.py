@@ -36,6 +36,11 @@ class _ScoreGraph(nn.Module):
         return u
 
 
+def paths(out: Path) -> list[Path]:
+    """The files that `export` writes."""
+    return [out]
+
+
 def export(corrector: Corrector, path: Path) -> str:
     """Write the graph, and return how to use it. The graph's doc string says the same."""
     _require_exportable(corrector)

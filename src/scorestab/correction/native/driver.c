@@ -1,5 +1,6 @@
 {# A Jinja template, filled in by program.py. @ is the prefix of names, and ^ that in capitals.
    The traced functions @group…, @measure, @least and @sizes come before this text. #}
+{% set steady = "run->initial, run->shares" if shares else "run->initial" %}
 /* The driver. It counts the steps, owns the memory, and calls the generated functions above. */
 typedef {{ real }} @real;
 enum {
@@ -28,6 +29,9 @@ struct {{ name }} {
   @real *previous; /* the state just after the network's last use */
   @real *u, *next, *next_previous; /* the input and the outputs of a group of stabilizers */
   @real *raw; /* the state as it came, with the caller's values in any obstacles */
+{% if shares %}
+  float shares[{{ shares }}]; /* where each varied number lies in its range */
+{% endif %}
   char *work[@SLOTS];
 };
 
@@ -149,7 +153,7 @@ static struct {{ name }} *@allocate(const @head *head, const void *const *consta
 /* Compute all that depends on the initial condition alone, such as its invariants. */
 static void @prepare(struct {{ name }} *run) {
 {% for group in groups %}
-  @group{{ loop.index0 }}_once(run->n, run->work, run->constants, run->initial);
+  @group{{ loop.index0 }}_once(run->n, run->work, run->constants, {{ steady }});
 {% endfor %}
 }
 
@@ -209,11 +213,11 @@ static int @advance(struct {{ name }} *run, void *u, int floats) {
 {% for group in groups %}
   if (steps % {{ group.every }} == 0) {
 {% if group.has_network %}
-    @group{{ loop.index0 }}(run->n, run->work, run->constants, run->u, run->previous, run->initial, run->next,
+    @group{{ loop.index0 }}(run->n, run->work, run->constants, run->u, run->previous, {{ steady }}, run->next,
         run->next_previous);
     @swap(&run->previous, &run->next_previous);
 {% else %}
-    @group{{ loop.index0 }}(run->n, run->work, run->constants, run->u, run->previous, run->initial, run->next);
+    @group{{ loop.index0 }}(run->n, run->work, run->constants, run->u, run->previous, {{ steady }}, run->next);
 {% endif %}
     @swap(&run->u, &run->next);
   }
@@ -294,8 +298,11 @@ struct {{ name }} *@restore(const void *bytes, size_t size) {
 enum { @FLAGS = sizeof(@real) == sizeof(float) ? ^FLOAT : 0 };
 
 /* A run that has taken `steps` steps. The fixed fields follow the channels of u0. */
-struct {{ name }} *@resume(const @real *u0, const @real *previous, int64_t steps, const void *const *constants) {
-  struct {{ name }} *run = @begin(u0, u0 + ^CHANNELS * {{ points | join(" * ") }}, NULL, NULL, @FLAGS, constants);
+struct {{ name }} *@resume(const @real *u0, const @real *previous, int64_t steps, const int *points,
+    const void *const *constants) {
+  ptrdiff_t values = ^CHANNELS * @PARTS;
+  for (int axis = 0; axis < ^AXES; axis++) values *= points[axis];
+  struct {{ name }} *run = @begin(u0, u0 + values, points, NULL, @FLAGS, constants);
   if (run) @copy(run, run->previous, previous, NULL);
   if (run) run->head.steps = steps;
   return run;

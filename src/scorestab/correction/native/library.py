@@ -1,10 +1,5 @@
 """A whole correction's C, compiled for this process."""
 
-import ctypes
-import weakref
-from functools import partial
-
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +10,7 @@ from scorestab.codegen import build
 from scorestab.codegen.errors import Untraceable
 from scorestab.codegen.runtime import PREFIX, CompiledCache, Library, decoy, require_agreement
 from scorestab.correction.native.program import driver, template_variables, traced
+from scorestab.correction.native.runs import NativeRuns
 from scorestab.correction.spec import CorrectionSpec
 from scorestab.problem import State, applied
 from scorestab.problem.setting import Setting, split_fixed_channels
@@ -83,7 +79,7 @@ def checked_library(spec: CorrectionSpec, initial: Tensor) -> Library:
     for step in sorted({n * part.every for part in spec.stabilizers for n in (1, 2)}):
         # Any admissible state will do that differs from the initial one, and from step to step.
         u = Setting.of(problem).prepare(problem, u0.lerp(u0.roll(1, -1), 0.3 / step) * 1.01)
-        runs = NativeRuns(library, initial, state.previous, step - 1)
+        runs = NativeRuns(library, initial.numpy(), state.previous.numpy(force=True), step - 1)
         runs.u[...] = u.numpy()
         runs.correct()
         state = applied(updates, state._replace(u=u), step)
@@ -93,56 +89,3 @@ def checked_library(spec: CorrectionSpec, initial: Tensor) -> Library:
             "a stabilizer remembers its calls, or reads the state behind PyTorch's back",
         )
     return library
-
-
-class NativeRuns:
-    """One run of driver.c for each sample of a batch.
-
-    Args:
-        library: The compiled correction.
-        initial: The initial conditions, with their fixed fields as further channels.
-        previous: The states just after the network's last use.
-        steps: The solver's steps so far.
-
-    Attributes:
-        u: The array [sample, channel, *space] on which `correct` works.
-        correct: Counts one more step, and corrects `u` in place. It returns 0 unless a sample has
-            failed the guard. It is the C function itself, so a call runs no Python.
-    """
-
-    def __init__(self, library: Library, initial: Tensor, previous: Tensor, steps: int) -> None:
-        self._library = library  # which owns the constants that the runs point to
-        self.u = previous.numpy(force=True).copy()
-        code, pointer = library.code, ctypes.c_void_p
-        code.s_resume.restype = pointer
-        addresses = [
-            code.s_resume(
-                pointer(u0.data_ptr()),
-                pointer(u.ctypes.data),
-                ctypes.c_int64(steps),
-                library.constants,
-            )
-            for u0, u in zip(initial.contiguous(), self.u, strict=True)
-        ]
-        self._runs = [pointer(address) for address in addresses if address]
-        weakref.finalize(self, _free, code, self._runs)
-        if not all(addresses):
-            raise MemoryError("There is no memory for the correction.")
-        null_terminated = (pointer * (len(addresses) + 1))(*addresses)
-        self.correct = partial(code.s_correct_all, null_terminated, pointer(self.u.ctypes.data))
-
-    def any_failed(self) -> bool:
-        """Whether any sample has failed the guard so far."""
-        return any(map(self._library.code.s_status, self._runs))
-
-    def previous(self) -> Tensor:
-        """A copy of the states just after the network's last use."""
-        states = np.empty_like(self.u)
-        for run, state in zip(self._runs, states, strict=True):
-            self._library.code.s_previous(run, ctypes.c_void_p(state.ctypes.data))
-        return torch.from_numpy(states)
-
-
-def _free(code: ctypes.CDLL, runs: list[ctypes.c_void_p]) -> None:
-    for run in runs:
-        code.s_free(run)

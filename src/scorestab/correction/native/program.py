@@ -7,6 +7,7 @@ Throughout, `initial` is one sample's initial condition with its fixed fields as
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from importlib.resources import files
 from itertools import groupby
@@ -22,8 +23,8 @@ from scorestab.codegen.program import Program
 from scorestab.codegen.source import TranslationUnit
 from scorestab.codegen.tensors import c_type, parts
 from scorestab.codegen.tracer import trace
+from scorestab.correction.findings import MARGIN
 from scorestab.correction.guard import Guard
-from scorestab.correction.limits import MARGIN
 from scorestab.correction.spec import CorrectionSpec
 from scorestab.equations import Equation
 from scorestab.equations.fixed import MASK, fillers, has_obstacles
@@ -45,12 +46,19 @@ class StabilizerGroup(NamedTuple):
         return any(isinstance(stabilizer, ScoreStep) for stabilizer in self.stabilizers)
 
     def apply(
-        self, problem: Problem, u: Tensor, previous: Tensor, initial: Tensor
+        self,
+        problem: Problem,
+        u: Tensor,
+        previous: Tensor,
+        initial: Tensor,
+        shares: Tensor | None = None,
     ) -> Sequence[Tensor]:
         """Bind the stabilizers and apply them. Both are traced, so the C holds for any run."""
         problem, u0 = split_fixed_channels(problem, initial)
         state = State(u, previous)
         for stabilizer in self.stabilizers:
+            if shares is not None and isinstance(stabilizer, ScoreStep):
+                stabilizer = replace(stabilizer, denoiser=stabilizer.denoiser.with_shares(shares))
             state = stabilizer.bind(problem, u0)(state)
         return (state.u, state.previous) if self.has_network else (state.u,)
 
@@ -61,7 +69,11 @@ def _groups_of(spec: CorrectionSpec) -> list[StabilizerGroup]:
 
 
 def traced(
-    spec: CorrectionSpec, initial: Tensor, exported: bool = False, any_extent: bool = False
+    spec: CorrectionSpec,
+    initial: Tensor,
+    exported: bool = False,
+    any_extent: bool = False,
+    shares: int = 0,
 ) -> TranslationUnit:
     """The functions that driver.c calls: `group0`, `group1` …, `measure` and perhaps `least`.
 
@@ -70,16 +82,17 @@ def traced(
         initial: The example on which to trace.
         exported: Add the test of an initial condition's positivity, which Python does itself.
         any_extent: Write loops that `extents.generalised` can free from this grid.
+        shares: How many ranges the network has, if each run is to say where in them it lies.
     """
     problem, equation = spec.problem, spec.problem.equation
     u = split_fixed_channels(problem, initial)[1].clone()
     if u.is_complex() and equation.fixed:
         raise Untraceable("a complex state with fixed fields")
     unit = TranslationUnit()
+    steady = [initial, torch.zeros(shares)] if shares else [initial]
     for n, group in enumerate(_groups_of(spec)):
-        program = _trace_group(group, problem, [u, u, initial], any_extent)
-        _u, _previous, initial_argument, *_outputs = program.arguments
-        unit.add(f"group{n}", program, steady=[initial_argument])
+        program = _trace_group(group, problem, [u, u, *steady], any_extent)
+        unit.add(f"group{n}", program, steady=program.arguments[2 : 2 + len(steady)])
     unit.add("measure", trace(partial(_measure, spec.guard), [u], any_extent))
     if exported and equation.positive_quantities(u):
         unit.add("least", trace(partial(_least_positive, equation), [u], any_extent))

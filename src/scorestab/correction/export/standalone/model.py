@@ -1,0 +1,98 @@
+"""The compiled corrector, at one value of each of its ranges."""
+
+from __future__ import annotations
+
+import ctypes
+import hashlib
+import math
+from collections.abc import Mapping
+from functools import cache
+
+import numpy as np
+
+from scorestab.codegen.build import library
+from scorestab.codegen.errors import NoCompilerError
+from scorestab.correction.export.standalone.settings import Settings
+from scorestab.correction.native.runs import NativeRuns
+from scorestab.errors import InputError, suggest
+
+_RANGE_ROUNDING = 1e-6  # of a range's width, so that its ends pass in single precision too
+
+
+class Model:
+    """The C and its settings, from which runs are made. It can be pickled.
+
+    Args:
+        settings: The corrector's facts.
+        source: Its C, which is compiled unless the cache has it.
+        values: Other values than those of the export, for numbers that have a range.
+
+    Attributes:
+        code: The loaded C.
+        constants: The pointers to its tables.
+        values: The value of each number that has a range.
+    """
+
+    def __init__(self, settings: Settings, source: str, values: Mapping[str, float]) -> None:
+        self.settings, self.source = settings, source
+        self.values = {**settings.values, **{name: float(x) for name, x in values.items()}}
+        self._positions = np.array([self._position(name) for name in self.values], np.float32)
+        self.code = _loaded(source)
+        self.code.s_tables.restype = ctypes.c_void_p
+        self.constants = ctypes.c_void_p(self.code.s_tables())
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Model, (self.settings, self.source, self.values)
+
+    @property
+    def dt(self) -> float:
+        return self.values.get("dt", self.settings.dt)
+
+    @property
+    def stamps(self) -> list[bytes]:
+        """The stamps of the saved runs that may go on. The first is the one to write."""
+        stamps = [bytes.fromhex(stamp) for stamp in self.settings.stamps]
+        if self.values == self.settings.values:
+            return stamps
+        return [hashlib.sha256(stamps[0] + repr(self.values).encode()).digest()]
+
+    def new_runs(self, initial: np.ndarray, previous: np.ndarray, steps: int) -> NativeRuns:
+        """Make a batch of runs at these values. The arguments are those of `NativeRuns`."""
+        runs = NativeRuns(self, initial, previous, steps)
+        if self.settings.adjustable:
+            for run in runs.pointers:
+                self.code.s_set_shares(run, self._positions.ctypes)
+        return runs
+
+    def _position(self, name: str) -> float:
+        """Where a value lies in its range, from -1 to 1. One that will not do is refused."""
+        settings, value = self.settings, self.values[name]
+        if name not in settings.ranges:
+            hint = suggest(name, settings.ranges) if settings.ranges else "It has none."
+            raise InputError(f"This corrector has no range for '{name}'. {hint}")
+        if name not in settings.adjustable and value != settings.values[name]:
+            raise InputError(
+                f"This module holds for {name} = {settings.values[name]:g} alone, since its C "
+                f"depends on that. Export the corrector again at {name} = {value:g}."
+            )
+        low, high = settings.ranges[name]["low"], settings.ranges[name]["high"]
+        slack = _RANGE_ROUNDING * (high - low)
+        if not low - slack <= value <= high + slack:
+            raise InputError(
+                f"For this corrector, {name} is {value:g}, which is outside the range {low:g} to "
+                f"{high:g}."
+            )
+        if settings.ranges[name]["log"]:
+            low, high, value = math.log(low), math.log(high), math.log(value)
+        return 2 * (value - low) / (high - low) - 1
+
+
+@cache
+def _loaded(source: str) -> ctypes.CDLL:
+    try:
+        return library(source)
+    except NoCompilerError as error:
+        raise ImportError(
+            f"{__name__} compiles its C when it is first imported, but {error}. It needs GCC or "
+            "Clang, as `cc` or under the name that the environment variable CC gives."
+        ) from None
