@@ -3,10 +3,12 @@ from pathlib import Path
 import pytest
 import torch
 
-from scorestab import InputError
+from scorestab import Grid, InputError, Problem, Scheme
 from scorestab._util import files
 from scorestab.data import cache
+from scorestab.data.reference_runs import solve_in_chunks
 from scorestab.fitting.config.parser import read_experiment
+from scorestab.integrators import Function
 
 
 @pytest.fixture(autouse=True)
@@ -66,6 +68,19 @@ def test_a_damaged_cache_is_rebuilt(damage):
     second = splits()
     assert torch.equal(second.test.u, first.test.u)
     assert torch.equal(second.train[0].source.u, first.train[0].source.u)
+
+
+@pytest.mark.parametrize(("points", "probes"), [(2**15, 1), (64, 8)])
+def test_a_short_run_on_a_large_grid_is_probed_at_fewer_frames(points, probes, capsys):
+    def step(u):
+        print("a call")
+        return 0.9 * u
+
+    problem, u0 = Problem(grid=Grid(points), dt=1), torch.ones(1, 1, points)
+    scheme, steps = Scheme(Function(step=step, processes=0)), list(range(13))
+    for calls in (12 + probes, probes):  # made, and then recalled
+        solve_in_chunks(problem, scheme, u0.device, u0, steps, "Solving")
+        assert capsys.readouterr().out.count("a call") == calls
 
 
 def test_an_unconverged_reference_is_refused():

@@ -4,6 +4,7 @@ import hashlib
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
@@ -34,24 +35,33 @@ def key_for(*parts: object) -> str | None:
     return key.hexdigest()
 
 
-def cached(
-    key: str | None, solve: Callable[[], Tensor], probe: Callable[[Tensor], Tensor]
-) -> Tensor:
-    """Return the result that is stored under `key`, or else call `solve` and store its result.
+@dataclass(frozen=True)
+class Entry:
+    """The place in the cache for one result.
 
-    With no key, nothing is stored. No key covers all that code may read, such as a file. So a
-    result is used only while `probe` still makes of it what it made when the result was stored.
+    No key covers all that code may read, such as a file. So a stored result is used only while
+    `probe` still makes of it, bit for bit, what it made when the result was stored.
+
+    Attributes:
+        key: With none, nothing is stored.
+        probe: It must compute on the CPU, since GPUs round differently, even from run to run.
     """
-    if key is None:
-        return solve()
-    name = f"{key[:32]}.h5"
-    if stored := _read(name):
+
+    key: str | None
+    probe: Callable[[Tensor], Tensor]
+
+    def recall(self) -> Tensor | None:
+        """The stored result, if there is one that still holds."""
+        stored = _read(_file_name(self.key)) if self.key else None
+        if stored is None:
+            return None
         u, probe_digest = stored
-        if digest(probe(u)) == probe_digest:
-            return u
-    u = solve()
-    _write(name, u, digest(probe(u)))
-    return u
+        return u if digest(self.probe(u)) == probe_digest else None
+
+    def store(self, u: Tensor) -> None:
+        """Store a result, or warn if the cache cannot be written."""
+        if self.key:
+            _write(_file_name(self.key), u, digest(self.probe(u)))
 
 
 def digest(u: Tensor) -> str:
@@ -60,6 +70,10 @@ def digest(u: Tensor) -> str:
     sha256 = hashlib.sha256(f"{array.shape}{array.dtype}".encode())
     sha256.update(array.data)
     return sha256.hexdigest()
+
+
+def _file_name(key: str) -> str:
+    return f"{key[:32]}.h5"
 
 
 def _read(name: str) -> tuple[Tensor, str] | None:
@@ -73,7 +87,6 @@ def _read(name: str) -> tuple[Tensor, str] | None:
 
 
 def _write(name: str, u: Tensor, probe_digest: str) -> None:
-    """Store a result, or warn if the cache cannot be written."""
     try:
         path = files.cache_folder() / name
         with files.atomic(path) as partial, partial.open("wb+") as raw, h5py.File(raw, "w") as file:

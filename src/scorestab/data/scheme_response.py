@@ -1,11 +1,13 @@
 """What a scheme does to known solutions, which tells whether its code has changed."""
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from scorestab._util.sampling import spread
+from scorestab.core import cost
 from scorestab.core.rollout import rollout
 from scorestab.core.scheme import Scheme
 from scorestab.data.splits import ReferenceSolutions
@@ -13,15 +15,27 @@ from scorestab.problem import Problem
 
 # More frames are likelier to reach a branch of the code that has changed, and cost a step each.
 _FRAMES = 8
+# After a short run, that many would cost much of what the run did. A large grid can do with fewer,
+# since this many points meet most branches in one frame.
+_SHARE_OF_A_RUN, _ENOUGH_POINTS = 0.02, 2**15
 # For an integrator that takes its own steps, a whole dt may cost as much as the run itself. It gets
 # a sliver of one, from a few frames of one sample.
 _SHARE_OF_A_CALL, _FRAMES_OF_A_CALL = 1 / 256, 3
 
 
+def affordable_frames(problem: Problem, scheme: Scheme, steps: list[int]) -> int:
+    """How many frames of a run to `steps` can be probed for a small share of what the run costs."""
+    by_cost = int(_SHARE_OF_A_RUN * cost.step_count(problem, scheme, steps))
+    needed = math.ceil(_ENOUGH_POINTS / math.prod(scheme.own_grid(problem).points))
+    return min(max(by_cost, needed), _FRAMES)
+
+
 @torch.no_grad()
-def scheme_response(problem: Problem, scheme: Scheme, solutions: ReferenceSolutions) -> Tensor:
+def scheme_response(
+    problem: Problem, scheme: Scheme, solutions: ReferenceSolutions, frame_count: int = _FRAMES
+) -> Tensor:
     """Take a few steps from frames all along `solutions`: enough for every stabilizer to act."""
-    dt, frame_count = scheme.own_dt(problem, solutions.steps), _FRAMES
+    dt = scheme.own_dt(problem, solutions.steps)
     if scheme.integrator.takes_own_steps:
         dt, frame_count, solutions = dt * _SHARE_OF_A_CALL, _FRAMES_OF_A_CALL, solutions.first(1)
     one_step, scheme = replace(problem, dt=dt), replace(scheme, dt=None)
