@@ -46,3 +46,18 @@ def test_the_spectral_derivative_is_exact(n, length):
 def test_impossible_grids_are_refused(arguments):
     with pytest.raises(InputError):
         Grid(*arguments)
+
+
+@given(old=st.integers(1, 40), new=st.integers(1, 40))
+def test_cell_averages_are_those_of_a_common_refinement(old, new):
+    grid, u = Grid([old, 2], boundary="wall"), torch.randn(2, 1, old, 2, dtype=torch.float64)
+    expected = u.repeat_interleave(new, 2).unflatten(2, (new, old)).mean(3)
+    torch.testing.assert_close(grid.resample(u, [new, 2], flat=True), expected)
+    torch.testing.assert_close(grid.resample(u, [new, 2]).mean(2), u.mean(2))
+
+
+@given(old=sizes, new=sizes)
+def test_cell_averages_of_a_line_are_exact(old, new):
+    grid = Grid(old, boundary={"x-": {"gradient": -1}, "x+": {"gradient": 1}})
+    (x,), (expected,) = grid.coordinates(), grid.with_points(new).coordinates()
+    torch.testing.assert_close(grid.resample(x[None, None], [new])[0, 0], expected)

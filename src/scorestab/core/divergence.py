@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from scorestab._util.devices import as_index, constant
 from scorestab.equations import Equation
 from scorestab.problem.scales import Scales, field_channels
 
@@ -72,7 +73,8 @@ class DivergenceMonitor:
         self._peak = self._by_field(_peak(u0))  # [sample, channel], the largest so far
         self._limit = BLOWUP_FACTOR * self._peak  # [sample, channel]
         if scales:
-            offset, size = scales.offset.abs().to(self._peak), scales.size.to(self._peak)
+            offset = constant(scales.offset.abs().tolist(), self._peak)
+            size = constant(scales.size.tolist(), self._peak)
             self._limit = offset + BLOWUP_FACTOR * (self._peak - offset).maximum(size)
         self._holds_trials = scales is None and not u0.is_meta
         self._lacks_a_size = self._holds_trials and bool((self._limit == 0).any())
@@ -192,7 +194,8 @@ class DivergenceMonitor:
         shared = peak.clone()
         for channels in self._fields:
             if len(channels) > 1:
-                shared[:, channels] = peak[:, channels].amax(1, keepdim=True)
+                field = as_index(channels, peak)
+                shared[:, field] = peak[:, field].amax(1, keepdim=True)
         return shared
 
 

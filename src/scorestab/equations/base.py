@@ -6,6 +6,7 @@ from typing import Self
 
 from torch import Tensor
 
+from scorestab._util.devices import as_index
 from scorestab._util.plain_numbers import PlainSettings
 from scorestab.errors import InputError, require_positive
 from scorestab.grid import Grid
@@ -166,7 +167,7 @@ def by_field(equation: Equation, u: Tensor) -> dict[str, Tensor]:
     groups = fields(equation)
     if len(groups) == 1 or u.shape[1] != equation.channels:
         return {"state": u}
-    return {name: u[:, channels] for name, channels in groups.items()}
+    return {name: u[:, as_index(channels, u)] for name, channels in groups.items()}
 
 
 @dataclass(kw_only=True)

@@ -5,6 +5,7 @@ from itertools import count
 import torch
 from torch import Tensor
 
+from scorestab._util.devices import may_wait_for
 from scorestab.codegen.branching import may_skip
 from scorestab.equations.base import Equation
 from scorestab.errors import InputError
@@ -54,7 +55,7 @@ def limited_change(
         after = equation.positive_quantities((u + change).detach())
         too_low = torch.stack([after[name] < _LEAST_LEFT * before[name] for name in before])
         drained = too_low.any(0)[:, None] & (share > 0)
-        if may_skip(drained):
+        if (passes is None or may_wait_for(u)) and may_skip(drained):
             break
         if attempt + 1 == passes:
             return change.masked_fill(drained.any(grid.dims, keepdim=True), 0)

@@ -6,7 +6,6 @@ from copy import copy
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from scorestab.equations.base import Equation
@@ -57,7 +56,7 @@ def at_time(equation: Equation, like: Tensor) -> Callable[[float], Any]:
         return lambda _: equation
 
     def frozen_at(t: float) -> Equation:
-        now = torch.tensor(t, dtype=like.dtype.to_real(), device=like.device)
+        now = like.new_full((), t, dtype=like.dtype.to_real())
         frozen = copy(equation)
         vars(frozen).update({name: partial(getattr(equation, name), t=now) for name in names})
         return frozen

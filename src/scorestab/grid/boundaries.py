@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from scorestab._util.devices import constant
 from scorestab.errors import InputError, suggest
 from scorestab.grid.tensors import along
 
@@ -119,26 +120,35 @@ def ghost_cells(
         normal: The channels that a wall reverses.
         filled: Whether the ghosts of a fixed value hold that value.
     """
-    steps = torch.arange(width, device=u.device)
     if side.kind == "outflow":
-        return u.index_select(dim, 0 * steps)
+        return u.narrow(dim, 0, 1).expand(*u.shape[:dim], width, *[-1] * (-dim - 1))
     first_image = 1 if on_nodes else 0  # a node on the boundary is its own image
-    mirror = u.index_select(dim, (steps + first_image).clamp(max=u.shape[dim] - 1))
+    mirror = _points_from(u, first_image, width, dim)
 
     def by_channel(numbers: Sequence[float]) -> Tensor:
-        values = u.new_tensor(numbers)
+        values = constant(numbers, u)
         return along(values, 1 - u.ndim) if len(numbers) > 1 else values
 
-    # From each ghost to its mirror image.
-    distance = along((2 * steps + 1 + first_image).to(u.dtype) * spacing, dim)
+    def distance() -> Tensor:
+        """From each ghost to its mirror image."""
+        return along(constant([2 * n + 1 + first_image for n in range(width)], u) * spacing, dim)
+
     if side.kind == "wall" and normal:
         return mirror * by_channel([-1 if c in normal else 1 for c in range(u.shape[1])])
     if side.kind == "value":
         value = by_channel(side.amount)
         return value.expand_as(mirror) if filled else 2 * value - mirror
     if side.kind == "gradient":
-        return mirror + distance * by_channel(side.amount)
+        return mirror + distance() * by_channel(side.amount)
     if side.kind == "robin":
-        exchange = distance * by_channel(side.transfer)
+        exchange = distance() * by_channel(side.transfer)
         return mirror + exchange * (by_channel(side.amount) - mirror) / (1 + exchange / 2)
     return mirror
+
+
+def _points_from(u: Tensor, first: int, count: int, dim: int) -> Tensor:
+    """That many points along an axis. If the axis is too short, its last point is repeated."""
+    last = u.shape[dim] - 1
+    if first + count - 1 <= last:
+        return u.narrow(dim, first, count)
+    return u.index_select(dim, torch.arange(first, first + count, device=u.device).clamp(max=last))

@@ -1,5 +1,6 @@
 """Moving values from one number of points to another, along one axis at a time."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -66,16 +67,19 @@ def by_averages(padded: Tensor, dim: int, new: int, flat: bool) -> Tensor:
     old = padded.shape[dim] - 2
     if old % new == 0:
         return padded.narrow(dim, 1, old).unflatten(dim, (new, -1)).mean(dim)
-    padded64 = in_double(padded)  # since differences of a running sum lose digits
+    padded64 = in_double(padded)  # so that the total is kept to the state's last digit
     u, jumps = padded64.narrow(dim, 1, old), padded64.diff(dim=dim)
-    slope = monotonised_central(jumps.narrow(dim, 0, old), jumps.narrow(dim, 1, old))
-    # Each new face lies in an old cell, a share of the way through it.
-    faces = torch.linspace(0, old, new + 1, dtype=torch.float64, device=u.device)
-    cell = faces.long().clamp(max=old - 1)
-    share = along(faces - cell, dim)
-    before, mean, slope = (x.index_select(dim, cell) for x in (u.cumsum(dim) - u, u, slope))
-    integral = before + share * (mean if flat else mean + slope * (share - 1) / 2)
-    return (integral.diff(dim=dim) * (new / old)).to(padded.dtype)
+    slopes = monotonised_central(jumps.narrow(dim, 0, old), jumps.narrow(dim, 1, old))
+    # Each new cell sums its overlaps with a few old ones. Differences of a running sum would be
+    # shorter, but CUDA has no deterministic `cumsum`.
+    faces = torch.linspace(0, old, new + 1, dtype=torch.float64, device=u.device)[:, None]
+    overlaps = math.ceil(old / new) + 1
+    cells = faces[:-1].long() + torch.arange(overlaps, device=u.device)
+    # Where each overlap begins and ends, as a share of its old cell. Some are empty.
+    begin, end = (along((face - cells).clamp(0, 1), dim) for face in (faces[:-1], faces[1:]))
+    mean, slope = (x.index_select(dim, cells.flatten().clamp(max=old - 1)) for x in (u, slopes))
+    integrals = (end - begin) * (mean if flat else mean + slope * (begin + end - 1) / 2)
+    return (integrals.unflatten(dim, (new, overlaps)).sum(dim) * (new / old)).to(padded.dtype)
 
 
 def monotonised_central(behind: Tensor, ahead: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Stable and crude steps for Cahn–Hilliard, which take the convex part of its energy implicitly."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import cast
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from scorestab.equations.cahn_hilliard import BinaryMixture, CahnHilliard
 from scorestab.errors import NotApplicableError
+from scorestab.grid import Grid
 from scorestab.grid.tensors import along, times_each_axis
 from scorestab.integrators.base import Integrator
 from scorestab.integrators.method_of_lines import timed_tendency
@@ -16,6 +18,7 @@ from scorestab.problem import Problem, Update, on_field
 
 _CURVATURE = 2.0  # of the double well, at its minima
 _BLOWN_UP = 1e6  # a concentration beyond this is given up, and spared the factorisation
+_CACHED_GRIDS = 4  # training binds its few grids at every step, and each holds dense matrices
 
 
 class ConvexSplitting(Integrator):
@@ -65,19 +68,11 @@ class StabilisedSplitting(Integrator):
     order = 1
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
-        from scorestab.integrators.sparse_matrices import face_slopes
-
         equation, grid = cast(CahnHilliard, problem.equation), problem.grid
         rate = _rate(problem, u0)
-        bases, k_squared = [], torch.zeros((), dtype=torch.float64)
-        for axis, dim in enumerate(grid.dims):
-            difference = face_slopes(grid, axis).toarray()
-            values, vectors = map(torch.from_numpy, np.linalg.eigh(difference.T @ difference))
-            bases.append(vectors.to(u0))
-            k_squared = k_squared + along(values, dim)
+        bases, k_squared = _modes(grid, u0.dtype, u0.device)
         stiffness = equation.diffusivity * k_squared * (_CURVATURE + equation.width**2 * k_squared)
-        gain = (problem.dt / (1 + problem.dt * stiffness)).to(u0)
-
+        gain = (problem.dt / (1 + problem.dt * stiffness)).to(u0.dtype)
         inverses = [basis.T for basis in bases]
 
         def step(u: Tensor) -> Tensor:
@@ -85,6 +80,21 @@ class StabilisedSplitting(Integrator):
             return u + times_each_axis(gain * modes, inverses)
 
         return on_field(step)
+
+
+@lru_cache(maxsize=_CACHED_GRIDS)
+@torch.inference_mode(False)  # the cached tensors may later meet autograd
+def _modes(grid: Grid, dtype: torch.dtype, device: torch.device) -> tuple[list[Tensor], Tensor]:
+    """The eigenvectors of -∇² along each axis in `dtype`, and its eigenvalues in float64."""
+    from scorestab.integrators.sparse_matrices import face_slopes
+
+    bases, k_squared = [], torch.zeros((), dtype=torch.float64)
+    for axis, dim in enumerate(grid.dims):
+        difference = face_slopes(grid, axis).toarray()
+        values, vectors = map(torch.from_numpy, np.linalg.eigh(difference.T @ difference))
+        bases.append(vectors.to(device, dtype))
+        k_squared = k_squared + along(values, dim)
+    return bases, k_squared.to(device)
 
 
 def _rate(problem: Problem, u0: Tensor) -> Callable[[Tensor], Tensor]:

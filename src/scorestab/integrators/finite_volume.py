@@ -9,6 +9,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from scorestab._util.devices import may_wait_for
 from scorestab.codegen.branching import usually
 from scorestab.equations import Equation, Fluid, System
 from scorestab.equations.fluid import fastest_wave_speed
@@ -66,7 +67,9 @@ class FiniteVolume(Integrator, Compilable):
         grid = problem.grid
         if grid.centring == "node" and not all(grid.periodic):
             raise NotApplicableError("Finite volumes need a grid of cells: set centring: cell.")
-        if isinstance(equation, Fluid) and not u0.is_meta:
+        # A user who differentiates a run gets the check anywhere. Training gets it in validation.
+        is_checked = may_wait_for(u0) or (u0.requires_grad and not u0.is_meta)
+        if isinstance(equation, Fluid) and is_checked:
             _require_representable(equation, u0.detach())
 
         def step(axes: range, u: Tensor, time_left: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from scorestab.equations import Fluid
 from scorestab.networks.features import fluid_features
-from scorestab.networks.local import trim
+from scorestab.networks.local import largest_nearby, trim
 from scorestab.networks.outline import outline
 
 # The cells on each side of a cell that decide its share. A wave crosses about three between two
@@ -157,19 +157,19 @@ def _roughness(variables: Tensor, units: Tensor) -> Tensor:
         trim(variables.diff(n=_ORDER, dim=dim), half, but=dim).abs() / trim(units, half)
         for dim in range(2 - variables.ndim, 0)
     ]
-    return _largest_nearby(torch.cat(differences, 1), RADIUS - half)
+    return largest_nearby(torch.cat(differences, 1), RADIUS - half)
 
 
 def _mach(fluid: Fluid, states: list[Tensor]) -> Tensor:
     """The largest Mach or Froude number nearby, along any axis and in any of the states."""
     machs = [fluid.velocity(u).abs() / fluid.sound_speed(u) for u in states]
-    return _largest_nearby(torch.cat(machs, 1), RADIUS)
+    return largest_nearby(torch.cat(machs, 1), RADIUS)
 
 
 def _density_ratio(states: list[Tensor]) -> Tensor:
     """The largest density nearby over the smallest, in any of the states."""
     densities = torch.cat([u[:, :1] for u in states], 1)
-    return _largest_nearby(densities, RADIUS) / -_largest_nearby(-densities, RADIUS)
+    return largest_nearby(densities, RADIUS) / -largest_nearby(-densities, RADIUS)
 
 
 def _expansion(fluid: Fluid, u: Tensor) -> Tensor:
@@ -179,16 +179,8 @@ def _expansion(fluid: Fluid, u: Tensor) -> Tensor:
         along, cells = velocity.narrow(1, axis, 1), u.shape[dim] - RADIUS
         rise = along.narrow(dim, RADIUS, cells) - along.narrow(dim, 0, cells)
         rises.append(trim(rise, half, but=dim))
-    sound = _largest_nearby(fluid.sound_speed(u), RADIUS)
-    return _largest_nearby(torch.cat(rises, 1), half) / sound
-
-
-def _largest_nearby(x: Tensor, radius: int) -> Tensor:
-    """The maximum over all channels and over a box of cells. Each end loses `radius` cells."""
-    x = x.amax(1, keepdim=True)
-    for dim in range(2, x.ndim):
-        x = x.unfold(dim, 2 * radius + 1, 1).amax(-1)
-    return x
+    sound = largest_nearby(fluid.sound_speed(u), RADIUS)
+    return largest_nearby(torch.cat(rises, 1), half) / sound
 
 
 def _ramp(x: Tensor, start: float, end: float) -> Tensor:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from scorestab._util.devices import constant
 from scorestab.equations import Equation, Fluid
 
 
@@ -55,7 +56,7 @@ def fluid_features(fluid: Fluid, u: Tensor, cells_at_unit_speed: float = 1.0) ->
 def _channel_mask(u: Tensor, channels: Collection[int]) -> Tensor:
     """A mask that is true in those channels, and broadcasts against `u`."""
     mask = [channel in channels for channel in range(u.shape[1])]
-    return torch.tensor(mask, device=u.device).view(-1, *[1] * (u.ndim - 2))
+    return constant(mask, u, torch.bool).view(-1, *[1] * (u.ndim - 2))
 
 
 def _logarithm(u: Tensor, where: Tensor) -> Tensor:

@@ -6,18 +6,18 @@ from typing import Any, NamedTuple, Self, cast
 import torch
 from torch import Tensor
 
+from scorestab._util.devices import as_index, constant
 from scorestab.equations import Equation, Fluid
 from scorestab.equations.base import fields
 from scorestab.equations.fixed import Fixed, fluid_mask, has_obstacles, on_faces, pad_fixed
 from scorestab.equations.fluid import fastest_wave_speed
 from scorestab.equations.positivity import limited_change
-from scorestab.errors import InputError
 from scorestab.grid import Grid
 from scorestab.networks.architecture import Architecture
 from scorestab.networks.base import NoiseEstimator, NoiseFunction
 from scorestab.networks.fade import RADIUS, Fade
 from scorestab.networks.features import Features, features
-from scorestab.networks.local import trim
+from scorestab.networks.local import require_cells, trim
 from scorestab.problem import Problem
 from scorestab.problem.ranges import Ranges
 
@@ -79,8 +79,7 @@ class FluxDenoiser(NoiseEstimator):
         ranges: Ranges | None = None,
     ) -> None:
         super().__init__(equation, grid, architecture, ranges)
-        if equation.complex or (grid.centring == "node" and not all(grid.periodic)):
-            raise InputError("A local network needs a real field, on cells or on a periodic grid.")
+        require_cells(equation, grid)
         self.dt, self.interval = 1.0, 1  # until `on` gives the problem's
         channels = equation.channels
         self.free = [channel for channel in range(channels) if channel not in equation.conserved]
@@ -107,7 +106,7 @@ class FluxDenoiser(NoiseEstimator):
         """
         super().calibrate(surveys, scale, fixed)
         if isinstance(self.equation, Fluid) and not has_obstacles(self.equation):
-            self.fade = Fade.beyond(self.equation, [self._pad(u, RADIUS) for u in surveys])
+            self.fade = Fade.beyond(self.equation, [self.pad(u, RADIUS) for u in surveys])
 
     def doubts(self, u0: Tensor) -> dict[str, Tensor]:
         return self.fade.doubts(cast(Fluid, self.equation), u0) if self.fade else {}
@@ -164,7 +163,7 @@ class FluxDenoiser(NoiseEstimator):
         conditions = self._conditions((sigma / self.scale).reshape(-1).float())
         network = self.network.conditioned(conditions)
         if not isinstance(sigma, Tensor):
-            sigma = conditions.new_tensor(sigma, dtype=torch.float64)
+            sigma = conditions.new_full((), sigma, dtype=torch.float64)
         size = sigma.view(-1, *[1] * (1 + self.grid.ndim))
 
         def noise(u: Tensor, previous: Tensor) -> Tensor:
@@ -194,7 +193,7 @@ class FluxDenoiser(NoiseEstimator):
     def _inputs(self, u: Tensor, previous: Tensor) -> _Inputs:
         """Gather the network's input: levels, jumps, the change in time, and the fixed fields."""
         ghosts = self._network_reach + 2  # one cell more for the outer faces, and one for jumps
-        padded = self._pad(u, ghosts)
+        padded = self.pad(u, ghosts)
         now = self._features(padded)
         jumps = self._jumps(now, ghosts)
         parts = [trim(now.levels, 1)]
@@ -202,7 +201,7 @@ class FluxDenoiser(NoiseEstimator):
             parts.append(trim(jump, 1, but=dim).narrow(dim, 1, jump.shape[dim] - 1))
         change = None
         if self.sees_previous:
-            before = self._features(self._pad(previous, ghosts))
+            before = self._features(self.pad(previous, ghosts))
             change = _squashed((now.variables - before.variables) / now.units)
             parts.append(trim(change, 1))
         varying_channels = slice(now.levels.shape[1], sum(part.shape[1] for part in parts))
@@ -228,8 +227,9 @@ class FluxDenoiser(NoiseEstimator):
         if self.free:
             varying = inputs.tensor[:, inputs.varying_channels]
             activity = trim(varying.abs().mean(1, keepdim=True), reach)
-            gains = outputs[:, -len(self.free) :] * activity * sizes[:, self.free]
-            source[:, self.free] = _TYPICAL_JUMP * trim(gains, 1)
+            free = as_index(self.free, u)
+            gains = outputs[:, -len(self.free) :] * activity * sizes[:, free]
+            source[:, free] = _TYPICAL_JUMP * trim(gains, 1)
         if self.fade:
             fluxes, source = self._faded(self.fade, u, previous, fluxes, source)
         return self._limited(u, fluxes, source)
@@ -257,21 +257,14 @@ class FluxDenoiser(NoiseEstimator):
         self, fade: Fade, u: Tensor, previous: Tensor, fluxes: list[Tensor], source: Tensor
     ) -> tuple[list[Tensor], Tensor]:
         """Cut the fluxes and the source to their share. A face has the lesser of its cells'."""
-        now = self._pad(u, RADIUS + 1)  # one cell more for the outer faces
-        before = self._pad(previous, RADIUS + 1) if self.sees_previous else now
+        now = self.pad(u, RADIUS + 1)  # one cell more for the outer faces
+        before = self.pad(previous, RADIUS + 1) if self.sees_previous else now
         share = fade.share(cast(Fluid, self.equation), now, before)
         faded = [
             _share_of(trim(share.unfold(dim, 2, 1).amin(-1), 1, but=dim), flux)
             for dim, flux in zip(self.grid.dims, fluxes, strict=True)
         ]
         return faded, _share_of(trim(share, 1), source)
-
-    def _pad(self, u: Tensor, width: int) -> Tensor:
-        """Give a state ghost cells on every axis."""
-        filled = bool(self.equation.positive)  # a line through a fixed value may not stay positive
-        for axis in range(self.grid.ndim):
-            u = self.grid.pad(u, width, axis, self.equation.vectors, filled)
-        return u
 
     def _limited(self, u: Tensor, fluxes: list[Tensor], source: Tensor) -> Tensor:
         """The change that fluxes and a source make, within boundaries, obstacles and positivity."""
@@ -294,7 +287,7 @@ class FluxDenoiser(NoiseEstimator):
         if self.grid.periodic[axis]:
             return torch.cat([flux.narrow(dim, 0, n), flux.narrow(dim, 0, 1)], dim)
         normal = [vector[axis] for vector in self.equation.vectors]
-        is_normal = flux.new_tensor([channel in normal for channel in range(flux.shape[1])])
+        is_normal = constant([channel in normal for channel in range(flux.shape[1])], flux)
 
         def through(kind: str, face: Tensor, next_face: int) -> Tensor:
             if kind == "wall":

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from scorestab._util.devices import constant
 from scorestab.equations import Equation, Unknown
 from scorestab.equations.base import by_field, fields
 from scorestab.equations.fixed import fillers, has_obstacles
@@ -135,7 +136,7 @@ def without_offset(equation: Equation, u: Tensor, offset: Tensor) -> Tensor:
     """Subtract `offset`, but give zero in obstacles, whose filler would become a huge value."""
     if not has_obstacles(equation) or u.shape[1] != equation.channels:
         return u - offset
-    filler = u.new_tensor(fillers(equation)).view_as(offset)
+    filler = constant(fillers(equation), u).view_as(offset)
     return torch.where((u == filler) & (offset != 0), 0, u - offset)
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from scorestab._util.devices import constant
 from scorestab.equations.fixed import fillers, fluid_mask, resample_fields, with_fields
 from scorestab.grid import Grid
 from scorestab.problem.problem import Problem, with_values
@@ -76,7 +77,7 @@ class Setting:
         """Return the states `u` with the equation's harmless filler in any obstacles."""
         if fluid_mask(self.fixed) is None:
             return u
-        filler = u.new_tensor(fillers(problem.equation))
+        filler = constant(fillers(problem.equation), u)
         return self.restore(u, filler.view(-1, *[1] * (u.ndim - 2)))
 
     def restore(self, u: Tensor, original: Tensor) -> Tensor:

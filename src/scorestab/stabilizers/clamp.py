@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
+from scorestab._util.devices import constant
 from scorestab.errors import InputError, NotApplicableError
 from scorestab.problem import Problem, Update, on_field
 from scorestab.stabilizers.base import LocalStabilizer
@@ -34,7 +36,8 @@ class Clamp(LocalStabilizer):
         dims = problem.grid.dims
 
         def by_channel(bound: float | list[float]) -> Tensor:
-            values = u0.new_tensor(bound).view(-1, *[1] * len(dims))
+            numbers = torch.as_tensor(bound, dtype=torch.float64).flatten().tolist()
+            values = constant(numbers, u0).view(-1, *[1] * len(dims))
             if len(values) not in (1, u0.shape[1]):
                 raise InputError(f"Clamp has the bounds {bound} for {u0.shape[1]} channel(s).")
             return values

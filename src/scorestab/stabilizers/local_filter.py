@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from scorestab._util.devices import constant
 from scorestab.equations.fixed import fluid_mask
 from scorestab.errors import require_positive
 from scorestab.grid.grid import Grid, Vectors
@@ -52,7 +53,7 @@ class LocalFilter(LocalStabilizer):
         for n in grid.points:
             wing = taps[1 : 1 + min(reach, max(n - 1, 1))]
             centre = 1 - 2 * wing.sum(0, keepdim=True)  # so that a constant passes unchanged
-            stencils.append(torch.cat([wing.flip(0), centre, wing]).to(u0))
+            stencils.append(constant(torch.cat([wing.flip(0), centre, wing]).tolist(), u0))
 
         def smooth(u: Tensor, padding: Grid = grid, vectors: Vectors = vectors) -> Tensor:
             for axis, (dim, stencil) in enumerate(zip(grid.dims, stencils, strict=True)):
