@@ -15,7 +15,8 @@ from scorestab.fitting.config.parser import read_experiment
 from scorestab.fitting.evaluation.bench import Bench, Outcome
 from scorestab.fitting.evaluation.budget import least_calls, share_out
 from scorestab.fitting.evaluation.calibrate import Calibrator, at_their_bounds, calibrate
-from scorestab.fitting.evaluation.speedup import measure_speedup
+from scorestab.fitting.evaluation.speedup import Finished, measure_speedup
+from scorestab.fitting.evaluation.trial import run_trial
 from scorestab.fitting.fit import request_for
 from scorestab.integrators import Function
 from scorestab.integrators.arguments import with_arguments
@@ -136,12 +137,12 @@ def decay(grid, rate=1.0, source=0.0):
     return lambda u, dt: u + dt * (source - rate * u)
 
 
-def decay_experiment(true_rate, true_source, **arguments):
+def decay_experiment(true_rate, true_source, solver=None, **arguments):
     """Solutions that the solver itself makes, at other values than its own."""
     frames = [np.random.default_rng(0).uniform(-2, 2, (12, 1, 4))]
     for _ in range(6):
         frames.append(decay(None, true_rate, true_source)(frames[-1], 0.1))
-    solver, solutions = Function(factory=decay, processes=0), np.stack(frames, 1)
+    solver, solutions = solver or Function(factory=decay, processes=0), np.stack(frames, 1)
     problem = {"grid": scorestab.Grid(4), "dt": 0.1, "solutions": solutions, "frame_dt": 0.1}
     return request_for(step=solver, **problem, **arguments).experiment
 
@@ -162,6 +163,17 @@ def test_a_value_past_its_range_stops_at_the_bound_and_an_idle_one_stays():
     assert at_their_bounds(experiment.bounds, {"rate": 2}) == ["rate"]
     idle = front_experiment(lambda u, dt, dx, diffusivity=0.1: front(u, dt, dx))
     assert calibrate(idle).arguments == {"diffusivity": 0.1}
+
+
+@pytest.mark.system
+def test_calibration_reaches_a_solver_in_its_own_environment(numpy1_python, monkeypatch):
+    Path("apart.py").write_text(
+        "def decay(grid, rate=1.0):\n    return lambda u, dt: u - dt * rate * u"
+    )
+    monkeypatch.syspath_prepend(".")
+    solver = Function(factory="apart.decay", python=numpy1_python)
+    experiment = decay_experiment(2, 0, solver, calibrate={"rate": [0.2, 5]})
+    assert calibrate(experiment).arguments == pytest.approx({"rate": 2}, rel=0.02)
 
 
 def test_a_config_calibrates_a_built_in_integrator():
@@ -209,8 +221,11 @@ def test_each_refinement_is_fitted_and_the_reference_is_never_run_again():
     splits = experiment.splits()
     experiment = replace(experiment, fitted_arguments=calibrate(experiment).arguments)
     nearly_exact = Scheme(Function(step=front, arguments={"diffusivity": 0.1001}), points=32)
+    bench = ByPoints.of(experiment)
+    finished = Finished(bare=run_trial(bench, Scheme(experiment.fitted_solver), splits.test))
     counting.calls.clear()
-    measured = measure_speedup(experiment, nearly_exact, splits, ByPoints.of(experiment))
+    measured = measure_speedup(experiment, nearly_exact, splits, bench, finished=finished)
+    assert counting.calls[8] < 3 * 12  # validation's two runs, and not the test's three again
     assert set(counting.calls) == {8, 16, 24, 32}
     assert counting.calls[32] < 12  # less than one run: a step or two of each sample, to time it
 
@@ -261,6 +276,7 @@ def test_an_unusable_error_is_refused_before_any_work(trial, error, cause):
         trial(lambda u, dt, dx: pytest.fail("stepped"), {"compare": {"error": error}})
 
 
+@pytest.mark.slow
 def test_a_calibrated_fit_tells_its_values_and_resumes_with_them(trial, capsys, monkeypatch):
     config = {"data": DATA | {"max_frames": None}, "compare": {"error": front_error}}
     bounds = {"diffusivity": [0.05, 0.15]}  # too narrow
@@ -283,3 +299,20 @@ def test_a_calibrated_fit_tells_its_values_and_resumes_with_them(trial, capsys, 
     Path("run/results.json").unlink()
     trial(front, config | {"ckpt_path": "last"}, **FRONT, calibrate=bounds, run_dir="run")
     assert json.loads(Path("run/results.json").read_text())["fitted_arguments"] == fitted
+
+
+def test_a_slow_solver_is_spared_long_runs_and_a_second_test(trial, monkeypatch):
+    test_runs, run = Counter(), Bench.run
+
+    def as_if_slow(bench, scheme, u0, steps, *others, **named):
+        if (len(u0), steps[-1], scheme.dt, scheme.points) == (3, 8, None, None):
+            test_runs[bool(scheme.stabilizers)] += 1
+        outcome = run(bench, scheme, u0, steps, *others, **named)
+        return outcome._replace(seconds=10.0 * len(u0) * steps[-1])
+
+    monkeypatch.setattr(Bench, "run", as_if_slow)
+    left_out = dict.fromkeys(["spectral_filter", "classical_best"])
+    results = trial(config={"compare": {"methods": left_out}}).results
+    assert (results["samples"], results["long_run"]["samples"]) == (3, 2)
+    assert test_runs[False] == 1  # the bare solver
+    assert test_runs[True] == 3  # the tuned filter, and the two learned methods

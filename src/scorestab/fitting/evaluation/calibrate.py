@@ -21,7 +21,6 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from scorestab import workers
-from scorestab._util.fingerprint import fingerprint
 from scorestab._util.progress import Progress
 from scorestab._util.sampling import spread
 from scorestab.core.scheme import Scheme, rescaled
@@ -116,7 +115,7 @@ class Calibrator:
         guess = self._guess(scheme)
         if self.train is None:
             return guess
-        key = ("calibrated", fingerprint(scheme, self.experiment.calibrate))
+        key = ("calibrate", _key(scheme))
         return self.bench.journal.remember(key, lambda: self._search(scheme, guess))
 
     def _search(self, scheme: Scheme, guess: Arguments) -> Arguments:

@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import cast
 
 import torch
 
@@ -31,7 +30,7 @@ from scorestab.fitting.evaluation.results import (
     SweepPoint,
     Traces,
 )
-from scorestab.fitting.evaluation.speedup import MeasuredSpeedup, measure_speedup
+from scorestab.fitting.evaluation.speedup import Finished, MeasuredSpeedup, measure_speedup
 from scorestab.fitting.evaluation.sweep import sweep
 from scorestab.fitting.evaluation.trial import Trial
 from scorestab.fitting.experiment import Experiment
@@ -72,7 +71,7 @@ def compare(
 
     remember, corrected = bench.journal.remember, saved.scheme
     allowance = experiment.compare.seconds or _seconds_for_speedup(fit_seconds)
-    finished = _reusable_runs(methods, measured, splits)
+    finished = _finished_runs(experiment, saved, measured, splits)
     speedup = remember(
         ("speed-up", fingerprint(corrected), device_name(bench.device)),
         lambda: measure_speedup(
@@ -147,19 +146,27 @@ def _measure_methods(
     return measured
 
 
-def _reusable_runs(
-    methods: dict[str, Method], measured: dict[str, MeasuredMethod], splits: Splits
-) -> list[Trial]:
-    """The methods' runs that the speed-up can use, since each sample took as long as any."""
+def _finished_runs(
+    experiment: Experiment, saved: Corrector, measured: dict[str, MeasuredMethod], splits: Splits
+) -> Finished:
+    """The test's runs that the speed-up can use: of a solver that takes one sample at a time."""
     samples = sum(len(references.u) for references in (splits.test, *splits.cases.values()))
-    runs = []
-    for name, method in measured.items():
-        scheme, result = cast(Scheme, methods[name]), method.test
-        lost_any = any(part.diverged for part in (result, *method.cases.values()))
-        if takes_samples_singly(scheme.integrator) and not lost_any:
-            seconds = result.seconds * len(splits.test.u) / samples
-            runs.append(Trial(scheme, result.mean_error, 0, seconds, errors=tuple(result.errors)))
-    return runs
+
+    def run_of(name: str, scheme: Scheme) -> Trial | None:
+        if name in experiment.compare.methods or not takes_samples_singly(scheme.integrator):
+            return None
+        result, cases = measured[name].test, measured[name].cases.values()
+        if any(part.diverged for part in (result, *cases)):  # a lost sample took less time
+            return None
+        seconds = result.seconds * len(splits.test.u) / samples
+        return Trial(scheme, result.mean_error, 0, seconds, errors=tuple(result.errors))
+
+    solver, bare = Scheme(experiment.fitted_solver), None
+    if experiment.fitted_arguments:
+        bare = run_of("calibrated", solver)
+    elif not experiment.calibrate:
+        bare = run_of("baseline", solver)
+    return Finished(run_of(saved.method, saved.scheme), bare)
 
 
 def _long_runs(seconds_of_each: float, allowance: float) -> int:

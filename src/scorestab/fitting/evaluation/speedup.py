@@ -3,26 +3,26 @@
 1. A few validation samples show which refinements pay (`refine.Exploration`).
 2. The corrected solver and the refined ones then run on the test samples, until one is just as
    accurate (`_Contest`). The solver is timed as it stands, and the correction in C if it can be.
-3. The cost at equal error is interpolated between the runs on either side of it (`_Bracket`).
+3. The cost at equal error is interpolated between the runs on either side of it (`Bracket`).
 
 If the experiment calibrates the solver, each refinement is fitted to training data before it runs.
+
 Every figure comes from the runs on the test samples, so that the verdict's sentence, its table and
 the report's first plot rest on the same numbers.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from statistics import median
 from typing import NamedTuple
 
 from scorestab._util.devices import device_name
-from scorestab._util.fingerprint import fingerprint
 from scorestab._util.progress import Progress
 from scorestab.core.compiled_steps import Compiler
 from scorestab.core.scheme import Scheme
 from scorestab.data.splits import ReferenceSolutions, Splits
 from scorestab.fitting.evaluation.bench import Bench
+from scorestab.fitting.evaluation.bracket import Bracket, share_of_the_way
 from scorestab.fitting.evaluation.calibrate import Calibrator
 from scorestab.fitting.evaluation.describe import describe_refinement, describe_scheme
 from scorestab.fitting.evaluation.refine import Exploration
@@ -70,6 +70,16 @@ class MeasuredSpeedup:
     seconds_saved: float
 
 
+class Finished(NamedTuple):
+    """Runs of the whole test set that are at hand. Each of their samples took as long as any."""
+
+    corrected: Trial | None = None
+    bare: Trial | None = None
+
+
+_NONE_FINISHED = Finished()
+
+
 def measure_speedup(
     experiment: Experiment,
     corrected: Scheme,
@@ -77,15 +87,14 @@ def measure_speedup(
     bench: Bench,
     compiler: Compiler | None = None,
     allowance: float = math.inf,
-    finished: Sequence[Trial] = (),
+    finished: Finished = _NONE_FINISHED,
 ) -> MeasuredSpeedup:
     """Compare a corrected scheme with the solver that is refined to the same error.
 
     Args:
         compiler: For the correction. The solver is timed as it stands.
         allowance: About how many seconds the rivals' runs may take.
-        finished: Runs of the whole test set that need not be made again. Their samples must each
-            cost the same in any batch.
+        finished: The runs that need not be made again.
     """
     solver, test = experiment.integrator, splits.test
     explored = splits.validation.first(min(experiment.search.samples, _EXPLORED_SAMPLES))
@@ -155,57 +164,13 @@ class _Rival(NamedTuple):
         )
 
 
-class _Bracket(NamedTuple):
-    """The two runs of a sequence that lie on either side of the target's error.
-
-    Attributes:
-        too_coarse: The run before `accurate`, or else the bare solver. While no run is accurate,
-            it is the finest.
-        accurate: The coarsest run that is at least as accurate as the target, if any is.
-        ends_at_reference: Whether `accurate` is the reference, and the next refinement of
-            `too_coarse`. The error between them is then taken to fall in a line to nil.
-    """
-
-    too_coarse: Trial
-    accurate: Trial | None
-    target: Trial
-    ends_at_reference: bool = False
-
-    @property
-    def interpolates(self) -> bool:
-        """Whether the target's error lies on a stretch where more work gives less error."""
-        too_coarse, accurate, target, ends_at_reference = self
-        if accurate is None or not (accurate.error > 0 or ends_at_reference):
-            return False
-        lost_alike = too_coarse.diverged == accurate.diverged == target.diverged
-        lies_between = too_coarse.error > target.error >= accurate.error
-        return lost_alike and lies_between and accurate.seconds > too_coarse.seconds
-
-    @property
-    def cost(self) -> float:
-        """The cost at the target's error, over the target's. Infinite if no run is accurate.
-
-        It is on the line between the two runs, in the logarithms of error and time. Where there is
-        no such line, as when the coarser run blew up, it is the accurate run's own.
-        """
-        too_coarse, accurate, target, _ = self
-        if accurate is None:
-            return math.inf
-        seconds = accurate.seconds
-        if self.interpolates:
-            share = _share_of_the_way(too_coarse, accurate, target.error)
-            seconds = too_coarse.seconds * (accurate.seconds / too_coarse.seconds) ** share
-        return seconds / target.seconds
-
-
 @dataclass
 class _Contest:
     """The corrected scheme and its rivals, on the same test samples.
 
-    Making one runs the corrected scheme and the bare solver.
+    Making one runs the corrected scheme and the bare solver, unless those runs are `finished`.
 
     Attributes:
-        finished: Runs of the whole test set, from which a scheme's is taken if it is there.
         most_cost: No rival is run that would cost more than this many times the corrected scheme.
         seconds_left: For the rivals' runs.
         target: The corrected scheme's run.
@@ -221,7 +186,7 @@ class _Contest:
     references: ReferenceSolutions
     corrected: Scheme
     compiler: Compiler | None
-    finished: Sequence[Trial]
+    finished: Finished
     most_cost: float = math.inf
     seconds_left: float = math.inf
     target: Trial = field(init=False)
@@ -232,8 +197,8 @@ class _Contest:
     def __post_init__(self) -> None:
         solver = self.experiment.integrator
         plain = RefinementSequence(PLAIN, solver, self.bench.problem, self.references.steps)
-        self.target = self._timed(self.corrected)
-        self.bare = self._timed(self.calibrator.fitted(plain.scheme(0)))
+        self.target = self._timed(self.corrected, self.finished.corrected)
+        self.bare = self._timed(self.calibrator.fitted(plain.scheme(0)), self.finished.bare)
         self.runs = {PLAIN: [self.bare]}
 
     def cost(self, run: Trial) -> float:
@@ -280,7 +245,7 @@ class _Contest:
                 cost=self.cost(run),
                 median_error=median_of(run.errors),
                 worst_error=worst_of(run.errors),
-                arguments={} if name in (_CORRECTOR, _REFERENCE) else self._arguments_of(run),
+                arguments=self._fitted_arguments(name, run),
             )
             for name, trials in {_CORRECTOR: [self.target], **self.runs}.items()
             for run in trials
@@ -302,14 +267,12 @@ class _Contest:
             # accurate run, and not of the costliest, since a wasteful scheme would inflate it.
             rival = min(self._every_run(), key=_inaccuracy)
             times = self.cost(rival)
-        in_words, arguments = "the reference", {}
-        if name != _REFERENCE:
-            arguments = self._arguments_of(rival)
-            in_words = describe_refinement(rival.scheme, calibrated=bool(arguments))
+        arguments = self._fitted_arguments(name, rival)
+        in_words = describe_refinement(rival.scheme, calibrated=bool(arguments))
         return Speedup(
             times=times,
             rival=describe_scheme(rival.scheme),
-            rival_in_words=in_words,
+            rival_in_words="the reference" if name == _REFERENCE else in_words,
             bound=cheapest.accurate is None,
             error=self.target.error,
             rival_error=rival.error,
@@ -325,9 +288,9 @@ class _Contest:
             device=device_name(self.bench.device),
         )
 
-    def _arguments_of(self, run: Trial) -> dict[str, float]:
-        """The values that were fitted for a run of the solver."""
-        return self.calibrator.arguments_of(run.scheme)
+    def _fitted_arguments(self, name: str, run: Trial) -> dict[str, float]:
+        """The values that were fitted for a run of the sequence `name`."""
+        return {} if name in (_CORRECTOR, _REFERENCE) else self.calibrator.arguments_of(run.scheme)
 
     def _close_in(self, rival: _Rival, progress: Progress) -> None:
         """Run a rival at one level after another, until it is just as accurate as the target."""
@@ -364,7 +327,7 @@ class _Contest:
         if accurate.error > _CLOSE * target.error or gap < _LEAST_CHANGE:
             return None
         if bracket.interpolates:
-            return too_coarse.level + gap * _share_of_the_way(too_coarse, accurate, aim)
+            return too_coarse.level + gap * share_of_the_way(too_coarse, accurate, aim)
         # The coarser run blew up, so bisect for the limit of stability. Go back by one level at
         # most, and not to where the error should be too large anyway.
         halfway = too_coarse.level + gap / 2
@@ -381,7 +344,7 @@ class _Contest:
             # Two runs on the test samples know the rate better than validation does.
             if not coarser.diverged and min(finest.error, aim) > 0:
                 gap = finest.level - coarser.level
-                change = (_share_of_the_way(coarser, finest, aim) - 1) * gap
+                change = (share_of_the_way(coarser, finest, aim) - 1) * gap
         return finest.level + min(max(change, _LEAST_CHANGE), _MOST_CHANGE)
 
     def _level_to_run(
@@ -433,26 +396,25 @@ class _Contest:
         """The cheapest rival's cost at the target's error. Infinite while none is accurate."""
         return min(self._bracket(name).cost for name in self.runs)
 
-    def _bracket(self, name: str) -> _Bracket:
+    def _bracket(self, name: str) -> Bracket:
         if name == _REFERENCE and self.next_to_reference:
             (reference,) = self.runs[name]
-            return _Bracket(self.next_to_reference, reference, self.target, ends_at_reference=True)
+            return Bracket(self.next_to_reference, reference, self.target, ends_at_reference=True)
         too_coarse = self.bare
         for run in self.runs[name]:
             if run.matches(self.target):
-                return _Bracket(too_coarse, run, self.target)
+                return Bracket(too_coarse, run, self.target)
             too_coarse = run
-        return _Bracket(too_coarse, None, self.target)
+        return Bracket(too_coarse, None, self.target)
 
     def _every_run(self) -> list[Trial]:
         return [run for runs in self.runs.values() for run in runs]
 
-    def _timed(self, scheme: Scheme) -> Trial:
+    def _timed(self, scheme: Scheme, finished: Trial | None = None) -> Trial:
         """A scheme's run. If it is short, its time is the median of a few that keep no frames."""
         references, compiler = self.references, self.compiler
-        for run in self.finished:
-            if fingerprint(run.scheme) == fingerprint(scheme) and run.seconds > _SECONDS_OF_TIMING:
-                return run.first(len(references.u))
+        if finished and finished.seconds > _SECONDS_OF_TIMING:
+            return finished.first(len(references.u))
         run = run_trial(self.bench, scheme, references, compiler)
         if run.seconds > _SECONDS_OF_TIMING or run.diverged == len(references.u):
             return run
@@ -464,16 +426,6 @@ class _Contest:
             for _ in range(_REPEATED_TIMINGS)
         ]
         return run._replace(seconds=median(timings))
-
-
-def _share_of_the_way(coarser: Trial, finer: Trial, error: float) -> float:
-    """Where an error lies, from 0 at the coarser run's to 1 at the finer's.
-
-    It is measured in the logarithm, unless the finer run has no error at all.
-    """
-    if finer.error == 0:
-        return 1 - error / coarser.error
-    return math.log(coarser.error / error) / math.log(coarser.error / finer.error)
 
 
 def _short_of_the_reference(sequence: RefinementSequence, level: float) -> float:
