@@ -54,12 +54,15 @@ nav:
       - Training:
           - guides/own-step.md
           - guides/costly-solver.md
+          - guides/own-environment.md
+          - guides/rivals.md
           - guides/data.md
           - guides/configs.md
           - guides/report.md
           - guides/improve.md
       - Harder problems:
           - guides/boundaries.md
+          - guides/fronts.md
           - guides/shocks.md
           - guides/large-grids.md
           - guides/ranges.md
@@ -71,6 +74,7 @@ nav:
           - guides/checks.md
       - Long training runs:
           - guides/trainer.md
+          - guides/gpu.md
           - guides/cluster.md
           - guides/logging.md
       - Write a plugin: plugins.md
