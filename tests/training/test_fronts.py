@@ -28,7 +28,7 @@ FRONTS = {"channels": [8], "kernel": 3, "previous": True, "predicts": "increment
 
 def untrained(problem, data, fixed=(), **settings):
     """A corrector with random weights, which has taken its units and its range from `data`."""
-    architecture = Architecture(kind="local", **FRONTS | settings)
+    architecture = Architecture(kind="front", **FRONTS | settings)
     denoiser = build_denoiser(problem.equation, problem.grid, architecture).requires_grad_(False)
     denoiser.calibrate([data], None, fixed)
     generator = torch.Generator().manual_seed(0)
@@ -64,7 +64,7 @@ def states(problem, count=2):
 @pytest.mark.parametrize("patch", [1, 2])
 def test_the_denoiser_passes_the_checks_of_any_network(patch):
     problem = sheet((24, 24))
-    check_network("local", problem, states(problem), patch=patch, **FRONTS)
+    check_network("front", problem, states(problem), patch=patch, **FRONTS)
 
 
 def test_nothing_changes_beyond_the_reach_of_what_the_solver_moved():
@@ -205,7 +205,7 @@ def chosen(initial, **arguments):
 
 def test_thin_fronts_get_the_whole_method_and_a_smooth_field_none_of_it():
     values = chosen(front)
-    assert values["model.network.kind"] == "local"
+    assert values["model.network.kind"] == "front"
     assert values["model.network.predicts"] == "increment"
     assert values["model.network.previous"]
     assert values["model.network.keeps_still"]

@@ -8,12 +8,12 @@ from typing import Any, Literal
 from scorestab._util import registry
 from scorestab._util.plain_numbers import plain
 from scorestab.errors import InputError, require_positive, suggest
-from scorestab.networks.local import LocalNetwork
+from scorestab.networks.local import FrontNetwork, LocalNetwork
 from scorestab.networks.network import Network
 from scorestab.networks.unet import UNet
 
 # Stored correctors hold these names without a package, so no plugin's name may displace them.
-_BUILT_IN: dict[str, type[Network]] = {"unet": UNet, "local": LocalNetwork}
+_BUILT_IN: dict[str, type[Network]] = {"unet": UNet, "local": LocalNetwork, "front": FrontNetwork}
 # The constructor's arguments that come from the denoiser, and those that have keys of their own.
 _FROM_THE_DENOISER = ("inputs", "outputs", "conditions", "ndim")
 _SIZE_KEYS = ("channels", "kernel", "patch")
@@ -27,9 +27,10 @@ class Architecture:
     """Which network to train, its size, and what it sees.
 
     Args:
-        kind: `unet`, `local`, or the name under which a plugin registers a network. `local` is a
-            small network that moves conserved channels by fluxes through faces. It holds on any
-            extent and any boundaries, and keeps positive what must be.
+        kind: `unet`, `local`, `front`, or the name under which a plugin registers a network.
+            `local` is a small network that moves conserved channels by fluxes through faces. It
+            holds on any extent and any boundaries, and keeps positive what must be. `front` is a
+            deeper local network, for thin fronts.
         channels: The U-Net's width at each level, or the local network's in each block.
         kernel: The size of the convolutions, an odd number.
         patch: Treat this many points an axis as the channels of one. Wider layers on fewer points
@@ -69,7 +70,7 @@ class Architecture:
         if self.local and (self.points or self.zero_mean or self.predicts == "state"):
             raise InputError("A local network takes none of points, zero_mean and predicts: state.")
         if self.predicts == "increment" and not self.local:
-            raise InputError("predicts: increment needs a local network, such as kind: local.")
+            raise InputError("predicts: increment needs a local network, such as kind: front.")
         self._require_that_the_network_takes_all()
         self._network_class.check(self._constructor_arguments())
 

@@ -1,4 +1,4 @@
-"""The built-in local network, whose answer depends on nearby cells alone."""
+"""The built-in local networks, whose answers depend on nearby cells alone."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,7 +14,7 @@ from scorestab.networks.network import Network
 
 
 class LocalNetwork(Network):
-    """A few gated convolutions that give fluxes, and hold on a grid of any extent.
+    """A few gated convolutions, which hold on a grid of any extent.
 
     It has a stem, residual blocks, and a head that starts at zero. No layer pads its input.
 
@@ -45,11 +45,16 @@ class LocalNetwork(Network):
         self.reach = patch * self.radius * (1 + blocks)
         self.embed = nn.Linear(conditions, width, bias=False)
         self.stem = convolution(inputs, width, kernel * patch, patch)
-        self.wide = nn.ModuleList(convolution(width, 2 * width, kernel) for _ in range(blocks))
+        self.wide = nn.ModuleList(self._widening(convolution, width, kernel) for _ in range(blocks))
         self.narrow = nn.ModuleList(convolution(width, width, 1) for _ in range(blocks))
         self.head = unpatching(width, outputs, patch, patch)
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)
+
+    @staticmethod
+    def _widening(convolution: type[nn.Module], width: int, kernel: int) -> nn.Module:
+        """The first part of a block, which reads the neighbours and gives a gate and its value."""
+        return convolution(width, 2 * width, kernel)
 
     @classmethod
     def check(cls, arguments: Mapping[str, Any]) -> None:
@@ -72,6 +77,19 @@ class LocalNetwork(Network):
             if missing:
                 x = torch.cat([x, *[x.narrow(dim, n - 1, 1)] * missing], dim)
         return x
+
+
+class FrontNetwork(LocalNetwork):
+    """A local network whose blocks have one more layer, and cost a third less.
+
+    Finding a front's place from cell averages takes depth more than width.
+    """
+
+    @staticmethod
+    def _widening(convolution: type[nn.Module], width: int, kernel: int) -> nn.Module:
+        return nn.Sequential(
+            convolution(width, width, kernel), nn.SiLU(), convolution(width, 2 * width, 1)
+        )
 
 
 def suits_a_local_network(equation: Equation, grid: Grid) -> bool:

@@ -7,11 +7,13 @@ from scorestab.equations.fixed import has_obstacles
 from scorestab.fitting.choosing import keys
 from scorestab.fitting.choosing.choice import Choice
 from scorestab.fitting.choosing.situation import Situation
+from scorestab.fitting.evaluation.tune import has_invariants
 from scorestab.networks import Architecture
 from scorestab.networks.local import suits_a_local_network
 
 _LOCAL_WIDTH, _LOCAL_BLOCKS = 32, 3
-_CHANNELS_FOR_INCREMENTS = [24, 24]  # it is called at every front cell, so its cost is the run's
+# By dimensions. This network is most of a run's cost, and a block costs three times as much in 3D.
+_CHANNELS_FOR_FRONTS = {1: [24, 24, 24], 2: [24, 24, 24], 3: [24, 24]}
 # Fronts count as thin if most of the solver's error lies in this share of the cells or less. The
 # error of a smooth field fills about half of them.
 _SHARE_OF_THIN_FRONTS = 0.25
@@ -28,17 +30,19 @@ _WORTHWHILE_GAIN = 2  # from the previous state, which doubles the network's inp
 
 
 def choose_kind(situation: Situation) -> Choice:
-    """Choose a local network where something needs one, and otherwise a U-Net."""
+    """Choose a network for fronts, or a local one where something needs that, or else a U-Net."""
+    if reason := _need_of_increments(situation):
+        channels = _CHANNELS_FOR_FRONTS[situation.problem.grid.ndim]
+        return Choice(
+            {keys.KIND: "front", keys.CHANNELS: channels, keys.PREDICTS: "increment"}, reason
+        )
     reason = _need_of_a_local_network(situation)
     if reason is None:
         return Choice({keys.KIND: "unet"}, "nothing here needs a local network")
     if not _may_be_local(situation):
         reason = "a local network does not take this field or these settings"
         return Choice({keys.KIND: "unet"}, reason)
-    channels = [_LOCAL_WIDTH] * _LOCAL_BLOCKS
-    if _need_of_increments(situation):
-        channels = _CHANNELS_FOR_INCREMENTS
-    return Choice({keys.KIND: "local", keys.CHANNELS: channels}, reason)
+    return Choice({keys.KIND: "local", keys.CHANNELS: [_LOCAL_WIDTH] * _LOCAL_BLOCKS}, reason)
 
 
 def _need_of_a_local_network(situation: Situation) -> str | None:
@@ -49,13 +53,16 @@ def _need_of_a_local_network(situation: Situation) -> str | None:
         return "it keeps a system's totals, and what must stay positive"
     if equation.conserved and (has_obstacles(equation) or not all(grid.periodic)):
         return "it keeps the totals between boundaries"
-    return _need_of_increments(situation)
+    return None
 
 
 def choose_prediction(situation: Situation) -> Choice | None:
-    """Let a local network add to each cell, where fluxes would not do."""
-    reason = situation.network.local and _need_of_increments(situation)
-    return Choice({keys.PREDICTS: "increment"}, reason) if reason else None
+    """Let the network for fronts give increments, if the user has asked for it by name."""
+    if keys.KIND not in situation.stated or situation.network.kind != "front":
+        return None
+    if isinstance(situation.problem.equation, System):
+        return None
+    return Choice({keys.PREDICTS: "increment"}, "reactions keep no totals, as fluxes would")
 
 
 def _need_of_increments(situation: Situation) -> str | None:
@@ -65,9 +72,11 @@ def _need_of_increments(situation: Situation) -> str | None:
         return None
     if isinstance(equation, System) or not situation.finetune.steps:
         return None
-    if not situation.experiment.solver and len(equation.conserved) < equation.channels:
+    keeps_nothing = not (equation.conserved or has_invariants(situation.problem))
+    reacts = keeps_nothing or 0 < len(equation.conserved) < equation.channels
+    if reacts and not situation.experiment.solver:
         return "with no solver, the network has to make the reactions too"
-    if equation.conserved:
+    if not keeps_nothing:
         return None
     share = situation.probes.share_of_cells_in_error
     if share > _SHARE_OF_THIN_FRONTS:

@@ -162,7 +162,7 @@ def choose_followers(situation: Situation) -> Choice:
 
 def _restorer(situation: Situation) -> tuple[Stabilizer | None, str]:
     """The stabilizer that restores what the true solutions keep, if any, and the reason."""
-    loses_totals = situation.gives_increments and situation.problem.equation.conserved
+    loses_totals = situation.gives_increments and has_invariants(situation.problem)
     if situation.network.local and not loses_totals:
         return None, "a local network needs no projection"
     if isinstance(situation.problem.equation, Unknown) and has_invariants(situation.problem):
