@@ -26,7 +26,7 @@ _PATCHES_IN_A_BATCH = 4096
 _SMALLEST_BATCH, _LARGEST_BATCH = 2, 16
 # A crop is wide enough to be more than its halo, and narrow enough to be mostly front.
 _CROP_BY_DIMENSIONS = {1: 16, 2: 10, 3: 6}
-_STEPS_ON_CROPS_BY_DIMENSIONS = {1: 3000, 2: 12000, 3: 8000}
+_STEPS_ON_CROPS_BY_DIMENSIONS = {1: 3000, 2: 20000, 3: 8000}
 
 # Training samples come in multiples of the default number.
 _USUAL_SAMPLES, _MOST_SAMPLES, _MOST_SAMPLES_OF_A_USERS_STEP = 64, 1024, 512

@@ -74,8 +74,10 @@ def corrected_crops(
     for entry, cell_misses in zip(_padded(denoiser, entries, halo), state_misses, strict=True):
         corner = _draw_corner(cell_misses, sides, rng)
         cells = (slice(n, n + side + 2 * halo) for n, side in zip(corner, sides, strict=True))
-        crops.append(random_image(of_a_crop, entry[:, :, *cells], rng))
-    batch = torch.stack(crops).to(denoiser.device)
+        crops.append(entry[:, :, *cells])
+    # One symmetry serves the whole batch, since one for each crop would take a tenth of the step.
+    images = random_image(of_a_crop, torch.cat(crops), rng)
+    batch = images.unflatten(0, entries.shape[:2]).to(denoiser.device)
 
     of_a_crop, _ = split_fixed_channels(of_a_crop, batch[:, 0])
     u, previous, targets = batch[:, :, : problem.equation.channels].unbind(1)
