@@ -8,7 +8,7 @@ import recorder
 import torch
 from arguments import add_choices
 from recorder import Figures
-from timings import frontier, native, overheads, peers, solvers
+from timings import frontier, fronts, native, overheads, peers, solvers
 from timings.clock import MissingPackage
 
 from scorestab.core.allocator import keep_freed_memory
@@ -29,6 +29,7 @@ SECTIONS = {
     "loop": Section(native.loop, threads=1),
     "calls": Section(native.calls, threads=1),
     "networks": Section(native.networks, threads=1),
+    "fronts": Section(fronts.fronts, threads=1, runs=1),
     "checks": Section(native.checks, threads=1),
     "audit": Section(overheads.audit, threads=1),
     "training": Section(overheads.training, threads=2),

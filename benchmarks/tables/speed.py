@@ -78,6 +78,29 @@ def network_speed() -> str:
     return table(["network", "speed-up over onnxruntime", "GFLOP/s, called from Python"], rows)
 
 
+def front_speed() -> str:
+    keys = ["microseconds_a_cell", "gflops", "winograd_speedup", "compile_seconds"]
+    rows = [[name, *map(case.get, keys)] for name, case in figure("speed/fronts").items()]
+    headings = [
+        "grid, and the network's `channels`",
+        "µs a cell",
+        "GFLOP/s, counted as for direct sums",
+        "speed-up from Winograd's method",
+        "seconds to compile",
+    ]
+    return table(headings, rows)
+
+
+def front_skipping() -> str:
+    shares = ["all", "a quarter", "a sixteenth", "none"]
+    rows = [
+        [name, *(number(case["time_over_unskipped"][share], 3) for share in shares)]
+        for name, case in figure("speed/fronts").items()
+    ]
+    headings = ["grid, and the network's `channels`", "all cells move", *shares[1:]]
+    return table(headings, rows)
+
+
 def check_costs() -> str:
     def percent(shares: float | list[float]) -> str:
         runs = shares if isinstance(shares, list) else [shares]
@@ -130,6 +153,8 @@ BLOCKS = [
     loop_speed,
     call_speed,
     network_speed,
+    front_speed,
+    front_skipping,
     check_costs,
     scaling,
     peer_speed,

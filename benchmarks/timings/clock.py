@@ -1,5 +1,6 @@
 """Timing by interleaved repeats, so that a slow spell of the machine hits every rival alike."""
 
+import math
 import statistics
 import time
 from collections import deque
@@ -36,6 +37,17 @@ def median_seconds(works: Mapping[str, Work], repeats: int = 7) -> dict[str, flo
             work()
             seconds[name].append(time.perf_counter() - began)
     return {name: statistics.median(times[1:]) for name, times in seconds.items()}
+
+
+def least_cpu_seconds(works: Mapping[str, Work], repeats: int) -> dict[str, float]:
+    """Return the least CPU time of each work in this thread, which other processes barely move."""
+    seconds = dict.fromkeys(works, math.inf)
+    for _ in range(repeats):
+        for name, work in works.items():
+            began = time.thread_time()
+            work()
+            seconds[name] = min(seconds[name], time.thread_time() - began)
+    return seconds
 
 
 def time_ratio(first: Work, second: Work, repeats: int = 7) -> float:

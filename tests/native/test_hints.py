@@ -1,6 +1,7 @@
 """Skipped cells and Winograd's method: each saves work, and gives PyTorch's answer."""
 
 import ctypes
+import shlex
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from scorestab.codegen import extents
+from scorestab.codegen import build, extents
 from scorestab.codegen.function import NativeFunction
 from scorestab.codegen.hints import only_where, uneven_rounding
 from scorestab.codegen.products import Product
@@ -56,7 +57,8 @@ def products(function, example):
 
 
 @pytest.mark.parametrize(
-    ("points", "patch", "outputs"), [((41,), 1, 2), ((18, 13), 2, 8), ((9, 8, 3), 1, 8)]
+    ("points", "patch", "outputs"),
+    [((41,), 1, 2), ((18, 13), 2, 8), pytest.param((9, 8, 3), 1, 8, marks=pytest.mark.slow)],
 )
 def test_skipping_changes_no_digit(points, patch, outputs):
     layers, reach = network(len(points), patch, outputs)
@@ -77,9 +79,8 @@ def test_skipping_changes_no_digit(points, patch, outputs):
 def test_a_shut_gate_leaves_the_networks_memory_nearly_untouched():
     layers, reach = network(2)
     x, gate = inputs((64, 64), reach)
-    x = x.contiguous(memory_format=torch.channels_last).permute(0, 2, 3, 1)
     unit = TranslationUnit()
-    unit.add("f", trace(lambda x, gate: gated(layers)(x.movedim(-1, 1), gate), [x, gate]))
+    unit.add("f", trace(gated(layers), [x, gate]))
     library = Library(
         unit, "void @run(char **w, const void **c, void **a) { @f(0, w, c, a[0], a[1], a[2]); }"
     )
@@ -125,7 +126,9 @@ def test_only_where_has_the_gradient_of_where():
     assert values.grad.tolist() == [[[1, 0, 1], [1, 0, 1]]]
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "dtype", [torch.float32, pytest.param(torch.float64, marks=pytest.mark.slow)]
+)
 def test_winograds_method_is_as_accurate_as_the_direct_sum(dtype):
     shapes = [((3, 3, 3), 1), ((3, 3, 1), 1), ((2, 6, 3), (1, 2, 1))]
     layers = [nn.Conv3d(20, 11, kernel, stride, dtype=dtype) for kernel, stride in shapes]
@@ -143,6 +146,18 @@ def test_winograds_method_is_as_accurate_as_the_direct_sum(dtype):
         assert (by_winograd - exact).norm() <= 1.5 * (by_sums - exact).norm() + 1e-13
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("flag", ["-U__AVX__", "-DSCORESTAB_PLAIN"])
+def test_shorter_vectors_give_the_same_answer(flag, monkeypatch):
+    monkeypatch.setenv("CC", f"{shlex.join(build.compiler())} {flag}")
+    layers, reach = network(2)
+    x, gate = inputs((9, 14), reach)
+    compiled = NativeFunction(gated(layers), [x, gate])
+    gate = torch.randn_like(gate) - 1
+    torch.testing.assert_close(compiled(x, gate), gated(layers)(x, gate))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("patch", [1, 2])
 def test_the_code_holds_for_any_extent(patch):
     layers, reach = network(2, patch)

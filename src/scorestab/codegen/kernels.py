@@ -100,14 +100,13 @@ class Pointwise(Kernel):
             lines.append(f"const {x.type} {text[x]} = {value};")
         lines += [f"{element(place)} = {text[x]};" for place, x in self.stores]
 
-        # The flags are tested as far out as they can be, so that the inner loop is vectorised.
         loops = [(counters[dim], size) for dim, size in self.loops]
-        moving = {dim for flag in self.flags for dim, _ in flag.strides}
-        depth = max((n + 1 for n, dim in enumerate(counters) if dim in moving), default=0)
-        for level in range(len(loops), -1, -1):
-            if self.flags and level == depth:
-                lines = braced(f"if ({' | '.join(map(element, self.flags))})", lines)
-            if level:
-                hint = "@ROLLED " if level < len(loops) else ""
-                lines = nest([loops[level - 1]], lines, hint)
-        return lines
+        if self.flags:
+            # They are tested outside the innermost loop if they can be, so that it is vectorised.
+            condition = f"if ({' | '.join(map(element, self.flags))})"
+            moving = {dim for flag in self.flags for dim, _ in flag.strides}
+            if loops and self.loops[-1][0] not in moving:
+                return nest(loops[:-1], braced(condition, nest(loops[-1:], lines)), "@ROLLED ")
+            lines = braced(condition, lines)
+        # Unrolling a short outer loop would slow the compiler, and gain nothing.
+        return nest(loops[:-1], nest(loops[-1:], lines), "@ROLLED ")

@@ -7,8 +7,13 @@
 /* Vector types and hints for GCC and Clang. For other compilers, or with SCORESTAB_PLAIN, a vector
    is one number and the hints are empty. APART keeps each kernel a function of its own. */
 #if defined(__GNUC__) && !defined(SCORESTAB_PLAIN)
-typedef float @floats __attribute__((vector_size(32), aligned(4), may_alias));
-typedef double @doubles __attribute__((vector_size(32), aligned(8), may_alias));
+#if defined(__AVX__)
+#define @VECTOR_BYTES 32
+#else /* GCC keeps a vector that is longer than a register in memory, which is many times slower */
+#define @VECTOR_BYTES 16
+#endif
+typedef float @floats __attribute__((vector_size(@VECTOR_BYTES), aligned(4), may_alias));
+typedef double @doubles __attribute__((vector_size(@VECTOR_BYTES), aligned(8), may_alias));
 #define @ALIGNED __attribute__((aligned(64)))
 #define @APART __attribute__((noinline))
 #define @INLINE __attribute__((always_inline, unused)) static inline
@@ -20,7 +25,7 @@ typedef double @doubles;
 #define @INLINE static inline
 #endif
 
-/* Allow fused multiply-adds, and say which loops of a product are to be unrolled. */
+/* Allow fused multiply-adds, and say which loops are to be unrolled. */
 #if defined(__clang__) && !defined(SCORESTAB_PLAIN)
 #pragma STDC FP_CONTRACT ON
 #define @UNROLL _Pragma("unroll")
