@@ -30,7 +30,8 @@ class BadMarker(ValueError):
 
 def pages() -> list[Path]:
     """Every page that may hold a marker."""
-    return [ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("plugins/*/README.md")]
+    patterns = ("README.md", "docs/**/*.md", "plugins/*/README.md", "examples/*/README.md")
+    return [page for pattern in patterns for page in ROOT.glob(pattern)]
 
 
 def filled(page: str) -> str:

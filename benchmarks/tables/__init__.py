@@ -1,7 +1,9 @@
 """The docs' tables, made from the result files. Nothing here measures, or imports scorestab."""
 
-from tables import overview, paper, results, speed
+from tables import heart, overview, paper, results, speed
 
 BLOCKS = {
-    block.__name__: block for page in (overview, results, paper, speed) for block in page.BLOCKS
+    block.__name__: block
+    for page in (overview, results, paper, speed, heart)
+    for block in page.BLOCKS
 }

@@ -12,7 +12,11 @@
 
 #include <stdint.h>
 
-enum { LANES = 8 };
+enum {
+  LANES = 8,
+  BLOCK = 256,           /* cells whose rows are found ahead, so that no look-up waits for its row */
+  STEPS_OF_A_SWEEP = 10, /* more read the memory less often, and need more of the cache */
+};
 typedef float floats __attribute__((vector_size(4 * LANES), aligned(4)));
 typedef int32_t ints __attribute__((vector_size(4 * LANES), aligned(4)));
 
@@ -37,6 +41,7 @@ typedef struct {
   int32_t cells, edges, rows;
   int32_t line, plane; /* the strides of the slower axes; plane is 0 in two dimensions */
   float centre, face, diagonal; /* the weights of diffusion everywhere else */
+  float foresight, implicitness; /* as Coefficients in expert.py explains */
   float lowest_voltage, rows_per_millivolt;
   float dt, sodium_conductance, slow_conductance, sodium_reversal, k1_reversal;
 } Tissue;
@@ -49,25 +54,27 @@ static inline float corners(const float *v, int a, int b) { return pair(v, a + b
 
 /* Applies one stencil to every cell, in a loop with no branch. That is wrong beside a wall or a
    scar, where diffuse_edges replaces it. The voltage has margins for it to read. */
-static void diffuse(const Tissue *t, float *restrict out) {
-  const int cells = t->cells, line = t->line, plane = t->plane;
-  const float centre = t->centre, face = t->face, diagonal = t->diagonal, *v = t->voltage;
+static void diffuse(const Tissue *t, int first, int end, float *restrict out) {
+  const int line = t->line, plane = t->plane;
+  const float centre = t->centre, face = t->face, diagonal = t->diagonal, *v = t->voltage + first;
   if (plane)
-    for (int i = 0; i < cells; i++, v++)
+    for (int i = first; i < end; i++, v++)
       out[i] = centre * *v + face * (pair(v, 1) + pair(v, line) + pair(v, plane)) +
                diagonal * (corners(v, line, 1) + corners(v, plane, 1) + corners(v, plane, line));
   else
-    for (int i = 0; i < cells; i++, v++)
+    for (int i = first; i < end; i++, v++)
       out[i] = centre * *v + face * (pair(v, 1) + pair(v, line)) + diagonal * corners(v, line, 1);
 }
 
-static void diffuse_edges(const Tissue *t, float *restrict out) {
-  for (int edge = 0; edge < t->edges; edge++) {
+/* Diffuses the edge cells from number `edge` on that lie before `end`. Returns the next one. */
+static int diffuse_edges(const Tissue *t, int edge, int end, float *restrict out) {
+  for (; edge < t->edges && t->edge_cells[edge] < end; edge++) {
     float sum = t->voltage[t->edge_cells[edge]];
     for (int k = t->edge_starts[edge]; k < t->edge_starts[edge + 1]; k++)
       sum += t->edge_weights[k] * t->voltage[t->edge_neighbours[k]];
     out[t->edge_cells[edge]] = sum;
   }
+  return edge;
 }
 
 /* Transposes eight vectors, by interleaving single lanes, then pairs, then halves. */
@@ -97,10 +104,11 @@ static inline floats logarithm(floats x) {
 }
 
 /* Finds each cell's nearest row of the table. Any voltage, even NaN, gets one that exists. */
-static inline void find_rows(const Tissue *t, const float *v, int count, int32_t *restrict rows) {
-  const float last = t->rows - 1;
+static inline void find_rows(const Tissue *t, int first, int count, int32_t *restrict rows) {
+  const float last = t->rows - 1, *before = t->voltage + first, *after = t->diffused + first;
   for (int i = 0; i < count; i++) {
-    float place = (v[i] - t->lowest_voltage) * t->rows_per_millivolt + 0.5f;
+    float v = before[i] + t->foresight * (after[i] - before[i]);
+    float place = (v - t->lowest_voltage) * t->rows_per_millivolt + 0.5f;
     place = place > 0 ? place : 0;
     rows[i] = place < last ? place : last;
   }
@@ -120,21 +128,37 @@ static inline void react(const Tissue *t, int first, const int32_t *rows) {
   floats slow = t->slow_conductance * lane[D] * lane[F] * (v - 7.7f + 13.0287f * logarithm(calcium));
   floats potassium = lane[X] * lane[DELAYED_CURRENT] + lane[INSTANT_CONDUCTANCE] * (v - t->k1_reversal);
   floats current = sodium * (v - t->sodium_reversal) + potassium + 0.03921f * (v + 59.87f) + slow;
-  *(floats *)(t->voltage + first) = v - current * (t->dt / (1 + 0.5f * t->dt * sodium));
+  *(floats *)(t->voltage + first) = v - current * (t->dt / (1 + t->implicitness * t->dt * sodium));
   *(floats *)(t->calcium + first) = calcium + t->dt * (0.07f * (1e-4f - calcium) - 1e-4f * slow);
 }
 
-void advance(const Tissue *tissue, int steps) {
-  enum { BLOCK = 256 }; /* cells whose rows are found ahead, so that no look-up waits for its row */
-  const Tissue t = *tissue; /* a copy, which the compiler knows that no store changes */
+static inline int least(int a, int b) { return a < b ? a : b; }
+
+static void react_all(const Tissue *t, int first, int end) {
   int32_t rows[BLOCK];
-  for (int step = 0; step < steps; step++) {
-    diffuse(&t, t.diffused);
-    diffuse_edges(&t, t.diffused);
-    for (int first = 0; first < t.cells; first += BLOCK) {
-      int count = t.cells - first < BLOCK ? t.cells - first : BLOCK;
-      find_rows(&t, t.voltage + first, count, rows);
-      for (int i = 0; i < count; i += LANES) react(&t, first + i, rows + i);
-    }
+  for (; first < end; first += BLOCK) {
+    int count = least(end - first, BLOCK);
+    find_rows(t, first, count, rows);
+    for (int i = 0; i < count; i += LANES) react(t, first + i, rows + i);
   }
+}
+
+/* Takes several steps in one pass over the cells, so that a slab stays in the processor's cache.
+   The cells are cut into strips as wide as the stencil's reach. A strip reacts once its neighbours
+   have read its voltage, and each step follows two strips behind the one before. */
+static void sweep(const Tissue *t, int steps) {
+  const int strip = (t->plane + t->line + BLOCK) / BLOCK * BLOCK;
+  int next_edge[STEPS_OF_A_SWEEP] = {0};
+  for (int lead = 0; lead < t->cells + 2 * steps * strip; lead += strip)
+    for (int step = 0, first = lead; step < steps && first >= 0; step++, first -= 2 * strip) {
+      int end = least(first + strip, t->cells);
+      diffuse(t, first, end, t->diffused);
+      next_edge[step] = diffuse_edges(t, next_edge[step], end, t->diffused);
+      if (first) react_all(t, first - strip, least(first, t->cells));
+    }
+}
+
+void advance(const Tissue *tissue, int steps) {
+  const Tissue copy = *tissue; /* which the compiler knows that no store changes */
+  for (; steps > 0; steps -= STEPS_OF_A_SWEEP) sweep(&copy, least(steps, STEPS_OF_A_SWEEP));
 }

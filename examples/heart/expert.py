@@ -8,16 +8,43 @@ import subprocess
 import tempfile
 from functools import cache, lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 import luo_rudy
 import numpy as np
 from scipy import ndimage, sparse
 
 _LANES = 8
-# Rows 0.1 mV apart fit the processor's cache. The odd start avoids the formulas' points of 0 / 0.
+# Rows 0.1 mV apart fit the processor's cache. None is at -77 mV, where I_K is 0 / 0.
 _LOWEST_VOLTAGE, _ROWS_PER_MILLIVOLT, _ROWS = -99.95, 10, 1800
 _LEAST_GAIN = 1e-12  # of a gate in a step, which keeps it clear of slow subnormal numbers
 _CACHE_LINE = 64  # bytes
+
+
+class Coefficients(NamedTuple):
+    """What an expert may fit, to make up for a coarse grid or a long step.
+
+    Attributes:
+        diffusivity: In mm²/ms.
+        gna: The sodium conductance.
+        blend: The weight of diagonal neighbours: 0 in Finitewave's stencil, and 1/6 in an
+            isotropic one.
+        mirror: Where a wall lies: at the last cell's centre for 1, as in Finitewave, and at its
+            outer face for 0.
+        foresight: The share of a step's diffusion that the gates see in advance.
+        implicitness: Of the sodium current: 0.5 is the trapezoidal rule, and 1 is backward Euler.
+        shift: By how many mV the gate m opens earlier.
+        inactivation: A factor on the speed of the gate h.
+    """
+
+    diffusivity: float = luo_rudy.DIFFUSIVITY
+    gna: float = luo_rudy.CONDUCTANCES["gna"]
+    blend: float = 0.0
+    mirror: float = 1.0
+    foresight: float = 0.0
+    implicitness: float = 0.5
+    shift: float = 0.0
+    inactivation: float = 1.0
 
 
 def step(
@@ -28,12 +55,10 @@ def step(
     inner_dt: float = 0.1,
     diffusivity: float = luo_rudy.DIFFUSIVITY,
     gna: float = luo_rudy.CONDUCTANCES["gna"],
-    blend: float = 0.0,
-    mirror: float = 1.0,
 ) -> np.ndarray:
-    """Advance the state `u` by `dt`, in steps of at most `inner_dt`. `Tissue` explains the rest."""
+    """Advance the state `u` by `dt`, in steps of at most `inner_dt`. Scars stay as they are."""
     steps = math.ceil(dt / inner_dt - 1e-9)
-    tissue = Tissue(u, dt / steps, dx, fluid, diffusivity, gna, blend, mirror)
+    tissue = Tissue(u, dt / steps, dx, Coefficients(diffusivity, gna), fluid)
     tissue.advance(steps)
     return tissue.state() if fluid is None else np.where(fluid, tissue.state(), u)
 
@@ -45,13 +70,8 @@ class Tissue:
         u: The state [channel, *space], with the channels of `luo_rudy.CHANNELS`.
         dt: The time step. Diffusion is explicit, which limits it.
         dx: The spacing along every axis.
+        coefficients: The model's own, or fitted ones.
         fluid: 1 in living tissue and 0 in scars, whose states mean nothing.
-        diffusivity: In mm²/ms.
-        gna: The sodium conductance.
-        blend: The weight of diagonal neighbours: 0 for Finitewave's stencil, 1/6 for an isotropic
-            one.
-        mirror: Where a wall lies: at the last cell's centre for 1, as in Finitewave, and at its
-            outer face for 0.
 
     Attributes:
         voltage: The voltage [*space], which `advance` changes in place.
@@ -62,11 +82,8 @@ class Tissue:
         u: np.ndarray,
         dt: float,
         dx: float,
+        coefficients: Coefficients,
         fluid: np.ndarray | None = None,
-        diffusivity: float = luo_rudy.DIFFUSIVITY,
-        gna: float = luo_rudy.CONDUCTANCES["gna"],
-        blend: float = 0.0,
-        mirror: float = 1.0,
     ) -> None:
         shape, ndim, count = u.shape[1:], u.ndim - 1, u[0].size
         cells = _LANES * math.ceil(count / _LANES)
@@ -81,8 +98,9 @@ class Tissue:
         self._gates, self._calcium = gates[:count, :6], calcium[:count]
 
         living = np.ones(shape, bool) if fluid is None else fluid != 0
+        blend, mirror = coefficients.blend, coefficients.mirror
         edges, laplacian = _edge_stencils(living.tobytes(), shape, blend, mirror)
-        rate = diffusivity * dt / dx**2
+        rate = coefficients.diffusivity * dt / dx**2
         face = rate * (1 - 2 * (ndim - 1) * blend)
         self._arrays = {  # kept here for as long as the C code points at them
             "voltage": voltage,
@@ -93,7 +111,7 @@ class Tissue:
             "edge_starts": laplacian.indptr,
             "edge_neighbours": laplacian.indices,
             "edge_weights": (rate * laplacian.data).astype(np.float32),
-            "table": _table(dt),
+            "table": _table(dt, coefficients.shift, coefficients.inactivation),
         }
         self._layout = _Layout(
             **{name: array.ctypes.data for name, array in self._arrays.items()},
@@ -105,10 +123,12 @@ class Tissue:
             centre=1 - 2 * ndim * (face + (ndim - 1) * rate * blend),
             face=face,
             diagonal=rate * blend,
+            foresight=coefficients.foresight,
+            implicitness=coefficients.implicitness,
             lowest_voltage=_LOWEST_VOLTAGE,
             rows_per_millivolt=_ROWS_PER_MILLIVOLT,
             dt=dt,
-            sodium_conductance=gna,
+            sodium_conductance=coefficients.gna,
             slow_conductance=luo_rudy.CONDUCTANCES["gsi"],
             sodium_reversal=luo_rudy.SODIUM_REVERSAL,
             k1_reversal=luo_rudy.K1_REVERSAL,
@@ -135,7 +155,8 @@ class _Layout(ctypes.Structure):
         *_fields(ctypes.c_void_p, "voltage calcium gates diffused"),
         *_fields(ctypes.c_void_p, "edge_cells edge_starts edge_neighbours edge_weights table"),
         *_fields(ctypes.c_int32, "cells edges rows line plane"),
-        *_fields(ctypes.c_float, "centre face diagonal lowest_voltage rows_per_millivolt dt"),
+        *_fields(ctypes.c_float, "centre face diagonal foresight implicitness"),
+        *_fields(ctypes.c_float, "lowest_voltage rows_per_millivolt dt"),
         *_fields(ctypes.c_float, "sodium_conductance slow_conductance sodium_reversal k1_reversal"),
     )
 
@@ -158,10 +179,13 @@ def _aligned(size: int, value: float) -> np.ndarray:
 
 
 @lru_cache
-def _table(dt: float) -> np.ndarray:
+def _table(dt: float, shift: float, inactivation: float) -> np.ndarray:
     """The rows of expert.c for a step of `dt`, as [voltage, gained or kept, lane]."""
     v = _LOWEST_VOLTAGE + np.arange(_ROWS) / _ROWS_PER_MILLIVOLT
-    opening, closing = luo_rudy.gate_rates(v)
+    rates = np.array(luo_rudy.gate_rates(v))  # [opening or closing, gate, voltage]
+    rates[:, 0] = np.array(luo_rudy.gate_rates(v + shift))[:, 0]
+    rates[:, 1] *= inactivation
+    opening, closing = rates
     kept = np.exp(-dt * (opening + closing))
     gained = (1 - kept) * opening / (opening + closing) + _LEAST_GAIN
     potassium = luo_rudy.delayed_potassium_current(v), luo_rudy.instant_potassium_conductance(v)

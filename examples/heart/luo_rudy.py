@@ -24,6 +24,7 @@ POTASSIUM_REVERSAL = 8.314 * 310 / 96.5 * np.log((5.4 + 0.01833 * 140) / (145 + 
 
 def gate_rates(v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rates [gate, ...] at which m, h, j, d, f and x open, and at which they close."""
+    v = np.where(abs(v + 47.13) < 1e-6, -47.13 + 1e-6, v)  # where m's formula is 0 / 0
     polarised = v < -40
     opening = [
         0.32 * (v + 47.13) / (1 - exp(-0.1 * (v + 47.13))),

@@ -114,7 +114,8 @@ def _stimulated(x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 def _beat() -> np.ndarray:
     """The states [channel, time] of one cell through an action potential, from its stimulus on."""
     stimulated = np.array([-40, *resting_state()[1:]])
-    cell, states = expert.Tissue(stimulated[:, None, None], _BEAT_DT, dx=1), []
+    cell = expert.Tissue(stimulated[:, None, None], _BEAT_DT, 1, expert.Coefficients())
+    states = []
     for _ in range(round(_BEAT_LENGTH / _BEAT_DT)):
         states.append(cell.state().ravel())
         cell.advance(1)
