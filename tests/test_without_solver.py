@@ -13,6 +13,8 @@ import torch
 
 import scorestab
 from scorestab import Scheme
+from scorestab.correction.description import when_to_call
+from scorestab.correction.export import onnx
 from scorestab.integrators import Function
 from scorestab.integrators.no_step import NoStep
 from scorestab.stabilizers.constraint import Constraint
@@ -110,9 +112,9 @@ def test_inspect_and_the_exported_c_say_to_call_no_solver(cli):
         assert "after every step" not in text
 
 
-@pytest.mark.slow
-@pytest.mark.usefixtures("alone")
-def test_the_onnx_graph_says_that_it_takes_the_step(cli):
-    printed = cli("export --corrector alone.safetensors --out ours.onnx").out
-    assert "advances by t = 0.004, with no solver" in printed
-    assert "the time step itself" not in printed
+def test_the_onnx_graph_says_that_it_takes_the_steps(alone):
+    alone = replace(alone, score=replace(alone.score, every=3))
+    assert "advances by t = 0.012, with no solver" in onnx._how_to_run(alone, {"u": 1})[0]
+    assert "- the time step itself" not in onnx._left_to_do(alone)
+    assert "- the time step itself" in onnx._left_to_do(scorestab.load("burgers"))
+    assert "changes once in 3 calls" in when_to_call(alone, "correct")[-1]

@@ -111,15 +111,15 @@ def start_in_c(u0, fixed):
 
 
 @pytest.mark.system
-@pytest.mark.usefixtures("compiler")
 @pytest.mark.parametrize(
     ("path", "points", "needs_solver"),
-    [("ours.c", [31, 19], True), ("ours.py", [31, 19], False), ("ours.py", [17, 13, 14], True)],
+    [("ours.c", [31, 19], False), ("ours.py", [17, 13, 14], True)],
 )
 def test_the_exports_take_another_grid(path, points, needs_solver, monkeypatch):
-    monkeypatch.setenv("CC", "clang")
     corrector = made(len(points), needs_solver=needs_solver)
-    scorestab.export(corrector, path)
+    with pytest.warns(UserWarning, match="not checked"):  # which saves compiling it twice
+        scorestab.export(corrector, path)
+    monkeypatch.setenv("CC", "clang")
     start = start_in_c if path == "ours.c" else runpy.run_path(path)["start"]
     _, expected = in_pytorch(corrector, points)
     np.testing.assert_allclose(corrections(start, points), expected, atol=1e-5)

@@ -327,9 +327,10 @@ def test_many_ranks_under_numpy_1_compile_it_once(corrector, path, numpy1_python
 
 
 @pytest.mark.slow
-def test_a_fluids_module_takes_any_extent_and_has_its_doubts(cli):
-    assert "13 points or more" in cli("export --corrector euler --out gas.py").out
-    module, gas = imported("gas.py"), scorestab.load("euler")
+def test_a_fluids_module_takes_any_extent_and_has_its_doubts():
+    gas = scorestab.load("euler")
+    assert "13 points or more" in written(gas, "gas.py")
+    module = imported("gas.py")
     gas = gas.on(gas.problem.grid.with_points(40, same_spacing=True))
     left = np.arange(40) < 20
     tube = np.where(left, [[0.3], [0], [0.2]], [[0.2], [0], [0.1]])
@@ -344,13 +345,11 @@ def test_a_fluids_module_takes_any_extent_and_has_its_doubts(cli):
 
 
 @pytest.mark.slow
-def test_a_complex_field(cli):
-    cli("export --corrector nls --out solitons.py")
-    nls = scorestab.load("nls")
-    (x,) = (x.numpy() for x in nls.problem.grid.coordinates())
-    u0 = np.exp(1j * x) / np.cosh(x - x.mean())
-    steps = nls.score.every
-    with warnings.catch_warnings(action="ignore"):
-        expected = run(nls.start(u0, native=False), u0, steps)
-        found = run(imported("solitons.py").start(u0), u0, steps)
-    assert abs(found - expected).max() < 1e-5 < 1e-3 < abs(found - 0.99**steps * u0).max()
+def test_a_complex_field():
+    u0 = U0[0] + 1j * U0[1]
+    corrector = made(Problem(equation=Unknown(complex=True), grid=Grid(24), dt=1), {}, u0)
+    written(corrector, "waves.py")
+    module = imported("waves.py")
+    found, expected = run(module.start(u0), u0), run(corrector.start(u0, native=False), u0)
+    assert abs(found - expected).max() < 1e-6 < 1e-3 < abs(found - 0.99**4 * u0).max()
+    assert outcome(lambda: module.start(2 * u0)) == outcome(lambda: corrector.start(2 * u0, False))

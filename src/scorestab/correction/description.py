@@ -4,7 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 from scorestab._util import registry
-from scorestab.correction.corrector import Corrector, auditor_of
+from scorestab.correction.corrector import Corrector
 from scorestab.problem import value_of
 
 
@@ -31,7 +31,6 @@ def facts_of(corrector: Corrector) -> dict[str, Any]:
         "network": score.denoiser.architecture.kind,
         "weights": sum(weight.numel() for weight in score.denoiser.parameters()),
         "local": corrector.local,
-        "can_audit": auditor_of(corrector) is not None,
     }
 
 
@@ -44,10 +43,14 @@ def _solver_name(corrector: Corrector) -> str:
 
 def when_to_call(corrector: Corrector, function: str) -> list[str]:
     """Sentences on how `function`, which applies the correction, is used with the user's solver."""
-    dt = corrector.problem.dt
-    if not corrector.needs_solver:
-        return [f"Each call of {function} is a whole step of dt = {dt:g}. Do not call a solver."]
-    return [f"Call {function} after every step of dt = {dt:g}.", *how_to_set_the_solver(corrector)]
+    dt, interval = corrector.problem.dt, corrector.score.every
+    if corrector.needs_solver:
+        after_each_step = f"Call {function} after every step of dt = {dt:g}."
+        return [after_each_step, *how_to_set_the_solver(corrector)]
+    sentences = [f"Each call of {function} is a whole step of dt = {dt:g}. Do not call a solver."]
+    if interval > 1:
+        sentences.append(f"The state changes once in {interval} calls, by all of those steps.")
+    return sentences
 
 
 def how_to_set_the_solver(corrector: Corrector) -> list[str]:
