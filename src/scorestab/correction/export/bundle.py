@@ -37,7 +37,8 @@ def bundled(module: str) -> str:
 
 def parts_of(module: str) -> dict[str, Part]:
     """A module and all of ours that it imports, by name. Each comes after those that it needs."""
-    part, parts = _taken_apart(module), {}
+    part = _taken_apart(module)
+    parts: dict[str, Part] = {}
     for needed in part.ours:
         parts |= parts_of(needed)
     return parts | {module: part}

@@ -54,6 +54,8 @@ __all__ = ["InputError", "fitted_arguments", "needs_solver", "on", "resume", "st
 """
 _LINE_LENGTH = 100  # of the module's docstring
 
+_FunctionOfAState = Callable[[Tensor], dict[str, Tensor]]
+
 
 def paths(out: Path) -> list[Path]:
     """The file that `export` writes. A name under which it could not be imported is refused."""
@@ -124,11 +126,9 @@ def _traced(
     return unit
 
 
-def _functions_of_a_state(
-    spec: CorrectionSpec, u: Tensor
-) -> dict[str, Callable[[Tensor], dict[str, Tensor]]]:
+def _functions_of_a_state(spec: CorrectionSpec, u: Tensor) -> dict[str, _FunctionOfAState]:
     """The functions that `standalone/checks.py` calls, by name, less those with nothing to give."""
-    functions = {
+    functions: dict[str, _FunctionOfAState | None] = {
         "measures_of": partial(_measures, spec.guard),
         "positive_in": spec.problem.equation.positive_quantities,
         "doubts_about": spec.guard.doubts,
@@ -146,7 +146,7 @@ def _measures(guard: Guard, u: Tensor) -> dict[str, Tensor]:
     return measures | {f"roughness of {name}": roughness[name][0] for name in guard.roughest}
 
 
-def _as_one_array(function: Callable[[Tensor], dict[str, Tensor]], u: Tensor) -> list[Tensor]:
+def _as_one_array(function: _FunctionOfAState, u: Tensor) -> list[Tensor]:
     return [torch.cat([values.double() for values in function(u).values()])]
 
 
