@@ -52,7 +52,8 @@ class WinogradProduct(Product):
         *window, channels = self._inner
         self._tiled: list[int] = []
         self._further: list[Axis] = []
-        shape, tap_dims = [], []
+        shape: list[int] = []
+        tap_dims = []
         for axis in window:
             row = self._row_to_tile(axis)
             if row is None:
