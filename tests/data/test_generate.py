@@ -70,7 +70,7 @@ def test_a_damaged_cache_is_rebuilt(damage):
     assert torch.equal(second.train[0].source.u, first.train[0].source.u)
 
 
-@pytest.mark.parametrize(("points", "probes"), [(2**15, 1), (64, 8)])
+@pytest.mark.parametrize(("points", "probes"), [(2**13, 1), (64, 8)])
 def test_a_short_run_on_a_large_grid_is_probed_at_fewer_frames(points, probes, capsys):
     def step(u):
         print("a call")

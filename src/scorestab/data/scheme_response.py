@@ -17,7 +17,7 @@ from scorestab.problem import Problem
 _FRAMES = 8
 # After a short run, that many would cost much of what the run did. A large grid can do with fewer,
 # since this many points meet most branches in one frame.
-_SHARE_OF_A_RUN, _ENOUGH_POINTS = 0.02, 2**15
+_SHARE_OF_A_RUN, _ENOUGH_POINTS = 0.02, 2**13
 # For an integrator that takes its own steps, a whole dt may cost as much as the run itself. It gets
 # a sliver of one, from a few frames of one sample.
 _SHARE_OF_A_CALL, _FRAMES_OF_A_CALL = 1 / 256, 3
