@@ -254,6 +254,19 @@ def test_a_refinement_with_little_time_takes_few_brief_runs_from_the_fine_start(
     assert error_on_test(experiment, hurried) < error_on_test(experiment, refined) / 2
 
 
+def test_values_that_a_factory_refuses_are_passed_over():
+    def make_step(grid, diffusivity=0.1):
+        if grid.points == (16,) and diffusivity > 0.13:
+            raise ValueError("unstable")
+        return lambda u, dt, dx: front(u, dt, dx, diffusivity)
+
+    solver = Function(factory=make_step, processes=0)
+    experiment = front_experiment(solver, {"fitted_arguments": {"diffusivity": 0.35}})
+    calibrator = Calibrator(experiment, ByPoints.of(experiment), experiment.splits().train[0], 1)
+    fitted = calibrator.fitted(Scheme(solver, points=[16]))
+    assert 0.1 < fitted.integrator.arguments["diffusivity"] <= 0.13
+
+
 def test_frames_in_which_a_channel_is_zero_leave_the_usual_error_modest():
     experiment = front_experiment(config={"compare": {"error": None}})
     bench, test = Bench.of(experiment), experiment.splits().test

@@ -59,7 +59,7 @@ def _lines(
     if solver.takes_own_steps:  # it does best in one long call
         solutions = solutions.ends()
     bare = run_trial(bench, Scheme(solver), solutions)
-    yield _error_text(bare, solutions, problem.dt)
+    yield _error_text(bare, solutions, experiment)
 
     step_seconds = bare.seconds / solutions.steps[-1] / len(solutions.u)
     if not experiment.solver:
@@ -86,11 +86,12 @@ def _timed_batch(
     return solutions.take(torch.arange(count) % len(solutions.u))
 
 
-def _error_text(bare: Trial, solutions: ReferenceSolutions, dt: float) -> str:
-    until = f"t = {solutions.steps[-1] * dt:g}"
+def _error_text(bare: Trial, solutions: ReferenceSolutions, experiment: Experiment) -> str:
+    solver = "The calibrated solver" if experiment.fitted_arguments else "The bare solver"
+    until = f"t = {solutions.steps[-1] * experiment.problem.dt:g}"
     if bare.diverged:
-        return f"The bare solver blows up before {until}."
-    return f"The bare solver's mean error up to {until} is {bare.error:.2g}, on a few samples."
+        return f"{solver} blows up before {until}."
+    return f"{solver}'s mean error up to {until} is {bare.error:.2g}, on a few samples."
 
 
 def _speedup_text(

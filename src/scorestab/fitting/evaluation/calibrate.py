@@ -116,9 +116,9 @@ class Calibrator:
         if self.train is None:
             return guess
         key = ("calibrate", _key(scheme))
-        return self.bench.journal.remember(key, lambda: self._search(scheme, guess))
+        return self.bench.journal.remember(key, lambda: self._best_near(scheme, guess))
 
-    def _search(self, scheme: Scheme, guess: Arguments) -> Arguments:
+    def _best_near(self, scheme: Scheme, guess: Arguments) -> Arguments:
         """The best values near a guess, by as many runs as there is time for."""
         assert self.train
         experiment, references = self.experiment, self._references
@@ -128,9 +128,11 @@ class Calibrator:
         # Where time is short, a few brief runs find more than one or two whole ones would.
         horizon = references.steps[-1]
         brief = references.first(until_step=math.ceil(_SHORTEST_RUNS * horizon))
-        warm_up(replace(bench, problem=with_values(bench.problem, guess)), scheme, brief)
-        search = _Search(experiment, scheme, brief, bench)
-        search.error(guess)
+        search = _Search(experiment, scheme, brief, bench, is_timed=True)
+        if math.isclose(search.error(guess), _ERROR_OF_A_LOST_SAMPLE, rel_tol=1e-3):
+            guess = experiment.own_arguments
+            search = replace(search, seconds=0.0, errors={})
+            search.error(guess)
         affordable_steps = self.seconds / search.seconds * brief.steps[-1]
         fewest_runs = 2 * len(guess) + 3  # enough to fit a quadratic, and to take two steps by it
         longer = references.first(until_step=int(min(affordable_steps / fewest_runs, horizon)))
@@ -149,9 +151,8 @@ class Calibrator:
         """
         experiment, problem = self.experiment, self.experiment.problem
         finest = experiment.reference if experiment.refines_its_solver else None
-        by_spacing = {
-            finest.own_grid(problem).spacing[0] if finest else 0: experiment.own_arguments
-        }
+        least_spacing = finest.own_grid(problem).spacing[0] if finest else 0.0
+        by_spacing = {least_spacing: experiment.own_arguments}
         for known, arguments in self._known.values():
             by_spacing[known.own_grid(problem).spacing[0]] = arguments
         spacings, spacing = sorted(by_spacing), scheme.own_grid(problem).spacing[0]
@@ -237,6 +238,7 @@ class _Search:
     """A search for the values at which one scheme follows some solutions best.
 
     Attributes:
+        is_timed: Whether `seconds` matters, so that the solver must first be warmed up.
         seconds: The time of its runs so far.
         errors: The typical error at each of the values that it has run.
     """
@@ -245,6 +247,7 @@ class _Search:
     scheme: Scheme
     references: ReferenceSolutions
     bench: Bench
+    is_timed: bool = False
     seconds: float = 0.0
     errors: dict[tuple[float, ...], float] = field(default_factory=dict)
 
@@ -276,14 +279,24 @@ class _Search:
         """
         values = tuple(arguments.values())
         if values not in self.errors:
-            # The values travel with the problem, as a range's do, so that the workers stay.
-            bench = replace(self.bench, problem=with_values(self.bench.problem, arguments))
-            with workers.ignoring_failures():  # a solver may refuse some of the values
-                outcome = bench.run_beside(self.scheme, self.references)
-            self.seconds += outcome.seconds
-            errors = self._errors_by_sample(outcome).nan_to_num(_ERROR_OF_A_LOST_SAMPLE)
-            self.errors[values] = errors.sqrt().mean().item() ** 2
+            self.errors[values] = self._run(arguments)
         return self.errors[values]
+
+    def _run(self, arguments: Arguments) -> float:
+        # The values travel with the problem, as a range's do, so that the workers stay.
+        bench = replace(self.bench, problem=with_values(self.bench.problem, arguments))
+        try:
+            with workers.ignoring_failures():
+                if self.is_timed and not self.seconds:
+                    warm_up(bench, self.scheme, self.references)
+                outcome = bench.run_beside(self.scheme, self.references)
+        except InputError:  # a factory may refuse some values, such as those that are unstable
+            if arguments == self.experiment.own_arguments:
+                raise
+            return _ERROR_OF_A_LOST_SAMPLE
+        self.seconds += outcome.seconds
+        errors = self._errors_by_sample(outcome).nan_to_num(_ERROR_OF_A_LOST_SAMPLE)
+        return errors.sqrt().mean().item() ** 2
 
     def _errors_by_sample(self, outcome: Outcome) -> Tensor:
         """The user's own error, or else the usual one with each field's levelling off at 1.

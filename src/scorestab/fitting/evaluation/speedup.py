@@ -101,7 +101,7 @@ def measure_speedup(
     # A solver that chooses its own steps smears least in one long call. So it is refined in space
     # alone, runs to the horizon in one call, and every scheme is judged there.
     if solver.takes_own_steps:
-        explored, test = explored.ends(), test.ends()
+        explored, test, finished = explored.ends(), test.ends(), _NONE_FINISHED
     calibrator = Calibrator(experiment, bench, splits.train[0], _SHARE_OF_A_CALIBRATION * allowance)
     contest = _Contest(experiment, calibrator, bench, test, corrected, compiler, finished)
     contest.most_cost = experiment.compare.refine * max(contest.cost(contest.bare), 1)
