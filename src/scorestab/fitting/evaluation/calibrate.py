@@ -124,14 +124,17 @@ class Calibrator:
         experiment, references = self.experiment, self._references
         bench = replace(self.bench, problem=self.train.problem)
         scheme = rescaled(scheme, experiment.problem, self.train.problem)
+        # Workers are set up with the first values that they meet, so those must be sound.
+        at_own_values = with_values(bench.problem, experiment.own_arguments)
+        warm_up(replace(bench, problem=at_own_values), scheme, references)
 
         # Where time is short, a few brief runs find more than one or two whole ones would.
         horizon = references.steps[-1]
         brief = references.first(until_step=math.ceil(_SHORTEST_RUNS * horizon))
-        search = _Search(experiment, scheme, brief, bench, is_timed=True)
+        search = _Search(experiment, scheme, brief, bench)
         if math.isclose(search.error(guess), _ERROR_OF_A_LOST_SAMPLE, rel_tol=1e-3):
             guess = experiment.own_arguments
-            search = replace(search, seconds=0.0, errors={})
+            search = _Search(experiment, scheme, brief, bench)
             search.error(guess)
         affordable_steps = self.seconds / search.seconds * brief.steps[-1]
         fewest_runs = 2 * len(guess) + 3  # enough to fit a quadratic, and to take two steps by it
@@ -238,7 +241,6 @@ class _Search:
     """A search for the values at which one scheme follows some solutions best.
 
     Attributes:
-        is_timed: Whether `seconds` matters, so that the solver must first be warmed up.
         seconds: The time of its runs so far.
         errors: The typical error at each of the values that it has run.
     """
@@ -247,7 +249,6 @@ class _Search:
     scheme: Scheme
     references: ReferenceSolutions
     bench: Bench
-    is_timed: bool = False
     seconds: float = 0.0
     errors: dict[tuple[float, ...], float] = field(default_factory=dict)
 
@@ -287,8 +288,6 @@ class _Search:
         bench = replace(self.bench, problem=with_values(self.bench.problem, arguments))
         try:
             with workers.ignoring_failures():
-                if self.is_timed and not self.seconds:
-                    warm_up(bench, self.scheme, self.references)
                 outcome = bench.run_beside(self.scheme, self.references)
         except InputError:  # a factory may refuse some values, such as those that are unstable
             if arguments == self.experiment.own_arguments:
