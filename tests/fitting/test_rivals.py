@@ -18,6 +18,7 @@ from scorestab.fitting.evaluation.calibrate import Calibrator, at_their_bounds, 
 from scorestab.fitting.evaluation.speedup import Finished, measure_speedup
 from scorestab.fitting.evaluation.trial import run_trial
 from scorestab.fitting.fit import request_for
+from scorestab.fitting.saved_corrector import retune
 from scorestab.integrators import Function
 from scorestab.integrators.arguments import with_arguments
 
@@ -329,3 +330,17 @@ def test_a_slow_solver_is_spared_long_runs_and_a_second_test(trial, monkeypatch)
     assert (results["samples"], results["long_run"]["samples"]) == (3, 2)
     assert test_runs[False] == 1  # the bare solver
     assert test_runs[True] == 3  # the tuned filter, and the two learned methods
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [True, False])
+def test_tuning_again_keeps_the_fitted_values_or_the_lack_of_a_solver(trial, solver):
+    stated = {"data": DATA, "search": {"trials": 1}, "solver": solver}
+    untested = {"fitted_arguments": {"diffusivity": 0.3}, "trainer": {"limit_test_batches": 0}}
+    trained = trial(front, stated | untested, **FRONT).corrector
+    experiment = front_experiment(config=stated)
+    tuned = retune(trained, experiment).corrector
+    assert tuned.needs_solver == solver
+    assert tuned.integrator.argument_value("diffusivity") == (0.3 if solver else None)
+    with pytest.raises(InputError, match="was trained with solver"):
+        retune(trained, replace(experiment, solver=not solver))
