@@ -9,7 +9,7 @@ APT := $(if $(filter 0,$(shell id -u)),,sudo) env DEBIAN_FRONTEND=noninteractive
 # Compiling only the modules that get imported saves a minute, if their bytecode is kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: fit test test-system docs tutorial pages results paper correctors bench
+.PHONY: fit test types quick-tests test-system test-docker docs tutorial pages results paper correctors bench
 
 fit: .venv/core
 	$(BIN)/lightning fit --config $(CONFIG) $(ARGS)
@@ -17,14 +17,24 @@ fit: .venv/core
 test: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(MAKE) --no-print-directory --jobs=2 types quick-tests
+
+types: .venv/dev
 	$(BIN)/mypy
+
+quick-tests: .venv/dev
 	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 # The long jobs, and what needs Debian's programs, Jupyter, or PyClaw, which gfortran builds. Installing takes root.
+# A third worker uses the core that a test leaves idle while it waits for SLURM or for another rank.
 test-system: .venv/dev
 	dpkg --status $(DEBIAN) >/dev/null 2>&1 || { $(APT) update && $(APT) install --no-install-recommends $(DEBIAN); }
 	$(INSTALL) clawpack ipykernel
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "system or slow" $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist worksteal -m "system or slow" $(ARGS)
+
+# Builds the CPU image and runs it. ENGINE may name docker, podman or buildah, and ARGS go to the build.
+test-docker:
+	docker/test.sh $(ARGS)
 
 docs: .venv/docs
 	$(BIN)/mkdocs build --strict
@@ -69,5 +79,5 @@ bench: .venv/plugins
 
 .venv/dev: .venv/pip pyproject.toml $(PLUGINS:=/pyproject.toml)
 	$(INSTALL) --editable '.[dev]'
-	$(INSTALL_PLUGINS)
+	$(INSTALL_PLUGINS) --no-build-isolation
 	touch .venv/core .venv/plugins $@

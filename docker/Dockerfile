@@ -3,6 +3,10 @@
 #   docker build -f docker/Dockerfile --target cuda -t scorestab:cuda .
 FROM python:3.11-slim-bookworm AS base
 ENV PIP_NO_CACHE_DIR=1 PIP_CONSTRAINT=/opt/constraints.txt XDG_CACHE_HOME=/cache
+# Without a C compiler, corrections run in PyTorch, which is slower. Debian keeps no old versions to pin.
+# hadolint ignore=DL3008
+RUN apt-get update && apt-get install --yes --no-install-recommends gcc libc6-dev \
+    && rm -rf /var/lib/apt/lists/*
 RUN useradd --create-home --uid 1000 scorestab \
     && install --directory --owner scorestab /work /work/runs /cache
 COPY constraints.txt /opt/constraints.txt

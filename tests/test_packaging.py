@@ -26,9 +26,22 @@ def test_the_dockerfile_passes_hadolint(root, shell):
 
 
 def test_the_slurm_script_passes_valid_arguments(root, shell, cli):
-    Path("srun").write_text('#!/bin/sh\nshift 2\necho "$@"')
+    Path("srun").write_text('#!/bin/sh\necho $SRUN_CPUS_PER_TASK >cpus\nshift 2\necho "$@"')
     Path("srun").chmod(0o755)
     slurm = {"SLURM_NTASKS_PER_NODE": "4", "SLURM_JOB_NUM_NODES": "2", "SLURM_JOB_ID": "7"}
-    environment = os.environ | slurm | {"PATH": f".:{os.environ['PATH']}"}
+    environment = (
+        os.environ | slurm | {"SLURM_CPUS_PER_TASK": "3", "PATH": f".:{os.environ['PATH']}"}
+    )
     arguments = shell("bash", root / "cluster/fit.slurm", "conf/nls.yaml", env=environment).stdout
     assert "num_nodes: 2" in cli(arguments, "--print_config").out
+    assert Path("cpus").read_text() == "3\n"
+
+
+def test_the_image_is_tested_with_the_first_engine_that_works(root, shell):
+    for engine, status in {"docker": 1, "podman": 0, "buildah": 0}.items():
+        Path(engine).write_text(f'#!/bin/sh\necho {engine} "$1" >>calls\nexit {status}')
+        Path(engine).chmod(0o755)
+    environment = os.environ | {"PATH": f"{Path.cwd()}:{os.environ['PATH']}", "ENGINE": ""}
+    shell("bash", root / "docker/test.sh", env=environment)
+    calls = Path("calls").read_text().splitlines()
+    assert calls == ["docker info", "podman info", "podman build", "podman run"]
