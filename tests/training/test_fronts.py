@@ -197,8 +197,8 @@ NAGUMO = {
 FEW = {"data": {"train": 8, "validation": 2, "test": 4, "reference_error": 0.003}}
 
 
-def chosen(initial, **arguments):
-    experiment = request_for(FEW, initial=initial, **NAGUMO | arguments).experiment
+def chosen(initial, config=None, **arguments):
+    experiment = request_for([FEW, config or {}], initial=initial, **NAGUMO | arguments).experiment
     stated = ("data.train", "model.finetune.before", "calls")
     return {key: x for choice in choices(experiment, stated) for key, x in choice.values.items()}
 
@@ -222,6 +222,11 @@ def test_the_network_alone_gets_increments_with_no_gate():
     assert values["model.network.predicts"] == "increment"
     assert (values["model.finetune.interval"], values["model.network.previous"]) == (1, False)
     assert "model.network.keeps_still" not in values
+
+
+def test_a_budget_too_small_to_look_for_fronts_still_gets_the_local_network_that_it_needs():
+    small = Grid(16, length=16, boundary="wall")
+    assert chosen(front, {"calls": 40}, train_on=small)["model.network.kind"] == "local"
 
 
 def test_the_probe_finds_the_exact_speed_of_a_front():

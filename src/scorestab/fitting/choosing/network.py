@@ -7,6 +7,7 @@ from scorestab.equations.fixed import has_obstacles
 from scorestab.fitting.choosing import keys
 from scorestab.fitting.choosing.choice import Choice
 from scorestab.fitting.choosing.situation import Situation
+from scorestab.fitting.evaluation.budget import OutOfCallsError
 from scorestab.fitting.evaluation.tune import has_invariants
 from scorestab.networks import Architecture
 from scorestab.networks.local import suits_a_local_network
@@ -78,7 +79,10 @@ def _need_of_increments(situation: Situation) -> str | None:
         return "with no solver, the network has to make the reactions too"
     if not keeps_nothing:
         return None
-    share = situation.probes.share_of_cells_in_error
+    try:
+        share = situation.probes.share_of_cells_in_error
+    except OutOfCallsError:  # the other reasons for a kind of network must still be heard
+        return None
     if share > _SHARE_OF_THIN_FRONTS:
         return None
     return f"the fronts are thin: nine tenths of the solver's error lie in {share:.0%} of the cells"
