@@ -13,6 +13,7 @@ from torch import Tensor
 
 from scorestab import workers
 from scorestab._util.sampling import spread
+from scorestab.core import cost
 from scorestab.core.rollout import Frame, rollout
 from scorestab.core.scheme import Scheme
 from scorestab.data import vetting
@@ -40,6 +41,7 @@ _SAMPLES, _WINDOWS = 8, 4
 _BLOW_UP_SAMPLES, _BLOW_UP_STEPS, _BLOW_UP_UPDATES = 1024, 400, 3e7
 _BLOW_UP_SAMPLES_ONE_BY_ONE = 32  # for a user's step that takes one sample a call
 _BLOW_UP_RUNS_ON_A_BUDGET = 4
+_BLOW_UP_SECONDS, _BLOW_UP_SAMPLES_OF_A_SLOW_STEP = 15, 4  # such a step gets no fewer samples
 
 _STENCIL_REACH = 3  # as far as a usual finite difference looks
 _FEWEST_VALUES_TO_FIT = 100  # with fewer, a stencil would fit anything
@@ -215,6 +217,10 @@ class Probes:
             calls / steps,
         )
         count = max(int(min(limits)), 1)
+        if isinstance(solver, Function) and not self.budgeted:
+            seconds = cost.seconds_of_a_call(references.u[0, 0].numel(), self.seconds_of_a_step)
+            affordable = int(_BLOW_UP_SECONDS / seconds / steps)
+            count = min(count, max(affordable, _BLOW_UP_SAMPLES_OF_A_SLOW_STEP))
         if experiment.data.supplied or experiment.data.warmup:  # no more can be drawn cheaply
             return references.u[:count, 0], references.setting[:count], steps
         u0, setting = experiment.generator().draw(count, VALIDATION)
