@@ -149,7 +149,8 @@ class DataGenerator:
             start=self.start,
             values=self._draw_values(on, count, stream, share),
             fixed=as_fixed(on, self._draw_fields(on.grid, count, branch), u0),
-            frame_stride=0 if stream == TRAINING else self.interval,
+            # It matters only with a range of dt, and would otherwise tie the cache's key to K.
+            frame_stride=self.interval if stream != TRAINING and "dt" in self.ranges else 0,
             fine_initial=fine_initial,
         )
         u0 = setting.prepare(on, u0)
