@@ -1,4 +1,4 @@
-"""Ways for a network to say what its C may save. In PyTorch they save nothing."""
+"""Hints by which a network lets its generated C do less work. PyTorch does all of it anyway."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

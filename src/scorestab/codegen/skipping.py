@@ -5,8 +5,8 @@ which say whether the cell is needed. The last buffer's flags are the mask. Thos
 found at run time, from the last layer to the first: a cell is needed if a needed cell reads it.
 Each kernel then passes over the cells whose flags are false.
 
-This follows the kernels' own indices, so it needs to be told no reach, stride or padding. A buffer
-that it cannot follow is computed whole, and so is all that this one is made from.
+The flags come from the kernels' own indices, so no reach, stride or padding has to be given. If a
+buffer's indices cannot be followed, it is computed whole, and so is all that it is made from.
 """
 
 from collections import defaultdict
@@ -42,7 +42,7 @@ def skipping(
     """
     writers = [kernel for kernel in kernels if masked in kernel.writes]
     mask = {flag.buffer for kernel in writers for flag in kernel.flags}
-    for_the_mask, others = _split_off_those_before(mask, kernels)
+    for_the_mask, others = _split_off_prerequisites(mask, kernels)
     needs = _Needs(results)
     last_first = []
     for kernel in reversed(others):
@@ -86,12 +86,12 @@ class _Needs:
 
     def _flags_of(self, buffer: Buffer) -> Buffer:
         if buffer not in self._flags:
-            self._flags[buffer], kernels = _meeting(self._demands[buffer], buffer)
+            self._flags[buffer], kernels = _flags_to_meet(self._demands[buffer], buffer)
             self.marking += kernels
         return self._flags[buffer]
 
 
-def _split_off_those_before(
+def _split_off_prerequisites(
     buffers: set[Buffer], kernels: Sequence[Kernel]
 ) -> tuple[list[Kernel], list[Kernel]]:
     """The kernels that must have run for `buffers` to be known, and the others."""
@@ -114,7 +114,7 @@ def _cell_of(place: Place, loops: Loops) -> Place | None:
     return Place(place.buffer, first_cell, across) if lowest >= 0 and highest < size else None
 
 
-def _meeting(demands: Sequence[_Demand], buffer: Buffer) -> tuple[Buffer, list[Kernel]]:
+def _flags_to_meet(demands: Sequence[_Demand], buffer: Buffer) -> tuple[Buffer, list[Kernel]]:
     """Flags for the cells of `buffer` that meet all its demands, and the kernels that set them."""
     assert buffer.cell_size
     cells, demands = buffer.size // buffer.cell_size, list(dict.fromkeys(demands))

@@ -13,7 +13,8 @@ beside which the additions are cheap. (Lavin and Gray, "Fast algorithms for conv
 networks", 2016.)
 
 Larger tiles would save more, but they lose digits, and a result would take in inputs from outside
-its own window. Here it does not, so it is safe from the cells that `skipping` leaves unwritten.
+its own window. With these tiles it does not, so no result reads a cell that `skipping` has left
+unwritten.
 """
 
 from collections.abc import Sequence
@@ -42,8 +43,9 @@ _RESULTS_OF_TERMS = ("v0 + v1 + v2", "v1 - v2 - v3")
 class WinogradProduct(Product):
     """A product over windows that overlap, whose last inner axis is the channels.
 
-    Those must lie together, and fill a vector or more. The kernel gathers as many tiles as a block
-    has rows, passing over any that are not needed, and multiplies each term by its own matrix.
+    A *row* is one cell of the result, and its *window* is the inputs that it reads. The channels
+    must be contiguous, and fill a vector or more. The kernel gathers as many tiles as a block has
+    rows, passing over any that are not needed, and multiplies each term by its own matrix.
     """
 
     def _plan(self, weights: np.ndarray, bias: np.ndarray) -> tuple[Block, np.ndarray]:

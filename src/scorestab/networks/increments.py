@@ -1,4 +1,4 @@
-"""The denoiser round a local network that adds to each cell directly, as fronts need."""
+"""The denoiser for thin fronts, whose local network gives an increment for each cell."""
 
 from collections.abc import Callable, Sequence
 from typing import Self, cast
@@ -31,7 +31,8 @@ class IncrementDenoiser(NoiseEstimator):
     and the change that they made. The state before matters most: its cell averages still say where
     in a cell a thin front lies, which the steps then lose.
 
-    No increment takes a value out of the range that its channel had in training.
+    No increment takes a value out of the range that its channel had in training. Like any denoiser
+    it returns a noise ε, which is minus the increment over σ.
 
     Attributes:
         lowest: Each channel's least value in the training data, as [channel, 1, …].

@@ -26,7 +26,8 @@ def bundled(module: str) -> str:
     """The source of a module and of all that it needs of scorestab, with no import of scorestab.
 
     The modules come to share one namespace. So they must import names from each other, rather than
-    whole modules, and no two may define the same name.
+    whole modules, and no two may define the same name. Whatever stands above a module's last
+    import is dropped, so that must be only its docstring and other imports.
     """
     parts = parts_of(module).values()
     imports = {line for part in parts for line in part.imports}

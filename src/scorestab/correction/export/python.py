@@ -1,4 +1,4 @@
-"""A corrector as one Python module, which has its C inside and needs only NumPy."""
+"""A corrector as one Python module, which has its C inside and needs NumPy and a compiler."""
 
 import json
 import keyword
@@ -72,8 +72,9 @@ def paths(out: Path) -> list[Path]:
 def export(corrector: Corrector, out: Path) -> str:
     """Write the module, and return what its user needs to know. Its docstring says the same."""
     adjustable = [name for name in corrector.score.ranges if _is_adjustable(corrector, name)]
-    shares = len(corrector.score.ranges) if adjustable else 0
-    code = generated_code(corrector, partial(_traced, shares=shares))
+    # If a run may choose any value, the C takes one input for each range: the value's place in it.
+    range_inputs = len(corrector.score.ranges) if adjustable else 0
+    code = generated_code(corrector, partial(_traced, range_inputs=range_inputs))
     settings = _settings(corrector, code, adjustable)
     instructions = _instructions(out.stem, corrector, settings)
     about = "A scorestab corrector. It needs NumPy and, when it is first imported, a C compiler."
@@ -82,7 +83,7 @@ def export(corrector: Corrector, out: Path) -> str:
         docstring=_literal("\n".join(lines)),
         code=bundled(ExportedCorrector.__module__),
         settings=_literal(json.dumps(settings._asdict(), indent=1)),
-        source=_literal(_c_source(corrector, code, shares)),
+        source=_literal(_c_source(corrector, code, range_inputs)),
     )
     files.write(out, text)
     return "\n".join(instructions)
@@ -104,10 +105,10 @@ def _is_adjustable(corrector: Corrector, name: str) -> bool:
     """
     value, value_range = value_of(corrector.problem, name), corrector.score.ranges[name]
     far_end = value_range.low if value_range.share(value) > 0.5 else value_range.high
-    initial, shares = example(corrector.problem), len(corrector.score.ranges)
+    initial, range_inputs = example(corrector.problem), len(corrector.score.ranges)
     try:
         here, there = (
-            _traced(spec_of(version), initial, False, shares)
+            _traced(spec_of(version), initial, any_extent=False, range_inputs=range_inputs)
             for version in (corrector, corrector.on(None, **{name: far_end}))
         )
     except Untraceable:
@@ -116,10 +117,10 @@ def _is_adjustable(corrector: Corrector, name: str) -> bool:
 
 
 def _traced(
-    spec: CorrectionSpec, initial: Tensor, any_extent: bool, shares: int
+    spec: CorrectionSpec, initial: Tensor, any_extent: bool, range_inputs: int
 ) -> TranslationUnit:
-    """The functions that the driver calls, and those from which the module words its messages."""
-    unit = program.traced(spec, initial, any_extent=any_extent, shares=shares)
+    """The C of the correction, and of the measurements that the module's warnings quote."""
+    unit = program.traced(spec, initial, any_extent=any_extent, shares=range_inputs)
     _, u = split_fixed_channels(spec.problem, initial)
     for name, function in _functions_of_a_state(spec, u).items():
         unit.add(f"traced_{name}", trace(partial(_as_one_array, function), [u], any_extent))
@@ -127,7 +128,7 @@ def _traced(
 
 
 def _functions_of_a_state(spec: CorrectionSpec, u: Tensor) -> dict[str, _FunctionOfAState]:
-    """The functions that `standalone/checks.py` calls, by name, less those with nothing to give."""
+    """The functions that `standalone/checks.py` calls, by name. Empty ones are left out."""
     functions: dict[str, _FunctionOfAState | None] = {
         "measures_of": partial(_measures, spec.guard),
         "positive_in": spec.problem.equation.positive_quantities,
@@ -150,11 +151,13 @@ def _as_one_array(function: _FunctionOfAState, u: Tensor) -> list[Tensor]:
     return [torch.cat([values.double() for values in function(u).values()])]
 
 
-def _c_source(corrector: Corrector, code: GeneratedCode, shares: int) -> str:
+def _c_source(corrector: Corrector, code: GeneratedCode, range_inputs: int) -> str:
+    """All the module's C: the traced functions, their driver, and `entry_points.c`."""
     spec, initial = spec_of(corrector), example(corrector.problem)
     _, u = split_fixed_channels(spec.problem, initial)
     variables = program.template_variables(spec, initial) | code.extent
-    variables |= {"shares": shares, "functions_of_a_state": list(_functions_of_a_state(spec, u))}
+    variables["shares"] = range_inputs
+    variables["functions_of_a_state"] = list(_functions_of_a_state(spec, u))
     header, driver = program.driver(PREFIX, variables, exported=False)
     entry_points = program.rendered(
         f"{__package__}.standalone", "entry_points.c", variables | {"name": PREFIX}

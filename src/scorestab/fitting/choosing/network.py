@@ -74,6 +74,7 @@ def _need_of_increments(situation: Situation) -> str | None:
     if isinstance(equation, System) or not situation.finetune.steps:
         return None
     keeps_nothing = not (equation.conserved or has_invariants(situation.problem))
+    # A channel whose total is not conserved is taken to have a source, such as a reaction.
     reacts = keeps_nothing or 0 < len(equation.conserved) < equation.channels
     if reacts and not situation.experiment.solver:
         return "with no solver, the network has to make the reactions too"

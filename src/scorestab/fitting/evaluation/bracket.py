@@ -7,14 +7,15 @@ from scorestab.fitting.evaluation.trial import Trial
 
 
 class Bracket(NamedTuple):
-    """The two runs of a sequence that lie on either side of the target's error.
+    """The two runs, of a sequence of ever finer ones, on either side of the target's error.
 
     Attributes:
         too_coarse: The run before `accurate`, or else the bare solver. While no run is accurate,
             it is the finest.
         accurate: The coarsest run that is at least as accurate as the target, if any is.
+        target: The run whose error is to be matched, such as the corrected one.
         ends_at_reference: Whether `accurate` is the reference, and the next refinement of
-            `too_coarse`. The error between them is then taken to fall in a line to nil.
+            `too_coarse`. The error between them is then taken to fall linearly to zero.
     """
 
     too_coarse: Trial

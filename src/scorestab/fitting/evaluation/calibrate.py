@@ -52,7 +52,7 @@ _AT_A_BOUND = 0.01  # of a range
 
 
 class Fitted(NamedTuple):
-    """The values that a search found, and the typical errors before and after it."""
+    """The values that a search found, their typical error, and that of the first values tried."""
 
     arguments: Arguments
     error: float
@@ -68,7 +68,7 @@ def calibrate(experiment: Experiment) -> Fitted:
     problem, references = _early_training_solutions(experiment)
     bench = replace(Bench.of(experiment), problem=problem)
     runs, count = calibration_runs(experiment), len(experiment.calibrate)
-    # Halton's first point is a corner, and the later ones fill the cube evenly however few.
+    # Halton's points fill the cube evenly, however few. The first is a corner, and is left out.
     scan = qmc.Halton(count, scramble=False).random(1 + int(_SHARE_OF_THE_SCAN * runs))[1:]
     starts = [experiment.own_arguments, *(_at(experiment.bounds, point) for point in scan)]
     return _Search(experiment, Scheme(experiment.integrator), references, bench).best(starts, runs)
@@ -136,6 +136,7 @@ class Calibrator:
             guess = experiment.own_arguments
             search = _Search(experiment, scheme, brief, bench)
             search.error(guess)
+        # The time of that one run says how many steps the whole search can afford.
         affordable_steps = self.seconds / search.seconds * brief.steps[-1]
         fewest_runs = 2 * len(guess) + 3  # enough to fit a quadratic, and to take two steps by it
         longer = references.first(until_step=int(min(affordable_steps / fewest_runs, horizon)))
@@ -175,7 +176,9 @@ class Calibrator:
         u0, setting = self.experiment.generator().draw(
             len(references.u), TRAINING, on=self.train.problem
         )
-        if not torch.equal(u0, references.u[:, 0].to(u0.dtype)):  # as after a warm-up
+        if not torch.equal(
+            u0, references.u[:, 0].to(u0.dtype)
+        ):  # e.g. the data began after a warm-up
             return references
         return references._replace(
             setting=replace(references.setting, fine_initial=setting.fine_initial)
@@ -265,7 +268,7 @@ class _Search:
                 return self.error(arguments)
 
             start = _shares(bounds, min(starts, key=error))
-            # An error grows as the distance from its least, and so its square is a parabola there.
+            # Near its minimum an error is V-shaped, so its square is the parabola that COBYQA fits.
             _descend(lambda point: error(_at(bounds, point)) ** 2, start)
 
         values = min(self.errors, key=self.errors.__getitem__)  # of equals, the first that was run
@@ -298,9 +301,10 @@ class _Search:
         return errors.sqrt().mean().item() ** 2
 
     def _errors_by_sample(self, outcome: Outcome) -> Tensor:
-        """The user's own error, or else the usual one with each field's levelling off at 1.
+        """The user's own error, or else the usual one, with each field's part capped at 1 by tanh.
 
-        A field that is nearly zero may be wrong by many times its size, and so outweigh the rest.
+        Without the cap, a field that is nearly zero could be wrong by many times its size, and so
+        outweigh the rest.
         """
         references, equation = self.references, self.bench.problem.equation
         if self.bench.own_error:

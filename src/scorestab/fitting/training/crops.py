@@ -20,7 +20,8 @@ from scorestab.networks.local import trim
 from scorestab.problem import Problem
 from scorestab.problem.setting import split_fixed_channels
 
-# Every cell's chance includes this share of its state's mean miss, so that none is never seen.
+# A cell's *miss* is its error, as `misses` gives it. Every cell's chance of being drawn includes
+# this share of its state's mean miss, so that even a cell with no error is sometimes seen.
 _EVEN_SHARE = 0.1
 # A state's chance goes by its total miss to this power. At 1, a few bad states would fill batches.
 _STATE_EXPONENT = 0.5
@@ -68,7 +69,7 @@ def corrected_crops(
     halo = denoiser.reach
     assert halo is not None  # a config with crops has a local network
     sides = [min(size, points) for points in problem.grid.points]
-    of_a_crop = _on_a_window(problem, [side + 2 * halo for side in sides])
+    crop_problem = _on_a_window(problem, [side + 2 * halo for side in sides])
 
     crops = []
     for entry, cell_misses in zip(_padded(denoiser, entries, halo), state_misses, strict=True):
@@ -76,17 +77,17 @@ def corrected_crops(
         cells = (slice(n, n + side + 2 * halo) for n, side in zip(corner, sides, strict=True))
         crops.append(entry[:, :, *cells])
     # One symmetry serves the whole batch, since one for each crop would take a tenth of the step.
-    images = random_image(of_a_crop, torch.cat(crops), rng)
+    images = random_image(crop_problem, torch.cat(crops), rng)
     batch = images.unflatten(0, entries.shape[:2]).to(denoiser.device)
 
-    of_a_crop, _ = split_fixed_channels(of_a_crop, batch[:, 0])
+    crop_problem, _ = split_fixed_channels(crop_problem, batch[:, 0])
     u, previous, targets = batch[:, :, : problem.equation.channels].unbind(1)
-    noise = score.denoiser_for(of_a_crop).within_halo(score.sigma)(u, previous)
+    noise = score.denoiser_for(crop_problem).within_halo(score.sigma)(u, previous)
     return trim(u, halo) - score.eta / score.sigma * noise, trim(targets, halo)
 
 
 def _on_a_window(problem: Problem, points: list[int]) -> Problem:
-    """The problem on a window. Its sides are open, so that no symmetry shifts it round."""
+    """The problem on a window. Its sides are not periodic, so no symmetry shifts it."""
     length = [n * dx for n, dx in zip(points, problem.grid.spacing, strict=True)]
     return replace(problem, grid=Grid(points, length, boundary="outflow"))
 

@@ -106,7 +106,10 @@ class ExportedCorrection:
         return states
 
     def _expect(self, u: np.ndarray) -> None:
-        """Let later arrays of this shape and dtype through without another look."""
+        """Let later arrays of this shape and dtype through without another look.
+
+        `_states` becomes a view, in that shape, of the array that the C corrects in place.
+        """
         self._states, self._dtype = self._runs.u.reshape(u.shape), u.dtype
 
     def _prepared(self, states: np.ndarray) -> np.ndarray:

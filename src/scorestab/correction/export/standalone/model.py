@@ -50,7 +50,7 @@ class Model:
 
     @property
     def stamps(self) -> list[bytes]:
-        """The stamps of the saved runs that may go on. The first is the one to write."""
+        """The stamps that mark a saved run as this corrector's. Saving uses the first."""
         stamps = [bytes.fromhex(stamp) for stamp in self.settings.stamps]
         if self.values == self.settings.values:
             return stamps

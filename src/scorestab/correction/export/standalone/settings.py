@@ -27,11 +27,13 @@ class Settings(NamedTuple):
         orders: The orders of the differences that measure roughness.
         roughest: The most roughness in training, for each field and order.
         allowed_roughness: The most that passes.
-        doubts: The words for each doubt about an initial condition, with a place for a number.
+        doubts: The warning for each kind of initial condition on which the corrector may lose to
+            the bare solver. Each is a format string for one number.
         ranges: The `low`, `high` and `log` of each number that was varied in training.
         values: The value of each at export.
         adjustable: The names of those that may be changed, since the C does not depend on them.
-        stamps: The stamps of the saved runs that may go on, in hexadecimal. The first is written.
+        stamps: The hashes, in hexadecimal, by which `resume` knows a saved run to be this
+            corrector's. Saving uses the first.
     """
 
     points: list[int]
