@@ -9,7 +9,9 @@ import argparse
 import json
 import statistics
 import time
+import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -32,6 +34,7 @@ PICTURE = ROOT / "docs/images/heart.png"
 _STAND_IN = Expert(cells_per_mm=4, steps_per_ms=25, coefficients=expert.Coefficients())
 _HORIZONS = 10  # the length of a long run
 _TIMINGS = 5
+_FAILED_CHECK = "scorestab: in sample"  # how the warnings of a running correction begin
 _FEW = 2  # samples for timings and long runs, where each takes the best part of a minute
 
 
@@ -46,8 +49,7 @@ class Corrected:
     def __init__(self, case: Case, folder: Path) -> None:
         integrator = yaml.safe_load((folder / "config.yaml").read_text())["integrator"]
         solver = "finitewave" if "finitewave_solver" in str(integrator) else "c"
-        step = train.settings(case.name, in_c=solver == "c")["step"]
-        self._case, self._corrector = case, scorestab.load(folder, own=[step])
+        self._case, self._corrector = case, scorestab.load(folder)
         if self._corrector.problem.dt * self._corrector.score.every != case.dt:
             raise SystemExit(f"{folder} does not correct every {case.dt} ms, as the example does.")
         self.method = solver if self._corrector.needs_solver else "alone"
@@ -76,7 +78,8 @@ class Corrected:
             return lambda u: u
         if self.method == "c":
             return partial(expert.step, dt=dt, dx=1, **fixed, **corrector.fitted_arguments)
-        return lambda u: solve(corrector.problem, Scheme(corrector.integrator), u, [dt]).u[0, 0]
+        finitewave = replace(train.settings()["step"], arguments=corrector.fitted_arguments)
+        return lambda u: solve(corrector.problem, Scheme(finitewave), u, [dt]).u[0, 0]
 
 
 def seconds(steps: Iterator[np.ndarray]) -> float:
@@ -212,6 +215,7 @@ def main() -> None:
     if options.picture and options.case != "sheet":
         parser.error("--picture draws the case `sheet` alone")
     torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", _FAILED_CHECK)  # those of the scored runs are recorded
 
     case, split = Case(options.case), "validation" if options.validation else "test"
     candidates = [Corrected(case, folder) for folder in options.runs]
@@ -229,8 +233,11 @@ def main() -> None:
         return lasting_period(_STAND_IN.run(sample, case.dt, frames), case.dt)
 
     for folder, corrected in zip(options.runs, candidates, strict=True):
-        runs = [corrected.run(sample) for sample in samples]
+        with warnings.catch_warnings(record=True) as failed_checks:
+            warnings.filterwarnings("always", _FAILED_CHECK)
+            runs = [corrected.run(sample) for sample in samples]
         figures = scores(runs, samples, case.dt) | {"over_refining": corrected.over_refining}
+        figures["warnings"] = [str(warning.message) for warning in failed_checks]
         figures["over_expert"] = over_the_expert(
             corrected, figures["voltage"], frontier, split, case
         )

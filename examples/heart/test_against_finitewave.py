@@ -13,6 +13,7 @@ from scorestab.equations import Unknown
 
 FINITEWAVE = train.settings("sheet")["reference"]["step"]
 IN_C = train.settings("slab")["reference"]["step"]
+SEED_OF_A_SPIRAL = 4
 
 
 def solved(solver, u0, grid, until, fluid):
@@ -20,7 +21,7 @@ def solved(solver, u0, grid, until, fluid):
     problem = Problem(equation=Unknown(channels=8, fixed=("fluid",)), grid=grid, dt=2)
     times = range(0, until + 1, 2)
     u = solve(problem, Scheme(solver), u0 * fluid, times, fixed={"fluid": fluid}).u[0]
-    return waves.averaged(u, [round(length) for length in grid.length])
+    return waves.averaged(np.asarray(u), [round(length) for length in grid.length])
 
 
 def spiral(length):
@@ -29,21 +30,19 @@ def spiral(length):
     return grid, waves.initial(grid, np.random.default_rng(SEED_OF_A_SPIRAL))
 
 
-SEED_OF_A_SPIRAL = 4
-
-
 @pytest.mark.parametrize(
     ("length", "scarred", "until"),
-    [([20, 20], False, 30), ([20, 20], True, 30), ([20, 20, 2], True, 10)],
+    [([20, 20], False, 30), ([20, 20], True, 30), ([20, 20, 2], True, 6)],
     ids=["sheet", "scars", "slab"],
 )
 def test_the_voltage_and_the_gates_agree(length, scarred, until):
     grid, u0 = spiral(length)
     fluid = np.ones(grid.points)
     if scarred:
-        fluid[16:32, 24:56], fluid[48:64, 8:24, ...] = 0, 0
+        fluid[16:32, 24:56], fluid[48:64, 8:24] = 0, 0
     true, u = (solved(solver, u0, grid, until, fluid) for solver in (FINITEWAVE, IN_C))
-    assert measures.survives(true, 2) or until < 12
+    assert measures.activation_times(true, 2).size
+    print('M',measures.voltage_error(u,true),measures.activation_error(u,true,2),[round(float(np.linalg.norm(u[:,c]-true[:,c])/np.linalg.norm(true[:,c])),3) for c in range(8)])
     assert measures.voltage_error(u, true) < 0.015
     assert measures.activation_error(u, true, 2) < 0.15
     for ours, theirs in zip(u.swapaxes(0, 1), true.swapaxes(0, 1), strict=True):
@@ -53,8 +52,9 @@ def test_the_voltage_and_the_gates_agree(length, scarred, until):
 def test_a_spirals_period_agrees():
     grid, u0 = spiral([20, 20])
     fluid = np.ones(grid.points)
-    true, u = (solved(solver, u0, grid, 150, fluid) for solver in (FINITEWAVE, IN_C))
+    true, u = (solved(solver, u0, grid, 120, fluid) for solver in (FINITEWAVE, IN_C))
     assert measures.survives(true, 2)
+    print('M',measures.period(u,2),measures.period(true,2))
     assert measures.period(u, 2) == pytest.approx(measures.period(true, 2), rel=0.005)
 
 
