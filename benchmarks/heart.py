@@ -31,8 +31,9 @@ from scorestab.fitting.report.plots import png
 
 PICTURE = ROOT / "docs/images/heart.png"
 # The reference's stand-in for long runs, which examples/heart/test_against_finitewave.py checks.
-_STAND_IN = Expert(cells_per_mm=4, steps_per_ms=25, coefficients=expert.Coefficients())
+_STAND_IN = Expert(1 / waves.SPACING, 1 / expert.STAND_IN_DT, expert.STAND_IN)
 _HORIZONS = 10  # the length of a long run
+_OUTLINE = {"colors": "white", "linewidths": 0.8, "linestyles": "solid"}  # of the true wave
 _TIMINGS = 5
 _FAILED_CHECK = "scorestab: in sample"  # how the warnings of a running correction begin
 _FEW = 2  # samples for timings and long runs, where each takes the best part of a minute
@@ -178,7 +179,7 @@ def draw(samples: list[Sample], coarse: Expert, runs: list[np.ndarray], dt: floa
     figure = Figure(figsize=(8.6, 3.3), layout="constrained")
     for axes, (title, run) in zip(figure.subplots(1, 3), panels.items(), strict=True):
         image = axes.imshow(run[-1, 0].T, origin="lower", cmap="magma", vmin=-90, vmax=20)
-        axes.contour(true[-1, 0].T, [measures.THRESHOLD], colors="white", linewidths=0.8)
+        axes.contour(true[-1, 0].T, [measures.THRESHOLD], **_OUTLINE)
         axes.set(title=title, xticks=[], yticks=[])
     figure.colorbar(image, label="voltage, mV", shrink=0.8)
     return png(figure)

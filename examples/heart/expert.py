@@ -47,6 +47,15 @@ class Coefficients(NamedTuple):
     inactivation: float = 1.0
 
 
+STAND_IN_DT = 0.04
+STAND_IN = Coefficients(0.1003, 15.91, 0.01045, 1.12, -0.01994, 0.5377, -0.1494, 0.9772)
+"""With these, at `STAND_IN_DT` and 0.25 mm, the solver stands in for Finitewave.
+
+They were fitted to twelve of its training runs, by `fitted` in benchmarks/heart_expert.py. The
+model's own coefficients give a spiral whose period is 1% shorter than Finitewave's.
+"""
+
+
 def step(
     u: np.ndarray,
     dt: float,
@@ -57,8 +66,26 @@ def step(
     gna: float = luo_rudy.CONDUCTANCES["gna"],
 ) -> np.ndarray:
     """Advance the state `u` by `dt`, in steps of at most `inner_dt`. Scars stay as they are."""
+    return _advanced(u, dt, dx, fluid, inner_dt, Coefficients(diffusivity, gna))
+
+
+def reference_step(
+    u: np.ndarray, dt: float, dx: float, fluid: np.ndarray | None = None
+) -> np.ndarray:
+    """Advance the state `u` by `dt` as Finitewave would, on cells of 0.25 mm."""
+    return _advanced(u, dt, dx, fluid, STAND_IN_DT, STAND_IN)
+
+
+def _advanced(
+    u: np.ndarray,
+    dt: float,
+    dx: float,
+    fluid: np.ndarray | None,
+    inner_dt: float,
+    coefficients: Coefficients,
+) -> np.ndarray:
     steps = math.ceil(dt / inner_dt - 1e-9)
-    tissue = Tissue(u, dt / steps, dx, Coefficients(diffusivity, gna), fluid)
+    tissue = Tissue(u, dt / steps, dx, coefficients, fluid)
     tissue.advance(steps)
     return tissue.state() if fluid is None else np.where(fluid, tissue.state(), u)
 

@@ -13,7 +13,7 @@ DIFFUSIVITY = 0.1
 """In mm²/ms."""
 
 CONDUCTANCES = {"gna": 16.0, "gsi": 0.02, "gk": 0.423}
-"""In mS/cm². They shorten the action potential to 80 ms, so that a spiral fits on a small sheet."""
+"""In mS/cm². They cut the action potential to about 80 ms, so that spirals fit a small sheet."""
 
 REST = -84.66
 """The voltage of a cell at rest."""

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import expert
 import measures
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import waves
 
 from scorestab import Grid, Problem, Scheme, solve
 from scorestab.equations import Unknown
+from scorestab.integrators import Function
 
 FINITEWAVE = train.settings("sheet")["reference"]["step"]
 IN_C = train.settings("slab")["reference"]["step"]
@@ -42,7 +44,6 @@ def test_the_voltage_and_the_gates_agree(length, scarred, until):
         fluid[16:32, 24:56], fluid[48:64, 8:24] = 0, 0
     true, u = (solved(solver, u0, grid, until, fluid) for solver in (FINITEWAVE, IN_C))
     assert measures.activation_times(true, 2).size
-    print('M',measures.voltage_error(u,true),measures.activation_error(u,true,2),[round(float(np.linalg.norm(u[:,c]-true[:,c])/np.linalg.norm(true[:,c])),3) for c in range(8)])
     assert measures.voltage_error(u, true) < 0.015
     assert measures.activation_error(u, true, 2) < 0.15
     for ours, theirs in zip(u.swapaxes(0, 1), true.swapaxes(0, 1), strict=True):
@@ -54,13 +55,13 @@ def test_a_spirals_period_agrees():
     fluid = np.ones(grid.points)
     true, u = (solved(solver, u0, grid, 120, fluid) for solver in (FINITEWAVE, IN_C))
     assert measures.survives(true, 2)
-    print('M',measures.period(u,2),measures.period(true,2))
-    assert measures.period(u, 2) == pytest.approx(measures.period(true, 2), rel=0.005)
+    assert measures.period(u, 2) == pytest.approx(measures.period(true, 2), rel=0.003)
 
 
 def test_the_fitted_coefficients_mean_the_same_to_both():
     grid, u0 = spiral([20, 20])
     fluid, fitted = np.ones(grid.points), {"diffusivity": 0.15, "gna": 20}
-    solvers = (replace(each, arguments=each.arguments | fitted) for each in (FINITEWAVE, IN_C))
+    in_c = Function(step=expert.step, arguments=fitted | {"inner_dt": 0.01})
+    solvers = replace(FINITEWAVE, arguments=fitted), in_c
     true, u = (solved(solver, u0, grid, 10, fluid) for solver in solvers)
     assert measures.voltage_error(u, true) < 0.015

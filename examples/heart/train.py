@@ -21,8 +21,8 @@ def settings(case: str = "sheet", in_c: bool = False) -> dict:
     """The arguments of `scorestab.fit`. With `in_c`, the C solver is the one to be corrected."""
     if case == "sheet":
         accurate = Function(factory="finitewave_solver.make_step", python=FINITEWAVE_PYTHON)
-    else:  # Finitewave would take an hour or more, and the C solver agrees with it
-        accurate, in_c = Function(step=expert.step, arguments={"inner_dt": 0.04}), True
+    else:  # the C solver makes these data far sooner, and agrees with Finitewave
+        accurate, in_c = Function(step=expert.reference_step), True
     depth = [8] if case == "slab" else []
     fixed = {"fluid": Obstacles(share=0.1)} if case == "scars" else {}
     symmetries = ("mirror_x", "mirror_y", "swap_xy", *(["mirror_z"] if depth else []))
