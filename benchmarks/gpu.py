@@ -1,15 +1,10 @@
-"""Count what training would cost a GPU, on the tests' pretend device.
-
-    python benchmarks/gpu.py                   the checkout, into results/gpu/current.json
-    python benchmarks/gpu.py --commit HASH     that commit, into results/gpu/earlier.json
+"""Count what training would cost a GPU, on the tests' pretend device: python benchmarks/gpu.py
 
 The counts are of PyTorch's operations, each of which is at least one kernel on a real GPU. Nothing
 here says how fast a GPU would be.
 """
 
-import argparse
 import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -17,7 +12,13 @@ from pathlib import Path
 
 import recorder
 import torch
+from lightning import Trainer
 from recorder import ROOT, Figures
+
+from scorestab.data.drawing import TRAINING
+from scorestab.fitting.config.parser import read_experiment
+from scorestab.fitting.training.soap import SOAP
+from scorestab.lightning import prepare
 
 sys.path.append(str(ROOT / "tests"))
 from pretend_gpu.accelerator import StepCosts, found_by_lightning
@@ -33,10 +34,6 @@ _TIMED_STEPS = 60  # of each optimiser, which is three of SOAP's cycles
 
 def fine_tuning_step(config: str, folder: Path) -> Figures:
     """What a step costs beside the upload of its batch, once the constants are on the device."""
-    from lightning import Trainer
-
-    from scorestab.lightning import prepare
-
     stages = {"dsm": {"steps": 0}, "finetune": {"steps": 3, "epochs": 1}}
     stages["finetune"]["unroll"] = [CORRECTIONS, CORRECTIONS]
     configs = [f"conf/{config}.yaml", "conf/smoke.yaml", {"model": stages}]
@@ -60,8 +57,6 @@ def fine_tuning_step(config: str, folder: Path) -> Figures:
 
 def soap_over_adam(weights: list[torch.Tensor]) -> float:
     """The ratio of the two optimisers' CPU times, in alternate steps with random gradients."""
-    from scorestab.fitting.training.soap import SOAP
-
     weights = [weight.detach().requires_grad_() for weight in weights]
     soap, adam = SOAP(weights, lr=1e-3), torch.optim.Adam(weights, lr=1e-3)
     seconds = {soap: 0.0, adam: 0.0}
@@ -77,9 +72,6 @@ def soap_over_adam(weights: list[torch.Tensor]) -> float:
 
 def reference_launches(config: str) -> int:
     """The launches that take the reference solutions of all samples one time step further."""
-    from scorestab.data.drawing import TRAINING
-    from scorestab.fitting.config.parser import read_experiment
-
     generator = read_experiment([f"--config=conf/{config}.yaml"]).generator()
     u0, setting = generator.draw(SAMPLES, TRAINING)
 
@@ -92,33 +84,19 @@ def reference_launches(config: str) -> int:
     return launches(3) - launches(2)
 
 
-def import_from(commit: str, folder: Path) -> None:
-    """Make `import scorestab` find the source of that commit."""
-    archive = subprocess.check_output(["git", "archive", commit, "src"], cwd=ROOT)
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    sys.path.insert(0, str(folder / "src"))
-
-
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--commit", help="an earlier commit to measure, for comparison")
-    commit = parser.parse_args().commit
     torch.set_num_threads(1)
     install()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         os.environ["XDG_CACHE_HOME"] = name  # so that the reference data must be made
-        if commit:
-            import_from(commit, folder)
         figures = {
             "corrections": CORRECTIONS,
             "samples": SAMPLES,
             "step": {config: fine_tuning_step(config, folder) for config in TRAINED},
             "reference_launches": {config: reference_launches(config) for config in SOLVED},
         }
-    result, flags = ("gpu/earlier", f" --commit {commit}") if commit else ("gpu/current", "")
-    command = f"python benchmarks/gpu.py{flags}"
-    recorder.record(result, figures, command=command, threads=1, commit=commit)
+    recorder.record("gpu", figures, command="python benchmarks/gpu.py", threads=1)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The table of docs/guides/gpu.md."""
 
-from recorder import figure, read
+from recorder import figure
 
 from tables.markdown import NOT_MEASURED, number, table
 
@@ -15,17 +15,15 @@ _ROWS = {
 
 
 def gpu_costs() -> str:
-    configs, solved = figure("gpu/current", "step"), figure("gpu/current", "reference_launches")
+    configs, solved = figure("gpu", "step"), figure("gpu", "reference_launches")
 
     def cell(keys: str, config: str) -> str:
         if keys.startswith("reference") and config not in solved:
             return NOT_MEASURED
-        now, earlier = (figure(f"gpu/{x}", keys.format(config)) for x in ("current", "earlier"))
-        return f"{number(now)} ({number(earlier)})"
+        return number(figure("gpu", keys.format(config)))
 
     rows = [[title, *(cell(keys, config) for config in configs)] for title, keys in _ROWS.items()]
-    first_heading = f"cost, and in brackets at commit {read('gpu/earlier')['commit']}"
-    return table([first_heading, *(f"`{config}`" for config in configs)], rows)
+    return table(["cost", *(f"`{config}`" for config in configs)], rows)
 
 
 BLOCKS = [gpu_costs]

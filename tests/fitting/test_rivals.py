@@ -123,6 +123,13 @@ def test_calibration_finds_the_value_at_which_a_pinned_front_moves(error):
     assert experiment.reference.integrator.argument_value("diffusivity") == 0.1
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_blow_up_is_worse_than_any_error_whatever_its_unit():
+    config = {"compare": {"error": lambda u, reference: 2000 * front_error(u, reference)}}
+    experiment = front_experiment(config=config, calibrate={"diffusivity": [0.05, 50]})
+    assert calibrate(experiment).arguments["diffusivity"] < 1  # the step is unstable above 5
+
+
 def test_calibration_keeps_to_the_calls_that_the_budget_sets_aside():
     counting = Counting()
     experiment = front_experiment(counting.step, {"calls": 10_000})

@@ -104,7 +104,8 @@ def learn_equation(situation: Situation) -> Choice | None:
     if not (conserved or symmetries):
         return None
     learned = replace(unknown, conserved=conserved, symmetries=symmetries)
-    reason = "a trial step keeps these totals, and has these symmetries"
+    findings = {"keeps these totals": conserved, "has these symmetries": symmetries}
+    reason = "a trial step " + ", and ".join(words for words, seen in findings.items() if seen)
     return Choice({keys.EQUATION: learned}, reason)
 
 

@@ -33,6 +33,7 @@ from scorestab.fitting.evaluation.budget import (
     calibration_runs,
     calibration_steps,
 )
+from scorestab.fitting.evaluation.own_error import measured_by
 from scorestab.fitting.evaluation.trial import warm_up
 from scorestab.fitting.experiment import Experiment
 from scorestab.integrators.arguments import with_arguments
@@ -46,7 +47,7 @@ _FRAMES = 25  # of each run: enough for a mean over time, and small in memory
 _SHARE_OF_THE_SCAN = 0.4  # of a first search's runs: the rest refine the scan's best point
 _SHORTEST_RUNS = 0.3  # of a training run: a shorter one shows too little of how errors add up
 _FIRST_STEP, _LAST_STEP = 0.06, 2e-3  # of the local search, as shares of a range
-_ERROR_OF_A_LOST_SAMPLE = 10.0  # well above that of a run which has merely lost the solution
+_BLOW_UP_FACTOR = 10.0  # a blow-up counts as this many runs that have merely lost the solution
 _DIGITS = 4  # of a fitted value, so that the value which is printed is the one that was run
 _AT_A_BOUND = 0.01  # of a range
 
@@ -132,7 +133,7 @@ class Calibrator:
         horizon = references.steps[-1]
         brief = references.first(until_step=math.ceil(_SHORTEST_RUNS * horizon))
         search = _Search(experiment, scheme, brief, bench)
-        if math.isclose(search.error(guess), _ERROR_OF_A_LOST_SAMPLE, rel_tol=1e-3):
+        if math.isclose(search.error(guess), search.error_of_a_blow_up, rel_tol=1e-3):
             guess = experiment.own_arguments
             search = _Search(experiment, scheme, brief, bench)
             search.error(guess)
@@ -286,6 +287,18 @@ class _Search:
             self.errors[values] = self._run(arguments)
         return self.errors[values]
 
+    @cached_property
+    def error_of_a_blow_up(self) -> float:
+        """What a run that blows up counts as, in the unit of the error.
+
+        The user's own error may have any unit. A run that stays at its start shows its size.
+        """
+        if not self.bench.own_error:
+            return _BLOW_UP_FACTOR
+        true = self.references.u
+        still = measured_by(self.bench.own_error, true[:, :1].expand_as(true)[:, 1:], true[:, 1:])
+        return _BLOW_UP_FACTOR * max(still.nan_to_num(0, posinf=0).max().item(), 1)
+
     def _run(self, arguments: Arguments) -> float:
         # The values travel with the problem, as a range's do, so that the workers stay.
         bench = replace(self.bench, problem=with_values(self.bench.problem, arguments))
@@ -295,9 +308,10 @@ class _Search:
         except InputError:  # a factory may refuse some values, such as those that are unstable
             if arguments == self.experiment.own_arguments:
                 raise
-            return _ERROR_OF_A_LOST_SAMPLE
+            return self.error_of_a_blow_up
         self.seconds += outcome.seconds
-        errors = self._errors_by_sample(outcome).nan_to_num(_ERROR_OF_A_LOST_SAMPLE)
+        worst = self.error_of_a_blow_up
+        errors = self._errors_by_sample(outcome).nan_to_num(worst, posinf=worst)
         return errors.sqrt().mean().item() ** 2
 
     def _errors_by_sample(self, outcome: Outcome) -> Tensor:
