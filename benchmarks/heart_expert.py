@@ -64,11 +64,20 @@ class Expert:
 
 
 def fitted(solver: Expert, samples: list[Sample], dt: float) -> Expert:
-    """Fit the coefficients, from those that the solver has, for the least mean error."""
-    solver = _stabilised(solver, samples[0].fluid.ndim)
+    """Fit the coefficients for the least mean error.
+
+    The error has several minima, so it starts from the solver's coefficients and the stand-in's.
+    """
+    guesses = (solver, replace(solver, coefficients=expert.STAND_IN))
+    starts = [_stabilised(guess, samples[0].fluid.ndim) for guess in guesses]
     # Short runs come first, since a front that has drifted far off gives the fit no slope.
     short = [sample._replace(frames=sample.frames[:_SHORT_FRAMES]) for sample in samples]
-    return _descended(_descended(solver, short, dt), samples, dt)
+    starts += [_descended(start, short, dt) for start in starts]
+
+    def mean_error(trial: Expert) -> float:
+        return scores([trial.run(sample, dt) for sample in samples], samples, dt)["voltage"]["mean"]
+
+    return _descended(min(starts, key=mean_error), samples, dt)
 
 
 def _stabilised(solver: Expert, ndim: int) -> Expert:
