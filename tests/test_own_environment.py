@@ -4,6 +4,8 @@ import json
 import os
 import sys
 import venv
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,7 @@ from scorestab._util.fingerprint import lasting_fingerprint
 from scorestab.data.cache import key_for
 from scorestab.equations import Unknown
 from scorestab.integrators import Function
+from scorestab.problem import with_values
 from scorestab.workers import pool
 
 SOLVER = """
@@ -134,6 +137,24 @@ def test_a_factory_that_sets_globals_is_called_again_when_its_turn_comes_back(ba
         assert after_one_step(solver, np.zeros(4)).tolist() == [value] * 4
 
 
+def test_a_factory_that_sets_globals_follows_an_argument_with_a_range(bare_python):
+    solver = Function(factory="theirs.sets_a_global", python=bare_python, arguments={"value": 1})
+    other = replace(solver, arguments={"value": 7})
+    for value in (1, 5, 1):
+        ranged = with_values(PROBLEM, {"value": value})
+        assert after_one_step(other, np.zeros(4)).tolist() == [7] * 4
+        assert after_one_step(solver, np.zeros(4), ranged).tolist() == [value] * 4
+    for value in (5, 1):  # with no other solver in between
+        ranged = with_values(PROBLEM, {"value": value})
+        assert after_one_step(solver, np.zeros(4), ranged).tolist() == [value] * 4
+
+
+def test_a_crash_in_answering_a_question_is_an_error():
+    crashes = workers.Pool(partial(partial, os._exit), 1)
+    with pytest.raises(InputError, match="could not be set up:\nIts process ended with status 3"):
+        crashes.ask(3)
+
+
 def test_a_factory_gets_the_grids_numbers(python):
     grid = Grid([4, 2], length=[2, 3], origin=1, boundary={"y": "wall"})
     solver = Function(factory="theirs.describes", python=python)
@@ -233,7 +254,10 @@ def test_an_edit_to_the_source_makes_another_solver(bare_python, monkeypatch):
         ({"python": "."}, r"interpreter \. is not a program"),
         ({"python": "false"}, "false did not start a worker"),
         ({"step": "absent.step"}, "cannot import absent.step: No module named 'absent'.*folder"),
-        ({"step": "theirs.absent"}, "(?s)cannot import theirs.absent.*no attribute 'absent'"),
+        ({"step": "theirs.leeks"}, r"^theirs has no leeks\. Did you mean 'leaks'\?$"),
+        ({"step": "theirs.py:leaks"}, "as module.function"),
+        ({"step": "theirs.factory"}, r"pass it as Function\(factory="),
+        ({"arguments": {"ddx": 1}}, "no argument 'ddx'. Did you mean 'dx'"),
         ({"step": "needs.step"}, r"No module named 'torch'\. Install it in that environment\.$"),
         ({"step": "theirs.np"}, "must be a function, not a module"),
         ({"step": np.negative}, "name the step or factory as text"),

@@ -48,7 +48,11 @@ class Reference:
         integrator, points = self.integrator or solver, self.points
         if self.refine not in (None, 1):
             if not integrator.takes_any_grid:
-                raise InputError("The reference cannot be refined: its step takes no dx or grid.")
+                raise InputError(
+                    "The reference cannot be refined: its step takes no dx or grid after the "
+                    "state. If it takes the grid and returns the step, pass it as "
+                    "Function(factory=...)."
+                )
             points = list(problem.grid.refined(self.refine).points)
         return Scheme(integrator, self.stabilizers, self.dt, points, self.truncate)
 

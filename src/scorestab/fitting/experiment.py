@@ -24,6 +24,7 @@ from scorestab.errors import InputError, require_positive, suggest
 from scorestab.integrators import ETDRK4, Integrator
 from scorestab.integrators.arguments import with_arguments
 from scorestab.integrators.finite_volume import finite_volumes
+from scorestab.integrators.function import argument_names
 from scorestab.integrators.no_step import NoStep
 from scorestab.networks import Architecture
 from scorestab.problem import Problem, with_values
@@ -343,7 +344,8 @@ class Experiment:
                 raise InputError(
                     f"{key} has '{name}', but the solver has no such argument whose value is a "
                     "number. It must be an argument of a built-in integrator, or one of your step "
-                    "or factory that has a default or a value in `arguments`."
+                    "or factory that has a default or a value in `arguments`. "
+                    + suggest(name, set(argument_names(self.integrator)) - {name})
                 )
         for name, bounds in self.bounds.items():
             bounds.require(self.own_arguments[name], f"The solver's own {name}")

@@ -240,6 +240,13 @@ def takes_history(function: Function) -> bool:
     return function._takes("history")  # noqa: SLF001
 
 
+def argument_names(solver: Integrator) -> list[str]:
+    """The arguments of a user's step or factory, or else the solver's own public attributes."""
+    if isinstance(solver, Function):
+        return [*solver.arguments, *solver._parameters]  # noqa: SLF001
+    return [name for name in vars(solver) if not name.startswith("_")]
+
+
 def takes_samples_singly(solver: Integrator) -> bool:
     """Whether a solver is called once for each sample, so that a batch saves it nothing."""
     return isinstance(solver, Function) and not solver.batched

@@ -44,10 +44,16 @@ class SolverName:
         """Find the interpreter, and the user's folder that holds the module, without running them.
 
         Raises:
-            InputError: There is no such interpreter, or this system can have no workers.
+            InputError: The name is no import path, there is no such interpreter, or this system
+                can have no workers.
         """
         if os.name != "posix":
             raise InputError("`python` runs the solver in workers, which need Linux or macOS.")
+        if "." not in name or not all(part.isidentifier() for part in name.split(".")):
+            raise InputError(
+                f"Write the solver's name as module.function, not as '{name}'. For the function "
+                "step in solver.py, that is solver.step."
+            )
         folders = [*_users_folders_with(name.partition(".")[0]), str(Path.cwd())]
         return cls(name, find_interpreter(python), tuple(dict.fromkeys(folders)))
 
@@ -139,7 +145,7 @@ def _sent(settings: StepSettings) -> bytes:
     plain = PlainDomain(_numbers_of(domain), _plain(domain.coordinates()))
     offered = {name: plain if x is domain else x for name, x in settings.offered.items()}
     try:
-        return packed(tuple(settings._replace(offered=offered)))
+        return packed(settings._replace(offered=offered)._asdict())
     except (pickle.PicklingError, TypeError, AttributeError) as error:
         raise InputError(
             f"The solver's `arguments` cannot be sent to another interpreter ({error}). Pass "

@@ -136,12 +136,16 @@ class Pool:
         return answers
 
     def ask(self, question: Any) -> Any:
-        """The answer to a task that is no step, and so says nothing of how long a step may take."""
+        """The answer to a task that is no step, and so says nothing of how long a step may take.
+
+        Raises:
+            SetUpError: The function failed on it, or its worker died.
+        """
         with self._crew.turn():
             timings = self._slowest_call, self._warm_workers.copy()
             (reply,) = self.map([question])
             self._slowest_call, self._warm_workers = timings
-        return reply.value
+        return _require_success(reply)
 
     def close(self) -> None:
         """Stop the workers. A later task starts new ones."""
@@ -150,7 +154,7 @@ class Pool:
     def _map_in_process(self, tasks: Sequence[Any]) -> tuple[list[Answer], float]:
         """The answers, and the seconds that they took together."""
         if self._function is None:
-            self._function = _require_built(answer(self._build))
+            self._function = _require_success(answer(self._build))
         answers = [answer(self._function, task) for task in tasks]
         return answers, sum(reply.seconds for reply in answers)
 
@@ -191,7 +195,7 @@ class Pool:
             worker.pipe.poll(patience)
             replies.append(worker.receive(patience))
         for worker, reply in zip(newcomers, replies, strict=True):
-            _require_built(reply)
+            _require_success(reply)
             worker.built = self._build
         return workers
 
@@ -221,8 +225,8 @@ def _finished_or_hung(running: dict[Worker, _Assignment], patience: float) -> li
     ]
 
 
-def _require_built(reply: Answer) -> Any:
-    """The value that a `Build` returned. If it failed, no sample can run, so that is bad input."""
+def _require_success(reply: Answer) -> Any:
+    """The value from a part of the set-up. If that failed, no sample can run: it is bad input."""
     if reply.fatal:
         raise InputError(reply.failure)
     if reply.failure:

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import inspect
-import pkgutil
 import platform
 import site
 import sys
 import sysconfig
 from collections.abc import Callable, Iterable
+from importlib import import_module
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
-from scorestab.errors import InputError
+from scorestab.errors import InputError, suggest
 from scorestab.workers.program.messages import unpacked
 from scorestab.workers.program.serve import users_traceback
 from scorestab.workers.program.step import UserStep, offerable_parameters
@@ -58,26 +58,16 @@ def named_step(name: str, folders: Iterable[str], key: str, settings: bytes) -> 
         name: The step or factory, as `module.function`.
         folders: Where to look for the module, after the interpreter's own places.
         key: What tells these settings from others.
-        settings: The other arguments of `UserStep`, packed.
+        settings: The other arguments of `UserStep` by name, packed.
     """
     step = _steps.pop(key, None)
     if step is None:
-        step = _new_step(_imported(name, folders), _unpacked_settings(settings))
+        source = _imported(name, folders)
+        step = UserStep(source, **_unpacked_settings(settings), forget_others=_steps.clear)
     _steps[key] = step
     for oldest in list(_steps)[:-_MOST_STEPS]:
         del _steps[oldest]
     return step
-
-
-def _new_step(source: Callable[..., Any], settings: Iterable[Any]) -> UserStep:
-    """Set up a step. If the factory assigns to its module's globals, earlier steps are spoilt."""
-    namespace = _variables(inspect.getmodule(source))
-    before = dict(namespace)
-    try:
-        return UserStep(source, *settings)
-    finally:
-        if any(x is not before.get(name) for name, x in namespace.items()):
-            _steps.clear()
 
 
 def _unpacked_settings(settings: bytes) -> Any:
@@ -94,8 +84,9 @@ def _imported(name: str, folders: Iterable[str]) -> Callable[..., Any]:
     """Import the function that `name` names."""
     sys.path += [folder for folder in folders if folder not in sys.path]
     heading = f"{sys.executable} cannot import {name}"
+    module_name, _, function_name = name.rpartition(".")
     try:
-        source = pkgutil.resolve_name(name)
+        module = import_module(module_name)
     except ModuleNotFoundError as error:
         remedy = "Install it in that environment"
         if f"{name}.".startswith(f"{error.name}."):  # the solver's own module
@@ -103,6 +94,12 @@ def _imported(name: str, folders: Iterable[str]) -> Callable[..., Any]:
         raise InputError(f"{heading}: {error}. {remedy}.") from None
     except Exception as error:
         raise InputError(f"{heading}:\n{users_traceback(error)}") from None
+    if not hasattr(module, function_name):
+        functions = [key for key, x in _variables(module).items() if inspect.isfunction(x)]
+        raise InputError(
+            f"{module_name} has no {function_name}. {suggest(function_name, functions)}"
+        )
+    source = getattr(module, function_name)
     if not callable(source):
         raise InputError(f"{name} must be a function, not a {type(source).__name__}.")
     return source

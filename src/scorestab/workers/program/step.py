@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import inspect
+import sys
 from collections.abc import Callable, Collection, Mapping
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from scorestab.errors import InputError
+from scorestab.errors import InputError, suggest
 
 Levels = tuple[np.ndarray, ...]
 """A state, and then a multi-level solver's history."""
 
 WHAT_IT_TAKES = "what it takes"
 """The task that a `UserStep` answers with the names that its step asks for."""
+
+_PASS_AS_FACTORY = "If it takes the grid and returns the step, pass it as Function(factory=...)."
 
 # A factory whose argument has a range makes a step for each value. Keeping more of them saves
 # setting them up again, and costs their memory.
@@ -71,6 +74,8 @@ class UserStep:
         arguments: The user's own arguments for `source`.
         values: A first value for each argument that has a range. These override `arguments`.
         fixed: The names of the fixed fields.
+        forget_others: Is called when the factory has assigned to its module's globals, which the
+            steps that it made earlier may read.
 
     Attributes:
         wanted: The names that the step asks for, of all that it may.
@@ -87,18 +92,17 @@ class UserStep:
         arguments: Mapping[str, Any],
         values: Mapping[str, float],
         fixed: Collection[str],
+        forget_others: Callable[[], None] = lambda: None,
     ) -> None:
-        self._offered = dict(offered)
+        self._source, self._offered, self._forget_others = source, dict(offered), forget_others
         constant = {name: x for name, x in arguments.items() if name not in values}
-        self._make_step: Callable[..., Callable[..., Any]]
+        self._is_factory = is_factory
         if is_factory:
-            make_step = partial(_call_factory, source, offered, constant)
-            self._make_step = lru_cache(_MOST_STEPS_OF_A_FACTORY)(make_step)
+            self._factory_arguments = constant
+            self._made_step = lru_cache(_MOST_STEPS_OF_A_FACTORY)(self._new_step)
             self._factory_ranges = [name for name in values if name in offerable_parameters(source)]
             self._step_arguments = {}
         else:
-            self._make_step = lambda: source
-            self._factory_ranges = []
             self._step_arguments = constant
         available = self._offered | dict.fromkeys(("t", "dt", "history", *values, *fixed))
         self.wanted = set(_requested(self._step(values), "step", available, self._step_arguments))
@@ -113,16 +117,36 @@ class UserStep:
         available |= {"t": call.t, "dt": call.dt, "history": tuple(history)}
         step = self._step(call.values)
         with np.errstate(all="ignore"):  # a blow-up is a result, which the time loop records
-            result = step(
-                u, **{name: available[name] for name in self.wanted}, **self._step_arguments
-            )
+            wanted = {name: available[name] for name in self.wanted}
+            try:
+                result = step(u, **wanted, **self._step_arguments)
+            except AttributeError as error:
+                if self._is_factory or not _takes_a_grid_first(step):
+                    raise
+                raise InputError(
+                    f"The step fails on a state: {error}. {_PASS_AS_FACTORY}"
+                ) from None
         if "history" in self.wanted:
             return _checked_levels(result, u)
         return (_checked_state(result, u, "step function returned"),)
 
     def _step(self, values: Mapping[str, float]) -> Callable[..., Any]:
         """The step for those values of the arguments that have a range."""
-        return self._make_step(**{name: values[name] for name in self._factory_ranges})
+        if not self._is_factory:
+            return self._source
+        return self._made_step(**{name: values[name] for name in self._factory_ranges})
+
+    def _new_step(self, /, **values: float) -> Callable[..., Any]:
+        """Call the factory. If it assigns to its module's globals, forget its earlier steps."""
+        module = sys.modules.get(getattr(self._source, "__module__", ""))
+        namespace = getattr(module, "__dict__", {})
+        before = dict(namespace)
+        try:
+            return _call_factory(self._source, self._offered, self._factory_arguments | values)
+        finally:
+            if any(x is not before.get(name) for name, x in list(namespace.items())):
+                self._made_step.cache_clear()
+                self._forget_others()
 
 
 def offerable_parameters(function: Callable[..., Any]) -> dict[str, Any]:
@@ -142,15 +166,17 @@ def offerable_parameters(function: Callable[..., Any]) -> dict[str, Any]:
     }
 
 
+def _takes_a_grid_first(function: Callable[..., Any]) -> bool:
+    try:
+        return next(iter(inspect.signature(function).parameters), None) == "grid"
+    except ValueError:  # compiled code, with no signature
+        return False
+
+
 def _call_factory(
-    factory: Callable[..., Any],
-    offered: Mapping[str, Any],
-    arguments: Mapping[str, Any],
-    /,
-    **values: float,
+    factory: Callable[..., Any], offered: Mapping[str, Any], arguments: Mapping[str, Any]
 ) -> Callable[..., Any]:
     """Return the step that the factory makes for the grid."""
-    arguments = {**arguments, **values}
     requested = _requested(factory, "factory", offered, arguments)
     step = factory(offered["grid"], **requested, **arguments)
     if not callable(step):
@@ -176,6 +202,7 @@ def _requested(
     try:
         inspect.signature(function).bind(None, **requested, **arguments)
     except TypeError as error:
+        _require_known(arguments, function, role)
         if role == "step":
             first, by_name = "the state", list(offered)
         else:
@@ -188,6 +215,17 @@ def _requested(
     except ValueError:  # compiled code, with no signature
         pass
     return requested
+
+
+def _require_known(arguments: Collection[str], function: Callable[..., Any], role: str) -> None:
+    """Refuse an argument that the function does not have, as when its name is misspelt."""
+    parameters = inspect.signature(function).parameters
+    if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        return
+    for name in arguments:
+        if name not in parameters:
+            hint = suggest(name, list(parameters)[1:])
+            raise InputError(f"The {role} has no argument '{name}'. {hint}") from None
 
 
 def _checked_levels(result: Any, u: np.ndarray) -> Levels:
@@ -207,6 +245,8 @@ def _checked_state(result: Any, u: np.ndarray, origin: str) -> np.ndarray:
     """A copy of `result` with the dtype of `u`. `origin` says in a message where it came from."""
     if result is None:
         raise InputError(f"The {origin} None. It must return the next state, even if that is `u`.")
+    if inspect.isfunction(result):
+        raise InputError(f"The {origin} a function. {_PASS_AS_FACTORY}")
     try:
         array = np.array(result, order="C")  # a copy, since the step may reuse its buffer
     except ValueError:  # several things of different shapes
