@@ -84,9 +84,8 @@ def choose_training(situation: Situation) -> Choice | None:
 
 def choose_crops(situation: Situation) -> Choice | None:
     """Train a network for fronts on crops. Such steps are cheap, and a front's speed needs many."""
-    if not situation.gives_increments or (
-        keys.CROP in situation.stated and not situation.finetune.crop
-    ):
+    turned_off = keys.CROP in situation.stated and not situation.finetune.crop
+    if turned_off or not situation.gives_increments:
         return None
     ndim = situation.problem.grid.ndim
     values = {

@@ -16,8 +16,8 @@ _LOCAL_WIDTH, _LOCAL_BLOCKS = 32, 3
 # By dimensions. This network is most of a run's cost, and a block costs three times as much in 3D.
 _CHANNELS_FOR_FRONTS = {1: [24, 24, 24], 2: [24, 24, 24], 3: [24, 24]}
 # Fronts count as thin if most of the solver's error lies in this share of the cells or less. The
-# error of a smooth field fills about half of them.
-_SHARE_OF_THIN_FRONTS = 0.25
+# heart example has 0.04, and the py-pde example, whose fronts the grid nearly resolves, 0.16.
+_SHARE_OF_THIN_FRONTS = 0.1
 
 # A U-Net may run on a coarser grid of one of these sizes, if that keeps the solutions to 0.1%.
 _COARSER_GRIDS = (128, 256, 512)
@@ -34,9 +34,8 @@ def choose_kind(situation: Situation) -> Choice:
     """Choose a network for fronts, or a local one where something needs that, or else a U-Net."""
     if reason := _need_of_increments(situation):
         channels = _CHANNELS_FOR_FRONTS[situation.problem.grid.ndim]
-        return Choice(
-            {keys.KIND: "front", keys.CHANNELS: channels, keys.PREDICTS: "increment"}, reason
-        )
+        values = {keys.KIND: "front", keys.CHANNELS: channels, keys.PREDICTS: "increment"}
+        return Choice(values, reason)
     reason = _need_of_a_local_network(situation)
     if reason is None:
         return Choice({keys.KIND: "unet"}, "nothing here needs a local network")
