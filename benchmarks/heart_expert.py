@@ -17,12 +17,12 @@ _ON_A_SHEET = {4: (20, 14, 10, 7, 5), 3.5: (10, 7, 5), 3: (10, 7, 5), 2.5: (7, 4
 _IN_A_SLAB = {4: (10, 7), 3.5: (7,), 3: (10, 5), 2.5: (4,), 2: (5,)}  # fewer, at 32 times the cells
 # A change of each coefficient that matters about as much as that of any other.
 _SCALES = Coefficients(0.01, 2, 0.05, 0.5, 0.2, 0.2, 1, 0.1)
+# With a finer grid's coefficients a wave stands still at 1 mm, which gives the fit no slope.
+_MOVING_AT_1_MM = Coefficients(diffusivity=0.28, gna=30)
 _FITTED_RUNS = {"sheet": 12, "scars": 12, "slab": 3}
 _MOST_ITERATIONS = 10  # a fit usually ends sooner, when one gains under 1%
 _SHORT_FRAMES = 4  # in 12 ms, even a poor solver's front is within a cell or two of the true one
-_STABLE = (
-    1.9  # the most that diffusion may take off a mode in a step. At 2 the mode would not decay
-)
+_STABLE = 1.9  # the most that diffusion may take off a mode in a step. At 2 it would not decay
 _LOST = 100.0  # mV: the most that one value's error counts in the fit, as when a trial blows up
 
 
@@ -133,7 +133,7 @@ def _fitted_solvers(case: Case) -> Iterator[Expert]:
     training, on_finer_grid = case.training(_FITTED_RUNS[case.name]), Coefficients()
     of_the_sheet = {} if case.name == "sheet" else frontier(Case("sheet"))
     for cells, step_counts in (_IN_A_SLAB if case.name == "slab" else _ON_A_SHEET).items():
-        coefficients = on_finer_grid
+        coefficients = _MOVING_AT_1_MM if cells == 1 else on_finer_grid
         for steps in step_counts:
             solver = Expert(cells, steps, coefficients)
             if of_the_sheet:

@@ -146,7 +146,7 @@ def test_a_plugins_local_network_trains_and_exports_for_any_extent(outside, cli,
 
 def test_networks_are_listed_and_pass_their_check(outside, cli):
     listed = json.loads(cli("list --json").out)["networks"]
-    assert [entry["name"] for entry in listed] == ["local", "unet", "Shifts", "Stencil"]
+    assert [entry["name"] for entry in listed] == ["front", "local", "unet", "Shifts", "Stencil"]
     testing.check_network("Shifts", BURGERS, WAVES, previous=True, arguments={"offsets": [3]})
     testing.check_network("Stencil", BURGERS, WAVES, kernel=3)
 
