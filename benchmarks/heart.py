@@ -56,6 +56,7 @@ class Corrected:
         self.method = solver if self._corrector.needs_solver else "alone"
         results = json.loads((folder / "results.json").read_text())
         self.over_refining = (results["speedup"] or {}) | {"solver": solver}
+        self.over_refining.pop("rival", None)  # which holds the interpreter's path
 
     def start(self, sample: Sample, frames: int | None = None) -> Iterator[np.ndarray]:
         """Set a run up. The iterator takes its steps, by default as many as the sample has."""

@@ -17,7 +17,15 @@ def wins_and_losses() -> str:
     def cost(solver: str, rival: str) -> str:
         return number(figure(f"rivals/{solver}", f"{rival}/cost"))
 
+    heart = figure("heart/sheet_alone")
     rows = [
+        [
+            "Heart tissue by Finitewave, on cells of 1 mm, with the network alone",
+            "the wave stops",
+            f"**{number(heart['voltage']['mean'])}**",
+            f"refining and fitting it: {number(heart['over_refining']['times'])} times the cost",
+            f"fitted, vectorised C: {number(heart['over_expert']['mean']['times'])} times the cost",
+        ],
         [
             "Cahn–Hilliard by a FiPy script, dt = 8",
             fits.error("cahn_hilliard", "baseline"),
