@@ -235,16 +235,18 @@ def test_the_probe_finds_the_exact_speed_of_a_front():
 
 
 @pytest.mark.slow
-def test_a_front_that_the_coarse_solver_pins_moves_at_its_exact_speed():
-    training = {"model": {"finetune": {"steps": 400, "epochs": 1}}}
+def test_a_front_that_the_coarse_solver_slows_moves_at_its_exact_speed():
+    training = {"model": {"finetune": {"steps": 1000, "epochs": 1}}}
     search = {"trials": 1, "cutoff": [1.5], "order": [8]}
     config = [FEW, training, {"search": search, "trainer": {"limit_test_batches": 0}}]
-    corrector = scorestab.fit(initial=front, config=config, **NAGUMO).corrector
+    problem = NAGUMO | {"reference": {"refine": 16}}  # at 8, the reference is itself 2% slow
+    corrector = scorestab.fit(initial=front, config=config, **problem).corrector
     u0 = np.clip(8.4 - np.arange(32), 0, 1)
 
     def distance(scheme):
         u = scorestab.solve(corrector.problem, scheme, u0, [32, 288]).u[0, :, 0]
         return (u[1] - u[0]).sum()
 
-    assert distance(replace(corrector.scheme, stabilizers=[])) < 0.1
-    assert distance(corrector.scheme) == pytest.approx(0.2 * (0.5 - THRESHOLD) * 256, rel=0.03)
+    exact = 0.2 * (0.5 - THRESHOLD) * 256
+    assert distance(replace(corrector.scheme, stabilizers=[])) < 0.6 * exact
+    assert distance(corrector.scheme) == pytest.approx(exact, rel=0.03)
