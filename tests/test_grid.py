@@ -61,3 +61,14 @@ def test_cell_averages_of_a_line_are_exact(old, new):
     grid = Grid(old, boundary={"x-": {"gradient": -1}, "x+": {"gradient": 1}})
     (x,), (expected,) = grid.coordinates(), grid.with_points(new).coordinates()
     torch.testing.assert_close(grid.resample(x[None, None], [new])[0, 0], expected)
+
+
+def test_a_grid_offers_what_any_domain_does():
+    grid = Grid([4, 2], boundary="wall")
+    u = torch.arange(8.0).reshape(1, 1, 4, 2).square()
+    assert (grid.shape, grid.size, str(grid)) == ((4, 2), 8, "4 × 2 points")
+    assert grid.weighted(u) is u
+    assert grid.refined() == grid.refined(2)
+    assert torch.equal(grid.resample(u, grid.refined()), grid.resample(u, [8, 4]))
+    assert [d.shape[2:] for d in grid.differences(u)] == [(3, 2), (4, 1)]
+    assert [d.unique().tolist() for d in grid.differences(u, 2)] == [[8.0]]

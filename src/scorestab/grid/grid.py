@@ -6,7 +6,7 @@ from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from itertools import cycle
-from typing import Literal
+from typing import Literal, final
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from scorestab._util.plain_numbers import plain
 from scorestab.errors import InputError, NotApplicableError, require_positive
 from scorestab.grid import resampling
 from scorestab.grid.boundaries import AXES, Boundary, Side, ghost_cells, read_sides
+from scorestab.grid.domain import Domain
 from scorestab.grid.fourier import Fourier
 from scorestab.grid.tensors import along, wrap
 
@@ -27,8 +28,9 @@ Vectors = Sequence[Sequence[int]]
 _CACHED_GRIDS = 64  # a search over refinements meets many, and each transform holds tensors
 
 
+@final  # so that jsonargparse reads a config's `grid` as arguments, and not as a choice of class
 @dataclass(frozen=True, init=False, eq=False)
-class Grid:
+class Grid(Domain):
     """A uniform grid in one to three dimensions. A periodic axis leaves out its end point.
 
     States on it are [sample, channel, *space], with the axes of space in the order x, y, z.
@@ -93,6 +95,9 @@ class Grid:
     def __hash__(self) -> int:
         return hash(self._key)
 
+    def __str__(self) -> str:
+        return f"{' × '.join(map(str, self.points))} points"
+
     def __fingerprint__(self, lasting: bool) -> object:
         return self._key
 
@@ -105,6 +110,16 @@ class Grid:
     def ndim(self) -> int:
         """The number of axes of space."""
         return len(self.points)
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """The sizes of a state's axes of space, which are `points`."""
+        return self.points
+
+    @cached_property
+    def size(self) -> int:
+        """The number of points in all."""
+        return math.prod(self.points)
 
     @cached_property
     def dims(self) -> tuple[int, ...]:
@@ -161,13 +176,17 @@ class Grid:
         """Divide the spacing, as nearly as a whole number of points allows.
 
         Args:
-            *factors: One factor, or one for each axis. A factor below 1 coarsens.
+            *factors: One factor, or one for each axis. A factor below 1 coarsens. By default 2.
 
         Returns:
             A grid on the same domain.
         """
-        axes = zip(self.points, _intervals(self), cycle(factors), strict=False)
+        axes = zip(self.points, _intervals(self), cycle(factors or [2]), strict=False)
         return self.with_points([n - gaps + round(factor * gaps) for n, gaps, factor in axes])
+
+    def nearest_factor(self, factor: float) -> float:
+        """Give the factor nearest to `factor` that `refined` accepts. A grid accepts any."""
+        return factor
 
     def coordinates(self, like: Tensor | None = None) -> tuple[Tensor, ...]:
         """Give the positions of the points, or of the cells' centres.
@@ -206,6 +225,10 @@ class Grid:
                 f"Spectral methods need a periodic grid, and {axis} is bounded."
             )
         return _fourier(self, like.dtype, like.device)
+
+    def weighted(self, density: Tensor) -> Tensor:
+        """Weight values so that their plain mean is a mean by volume. On a grid all weigh alike."""
+        return density
 
     def integrate(self, density: Tensor) -> Tensor:
         """Integrate over the domain, by the trapezoidal rule along a bounded axis of nodes.
@@ -267,6 +290,18 @@ class Grid:
         padded = self.pad(u, abs(offset), axis)
         return padded.narrow(self.dims[axis], abs(offset) + offset, self.points[axis])
 
+    def differences(self, u: Tensor, order: int = 1) -> list[Tensor]:
+        """Take differences between neighbouring points, without dividing by the spacing.
+
+        Args:
+            u: Values [..., *space].
+            order: How many times to take the difference.
+
+        Returns:
+            Those along each axis that has more than `order` points. None crosses a boundary.
+        """
+        return [u.diff(n=order, dim=dim) for dim in self.dims if u.shape[dim] > order]
+
     def central_difference(self, u: Tensor, axis: int = 0) -> Tensor:
         """Approximate the first derivative, to second order.
 
@@ -310,7 +345,7 @@ class Grid:
         return fourier.inverse(fourier.ik[axis] * fourier.forward(u))
 
     def resample(
-        self, u: Tensor, points: Sequence[int], truncate: bool = False, flat: bool = False
+        self, u: Tensor, points: Sequence[int] | Domain, truncate: bool = False, flat: bool = False
     ) -> Tensor:
         """Move a state to another number of points on the same domain.
 
@@ -319,13 +354,15 @@ class Grid:
 
         Args:
             u: The state [sample, channel, *space], on this grid.
-            points: The new number along each axis.
+            points: The new number along each axis, or a grid that has them.
             truncate: Of periodic point values, drop the modes that would alias.
             flat: Of cell averages, take each cell as constant rather than give it a slope.
 
         Returns:
             The state [sample, channel, *points].
         """
+        if isinstance(points, Domain):
+            points = require_grid(points, "Resampling from a grid").points
         for axis, (dim, new) in enumerate(zip(self.dims, points, strict=True)):
             if new == self.points[axis]:
                 continue
@@ -336,6 +373,21 @@ class Grid:
             else:
                 u = resampling.by_cubics(u, dim, new)
         return u.contiguous()
+
+
+def require_grid(domain: Domain, subject: str) -> Grid:
+    """Return `domain` if it is a uniform grid.
+
+    Args:
+        domain: A grid or a mesh.
+        subject: What needs the grid, as the start of a sentence: "A spectral filter".
+
+    Raises:
+        NotApplicableError: It is a mesh.
+    """
+    if not isinstance(domain, Grid):
+        raise NotApplicableError(f"{subject} needs a uniform grid, not a mesh.")
+    return domain
 
 
 def _checked_shape(points: int | Sequence[int]) -> tuple[int, ...]:
