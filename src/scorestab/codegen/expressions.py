@@ -14,7 +14,8 @@ import numpy as np
 
 BOOL, FLOAT, DOUBLE = "int", "float", "double"
 TYPES = (BOOL, FLOAT, DOUBLE)  # from the narrowest to the widest
-NUMPY_TYPES = {BOOL: np.intc, FLOAT: np.float32, DOUBLE: np.float64}
+INDEX = "int32_t"  # of a sparse matrix's indices, on which there is no arithmetic
+NUMPY_TYPES = {BOOL: np.intc, FLOAT: np.float32, DOUBLE: np.float64, INDEX: np.int32}
 
 
 @dataclass(eq=False)

@@ -1,4 +1,4 @@
-"""Hints by which a network lets its generated C do less work. PyTorch does all of it anyway."""
+"""What a network tells the generator: where its C may do less work, and its sparse products."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,6 +6,7 @@ from contextvars import ContextVar
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from scorestab.codegen import branching
 
@@ -15,6 +16,7 @@ _uneven_rounding = ContextVar("uneven_rounding", default=False)
 _LIBRARY = torch.library.Library("scorestab", "FRAGMENT")
 _LIBRARY.define("only_where(Tensor mask, Tensor values) -> Tensor")
 _LIBRARY.impl("only_where", lambda mask, values: values.where(mask, 0), "CPU")
+_LIBRARY.define("sparse_product(Tensor starts, Tensor columns, Tensor weights, Tensor x) -> Tensor")
 
 
 def only_where(mask: Tensor, values: Tensor) -> Tensor:
@@ -30,6 +32,40 @@ def only_where(mask: Tensor, values: Tensor) -> Tensor:
     if branching.is_tracing():
         return torch.ops.scorestab.only_where(mask.expand_as(values[:, :1]), values)
     return values.where(mask, 0)
+
+
+def sparse_product(starts: Tensor, columns: Tensor, weights: Tensor, x: Tensor) -> Tensor:
+    """Multiply by a sparse matrix in CSR form, as one operation that has a form in C.
+
+    It is for use while a trace is recorded: it runs on the CPU alone, and has no gradient. The
+    matrix may be a constant, or an input of the traced function.
+
+    Args:
+        starts: Where each row's entries begin, and then where the last row's end, as int32.
+        columns: The column of each entry, as int32.
+        weights: The value of each entry.
+        x: Real numbers [..., column, feature].
+
+    Returns:
+        [..., row, feature], in the dtype of `x`.
+    """
+    return torch.ops.scorestab.sparse_product(starts, columns, weights, x)
+
+
+def _sparse_product(starts: Tensor, columns: Tensor, weights: Tensor, x: Tensor) -> Tensor:
+    by_column = x.movedim(-2, 0)
+    rows = functional.embedding_bag(  # a weighted sum of rows for each run of indices
+        columns,
+        by_column.reshape(len(by_column), -1).contiguous(),
+        starts,
+        mode="sum",
+        per_sample_weights=weights.to(x.dtype),
+        include_last_offset=True,
+    )
+    return rows.view(-1, *by_column.shape[1:]).movedim(0, -2).contiguous()
+
+
+_LIBRARY.impl("sparse_product", _sparse_product, "CPU")
 
 
 @contextmanager

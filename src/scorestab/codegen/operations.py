@@ -17,7 +17,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 
 from scorestab.codegen.convolutions import spread_into_patches, sum_over_windows
 from scorestab.codegen.errors import Untraceable
-from scorestab.codegen.expressions import BOOL, TYPES, Complex, Expression, number
+from scorestab.codegen.expressions import BOOL, INDEX, TYPES, Buffer, Complex, Expression, number
 from scorestab.codegen.pointwise import maximum, minimum
 from scorestab.codegen.program import Join, Program
 from scorestab.codegen.tensors import c_type, data_of, parts, shape_of
@@ -188,6 +188,30 @@ def _only_where(tracer: TracerInterface, result: Tensor, mask: Tensor, values: T
     return tracer.program.only_where(tracer.read(mask), tracer.read(values))
 
 
+def _sparse_product(
+    tracer: TracerInterface,
+    result: Tensor,
+    starts: Tensor,
+    columns: Tensor,
+    weights: Tensor,
+    x: Tensor,
+) -> Value:
+    program = tracer.program
+
+    def whole_array(part: Tensor, type: str) -> Buffer:
+        if not tracer.varies(part):
+            return program.table(data_of(part), type)
+        value = tracer.read(part)
+        region = program.region(value)
+        if region.buffer.size != part.numel() or region.offset or region.strides[0] not in (0, 1):
+            region = program.region(program.copy(value))
+        return region.buffer
+
+    indices = whole_array(starts, INDEX), whole_array(columns, INDEX)
+    entries = whole_array(weights, c_type(weights.dtype))
+    return program.sparse_product(*indices, entries, tracer.read(x))
+
+
 def _times_constant(
     tracer: TracerInterface, result: Tensor, x: Tensor, matrix: Tensor, real: bool
 ) -> Value:
@@ -216,6 +240,7 @@ ON_WHOLE_TENSORS: dict[str, Callable[..., Value]] = {
     "index_select": _index_select,
     "convolution": _convolution,
     "times_constant": _times_constant,  # our own operation, which `rewrites` defines
-    "only_where": _only_where,  # and another, from `hints`
+    "only_where": _only_where,  # and two more, from `hints`
+    "sparse_product": _sparse_product,
 }
 """The operations of this module, by their names in PyTorch's dispatcher."""

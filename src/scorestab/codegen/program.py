@@ -18,6 +18,7 @@ from scorestab.codegen.expressions import (
 from scorestab.codegen.kernels import Kernel, Pointwise
 from scorestab.codegen.products import Axis, DirectProduct, Product
 from scorestab.codegen.skipping import skipping
+from scorestab.codegen.sparse import SparseProduct
 from scorestab.codegen.values import Region, Shape, Value, View, lanes_of, loops_of
 
 Join = Callable[..., Expression]
@@ -68,12 +69,15 @@ class Program:
         if not loops_of(data.shape):
             return Value(shape, lanes_of(shape, lambda index: number(data[index], type)))
         loops_last = sorted(range(-data.ndim, 0), key=lambda dim: dim in loops_of(shape))
-        table = data.transpose(loops_last).astype(NUMPY_TYPES[type], order="C").ravel()
-        key = type, table.tobytes()
-        buffer = self._constants.setdefault(key, Buffer(type, table.size, table))
+        buffer = self.table(data.transpose(loops_last), type)
         dense = Region.dense(buffer, data.shape, loops_last)
         strides = np.where(np.array(data.shape) > 1, dense.strides, 0)
         return Region(buffer, 0, shape, tuple(strides.tolist())).value()
+
+    def table(self, data: np.ndarray, type: str) -> Buffer:
+        """`data` as a table of constants in C order. Equal tables are kept once."""
+        table = data.astype(NUMPY_TYPES[type], order="C").ravel()
+        return self._constants.setdefault((type, table.tobytes()), Buffer(type, table.size, table))
 
     def empty(self, shape: Shape, like: Value) -> Value:
         """New memory, whose long axes lie innermost, in the order that they have in `like`."""
@@ -201,6 +205,12 @@ class Program:
         row_strides = Region.dense(kernel.out, (*row_shape, kernel.width)).strides[:-1]
         column_strides = Region.dense(kernel.out, column_shape).strides
         return Region(kernel.out, 0, row_shape + column_shape, row_strides + column_strides)
+
+    def sparse_product(self, starts: Buffer, columns: Buffer, weights: Buffer, x: Value) -> Value:
+        """A matrix in CSR form, times `x` [..., column, feature]."""
+        kernel = SparseProduct(starts, columns, weights, self.region(x))
+        self.kernels.append(kernel)
+        return kernel.out.value()
 
     def only_where(self, mask: Value, value: Value) -> Value:
         """`value` [sample, channel, *space] where `mask` [sample, 1, *space] holds, and else 0."""

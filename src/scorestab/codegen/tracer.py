@@ -24,7 +24,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from scorestab.codegen import branching, operations
 from scorestab.codegen.errors import Untraceable
-from scorestab.codegen.expressions import BOOL, Buffer
+from scorestab.codegen.expressions import BOOL, INDEX, Buffer
 from scorestab.codegen.pointwise import POINTWISE
 from scorestab.codegen.program import Program
 from scorestab.codegen.rewrites import REWRITES
@@ -49,7 +49,8 @@ def trace(function: TensorFunction, inputs: Sequence[Tensor], any_extent: bool =
     program = Program(any_extent)
     tracer = Tracer(program)
     for x in inputs:
-        tracer.note(x, program.argument(c_type(x.dtype), shape_of(x)))
+        type = INDEX if x.dtype == torch.int32 else c_type(x.dtype)
+        tracer.note(x, program.argument(type, shape_of(x)))
     with torch.no_grad(), branching.tracing(tracer.varies), tracer:
         outputs = function(*inputs)
     for x in outputs:
