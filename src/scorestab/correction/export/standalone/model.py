@@ -4,19 +4,17 @@ from __future__ import annotations
 
 import ctypes
 import hashlib
-import math
 from collections.abc import Mapping
 from functools import cache
 
 import numpy as np
 
+from scorestab._util.intervals import require_between, share_between
 from scorestab.codegen.build import library
 from scorestab.codegen.errors import NoCompilerError
 from scorestab.correction.export.standalone.settings import Settings
 from scorestab.correction.native.runs import NativeRuns
 from scorestab.errors import InputError, suggest
-
-_RANGE_ROUNDING = 1e-6  # of a range's width, so that its ends pass in single precision too
 
 
 class Model:
@@ -75,16 +73,9 @@ class Model:
                 f"This module holds for {name} = {settings.values[name]:g} alone, since its C "
                 f"depends on that. Export the corrector again at {name} = {value:g}."
             )
-        low, high = settings.ranges[name]["low"], settings.ranges[name]["high"]
-        slack = _RANGE_ROUNDING * (high - low)
-        if not low - slack <= value <= high + slack:
-            raise InputError(
-                f"For this corrector, {name} is {value:g}, which is outside the range {low:g} to "
-                f"{high:g}."
-            )
-        if settings.ranges[name]["log"]:
-            low, high, value = math.log(low), math.log(high), math.log(value)
-        return 2 * (value - low) / (high - low) - 1
+        low, high, log = (settings.ranges[name][key] for key in ("low", "high", "log"))
+        require_between(low, high, value, f"For this corrector, {name}")
+        return 2 * share_between(low, high, value, log) - 1
 
 
 @cache
