@@ -7,6 +7,7 @@ from typing import Any
 
 from scorestab.errors import InputError, suggest
 from scorestab.fitting.config.imports import import_class
+from scorestab.fitting.config.problem_section import ProblemSection
 from scorestab.fitting.config.short_keys import FULL_KEYS
 from scorestab.fitting.experiment import Experiment
 
@@ -31,6 +32,7 @@ class KeyCheck:
 
     def __init__(self, trainer_class: type | None) -> None:
         self._top_level = _annotations(Experiment) | dict.fromkeys([*RUN_KEYS, *FULL_KEYS])
+        self._top_level["problem"] = ProblemSection
         if trainer_class:
             self._top_level["trainer"] = dict.fromkeys(_annotations(trainer_class))
         self._class_paths: dict[str, str] = {}  # by the prefix of the component's keys

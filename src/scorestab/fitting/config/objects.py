@@ -24,6 +24,7 @@ from scorestab.fitting.experiment import Experiment
 from scorestab.grid import Grid
 from scorestab.initial import InitialCondition
 from scorestab.integrators import Integrator
+from scorestab.problem import Problem
 from scorestab.stabilizers import Stabilizer
 
 Objects = dict[str, Any]
@@ -126,17 +127,17 @@ def insert_objects(
 
     # The problem comes last, since it checks its boundary against the number of channels.
     of_problem, of_data = by_section.pop("problem"), by_section["data"]
-    grid = of_problem.get("grid", built.problem.grid)
+    grid = of_problem.get("grid") or built.problem.grid.domain()
     if "train_points" in of_data:
         of_data["train_points"] = _training_points(of_data["train_points"], grid)
     for section, values in by_section.items():
         built[section] = with_settings(built[section], values)
 
-    equation = of_problem.get("equation", built.problem.equation)
-    completed = completed_from_initial_conditions(equation, grid, built.data, stated, settings)
-    if completed is not equation:
-        of_problem["equation"] = completed
-    built["problem"] = with_settings(built.problem, of_problem)
+    arguments = vars(built.problem) | of_problem | {"grid": grid}
+    arguments["equation"] = completed_from_initial_conditions(
+        arguments["equation"], grid, built.data, stated, settings
+    )
+    built["problem"] = Problem(**arguments)
 
 
 def _training_points(train_on: Any, grid: Grid) -> list[int] | list[list[int]]:

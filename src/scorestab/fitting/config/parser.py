@@ -22,6 +22,7 @@ from scorestab.fitting.config.from_data import completed_from_files
 from scorestab.fitting.config.objects import Objects, insert_objects
 from scorestab.fitting.config.overrides import parse_overrides
 from scorestab.fitting.config.preparation import prepare
+from scorestab.fitting.config.problem_section import ProblemSection
 from scorestab.fitting.experiment import SECTIONS, Experiment
 
 # The lines of jsonargparse's messages that tell a user nothing.
@@ -95,7 +96,8 @@ def _experiment_parser() -> ConfigParser:
 
 def add_experiment_arguments(parser: ArgumentParser) -> None:
     """Give the parser an option for each key of an experiment."""
-    parser.add_class_arguments(Experiment, as_group=False)
+    parser.add_class_arguments(ProblemSection, "problem")
+    parser.add_class_arguments(Experiment, as_group=False, skip={"problem"})
     parser.set_defaults({"problem.equation": {"class_path": "scorestab.equations.Unknown"}})
 
 
