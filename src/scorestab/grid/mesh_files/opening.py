@@ -1,11 +1,15 @@
 """Choosing the reader for a mesh file."""
 
+import zipfile
+import zlib
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from scorestab._util import files
 from scorestab.errors import InputError
 from scorestab.grid.mesh_files import paraview_lists, through_meshio, xdmf
-from scorestab.grid.mesh_files.interior import StoredMesh
 from scorestab.grid.mesh_files.snapshot import StoredFrame
 
 XDMF_SUFFIXES = (".xdmf", ".xmf")
@@ -13,13 +17,35 @@ SERIES_SUFFIXES = (".pvd", *XDMF_SUFFIXES)
 """Those of the files that may hold many frames, whose values lie in other files."""
 
 
-def read_mesh(path: Path) -> StoredMesh:
+class MeshArrays(NamedTuple):
+    """The arguments of a `Mesh`."""
+
+    points: np.ndarray
+    cells: np.ndarray
+
+
+def read_mesh(path: Path) -> MeshArrays:
     """Read the mesh in a file, or that of the first frame of a time series.
 
     Raises:
         InputError: The file cannot be read, or its cells are of a kind that is not supported.
     """
-    return open_frames(path)[0].read().mesh
+    if path.suffix.lower() == ".npz":
+        return _read_arrays(path.expanduser())
+    mesh = open_frames(path)[0].read().mesh
+    return MeshArrays(mesh.points, mesh.cells)
+
+
+def _read_arrays(path: Path) -> MeshArrays:
+    """Read the arrays `points` and `cells`, as a run stores a mesh."""
+    files.require_content(path)
+    try:
+        with np.load(path, allow_pickle=False) as arrays:
+            return MeshArrays(arrays["points"], arrays["cells"])
+    except KeyError as error:
+        raise InputError(f"{path} needs the arrays 'points' and 'cells'.") from error
+    except (ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path} is truncated or damaged ({error}).") from error
 
 
 def open_frames(path: Path) -> list[StoredFrame]:
