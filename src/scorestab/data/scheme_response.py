@@ -26,7 +26,7 @@ _SHARE_OF_A_CALL, _FRAMES_OF_A_CALL = 1 / 256, 3
 def affordable_frames(problem: Problem, scheme: Scheme, steps: list[int]) -> int:
     """How many frames of a run to `steps` can be probed for a small share of what the run costs."""
     by_cost = int(_SHARE_OF_A_RUN * cost.step_count(problem, scheme, steps))
-    needed = math.ceil(_ENOUGH_POINTS / math.prod(scheme.own_grid(problem).points))
+    needed = math.ceil(_ENOUGH_POINTS / scheme.own_grid(problem).size)
     return min(max(by_cost, needed), _FRAMES)
 
 
@@ -38,6 +38,8 @@ def scheme_response(
     dt = scheme.own_dt(problem, solutions.steps)
     if scheme.integrator.takes_own_steps:
         dt, frame_count, solutions = dt * _SHARE_OF_A_CALL, _FRAMES_OF_A_CALL, solutions.first(1)
+    if frame_count == 1:  # the run is short, and one state has points enough
+        solutions = solutions.first(1)
     one_step, scheme = replace(problem, dt=dt), replace(scheme, dt=None)
     step_count = max([1, *(stabilizer.every for stabilizer in scheme.stabilizers)])
     values = {name: x for name, x in solutions.setting.values.items() if name != "dt"}

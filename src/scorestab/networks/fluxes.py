@@ -14,10 +14,11 @@ from scorestab.equations.fluid import fastest_wave_speed
 from scorestab.equations.positivity import limited_change
 from scorestab.grid import Grid
 from scorestab.networks.architecture import Architecture
-from scorestab.networks.base import NoiseEstimator, NoiseFunction
+from scorestab.networks.base import NoiseFunction
 from scorestab.networks.fade import RADIUS, Fade
 from scorestab.networks.features import Features, features
-from scorestab.networks.local import require_cells, trim
+from scorestab.networks.local import trim
+from scorestab.networks.local_denoiser import LocalDenoiser
 from scorestab.problem import Problem
 from scorestab.problem.ranges import Ranges
 
@@ -56,7 +57,7 @@ class _Inputs(NamedTuple):
     varying_channels: slice
 
 
-class FluxDenoiser(NoiseEstimator):
+class FluxDenoiser(LocalDenoiser):
     """A denoiser for any extent and boundaries, whose network sets the flux through each face.
 
     The flux is a × (the nearby jumps) × (the channel's size) + b × (the channel's jump). The
@@ -68,7 +69,6 @@ class FluxDenoiser(NoiseEstimator):
         fade: Where a fluid's correction gives way to the solver. It is stored among the weights.
     """
 
-    local = True
     fade: Fade | None = None
 
     def __init__(
@@ -79,7 +79,6 @@ class FluxDenoiser(NoiseEstimator):
         ranges: Ranges | None = None,
     ) -> None:
         super().__init__(equation, grid, architecture, ranges)
-        require_cells(equation, grid)
         self.dt, self.interval = 1.0, 1  # until `on` gives the problem's
         channels = equation.channels
         self.free = [channel for channel in range(channels) if channel not in equation.conserved]
@@ -94,7 +93,7 @@ class FluxDenoiser(NoiseEstimator):
 
     def on(self, problem: Problem, interval: int) -> Self:
         other = super().on(problem, interval)
-        other.grid, other.dt, other.interval = problem.grid, problem.dt, interval
+        other.dt, other.interval = problem.dt, interval
         return other
 
     def calibrate(
@@ -124,10 +123,6 @@ class FluxDenoiser(NoiseEstimator):
         settings = {key.removeprefix(prefix + _FADE_PREFIX): state.pop(key) for key in keys}
         self.fade = Fade.from_tensors(settings) if settings else None
         super()._load_from_state_dict(state, prefix, *others)
-
-    @property
-    def _network_reach(self) -> int:
-        return cast(int, self.network.reach)  # a local network that states none is never built
 
     @property
     def reach(self) -> int:

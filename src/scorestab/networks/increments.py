@@ -1,7 +1,6 @@
 """The denoiser for thin fronts, whose local network gives an increment for each cell."""
 
 from collections.abc import Callable, Sequence
-from typing import Self, cast
 
 import torch
 from torch import Tensor
@@ -12,9 +11,9 @@ from scorestab.equations.fixed import Fixed, fluid_mask, pad_fixed
 from scorestab.errors import InputError
 from scorestab.grid import Grid
 from scorestab.networks.architecture import Architecture
-from scorestab.networks.base import NoiseEstimator, NoiseFunction
-from scorestab.networks.local import largest_nearby, require_cells, trim
-from scorestab.problem import Problem
+from scorestab.networks.base import NoiseFunction
+from scorestab.networks.local import largest_nearby, trim
+from scorestab.networks.local_denoiser import LocalDenoiser
 from scorestab.problem.ranges import Ranges
 from scorestab.problem.scales import extremes
 
@@ -24,7 +23,7 @@ from scorestab.problem.scales import extremes
 _STILL, _MOVING = 1e-3, 1e-2
 
 
-class IncrementDenoiser(NoiseEstimator):
+class IncrementDenoiser(LocalDenoiser):
     """A denoiser for any extent and boundaries, whose network gives each cell's increment.
 
     It keeps no totals, and so suits reactions. The network sees the state before the solver's steps
@@ -39,7 +38,6 @@ class IncrementDenoiser(NoiseEstimator):
         highest: The same for the greatest.
     """
 
-    local = True
     lowest: Tensor
     highest: Tensor
 
@@ -51,7 +49,6 @@ class IncrementDenoiser(NoiseEstimator):
         ranges: Ranges | None = None,
     ) -> None:
         super().__init__(equation, grid, architecture, ranges)
-        require_cells(equation, grid)
         if isinstance(equation, Fluid):
             raise InputError("A fluid needs fluxes to keep its totals, so not predicts: increment.")
         states_seen = 2 if architecture.previous else 1
@@ -64,11 +61,6 @@ class IncrementDenoiser(NoiseEstimator):
         self.register_buffer("lowest", torch.full_like(self.offset, -torch.inf))
         self.register_buffer("highest", torch.full_like(self.offset, torch.inf))
 
-    def on(self, problem: Problem, interval: int) -> Self:
-        other = super().on(problem, interval)
-        other.grid = problem.grid
-        return other
-
     def calibrate(
         self, surveys: list[Tensor], scale: float | None, fixed: Sequence[Fixed] = ()
     ) -> None:
@@ -77,10 +69,6 @@ class IncrementDenoiser(NoiseEstimator):
         lowest, highest = extremes(self.equation, *surveys)
         self.lowest.copy_(lowest.view_as(self.lowest))
         self.highest.copy_(highest.view_as(self.highest))
-
-    @property
-    def _network_reach(self) -> int:
-        return cast(int, self.network.reach)  # a local network that states none is never built
 
     @property
     def reach(self) -> int:
@@ -125,15 +113,25 @@ class IncrementDenoiser(NoiseEstimator):
             with self.network_precision(), uneven_rounding():
                 increment = network(torch.cat([*inputs, *fixed], 1)).float()
             if self.architecture.keeps_still:
-                moved = largest_nearby(change.abs(), width)
-                share = ((moved - _STILL) / (_MOVING - _STILL)).clamp(0, 1)
+                share = share_of_increment(largest_nearby(change.abs(), width))
                 increment = share * only_where(share > 0, increment)
             if mask is not None:
                 increment = increment * trim(mask, width)
-            return -self._within_range(trim(u, width), size * increment.to(u.dtype)) / level
+            increment = size * increment.to(u.dtype)
+            return -within_range(trim(u, width), increment, self.lowest, self.highest) / level
 
         return noise
 
-    def _within_range(self, u: Tensor, increment: Tensor) -> Tensor:
-        """Cut an increment short at the ends of the range. A value beyond them may only return."""
-        return increment.clamp((self.lowest - u).clamp(max=0), (self.highest - u).clamp(min=0))
+
+def share_of_increment(moved: Tensor) -> Tensor:
+    """The share of its increment that a cell gets under `keeps_still`, from 0 to 1.
+
+    Args:
+        moved: The solver's largest change near each cell, of any channel and in that one's unit.
+    """
+    return ((moved - _STILL) / (_MOVING - _STILL)).clamp(0, 1)
+
+
+def within_range(u: Tensor, increment: Tensor, lowest: Tensor, highest: Tensor) -> Tensor:
+    """Cut an increment short at the ends of the range. A value beyond them may only return."""
+    return increment.clamp((lowest - u).clamp(max=0), (highest - u).clamp(min=0))

@@ -97,12 +97,6 @@ def suits_a_local_network(equation: Equation, grid: Grid) -> bool:
     return not equation.complex and (grid.centring == "cell" or all(grid.periodic))
 
 
-def require_cells(equation: Equation, grid: Grid) -> None:
-    """Refuse a field that a local network cannot take."""
-    if not suits_a_local_network(equation, grid):
-        raise InputError("A local network needs a real field, on cells or on a periodic grid.")
-
-
 def largest_nearby(x: Tensor, radius: int) -> Tensor:
     """The maximum over all channels and over a box of cells. Each end loses `radius` cells."""
     x = x.amax(1, keepdim=True)

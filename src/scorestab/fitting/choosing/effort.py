@@ -48,9 +48,20 @@ _ANY_REFINEMENT = 1000.0  # so high that only the search's limit of time ends it
 
 
 def choose_training(situation: Situation) -> Choice | None:
-    """Choose the length, the batch and the learning rate of both stages of training."""
-    if situation.finetune.crop and situation.gives_increments:  # `choose_crops` has done it
-        return None
+    """Choose how both stages train: on crops for fronts, and otherwise on whole states."""
+    crops_turned_off = keys.CROP in situation.stated and not situation.finetune.crop
+    if situation.gives_increments and not crops_turned_off:
+        return _training_on_crops(situation)
+    # Whoever states the length of training on whole states has the plain defaults for the rest.
+    if keys.STEPS not in situation.stated:
+        return _training_on_whole_states(situation)
+    if not situation.experiment.solver:
+        return Choice({keys.DSM_STEPS: 0}, "a denoiser has no use without a step to denoise")
+    return None
+
+
+def _training_on_whole_states(situation: Situation) -> Choice:
+    """The length, the batch and the learning rate of both stages."""
     experiment, network = situation.experiment, situation.network
     points = network.points or math.prod(_largest_training_problem(situation).grid.points)
     batch = _PATCHES_IN_A_BATCH * network.patch // points
@@ -82,11 +93,8 @@ def choose_training(situation: Situation) -> Choice | None:
     return Choice(values, "a few minutes of training, at this size")
 
 
-def choose_crops(situation: Situation) -> Choice | None:
-    """Train a network for fronts on crops. Such steps are cheap, and a front's speed needs many."""
-    turned_off = keys.CROP in situation.stated and not situation.finetune.crop
-    if turned_off or not situation.gives_increments:
-        return None
+def _training_on_crops(situation: Situation) -> Choice:
+    """Fine-tuning alone, on crops. Such steps are cheap, and a front's speed needs many."""
     ndim = situation.problem.grid.ndim
     values = {
         keys.CROP: _CROP_BY_DIMENSIONS[ndim],

@@ -21,6 +21,7 @@ from scorestab.fitting.evaluation.describe import describe_refinement
 from scorestab.fitting.evaluation.refine import estimate_refinement
 from scorestab.fitting.evaluation.trial import Trial, run_trial
 from scorestab.fitting.experiment import Experiment
+from scorestab.fitting.training.crops import useful_calls
 from scorestab.grid import in_double
 from scorestab.integrators.function import takes_samples_singly
 from scorestab.problem import Problem
@@ -80,7 +81,7 @@ def _timed_batch(
     solutions: ReferenceSolutions, scheme: Scheme, problem: Problem
 ) -> ReferenceSolutions:
     """As many samples as show the scheme's cost for each, repeated if there are too few."""
-    solver, points = scheme.integrator, math.prod(scheme.own_grid(problem).points)
+    solver, points = scheme.integrator, scheme.own_grid(problem).size
     one_by_one = takes_samples_singly(solver)
     count = _SAMPLES if one_by_one else min(max(_BATCH_POINTS // points, _SAMPLES), _BATCH)
     return solutions.take(torch.arange(count) % len(solutions.u))
@@ -161,12 +162,18 @@ def _seconds_for_training(
     denoiser = denoiser.on(batch.setting.attach(problem), finetune.interval)
     u = batch.u[:, 0]
     one_pass = _warm_seconds(lambda: denoiser(u, torch.ones(len(u))).abs().sum().backward())
-    one_pass *= _share_of_points(experiment)
+    share = _share_of_points(experiment)
+    if finetune.crop:  # whose halo shrinks from layer to layer, and so counts half
+        side = finetune.crop + (denoiser.reach or 0)
+        share = min(side**problem.grid.ndim / problem.grid.size, share)
+    one_pass *= share
 
     unroll = math.sqrt(math.prod(finetune.unroll))  # it grows geometrically from first to last
     passes = dsm.steps * dsm.batch / finetune.batch
-    passes += finetune.steps * (1 if experiment.calls else unroll)
+    passes += finetune.steps * (1 if experiment.calls or finetune.crop else unroll)
     calls = experiment.calls or finetune.steps * finetune.batch * unroll * finetune.interval
+    if finetune.crop:
+        calls = min(calls, useful_calls(finetune))
     overhead = (dsm.steps + finetune.steps) * _OVERHEAD_OF_A_STEP
     return passes * one_pass + calls * step_seconds + overhead
 

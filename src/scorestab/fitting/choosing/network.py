@@ -1,13 +1,13 @@
 """Rules for the network: its kind, its size, and what it sees."""
 
 import math
+from typing import Any
 
 from scorestab.equations import System
 from scorestab.equations.fixed import has_obstacles
 from scorestab.fitting.choosing import keys
 from scorestab.fitting.choosing.choice import Choice
 from scorestab.fitting.choosing.situation import Situation
-from scorestab.fitting.evaluation.budget import OutOfCallsError
 from scorestab.fitting.evaluation.tune import has_invariants
 from scorestab.networks import Architecture
 from scorestab.networks.local import suits_a_local_network
@@ -30,12 +30,24 @@ _LEAST_POINTS_FOR_PATCHES = 128  # a smaller grid is cheap anyway, and the U-Net
 _WORTHWHILE_GAIN = 2  # from the previous state, which doubles the network's inputs
 
 
-def choose_kind(situation: Situation) -> Choice:
-    """Choose a network for fronts, or a local one where something needs that, or else a U-Net."""
+def choose_increments(situation: Situation) -> Choice | None:
+    """Choose the network for fronts, giving increments, where it is needed or the user names it."""
+    values: dict[str, Any] = {keys.PREDICTS: "increment"}
+    if isinstance(situation.problem.equation, System):
+        return None
+    if keys.KIND in situation.stated:
+        is_named = situation.network.kind == "front"
+        return Choice(values, "reactions keep no totals, as fluxes would") if is_named else None
     if reason := _need_of_increments(situation):
         channels = _CHANNELS_FOR_FRONTS[situation.problem.grid.ndim]
-        values = {keys.KIND: "front", keys.CHANNELS: channels, keys.PREDICTS: "increment"}
-        return Choice(values, reason)
+        return Choice({keys.KIND: "front", keys.CHANNELS: channels} | values, reason)
+    return None
+
+
+def choose_kind(situation: Situation) -> Choice | None:
+    """For any other problem, choose a local network where something needs that, or else a U-Net."""
+    if situation.gives_increments:
+        return None
     reason = _need_of_a_local_network(situation)
     if reason is None:
         return Choice({keys.KIND: "unet"}, "nothing here needs a local network")
@@ -56,21 +68,12 @@ def _need_of_a_local_network(situation: Situation) -> str | None:
     return None
 
 
-def choose_prediction(situation: Situation) -> Choice | None:
-    """Let the network for fronts give increments, if the user has asked for it by name."""
-    if keys.KIND not in situation.stated or situation.network.kind != "front":
-        return None
-    if isinstance(situation.problem.equation, System):
-        return None
-    return Choice({keys.PREDICTS: "increment"}, "reactions keep no totals, as fluxes would")
-
-
 def _need_of_increments(situation: Situation) -> str | None:
     """Why a local network should give increments: for thin fronts, or to react with no solver."""
     equation = situation.problem.equation
     if keys.PREDICTS in situation.stated or not _may_be_local(situation):
         return None
-    if isinstance(equation, System) or not situation.finetune.steps:
+    if not situation.finetune.steps:
         return None
     keeps_nothing = not (equation.conserved or has_invariants(situation.problem))
     # A channel whose total is not conserved is taken to have a source, such as a reaction.
@@ -79,10 +82,7 @@ def _need_of_increments(situation: Situation) -> str | None:
         return "with no solver, the network has to make the reactions too"
     if not keeps_nothing:
         return None
-    try:
-        share = situation.probes.share_of_cells_in_error
-    except OutOfCallsError:  # the other reasons for a kind of network must still be heard
-        return None
+    share = situation.probes.share_of_cells_in_error
     if share > _SHARE_OF_THIN_FRONTS:
         return None
     return f"the fronts are thin: nine tenths of the solver's error lie in {share:.0%} of the cells"

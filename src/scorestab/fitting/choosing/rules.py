@@ -22,8 +22,8 @@ _GROUNDWORK: list[Rule] = [
 
 # Each rule stands beside the keys that turn it off, if the user has set any of them.
 _FOR_ANY_TRAINING: dict[Rule, list[str]] = {
+    network.choose_increments: [],
     network.choose_kind: [keys.KIND],
-    network.choose_prediction: [keys.PREDICTS],
     network.choose_size: [keys.CHANNELS, keys.KERNEL, keys.PATCH, keys.NETWORK_POINTS],
     stabilizers.choose_filter: [keys.BEFORE],
     stabilizers.choose_interval: [keys.INTERVAL],
@@ -32,8 +32,7 @@ _FOR_ANY_TRAINING: dict[Rule, list[str]] = {
 _FOR_FINE_TUNING: dict[Rule, list[str]] = {
     network.choose_previous_state: [keys.PREVIOUS],
     network.choose_stillness: [keys.KEEPS_STILL],
-    effort.choose_crops: [],
-    effort.choose_training: [keys.STEPS],
+    effort.choose_training: [],
     effort.choose_sample_counts: [keys.TRAINING_SAMPLES],
     effort.choose_hard_samples: [keys.POOL, "data.train_initial"],
     effort.choose_search: ["search"],

@@ -25,8 +25,11 @@ _PLAIN_NAMES = {
 }
 
 
-def verdict(measured: Measurements) -> str:
-    """The advice in one sentence, and then the figures behind it or what to try next."""
+def verdict(measured: Measurements, timed: bool = False) -> str:
+    """The advice in one sentence, and then the figures behind it or what to try next.
+
+    `timed` says that the solver's step depends on time, so that no network could take it alone.
+    """
     if measured.trial:
         return (
             "Do not judge this corrector: the run was a trial, which data.max_frames cut short. "
@@ -49,7 +52,7 @@ def verdict(measured: Measurements) -> str:
         sentences.append(
             f"It needs your solver at {describe_arguments(measured.fitted_arguments)}."
         )
-    if _solver_is_most_of_the_cost(measured):
+    if not timed and _solver_is_most_of_the_cost(measured):
         sentences.append(
             "The solver is most of the corrected run's cost, so try solver=False: the network then "
             "takes the whole step alone."

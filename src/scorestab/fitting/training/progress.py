@@ -13,13 +13,16 @@ class StageProgress(Callback):
     """Shows each training stage's progress, in place of Lightning's bar for each epoch."""
 
     _progress: Progress | None = None
+    _calls_in_all = 0.0
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         if self._progress is None:
-            plan = cast(Learner, pl_module).plan
+            learner = cast(Learner, pl_module)
+            plan = learner.plan
             stage, done = plan.stage(trainer.global_step)
             label = "Fine-tuning" if plan.finetuning(trainer.global_step) else "Score matching"
             self._progress = Progress(label, stage.steps, done)
+            self._calls_in_all = training_calls(learner.experiment, learner.budget)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         if self._progress is None:
@@ -27,9 +30,7 @@ class StageProgress(Callback):
         learner = cast(Learner, pl_module)
         calls = learner.replay.calls
         if calls and learner.experiment.solver:
-            self._progress.note = (
-                f"{calls} of {training_calls(learner.experiment, learner.budget)} solver calls"
-            )
+            self._progress.note = f"{calls} of {self._calls_in_all} solver calls"
         self._progress.advance()
         if self._progress.done == self._progress.total:
             self._close(finished=True)
