@@ -292,6 +292,7 @@ def guard_of(corrector: Corrector) -> Guard:
         roughness=denoiser.roughness,
         fixed_peaks=dict(zip(fixed_names, denoiser.fixed_peaks.tolist(), strict=True)),
         doubts=denoiser.doubts,
+        grid=corrector.problem.grid,
     )
 
 

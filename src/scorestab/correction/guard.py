@@ -15,6 +15,7 @@ from scorestab.correction.findings import (
 )
 from scorestab.correction.limits import Limits, StoredLimits
 from scorestab.equations.fixed import Fixed, zero_in_obstacles
+from scorestab.grid import Domain
 from scorestab.networks.base import ORDERS
 
 # How much rougher than in training a state may be, for each of the `ORDERS` of differences. A
@@ -35,6 +36,7 @@ class Guard(NamedTuple):
         roughness: Gives [sample, order] for each field: the norm of its differences over its own.
         fixed_peaks: The largest magnitude in training of each fixed field.
         doubts: Gives the reasons why the corrector may lose to the bare solver, from the start.
+        grid: The domain by whose volumes means are taken. An old pickle has none.
     """
 
     limits: StoredLimits
@@ -43,6 +45,7 @@ class Guard(NamedTuple):
     roughness: Callable[[Tensor], dict[str, Tensor]]
     fixed_peaks: dict[str, float]
     doubts: Callable[[Tensor], dict[str, Tensor]] | None = None
+    grid: Domain | None = None
 
     def without_shape(self) -> "Guard":
         """The guard with its check of the range alone."""
@@ -74,7 +77,7 @@ class Guard(NamedTuple):
 
     def exceeded(self, u: Tensor) -> Tensor:
         """Which samples are well outside the range, too rough, or not finite."""
-        flags = [limits.exceeded(values) for limits, values in self.measured(u).values()]
+        flags = [limits.exceeded(values, self.grid) for limits, values in self.measured(u).values()]
         flags += [(excess > 1).any(1) for excess in self.excess_roughness(u).values()]
         return torch.stack(flags).any(0)
 
@@ -102,7 +105,7 @@ class Guard(NamedTuple):
     def complaint(self, u: Tensor) -> str | None:
         """What is wrong with the worst sample, if any is `exceeded`."""
         for name, (limits, values) in self.measured(u).items():
-            if complaint := range_complaint(name, Limits.of(values), limits):
+            if complaint := range_complaint(name, Limits.of(values, self.grid), limits):
                 return complaint
         roughness = self.roughness(u.detach()) if self.roughest else {}
         for name, allowed in self.allowed_roughness.items():

@@ -2,42 +2,47 @@
 
 from typing import NamedTuple, Self
 
-import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
 from scorestab.correction.findings import MARGIN
+from scorestab.grid import Domain
 
 
 class Limits(NamedTuple):
-    """The largest peak and root mean square of any training frame."""
+    """The largest peak and root mean square of any training frame.
+
+    The mean is by the volumes of the `grid` on which the frames lie. Without one, all are equal.
+    """
 
     peak: float
     rms: float
 
     @classmethod
-    def of(cls, frames: Tensor) -> Self:
+    def of(cls, frames: Tensor, grid: Domain | None = None) -> Self:
         """The limits of frames [frame, channel, *space]."""
-        peak, rms = _sizes(frames)
+        peak, rms = _sizes(frames, grid)
         return cls(peak.max().item(), rms.max().item())
 
-    def exceeded(self, u: Tensor) -> Tensor:
+    def exceeded(self, u: Tensor, grid: Domain | None = None) -> Tensor:
         """Which samples are well outside the range, or not finite."""
-        peak, rms = _sizes(u)
+        peak, rms = _sizes(u, grid)
         return ~((peak <= MARGIN * self.peak) & (rms <= MARGIN * self.rms))
 
 
-def _sizes(u: Tensor) -> tuple[Tensor, Tensor]:
+def _sizes(u: Tensor, grid: Domain | None) -> tuple[Tensor, Tensor]:
     """Each sample's peak and root mean square, in float64, whose range suits any units."""
-    size = u.detach().abs().flatten(1)
-    return size.amax(1), vector_norm(size, dim=1, dtype=torch.float64) / size.shape[1] ** 0.5
+    size = u.detach().abs()
+    squares = size.double().square()
+    if grid is not None:
+        squares = grid.weighted(squares)
+    return size.flatten(1).amax(1), squares.flatten(1).mean(1).sqrt()
 
 
 StoredLimits = Limits | dict[str, Limits]
 """The limits of the whole state, or of each guarded quantity by name."""
 
 
-def limits_of(quantities: dict[str, Tensor]) -> StoredLimits:
+def limits_of(quantities: dict[str, Tensor], grid: Domain | None = None) -> StoredLimits:
     """The limits of the guarded quantities of some frames. A lone "state" is stored unnamed."""
-    limits = {name: Limits.of(values) for name, values in quantities.items()}
+    limits = {name: Limits.of(values, grid) for name, values in quantities.items()}
     return limits.get("state", limits)
