@@ -10,8 +10,15 @@ from torch import Tensor
 
 from scorestab._util import arrays
 from scorestab.errors import InputError
-from scorestab.grid import Grid
-from scorestab.grid.axis_names import SPACE, as_text, channel_order, is_placeholder, name_axes
+from scorestab.grid import Domain, Grid
+from scorestab.grid.axis_names import (
+    SPACE,
+    as_text,
+    axis_of,
+    channel_order,
+    is_placeholder,
+    name_axes,
+)
 
 # As a share of the spacing. Coordinates are often stored in single precision, or to a few digits.
 _COORDINATE_SLACK = 0.02
@@ -87,13 +94,13 @@ class Orientation:
 
 
 def orient(
-    u: Any, grid: Grid, equation: Channels | None = None, subject: str = "The state"
+    u: Any, grid: Domain, equation: Channels | None = None, subject: str = "The state"
 ) -> Orientation:
     """Find how `u` lies on `grid`. Names and coordinates decide, and positions where those do not.
 
     Args:
         u: Any array. Only an xarray DataArray has labels.
-        grid: The grid that it is meant for.
+        grid: The grid or mesh that it is meant for.
         equation: Names the channels, and says along which axes any origin will do.
         subject: What messages call the array.
 
@@ -102,8 +109,13 @@ def orient(
     """
     if not arrays.is_labelled(u):
         return Orientation()
-    orientation = _find_positions(u, grid, not equation or equation.channels > 1, subject)
-    _order_points(orientation, u, grid, equation.symmetries if equation else (), subject)
+    has_channels = not equation or equation.channels > 1
+    if isinstance(grid, Grid):
+        orientation = _find_positions(u, grid, has_channels, subject)
+        _order_points(orientation, u, grid, equation.symmetries if equation else (), subject)
+    else:
+        orientation = _find_positions_on_mesh(u, grid, has_channels, subject)
+        orientation.doubts += _doubts_about_order(u, orientation.space[0], grid, subject)
     if equation:
         _order_channels(orientation, u, equation.channel_names, subject)
     return orientation
@@ -153,11 +165,7 @@ def _find_positions(u: Any, grid: Grid, has_channels: bool, subject: str) -> Ori
             f"{dict(zip(SPACE, grid.points, strict=False))}." + staggering_hint(points, grid.points)
         )
 
-    channel = positions.get("channel")
-    if channel is not None and not has_channels and u.shape[channel] > 1:
-        channel = None  # each is a field of its own, and so a sample
-    samples = [n for n in range(u.ndim) if n not in (channel, *space)]
-    orientation = Orientation(samples, channel, space)
+    orientation = _with_samples(u, positions.get("channel"), space, has_channels)
     guessed_names = [str(u.dims[positions[axis]]) for axis in guessed]
     sizes_tell = len({u.shape[positions[axis]] for axis in guessed}) == len(guessed)
     if not sizes_tell and not all(map(is_placeholder, guessed_names)):
@@ -172,6 +180,42 @@ def _find_positions(u: Any, grid: Grid, has_channels: bool, subject: str) -> Ori
                 "is taken to count samples. If it does, rename it to 'sample'."
             )
     return orientation
+
+
+def _find_positions_on_mesh(u: Any, mesh: Domain, has_channels: bool, subject: str) -> Orientation:
+    """Find which axes of a DataArray are those of samples, of channels and of a mesh's values."""
+    roles = [axis_of(str(name)) for name in u.dims]
+    unnamed = [n for n, role in enumerate(roles) if role not in ("sample", "channel", "t")]
+    named = [n for n in unnamed if str(u.dims[n]).lower().removesuffix("s") == mesh.centring]
+    fitting = [n for n in named or unnamed if u.shape[n] == mesh.size]
+    if not fitting:
+        raise InputError(f"{subject} has the dimensions {dict(u.sizes)}, which do not fit {mesh}.")
+    others = [n for n in unnamed if n != fitting[-1]] if has_channels else []
+    worded = [n for n in others if _is_worded(_coordinate(u, n))]
+    channels = [n for n, role in enumerate(roles) if role == "channel"] or worded or others
+    return _with_samples(u, channels[-1] if channels else None, fitting[-1:], has_channels)
+
+
+def _doubts_about_order(u: Any, position: int, mesh: Domain, subject: str) -> list[str]:
+    """Warn if a DataArray has coordinates for its values, and they are not the mesh's."""
+    for name, expected, spacing in zip(SPACE, mesh.coordinates(), mesh.spacing, strict=False):
+        x = u.coords.variables.get(name)
+        if x is None or x.dims != (u.dims[position],) or x.dtype.kind != "f":
+            continue
+        slack = _COORDINATE_SLACK * spacing + np.finfo(np.float32).eps * np.abs(x.to_numpy()).max()
+        if not np.abs(x.to_numpy() - expected.numpy()).max() <= slack:
+            return [
+                f"{subject} is not on the problem's mesh: its '{name}' differs from that of the "
+                f"{mesh.centring}s. Its values are taken to be in the mesh's order."
+            ]
+    return []
+
+
+def _with_samples(u: Any, channel: int | None, space: list[int], has_channels: bool) -> Orientation:
+    """The orientation in which all of a DataArray's other axes count samples."""
+    if channel is not None and not has_channels and u.shape[channel] > 1:
+        channel = None  # each is a field of its own, and so a sample
+    return Orientation([n for n in range(u.ndim) if n not in (channel, *space)], channel, space)
 
 
 def _assign_axes(u: Any, ndim: int, has_channels: bool) -> tuple[dict[str, int], list[str]]:
