@@ -82,7 +82,7 @@ def method(error, seconds, diverged=0, scheme=None):
     )
 
 
-def verdict_on(methods, run=None, bare_cost=0.2, **speedup):
+def verdict_on(methods, run=None, bare_cost=0.2, timed=False, **speedup):
     """By default the corrector beats both baselines, and is 8 times as fast as refining."""
     results = stored()
     corrected, bare, *_ = results.refinement
@@ -96,7 +96,7 @@ def verdict_on(methods, run=None, bare_cost=0.2, **speedup):
         refinement=[corrected, replace(bare, cost=bare_cost, diverged=0), replace(bare, cost=8)],
         **run or {},
     )
-    return verdict(changed)
+    return verdict(changed, timed)
 
 
 @pytest.mark.parametrize(
@@ -141,6 +141,7 @@ def test_the_network_alone_is_suggested_where_the_solver_is_most_of_the_cost(
     solver, share, suggested
 ):
     assert ("solver=False" in verdict_on({}, {"solver": solver}, share)) == suggested
+    assert "solver=False" not in verdict_on({}, {"solver": solver}, share, timed=True)
 
 
 @pytest.mark.parametrize(

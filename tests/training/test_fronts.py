@@ -147,7 +147,7 @@ def test_a_crop_is_corrected_as_its_cells_are_in_the_whole_state(boundary, fixed
     result, targets = crops.corrected_crops(
         corrector, torch.stack(parts, 1), torch.ones(12, 16, 12), 5, np.random.default_rng(0)
     )
-    assert result.shape == (12, 2, 5, 5)
+    assert result.shape == (36, 2, 5, 5)
     torch.testing.assert_close(result, targets, atol=1e-5, rtol=0)
 
 
@@ -158,7 +158,7 @@ def test_crops_and_states_are_drawn_where_the_corrector_was_wrong():
     marked[:, :, 31, 7] = 1
     entries = torch.stack([u, u, marked], 1)
     _, targets = crops.corrected_crops(untrained(problem, u), entries, marked[:, 0], 4, rng)
-    assert (targets.flatten(1).amax(1) == 1).sum() >= 32  # one would, by chance
+    assert (targets.flatten(1).amax(1) == 1).sum() >= 96  # two would, by chance
 
     misses = torch.cat([torch.ones(2, 4), torch.full((2, 4), 81.0)])
     drawn = crops.draw_states(misses, torch.arange(4), 1000, rng)
@@ -222,6 +222,13 @@ def test_the_network_alone_gets_increments_with_no_gate():
     assert values["model.network.predicts"] == "increment"
     assert (values["model.finetune.interval"], values["model.network.previous"]) == (1, False)
     assert "model.network.keeps_still" not in values
+
+
+def test_the_network_alone_skips_score_matching_even_if_its_steps_are_stated():
+    config = [FEW, {"model": {"finetune": {"steps": 7}}}]
+    experiment = request_for(config, initial=ripple, **NAGUMO, solver=False).experiment
+    stated = ("data.train", "model.network.kind", "model.finetune.steps")
+    assert {"model.dsm.steps": 0} in [choice.values for choice in choices(experiment, stated)]
 
 
 def test_a_budget_too_small_to_look_for_fronts_still_gets_the_local_network_that_it_needs():

@@ -26,13 +26,14 @@ _EVEN_SHARE = 0.1
 # A state's chance goes by its total miss to this power. At 1, a few bad states would fill batches.
 _STATE_EXPONENT = 0.5
 _CANDIDATES = 8  # for each state that is drawn, so that the cost does not grow with the buffer
-_CROPS_OF_A_STATE = 8  # on average. Fewer would take more solver calls, and add little
+_DRAWS_OF_A_STATE = 8  # on average. Fewer would take more solver calls, and add little
+_CROPS_OF_A_DRAW = 3  # cutting another crop costs far less than fetching and padding its state
 _LEAST_CHANCE = 1e-30  # so that there is something to draw where the corrector is exact
 
 
 def useful_calls(finetune: FineTuning) -> int:
     """The solver steps that training on crops has a use for. It is at least one rollout's."""
-    states = max(finetune.steps * finetune.batch // _CROPS_OF_A_STATE, *finetune.unroll)
+    states = max(finetune.steps * finetune.batch // _DRAWS_OF_A_STATE, *finetune.unroll)
     return states * finetune.interval
 
 
@@ -55,7 +56,7 @@ def draw_states(
 def corrected_crops(
     corrector: Corrector, entries: Tensor, state_misses: Tensor, size: int, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor]:
-    """Correct one crop of each entry by the network alone, and return those and their references.
+    """Correct a few crops of each entry by the network alone. Return them and their references.
 
     Args:
         corrector: It is on the entries' problem.
@@ -73,17 +74,23 @@ def corrected_crops(
 
     crops = []
     for entry, cell_misses in zip(_padded(denoiser, entries, halo), state_misses, strict=True):
-        corner = _draw_corner(cell_misses, sides, rng)
-        cells = (slice(n, n + side + 2 * halo) for n, side in zip(corner, sides, strict=True))
-        crops.append(entry[:, :, *cells])
+        for corner in _draw_corners(cell_misses, sides, rng):
+            cells = (slice(n, n + side + 2 * halo) for n, side in zip(corner, sides, strict=True))
+            crops.append(entry[:, :, *cells])
     # One symmetry serves the whole batch, since one for each crop would take a tenth of the step.
     images = random_image(crop_problem, torch.cat(crops), rng)
-    batch = images.unflatten(0, entries.shape[:2]).to(denoiser.device)
+    batch = images.unflatten(0, (len(crops), -1)).to(denoiser.device)
 
     crop_problem, _ = split_fixed_channels(crop_problem, batch[:, 0])
     u, previous, targets = batch[:, :, : problem.equation.channels].unbind(1)
-    noise = score.denoiser_for(crop_problem).within_halo(score.sigma)(u, previous)
+    on_crops = score.denoiser_for(crop_problem).within_halo(score.sigma)
+    noise = on_crops(_channels_last(u), _channels_last(previous))
     return trim(u, halo) - score.eta / score.sigma * noise, trim(targets, halo)
+
+
+def _channels_last(u: Tensor) -> Tensor:
+    """The same states with each cell's channels side by side, which suits small convolutions."""
+    return u.movedim(1, -1).contiguous().movedim(-1, 1)
 
 
 def _on_a_window(problem: Problem, points: list[int]) -> Problem:
@@ -101,12 +108,11 @@ def _padded(denoiser: NoiseEstimator, entries: Tensor, width: int) -> Tensor:
     return padded.unflatten(0, entries.shape[:2])
 
 
-def _draw_corner(cell_misses: Tensor, sides: list[int], rng: np.random.Generator) -> list[int]:
-    """Draw a cell by its miss, and return the first cell of a random crop that holds it."""
+def _draw_corners(cell_misses: Tensor, sides: list[int], rng: np.random.Generator) -> np.ndarray:
+    """Draw cells by their misses. Return the first cell [crop, axis] of a crop round each."""
     chances = cell_misses.double().numpy().ravel()
     chances = chances + _EVEN_SHARE * chances.mean() + _LEAST_CHANCE
-    cell = np.unravel_index(rng.choice(len(chances), p=chances / chances.sum()), cell_misses.shape)
-    return [
-        min(max(int(n - rng.integers(side)), 0), points - side)
-        for n, side, points in zip(cell, sides, cell_misses.shape, strict=True)
-    ]
+    drawn = rng.choice(len(chances), _CROPS_OF_A_DRAW, p=chances / chances.sum())
+    cells = np.transpose(np.unravel_index(drawn, cell_misses.shape))
+    last = np.subtract(cell_misses.shape, sides)
+    return (cells - rng.integers(sides, size=cells.shape)).clip(0, last)
