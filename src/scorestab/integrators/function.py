@@ -36,11 +36,13 @@ class Function(Integrator):
         step: `step(u)`, or its name as `module.function`. `u` is `[*space]`, or
             `[channel, *space]` when there are several channels. Arguments called `t`, `dt`, `dx`,
             `dy`, `dz` or `grid` are filled in, and so are those named after a fixed field.
+            A mesh is passed as `mesh` or `grid`, and has no `dx`.
             With one called `history`, a tuple of arrays like `u` that is empty at first, it
             returns the next state and the next history.
         batched: Pass several samples at once, along a new first axis.
         factory: In place of `step`, for a solver that is costly to set up: `factory(grid)` returns
-            the step. It is called once for each grid and process, and for each `dt` if it takes it.
+            the step. It is called once for each grid or mesh in each process, and for each `dt` if
+            it takes it.
         arguments: More arguments for the factory, or else for the step.
         processes: How many workers share the calls; 0 makes them in this process. By default one a
             core, but 0 for a `step` that your own program passes.
@@ -48,7 +50,8 @@ class Function(Integrator):
             far, and at least 30.
         python: The interpreter of the solver's own environment, under which the workers then run.
             It needs Python 3.9 or later and NumPy, but not scorestab. Name the step or factory as
-            text. Its `grid` is a plain object that has the grid's numbers as attributes.
+            text. Its `grid` is a plain object that has the numbers of the grid or mesh as
+            attributes.
 
     Raises:
         InputError: There is not exactly one of `step` and `factory`, that one is not callable,
@@ -107,8 +110,9 @@ class Function(Integrator):
 
     @property
     def takes_any_grid(self) -> bool:
-        """Whether the solver is told of its grid, so that it can be refined in space."""
-        return self.factory is not None or self._takes("dx") or self._takes("grid")
+        """Whether the solver is told of its grid or mesh, so that it can be refined in space."""
+        takes_mesh = self._takes("mesh") and self._parameters.get("mesh") is ...
+        return self.factory is not None or takes_mesh or self._takes("dx") or self._takes("grid")
 
     def needs_time(self, equation: Equation) -> bool:
         """Say whether the steps differ from one time to another.
@@ -245,6 +249,11 @@ def argument_names(solver: Integrator) -> list[str]:
     if isinstance(solver, Function):
         return [*solver.arguments, *solver._parameters]  # noqa: SLF001
     return [name for name in vars(solver) if not name.startswith("_")]
+
+
+def worker_count(solver: Integrator, problem: Problem) -> int:
+    """How many workers share a solver's calls on a problem. It is 0 if they are made here."""
+    return solver._pool(problem).size if isinstance(solver, Function) else 0  # noqa: SLF001
 
 
 def takes_samples_singly(solver: Integrator) -> bool:

@@ -3,7 +3,8 @@
 A `UserStep` wraps the user's function. `pool_for` gives the pool that calls it, and `advance` takes
 a batch of states through that pool by one step. A sample on which the step fails becomes NaN, and
 the failure goes to whichever of `FailureLog.recording`, `ignoring_failures` and `raising_failures`
-is innermost. A `scope` bounds the life of workers.
+is innermost. A `scope` bounds the life of workers. Where one `Crew` of them serves many domains,
+each worker keeps their steps on a `Shelf`.
 
 A solver in another Python environment is known by its `SolverName`, and `pool_for_named` gives its
 pool. Every worker runs the same `program`, under our interpreter or under that one.

@@ -12,17 +12,24 @@ from importlib.machinery import PathFinder
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
-from weakref import WeakValueDictionary
 
 import numpy as np
 
 from scorestab._util.fingerprint import fingerprint
 from scorestab.errors import InputError
+from scorestab.workers.crew import Crew
 from scorestab.workers.launch import find_interpreter
-from scorestab.workers.pool import Crew, Pool, SetUpError
+from scorestab.workers.pool import Pool, SetUpError
 from scorestab.workers.program.messages import packed
 from scorestab.workers.program.named import WHAT_IT_IS, Inspector, PlainDomain, named_step
+from scorestab.workers.program.shelf import Shelf
 from scorestab.workers.program.step import StepSettings
+
+# A mesh's other arrays would take long to work out and to send, and a solver has its own.
+_SENT_OF_A_MESH = (
+    *("points", "cells", "volumes", "centring", "ndim"),
+    *("shape", "size", "origin", "length", "spacing", "periodic"),
+)
 
 
 @dataclass(frozen=True)
@@ -74,7 +81,8 @@ class NamedSolver:
 
     def __init__(self, name: SolverName) -> None:
         self._name, self._crew = name, Crew(name.interpreter)
-        self._pools: WeakValueDictionary[object, Pool] = WeakValueDictionary()
+        self._shelf = partial(Shelf, partial(named_step, name.name, name.folders))
+        self._pools: dict[object, Pool] = {}  # by size and timeout
         inspector = Pool(partial(Inspector, name.name, name.folders), 1, crew=self._crew)
         try:
             self.parameters, files, versions = inspector.ask(WHAT_IT_IS)
@@ -100,12 +108,9 @@ class NamedSolver:
         """The pool that calls the step with those settings."""
         # The values of ranges travel with each call, so only their names tell two steps apart.
         key = fingerprint(tuple(settings._replace(values=dict.fromkeys(settings.values, 0.0))))
-        pool = self._pools.get((key, size, timeout))
-        if pool is None:
-            build = partial(named_step, self._name.name, self._name.folders, key, _sent(settings))
-            pool = Pool(build, size, timeout, self._crew, warms_up=True)
-            self._pools[key, size, timeout] = pool
-        return pool
+        fresh = Pool(self._shelf, size, timeout, self._crew, warms_up=True)
+        pool = self._pools.setdefault((size, timeout), fresh)
+        return pool.for_step(key, settings.offered["grid"].size, partial(_sent, settings))
 
     def close(self) -> None:
         """Stop the workers."""
@@ -142,7 +147,11 @@ def _content_hash(file: str) -> str:
 def _sent(settings: StepSettings) -> bytes:
     """Pack the settings for an interpreter that has none of our classes."""
     domain = settings.offered["grid"]
-    plain = PlainDomain(_numbers_of(domain), _plain(domain.coordinates()))
+    if "mesh" in settings.offered:
+        numbers = {name: _plain(getattr(domain, name)) for name in _SENT_OF_A_MESH}
+    else:
+        numbers = _numbers_of(domain)
+    plain = PlainDomain(numbers, _plain(domain.coordinates()))
     offered = {name: plain if x is domain else x for name, x in settings.offered.items()}
     try:
         return packed(settings._replace(offered=offered)._asdict())

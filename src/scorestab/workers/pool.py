@@ -6,18 +6,18 @@ The pools of `concurrent.futures` and loky fail every task when one worker dies.
 import threading
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from multiprocessing.connection import wait
 from typing import Any, NamedTuple
 from weakref import WeakSet
 
 from scorestab._util.timing import add_time, uncounted_time
 from scorestab.errors import InputError
-from scorestab.workers.launch import launch_under
+from scorestab.workers.crew import Crew
 from scorestab.workers.process import Worker
 from scorestab.workers.program.messages import BUILD, CALL, Answer, packed
 from scorestab.workers.program.serve import answer
+from scorestab.workers.program.shelf import MakeStep, Recent, TakeStep
 
 Build = Callable[[], Callable[[Any], Any]]
 """A function of no arguments that sets up, and returns, the function that a pool calls."""
@@ -49,50 +49,11 @@ class _Assignment(NamedTuple):
     sent: float
 
 
-class Crew:
-    """The workers under one interpreter, which several pools may use in turn.
-
-    Args:
-        interpreter: The path of their Python. By default it is this process's.
-    """
-
-    def __init__(self, interpreter: str | None = None) -> None:
-        self._interpreter = interpreter
-        self._workers: list[Worker] = []
-        self._lock = threading.RLock()
-
-    @contextmanager
-    def turn(self) -> Iterator[None]:
-        """Keep the workers from other threads for the length of a block."""
-        with self._lock:
-            try:
-                yield
-            except BaseException:
-                for worker in self._workers:
-                    if worker.is_busy:  # or else its answer would go to the next task
-                        worker.kill()
-                raise
-
-    def first(self, count: int) -> list[Worker]:
-        """The first `count` workers. New ones take the place of those that have ended."""
-        self._workers = [w for w in self._workers if w.is_in_service()]
-        while len(self._workers) < count:
-            self._workers.append(Worker(launch_under(self._interpreter)))
-        return self._workers[:count]
-
-    def close(self) -> None:
-        """Stop the workers."""
-        with self._lock:
-            for worker in self._workers:  # so that they all exit at the same time
-                worker.pipe.close()
-            while self._workers:
-                self._workers.pop().stop()
-
-
 class Pool:
     """Calls one function on many tasks, in workers that start when they are first needed.
 
-    Threads that share a pool take turns.
+    Threads that share a pool take turns. Pools that only share a crew run at once, as far as it has
+    workers to spare.
 
     Args:
         build: Makes the function. A worker calls it when it joins the pool, or comes back to it.
@@ -101,6 +62,7 @@ class Pool:
         crew: The workers, if they are shared with other pools.
         warms_up: Whether a worker repeats its first call if that is slow. Only the second is
             timed, since the first may have compiled the solver.
+        step: If the function is a `Shelf`, how to make the one of its steps that the tasks are for.
     """
 
     def __init__(
@@ -110,25 +72,46 @@ class Pool:
         timeout: float | None = None,
         crew: Crew | None = None,
         warms_up: bool = False,
+        step: MakeStep | None = None,
     ) -> None:
         self._build, self.size, self._timeout = build, size, timeout
         self._crew = crew or Crew()
-        self._warms_up = warms_up
+        self._warms_up, self._step = warms_up, step
         self._warm_workers: WeakSet[Worker] = WeakSet()
-        self._function: Callable[[Any], Any] | None = None
         self._slowest_call = 0.0
+        self._pools_of_steps: Recent[Pool] = Recent()
+        self._lock = threading.RLock()
+
+    def for_step(self, key: str, size: int, settings: Callable[[], Any]) -> "Pool":
+        """The pool for one step of this pool's `Shelf`. It has the same workers.
+
+        Args:
+            key: What tells this step from the others.
+            size: The number of values in its domain.
+            settings: Gives what the step is made from, which goes only to a worker that lacks it.
+        """
+        with self._lock:
+            pool = self._pools_of_steps.find(key)
+            if pool is None:
+                step = MakeStep(key, size, settings())
+                pool = Pool(self._build, self.size, self._timeout, self._crew, self._warms_up, step)
+                self._pools_of_steps.add(key, pool, size)
+            return pool
 
     def map(self, tasks: Sequence[Any]) -> list[Answer]:
-        """Answer each task, in order. The first task always goes to the first worker.
+        """Answer each task, in order. The first task goes to the first worker that is free.
 
         A stopwatch counts only the time that the busiest worker spent in the function.
 
         Raises:
             InputError: The function could not be built, or raised an `InputError` itself.
         """
-        run = self._map_in_workers if self.size else self._map_in_process
-        with uncounted_time(), self._crew.turn():
-            answers, busiest_seconds = run(tasks)
+        # Without workers, this process counts as the crew's one seat.
+        with uncounted_time(), self._lock, self._crew.seats(len(tasks), self.size or 1) as seats:
+            if self.size:
+                answers, busiest_seconds = self._map_in_workers(tasks, seats)
+            else:
+                answers, busiest_seconds = self._map_in_process(tasks)
         add_time(busiest_seconds)
         for reply in answers:
             if reply.fatal:
@@ -141,7 +124,7 @@ class Pool:
         Raises:
             SetUpError: The function failed on it, or its worker died.
         """
-        with self._crew.turn():
+        with self._lock:
             timings = self._slowest_call, self._warm_workers.copy()
             (reply,) = self.map([question])
             self._slowest_call, self._warm_workers = timings
@@ -153,19 +136,24 @@ class Pool:
 
     def _map_in_process(self, tasks: Sequence[Any]) -> tuple[list[Answer], float]:
         """The answers, and the seconds that they took together."""
-        if self._function is None:
-            self._function = _require_success(answer(self._build))
-        answers = [answer(self._function, task) for task in tasks]
+        if self._crew.function is None:
+            self._crew.function = _require_success(answer(self._build))
+        function = self._crew.function
+        if self._step and not function(TakeStep(self._step.key)):
+            _require_success(answer(function, self._step))
+        answers = [answer(function, task) for task in tasks]
         return answers, sum(reply.seconds for reply in answers)
 
-    def _map_in_workers(self, tasks: Sequence[Any]) -> tuple[list[Answer], float]:
+    def _map_in_workers(self, tasks: Sequence[Any], seats: list[int]) -> tuple[list[Answer], float]:
         """The answers, and the seconds that the busiest worker spent on its share."""
         waiting = deque(range(len(tasks)))
         running: dict[Worker, _Assignment] = {}
         answers: dict[int, Answer] = {}
         busy_seconds: dict[Worker, float] = defaultdict(float)
         while waiting or running:
-            for worker in self._ready_workers(min(self.size, len(waiting) + len(running))):
+            workers = self._crew.workers(seats, len(waiting) + len(running))
+            self._prepare(workers)
+            for worker in workers:
                 if waiting and worker not in running:
                     task = waiting.popleft()
                     worker.send(CALL, tasks[task])
@@ -182,22 +170,37 @@ class Pool:
                 self._slowest_call = max(self._slowest_call, reply.seconds)
         return [answers[task] for task in range(len(tasks))], max(busy_seconds.values(), default=0)
 
-    def _ready_workers(self, count: int) -> list[Worker]:
-        """That many workers, each of which has built this pool's function."""
-        workers = self._crew.first(count)
-        newcomers = [worker for worker in workers if worker.built is not self._build]
-        for worker in newcomers:
-            worker.built = None
-            worker.send(BUILD, packed(self._build))
+    def _prepare(self, workers: list[Worker]) -> None:
+        """Have each worker build this pool's function, and turn to its step, unless it has."""
+        if newcomers := [worker for worker in workers if worker.built is not self._build]:
+            for worker in newcomers:
+                worker.built = worker.step = None
+            self._set_up(newcomers, BUILD, packed(self._build))
+            for worker in newcomers:
+                worker.built = self._build
+        if self._step:
+            self._turn_to(self._step, [w for w in workers if w.step != self._step.key])
+
+    def _turn_to(self, step: MakeStep, workers: list[Worker]) -> None:
+        """Have each worker take a step from its shelf, or else make it."""
+        for worker in workers:
+            worker.step = None
+        had_it = self._set_up(workers, CALL, TakeStep(step.key))
+        if lacking := [worker for worker, had in zip(workers, had_it, strict=True) if not had]:
+            self._set_up(lacking, CALL, step)
+        for worker in workers:
+            worker.step = step.key
+
+    def _set_up(self, workers: list[Worker], request: str, content: object) -> list[Any]:
+        """Send one part of the set-up to those workers at once, and return their answers."""
+        for worker in workers:
+            worker.send(request, content)
         patience = max(self._timeout or 0, _FIRST_PATIENCE)
         replies = []
-        for worker in newcomers:
+        for worker in workers:
             worker.pipe.poll(patience)
             replies.append(worker.receive(patience))
-        for worker, reply in zip(newcomers, replies, strict=True):
-            _require_success(reply)
-            worker.built = self._build
-        return workers
+        return [_require_success(reply) for reply in replies]
 
     def _was_warming_up(self, worker: Worker, reply: Answer) -> bool:
         """Note that a worker has answered, and say whether that call is to be made again."""

@@ -28,6 +28,7 @@ class Worker:
         pipe: Has something to read once the worker has answered or died.
         is_busy: Whether it owes an answer.
         built: The build whose function it calls, if any.
+        step: If that function is a shelf, the key of the step whose turn it is.
         stop: Lets it exit, and then kills all that is left of its group.
     """
 
@@ -35,6 +36,7 @@ class Worker:
         self.pipe, workers_end = Pipe()
         self.is_busy = False
         self.built: object = None
+        self.step: str | None = None
         with workers_end:
             self._process = _started(launch, workers_end.fileno())
         guards_end, self._lifeline = Pipe(duplex=False)

@@ -7,7 +7,7 @@ are made in it. Outside any scope they belong to the user's script.
 
 import threading
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -16,12 +16,13 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 from scorestab._util.caller import warn
-from scorestab._util.fingerprint import Survey, steady_survey
+from scorestab._util.fingerprint import Survey, fingerprint, steady_survey
 from scorestab.errors import InputError
 from scorestab.workers.failures import FailureLog
 from scorestab.workers.named import NamedSolver, SolverName
 from scorestab.workers.parcel import Parcel, UnsendableError, differing_variables
 from scorestab.workers.pool import Build, Pool
+from scorestab.workers.program.shelf import Shelf
 from scorestab.workers.program.step import StepSettings, UserStep
 
 # Enough for a solver and its reference, each on the grids of training and of testing.
@@ -173,6 +174,9 @@ def pool_for(
 ) -> Pool:
     """The pool that calls the user's step: the same one as before, if nothing has changed.
 
+    Each grid has workers of its own, so that a solver may keep a grid's data in a compiled
+    library's globals. Meshes come in dozens, and so share theirs.
+
     Args:
         source: The user's step or factory.
         settings: All else that the step is made from.
@@ -190,8 +194,22 @@ def pool_for(
     solver = steady_survey(source, arguments)
     # A module that is reloaded, or run in another folder, may find other files.
     origin = id(source), Path.cwd()
-    build_key = origin, is_factory, tuple(offered.items()), tuple(values), fixed
-    return pools.find_or_start(build, solver, build_key, processes, timeout)
+    key = origin, is_factory, tuple(values), fixed
+    if "mesh" not in offered:
+        return pools.find_or_start(build, solver, (key, *offered.items()), processes, timeout)
+    shelf = partial(Shelf, partial(_step_with, source, settings._replace(offered={})))
+    pool = pools.find_or_start(shelf, solver, key, processes, timeout)
+    return pool.for_step(fingerprint(offered), offered["mesh"].size, lambda: offered)
+
+
+def _step_with(
+    source: Callable[..., Any],
+    settings: StepSettings,
+    offered: Mapping[str, Any],
+    forget_others: Callable[[], None],
+) -> UserStep:
+    """Make the step for one mesh and time step, which `offered` holds."""
+    return UserStep(source, *settings._replace(offered=offered), forget_others=forget_others)
 
 
 def named_solver(name: SolverName) -> NamedSolver:

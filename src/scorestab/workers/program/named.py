@@ -21,10 +21,6 @@ from scorestab.workers.program.step import UserStep, offerable_parameters
 WHAT_IT_IS = "what it is"
 """The task that an `Inspector` answers."""
 
-# Enough for the grids of training, of testing and of their references. Each costs its memory.
-_MOST_STEPS = 16
-_steps: dict[str, UserStep] = {}  # by key, with the one that was used last at the end
-
 
 class PlainDomain:
     """The numbers of a grid or a mesh, as attributes under the names that they have there."""
@@ -51,23 +47,19 @@ class Inspector:
         return defaults, _source_files(self._name), _versions()
 
 
-def named_step(name: str, folders: Iterable[str], key: str, settings: bytes) -> UserStep:
-    """Set up a solver's step, unless this worker still has the one with that key.
+def named_step(
+    name: str, folders: Iterable[str], settings: bytes, forget_others: Callable[[], None]
+) -> UserStep:
+    """Set up a solver's step.
 
     Args:
         name: The step or factory, as `module.function`.
         folders: Where to look for the module, after the interpreter's own places.
-        key: What tells these settings from others.
-        settings: The other arguments of `UserStep` by name, packed.
+        settings: The `StepSettings` by name, packed.
+        forget_others: As `UserStep` takes it.
     """
-    step = _steps.pop(key, None)
-    if step is None:
-        source = _imported(name, folders)
-        step = UserStep(source, **_unpacked_settings(settings), forget_others=_steps.clear)
-    _steps[key] = step
-    for oldest in list(_steps)[:-_MOST_STEPS]:
-        del _steps[oldest]
-    return step
+    source = _imported(name, folders)
+    return UserStep(source, **_unpacked_settings(settings), forget_others=forget_others)
 
 
 def _unpacked_settings(settings: bytes) -> Any:

@@ -18,6 +18,9 @@ Levels = tuple[np.ndarray, ...]
 WHAT_IT_TAKES = "what it takes"
 """The task that a `UserStep` answers with the names that its step asks for."""
 
+_SPACINGS = ("dx", "dy", "dz")
+_DOMAINS = ("grid", "mesh")
+
 _PASS_AS_FACTORY = "If it takes the grid and returns the step, pass it as Function(factory=...)."
 
 # A factory whose argument has a range makes a step for each value. Keeping more of them saves
@@ -60,12 +63,14 @@ class StepSettings(NamedTuple):
 
 
 def grid_arguments(grid: Any) -> dict[str, Any]:
-    """What a step or a factory may ask for of a grid: the grid itself, and its spacings."""
-    return {"grid": grid, **dict(zip(("dx", "dy", "dz"), grid.spacing))}
+    """What a step or a factory may ask for: a grid and its spacings, or a mesh by either name."""
+    if hasattr(grid, "cells"):
+        return {"grid": grid, "mesh": grid}
+    return {"grid": grid, **dict(zip(_SPACINGS, grid.spacing))}
 
 
 class UserStep:
-    """The user's step on one grid. It fills in the step's arguments, and checks what it returns.
+    """The user's step on one domain. It fills in the step's arguments, and checks what it returns.
 
     Args:
         source: The step, or a factory that returns it.
@@ -168,7 +173,7 @@ def offerable_parameters(function: Callable[..., Any]) -> dict[str, Any]:
 
 def _takes_a_grid_first(function: Callable[..., Any]) -> bool:
     try:
-        return next(iter(inspect.signature(function).parameters), None) == "grid"
+        return next(iter(inspect.signature(function).parameters), None) in _DOMAINS
     except ValueError:  # compiled code, with no signature
         return False
 
@@ -194,11 +199,14 @@ def _requested(
     arguments: Mapping[str, Any],
 ) -> dict[str, Any]:
     """The part of `offered` that a function takes. With `arguments`, that must be all it needs."""
-    requested = {
-        name: offered[name]
-        for name in offerable_parameters(function)
-        if name in offered and name not in arguments
+    unfilled = {
+        name: x for name, x in offerable_parameters(function).items() if name not in arguments
     }
+    if offered.get("mesh") is offered["grid"]:
+        _refuse_spacings(unfilled.keys() - offered.keys(), role)
+        if unfilled.get("mesh") is not ...:  # with a default, it may be the user's own object
+            unfilled.pop("mesh", None)
+    requested = {name: offered[name] for name in unfilled if name in offered}
     try:
         inspect.signature(function).bind(None, **requested, **arguments)
     except TypeError as error:
@@ -206,15 +214,26 @@ def _requested(
         if role == "step":
             first, by_name = "the state", list(offered)
         else:
-            first, by_name = "the grid", [name for name in offered if name != "grid"]
+            first = "the mesh" if "mesh" in offered else "the grid"
+            by_name = [name for name in offered if name not in _DOMAINS]
+        others = f", and by name any of {', '.join(by_name)}" if by_name else ""
         raise InputError(
-            f"The {role} cannot be called: {error}. It is given {first}, and by name any of "
-            f"{', '.join(by_name)}. Put its other arguments in the integrator's `arguments`, or "
-            "bind them with functools.partial."
+            f"The {role} cannot be called: {error}. It is given {first}{others}. Put its other "
+            "arguments in the integrator's `arguments`, or bind them with functools.partial."
         ) from None
     except ValueError:  # compiled code, with no signature
         pass
     return requested
+
+
+def _refuse_spacings(parameters: Collection[str], role: str) -> None:
+    """Refuse a function that asks a mesh for a spacing."""
+    for name in _SPACINGS:
+        if name in parameters:
+            raise InputError(
+                f"The {role} takes {name}, but a mesh has no one spacing. Take `mesh` in its "
+                "place, which has `points` and `cells`."
+            )
 
 
 def _require_known(arguments: Collection[str], function: Callable[..., Any], role: str) -> None:
