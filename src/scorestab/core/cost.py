@@ -1,7 +1,7 @@
 """What a run costs, estimated without running it, and whether compiling it pays.
 
-Work is counted in point updates, each of which advances one grid point by one step. The estimates
-are good to a small factor, which is enough to choose between plans. Reported times are measured.
+Work is counted in point updates, each of which advances one point, node or cell by one step. The
+estimates are good to a small factor, enough to choose between plans. Reported times are measured.
 """
 
 import math
@@ -47,7 +47,7 @@ def point_updates(problem: Problem, scheme: Scheme, steps: Sequence[int]) -> flo
     count = step_count(problem, scheme, steps)
     if scheme.integrator.takes_own_steps:
         count *= _UPDATES_IN_A_CALL * _refinement(problem, scheme)
-    return count * math.prod(scheme.own_grid(problem).points)
+    return count * scheme.own_grid(problem).size
 
 
 def relative_cost(problem: Problem, scheme: Scheme, steps: Sequence[int]) -> float:
@@ -55,7 +55,7 @@ def relative_cost(problem: Problem, scheme: Scheme, steps: Sequence[int]) -> flo
     count = problem.dt / scheme.own_dt(problem, steps)
     if scheme.integrator.takes_own_steps:
         count *= _refinement(problem, scheme)
-    return count * math.prod(scheme.own_grid(problem).points) / math.prod(problem.grid.points)
+    return count * scheme.own_grid(problem).size / problem.grid.size
 
 
 def seconds_of_a_call(values: int, measured: float | None = None) -> float:
@@ -108,4 +108,4 @@ def worth_compiling_correction(calls: float, values: int) -> bool:
 
 def _refinement(problem: Problem, scheme: Scheme) -> float:
     """How many times finer the scheme's grid is, and so how much shorter its stable step."""
-    return scheme.own_grid(problem).points[0] / problem.grid.points[0]
+    return scheme.refine or scheme.own_grid(problem).shape[0] / problem.grid.shape[0]

@@ -100,7 +100,7 @@ class _GroupRollout:
         scheme.integrator.check(problem.equation)
         inner = replace(problem, grid=scheme.own_grid(problem), dt=scheme.own_dt(problem, steps))
         setting = setting.map_fixed(lambda x: x.to(u0.device, u0.dtype.to_real()))
-        inner_setting = setting.resampled(problem.grid, inner.grid.points)
+        inner_setting = setting.resampled(problem.grid, inner.grid)
         self._problem, self._inner = setting.attach(problem), inner_setting.attach(inner)
         self._scheme, self._setting, self._steps = scheme, setting, steps
         self._start_time = setting.start + setting.skipped * problem.dt
@@ -157,17 +157,17 @@ class _GroupRollout:
     def _on_inner_grid(self, u0: Tensor) -> Tensor:
         """The initial conditions on the scheme's grid, from any finer originals of them."""
         problem, fine = self._problem, self._setting.fine_initial
-        grid, points, truncate = problem.grid, self._inner.grid.points, self._scheme.truncate
-        if fine is None or self._inner.grid == grid:
+        grid, onto, truncate = problem.grid, self._inner.grid, self._scheme.truncate
+        if fine is None or onto == grid:
             u0 = self._setting.prepare(problem, u0)
         else:
-            grid, u0 = grid.with_points(fine.shape[2:]), fine.to(u0.device, u0.dtype)
-        u = grid.resample(u0, points, truncate)
-        if self._inner.grid == grid or not problem.equation.positive_quantities(u):
+            grid, u0 = self._setting.grid_of_fine_initial(grid), fine.to(u0.device, u0.dtype)
+        u = grid.resample(u0, onto, truncate)
+        if onto == grid or not problem.equation.positive_quantities(u):
             return u
         # Slopes that are safe channel by channel may still make a pressure negative.
         admissible = is_positive(problem.equation, u).all(grid.dims, keepdim=True)
-        return u.where(admissible, grid.resample(u0, points, truncate, flat=True))
+        return u.where(admissible, grid.resample(u0, onto, truncate, flat=True))
 
     def _bound_stabilizers(
         self, u0: Tensor, compiler: Compiler | None, length: int
@@ -232,7 +232,7 @@ class _GroupRollout:
 
     def _frame(self, step: int, state: State) -> Frame:
         """The frame that `state` makes at that step of the problem."""
-        u = self._inner.grid.resample(state.u, self._problem.grid.points, self._scheme.truncate)
+        u = self._inner.grid.resample(state.u, self._problem.grid, self._scheme.truncate)
         u = self._setting.prepare(self._problem, u)
         u, blowup_time = self._monitor.as_of(self._inner_steps(step), self._inner.dt, u)
         return Frame(u, blowup_time, step, state)

@@ -12,7 +12,7 @@ from scorestab._util.plain_numbers import plain
 from scorestab.equations import Equation
 from scorestab.equations.fixed import fluid_mask
 from scorestab.errors import InputError, NotApplicableError, require_positive
-from scorestab.grid import Grid
+from scorestab.grid import Domain, Grid, require_grid
 from scorestab.integrators import Integrator
 from scorestab.integrators.base import TimedUpdate, with_time
 from scorestab.problem import Problem, State, Update
@@ -34,10 +34,12 @@ class Scheme:
         dt: The scheme's own step, shortened where the frames need that. By default the problem's.
         points: The scheme's own grid. Frames come back on the problem's.
         truncate: Bring frames back by dropping modes, rather than by taking point values.
+        refine: In place of `points`, and for a mesh too: take the steps on
+            `problem.grid.refined(refine)`.
 
     Raises:
-        InputError: The integrator is a bare function, or `dt`, `points` or a stabilizer's `every`
-            is not positive.
+        InputError: The integrator is a bare function, both `points` and `refine` are given, or
+            one of them, `dt` or a stabilizer's `every` is not positive.
     """
 
     integrator: Integrator
@@ -45,15 +47,23 @@ class Scheme:
     dt: float | None = None
     points: int | list[int] | None = None
     truncate: bool = False
+    refine: float | None = None
 
     def __post_init__(self) -> None:
-        vars(self).update(dt=plain(self.dt), points=plain(self.points))
+        vars(self).update(dt=plain(self.dt), points=plain(self.points), refine=plain(self.refine))
         if inspect.isroutine(self.integrator):
             raise InputError(
                 "A Scheme takes an integrator. Wrap your step: Function(step=my_step)."
             )
-        require_positive(dt=self.dt, points=self.points)
+        require_positive(dt=self.dt, points=self.points, refine=self.refine)
+        if self.points is not None and self.refine is not None:
+            raise InputError("A Scheme takes `points` or `refine`, not both.")
         require_positive(every=[1, *(stabilizer.every for stabilizer in self.stabilizers)])
+
+    @property
+    def has_own_grid(self) -> bool:
+        """Whether the scheme names a grid of its own, by `points` or by `refine`."""
+        return self.points is not None or self.refine is not None
 
     def own_dt(self, problem: Problem, steps: Sequence[int]) -> float:
         """Find the time step that the scheme takes in a run.
@@ -72,16 +82,22 @@ class Scheme:
             return problem.dt
         return between_frames / math.ceil(between_frames / self.dt * (1 - _ROUNDING))
 
-    def own_grid(self, problem: Problem) -> Grid:
-        """Find the grid on which the scheme takes its steps.
+    def own_grid(self, problem: Problem) -> Domain:
+        """Find the grid or mesh on which the scheme takes its steps.
 
         Args:
             problem: What is solved.
 
         Returns:
-            The problem's domain with the scheme's `points`, if it has any.
+            The problem's domain, with the scheme's `points` or refined by `refine`.
+
+        Raises:
+            NotApplicableError: The scheme has `points`, and the problem is on a mesh.
         """
-        return problem.grid if self.points is None else problem.grid.with_points(self.points)
+        if self.points is not None:
+            grid = require_grid(problem.grid, "A scheme with `points`, in place of `refine`,")
+            return grid.with_points(self.points)
+        return problem.grid if self.refine is None else problem.grid.refined(self.refine)
 
     def check(self, problem: Problem) -> None:
         """Check that the scheme can run on a problem, by binding its parts to a made-up state.
@@ -93,6 +109,7 @@ class Scheme:
             NotApplicableError: The integrator or a stabilizer cannot run on it.
         """
         self.integrator.check(problem.equation)
+        self.own_grid(problem)
         state = torch.ones(1, *problem.shape, dtype=problem.dtype)
         problem = with_plain_fields(problem, state)
         if self.integrator.needs_time(problem.equation) or not all(problem.grid.periodic):
@@ -103,15 +120,32 @@ class Scheme:
             stabilizer.bind(problem, state)
 
 
+def refined(scheme: Scheme, domain: Domain, *factors: float) -> Scheme:
+    """Return the scheme on `domain.refined(*factors)`, or as near to that as a mesh can come.
+
+    On a grid it has `points`, by which stored runs know it. On a mesh it has `refine`.
+    """
+    if isinstance(domain, Grid):
+        return replace(scheme, points=list(domain.refined(*factors).points), refine=None)
+    factor = domain.nearest_factor(max(factors, default=2))
+    return replace(scheme, points=None, refine=None if factor == 1 else factor)
+
+
+def refinement(scheme: Scheme, problem: Problem) -> tuple[float, ...]:
+    """The factor by which the scheme refines the problem's domain, along each axis."""
+    if scheme.points is None:
+        return (scheme.refine or 1.0,) * problem.grid.ndim
+    spacings = zip(problem.grid.spacing, scheme.own_grid(problem).spacing, strict=True)
+    return tuple(coarse / fine for coarse, fine in spacings)
+
+
 def rescaled(scheme: Scheme, old: Problem, new: Problem) -> Scheme:
     """Return the scheme that refines the problem `new` as much as `scheme` refines `old`."""
     if old == new:
         return scheme
-    spacings = zip(old.grid.spacing, scheme.own_grid(old).spacing, strict=True)
-    factors = [coarse / fine for coarse, fine in spacings]
-    points = list(new.grid.refined(*factors).points) if scheme.points else None
-    dt = None if scheme.dt is None else scheme.dt * new.dt / old.dt
-    return replace(scheme, points=points, dt=dt)
+    if scheme.has_own_grid:
+        scheme = refined(scheme, new.grid, *refinement(scheme, old))
+    return replace(scheme, dt=None if scheme.dt is None else scheme.dt * new.dt / old.dt)
 
 
 def bound_step(
@@ -131,12 +165,14 @@ def bound_step(
     Raises:
         NotApplicableError: The integrator cannot run on the problem.
     """
-    left_to_solver = any(side.kind == "solver" for pair in problem.grid.sides for side in pair)
-    if left_to_solver and integrator.form is not Equation:
-        raise NotApplicableError(
-            f"{type(integrator).__name__} has no boundary condition of its own, so it cannot run "
-            "where the grid leaves the boundary to the solver."
-        )
+    if integrator.form is not Equation:  # a form is written in a grid's differences and transforms
+        name = type(integrator).__name__
+        sides = require_grid(problem.grid, name).sides
+        if any(side.kind == "solver" for pair in sides for side in pair):
+            raise NotApplicableError(
+                f"{name} has no boundary condition of its own, so it cannot run where the grid "
+                "leaves the boundary to the solver."
+            )
     integrator = integrator.with_argument_values(problem.values)
     update = bind(integrator, problem, u0) if bind else integrator.bind(problem, u0)
     step = with_time(update, integrator, problem.equation)

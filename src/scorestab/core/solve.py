@@ -59,7 +59,7 @@ def solve(
     then on, and the result says when it happened.
 
     Args:
-        problem: The equation, the grid and the time step.
+        problem: The equation, the grid or mesh, and the time step.
         scheme: The integrator and its stabilizers.
         u0: One state or a batch, as a NumPy array, a tensor or an xarray DataArray.
         times: The times of the frames. They ascend from 0 or later.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from scorestab.equations.base import Equation
-from scorestab.grid import Fourier, Grid
+from scorestab.grid import Domain, Fourier, Grid
 
 
 @dataclass(kw_only=True)
@@ -37,7 +37,7 @@ class Advection(Equation):
     def source(self, u: Tensor, grid: Grid) -> Tensor:
         return torch.zeros_like(u)
 
-    def invariants(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+    def invariants(self, u: Tensor, grid: Domain) -> dict[str, Tensor]:
         """The `mass` ∫u and the `energy` ∫u², on a periodic grid."""
         totals = {"mass": grid.integrate(u), "energy": grid.integrate(u * u)}
         return totals if all(grid.periodic) else {}

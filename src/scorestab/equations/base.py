@@ -9,7 +9,7 @@ from torch import Tensor
 from scorestab._util.devices import as_index
 from scorestab._util.plain_numbers import PlainSettings
 from scorestab.errors import InputError, require_positive
-from scorestab.grid import Grid
+from scorestab.grid import Domain, Grid
 from scorestab.grid.boundaries import AXES
 
 
@@ -78,58 +78,53 @@ class Equation(PlainSettings):
         """
         return {channel_name(self, c): u[:, c] for c in self.positive}
 
-    def invariants(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+    def invariants(self, u: Tensor, grid: Domain) -> dict[str, Tensor]:
         """Give the conserved quantities, whose drift is reported and which `Projection` restores.
 
         Args:
             u: The states.
-            grid: Their grid, with its boundaries.
+            grid: Their mesh, or their grid with its boundaries.
 
         Returns:
             Each quantity by name: real, differentiable, and of shape [sample]. By default, the
-                totals of the `conserved` channels that no boundary changes.
+                totals of the `conserved` channels that no boundary changes. A mesh counts as
+                lying between walls, which push on every component of a vector.
         """
-        pushed_by_walls = set()
-        for axis, (lower, upper) in enumerate(grid.sides):
-            if lower.kind == upper.kind == "wall":
-                pushed_by_walls |= {vector[axis] for vector in self.vectors}
-            elif not grid.periodic[axis]:  # anything may flow in or out
-                return {}
-        unchanged = [c for c in self.conserved if c not in pushed_by_walls]
+        unchanged = _kept_by_boundaries(self, grid)
         return {channel_name(self, c): grid.integrate(u[:, c, None]) for c in unchanged}
 
-    def invariant_gradients(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+    def invariant_gradients(self, u: Tensor, grid: Domain) -> dict[str, Tensor]:
         """Give the gradients of invariants by formula, which saves `Projection` from autograd.
 
         A small change δu changes an invariant I by the integral of Re(conj(δI/δu) δu).
 
         Args:
             u: The states.
-            grid: Their grid.
+            grid: Their grid or mesh.
 
         Returns:
             δI/δu, shaped like `u`, for any of the invariants and diagnostics by name.
         """
         return {}
 
-    def diagnostics(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+    def diagnostics(self, u: Tensor, grid: Domain) -> dict[str, Tensor]:
         """Give more quantities whose drift is reported. `Projection` restores them only by name.
 
         Args:
             u: The states.
-            grid: Their grid.
+            grid: Their grid or mesh.
 
         Returns:
             Each quantity [sample], by name.
         """
         return {}
 
-    def derived_fields(self, u: Tensor, grid: Grid) -> Tensor | None:
+    def derived_fields(self, u: Tensor, grid: Domain) -> Tensor | None:
         """Give more fields for a network that is not local to see, such as a velocity.
 
         Args:
             u: The states.
-            grid: Their grid.
+            grid: Their grid or mesh.
 
         Returns:
             Real fields [sample, field, *space], or None.
@@ -140,10 +135,24 @@ class Equation(PlainSettings):
         """The field of the states `u` on which errors are measured. By default, `u` itself."""
         return u
 
-    def shift_dims(self, grid: Grid) -> list[int]:
+    def shift_dims(self, grid: Domain) -> list[int]:
         """The dimensions of a state along which a solution on `grid` may be shifted."""
         axes = zip(grid.dims, AXES, grid.periodic, strict=False)
         return [dim for dim, x, periodic in axes if periodic and f"shift_{x}" in self.symmetries]
+
+
+def _kept_by_boundaries(equation: Equation, grid: Domain) -> list[int]:
+    """Those of the `conserved` channels whose totals the domain's boundaries leave unchanged."""
+    pushed_by_walls = set()
+    if isinstance(grid, Grid):
+        for axis, (lower, upper) in enumerate(grid.sides):
+            if lower.kind == upper.kind == "wall":
+                pushed_by_walls |= {vector[axis] for vector in equation.vectors}
+            elif not grid.periodic[axis]:  # anything may flow in or out
+                return []
+    else:
+        pushed_by_walls = {channel for vector in equation.vectors for channel in vector}
+    return [channel for channel in equation.conserved if channel not in pushed_by_walls]
 
 
 def channel_name(equation: Equation, channel: int) -> str:

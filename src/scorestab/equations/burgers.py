@@ -7,7 +7,7 @@ from torch import Tensor
 
 from scorestab.equations.base import Equation
 from scorestab.equations.convection import convection_term
-from scorestab.grid import Fourier, Grid
+from scorestab.grid import Domain, Fourier, Grid
 
 
 @dataclass(kw_only=True)
@@ -41,6 +41,6 @@ class Burgers(Equation):
     def source(self, u: Tensor, grid: Grid) -> Tensor:
         return self.viscosity * grid.second_difference(u)
 
-    def invariants(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+    def invariants(self, u: Tensor, grid: Domain) -> dict[str, Tensor]:
         """The `mass` ∫u, on a periodic grid."""
         return {"mass": grid.integrate(u)} if all(grid.periodic) else {}

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from scorestab.equations.base import Equation
 from scorestab.equations.time import OF_FORMS
-from scorestab.grid import Grid
+from scorestab.grid import Domain, Grid, require_grid
 
 MASK = "fluid"
 """The name of the fixed field that is 1 in the fluid and 0 in obstacles."""
@@ -63,16 +63,21 @@ def with_fields(equation: Equation, fixed: Fixed) -> Equation:
     return bound
 
 
-def resample_fields(fixed: Fixed, grid: Grid, points: tuple[int, ...]) -> dict[str, Tensor]:
-    """Move fixed fields from `grid` to one of `points`. The mask keeps to 0 and 1."""
-    if points == grid.points:
+def resample_fields(
+    fixed: Fixed, grid: Domain, onto: Domain | tuple[int, ...]
+) -> dict[str, Tensor]:
+    """Move fixed fields to another domain, or a grid's other points. The mask keeps to 0 and 1."""
+    if not isinstance(onto, Domain):
+        onto = require_grid(grid, "Resampling to a number of points").with_points(onto)
+    if not fixed or onto == grid:
         return dict(fixed)
-    mirrored = grid.with_boundary("wall")
+    # A grid's own boundary conditions are those of the state.
+    source: Domain = grid.with_boundary("wall") if isinstance(grid, Grid) else grid
 
     def resample(name: str, x: Tensor) -> Tensor:
         if name == MASK:
-            return (mirrored.resample(x, points, flat=True) > 0.5).to(x.dtype)
-        return mirrored.resample(x, points)
+            return (source.resample(x, onto, flat=True) > 0.5).to(x.dtype)
+        return source.resample(x, onto)
 
     return {name: resample(name, x) for name, x in fixed.items()}
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from scorestab.equations.base import Equation
 from scorestab.equations.convection import convection_term
-from scorestab.grid import Fourier, Grid
+from scorestab.grid import Domain, Fourier, Grid, require_grid
 
 
 @dataclass(kw_only=True)
@@ -52,15 +52,17 @@ class KdV(Equation):
         outer_jumps = grid.neighbour(jump, 1) + grid.neighbour(jump, -1)
         return torch.add(speed * jump, outer_jumps, alpha=dispersive)
 
-    def invariants(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+    def invariants(self, u: Tensor, grid: Domain) -> dict[str, Tensor]:
         """The `mass` ∫u, the `energy` ∫u², and the `hamiltonian` with a spectral derivative."""
+        grid = require_grid(grid, type(self).__name__)
         return {
             "mass": grid.integrate(u),
             "energy": grid.integrate(u * u),
             "hamiltonian": self._hamiltonian(u, grid.derivative(u), grid),
         }
 
-    def invariant_gradients(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+    def invariant_gradients(self, u: Tensor, grid: Domain) -> dict[str, Tensor]:
+        grid = require_grid(grid, type(self).__name__)
         fourier = grid.fourier(u)
         u_xx = fourier.inverse(fourier.forward(u).mul_(fourier.ik[0]).mul_(fourier.ik[0]))
         return {
@@ -69,11 +71,12 @@ class KdV(Equation):
             "hamiltonian": (-self.dispersion * u_xx).addcmul_(u, u, value=-self.convection / 2),
         }
 
-    def diagnostics(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+    def diagnostics(self, u: Tensor, grid: Domain) -> dict[str, Tensor]:
         """The Hamiltonian with central differences, as Gal, Haber and Ascher report it.
 
         It is called `hamiltonian_central`. The exact solution does not conserve it.
         """
+        grid = require_grid(grid, type(self).__name__)
         return {"hamiltonian_central": self._hamiltonian(u, grid.central_difference(u), grid)}
 
     def _hamiltonian(self, u: Tensor, u_x: Tensor, grid: Grid) -> Tensor:

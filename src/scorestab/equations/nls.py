@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from scorestab.equations.base import Equation
-from scorestab.grid import Fourier, Grid
+from scorestab.grid import Domain, Fourier, Grid, require_grid
 
 
 @dataclass(kw_only=True)
@@ -42,8 +42,9 @@ class NLS(Equation):
         angle = self.nonlinearity * dt * _density(u)
         return u * torch.complex(angle.cos(), angle.sin())
 
-    def invariants(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+    def invariants(self, u: Tensor, grid: Domain) -> dict[str, Tensor]:
         """The `mass` ∫|ψ|², the `momentum` and the `hamiltonian`, with spectral derivatives."""
+        grid = require_grid(grid, type(self).__name__)
         u_x = grid.derivative(u)
         return {
             "mass": grid.integrate(_density(u)),
@@ -51,7 +52,8 @@ class NLS(Equation):
             "hamiltonian": self._hamiltonian(u, u_x, grid),
         }
 
-    def invariant_gradients(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+    def invariant_gradients(self, u: Tensor, grid: Domain) -> dict[str, Tensor]:
+        grid = require_grid(grid, type(self).__name__)
         u_x, u_xx, u_xxx = _derivatives(u, grid)
         potential = self.nonlinearity * _density(u)
         return {
@@ -61,13 +63,14 @@ class NLS(Equation):
             "hirota": -2j * (self.dispersion * u_xxx + 3 * potential * u_x),
         }
 
-    def diagnostics(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+    def diagnostics(self, u: Tensor, grid: Domain) -> dict[str, Tensor]:
         """The Hamiltonian with forward differences, and the next invariant after the usual three.
 
         Gal, Haber and Ascher report the error of the first, `hamiltonian_forward`. With the second,
         `hirota`, the Hamiltonian of Hirota's third-order flow, there are four invariants: as many
         as two solitons have amplitudes and speeds.
         """
+        grid = require_grid(grid, type(self).__name__)
         forward = (grid.neighbour(u, 1) - u) / grid.spacing[0]
         u_x, _, u_xxx = _derivatives(u, grid)
         third_order = self.dispersion * u_xxx + 1.5 * self.nonlinearity * _density(u) * u_x

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from scorestab.equations.base import Equation
-from scorestab.grid import Fourier, Grid
+from scorestab.grid import Domain, Fourier, Grid
 
 
 @dataclass(kw_only=True)
@@ -34,6 +34,6 @@ class Oscillator(Equation):
     def tendency(self, u: Tensor, grid: Grid) -> Tensor:
         return self.frequency * torch.stack([-u[:, 1], u[:, 0]], dim=1)
 
-    def invariants(self, u: Tensor, grid: Grid) -> dict[str, Tensor]:
+    def invariants(self, u: Tensor, grid: Domain) -> dict[str, Tensor]:
         """The `energy`, (x₁² + x₂²) / 2."""
         return {"energy": grid.integrate(u * u) / 2}

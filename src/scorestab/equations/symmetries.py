@@ -3,15 +3,17 @@
 from torch import Tensor
 
 from scorestab.equations.base import Equation
-from scorestab.grid import Grid
+from scorestab.grid import Domain, Grid
 from scorestab.grid.boundaries import AXES
 
 ISOTROPIC = ("shift_x", "shift_y", "shift_z", "mirror_x", "mirror_y", "mirror_z", "swap_xy")
 """The symmetries of an equation that prefers no place and no direction."""
 
 
-def mirror_axes(equation: Equation, grid: Grid) -> list[int]:
+def mirror_axes(equation: Equation, grid: Domain) -> list[int]:
     """The axes along which a solution's mirror image is again a solution on `grid`."""
+    if not isinstance(grid, Grid):  # the image lies on another mesh
+        return []
     return [
         axis
         for axis, (lower, upper) in enumerate(grid.sides)
@@ -28,9 +30,9 @@ def mirrored(equation: Equation, u: Tensor, axis: int) -> Tensor:
     return image
 
 
-def swaps_axes(equation: Equation, grid: Grid) -> bool:
+def swaps_axes(equation: Equation, grid: Domain) -> bool:
     """Whether a solution with x and y exchanged is again a solution on `grid`."""
-    if "swap_xy" not in equation.symmetries or grid.ndim < 2:
+    if "swap_xy" not in equation.symmetries or grid.ndim < 2 or not isinstance(grid, Grid):
         return False
     axes_are_alike = all(x == y for x, y, *_ in (grid.points, grid.length, grid.sides))
     has_boundary_values = any(side.amount for side in grid.sides[0])

@@ -13,8 +13,9 @@ from scorestab._util.arrays import to_tensor
 from scorestab._util.plain_numbers import PlainSettings
 from scorestab.equations import Equation
 from scorestab.errors import InputError, require_positive
-from scorestab.grid import Grid
-from scorestab.grid.orientation import orient, staggering_hint
+from scorestab.grid import Domain
+from scorestab.grid.orientation import orient
+from scorestab.problem.misfits import in_words, misfit_hint
 
 Range = float | tuple[float, float]
 """A fixed value, or the two ends of a uniform distribution."""
@@ -33,7 +34,7 @@ def uniform(value: Range, rng: Generator) -> float:
     return value if isinstance(value, int | float) else rng.uniform(min(value), max(value))
 
 
-def offset(grid: Grid, centre: float) -> Tensor:
+def offset(grid: Domain, centre: float) -> Tensor:
     """The signed distance x - centre, the short way round if the axis is periodic."""
     x, length = grid.coordinates()[0], grid.length[0]
     return (x - centre + length / 2) % length - length / 2 if grid.periodic[0] else x - centre
@@ -43,11 +44,11 @@ class InitialCondition(PlainSettings, ABC):
     """One profile, or a random distribution of them. A subclass defines `draw`."""
 
     @abstractmethod
-    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+    def draw(self, grid: Domain, rng: Generator) -> Tensor:
         """Draw one state.
 
         Args:
-            grid: The grid that the state lies on.
+            grid: The grid or mesh that the state lies on.
             rng: The source of all its random numbers.
 
         Returns:
@@ -55,11 +56,11 @@ class InitialCondition(PlainSettings, ABC):
                 too, and so will an xarray DataArray, whose labels then decide.
         """
 
-    def sample(self, grid: Grid, count: int = 1, seed: int = 0, stream: int = 0) -> Tensor:
+    def sample(self, grid: Domain, count: int = 1, seed: int = 0, stream: int = 0) -> Tensor:
         """Draw a batch of states, reproducibly.
 
         Args:
-            grid: The grid that they lie on.
+            grid: The grid or mesh that they lie on.
             count: How many to draw. A larger batch begins with the states of a smaller one.
             seed: Chooses the states.
             stream: Batches with one seed and different streams are independent.
@@ -81,7 +82,7 @@ class InitialCondition(PlainSettings, ABC):
 
 def draw_batch(
     initial: InitialCondition,
-    grid: Grid,
+    grid: Domain,
     count: int,
     seed: int,
     stream: int,
@@ -95,14 +96,13 @@ def draw_batch(
         states.append(orientation.apply(to_tensor(state)))
     for doubt in orientation.doubts:  # of the last state, since the others would repeat them
         caller.warn(doubt)
-    points = states[0].shape[-grid.ndim :]
-    if points != grid.points:
+    shape = states[0].shape
+    if shape[-len(grid.shape) :] != grid.shape:
         raise InputError(
-            f"{name} gives a state of shape {list(states[0].shape)}, which "
-            f"does not fit a grid of {list(grid.points)} points."
-            + staggering_hint(points, grid.points)
+            f"{name} gives a state of shape {list(shape)}, which does not fit {in_words(grid)}."
+            + misfit_hint(shape, grid)
         )
-    return torch.stack(states).reshape(count, -1, *grid.points)
+    return torch.stack(states).reshape(count, -1, *grid.shape)
 
 
 @dataclass(kw_only=True)
@@ -125,7 +125,7 @@ class Mixture(InitialCondition):
         if not self.families or len(self.weights or self.families) != len(self.families):
             raise InputError("A Mixture needs at least one family, and one weight for each.")
 
-    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+    def draw(self, grid: Domain, rng: Generator) -> Tensor:
         weights = np.array(self.weights or [1.0] * len(self.families))
         chosen = rng.choice(len(weights), p=weights / weights.sum())
         return self.families[chosen].draw(grid, rng)

@@ -14,9 +14,10 @@ from torch import Tensor
 from scorestab._util.arrays import to_tensor
 from scorestab.equations import Equation
 from scorestab.errors import InputError
-from scorestab.grid import Grid
+from scorestab.grid import Domain
 from scorestab.grid.orientation import orient
 from scorestab.initial.base import InitialCondition
+from scorestab.problem.misfits import misfit_hint
 
 # Of the samples that a user brings, this share is for validation, and as many again for the test.
 HELD_OUT_SHARE = 1 / 6
@@ -24,7 +25,7 @@ HELD_OUT_SHARE = 1 / 6
 
 @dataclass(kw_only=True)
 class DrawnBy(InitialCondition):
-    """Your own function, which is called on the reference's grid and averaged down.
+    """Your own function, which is called on the reference's grid or mesh and averaged down.
 
     Args:
         function: `function(grid, rng)` gives one random state, [*space] or [channel, *space].
@@ -41,7 +42,7 @@ class DrawnBy(InitialCondition):
         except ValueError:  # compiled code, with no signature
             pass
 
-    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+    def draw(self, grid: Domain, rng: Generator) -> Tensor:
         state = self.function(grid, rng)
         if state is None:
             raise InputError("The function `initial` returned None. It must return a state.")
@@ -69,15 +70,15 @@ class Listed(InitialCondition):
         held_out = max(math.floor(len(self._states) * HELD_OUT_SHARE), 1)
         return len(self._states) - 2 * held_out, held_out, held_out
 
-    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+    def draw(self, grid: Domain, rng: Generator) -> Tensor:
         states = self._oriented(grid, None)
         return states[rng.integers(len(states))]
 
-    def sample(self, grid: Grid, count: int = 1, seed: int = 0, stream: int = 0) -> Tensor:
+    def sample(self, grid: Domain, count: int = 1, seed: int = 0, stream: int = 0) -> Tensor:
         return self.deal(grid, count, seed, stream, None)
 
     def deal(
-        self, grid: Grid, count: int, seed: int, stream: int, equation: Equation | None
+        self, grid: Domain, count: int, seed: int, stream: int, equation: Equation | None
     ) -> Tensor:
         """Return `count` states from a stream's share, repeating them if it has fewer.
 
@@ -89,13 +90,15 @@ class Listed(InitialCondition):
         share = order.split(list(self.counts()))[min(stream, 2)]
         return states[share[torch.arange(count) % len(share)]]
 
-    def _oriented(self, grid: Grid, equation: Equation | None) -> Tensor:
+    def _oriented(self, grid: Domain, equation: Equation | None) -> Tensor:
         """All the states, as [sample, channel, *space]."""
         array = np.stack(self._states) if isinstance(self._states, list | tuple) else self._states
         states = orient(array, grid, equation, "`initial`").apply(to_tensor(array))
-        if states.shape[-grid.ndim :] != grid.points or states.ndim > grid.ndim + 2:
+        axes = len(grid.shape)
+        if states.shape[-axes:] != grid.shape or states.ndim > axes + 2:
             raise InputError(
                 f"`initial` has the shape {list(states.shape)}, but must be [sample, channel, "
-                f"*space] on {list(grid.points)} points. For another grid, give a function."
+                f"*space] on {list(grid.shape)} points. For another grid, give a function."
+                + misfit_hint(states.shape, grid)
             )
-        return states.reshape(len(states), -1, *grid.points)
+        return states.reshape(len(states), -1, *grid.shape)

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from scorestab.errors import InputError, require_positive
-from scorestab.grid import Grid
+from scorestab.grid import Domain, require_grid
 from scorestab.initial.base import InitialCondition, Range, uniform
 
 _WAVES = 16  # in a smooth field: more make its values closer to Gaussian, and take longer
@@ -37,8 +37,9 @@ class Obstacles(InitialCondition):
         if not 0 <= torch.tensor(self.share).min() <= torch.tensor(self.share).max() < 1:
             raise InputError(f"share must be from 0 to below 1, not {self.share}.")
 
-    def draw(self, grid: Grid, rng: Generator) -> Tensor:
-        solid, share = torch.zeros(grid.points, dtype=torch.bool), uniform(self.share, rng)
+    def draw(self, grid: Domain, rng: Generator) -> Tensor:
+        grid = require_grid(grid, type(self).__name__)
+        solid, share = torch.zeros(grid.shape, dtype=torch.bool), uniform(self.share, rng)
         for _ in range(_MOST_SHAPES):
             if solid.double().mean() >= share:
                 break
@@ -52,7 +53,7 @@ class Obstacles(InitialCondition):
         return (~solid).double()
 
 
-def _offsets(grid: Grid, rng: Generator) -> list[Tensor]:
+def _offsets(grid: Domain, rng: Generator) -> list[Tensor]:
     """Each axis's signed distance from a random point, the short way round if it is periodic."""
     offsets = []
     axes = zip(grid.coordinates(), grid.origin, grid.length, grid.periodic, strict=True)
@@ -79,10 +80,10 @@ class SmoothField(InitialCondition):
     def __post_init__(self) -> None:
         require_positive(wavelength=self.wavelength)
 
-    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+    def draw(self, grid: Domain, rng: Generator) -> Tensor:
         wavelength = self.wavelength or 16 * min(grid.spacing)
         highest = 1 / wavelength / math.sqrt(grid.ndim)  # the frequency along any one axis
-        field = torch.zeros(grid.points, dtype=torch.float64)
+        field = torch.zeros(grid.shape, dtype=torch.float64)
         for _ in range(_WAVES):
             turns = field.new_tensor(rng.uniform())
             for x, length, periodic in zip(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from numpy.random import Generator
 from torch import Tensor
 
-from scorestab.grid import Grid
+from scorestab.grid import Domain
 from scorestab.initial.base import InitialCondition, Range, offset, uniform
 
 
@@ -25,7 +25,7 @@ class Gaussian(InitialCondition):
     amplitude: Range = 1.0
     background: Range = 0.0
 
-    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+    def draw(self, grid: Domain, rng: Generator) -> Tensor:
         z = offset(grid, uniform(self.centre, rng)) / uniform(self.width, rng)
         return uniform(self.amplitude, rng) * (-z * z / 2).exp() + uniform(self.background, rng)
 
@@ -44,7 +44,7 @@ class Box(InitialCondition):
     width: Range = 0.25
     amplitude: Range = 1.0
 
-    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+    def draw(self, grid: Domain, rng: Generator) -> Tensor:
         box = _indicator(grid, uniform(self.start, rng), uniform(self.width, rng))
         return uniform(self.amplitude, rng) * box
 
@@ -63,13 +63,13 @@ class TwoBoxes(InitialCondition):
     width: Range = 0.15
     gap: Range = 0.15
 
-    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+    def draw(self, grid: Domain, rng: Generator) -> Tensor:
         start, width = uniform(self.start, rng), uniform(self.width, rng)
         second = start + width + uniform(self.gap, rng)
         return _indicator(grid, start, width) - _indicator(grid, second, uniform(self.width, rng))
 
 
-def _indicator(grid: Grid, start: float, width: float) -> Tensor:
+def _indicator(grid: Domain, start: float, width: float) -> Tensor:
     """A field of 1 on [start, start + width) and 0 elsewhere, wrapped round a periodic axis."""
     z = grid.coordinates()[0] - start
     z = z % grid.length[0] if grid.periodic[0] else z

@@ -12,14 +12,14 @@ from torch import Tensor
 from scorestab.equations import Euler, ShallowWater
 from scorestab.equations.fluid import fastest_wave_speed
 from scorestab.errors import require_positive
-from scorestab.grid import Grid
+from scorestab.grid import Domain, Grid, require_grid
 from scorestab.initial.base import InitialCondition, Range, uniform
 
 # The share of draws with a wave in their first variable, so that not all are constant in pieces.
 _SHARE_WITH_RIPPLES = 0.25
 
 
-def unit_coordinates(grid: Grid) -> list[Tensor]:
+def unit_coordinates(grid: Domain) -> list[Tensor]:
     """The position along each axis, from 0 to 1, with the grid's shape."""
     axes = zip(grid.coordinates(), grid.origin, grid.length, strict=True)
     return list(torch.broadcast_tensors(*((x - origin) / length for x, origin, length in axes)))
@@ -90,7 +90,8 @@ class EulerRegions(InitialCondition):
     def __post_init__(self) -> None:
         require_positive(**{name: value for name, value in vars(self).items() if name != "mach"})
 
-    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+    def draw(self, grid: Domain, rng: Generator) -> Tensor:
+        grid = require_grid(grid, type(self).__name__)
         # Half the widths of the ranges of the logarithms. The squares favour mild flows.
         density_spread = math.log(self.density_ratio) / 2
         pressure_spread = math.log(self.pressure_ratio) / 2 * rng.uniform(0.35, 1) ** 2
@@ -127,7 +128,8 @@ class ShallowWaterRegions(InitialCondition):
     def __post_init__(self) -> None:
         require_positive(**{name: value for name, value in vars(self).items() if name != "froude"})
 
-    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+    def draw(self, grid: Domain, rng: Generator) -> Tensor:
+        grid = require_grid(grid, type(self).__name__)
         froude = self.froude * rng.uniform()
         water = ShallowWater(gravity=self.gravity, ndim=grid.ndim)
 

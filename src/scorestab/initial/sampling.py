@@ -3,13 +3,13 @@
 from torch import Tensor
 
 from scorestab.equations import Equation
-from scorestab.grid import Grid
+from scorestab.grid import Domain
 from scorestab.initial.base import InitialCondition, draw_batch
 from scorestab.initial.from_user import Listed
 
 
 def sample_for(
-    equation: Equation, initial: InitialCondition, grid: Grid, count: int, seed: int, stream: int
+    equation: Equation, initial: InitialCondition, grid: Domain, count: int, seed: int, stream: int
 ) -> Tensor:
     """Draw what `initial.sample` would, with any labelled channels in the equation's order."""
     if isinstance(initial, Listed):

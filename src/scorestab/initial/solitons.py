@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from numpy.random import Generator
 from torch import Tensor
 
-from scorestab.grid import Grid
+from scorestab.grid import Domain
 from scorestab.initial.base import InitialCondition, Range, offset, uniform
 
 
@@ -28,7 +28,7 @@ class KdVSolitons(InitialCondition):
     separation: Range = 0.8
     dispersion: float = 0.022**2
 
-    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+    def draw(self, grid: Domain, rng: Generator) -> Tensor:
         def soliton(centre: float, amplitude: float) -> Tensor:
             width = math.sqrt(12 * self.dispersion / amplitude)
             return amplitude / (offset(grid, centre) / width).cosh().square()
@@ -61,7 +61,7 @@ class NLSSolitons(InitialCondition):
     separation: Range = 25.0
     phase: Range = 0.0
 
-    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+    def draw(self, grid: Domain, rng: Generator) -> Tensor:
         def soliton(centre: float, wavenumber: float) -> Tensor:
             z, amplitude = offset(grid, centre), uniform(self.amplitude, rng)
             carrier = (1j * (wavenumber * z + uniform(self.phase, rng))).exp()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from scorestab.equations import Euler
 from scorestab.errors import InputError, require_positive, suggest
-from scorestab.grid import Grid
+from scorestab.grid import Domain
 from scorestab.initial.base import InitialCondition
 from scorestab.initial.regions import at_speed, unit_coordinates
 
@@ -87,7 +87,7 @@ class EulerCase(InitialCondition):
         if self.name not in CASES:
             raise InputError(f"There is no case '{self.name}'. {suggest(self.name, CASES)}")
 
-    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+    def draw(self, grid: Domain, rng: Generator) -> Tensor:
         case, x = CASES[self.name], unit_coordinates(grid)
         states = torch.tensor(case.states, dtype=torch.float64)
         ndim = states.shape[1] - 2  # one component of the velocity for each axis
@@ -118,7 +118,7 @@ class DamBreak(InitialCondition):
     outer: float = 1.0
     radius: float = 0.1
 
-    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+    def draw(self, grid: Domain, rng: Generator) -> Tensor:
         distance = (torch.stack(unit_coordinates(grid)) - 0.5).norm(dim=0)
         depth = self.outer + (self.inner - self.outer) * (distance < self.radius).double()
         momenta = [torch.zeros_like(depth) for _ in range(grid.ndim)]

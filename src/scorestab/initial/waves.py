@@ -8,7 +8,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from scorestab.grid import Grid
+from scorestab.grid import Domain
 from scorestab.initial.base import InitialCondition, Range, uniform
 
 
@@ -26,7 +26,7 @@ class Cosine(InitialCondition):
     amplitude: Range = 1.0
     phase: Range = 0.0
 
-    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+    def draw(self, grid: Domain, rng: Generator) -> Tensor:
         angle = 2 * math.pi * self.mode * grid.coordinates()[0] / grid.length[0]
         return uniform(self.amplitude, rng) * (angle + uniform(self.phase, rng)).cos()
 
@@ -43,7 +43,7 @@ class Sine(InitialCondition):
     mode: int = 2
     amplitude: Range = 1.0
 
-    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+    def draw(self, grid: Domain, rng: Generator) -> Tensor:
         return Cosine(mode=self.mode, amplitude=self.amplitude, phase=-math.pi / 2).draw(grid, rng)
 
 
@@ -61,7 +61,7 @@ class RandomModes(InitialCondition):
     amplitude: Range = 1.0
     mean: Range = 0.0
 
-    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+    def draw(self, grid: Domain, rng: Generator) -> Tensor:
         # Drawn mode by mode, so that one seed gives the same shape on every grid.
         numbers = torch.arange(-self.highest, self.highest + 1, dtype=torch.float64)
         modes = torch.cartesian_prod(*[numbers] * grid.ndim).reshape(-1, grid.ndim)
@@ -85,9 +85,9 @@ class Noise(InitialCondition):
     amplitude: Range = 0.1
     mean: Range = 0.0
 
-    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+    def draw(self, grid: Domain, rng: Generator) -> Tensor:
         mean, amplitude = uniform(self.mean, rng), uniform(self.amplitude, rng)
-        return torch.from_numpy(mean + amplitude * rng.uniform(-1, 1, grid.points))
+        return torch.from_numpy(mean + amplitude * rng.uniform(-1, 1, grid.shape))
 
 
 @dataclass(kw_only=True)
@@ -102,7 +102,7 @@ class PDEBench(InitialCondition):
     highest: int = 4
     peak: Range | None = None
 
-    def draw(self, grid: Grid, rng: Generator) -> Tensor:
+    def draw(self, grid: Domain, rng: Generator) -> Tensor:
         x = (grid.coordinates()[0] - grid.origin[0]) / grid.length[0]
         draws = np.bincount(rng.integers(self.highest, size=2), minlength=self.highest)
         # A mode that was not drawn has the number 0, which is where the constant comes from.
@@ -135,6 +135,6 @@ class Circle(InitialCondition):
     radius: Range = 1.0
     angle: Range = 0.0
 
-    def draw(self, grid: Grid, rng: Generator) -> Tensor:
-        angle = torch.full(grid.points, uniform(self.angle, rng), dtype=torch.float64)
+    def draw(self, grid: Domain, rng: Generator) -> Tensor:
+        angle = torch.full(grid.shape, uniform(self.angle, rng), dtype=torch.float64)
         return uniform(self.radius, rng) * torch.stack([angle.cos(), angle.sin()])

@@ -28,7 +28,8 @@ class Integrator(PlainSettings, ABC):
     """A time stepper. A subclass writes `bind`, and states its `form` and its `order`.
 
     Attributes:
-        form: The form, or the class, that the equation must have.
+        form: The form, or the class, that the equation must have. An integrator that states one
+            needs a uniform grid.
         order: The order of accuracy in time, or None for a step that is exact or unknown.
         takes_own_steps: Whether it chooses steps of its own within dt, so that it does best in one
             long call.

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from scorestab.equations.cahn_hilliard import BinaryMixture, CahnHilliard
 from scorestab.errors import NotApplicableError
-from scorestab.grid import Grid
+from scorestab.grid import Grid, require_grid
 from scorestab.grid.tensors import along, times_each_axis
 from scorestab.integrators.base import Integrator
 from scorestab.integrators.method_of_lines import timed_tendency
@@ -36,12 +36,13 @@ class ConvexSplitting(Integrator):
 
         from scorestab.integrators.sparse_matrices import laplacians
 
+        grid = require_grid(problem.grid, type(self).__name__)
         equation, rate = cast(BinaryMixture, problem.equation), _rate(problem, u0)
         ones = torch.ones_like(u0)
         masks = problem.fixed.get("fluid", ones).numpy(force=True)
         mobilities = problem.fixed.get("mobility", ones).numpy(force=True)
         operators = [
-            laplacians(problem.grid, mask, mobility)
+            laplacians(grid, mask, mobility)
             for mask, mobility in zip(masks, mobilities, strict=True)
         ]
         factor = problem.dt * equation.diffusivity
@@ -68,8 +69,8 @@ class StabilisedSplitting(Integrator):
     order = 1
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
-        equation, grid = cast(CahnHilliard, problem.equation), problem.grid
-        rate = _rate(problem, u0)
+        grid = require_grid(problem.grid, type(self).__name__)
+        equation, rate = cast(CahnHilliard, problem.equation), _rate(problem, u0)
         bases, k_squared = _modes(grid, u0.dtype, u0.device)
         stiffness = equation.diffusivity * k_squared * (_CURVATURE + equation.width**2 * k_squared)
         gain = (problem.dt / (1 + problem.dt * stiffness)).to(u0.dtype)
@@ -99,7 +100,7 @@ def _modes(grid: Grid, dtype: torch.dtype, device: torch.device) -> tuple[list[T
 
 def _rate(problem: Problem, u0: Tensor) -> Callable[[Tensor], Tensor]:
     """Return the explicit time derivative, on a grid whose boundaries the matrices can hold."""
-    grid = problem.grid
+    grid = require_grid(problem.grid, "Convex splitting")
     allowed = {"periodic"} if grid.centring == "node" else {"periodic", "wall"}
     if any(side.kind not in allowed for pair in grid.sides for side in pair):
         raise NotApplicableError("Convex splitting needs periodic axes, or cells between walls.")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from scorestab.equations import Semilinear
-from scorestab.grid import in_double
+from scorestab.grid import in_double, require_grid
 from scorestab.integrators.base import Integrator
 from scorestab.integrators.spectral import SpectralStep, nonlinear_term
 from scorestab.problem import Problem, Update
@@ -23,9 +23,10 @@ class ETDRK4(Integrator):
     order = 4
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
+        grid = require_grid(problem.grid, type(self).__name__)
         equation = cast(Semilinear, problem.equation)
         nonlinear, dt = nonlinear_term(problem, u0), problem.dt
-        symbol = equation.symbol(problem.grid.fourier(in_double(u0[:0])))
+        symbol = equation.symbol(grid.fourier(in_double(u0[:0])))
         whole, half, stage, third_v, third_b, first, middle, last = (
             weight.to(u0.dtype.to_complex()) for weight in _weights(symbol, dt)
         )
@@ -38,7 +39,7 @@ class ETDRK4(Integrator):
             n_c = nonlinear(across.addcmul(third_v, n_v).addcmul_(third_b, n_b), t + dt)
             return across.addcmul_(first, n_v).addcmul_(middle, n_a + n_b).addcmul_(last, n_c)
 
-        return SpectralStep(problem.grid.fourier(u0), step, dt)
+        return SpectralStep(grid.fourier(u0), step, dt)
 
 
 def _weights(symbol: Tensor, dt: float) -> tuple[Tensor, ...]:

@@ -15,7 +15,7 @@ from scorestab.equations import Equation, Fluid, System
 from scorestab.equations.fluid import fastest_wave_speed
 from scorestab.equations.positivity import is_positive, limited_change
 from scorestab.errors import InputError, NotApplicableError
-from scorestab.grid import Grid
+from scorestab.grid import Grid, require_grid
 from scorestab.grid.resampling import monotonised_central
 from scorestab.integrators import riemann
 from scorestab.integrators.base import Compilable, Integrator, OwnSteps
@@ -64,7 +64,7 @@ class FiniteVolume(Integrator, Compilable):
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
         equation: Any = problem.equation
-        grid = problem.grid
+        grid = require_grid(problem.grid, type(self).__name__)
         if grid.centring == "node" and not all(grid.periodic):
             raise NotApplicableError("Finite volumes need a grid of cells: set centring: cell.")
         # A user who differentiates a run gets the check anywhere. Training gets it in validation.

@@ -5,6 +5,7 @@ from typing import cast
 from torch import Tensor
 
 from scorestab.equations import Semilinear
+from scorestab.grid import require_grid
 from scorestab.integrators.base import Integrator
 from scorestab.integrators.spectral import SpectralStep, nonlinear_term
 from scorestab.problem import Problem, Update
@@ -17,8 +18,9 @@ class IFRK4(Integrator):
     order = 4
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
+        grid = require_grid(problem.grid, type(self).__name__)
         equation, dt = cast(Semilinear, problem.equation), problem.dt
-        fourier, nonlinear = problem.grid.fourier(u0), nonlinear_term(problem, u0)
+        fourier, nonlinear = grid.fourier(u0), nonlinear_term(problem, u0)
         half = (dt / 2 * equation.symbol(fourier)).exp()
 
         def step(v: Tensor, t: float) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from scorestab.equations.fixed import pad_fixed, with_fields
 from scorestab.equations.time import at_time, timed_methods
-from scorestab.grid import Grid, Halo
+from scorestab.grid import Grid, Halo, require_grid
 from scorestab.integrators.base import Integrator, TimedUpdate
 from scorestab.problem import Problem, State, Update
 
@@ -55,7 +55,7 @@ def timed_tendency(
     tendency: Callable[[Any, Tensor, Grid], Tensor], problem: Problem, u0: Tensor
 ) -> Callable[[Tensor, float], Tensor]:
     """Return u_t as a function of the state and the time, under the grid's boundary conditions."""
-    grid = problem.grid
+    grid = require_grid(problem.grid, "The method of lines")
     if all(grid.periodic):
         equation = at_time(problem.equation, u0)
         return lambda u, t: tendency(equation(t), u, grid)

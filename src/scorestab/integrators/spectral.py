@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from scorestab.equations.time import at_time
-from scorestab.grid import Fourier
+from scorestab.grid import Fourier, require_grid
 from scorestab.problem import Problem, State
 
 
@@ -31,7 +31,8 @@ def nonlinear_term(problem: Problem, u0: Tensor) -> Callable[[Tensor, float], Te
 
     A step holds several results at once, and an equation may write each into the same buffer.
     """
-    equation, fourier = at_time(problem.equation, u0), problem.grid.fourier(u0)
+    equation = at_time(problem.equation, u0)
+    fourier = require_grid(problem.grid, "A spectral method").fourier(u0)
 
     def term(u_hat: Tensor, t: float) -> Tensor:
         return equation(t).nonlinear(u_hat, fourier)

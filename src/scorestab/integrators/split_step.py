@@ -6,6 +6,7 @@ from torch import Tensor
 
 from scorestab.equations import Splitting
 from scorestab.equations.time import at_time
+from scorestab.grid import require_grid
 from scorestab.integrators.base import Integrator
 from scorestab.problem import Problem, State, Update
 
@@ -17,8 +18,8 @@ class SplitStep(Integrator):
     order = 1
 
     def bind(self, problem: Problem, u0: Tensor) -> Update:
-        equation, grid = cast(Splitting, problem.equation), problem.grid
-        fourier = grid.fourier(u0)
+        grid = require_grid(problem.grid, type(self).__name__)
+        equation, fourier = cast(Splitting, problem.equation), grid.fourier(u0)
         # The periodic tridiagonal system is diagonal in Fourier space.
         laplacian = -sum(
             (2 / dx * (k * dx / 2).sin()).square()

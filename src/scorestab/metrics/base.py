@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from scorestab.errors import InputError
+from scorestab.errors import InputError, NotApplicableError
+from scorestab.grid import Domain
 from scorestab.problem import Problem
 
 
@@ -77,6 +78,17 @@ class SampleMean(Metric):
             The values [sample], or several such by name. NaN leaves a sample out of the mean.
         """
 
+    def applies_to(self, problem: Problem) -> bool:
+        """Say whether the metric has a meaning for a problem.
+
+        Args:
+            problem: What is solved.
+
+        Returns:
+            True, unless a subclass needs something of it, such as a uniform grid.
+        """
+        return True
+
     def update(self, prediction: Tensor, reference: Tensor, context: Any = None) -> None:
         """Add a batch of samples to the mean.
 
@@ -106,6 +118,16 @@ def metric_name(metric: Metric) -> str:
     """A metric's name in the results: its attribute `name`, or else its class in snake case."""
     snake_case = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(metric).__name__).lower()
     return getattr(metric, "name", snake_case)
+
+
+def applicable(metrics: Iterable[Metric], problem: Problem) -> list[Metric]:
+    """Those of the metrics that have a meaning for the problem."""
+    return [x for x in metrics if not isinstance(x, SampleMean) or x.applies_to(problem)]
+
+
+def domain_of(context: Context | None) -> Domain | None:
+    """The grid or mesh whose volumes weight a metric, if the metric was given a context."""
+    return None if context is None else context.problem.grid
 
 
 def feed(metric: Metric, context: Context, flat: bool = False) -> None:
@@ -155,6 +177,8 @@ def _measure(metric: Metric, context: Context) -> dict[str, float]:
 
     try:
         return attempt(flat=False)
+    except NotApplicableError:
+        raise
     except Exception as error:
         with suppress(Exception):
             return attempt(flat=True)

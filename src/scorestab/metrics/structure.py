@@ -5,9 +5,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from scorestab.grid import Grid
-from scorestab.metrics.base import Context, SampleMean
+from scorestab.grid import Domain, Grid, Mesh, require_grid
+from scorestab.metrics.base import Context, SampleMean, domain_of
 from scorestab.metrics.errors import relative_l2
+from scorestab.problem import Problem
 
 
 def energy_spectrum(u: Tensor) -> Tensor:
@@ -28,8 +29,9 @@ def energy_spectrum(u: Tensor) -> Tensor:
     return spectrum.index_add(1, shells.flatten(), power.flatten(1))[:, : max(space) // 2 + 1]
 
 
-def spectrum(grid: Grid, u: Tensor) -> Tensor:
+def spectrum(grid: Domain, u: Tensor) -> Tensor:
     """The energy spectrum on any grid. A bounded axis is mirrored, or its ends would be a jump."""
+    grid = require_grid(grid, "A spectrum")
     for dim, periodic in zip(grid.dims, grid.periodic, strict=True):
         if not periodic:
             u = torch.cat([u, u.flip(dim)], dim)
@@ -50,10 +52,13 @@ class TotalVariation(SampleMean):
     """The total variation of the prediction, Σ|u[j+1] - u[j]|.
 
     The sum goes round a periodic axis. With several axes, it is averaged over the lines along
-    each, and added over the axes.
+    each, and added over the axes. On a mesh it goes over all pairs of neighbours, each weighted by
+    the share of a cross-section that lies between them.
     """
 
     def per_sample(self, prediction: Tensor, reference: Tensor, context: Context) -> Tensor:
+        if isinstance(mesh := domain_of(context), Mesh):
+            return _variation_on_mesh(prediction, mesh)
         by_axis = []
         for axis, dim in enumerate(range(2, prediction.ndim)):
             periodic = context is None or context.problem.grid.periodic[axis]
@@ -62,8 +67,19 @@ class TotalVariation(SampleMean):
         return torch.stack(by_axis).sum(0)
 
 
+def _variation_on_mesh(u: Tensor, mesh: Mesh) -> Tensor:
+    """The total variation [sample]. On a cube of equal cells, it is that of the same grid."""
+    shares_of_volume = mesh.volumes[mesh.edges].mean(1) / mesh.volumes.sum()
+    shares_of_section = shares_of_volume ** (1 - 1 / mesh.ndim)
+    jumps = torch.cat([u[..., :0], *mesh.differences(u)], -1).abs()  # one cell alone has none
+    return (jumps @ jumps.new_tensor(shares_of_section)).mean(1)
+
+
 class SpectrumError(SampleMean):
-    """The relative L2 error of the amplitude spectrum."""
+    """The relative L2 error of the amplitude spectrum, on a uniform grid."""
+
+    def applies_to(self, problem: Problem) -> bool:
+        return isinstance(problem.grid, Grid)
 
     def per_sample(self, prediction: Tensor, reference: Tensor, context: Context) -> Tensor:
         spectrum_of = (

@@ -11,7 +11,8 @@ from torch import Tensor
 from scorestab._util import arrays, caller
 from scorestab.equations.fixed import MASK, fluid_mask
 from scorestab.errors import InputError, suggest
-from scorestab.grid.orientation import Orientation, orient, staggering_hint
+from scorestab.grid.orientation import Orientation, orient
+from scorestab.problem.misfits import misfit_hint
 from scorestab.problem.problem import Problem
 from scorestab.problem.setting import Setting
 
@@ -80,19 +81,20 @@ def _as_field(
     subject, grid = f"The fixed field '{name}'", problem.grid
     orientation = orient(field, grid, problem.equation, subject)
     values = orientation.apply(arrays.to_tensor(field)).to(like.device)
-    count, points = math.prod(values.shape[: -grid.ndim]), values.shape[-grid.ndim :]
-    if points != grid.points or count not in (1, len(like)) or values.is_complex():
+    axes = len(grid.shape)
+    count, points = math.prod(values.shape[:-axes]), values.shape[-axes:]
+    if points != grid.shape or count not in (1, len(like)) or values.is_complex():
         raise InputError(
-            f"{subject} must be real, on {list(grid.points)} points, for all samples or for each "
+            f"{subject} must be real, on {list(grid.shape)} points, for all samples or for each "
             f"of {len(like)}, but has the shape {list(np.shape(field))}."
-            + staggering_hint(points, grid.points)
+            + misfit_hint(values.shape, grid)
         )
     doubts = orientation.doubts
     if state_orientation and not arrays.is_labelled(field):
         doubts = state_orientation.doubt_about_bare(subject)
     for doubt in doubts:
         caller.warn(doubt)
-    values = values.reshape(count, 1, *grid.points).to(like.dtype.to_real())
+    values = values.reshape(count, 1, *grid.shape).to(like.dtype.to_real())
     if name == MASK:  # where the mask itself is missing, as on land, there is no fluid
         values = values.nan_to_num(0)
     return values.expand(len(like), *values.shape[1:])

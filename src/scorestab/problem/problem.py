@@ -1,4 +1,4 @@
-"""The problem: an equation on a grid, at a time step."""
+"""The problem: an equation on a grid or a mesh, at a time step."""
 
 from dataclasses import dataclass, field, replace
 from typing import Literal, cast
@@ -8,10 +8,11 @@ from torch import Tensor
 
 from scorestab._util.plain_numbers import plain
 from scorestab.equations import Equation, Unknown
-from scorestab.equations.fixed import Fixed
+from scorestab.equations.fixed import Fixed, has_obstacles
 from scorestab.equations.time import check_time
-from scorestab.errors import InputError, require_positive
-from scorestab.grid import Grid
+from scorestab.errors import InputError, NotApplicableError, require_positive
+from scorestab.grid import Domain, Grid
+from scorestab.problem.misfits import in_words, misfit_hint
 from scorestab.problem.ranges import Values, remade
 
 # A fixed field is passed as an argument and stored as a variable, beside others of these names.
@@ -24,11 +25,11 @@ _NOT_STORED = {"stored": False}
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """An equation on a grid, at the time step that the user wants.
+    """An equation on a grid or a mesh, at the time step that the user wants.
 
     Args:
         equation: The PDE. Leave it out when there is only data and a solver.
-        grid: The solver's grid.
+        grid: The solver's `Grid` or `Mesh`.
         dt: The solver's time step.
         precision: The solver's floating-point type. Reference solutions use float64.
 
@@ -37,7 +38,7 @@ class Problem:
     """
 
     equation: Equation = field(default_factory=Unknown)
-    grid: Grid
+    grid: Domain
     dt: float
     precision: Literal["float32", "float64"] = "float32"
     # `bind(problem, u0)` takes no setting, so the problem carries what a component needs of one.
@@ -48,10 +49,18 @@ class Problem:
     def __post_init__(self) -> None:
         object.__setattr__(self, "dt", plain(self.dt))
         require_positive(dt=self.dt)
+        if not isinstance(self.grid, Domain):
+            kind = f"{type(self.grid).__module__}.{type(self.grid).__name__}"
+            raise InputError(
+                f"`grid` takes a scorestab.Grid, or a scorestab.Mesh(points, cells), not a {kind}."
+            )
         object.__setattr__(self, "equation", self.equation.in_dimensions(self.grid.ndim))
         check_time(self.equation)
         _check_equation(self.equation, self.grid)
-        _check_boundary(self.grid, self.equation.channels)
+        if isinstance(self.grid, Grid):
+            _check_boundary(self.grid, self.equation.channels)
+        else:
+            _check_fields_on_mesh(self.equation)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -62,7 +71,7 @@ class Problem:
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of one sample, [channel, *space]."""
-        return (self.equation.channels, *self.grid.points)
+        return (self.equation.channels, *self.grid.shape)
 
     @property
     def fixed(self) -> Fixed:
@@ -102,13 +111,13 @@ class Problem:
         """
         if u.is_complex() and not self.equation.complex:
             raise InputError("The state is complex, but the problem's field is real.")
-        shapes = [self.shape, self.grid.points] if self.equation.channels == 1 else [self.shape]
+        shapes = [self.shape, self.grid.shape] if self.equation.channels == 1 else [self.shape]
         if u.numel() and any(u.shape == shape or u.shape[1:] == shape for shape in shapes):
             return u.reshape(-1, *self.shape)
         raise InputError(
             f"A state of shape {list(u.shape)} does not fit: the problem has "
-            f"{self.equation.channels} channel(s) on a grid of {list(self.grid.points)} points, "
-            "in the order [sample, channel, *space]."
+            f"{self.equation.channels} channel(s) on {in_words(self.grid)}, "
+            f"in the order [sample, channel, *space].{misfit_hint(u.shape, self.grid)}"
         )
 
 
@@ -132,18 +141,29 @@ def value_of(problem: Problem, name: str) -> float:
     return cast(float, getattr(problem.equation, name, problem.values.get(name)))
 
 
-def _check_equation(equation: Equation, grid: Grid) -> None:
+def _check_equation(equation: Equation, grid: Domain) -> None:
     """Refuse an equation that does not fit the grid's axes, or that misnames a fixed field."""
     if equation.ndim not in (None, grid.ndim):
         raise InputError(
             f"{type(equation).__name__} is {equation.ndim}-dimensional, but the "
-            f"grid has the points {list(grid.points)}."
+            f"problem is {grid.ndim}-dimensional, on {in_words(grid)}."
         )
     for name in equation.fixed:
         if not name.isidentifier() or name in _RESERVED_NAMES:
             raise InputError(f"A fixed field needs a name that an argument can have, not '{name}'.")
     if any(len(vector) < grid.ndim for vector in equation.vectors):
         raise InputError(f"Each of the equation's vectors needs {grid.ndim} channels.")
+
+
+def _check_fields_on_mesh(equation: Equation) -> None:
+    """Refuse the fixed fields that only a grid can have."""
+    if has_obstacles(equation):
+        raise NotApplicableError(
+            "The fixed field 'fluid' marks obstacles on a uniform grid. On a mesh, leave out the "
+            "cells that they fill."
+        )
+    if "mesh" in equation.fixed:
+        raise InputError("A fixed field cannot be called 'mesh', under which a step gets the mesh.")
 
 
 def _check_boundary(grid: Grid, channels: int) -> None:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from scorestab._util.intervals import require_between, share_between
 from scorestab._util.plain_numbers import plain
 from scorestab.errors import InputError
 
@@ -17,7 +18,6 @@ Values = Mapping[str, float]
 Component = TypeVar("Component")
 
 _TESTED_VALUES = 5  # the ends, the middle and the quarters
-_ROUNDING = 1e-6  # of a range's width: a file may hold an end of it in single precision
 
 
 @dataclass(kw_only=True)
@@ -53,9 +53,7 @@ class ValueRange:
 
     def share(self, value: float) -> float:
         """How far a value lies from `low` to `high`, from 0 to 1. This inverts `at`."""
-        if self.log:
-            return math.log(value / self.low) / math.log(self.high / self.low)
-        return (value - self.low) / (self.high - self.low)
+        return share_between(self.low, self.high, value, self.log)
 
     @property
     def test_values(self) -> np.ndarray:
@@ -64,11 +62,7 @@ class ValueRange:
 
     def require(self, value: float, name: str) -> None:
         """Refuse a value outside the range. The message calls it `name`."""
-        slack = _ROUNDING * (self.high - self.low)
-        if not self.low - slack <= value <= self.high + slack:
-            raise InputError(
-                f"{name} is {value:g}, which is outside the range {self.low:g} to {self.high:g}."
-            )
+        require_between(self.low, self.high, value, name)
 
 
 Ranges = dict[str, ValueRange]

@@ -11,7 +11,7 @@ from scorestab._util.devices import constant
 from scorestab.equations import Equation, Unknown
 from scorestab.equations.base import by_field, fields
 from scorestab.equations.fixed import fillers, has_obstacles
-from scorestab.grid import in_double
+from scorestab.grid import Domain, Grid, in_double
 
 # A mean this many standard deviations from zero hides the solver's error, as it does in kelvin.
 # The densities and depths of the shipped configs lie within 1.6.
@@ -38,25 +38,41 @@ class Scales:
     size: Tensor
 
     @classmethod
-    def of(cls, equation: Equation, frames: Tensor, always_centred: bool = False) -> Self:
-        """Measure `frames` [frame, channel, *space].
+    def of(
+        cls,
+        equation: Equation,
+        frames: Tensor,
+        always_centred: bool = False,
+        grid: Domain | None = None,
+    ) -> Self:
+        """Measure `frames` [frame, channel, *space], by the volumes of `grid` if it is given.
 
         A field's offset is its mean if that dwarfs its variation, and otherwise 0. With
         `always_centred`, any scalar that may change sign has its mean for an offset.
         """
+        return cls.of_weighted(equation, frames, _weights(frames, grid), always_centred)
+
+    @classmethod
+    def of_weighted(
+        cls, equation: Equation, frames: Tensor, weights: Tensor, always_centred: bool = False
+    ) -> Self:
+        """Measure `frames` as `of` does, with `weights` [frame, 1, *space] whose mean is 1."""
+        frames = frames.detach().cpu()
+        in_fluid = _in_fluid(equation, frames)
+        all_values, weights = _by_channel(frames)[:, in_fluid], weights.flatten()[in_fluid]
         offset = torch.zeros(frames.shape[1], dtype=torch.float64)
         size = torch.ones_like(offset)
         for channels in field_channels(equation, frames.shape[1]):
-            values = _outside_obstacles(equation, frames.detach().cpu(), channels)
+            values = in_double(all_values[channels])
             if _may_shift(equation, frames, channels):
-                mean = values.mean(1, keepdim=True)
-                deviation, distance = _rms(values - mean), _rms(mean)
+                mean = (weights * values).mean(1, keepdim=True)
+                deviation, distance = _rms(values - mean, weights), _rms(mean)
                 varies = deviation > _ROUNDINGS * torch.finfo(frames.dtype).eps * distance
                 signed_scalar = len(channels) == 1 and channels[0] not in equation.positive
                 dominant = distance > _DOMINANT_MEAN * deviation
                 if varies and (dominant or (always_centred and signed_scalar)):
                     offset[channels], values = mean[:, 0], values - mean
-            size[channels] = _rms(values) or 1.0
+            size[channels] = _rms(values, weights) or 1.0
         return cls(equation, offset, size)
 
     @property
@@ -79,18 +95,24 @@ class Scales:
         """Centre the states and divide by the size, so that float32 can square them."""
         return self.centred(u) / self.size_like(u)
 
-    def errors_by_field(self, prediction: Tensor, reference: Tensor) -> dict[str, Tensor]:
-        """Each field's L2 error [sample], relative to the reference's distance from the offset."""
-        misses = by_field(self.equation, (prediction - reference) / self.size_like(reference))
-        sizes = by_field(self.equation, self.standardised(reference))
+    def errors_by_field(
+        self, prediction: Tensor, reference: Tensor, grid: Domain | None = None
+    ) -> dict[str, Tensor]:
+        """Each field's L2 error [sample], relative to the reference's distance from the offset.
+
+        The norms are by the volumes of `grid`. Without it, all values weigh alike.
+        """
+        difference = (prediction - reference) / self.size_like(reference)
+        misses = by_field(self.equation, root_weighted(difference, grid))
+        sizes = by_field(self.equation, root_weighted(self.standardised(reference), grid))
         return {
             name: _rms_of_each(miss) / _rms_of_each(sizes[name]).clamp(min=FAINT)
             for name, miss in misses.items()
         }
 
-    def error(self, prediction: Tensor, reference: Tensor) -> Tensor:
+    def error(self, prediction: Tensor, reference: Tensor, grid: Domain | None = None) -> Tensor:
         """The mean error [sample] over the fields, so that a large one does not hide a small."""
-        return torch.stack([*self.errors_by_field(prediction, reference).values()]).mean(0)
+        return torch.stack([*self.errors_by_field(prediction, reference, grid).values()]).mean(0)
 
 
 class DataScales(NamedTuple):
@@ -108,22 +130,38 @@ class DataScales(NamedTuple):
     reported: Scales
 
     @classmethod
-    def of(cls, equation: Equation, *surveys: Tensor) -> Self:
-        """Measure states [frame, channel, *space], of which each survey has a grid of its own."""
+    def of(cls, equation: Equation, *surveys: Tensor, grids: Sequence[Domain] = ()) -> Self:
+        """Measure states [frame, channel, *space], of which each survey has a domain of its own.
+
+        Those are `grids`, whose volumes weight the values. Without them, all values weigh alike.
+        """
         # Only an equation can give zero a meaning.
         arbitrary_zero = isinstance(equation, Unknown) and not has_obstacles(equation)
-        frames = _pooled(surveys)
-        observed = _pooled([equation.observable(survey) for survey in surveys])
+        domains: Sequence[Domain | None] = grids or [None] * len(surveys)
+
+        def with_weights(parts: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+            weights = [_weights(part, grid) for part, grid in zip(parts, domains, strict=True)]
+            return _pooled(parts), _pooled(weights)
+
+        observed = with_weights([equation.observable(survey) for survey in surveys])
         return cls(
-            Scales.of(equation, frames, arbitrary_zero),
-            Scales.of(equation, observed, arbitrary_zero),
-            Scales.of(equation, observed),
+            Scales.of_weighted(equation, *with_weights(surveys), arbitrary_zero),
+            Scales.of_weighted(equation, *observed, arbitrary_zero),
+            Scales.of_weighted(equation, *observed),
         )
+
+
+def root_weighted(u: Tensor, grid: Domain | None) -> Tensor:
+    """Scale values [..., *space] so that their plain L2 norm is a norm by volume."""
+    if grid is None or isinstance(grid, Grid):  # all weigh alike, which saves a pass over them
+        return u
+    return u * grid.weighted(u.new_ones(grid.shape, dtype=u.dtype.to_real())).sqrt()
 
 
 def extremes(equation: Equation, *surveys: Tensor) -> tuple[Tensor, Tensor]:
     """The least and the greatest value [channel] outside obstacles, in states on any grids."""
-    values = _outside_obstacles(equation, _pooled(surveys).cpu(), list(range(equation.channels)))
+    frames = _pooled(surveys).cpu()
+    values = in_double(_by_channel(frames)[: equation.channels, _in_fluid(equation, frames)])
     return values.amin(1), values.amax(1)
 
 
@@ -142,7 +180,7 @@ def without_offset(equation: Equation, u: Tensor, offset: Tensor) -> Tensor:
 
 def _pooled(surveys: Sequence[Tensor]) -> Tensor:
     """All the points of states on several grids, as one frame [1, channel, point]."""
-    return torch.cat([frames.transpose(0, 1).flatten(1) for frames in surveys], 1)[None]
+    return torch.cat([_by_channel(frames) for frames in surveys], 1)[None]
 
 
 def _may_shift(equation: Equation, frames: Tensor, channels: list[int]) -> bool:
@@ -152,13 +190,24 @@ def _may_shift(equation: Equation, frames: Tensor, channels: list[int]) -> bool:
     return not frames.is_complex() and not (turned and is_vector)
 
 
-def _outside_obstacles(equation: Equation, frames: Tensor, channels: list[int]) -> Tensor:
-    """All the values [channel, value] of those channels in the fluid, in double precision."""
-    values = frames.transpose(0, 1).flatten(1)
-    if has_obstacles(equation) and len(values) == equation.channels:
-        in_fluid = (values != values.new_tensor(fillers(equation))[:, None]).any(0)
-        values = values[:, in_fluid] if in_fluid.any() else values
-    return in_double(values[channels])
+def _by_channel(frames: Tensor) -> Tensor:
+    """All the values of states [frame, channel, *space], as [channel, value]."""
+    return frames.transpose(0, 1).flatten(1)
+
+
+def _in_fluid(equation: Equation, frames: Tensor) -> Tensor | slice:
+    """An index of the values in `_by_channel(frames)` that lie outside obstacles."""
+    if not has_obstacles(equation) or frames.shape[1] != equation.channels:
+        return slice(None)
+    values = _by_channel(frames)
+    in_fluid = (values != values.new_tensor(fillers(equation))[:, None]).any(0)
+    return in_fluid if in_fluid.any() else slice(None)
+
+
+def _weights(frames: Tensor, grid: Domain | None) -> Tensor:
+    """Each value's volume over the mean volume, as [frame, 1, *space] on the CPU."""
+    ones = torch.ones(frames.shape[2:], dtype=torch.float64)
+    return (ones if grid is None else grid.weighted(ones)).expand(len(frames), 1, *ones.shape)
 
 
 def _per_channel(values: Tensor, like: Tensor) -> Tensor:
@@ -166,8 +215,8 @@ def _per_channel(values: Tensor, like: Tensor) -> Tensor:
     return values.to(like.device, like.dtype.to_real()).view(-1, *[1] * (like.ndim - 2))
 
 
-def _rms(values: Tensor) -> float:
-    return values.abs().square().mean().sqrt().item()
+def _rms(values: Tensor, weights: Tensor | float = 1.0) -> float:
+    return (weights * values.abs().square()).mean().sqrt().item()
 
 
 def _rms_of_each(u: Tensor) -> Tensor:

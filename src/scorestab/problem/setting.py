@@ -9,7 +9,7 @@ from torch import Tensor
 
 from scorestab._util.devices import constant
 from scorestab.equations.fixed import fillers, fluid_mask, resample_fields, with_fields
-from scorestab.grid import Grid
+from scorestab.grid import Domain, require_grid
 from scorestab.problem.problem import Problem, with_values
 from scorestab.problem.ranges import Values
 from scorestab.problem.scales import DataScales
@@ -48,6 +48,7 @@ class Setting:
         scales: The scales of the problem's reference solutions, if they are known.
         fine_initial: The initial conditions on the finer grid on which they were drawn. A scheme
             with a grid of its own starts from these.
+        fine_grid: That finer grid or mesh. A grid may be left out, since their shape shows it.
     """
 
     start: float = 0.0
@@ -57,6 +58,7 @@ class Setting:
     skipped: float = 0
     scales: DataScales | None = None
     fine_initial: Tensor | None = None
+    fine_grid: Domain | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
@@ -89,9 +91,18 @@ class Setting:
         """Return the setting with `function` applied to each fixed field, as to move or crop it."""
         return replace(self, fixed={name: function(x) for name, x in self.fixed.items()})
 
-    def resampled(self, grid: Grid, points: tuple[int, ...]) -> Self:
-        """Return the setting with its fixed fields moved from `grid` to one of `points`."""
-        return replace(self, fixed=resample_fields(self.fixed, grid, points))
+    def resampled(self, grid: Domain, onto: Domain | tuple[int, ...]) -> Self:
+        """Return the setting with its fixed fields moved from `grid` to another domain."""
+        return replace(self, fixed=resample_fields(self.fixed, grid, onto))
+
+    def grid_of_fine_initial(self, coarse: Domain) -> Domain:
+        """The domain on which `fine_initial` lies, for a problem on `coarse`."""
+        if self.fine_initial is None:
+            return coarse
+        if self.fine_grid is not None:
+            return self.fine_grid
+        grid = require_grid(coarse, "`fine_initial` without `fine_grid`")
+        return grid.with_points(self.fine_initial.shape[2:])
 
     def __getitem__(self, samples: Any) -> Self:
         return replace(

@@ -24,6 +24,7 @@ class Constraint(Stabilizer):
 
     Args:
         function: It is called as a step is, and may take `t`, `dt`, `dx`, `dy`, `dz` and `grid`.
+            On a mesh it may take `mesh`, and no spacing.
         every: The number of time steps between applications.
     """
 

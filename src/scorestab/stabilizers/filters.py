@@ -8,6 +8,7 @@ from torch import Tensor
 
 from scorestab.equations.fixed import has_obstacles
 from scorestab.errors import NotApplicableError, require_positive
+from scorestab.grid import require_grid
 from scorestab.problem import Problem, State, Update
 from scorestab.stabilizers.base import Stabilizer
 
@@ -36,7 +37,7 @@ class SpectralFilter(Stabilizer):
             raise NotApplicableError(
                 "A spectral filter would reach into obstacles. Use LocalFilter."
             )
-        fourier = problem.grid.fourier(u0)
+        fourier = require_grid(problem.grid, "A spectral filter").fourier(u0)
         transfer = self.transfer(fourier.relative)
         transfer = transfer.masked_fill(transfer.abs() <= _SMALLEST_FACTOR, 0)
         transfer = transfer.to(u0.dtype.to_complex())

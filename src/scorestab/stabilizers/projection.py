@@ -8,7 +8,7 @@ from torch import Tensor
 
 from scorestab.equations.fixed import has_obstacles
 from scorestab.errors import InputError, NotApplicableError, require_positive, suggest
-from scorestab.grid import in_double
+from scorestab.grid import Domain, Grid, in_double
 from scorestab.problem import Problem, Update, on_field
 from scorestab.stabilizers.base import Stabilizer
 
@@ -25,8 +25,8 @@ _Linearisation = tuple[dict[str, Tensor], list[Tensor]]
 class Projection(Stabilizer):
     """A stabilizer that restores invariants to their initial values.
 
-    It takes Newton steps along their gradients. It works in float64, and is differentiable in the
-    state and in the initial one.
+    It takes Newton steps along their gradients, each the shortest in the L2 norm by volume. It
+    works in float64, and is differentiable in the state and in the initial one.
 
     Args:
         invariants: Names of the equation's invariants or diagnostics. By default, all invariants.
@@ -51,7 +51,8 @@ class Projection(Stabilizer):
         names = self.invariants or list(conserved)
         _require_known(names, known, type(equation).__name__)
         targets = torch.stack([known[name] for name in names], dim=1)
-        volume = math.prod(grid.spacing)
+        ones = torch.ones_like(u0[:1, :1].real)
+        volume = _mean_volume(grid, ones)
 
         def quantities(u: Tensor) -> dict[str, Tensor]:
             values = equation.invariants(u, grid)
@@ -66,7 +67,8 @@ class Projection(Stabilizer):
             with torch.inference_mode(False), torch.enable_grad():
                 u = u.clone().requires_grad_()
                 values = quantities(u)
-                gradients = [_gradient(values[name], u, tracked) / volume for name in names]
+                volumes = volume * grid.weighted(ones)
+                gradients = [_gradient(values[name], u, tracked) / volumes for name in names]
             return {name: x if tracked else x.detach() for name, x in values.items()}, gradients
 
         has_formulas = set(names) <= set(equation.invariant_gradients(u0, grid))
@@ -77,7 +79,7 @@ class Projection(Stabilizer):
             for _ in range(self.iterations):
                 values, gradients = linearise(v)
                 residuals = targets - torch.stack([values[name] for name in names], 1)
-                v = _shortest_step(v, torch.stack(gradients, 1), residuals / volume)
+                v = _shortest_step(v, torch.stack(gradients, 1), residuals / volume, grid)
             return v.to(u.dtype)
 
         return on_field(project)
@@ -91,6 +93,13 @@ def _require_known(names: list[str], known: dict[str, Tensor], equation_name: st
             raise InputError(f"{equation_name} has no invariant '{name}'. {suggest(name, known)}")
 
 
+def _mean_volume(grid: Domain, ones: Tensor) -> Tensor | float:
+    """The volume of a value to which `grid.weighted` gives the weight 1. `ones` is one state."""
+    if isinstance(grid, Grid):
+        return math.prod(grid.spacing)
+    return grid.integrate(ones) / grid.weighted(ones).sum()
+
+
 def _gradient(values: Tensor, u: Tensor, differentiable: bool) -> Tensor:
     """The gradient of each sample's value with respect to its own state."""
     (gradient,) = torch.autograd.grad(
@@ -99,12 +108,15 @@ def _gradient(values: Tensor, u: Tensor, differentiable: bool) -> Tensor:
     return gradient
 
 
-def _shortest_step(u: Tensor, gradients: Tensor, residuals: Tensor) -> Tensor:
+def _shortest_step(u: Tensor, gradients: Tensor, residuals: Tensor, grid: Domain) -> Tensor:
     """Move `u` by the shortest step whose inner product with each gradient is its residual."""
     parts = torch.view_as_real(u.resolve_conj()) if u.is_complex() else u
     point = parts.reshape(len(u), 1, -1)
-    rows = (torch.view_as_real(gradients) if u.is_complex() else gradients).flatten(2)
-    gram = rows.bmm(rows.mT)
+    rows, weighted_rows = (
+        (torch.view_as_real(x) if u.is_complex() else x).flatten(2)
+        for x in (gradients, grid.weighted(gradients))
+    )
+    gram = weighted_rows.bmm(rows.mT)
     squares = gram.diagonal(dim1=1, dim2=2).clamp(min=_LEAST_GRADIENT_SQUARE)
     # The gradients are dependent at a soliton. Damping by the squared relative distance bounds
     # the step there, and keeps the convergence quadratic elsewhere.

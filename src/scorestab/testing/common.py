@@ -35,7 +35,7 @@ def double_precision_case(problem: Problem, u0: Tensor) -> tuple[Problem, Tensor
 
 def final_state(problem: Problem, scheme: Scheme, u0: Tensor, steps: int) -> Tensor:
     """Solve for that many of the problem's steps, with any fixed fields at 1."""
-    fixed = dict.fromkeys(problem.equation.fixed, torch.ones(problem.grid.points))
+    fixed = dict.fromkeys(problem.equation.fixed, torch.ones(problem.grid.shape))
     return solve(problem, scheme, u0, [steps * problem.dt], fixed=fixed).u[:, 0]
 
 

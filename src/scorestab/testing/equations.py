@@ -16,6 +16,7 @@ from scorestab.core.scheme import Scheme
 from scorestab.equations import ConservationLaw, FiniteDifference, Semilinear, Splitting, System
 from scorestab.equations.symmetries import ISOTROPIC, mirror_axes, mirrored, swapped, swaps_axes
 from scorestab.equations.time import at_time
+from scorestab.grid import require_grid
 from scorestab.grid.boundaries import AXES
 from scorestab.integrators import FTCS, ForwardEuler
 from scorestab.integrators.finite_volume import finite_volumes
@@ -46,6 +47,7 @@ def check_equation(problem: Problem, u0: Tensor, tolerance: float = 0.02) -> Non
         AssertionError: A check failed. The message says which.
         InputError: The equation's arguments cannot be stored.
     """
+    require_grid(problem.grid, "check_equation")
     problem, u0 = double_precision_case(problem, u0)
     registry.describe(problem.equation)
     problem = with_plain_fields(problem, u0)
@@ -78,7 +80,7 @@ def check_equation(problem: Problem, u0: Tensor, tolerance: float = 0.02) -> Non
 def _tendencies(problem: Problem, u0: Tensor) -> dict[str, StateMap]:
     """The time derivative according to each form that the equation offers, most accurate first."""
     equation: Any = problem.equation
-    grid = problem.grid
+    grid = require_grid(problem.grid, "A form")
 
     def semilinear(u: Tensor) -> Tensor:
         fourier = grid.fourier(u)

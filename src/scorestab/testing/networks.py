@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from scorestab.errors import InputError
-from scorestab.grid import Grid
+from scorestab.grid import Domain, Grid
 from scorestab.networks import Architecture, Network, build_denoiser, restore_denoiser
 from scorestab.problem import Problem, State
 from scorestab.problem.fixed_fields import with_plain_fields
@@ -46,13 +46,18 @@ def check_network(name: str, problem: Problem, u0: Tensor, **settings: Any) -> N
         _check_as_corrector(architecture, *double_precision_case(problem, u0), name)
 
 
-def _check_layers(architecture: Architecture, grid: Grid, name: str) -> None:
+def _check_layers(architecture: Architecture, grid: Domain, name: str) -> None:
     """Check the network alone, on random inputs."""
     network = architecture.build(
         inputs=_INPUTS, outputs=_OUTPUTS, conditions=_CONDITIONS, ndim=grid.ndim
     )
     _stir(network)
-    points = [architecture.points] * grid.ndim if architecture.points else grid.points
+    # On a mesh, the network works on a raster of about as many points.
+    points = (
+        grid.points if isinstance(grid, Grid) else [round(grid.size ** (1 / grid.ndim))] * grid.ndim
+    )
+    if architecture.points:
+        points = [architecture.points] * grid.ndim
     ghosts = (network.reach or 0) if network.local else 0
     x = torch.randn(_SAMPLES, _INPUTS, *(n + 2 * ghosts for n in points))
     conditions = torch.randn(1, _CONDITIONS)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from scorestab.core.scheme import Scheme
+from scorestab.grid import Grid
 from scorestab.integrators import Integrator
 from scorestab.problem import Problem, State
 from scorestab.problem.fixed_fields import with_plain_fields
@@ -62,7 +63,7 @@ def check_integrator(integrator: Integrator, problem: Problem, u0: Tensor, steps
 def check_stabilizer(stabilizer: Stabilizer, problem: Problem, u0: Tensor) -> None:
     """Check that a stabilizer keeps shape, dtype and device, and does not mix samples.
 
-    It must leave its input as it was. A `LocalStabilizer` must reach no further than it says.
+    It must leave its input as it was. On a grid, a `LocalStabilizer` must keep to its reach.
 
     Args:
         stabilizer: The stabilizer to check.
@@ -80,7 +81,7 @@ def check_stabilizer(stabilizer: Stabilizer, problem: Problem, u0: Tensor) -> No
 def check_reach(stabilizer: Stabilizer, problem: Problem, u0: Tensor, name: str) -> None:
     """Check that a stabilizer which states a reach keeps within it."""
     stated = reach_of(stabilizer)
-    if stated is None:
+    if stated is None or not isinstance(problem.grid, Grid):  # only a grid has halos
         return
     update = stabilizer.bind(with_plain_fields(problem, u0), u0)
     reach = measured_reach(lambda u: update(State(u, u)).u, u0)
