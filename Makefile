@@ -47,8 +47,9 @@ tutorial: .venv/core
 pages:
 	$(PYTHON) benchmarks/pages.py
 
+# Measures every figure of the docs again. It can be stopped, and goes on where it was.
 results: .venv/dev
-	$(BIN)/python benchmarks/runs.py train $(ARGS)
+	$(BIN)/python benchmarks/everything.py $(ARGS)
 
 paper: .venv/core
 	$(BIN)/python benchmarks/paper.py

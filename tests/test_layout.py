@@ -77,6 +77,13 @@ def test_plugins_use_public_imports_only():
     }
 
 
+# Members of a grid or a mesh that only scorestab's own packages use. The manual hides them too.
+UNPROMISED = {
+    *("differences", "edges", "gaps", "geometry", "interpolation", "kind", "laplacian", "mirrored"),
+    *("nearest_factor", "pieces", "simplex_cells", "simplices", "swapped", "vtk_cells"),
+}
+
+
 def public_names():
     for module in (import_module(f"scorestab{suffix}") for suffix in PUBLIC):
         for name in module.__all__:
@@ -89,6 +96,8 @@ def public_names():
             members = sorted(member for member in members if not member.startswith("_"))
             if module.__name__ == "scorestab.lightning":  # whose hooks are Lightning's to promise
                 members = [member for member in members if member in ("run",)]
+            if name in ("Grid", "Mesh"):
+                members = [member for member in members if member not in UNPROMISED]
             yield " ".join([f"{module.__name__}.{name}", *members])
 
 

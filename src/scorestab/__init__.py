@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from scorestab.errors import InputError
     from scorestab.fitting.fit import fit
     from scorestab.fitting.report.run import Run
-    from scorestab.grid import Fourier, Grid
+    from scorestab.grid import Fourier, Grid, Mesh
     from scorestab.problem import Problem, State, Update, on_field
 
     __version__: str
@@ -31,6 +31,7 @@ __all__ = [
     "Fourier",
     "Grid",
     "InputError",
+    "Mesh",
     "Problem",
     "Run",
     "Scheme",
@@ -52,6 +53,7 @@ _MODULE_OF = {
     "Fourier": "grid",
     "Grid": "grid",
     "InputError": "errors",
+    "Mesh": "grid",
     "Problem": "problem",
     "Run": "fitting.report.run",
     "Scheme": "core.scheme",

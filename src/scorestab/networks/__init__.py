@@ -1,8 +1,8 @@
 """Networks, and the denoisers that give them units, symmetry and conservation.
 
-A denoiser is a `NoiseEstimator`. There are three: `Denoiser` for a network that sees the whole
+A denoiser is a `NoiseEstimator`. Grids have three: `Denoiser` for a network that sees the whole
 field, `FluxDenoiser` for a local one that keeps totals, and `IncrementDenoiser` for one that
-need not.
+need not. Meshes have `MeshDenoiser`.
 
 Only `Network` is public. The other names here are for scorestab itself.
 """

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from copy import copy
 from functools import cached_property, partial
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -15,9 +15,8 @@ from scorestab.equations import System
 from scorestab.equations.base import Equation, by_field, fields
 from scorestab.equations.fixed import Fixed, zero_in_obstacles
 from scorestab.errors import NotApplicableError
-from scorestab.grid import Grid
+from scorestab.grid import Domain
 from scorestab.networks.architecture import Architecture
-from scorestab.networks.local import trim
 from scorestab.problem import Problem, value_of
 from scorestab.problem.ranges import Ranges, Values
 from scorestab.problem.scales import DataScales, Scales, without_offset
@@ -66,7 +65,7 @@ class NoiseEstimator(nn.Module, ABC):
     def __init__(
         self,
         equation: Equation,
-        grid: Grid,
+        grid: Domain,
         architecture: Architecture,
         ranges: Ranges | None = None,
     ) -> None:
@@ -75,7 +74,7 @@ class NoiseEstimator(nn.Module, ABC):
         self.several_fields = len(fields(equation)) > 1
         self.network_precision: Callable[[], AbstractContextManager] = nullcontext
         self.register_buffer("scale", torch.ones(()))
-        ones = torch.ones(equation.channels, *[1] * grid.ndim)
+        ones = torch.ones(equation.channels, *[1] * len(grid.shape))
         self.register_buffer("relative", ones, persistent=self.several_fields)
         self.register_buffer("offset", torch.zeros_like(ones))
         self.ranges = ranges or {}
@@ -91,22 +90,6 @@ class NoiseEstimator(nn.Module, ABC):
     def forward(self, u: Tensor, sigma: Tensor, previous: Tensor | None = None) -> Tensor:
         """Estimate the noise in `u` at the noise levels `sigma` [sample]."""
         return self.at(sigma)(u, u if previous is None else previous)
-
-    def within_halo(self, sigma: Tensor | float) -> NoiseFunction:
-        """Return a local denoiser's ε for parts of a domain, each cut out with `reach` more cells.
-
-        The result lacks those cells. The denoiser must be `on` a grid of the parts' size, with
-        their fixed fields. Its boundaries do not matter, since they reach only the halo.
-        """
-        noise, halo = self.at(sigma), cast(int, self.reach)
-        return lambda u, previous: trim(noise(u, previous), halo)
-
-    def pad(self, u: Tensor, width: int) -> Tensor:
-        """Give a state ghost cells on every axis."""
-        filled = bool(self.equation.positive)  # a line through a fixed value may not stay positive
-        for axis in range(self.grid.ndim):
-            u = self.grid.pad(u, width, axis, self.equation.vectors, filled)
-        return u
 
     @property
     def reach(self) -> int | None:
@@ -143,6 +126,10 @@ class NoiseEstimator(nn.Module, ABC):
         value [sample] is that number, or NaN where the reason does not apply.
         """
         return {}
+
+    def doubts_about(self, grid: Domain) -> list[str]:
+        """The reasons why the correction may be wrong on a domain, each a sentence."""
+        return []
 
     def with_shares(self, shares: Tensor) -> Self:
         """A denoiser whose `shares` are this tensor, so that traced code takes them as an input."""
@@ -220,7 +207,11 @@ class NoiseEstimator(nn.Module, ABC):
         }
 
     def calibrate(
-        self, surveys: list[Tensor], scale: float | None, fixed: Sequence[Fixed] = ()
+        self,
+        surveys: list[Tensor],
+        scale: float | None,
+        fixed: Sequence[Fixed] = (),
+        grids: Sequence[Domain] = (),
     ) -> None:
         """Take each field's zero and unit from training data.
 
@@ -228,8 +219,9 @@ class NoiseEstimator(nn.Module, ABC):
             surveys: States [sample, channel, *space], for each domain.
             scale: One unit for all fields, in place of those that the states show.
             fixed: Each domain's fields that do not evolve, if the equation has any.
+            grids: The domains, by whose volumes the values are weighted.
         """
-        scales = DataScales.of(self.equation, *surveys).state
+        scales = DataScales.of(self.equation, *surveys, grids=grids).state
         offset, size = scales.offset.clone(), scales.size.clone()
         if self.local and self.equation.positive:
             # A local network sees such fields by their ratios, which need the true zero.
@@ -279,18 +271,16 @@ class NoiseEstimator(nn.Module, ABC):
         super()._load_from_state_dict(state, prefix, *others)
 
 
-def _relative_differences(field: Tensor, faint: float, grid: Grid) -> Tensor:
+def _relative_differences(field: Tensor, faint: float, grid: Domain) -> Tensor:
     """The norm of a field's differences over its own, as [sample, order] for each of `ORDERS`.
 
     An axis that is too short for a difference adds nothing to it.
     """
     parts = torch.view_as_real(field).movedim(-1, 2) if field.is_complex() else field
-    squares = dict.fromkeys(ORDERS, parts.new_zeros(len(field)))
-    for dim in grid.dims:
-        differences = parts
-        for order in range(1, min(max(ORDERS) + 1, parts.shape[dim])):
-            differences = differences.diff(dim=dim)
-            if order in squares:
-                squares[order] = squares[order] + differences.square().flatten(1).sum(1)
+    nothing = parts.new_zeros(len(field))
+    squares = [
+        sum((x.square().flatten(1).sum(1) for x in grid.differences(parts, order)), nothing)
+        for order in ORDERS
+    ]
     size = (parts.square() + faint**2).flatten(1).sum(1, keepdim=True)
-    return (torch.stack(list(squares.values()), 1) / size).sqrt()
+    return (torch.stack(squares, 1) / size).sqrt()

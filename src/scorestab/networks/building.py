@@ -4,28 +4,31 @@ import torch
 from torch import Tensor
 
 from scorestab.equations import Equation
-from scorestab.grid import Grid
+from scorestab.grid import Domain, Mesh
 from scorestab.networks.architecture import Architecture
 from scorestab.networks.base import NoiseEstimator
 from scorestab.networks.denoiser import Denoiser
 from scorestab.networks.fluxes import FluxDenoiser
 from scorestab.networks.increments import IncrementDenoiser
+from scorestab.networks.meshes import MeshDenoiser
 from scorestab.problem.ranges import Ranges
 
 
 def build_denoiser(
-    equation: Equation, grid: Grid, architecture: Architecture, ranges: Ranges | None = None
+    equation: Equation, grid: Domain, architecture: Architecture, ranges: Ranges | None = None
 ) -> NoiseEstimator:
     """Make an untrained denoiser. Its weights are drawn from PyTorch's global generator."""
     denoiser_class: type[NoiseEstimator] = Denoiser
-    if architecture.local:
+    if isinstance(grid, Mesh):
+        denoiser_class = MeshDenoiser
+    elif architecture.local:
         denoiser_class = IncrementDenoiser if architecture.predicts == "increment" else FluxDenoiser
     return denoiser_class(equation, grid, architecture, ranges)
 
 
 def restore_denoiser(
     equation: Equation,
-    grid: Grid,
+    grid: Domain,
     architecture: Architecture,
     ranges: Ranges,
     weights: dict[str, Tensor],

@@ -34,6 +34,8 @@ class Denoiser(NoiseEstimator):
         halo: The grid with its ghost cells, unless it is periodic.
     """
 
+    grid: Grid
+
     def __init__(
         self,
         equation: Equation,

@@ -12,7 +12,7 @@ from scorestab.equations.base import fields
 from scorestab.equations.fixed import Fixed, fluid_mask, has_obstacles, on_faces, pad_fixed
 from scorestab.equations.fluid import fastest_wave_speed
 from scorestab.equations.positivity import limited_change
-from scorestab.grid import Grid
+from scorestab.grid import Domain, Grid
 from scorestab.networks.architecture import Architecture
 from scorestab.networks.base import NoiseFunction
 from scorestab.networks.fade import RADIUS, Fade
@@ -97,13 +97,17 @@ class FluxDenoiser(LocalDenoiser):
         return other
 
     def calibrate(
-        self, surveys: list[Tensor], scale: float | None, fixed: Sequence[Fixed] = ()
+        self,
+        surveys: list[Tensor],
+        scale: float | None,
+        fixed: Sequence[Fixed] = (),
+        grids: Sequence[Domain] = (),
     ) -> None:
         """Take the units from training data, and a fluid's fade too.
 
         A fluid with obstacles gets no fade, since the cells inside them would mislead it.
         """
-        super().calibrate(surveys, scale, fixed)
+        super().calibrate(surveys, scale, fixed, grids)
         if isinstance(self.equation, Fluid) and not has_obstacles(self.equation):
             self.fade = Fade.beyond(self.equation, [self.pad(u, RADIUS) for u in surveys])
 

@@ -9,7 +9,7 @@ from scorestab.codegen.hints import only_where, uneven_rounding
 from scorestab.equations import Equation, Fluid
 from scorestab.equations.fixed import Fixed, fluid_mask, pad_fixed
 from scorestab.errors import InputError
-from scorestab.grid import Grid
+from scorestab.grid import Domain, Grid
 from scorestab.networks.architecture import Architecture
 from scorestab.networks.base import NoiseFunction
 from scorestab.networks.local import largest_nearby, trim
@@ -62,10 +62,14 @@ class IncrementDenoiser(LocalDenoiser):
         self.register_buffer("highest", torch.full_like(self.offset, torch.inf))
 
     def calibrate(
-        self, surveys: list[Tensor], scale: float | None, fixed: Sequence[Fixed] = ()
+        self,
+        surveys: list[Tensor],
+        scale: float | None,
+        fixed: Sequence[Fixed] = (),
+        grids: Sequence[Domain] = (),
     ) -> None:
         """Take the units from training data, and each channel's range too."""
-        super().calibrate(surveys, scale, fixed)
+        super().calibrate(surveys, scale, fixed, grids)
         lowest, highest = extremes(self.equation, *surveys)
         self.lowest.copy_(lowest.view_as(self.lowest))
         self.highest.copy_(highest.view_as(self.highest))

@@ -235,7 +235,7 @@ class DomainBatches:
         """Draw the shape [*space] of one sample's noise: flat or, as often, a Gaussian burst."""
         grid = self.problem.grid
         if rng.uniform() < 0.5:
-            return torch.ones(grid.points)
+            return torch.ones(grid.shape)
         width, exponent = np.exp(rng.uniform(*np.log(_BURST_WIDTHS))), torch.zeros(())
         for x, length in zip(grid.coordinates(), grid.length, strict=True):
             from_centre = (x / length - rng.uniform()) % 1 - 0.5
@@ -247,7 +247,7 @@ def random_image(problem: Problem, u: Tensor, rng: np.random.Generator) -> Tenso
     """Apply a random one of the problem's symmetries to states [frame, channel, *space]."""
     equation, grid = problem.equation, problem.grid
     for dim in equation.shift_dims(grid):
-        u = u.roll(int(rng.integers(grid.points[dim])), dim)
+        u = u.roll(int(rng.integers(grid.shape[dim])), dim)
     for axis in mirror_axes(equation, grid):
         if rng.uniform() < 0.5:
             u = mirrored(equation, u, axis)

@@ -76,13 +76,16 @@ def _methods(judge: Judge) -> dict[str, Method]:
 
 def _results(measured: Measurements, learner: Learner) -> Results:
     """The measurements with their verdict, and with what only training knows."""
+    experiment = learner.experiment
     ran_both_stages = all(method in measured.ran for method in LEARNED)
     return Results(
         **vars(measured),
-        verdict=verdict(measured),
+        verdict=verdict(
+            measured, timed=experiment.integrator.needs_time(experiment.problem.equation)
+        ),
         summary=summary(measured),
         stopped=learner.why_stopped,
-        score_config=score_config_for(learner.experiment) if ran_both_stages else None,
+        score_config=score_config_for(experiment) if ran_both_stages else None,
         solver_failures=_solver_failures(),
     )
 

@@ -165,7 +165,7 @@ class Judge:
         observe, last = problem.equation.observable, outcome.u[:, -1]
         scales = validation.scales(problem.equation).reported
         by_invariant = validation.setting.each(drifts, problem, last, validation.u[:, 0])
-        errors = scales.errors_by_field(observe(last), observe(validation.u[:, -1]))
+        errors = scales.errors_by_field(observe(last), observe(validation.u[:, -1]), problem.grid)
         by_sample = {f"val/drift/{name}": drift for name, drift in by_invariant.items()}
         by_sample |= {f"val/error_of/{name}": error for name, error in errors.items()}
         return {key: values.nanmean().item() for key, values in by_sample.items()}

@@ -86,6 +86,7 @@ class Learner(LightningModule):
         self._began: float | None = began or time.monotonic()
         self._why_not_finetuned = "Fine-tuning has not been run."
         self._why_stopped: str | None = None
+        self._training_calls = 0.0
         self._training_sets: list[TrainingSet] = []
         self._cached_units: tuple[float, StoredLimits] | None = None
 
@@ -196,7 +197,10 @@ class Learner(LightningModule):
         if self._cached_units is None:
             interval = self.experiment.model.finetune.interval
             limits = [
-                limits_of(self.denoiser.on(train.problem, interval).guarded(train.survey))
+                limits_of(
+                    self.denoiser.on(train.problem, interval).guarded(train.survey),
+                    train.problem.grid,
+                )
                 for train in self._training_sets
             ]
             self._cached_units = self.denoiser.scale.item(), _widest(limits)
@@ -212,7 +216,8 @@ class Learner(LightningModule):
             u, targets = finetuning.replayed(corrector, batches, self.global_step, replay)
         else:
             u, targets = finetuning.unrolled(corrector, batches, batch)
-        return rollout_loss(self.denoiser, u, targets, self.plan.model.finetune.norm)
+        grid, norm = batches.problem.grid, self.plan.model.finetune.norm
+        return rollout_loss(self.denoiser, grid, u, targets, norm)
 
     def _score_matching_loss(self, batch: Batch) -> Tensor:
         problem, frames = self.batches.domains[batch["domain"]].unpack(batch)
@@ -234,11 +239,15 @@ class Learner(LightningModule):
         """
         # Each epoch has its own steps, whoever built the Trainer.
         self.trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
-        _ = self.budget  # which refuses too few calls
+        self._training_calls = training_calls(self.experiment, self.budget)  # or refuse too few
         sets, model = self.splits.train, self.experiment.model
         if not self.steps_done:  # a trained network keeps the units that it has learned in
             surveys = [train.survey for train in sets]
-            self.denoiser.calibrate(surveys, model.scale, [train.setting.fixed for train in sets])
+            fixed = [train.setting.fixed for train in sets]
+            grids = [train.problem.grid for train in sets]
+            self.denoiser.calibrate(surveys, model.scale, fixed, grids)
+            for doubt in self.denoiser.doubts_about(self.experiment.problem.grid):
+                say(f"Warning: {doubt}")
         self._training_sets, self._cached_units = sets, None
         spans = [window_span(train, model.finetune.interval) for train in sets]
         if model.finetune.steps and None in spans:
@@ -281,7 +290,7 @@ class Learner(LightningModule):
         step, domain = self.global_step, batch["domain"]
         batches, replay = self.batches.domains[domain], self.replay.domains[domain]
         if batches.replayed and self.plan.finetuning(step):
-            calls = training_calls(self.experiment, self.budget) // len(self.batches.domains)
+            calls = self._training_calls // len(self.batches.domains)
             finetuning.spend_calls(self.corrector("score_finetuned"), batches, step, replay, calls)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:

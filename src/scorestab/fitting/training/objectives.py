@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from scorestab.equations.base import by_field
+from scorestab.grid import Domain
 from scorestab.networks import NoiseEstimator
 
 # Above this relative error a sample counts by its logarithm, so that one bad sample does not own
@@ -35,11 +36,14 @@ def score_matching_loss(
     """
     z, unit = denoiser.shape_noise(clean, sigma, noise)
     noisy = clean + sigma.view(-1, *[1] * (clean.ndim - 1)) * z
-    return (weight * _mean_square((denoiser(noisy, sigma, previous) - z) / unit)).mean()
+    miss = (denoiser(noisy, sigma, previous) - z) / unit
+    return (weight * _mean_square(miss, denoiser.grid)).mean()
 
 
-def rollout_loss(denoiser: NoiseEstimator, u: Tensor, targets: Tensor, norm: int) -> Tensor:
-    """The loss of fine-tuning: the relative error of states [sample, channel, *space].
+def rollout_loss(
+    denoiser: NoiseEstimator, grid: Domain, u: Tensor, targets: Tensor, norm: int
+) -> Tensor:
+    """The loss of fine-tuning: the relative error of states [sample, channel, *space] on `grid`.
 
     Each sample and field has one, in the L1 or L2 `norm`. Large ones are softened before the mean.
     """
@@ -48,21 +52,21 @@ def rollout_loss(denoiser: NoiseEstimator, u: Tensor, targets: Tensor, norm: int
     miss = torch.where(u.isnan(), -centred, u - targets)
     misses = by_field(denoiser.equation, miss / unit)
     references = by_field(denoiser.equation, centred / unit)
-    errors = [_relative_error(misses[name], references[name], norm) for name in misses]
+    errors = [_relative_error(misses[name], references[name], grid, norm) for name in misses]
     return _KNEE * (torch.cat(errors) / _KNEE).log1p().mean()
 
 
-def _relative_error(miss: Tensor, reference: Tensor, norm: int) -> Tensor:
+def _relative_error(miss: Tensor, reference: Tensor, grid: Domain, norm: int) -> Tensor:
     """The size of `miss` over that of `reference`, for each sample of one field."""
     if norm == 1:
-        return _mean_size(miss) / (_mean_size(reference) + _SIZE_FLOOR)
-    square = _mean_square(miss) / (_mean_square(reference) + _SIZE_FLOOR**2)
+        return _mean_size(miss, grid) / (_mean_size(reference, grid) + _SIZE_FLOOR)
+    square = _mean_square(miss, grid) / (_mean_square(reference, grid) + _SIZE_FLOOR**2)
     return (square + _LEAST_SQUARE).sqrt()
 
 
-def _mean_size(u: Tensor) -> Tensor:
-    return u.abs().flatten(1).mean(1)
+def _mean_size(u: Tensor, grid: Domain) -> Tensor:
+    return grid.weighted(u.abs()).flatten(1).mean(1)
 
 
-def _mean_square(u: Tensor) -> Tensor:
-    return (u * u.conj()).real.flatten(1).mean(1)
+def _mean_square(u: Tensor, grid: Domain) -> Tensor:
+    return grid.weighted((u * u.conj()).real).flatten(1).mean(1)

@@ -17,6 +17,7 @@ from scorestab.fitting.experiment import Experiment
 from scorestab.fitting.training import crops
 from scorestab.fitting.training.batches import random_image
 from scorestab.problem import NeedsTime, Problem, State, Update, with_values
+from scorestab.problem.poses import in_random_pose
 from scorestab.problem.ranges import Values
 from scorestab.problem.setting import Setting, append_fixed_channels, split_fixed_channels
 from scorestab.stabilizers import Stabilizer
@@ -85,7 +86,7 @@ class Replay:
             part = replace(self.domains[domain], **state)
             if len(part.misses) != len(part.entries):  # a release's buffer has none
                 part.misses = torch.ones(len(part.entries), *part.entries.shape[3:])
-            if part.is_empty or part.entries.shape[-problem.grid.ndim :] == problem.grid.points:
+            if part.is_empty or part.entries.shape[3:] == problem.grid.shape:
                 self.domains[domain] = part
 
 
@@ -145,7 +146,7 @@ class DomainReplay:
     ) -> tuple[Tensor, Tensor]:
         """Draw `count` entries and correct them. Return the results and their references."""
         values, places = self._draw_group(rng)
-        problem = with_values(corrector.problem, values)
+        problem = in_random_pose(with_values(corrector.problem, values), rng)
         drawn = self.entries[places[rng.integers(len(places), size=count)]]
         images = torch.stack([random_image(problem, entry, rng) for entry in drawn])
         images = images.to(corrector.score.denoiser.device)

@@ -1,0 +1,140 @@
+"""All that the network knows of a mesh. `correction/native/layout.c` repeats this in C."""
+
+import itertools
+import math
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from scorestab.grid import Mesh
+from scorestab.networks.meshes.raster import raster_shape
+from scorestab.networks.meshes.sparse import Sparse, selection
+
+
+class Raster(NamedTuple):
+    """The uniform grid on which a local network runs, whatever mesh it is laid over.
+
+    Attributes:
+        spacing: The distance between its points, in the mesh's unit of length.
+        ghosts: The points at each end of each axis that the network reads and does not return.
+        patch: The network's stride.
+    """
+
+    spacing: float
+    ghosts: int
+    patch: int
+
+
+class Layout(NamedTuple):
+    """The matrices and the features of one mesh under one raster. Lengths are in raster spacings.
+
+    Attributes:
+        shape: The raster's points along each axis, with its ghosts.
+        to_raster: [raster point with ghosts, value] interpolates. Rows outside the mesh are empty.
+        inside: [raster point with ghosts, 1] is 1 in the mesh, and 0 outside.
+        from_raster: [value, raster point] interpolates back.
+        stencils: [value × stencil, value]. Each value has 1 + ndim rows: the mean rise to its
+            neighbours, and then that rise weighted by their offset along each axis.
+        surroundings: [value, feature] describes the mesh round each value.
+        to_pieces: [piece, value], in float64, takes the mean by volume over each connected part.
+        from_pieces: [value, piece], in float64, gives each value the number of its part.
+    """
+
+    shape: tuple[int, ...]
+    to_raster: Sparse
+    inside: Tensor
+    from_raster: Sparse
+    stencils: Sparse
+    surroundings: Tensor
+    to_pieces: Sparse
+    from_pieces: Sparse
+
+
+_LAYOUTS: WeakKeyDictionary[Mesh, dict[tuple[Raster, torch.device], Layout]] = WeakKeyDictionary()
+
+
+def layout_of(mesh: Mesh, raster: Raster, device: torch.device) -> Layout:
+    """The layout of a mesh. It is kept for as long as the mesh is."""
+    known = _LAYOUTS.setdefault(mesh, {})
+    if (raster, device) not in known:
+        with torch.inference_mode(False):  # it may later meet autograd
+            known[raster, device] = _lay_out(mesh, raster, device)
+    return known[raster, device]
+
+
+def surrounding_features(ndim: int) -> int:
+    """How many numbers describe the mesh round a value."""
+    return 1 + ndim + ndim * (ndim + 1) // 2
+
+
+def _lay_out(mesh: Mesh, raster: Raster, device: torch.device) -> Layout:
+    shape = np.array(raster_shape(mesh.length, raster.spacing, raster.patch))
+    # The raster is centred on the mesh, so that a mirror image of one is a mirror image of both.
+    first_point = np.add(mesh.origin, (mesh.length - raster.spacing * (shape - 1)) / 2)
+    coordinates = np.stack([x.numpy() for x in mesh.coordinates()], 1)
+    positions = (coordinates - first_point) / raster.spacing
+
+    padded = shape + 2 * raster.ghosts
+    indices = np.indices(padded).reshape(mesh.ndim, -1).T - raster.ghosts
+    to_raster, inside = mesh.interpolation(first_point + raster.spacing * indices)
+    neighbours = _Neighbours(mesh, positions)
+    sizes = np.log(mesh.volumes / raster.spacing**mesh.ndim)
+    from_pieces = selection(mesh.pieces, mesh.pieces.max() + 1)
+    shares = mesh.volumes / np.bincount(mesh.pieces, mesh.volumes)[mesh.pieces]
+
+    def features(columns: list[np.ndarray]) -> Tensor:
+        return torch.from_numpy(np.stack(columns, 1, dtype=np.float32)).to(device)
+
+    return Layout(
+        shape=tuple(padded.tolist()),
+        to_raster=Sparse.of(to_raster, torch.float32, device),
+        inside=features([inside]),
+        from_raster=Sparse.of(_multilinear(positions, shape), torch.float32, device),
+        stencils=Sparse.of(neighbours.stencils(), torch.float32, device),
+        surroundings=features([sizes, *neighbours.moments()]),
+        to_pieces=Sparse.of(from_pieces.T * shares, torch.float64, device),
+        from_pieces=Sparse.of(from_pieces, torch.float64, device),
+    )
+
+
+def _multilinear(positions: np.ndarray, shape: np.ndarray) -> csr_array:
+    """The matrix that interpolates from a raster to `positions`, which are in its indices."""
+    corners = np.array(list(itertools.product((0, 1), repeat=len(shape))))
+    below = np.floor(positions).astype(int)
+    weights = [np.abs(1 - corner - (positions - below)).prod(1) for corner in corners]
+    columns = [np.ravel_multi_index((below + corner).T, shape) for corner in corners]
+    starts = len(corners) * np.arange(len(positions) + 1)
+    entries = np.stack(weights, 1).ravel(), np.stack(columns, 1).ravel(), starts
+    return csr_array(entries, (len(positions), math.prod(shape)))
+
+
+class _Neighbours:
+    """Each value's neighbours, as a list of pairs in which every edge stands both ways round."""
+
+    def __init__(self, mesh: Mesh, positions: np.ndarray) -> None:
+        self.size = mesh.size
+        self.own, self.other = np.concatenate([mesh.edges, mesh.edges[:, ::-1]]).T
+        self.offsets = (positions[self.other] - positions[self.own]).T
+        self.share = 1 / np.bincount(self.own)[self.own]
+
+    def mean(self, of_pairs: np.ndarray) -> np.ndarray:
+        """The mean over each value's neighbours."""
+        return np.bincount(self.own, self.share * of_pairs, self.size)
+
+    def moments(self) -> list[np.ndarray]:
+        """The mean offset to the neighbours, and the mean products of its components."""
+        products = itertools.combinations_with_replacement(self.offsets, 2)
+        return [*map(self.mean, self.offsets), *(self.mean(a * b) for a, b in products)]
+
+    def stencils(self) -> csr_array:
+        factors = [1.0, *self.offsets]
+        every = np.arange(self.size)
+        rows = [np.concatenate([self.own, every]) * len(factors) + n for n in range(len(factors))]
+        columns = [np.concatenate([self.other, every])] * len(factors)
+        weights = [np.concatenate([self.share * f, -self.mean(f)]) for f in factors]
+        entries = np.concatenate(weights), (np.concatenate(rows), np.concatenate(columns))
+        return csr_array(entries, (self.size * len(factors), self.size))
