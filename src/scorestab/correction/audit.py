@@ -12,8 +12,9 @@ from torch import Tensor
 from scorestab.core import cost
 from scorestab.core.compiled_steps import Compiler
 from scorestab.core.rollout import rollout
-from scorestab.core.scheme import Scheme
+from scorestab.core.scheme import Scheme, refinement
 from scorestab.correction.findings import Causes
+from scorestab.errors import InputError
 from scorestab.grid import in_double
 from scorestab.metrics.errors import field_error
 from scorestab.problem import Problem
@@ -70,8 +71,14 @@ class Auditor:
 
     @property
     def fits(self) -> bool:
-        """Whether the reference's grid is small enough to run unasked."""
-        return self._points <= _MOST_POINTS
+        """Whether the reference's domain is small enough to run unasked."""
+        if self._points > _MOST_POINTS:
+            return False
+        try:
+            self.reference.own_grid(self.problem)
+        except InputError:  # it is past a limit of its own
+            return False
+        return True
 
     def due(self, number: int) -> bool:
         """Whether the interval of that number is audited."""
@@ -93,10 +100,10 @@ class Auditor:
             u = in_double(before[chunk])
             frames = rollout(self.problem, self.reference, u, steps, self._compiler, setting[chunk])
             results.append(next(frames).u)
-        expected = torch.cat(results)
+        expected, grid = torch.cat(results), self.problem.grid
         if self.scales:
-            return self.scales.error(in_double(after), expected)
-        return field_error(self.problem.equation, in_double(after), expected)
+            return self.scales.error(in_double(after), expected, grid)
+        return field_error(self.problem.equation, in_double(after), expected, grid)
 
     def causes(
         self, before: Tensor, after: Tensor, number: int, setting: Setting = DEFAULT_SETTING
@@ -131,7 +138,8 @@ class Auditor:
 
     @cached_property
     def _points(self) -> int:
-        return math.prod(self.reference.own_grid(self.problem).points)
+        """The size of the reference's domain, found without refining a mesh that may be huge."""
+        return round(self.problem.grid.size * math.prod(refinement(self.reference, self.problem)))
 
     @cached_property
     def _cost(self) -> float:

@@ -14,17 +14,18 @@ import safetensors.torch
 from scorestab._util import files, registry
 from scorestab._util.plain_numbers import plain
 from scorestab.core.scheme import Scheme, rescaled
-from scorestab.correction import released, tiles
+from scorestab.correction import released
 from scorestab.correction.audit import Auditor, Calibration
 from scorestab.correction.guard import Guard
 from scorestab.correction.limits import Limits, StoredLimits
 from scorestab.correction.running import Correction
 from scorestab.correction.spec import CorrectionSpec
 from scorestab.correction.stamp import is_among, is_users, settings_of, stamp
-from scorestab.correction.transfer import is_scale_free, transferred
+from scorestab.correction.stored_domain import stored_domain
+from scorestab.correction.transfer import is_scale_free, stand_in, transferred
 from scorestab.equations import Unknown
 from scorestab.errors import InputError
-from scorestab.grid import Grid
+from scorestab.grid import Domain
 from scorestab.integrators import Integrator
 from scorestab.integrators.no_step import NoStep
 from scorestab.problem import Problem, value_of, with_values
@@ -44,7 +45,7 @@ class Corrector:
     To let scorestab run the loop, pass its `problem` and `scheme` to `scorestab.solve`.
 
     Attributes:
-        problem: The equation, grid and time step that it was made for.
+        problem: The equation, grid or mesh, and time step that it was made for.
         integrator: The solver that it was trained with. It is None if that is your own code, and
             you did not pass it to `load`. Unless `needs_solver`, it leaves the state unchanged.
         before: The stabilizers ahead of the network, each at its own interval.
@@ -123,15 +124,19 @@ class Corrector:
         """Whether the corrector holds on any extent and boundaries."""
         return self.score.local
 
-    def on(self, grid: Grid | None = None, dt: float | None = None, **coefficients: Any) -> Self:
-        """Return this corrector for another grid, time step or coefficients, if it holds there.
+    def on(self, grid: Domain | None = None, dt: float | None = None, **coefficients: Any) -> Self:
+        """Return this corrector for another domain, time step or coefficients, if it holds there.
 
         Every corrector holds for any value within the ranges that it was trained with. A `local`
         one also holds for any extent and boundaries, at its own spacing. A `scale_free` one also
         holds at any spacing and in any units.
 
+        One that was trained on a mesh holds for any mesh of about the same spacing, with the same
+        dimensions and centring. It warns of a mesh that is far finer or coarser than those of
+        training, or that has a slit too narrow for the network to see.
+
         Args:
-            grid: The new grid. By default the grid stays.
+            grid: The new `Grid` or `Mesh`. By default it stays.
             dt: The new time step. By default it is scaled as the spacing is.
             **coefficients: New values of the equation's coefficients, or of the solver's arguments.
 
@@ -167,7 +172,7 @@ class Corrector:
         fallback = rescaled(self.fallback, self.problem, problem) if self.fallback else None
         moved = replace(self, problem=problem, fallback=fallback)
         if self.integrator:
-            moved.scheme.check(tiles.stand_in(problem) if self.local else problem)
+            moved.scheme.check(stand_in(self.problem, problem) if self.local else problem)
         return moved
 
     def start(
@@ -181,8 +186,8 @@ class Corrector:
 
         Args:
             u0: The initial condition `[channel, *space]`, or a batch `[sample, channel, *space]`.
-                A single channel needs no axis. It is a NumPy array, a tensor or an xarray
-                DataArray.
+                A single channel needs no axis. On a mesh, space is one axis of nodes or of cells.
+                It is a NumPy array, a tensor or an xarray DataArray.
             native: Run the correction as C, which takes a few seconds to compile the first time.
                 Where that is not possible on the CPU, a warning says why, and PyTorch does the
                 work. On a GPU and for gradients, it always does.
@@ -255,8 +260,8 @@ class Corrector:
     def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
         """Write the file that `scorestab.load` opens.
 
-        The file holds the weights and the settings, in the safetensors format. Of your own code it
-        holds only the names and arguments.
+        The file holds the weights, the settings and any mesh, in the safetensors format. Of your
+        own code it holds only the names and arguments.
 
         Args:
             path: The file to write.
@@ -275,9 +280,10 @@ class Corrector:
             (256,)
         """
         files.require_new(Path(path), overwrite, "overwrite=True")
-        weights = self.score.denoiser.state_dict()
-        tensors = {name: weight.cpu().contiguous() for name, weight in weights.items()}
-        metadata = {key: json.dumps(value) for key, value in _metadata(self).items()}
+        domain, tensors = stored_domain(self.problem.grid)
+        for name, weight in self.score.denoiser.state_dict().items():
+            tensors[name] = weight.cpu().contiguous()
+        metadata = {key: json.dumps(value) for key, value in (_metadata(self) | domain).items()}
         files.write(Path(path), safetensors.torch.save(tensors, metadata))
 
 
@@ -382,7 +388,7 @@ def _halo(corrector: Corrector) -> int | None:
 
 
 def _metadata(corrector: Corrector) -> dict[str, Any]:
-    """All of the corrector but its weights, as plain data. `file.py` reads it back."""
+    """All of the corrector but its weights and domain, as plain data. `file.py` reads it back."""
     problem, score, limits = corrector.problem, corrector.score, corrector.limits
     equation, fallback, calibration = problem.equation, corrector.fallback, corrector.calibration
     return {
@@ -400,7 +406,6 @@ def _metadata(corrector: Corrector) -> dict[str, Any]:
             "fixed": list(equation.fixed),
         },
         "derived_channels": score.denoiser.derived_channels,
-        "grid": asdict(problem.grid),
         "dt": problem.dt,
         "precision": problem.precision,
         "ranges": {name: asdict(value_range) for name, value_range in score.ranges.items()},

@@ -5,22 +5,22 @@ from typing import Any
 
 from scorestab._util import registry
 from scorestab.correction.corrector import Corrector
+from scorestab.correction.outline import MeshOutline, outline_of
+from scorestab.grid import Domain
 from scorestab.problem import value_of
 
 
 def facts_of(corrector: Corrector) -> dict[str, Any]:
     """The facts of a corrector by name, as `inspect --json` prints them."""
     problem, score = corrector.problem, corrector.score
-    grid, equation = problem.grid, problem.equation
+    equation = problem.equation
     return {
         "equation": type(equation).__name__,
         "channels": equation.channels,
         "channel_names": list(equation.channel_names),
         "complex": equation.complex,
         "fixed": list(equation.fixed),
-        "points": list(grid.points),
-        "spacing": list(grid.spacing),
-        "boundary": grid.boundary,
+        **_facts_of_domain(problem.grid),
         "dt": problem.dt,
         "interval": score.every,
         "needs_solver": corrector.needs_solver,
@@ -32,6 +32,13 @@ def facts_of(corrector: Corrector) -> dict[str, Any]:
         "weights": sum(weight.numel() for weight in score.denoiser.parameters()),
         "local": corrector.local,
     }
+
+
+def _facts_of_domain(domain: Domain) -> dict[str, Any]:
+    grid = outline_of(domain)
+    if isinstance(grid, MeshOutline):
+        return asdict(grid)
+    return {"points": list(grid.points), "spacing": list(grid.spacing), "boundary": grid.boundary}
 
 
 def _solver_name(corrector: Corrector) -> str:

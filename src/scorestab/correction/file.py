@@ -20,9 +20,10 @@ from scorestab.correction.audit import Calibration
 from scorestab.correction.corrector import FORMAT, Corrector
 from scorestab.correction.limits import Limits, StoredLimits
 from scorestab.correction.location import locate
+from scorestab.correction.stored_domain import restored_domain
 from scorestab.equations import Equation, Unknown
 from scorestab.errors import InputError
-from scorestab.grid import Grid
+from scorestab.grid import Domain
 from scorestab.integrators import Integrator
 from scorestab.integrators.arguments import with_arguments
 from scorestab.integrators.no_step import NoStep
@@ -65,10 +66,11 @@ def load(source: str | PathLike[str], own: Iterable[object] = ()) -> Corrector:
         ((256,), 0.004)
     """
     path = locate(source)
-    encoded, weights = _read(path)
+    encoded, tensors = _read(path)
     try:
         metadata = {key: json.loads(text) for key, text in encoded.items()}
-        return _assemble(metadata, weights, _Components(own))
+        grid, weights = restored_domain(metadata, tensors)
+        return _assemble(metadata, grid, weights, _Components(own))
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
@@ -102,12 +104,12 @@ def _parts(corrector: Corrector) -> list[Any]:
 
 
 def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
-    """The metadata, still as JSON, and the weights of a file whose format this version reads."""
+    """The metadata, still as JSON, and the tensors of a file whose format this version reads."""
     files.require_content(path)
     try:
         with safe_open(path, "pt") as file:
             encoded = file.metadata() or {}
-            weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except SafetensorError as error:
         raise InputError(f"{path} is truncated, or is not a corrector file ({error}).") from error
     if not encoded.get("format", "").isdigit():
@@ -117,7 +119,7 @@ def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
             f"{path} has format {encoded['format']}, from a newer scorestab; this one reads up "
             f"to format {FORMAT}. Upgrade scorestab."
         )
-    return encoded, weights
+    return encoded, tensors
 
 
 class _Components:
@@ -192,7 +194,7 @@ def _is_function(part: Any) -> bool:
 
 
 def _assemble(
-    metadata: dict[str, Any], weights: dict[str, Tensor], components: _Components
+    metadata: dict[str, Any], grid: Domain, weights: dict[str, Tensor], components: _Components
 ) -> Corrector:
     """The corrector that a file describes, with as many of its components as can be built."""
     equation = components.get("equations", metadata["equation"])
@@ -204,7 +206,7 @@ def _assemble(
             f"its network needs the {needed} of {metadata['equation']['class_path']}. "
             "Pass that equation in `own`, or its config with --config."
         )
-    problem = _problem(metadata, equation or Unknown(**metadata["field"]))
+    problem = _problem(metadata, grid, equation or Unknown(**metadata["field"]))
     before = components.stabilizers(metadata["before"], has_equation)
     after = components.stabilizers(metadata["after"], has_equation)
 
@@ -242,9 +244,9 @@ def _assemble(
     )
 
 
-def _problem(metadata: dict[str, Any], equation: Equation) -> Problem:
-    grid, precision = Grid(**metadata["grid"]), metadata["precision"]
-    problem = Problem(equation=equation, grid=grid, dt=metadata["dt"], precision=precision)
+def _problem(metadata: dict[str, Any], grid: Domain, equation: Equation) -> Problem:
+    dt, precision = metadata["dt"], metadata["precision"]
+    problem = Problem(equation=equation, grid=grid, dt=dt, precision=precision)
     return with_values(problem, metadata.get("values", {}))
 
 

@@ -15,7 +15,7 @@ class MeshOutline:
         cells: How many cells.
         ndim: The number of dimensions of space.
         centring: "node" or "cell", where the values lie.
-        spacing: The typical distance between neighbouring values.
+        spacing: The typical width of a cell.
         origin: The lowest corner of the box that holds it.
         length: The extent of that box.
     """
@@ -34,7 +34,7 @@ class MeshOutline:
         cells = f"{self.cell_kind}s".replace("hedrons", "hedra")
         return (
             f"a mesh of {self.nodes:,} nodes and {self.cells:,} {cells}, with values "
-            f"{place}, about {self.spacing:.3g} apart"
+            f"{place} and a spacing of about {self.spacing:.3g}"
         )
 
 

@@ -17,7 +17,7 @@ class CorrectionSpec(NamedTuple):
     user's solver often cannot be pickled.
 
     Attributes:
-        problem: The equation, grid and time step.
+        problem: The equation, grid or mesh, and time step.
         stabilizers: All that is applied, in order, the network included.
         guard: The checks of each state's range and shape.
         stamp: The bytes by which a saved run knows this corrector.

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from scorestab.correction.spec import CorrectionSpec
-from scorestab.grid import Grid
+from scorestab.grid import Grid, require_grid
 from scorestab.grid.boundaries import AXES
 from scorestab.problem import Problem, State, applied
 from scorestab.problem.setting import Setting
@@ -61,18 +61,18 @@ class Tile(NamedTuple):
 
 
 def is_tiled(spec: CorrectionSpec) -> bool:
-    """Whether the grid is large enough for tiles, and the correction can be cut into them."""
+    """Whether the correction can be cut into tiles, as none on a mesh can, and needs to be."""
     grid = spec.problem.grid
-    if spec.halo is None or math.prod(grid.points) < LEAST_POINTS:
+    if spec.halo is None or grid.size < LEAST_POINTS:
         return False
     # A halo that wraps round must meet the network's patches where they begin.
-    axes = zip(grid.points, grid.periodic, strict=True)
+    axes = zip(grid.shape, grid.periodic, strict=True)
     return all(points % spec.patch == 0 for points, periodic in axes if periodic)
 
 
 def tiles(spec: CorrectionSpec) -> Iterator[Tile]:
     """The tiles whose cores cover the grid."""
-    grid, halo = spec.problem.grid, spec.halo or 0
+    grid, halo = require_grid(spec.problem.grid, "A tile"), spec.halo or 0
     side = round(POINTS_OF_A_TILE ** (1 / grid.ndim))
     core = max(side - 2 * halo, 2 * halo, 1)  # a narrower one would leave most work to the halos
     core = math.ceil(core / spec.patch) * spec.patch
@@ -126,8 +126,8 @@ def split(spec: CorrectionSpec, u: Tensor, setting: Setting) -> Iterator[Tensor]
 
 def stand_in(problem: Problem) -> Problem:
     """A problem on which to try a scheme out: this one or, if it is large, a part of it."""
-    grid = problem.grid
-    if math.prod(grid.points) < LEAST_POINTS:
+    grid = require_grid(problem.grid, "A part of a problem")
+    if grid.size < LEAST_POINTS:
         return problem
     points = [min(n, _SIDE_OF_A_STAND_IN) for n in grid.points]
     return replace(problem, grid=grid.with_points(points, same_spacing=True))
