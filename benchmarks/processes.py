@@ -4,6 +4,7 @@ On Linux, a process's peak memory starts from that of the process that launched 
 runs as a small launcher between the benchmark, which may be large, and the command.
 """
 
+import re
 import resource
 import subprocess
 import sys
@@ -24,6 +25,11 @@ def run_measured(command: list[str], **options: Any) -> ProcessCost:
         began = time.monotonic()
         subprocess.run([sys.executable, __file__, report.name, *command], check=True, **options)
         return ProcessCost(time.monotonic() - began, int(report.read()))
+
+
+def memory(kind: str) -> int:
+    """Return this process's memory in bytes: "VmRSS" is what it holds now, and "VmHWM" its peak."""
+    return 1024 * int(re.findall(rf"{kind}:\s+(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def _launch(report: str, *command: str) -> int:

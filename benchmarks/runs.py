@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from scorestab.fitting.experiment import Experiment
 
 FOLDER = Path("runs/paper")
-_MOST_AT_ONCE = 8  # each takes about 1 GB
+AT_ONCE = min(os.cpu_count() or 1, 8)  # a run on each core, but each takes about 1 GB
 
 _PULSES = ("advection_two_box", "advection_box", "advection_gaussian")
 _PERIODIC = ("nls", "kdv", "burgers", "advection", "oscillator", *_PULSES)
@@ -123,7 +123,7 @@ _METRICS = re.compile(r"relative_l2|l1|l_infinity|peak|peak_error|drift_.*")
 def finish(names: Iterable[str]) -> None:
     """Train those of these runs that are not finished, one on each core."""
     print(f"Training. The logs are in {FOLDER}.", flush=True)
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_AT_ONCE)) as pool:
+    with ThreadPoolExecutor(AT_ONCE) as pool:
         list(pool.map(finished, names))
 
 

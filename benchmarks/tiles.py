@@ -1,26 +1,20 @@
 """Measure the memory of `correct(u)` on a large 3D state, on Linux: python benchmarks/tiles.py"""
 
 import argparse
-import re
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 import recorder
 import runs
 import torch
+from processes import memory
 from recorder import Figures
 
 import scorestab
 from scorestab import Corrector
 
 POINTS = 256
-
-
-def memory(kind: str) -> int:
-    """Return this process's memory in bytes: "VmRSS" is what it holds now, and "VmHWM" its peak."""
-    return 1024 * int(re.findall(rf"{kind}:\s+(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def measure(corrector: Corrector, points: int) -> Figures:
