@@ -3,10 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from scorestab.core.scheme import Scheme
+from scorestab.core.scheme import Scheme, refined
 from scorestab.data.reading.settings import Reading
 from scorestab.errors import InputError, require_positive
+from scorestab.grid import Mesh
 from scorestab.initial import InitialCondition
+from scorestab.initial.from_user import Listed
 from scorestab.integrators import Integrator
 from scorestab.problem import Problem
 from scorestab.stabilizers import Stabilizer
@@ -21,7 +23,8 @@ class Reference:
         stabilizers: Applied in this order, each after every `every`-th step.
         dt: Its step, shortened where the frames need that. By default the problem's.
         points: Its grid. Frames come back on the problem's.
-        refine: In place of `points`: how many times finer than the problem's its grid is.
+        refine: In place of `points`: how many times finer than the problem's its grid or mesh is.
+            For a mesh it is a whole number, that of the parts into which each edge is cut.
         truncate: Bring frames back by dropping modes, rather than by taking point values.
         coarse_start: Call an `initial` function on the problem's grid and interpolate, rather than
             on this grid. For one that draws white noise, which would be averaged away.
@@ -45,16 +48,22 @@ class Reference:
 
     def scheme(self, problem: Problem, solver: Integrator) -> Scheme:
         """Build the scheme for a problem, with `solver` if no integrator is named."""
-        integrator, points = self.integrator or solver, self.points
-        if self.refine not in (None, 1):
-            if not integrator.takes_any_grid:
-                raise InputError(
-                    "The reference cannot be refined: its step takes no dx or grid after the "
-                    "state. If it takes the grid and returns the step, pass it as "
-                    "Function(factory=...)."
-                )
-            points = list(problem.grid.refined(self.refine).points)
-        return Scheme(integrator, self.stabilizers, self.dt, points, self.truncate)
+        integrator = self.integrator or solver
+        scheme = Scheme(integrator, self.stabilizers, self.dt, self.points, self.truncate)
+        if self.refine is None or self.refine == 1:
+            return scheme
+        if not integrator.takes_any_grid:
+            raise InputError(
+                "The reference cannot be refined: its step takes no dx, grid or mesh after the "
+                "state. If it takes the grid and returns the step, pass it as "
+                "Function(factory=...)."
+            )
+        if (nearest := problem.grid.nearest_factor(self.refine)) != self.refine:
+            raise InputError(
+                f"The reference cannot refine {problem.grid} by {self.refine:g}. Give `refine` a "
+                f"whole number, such as {nearest:g}."
+            )
+        return refined(scheme, problem.grid, self.refine)
 
 
 @dataclass(kw_only=True)
@@ -75,9 +84,14 @@ class Data(Reading):
         train_points: Train on a smaller domain of this many points, at the same spacing. A list of
             lists, such as [[32, 32], [16, 64]] or in 1D [[32], [48]], gives several domains, which
             share the training trajectories. It needs a local network.
+        train_meshes: Train on these meshes, which share the training trajectories, and keep the
+            problem's own for validation and the test. It is a file, a glob, or a list of those,
+            each beside the config or in the current folder.
         frame_steps: Solver steps between generated frames. By default the interval K.
         warmup: Time to solve for and discard, to reach an attractor.
         warmup_scheme: A cheaper scheme for the warm-up. By default the reference.
+        settle: Also train on a few uniform states, which are followed for this long as they settle.
+            A network that steps alone needs them, or it may start a front in a quiet medium.
         train: The number of training trajectories to generate. Of files, all the rest are used.
         validation: The number of validation trajectories; of files, at most a sixth.
         test: The number of test trajectories; of files, at most a sixth.
@@ -102,9 +116,11 @@ class Data(Reading):
     times: list[float] | None = None
     train_until: float | None = None
     train_points: int | list[int] | list[list[int]] | None = None
+    train_meshes: str | list[str] | None = None
     frame_steps: int | None = None
     warmup: float = 0.0
     warmup_scheme: Scheme | None = None
+    settle: float = 0.0
     train: int = 64
     validation: int = 16
     test: int = 32
@@ -116,6 +132,7 @@ class Data(Reading):
     max_frames: int | None = None
     workers: int = 0
     _in_memory: Any = field(default=None, repr=False, compare=False)  # solutions, in place of files
+    _meshes: tuple[Mesh, ...] = field(default=(), repr=False)  # `train_meshes`, once they are read
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -124,10 +141,11 @@ class Data(Reading):
         require_positive(frame_steps=self.frame_steps, max_frames=self.max_frames)
         require_positive(check_until=self.check_until)
         require_positive(pool=self.pool, reference_error=self.reference_error)
-        for name in ("warmup", "seed", "workers"):
+        for name in ("warmup", "settle", "seed", "workers"):
             if not getattr(self, name) >= 0:
                 raise InputError(f"{name} must be 0 or more, not {getattr(self, name)}.")
         self._check_training_grids()
+        self._check_training_meshes()
 
     def _check_training_grids(self) -> None:
         """Refuse a `train_points` that names no grid, or more than the samples can cover."""
@@ -143,6 +161,33 @@ class Data(Reading):
                 f"data.train is {self.train}, but each of the {len(grids)} grids to train on needs "
                 "a sample. Raise it, or give fewer grids."
             )
+
+    def _check_training_meshes(self) -> None:
+        """Refuse meshes to train on that are repeated, or on which no samples can be made."""
+        meshes = self.training_meshes
+        for number, mesh in enumerate(meshes):
+            if mesh in meshes[:number]:
+                raise InputError(
+                    f"train_on (data.train_meshes) has one mesh twice, at {meshes.index(mesh)} and "
+                    f"at {number}."
+                )
+        if self.supplied or not meshes:
+            return
+        if isinstance(self.initial, Listed):
+            raise InputError(
+                "The states in `initial` are on the problem's mesh, so there are none for those of "
+                "train_on (data.train_meshes). Leave that out, or give `initial` a function."
+            )
+        if self.train < len(meshes):
+            raise InputError(
+                f"data.train is {self.train}, but each of the {len(meshes)} meshes to train on "
+                "needs a sample. Raise it, or give fewer meshes."
+            )
+
+    @property
+    def training_meshes(self) -> tuple[Mesh, ...]:
+        """The meshes to train on. There are none if training is on the problem's own."""
+        return self._meshes
 
     @property
     def points_of_training_grids(self) -> list[Any]:

@@ -3,18 +3,21 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from scorestab._util.files import require_memory
-from scorestab._util.progress import say
+from scorestab._util.progress import Progress, say
 from scorestab.core.rollout import rollout
-from scorestab.core.scheme import Scheme, rescaled
+from scorestab.core.scheme import Scheme, refined, refinement, rescaled
 from scorestab.data.config import Data
 from scorestab.data.drawing import CASES, TEST, TRAINING, VALIDATION, drawn_values
 from scorestab.data.reference_runs import solve_in_chunks
+from scorestab.data.settling import with_settling_runs
+from scorestab.data.side_by_side import side_by_side
 from scorestab.data.splits import (
     InMemory,
     ReferenceSolutions,
@@ -25,10 +28,11 @@ from scorestab.data.splits import (
 )
 from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError
-from scorestab.grid import Grid, in_double
+from scorestab.grid import Domain, in_double
 from scorestab.initial import InitialCondition
 from scorestab.initial.from_user import DrawnBy
 from scorestab.initial.sampling import sample_for
+from scorestab.integrators.function import worker_count
 from scorestab.problem import Problem, value_of
 from scorestab.problem.fixed_fields import as_fixed
 from scorestab.problem.ranges import Ranges
@@ -39,6 +43,7 @@ _STREAMS_OF_A_DOMAIN = 100 * _STREAMS_OF_A_FIELD  # and each domain's, with thos
 _SAMPLES_OF_A_CASE = 8  # of a random one: more steady its mean error, and each is a reference run
 _CHECKED_SAMPLES = 2  # that are solved again at half the step, each at twice the usual cost
 _HARD_SHARE = 0.25  # of a set that is picked from a pool; the rest keep it like the test set
+_FEW_DOMAINS = 3  # so few have many samples each, and get a progress bar each
 _RETRIES = 2  # halvings of the reference's step where it blows up, each at twice the cost
 
 
@@ -65,8 +70,13 @@ _WHOLE_SET = Share(domain=0, domains=1)
 
 def coarser(scheme: Scheme, problem: Problem, steps: list[int]) -> Scheme:
     """Return the scheme at twice its step and, if it has a grid of its own, twice its spacing."""
-    dt, grid = 2 * scheme.own_dt(problem, steps), scheme.own_grid(problem).refined(0.5)
-    coarse = replace(scheme, dt=dt, points=list(grid.points) if scheme.points else None)
+    dt = 2 * scheme.own_dt(problem, steps)
+    coarse = replace(scheme, dt=dt)
+    if scheme.has_own_grid:
+        halves = [factor / 2 for factor in refinement(scheme, problem)]
+        if any(problem.grid.nearest_factor(half) != half for half in halves):
+            raise InputError("To extrapolate, the reference must refine a mesh by an even factor.")
+        coarse = refined(coarse, problem.grid, *halves)
     if not math.isclose(coarse.own_dt(problem, steps), dt):
         raise InputError("To extrapolate, twice the reference's dt must divide problem.dt.")
     return coarse
@@ -142,7 +152,7 @@ class DataGenerator:
         u0 = sample_for(on.equation, distribution, grid, count, self.data.seed, branch)
         if grid != on.grid:
             fine_initial = None if self.data.warmup else u0.to(on.dtype)
-            u0 = grid.resample(in_double(u0), on.grid.points)
+            u0 = grid.resample(in_double(u0), on.grid)
         # Rounded now, so that the reference starts from exactly what the solver is given.
         u0 = on.as_batch(u0).to(on.dtype)
         setting = Setting(
@@ -152,18 +162,19 @@ class DataGenerator:
             # It matters only with a range of dt, and would otherwise tie the cache's key to K.
             frame_stride=self.interval if stream != TRAINING and "dt" in self.ranges else 0,
             fine_initial=fine_initial,
+            fine_grid=None if fine_initial is None else grid,
         )
         u0 = setting.prepare(on, u0)
         require_admissible(on.equation, u0)
         return Draw(u0, setting)
 
-    def _grid_to_draw_on(self, on: Problem) -> Grid:
+    def _grid_to_draw_on(self, on: Problem) -> Domain:
         """The reference's grid for the user's own function, and otherwise the problem's."""
         reference = self.data.reference
         if not isinstance(self.data.initial, DrawnBy) or (reference and reference.coarse_start):
             return on.grid
         finer = rescaled(self.reference, self.problem, on).own_grid(on)
-        return finer if math.prod(finer.points) > math.prod(on.grid.points) else on.grid
+        return finer if finer.size > on.grid.size else on.grid
 
     def _draw_values(self, on: Problem, count: int, stream: int, share: Share) -> dict[str, Tensor]:
         """Draw each range's values. A named case keeps the problem's own.
@@ -176,7 +187,7 @@ class DataGenerator:
             return {name: torch.full_like(x, value_of(on, name)) for name, x in values.items()}
         return values
 
-    def _draw_fields(self, grid: Grid, count: int, stream: int) -> dict[str, Tensor]:
+    def _draw_fields(self, grid: Domain, count: int, stream: int) -> dict[str, Tensor]:
         """Draw each fixed field, from a random stream of its own."""
         return {
             name: distribution.sample(grid, count, self.data.seed, stream + n * _STREAMS_OF_A_FIELD)
@@ -202,13 +213,13 @@ class DataGenerator:
         u0: Tensor,
         steps: list[int],
         setting: Setting,
-        label: str,
+        label: str | None,
         device: torch.device,
         on: Problem | None = None,
     ) -> Tensor:
         """Return the reference's frames [sample, frame, channel, *space] at `steps`.
 
-        The states `u0` have had any warm-up, and `label` names the work on the progress bar.
+        The states `u0` have had any warm-up, and `label` names the work on any progress bar.
         """
         on = on or self.problem
         scheme = rescaled(self.reference, self.problem, on)
@@ -225,7 +236,7 @@ class DataGenerator:
         device: torch.device,
         u0: Tensor,
         steps: list[int],
-        label: str,
+        label: str | None,
         setting: Setting,
         extrapolate: bool,
         retries: int = _RETRIES,
@@ -233,7 +244,7 @@ class DataGenerator:
         """Solve with that scheme, and again at half its step for any samples that blow up."""
         u = solve_in_chunks(on, scheme, device, u0, steps, label, setting)
         if extrapolate:
-            coarse, coarse_label = coarser(scheme, on, steps), f"{label}, to extrapolate"
+            coarse, coarse_label = coarser(scheme, on, steps), label and f"{label}, to extrapolate"
             u = 2 * u - solve_in_chunks(on, coarse, device, u0, steps, coarse_label, setting)
         lost = u[:, -1].isnan().flatten(1).any(1).nonzero()[:, 0]
         if not len(lost):
@@ -244,7 +255,7 @@ class DataGenerator:
         if not (retries and self.data.reference_error):
             raise InputError(
                 f"The reference solver {blew_up}. Lower data.reference.dt, or raise "
-                "data.reference.points."
+                "data.reference.refine or data.reference.points."
             )
         halved = replace(scheme, dt=scheme.own_dt(on, steps) / 2)
         say(f"The reference {blew_up}, which are solved again at dt = {halved.dt:.3g}.")
@@ -277,10 +288,7 @@ class DataGenerator:
         def generate(device: torch.device) -> Splits:
             draws = [self._pick(self.problem, validation_pool, device), *tests]
             (validation, test, *cases), error = self._solve_held_out(draws, steps, device)
-            train = [
-                self._solve_training(problem, pool, device)
-                for problem, pool in zip(training, training_pools, strict=True)
-            ]
+            train = self._solve_training(training, training_pools, device)
             named_cases = dict(zip(data.cases, cases, strict=True))
             return Splits(train, validation, test, reported, named_cases, error)
 
@@ -334,13 +342,46 @@ class DataGenerator:
         parts = zip(u.split([len(draw.u0) for draw in draws]), draws, strict=True)
         return [ReferenceSolutions(part, steps, draw.setting) for part, draw in parts], error
 
-    def _solve_training(self, on: Problem, pool: Draw, device: torch.device) -> TrainingSet:
-        u0, setting = self._pick(on, pool, device)
-        u0 = self.warmed(u0, setting, device, on)
+    def _solve_training(
+        self, problems: list[Problem], pools: list[Draw], device: torch.device
+    ) -> list[TrainingSet]:
+        """Solve the training samples of each domain.
+
+        Many domains have a few samples each. Several are then solved at once, so that each worker
+        of a user's step has a sample.
+        """
         steps = [frame * self.stride for frame in range(self._training_frames)]
-        u = self.solved(u0, steps, setting, "Training data", device, on)
-        setting = replace(setting, fine_initial=None)  # training starts from any frame
-        return TrainingSet(on, InMemory(u), range(len(u)), len(steps), (1, self.stride), setting)
+        label, are_few = "Training data", len(problems) <= _FEW_DOMAINS
+        runs, settings = [], []
+        for on, pool in zip(problems, pools, strict=True):
+            u0, setting = self._pick(on, pool, device)
+            u0 = self.warmed(u0, setting, device, on)
+            own_label = label if are_few else None
+            runs.append(partial(self.solved, u0, steps, setting, own_label, device, on))
+            settings.append(setting)
+
+        if are_few:
+            solutions = [run() for run in runs]
+        else:
+            workers = worker_count(self.reference.integrator, self.problem)
+            at_once = math.ceil(workers / (self.data.train // len(problems)))
+            with Progress(label, len(runs)) as progress:
+                solutions = side_by_side(runs, at_once, progress)
+        parts = zip(problems, solutions, settings, strict=True)
+        return [self._training_set(on, u, setting, device) for on, u, setting in parts]
+
+    def _training_set(
+        self, on: Problem, u: Tensor, setting: Setting, device: torch.device
+    ) -> TrainingSet:
+        """The set of one domain's solutions `u`, with any settling runs added."""
+        # Training starts from any frame, so it has no use for finer initial conditions.
+        setting = replace(setting, fine_initial=None, fine_grid=None)
+        if settling := self.steps_until(self.data.settle):
+            reference = rescaled(self.reference, self.problem, on)
+            u, setting = with_settling_runs(
+                on, reference, u, setting, self.stride, settling, device
+            )
+        return TrainingSet(on, InMemory(u), range(len(u)), u.shape[1], (1, self.stride), setting)
 
     @torch.no_grad()
     def _pick(self, on: Problem, pool: Draw, device: torch.device) -> Draw:
@@ -374,8 +415,9 @@ class DataGenerator:
         finer = self._solve(
             halved, problem, device, u[:, 0], steps, label, setting, self._extrapolates
         )
-        observed = (problem.equation.observable(frames.flatten(0, 1)) for frames in (u, finer))
-        error = solutions.scales(problem.equation).reported.error(*observed).max().item()
+        coarse, fine = (problem.equation.observable(frames.flatten(0, 1)) for frames in (u, finer))
+        scales = solutions.scales(problem.equation, problem.grid).reported
+        error = scales.error(coarse, fine, problem.grid).max().item()
         if error > data.tolerance:
             raise InputError(
                 f"Halving the reference's step changes its solutions by {error:.1e}, more than "
@@ -385,8 +427,9 @@ class DataGenerator:
         return error
 
 
-def _roughest(grid: Grid, u: Tensor) -> Tensor:
-    """The few samples of `u` [sample, frame, …] with the largest jumps along the last axis."""
-    behind = grid.neighbour(u.flatten(0, 1), -1, grid.ndim - 1).view_as(u)
-    roughness = (u - behind).abs().flatten(1).amax(1)
+def _roughest(grid: Domain, u: Tensor) -> Tensor:
+    """The few samples of `u` [sample, frame, …] with the largest jumps between neighbours."""
+    roughness = torch.zeros(len(u))
+    for jumps in grid.differences(u.flatten(0, 1)):
+        roughness = roughness.maximum(jumps.abs().reshape(len(u), -1).amax(1))
     return roughness.argsort(descending=True, stable=True)[:_CHECKED_SAMPLES]

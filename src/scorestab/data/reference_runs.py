@@ -1,10 +1,11 @@
 """The reference solver's runs, in cached chunks that the ranks share.
 
 The chunks are the same on every device, so that each can use what another has stored. A CPU solves
-one chunk at a time, and a GPU a batch of many.
+one chunk at a time, or one for each worker of a user's step, and a GPU a batch of many.
 """
 
 import math
+from contextlib import nullcontext
 from functools import partial
 from itertools import chain
 
@@ -22,6 +23,7 @@ from scorestab.data import cache
 from scorestab.data.scheme_response import affordable_frames, scheme_response
 from scorestab.data.splits import ReferenceSolutions
 from scorestab.grid import in_double
+from scorestab.integrators.function import worker_count
 from scorestab.problem import Problem
 from scorestab.problem.setting import DEFAULT_SETTING, Group, Setting, ungroup
 
@@ -39,22 +41,25 @@ def solve_in_chunks(
     device: torch.device,
     u0: Tensor,
     steps: list[int],
-    label: str,
+    label: str | None,
     setting: Setting = DEFAULT_SETTING,
 ) -> Tensor:
     """Solve from `u0` in float64, taking each chunk of samples from the cache if it is there.
+
+    `label` names the work on a progress bar. With None there is no bar.
 
     Returns:
         [sample, frame, channel, *space] at `steps`, on the CPU and in the problem's precision.
         A sample is NaN once it has blown up.
     """
-    groups, points = setting.groups(), math.prod(scheme.own_grid(problem).points)
+    groups, points = setting.groups(), scheme.own_grid(problem).size
     chunk_size, compiler = max(_CHUNK_POINTS // points, 1), None
     # Each group's values are constants of its compiled code, so each group must repay it alone.
     if worth_compiling_run(problem, scheme, steps, len(u0) / len(groups)):
         compiler, chunk_size = Compiler(quiet=True), max(chunk_size, _SAMPLES_FOR_THREADS)
     chunk_values = chunk_size * points * u0.shape[1]
     chunks_at_once = 1 if device.type == "cpu" else max(_VALUES_ON_A_GPU // chunk_values, 1)
+    chunks_at_once = max(chunks_at_once, worker_count(scheme.integrator, problem))
     batches = [
         batch
         for group in groups
@@ -67,7 +72,8 @@ def solve_in_chunks(
         initial, frames = in_double(u0[samples].to(device)), []
         for frame in rollout(problem, scheme, initial, steps, compiler, setting[samples]):
             frames.append(frame.u.to("cpu", problem.dtype))
-            progress.advance()
+            if progress:
+                progress.advance()
         return torch.stack(frames, dim=1)
 
     def response(samples: list[int], u: Tensor) -> Tensor:
@@ -91,7 +97,8 @@ def solve_in_chunks(
                 known[n] = u
         return [known[n] for n in range(len(batch))]
 
-    with Progress(label, math.ceil(len(batches) / world_size()) * len(steps)) as progress:
+    frame_count = math.ceil(len(batches) / world_size()) * len(steps)
+    with Progress(label, frame_count) if label else nullcontext() as progress:
         return ungroup(list(chain(*shared_map(solve_or_recall, batches))), list(chain(*batches)))
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from scorestab._util.sampling import spread
 from scorestab.equations import Equation
+from scorestab.grid import Domain
 from scorestab.problem import Problem
 from scorestab.problem.scales import DataScales
 from scorestab.problem.setting import DEFAULT_SETTING, Group, Setting
@@ -132,9 +133,14 @@ class ReferenceSolutions(NamedTuple):
         """Keep the first frame and the last."""
         return ReferenceSolutions(self.u[:, [0, -1]], [0, self.steps[-1]], self.setting)
 
-    def scales(self, equation: Equation) -> DataScales:
-        """The scales by which runs are judged against these: the training data's, or their own."""
-        return self.setting.scales or DataScales.of(equation, self.u.flatten(0, 1))
+    def scales(self, equation: Equation, grid: Domain | None = None) -> DataScales:
+        """The scales by which runs are judged against these: the training data's, or their own.
+
+        Their own are means by the volumes of `grid`, if that is given.
+        """
+        if self.setting.scales:
+            return self.setting.scales
+        return DataScales.of(equation, self.u.flatten(0, 1), grids=[grid] if grid else ())
 
     def with_scales(self, scales: DataScales) -> "ReferenceSolutions":
         """Return the same solutions, to be judged by those scales."""
@@ -161,7 +167,8 @@ class Splits:
 
     def with_scales(self, equation: Equation) -> "Splits":
         """Return the same solutions, with every set judged by the scales of the training data."""
-        scales = DataScales.of(equation, *(train.survey for train in self.train))
+        grids = [train.problem.grid for train in self.train]
+        scales = DataScales.of(equation, *(train.survey for train in self.train), grids=grids)
         for train in self.train:  # changed in place, so that each keeps the survey just read
             train.setting = replace(train.setting, scales=scales)
         return replace(

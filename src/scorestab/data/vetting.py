@@ -7,7 +7,7 @@ from torch import Tensor
 
 from scorestab import workers
 from scorestab.core.rollout import rollout
-from scorestab.core.scheme import Scheme
+from scorestab.core.scheme import Scheme, refined
 from scorestab.data.config import Data
 from scorestab.data.drawing import TRAINING
 from scorestab.data.generate import DataGenerator
@@ -117,8 +117,8 @@ def failure_on_a_finer_grid(
 
     Code that holds arrays of one size does.
     """
-    finer = Scheme(solver, points=list(problem.grid.refined(2).points))
     try:
+        finer = refined(Scheme(solver), problem.grid, 2)
         with workers.raising_failures("On a finer grid"):
             next(rollout(problem, finer, u0[:1], [1], setting=setting[:1]))
     except Exception as error:

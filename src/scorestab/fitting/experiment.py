@@ -13,7 +13,7 @@ import torch
 from torchmetrics import Metric
 
 from scorestab._util.fingerprint import fingerprint
-from scorestab.core.scheme import Scheme
+from scorestab.core.scheme import Scheme, refined
 from scorestab.data import vetting
 from scorestab.data.config import Data
 from scorestab.data.generate import DataGenerator
@@ -21,6 +21,7 @@ from scorestab.data.splits import Splits
 from scorestab.data.supplied import split_files
 from scorestab.equations import Semilinear, System
 from scorestab.errors import InputError, require_positive, suggest
+from scorestab.grid import Domain, require_grid
 from scorestab.integrators import ETDRK4, Integrator
 from scorestab.integrators.arguments import with_arguments
 from scorestab.integrators.finite_volume import finite_volumes
@@ -310,7 +311,9 @@ class Experiment:
             raise InputError(
                 "A system's shocks need cell averages: set problem.grid.centring to cell."
             )
-        self._check_training_axes()
+        self._check_training_domains()
+        if self.model.finetune.crop:
+            require_grid(self.problem.grid, "Training on crops (model.finetune.crop)")
         Scheme(self.integrator, self._stabilizers).check(self.problem)
         self._check_calibration()
         if not self.solver:
@@ -322,9 +325,21 @@ class Experiment:
         state = torch.ones(1, *self.problem.shape, dtype=self.problem.dtype)
         self.problem.equation.invariants(state, self.problem.grid)  # some need a periodic grid
 
-    def _check_training_axes(self) -> None:
-        """Refuse a grid to train on that has other axes than the problem's."""
-        axes = self.problem.grid.ndim
+    def _check_training_domains(self) -> None:
+        """Refuse a domain to train on whose states are not like those of the problem."""
+        axes, centring = self.problem.grid.ndim, self.problem.grid.centring
+        for number, mesh in enumerate(self.data.training_meshes):
+            if mesh.ndim != axes:
+                raise InputError(
+                    f"train_on[{number}] is a {mesh.ndim}D mesh, but the problem is {axes}D."
+                )
+            if mesh.centring != centring:
+                raise InputError(
+                    f"train_on[{number}] has a value for each {mesh.centring}, but the problem's "
+                    f"mesh has one for each {centring}. Give them the same centring."
+                )
+        if self.data.train_points:
+            require_grid(self.problem.grid, "data.train_points")
         for points in self.data.points_of_training_grids:
             if isinstance(points, list | tuple) and len(points) != axes:
                 raise InputError(
@@ -443,8 +458,8 @@ class Experiment:
         if self.spectral:
             return Scheme(ETDRK4(), dt=self.problem.dt / _REFERENCE_STEPS_PER_STEP)
         if isinstance(self.problem.equation, System):
-            points = list(self.problem.grid.refined(_REFERENCE_REFINEMENT).points)
-            return Scheme(finite_volumes(self.problem.equation), points=points)
+            scheme = Scheme(finite_volumes(self.problem.equation))
+            return refined(scheme, self.problem.grid, _REFERENCE_REFINEMENT)
         return None
 
     @property
@@ -465,11 +480,11 @@ class Experiment:
     @property
     def training_problems(self) -> list[Problem]:
         """The problem on each domain of the training data. By default that is its own grid."""
-        grids = [
-            self.problem.grid.with_points(points, same_spacing=True)
-            for points in self.data.points_of_training_grids
-        ]
-        return [replace(self.problem, grid=grid) for grid in grids] or [self.problem]
+        domains: list[Domain] = list(self.data.training_meshes)
+        for points in self.data.points_of_training_grids:
+            grid = require_grid(self.problem.grid, "data.train_points")
+            domains.append(grid.with_points(points, same_spacing=True))
+        return [replace(self.problem, grid=domain) for domain in domains] or [self.problem]
 
     @property
     def spectral(self) -> bool:

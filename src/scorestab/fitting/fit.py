@@ -17,7 +17,7 @@ from scorestab.fitting.isolation import isolated
 from scorestab.fitting.job import run_job
 from scorestab.fitting.report.run import Run
 from scorestab.fitting.request import Request, read_request, run_name
-from scorestab.grid import Grid
+from scorestab.grid import Grid, Mesh
 from scorestab.integrators import Integrator
 
 Config = str | PathLike[str] | Mapping[str, Any]
@@ -26,7 +26,7 @@ Config = str | PathLike[str] | Mapping[str, Any]
 def fit(
     step: Callable[..., Any] | Integrator | None = None,
     *,
-    grid: Grid | None = None,
+    grid: Grid | Mesh | None = None,
     dt: float | None = None,
     until: float | None = None,
     initial: Any = None,
@@ -34,7 +34,7 @@ def fit(
     solutions: Any = None,
     frame_dt: float | None = None,
     equation: Equation | None = None,
-    train_on: Grid | list[Grid] | None = None,
+    train_on: Grid | Mesh | Sequence[Grid] | Sequence[Mesh] | None = None,
     calibrate: Mapping[str, Sequence[float]] | None = None,
     solver: bool | None = None,
     constrain: Callable[..., Any] | None = None,
@@ -52,25 +52,28 @@ def fit(
 
     Args:
         step: The solver: a function from one NumPy state to the next, a `Function`, or any
-            `Integrator`. A function's arguments called `dt`, `dx`, `dy`, `dz`, `grid` and `t` are
-            filled in.
-        grid: The grid of the cheap run that is to be corrected.
+            `Integrator`. A function's arguments called `dt`, `dx`, `dy`, `dz`, `grid`, `mesh` and
+            `t` are filled in.
+        grid: The grid or the mesh of the cheap run that is to be corrected.
         dt: The time step of that run.
         until: The time at which that run ends.
         initial: The initial conditions to train and test on: a function `initial(grid, rng)` that
             returns one random state, an `InitialCondition`, or an array
-            `[sample, channel, *space]`. A function is called on the grid of the reference
+            `[sample, channel, *space]`. A function is called on the grid or mesh of the reference
             solutions, and its result is averaged down.
         reference: How to make accurate solutions with `step`, as `{"refine": 8, "dt": 0.02}` for a
-            grid 8 times finer and that time step. The key `"step"` gives another solver for them.
-            By default `fit` refines `step` until it is accurate enough.
+            grid 8 times finer and that time step. A mesh is refined by a whole factor. The key
+            `"step"` gives another solver for them. By default `fit` refines `step` until it is
+            accurate enough.
         solutions: Accurate solutions that you already have, in place of `initial`: an array
             `[sample, time, channel, *space]`, an xarray object, or the path of data files.
         frame_dt: The time between the frames of `solutions`, if they do not carry their times.
         equation: The PDE, or an `Unknown` that says what each channel is. It may be left out.
         train_on: A grid to train on that has fewer points than `grid`, and the same spacing, origin
             and boundary. Or a list of such grids, which share the training samples and steps
-            equally. The corrector then holds for a domain of any size.
+            equally. The corrector then holds for a domain of any size. If `grid` is a mesh, give
+            a mesh of like spacing, or a list of them. `grid` then serves only for validation and
+            the test.
         calibrate: Arguments of `step` that may be fitted to the training data, with their bounds,
             as `{"diffusivity": [0.05, 0.5]}`. The corrector is trained on top of the fitted solver,
             and the speed-up is over refinements that are each fitted too. The reference keeps your

@@ -21,6 +21,7 @@ from scorestab.errors import InputError
 from scorestab.fitting import open_settings, run_folder, trainer
 from scorestab.fitting.choosing.forecast import forecast
 from scorestab.fitting.choosing.probes import Probes
+from scorestab.fitting.config.meshes import store_meshes
 from scorestab.fitting.config.objects import record
 from scorestab.fitting.evaluation.methods import fixed_methods
 from scorestab.fitting.evaluation.own_error import require_usable
@@ -165,7 +166,10 @@ def _claim_folder(
     """Claim the command's folder. `validate` and `test` get a new one inside the run's."""
     if request.command == "fit":
         resuming = request.ckpt_path is not None
-        return run_folder.open_for_fit(folder, runs, resuming, request.config)
+        folder = run_folder.open_for_fit(folder, runs, resuming, request.config)
+        if run_folder.is_writer():
+            store_meshes(request.experiment, folder)
+        return folder
     assert checkpoint
     parent = (folder or run_folder.run_of(checkpoint) or runs) / request.command
     return run_folder.claim_next(parent) if run_folder.is_writer() else parent

@@ -14,6 +14,7 @@ from lightning.pytorch.cli import LightningArgumentParser
 
 from scorestab.fitting import trainer
 from scorestab.fitting.config.component_names import with_registered_names
+from scorestab.fitting.config.meshes import record_meshes
 from scorestab.fitting.config.objects import Objects, record
 from scorestab.fitting.config.parser import (
     ConfigParser,
@@ -94,6 +95,7 @@ def read_request(
 
     config = with_registered_names(yaml.safe_load(parser.dump(settings, skip_unset=False)))
     record(config, objects, experiment)
+    record_meshes(config, experiment)
     return Request(
         command=command,
         name=name,

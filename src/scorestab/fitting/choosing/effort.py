@@ -36,6 +36,7 @@ _SECONDS_FOR_DATA = 15  # of a user's step, whose reference has taken some time 
 # Where data are plentiful and a rollout has few updates, validation can afford more samples.
 _PLENTY_OF_SAMPLES, _UPDATES_OF_A_SHORT_RUN, _MORE_VALIDATION_SAMPLES = 256, 2e5, 64
 _POOL = 16  # candidates for each hard sample, so that the hardest few per cent are met
+_HORIZONS_TO_SETTLE = 10  # as far as the report's long run goes by default
 
 # One trial of a search runs for at most this many steps, and about this many updates of a point.
 _STEPS_OF_A_TRIAL, _UPDATES_OF_A_TRIAL = 1500, 2e6
@@ -50,7 +51,7 @@ _ANY_REFINEMENT = 1000.0  # so high that only the search's limit of time ends it
 def choose_training(situation: Situation) -> Choice | None:
     """Choose how both stages train: on crops for fronts, and otherwise on whole states."""
     crops_turned_off = keys.CROP in situation.stated and not situation.finetune.crop
-    if situation.gives_increments and not crops_turned_off:
+    if situation.gives_increments and situation.uniform_grid and not crops_turned_off:
         return _training_on_crops(situation)
     # Whoever states the length of training on whole states has the plain defaults for the rest.
     if keys.STEPS not in situation.stated:
@@ -63,7 +64,7 @@ def choose_training(situation: Situation) -> Choice | None:
 def _training_on_whole_states(situation: Situation) -> Choice:
     """The length, the batch and the learning rate of both stages."""
     experiment, network = situation.experiment, situation.network
-    points = network.points or math.prod(_largest_training_problem(situation).grid.points)
+    points = network.points or _largest_training_problem(situation).grid.size
     batch = _PATCHES_IN_A_BATCH * network.patch // points
     # One setting serves all of the shipped problems. More steps buy accuracy with time.
     values: dict[str, Any] = {
@@ -137,7 +138,7 @@ def _samples_of_a_users_step(
         return None  # a separate reference solver may cost anything
     problem = _largest_training_problem(situation)
     calls = steps * problem.dt / reference.own_dt(problem, [frame_stride])
-    seconds = calls * _seconds_of_a_call(situation, math.prod(reference.own_grid(problem).points))
+    seconds = calls * _seconds_of_a_call(situation, reference.own_grid(problem).size)
     samples = min(_rounded_down(_SECONDS_FOR_DATA / seconds), _MOST_SAMPLES_OF_A_USERS_STEP)
     if samples <= _USUAL_SAMPLES:
         return None
@@ -155,6 +156,15 @@ def choose_hard_samples(situation: Situation) -> Choice | None:
         f"a few initial conditions are much harder: {failed} of {tried} fail under a weaker filter"
     )
     return Choice({keys.POOL: _POOL}, reason)
+
+
+def choose_settling(situation: Situation) -> Choice | None:
+    """Show a network that makes the reactions alone how a medium comes to rest."""
+    experiment = situation.experiment
+    if experiment.solver or experiment.data.supplied or not situation.gives_increments:
+        return None
+    until = _HORIZONS_TO_SETTLE * situation.probes.horizon * situation.problem.dt
+    return Choice({keys.SETTLE: until}, "with no solver, only training keeps a quiet medium quiet")
 
 
 def choose_search(situation: Situation) -> Choice | None:
@@ -217,11 +227,11 @@ def _seconds_of_a_call(situation: Situation, points: int) -> float:
 def _largest_training_problem(situation: Situation) -> Problem:
     """The problem on the domain with the most points, so that work that suits it suits all."""
     problems = situation.experiment.training_problems
-    return max(problems, key=lambda problem: math.prod(problem.grid.points))
+    return max(problems, key=lambda problem: problem.grid.size)
 
 
 def _points(situation: Situation) -> int:
-    return math.prod(situation.problem.grid.points)
+    return situation.problem.grid.size
 
 
 def _rounded_down(samples: float) -> int:

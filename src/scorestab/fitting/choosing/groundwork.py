@@ -4,7 +4,6 @@ They settle how reference solutions are made, the values of the arguments that m
 what may be assumed of an unknown equation.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor
 
 from scorestab._util.progress import say
+from scorestab.core.scheme import Scheme
 from scorestab.equations import Unknown
 from scorestab.equations.symmetries import mirror_axes, mirrored, swapped, swaps_axes
 from scorestab.fitting.choosing import keys
@@ -21,7 +21,7 @@ from scorestab.fitting.choosing.probes import Probes
 from scorestab.fitting.choosing.reference import check_reference, find_reference
 from scorestab.fitting.choosing.situation import Situation
 from scorestab.fitting.evaluation.calibrate import at_their_bounds, bound_warning, calibrate
-from scorestab.grid import in_double
+from scorestab.grid import Grid, Mesh, in_double
 from scorestab.grid.boundaries import AXES
 from scorestab.initial.from_user import Listed
 from scorestab.integrators import Function
@@ -86,21 +86,23 @@ def learn_equation(situation: Situation) -> Choice | None:
     noise = torch.rand(u.shape, dtype=u.dtype, generator=torch.Generator().manual_seed(0))
     u = u + _DISTURBANCE * noise * probes.scales.state.size_like(u)
     stepped = probes.one_step(u)
-    change = (stepped - u).abs().flatten(2).sum(2)[0]  # [channel]
+    change = _sizes(probes, stepped - u)
     if not change.isfinite().all():
         return None
-    rounding = 10 * torch.finfo(probes.problem.dtype).eps * u.abs().flatten(2).mean(2)[0]
-    allowed = _HOLDS * change + rounding * math.prod(u.shape[2:]) ** 0.5
+    rounding = 10 * torch.finfo(probes.problem.dtype).eps * _sizes(probes, u)
+    allowed = _HOLDS * change + rounding / probes.problem.grid.size**0.5
 
-    _warn_of_false_periods(probes, u, stepped)
-    conserved = _conserved_channels(probes, stepped - u, allowed)
-
-    def commutes_with_the_step(transform: Callable[[Tensor], Tensor]) -> bool:
-        difference = probes.one_step(transform(u)) - transform(stepped)
-        return bool((difference.abs().flatten(2).sum(2) <= allowed).all())
-
-    candidates = _candidate_symmetries(probes)
-    symmetries = tuple(name for name in candidates if commutes_with_the_step(candidates[name]))
+    domain, is_open = probes.problem.grid, False
+    if isinstance(domain, Mesh):
+        symmetries = _symmetries_on_a_mesh(probes, domain, u, allowed)
+    else:
+        assert isinstance(domain, Grid)
+        _warn_of_false_periods(probes, domain, u, stepped)
+        symmetries = _symmetries_on_a_grid(probes, domain, u, stepped, allowed)
+        is_open = any(
+            side.kind not in ("periodic", "wall") for ends in domain.sides for side in ends
+        )
+    conserved = () if is_open else _conserved_channels(probes, stepped - u, allowed)
     if not (conserved or symmetries):
         return None
     learned = replace(unknown, conserved=conserved, symmetries=symmetries)
@@ -109,9 +111,14 @@ def learn_equation(situation: Situation) -> Choice | None:
     return Choice({keys.EQUATION: learned}, reason)
 
 
-def _warn_of_false_periods(probes: Probes, u: Tensor, stepped: Tensor) -> None:
+def _sizes(probes: Probes, u: Tensor) -> Tensor:
+    """[channel]: the sum of one state's absolute values, each weighted by its volume."""
+    return probes.problem.grid.weighted(u.abs()).flatten(2).sum(2)[0]
+
+
+def _warn_of_false_periods(probes: Probes, grid: Grid, u: Tensor, stepped: Tensor) -> None:
     """Warn where the grid is periodic, but the step passes nothing from one end to the other."""
-    grid, size = probes.problem.grid, probes.scales.state.size_like(u)
+    size = probes.scales.state.size_like(u)
 
     def passed(dim: int, face: int) -> float:
         """How much a change on either side of that face changes the other side in one step."""
@@ -136,9 +143,8 @@ def _warn_of_false_periods(probes: Probes, u: Tensor, stepped: Tensor) -> None:
 def _conserved_channels(probes: Probes, change: Tensor, allowed: Tensor) -> tuple[int, ...]:
     """The channels whose totals neither that `change` nor the reference solutions alter."""
     grid, u = probes.problem.grid, probes.references.u
-    if any(side.kind not in ("periodic", "wall") for pair in grid.sides for side in pair):
-        return ()
-    cell, volume, conserved = math.prod(grid.spacing), math.prod(grid.length), []
+    volume = grid.integrate(torch.ones(1, 1, *grid.shape, dtype=torch.float64))
+    cell, conserved = volume / grid.size, []
     for channel, size in enumerate(probes.scales.state.size):
         totals = grid.integrate(in_double(u[:, :, channel, None]).flatten(0, 1))
         means = totals.view(u.shape[:2]) / volume
@@ -149,15 +155,22 @@ def _conserved_channels(probes: Probes, change: Tensor, allowed: Tensor) -> tupl
     return tuple(conserved)
 
 
-def _candidate_symmetries(probes: Probes) -> dict[str, Callable[[Tensor], Tensor]]:
-    """The grid's symmetries, by name.
+def _may_have_symmetries(probes: Probes) -> bool:
+    """Whether a symmetry of one step would hold for whole corrected runs."""
+    experiment = probes.experiment
+    return not (experiment.constrain or experiment.integrator.needs_time(probes.problem.equation))
+
+
+def _symmetries_on_a_grid(
+    probes: Probes, grid: Grid, u: Tensor, stepped: Tensor, allowed: Tensor
+) -> tuple[str, ...]:
+    """Those of the grid's symmetries that commute with the step from `u` to `stepped`.
 
     There are none unless the reference solutions are sure to share whichever the solver has.
     """
-    experiment, grid = probes.experiment, probes.problem.grid
-    timed = experiment.integrator.needs_time(probes.problem.equation)
-    if not experiment.refines_its_solver or experiment.constrain or timed:
-        return {}
+    shared = probes.experiment.refines_its_solver and _may_have_symmetries(probes)
+    if not shared or min(grid.points) <= _SHIFT:
+        return ()
     isotropic = Unknown(symmetries=(*(f"mirror_{axis}" for axis in AXES), "swap_xy"))
     images: dict[str, Callable[[Tensor], Tensor]] = {
         f"shift_{AXES[axis]}": partial(torch.roll, shifts=_SHIFT, dims=dim)
@@ -168,4 +181,35 @@ def _candidate_symmetries(probes: Probes) -> dict[str, Callable[[Tensor], Tensor
         images[f"mirror_{AXES[axis]}"] = partial(mirrored, isotropic, axis=axis)
     if swaps_axes(isotropic, grid):
         images["swap_xy"] = partial(swapped, isotropic)
-    return images if min(grid.points) > _SHIFT else {}
+    return tuple(
+        name
+        for name, image in images.items()
+        if (_sizes(probes, probes.one_step(image(u)) - image(stepped)) <= allowed).all()
+    )
+
+
+def _symmetries_on_a_mesh(
+    probes: Probes, mesh: Mesh, u: Tensor, allowed: Tensor
+) -> tuple[str, ...]:
+    """The reflections of the mesh on which the solver and the reference do to `u` as on itself.
+
+    A reflected mesh keeps the order of its values, so the state needs no change.
+    """
+    experiment = probes.experiment
+    if experiment.data.supplied or not experiment.reference or not _may_have_symmetries(probes):
+        return ()
+    images = {f"mirror_{AXES[axis]}": mesh.mirrored(axis) for axis in range(mesh.ndim)}
+    if mesh.ndim > 1:
+        images["swap_xy"] = mesh.swapped()
+    schemes = [Scheme(experiment.fitted_solver)]
+    if not experiment.refines_its_solver:
+        schemes.append(experiment.reference)
+    probes.spend(1 + len(images))
+    for scheme in schemes:
+        stepped = probes.one_step_on(mesh, scheme, u)
+        images = {
+            name: image
+            for name, image in images.items()
+            if (_sizes(probes, probes.one_step_on(image, scheme, u) - stepped) <= allowed).all()
+        }
+    return tuple(images)

@@ -8,6 +8,7 @@ TRAINING_SAMPLES = "data.train"
 VALIDATION_SAMPLES = "data.validation"
 TEST_SAMPLES = "data.test"
 POOL = "data.pool"
+SETTLE = "data.settle"
 
 KIND = "model.network.kind"
 CHANNELS = "model.network.channels"
@@ -51,6 +52,7 @@ KEYS = (
     VALIDATION_SAMPLES,
     TEST_SAMPLES,
     POOL,
+    SETTLE,
     KIND,
     CHANNELS,
     KERNEL,

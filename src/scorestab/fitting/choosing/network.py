@@ -1,14 +1,17 @@
 """Rules for the network: its kind, its size, and what it sees."""
 
-import math
+from contextlib import suppress
 from typing import Any
 
 from scorestab.equations import System
 from scorestab.equations.fixed import has_obstacles
+from scorestab.errors import InputError
 from scorestab.fitting.choosing import keys
 from scorestab.fitting.choosing.choice import Choice
 from scorestab.fitting.choosing.situation import Situation
+from scorestab.fitting.evaluation.budget import OutOfCallsError
 from scorestab.fitting.evaluation.tune import has_invariants
+from scorestab.grid import Grid
 from scorestab.networks import Architecture
 from scorestab.networks.local import suits_a_local_network
 
@@ -30,9 +33,22 @@ _LEAST_POINTS_FOR_PATCHES = 128  # a smaller grid is cheap anyway, and the U-Net
 _WORTHWHILE_GAIN = 2  # from the previous state, which doubles the network's inputs
 
 
+def check_stated_kind(situation: Situation) -> None:
+    """Refuse a kind of network that needs a uniform grid where there is none, before any run."""
+    network = situation.network
+    if keys.KIND in situation.stated and not (network.local or situation.uniform_grid):
+        raise InputError(
+            f"The network {network.kind} needs a uniform grid, not a mesh. Set {keys.KIND} to "
+            "local or front, or leave it out."
+        )
+
+
 def choose_increments(situation: Situation) -> Choice | None:
     """Choose the network for fronts, giving increments, where it is needed or the user names it."""
     values: dict[str, Any] = {keys.PREDICTS: "increment"}
+    if not situation.uniform_grid:
+        kind, reason = _kind_for_a_mesh(situation)
+        return Choice(kind | values, reason)
     if isinstance(situation.problem.equation, System):
         return None
     if keys.KIND in situation.stated:
@@ -44,9 +60,21 @@ def choose_increments(situation: Situation) -> Choice | None:
     return None
 
 
+def _kind_for_a_mesh(situation: Situation) -> Choice:
+    """Choose between the network for fronts and the plain local one, if the user has not."""
+    usual = "on a mesh the network is local, and adds to each value"
+    if keys.KIND in situation.stated:
+        return Choice({}, usual)
+    with suppress(OutOfCallsError):  # the default, a U-Net, cannot stand
+        if reason := _need_of_increments(situation):
+            channels = _CHANNELS_FOR_FRONTS[situation.problem.grid.ndim]
+            return Choice({keys.KIND: "front", keys.CHANNELS: channels}, reason)
+    return Choice({keys.KIND: "local", keys.CHANNELS: [_LOCAL_WIDTH] * _LOCAL_BLOCKS}, usual)
+
+
 def choose_kind(situation: Situation) -> Choice | None:
     """For any other problem, choose a local network where something needs that, or else a U-Net."""
-    if situation.gives_increments:
+    if situation.gives_increments or not situation.uniform_grid:
         return None
     reason = _need_of_a_local_network(situation)
     if reason is None:
@@ -100,30 +128,30 @@ def _may_be_local(situation: Situation) -> bool:
 
 def choose_size(situation: Situation) -> Choice | None:
     """Size a built-in network for the grid. A plugin's network has its own defaults."""
-    grid = situation.problem.grid
-    points = math.prod(grid.points)
     if not situation.network.built_in:
         return None
+    grid = situation.uniform_grid
+    if grid is None:
+        return Choice({keys.KERNEL: 3, keys.PATCH: 1}, "the usual size of a network on a mesh")
     if situation.network.local:
         # Shocks and fronts need each cell on its own. A smooth field does as well in patches.
         sharp = isinstance(situation.problem.equation, System) or situation.gives_increments
         size = {keys.KERNEL: 3, keys.PATCH: 1 if sharp or grid.ndim == 1 else 2}
         return Choice(size, "the usual size of a local network")
-    if points == 1:
+    if grid.size == 1:
         return Choice({keys.CHANNELS: [32], keys.KERNEL: 1}, "the grid is one point")
-    if coarser := _coarser_grid(situation):
+    if coarser := _coarser_grid(situation, grid):
         return Choice({keys.NETWORK_POINTS: coarser}, "that many hold the solutions to 0.1%")
 
     channels, kernel = (Architecture().channels, 5) if grid.ndim == 1 else ([24, 32], 3)
     usual = {keys.CHANNELS: channels, keys.KERNEL: kernel}
-    if points >= _LEAST_POINTS_FOR_PATCHES and all(n % 2 == 0 for n in grid.points):
+    if grid.size >= _LEAST_POINTS_FOR_PATCHES and all(n % 2 == 0 for n in grid.points):
         return Choice(usual | {keys.PATCH: 2}, "patches reach twice as far in half the time")
     return Choice(usual, "the usual size of a U-Net")
 
 
-def _coarser_grid(situation: Situation) -> int | None:
+def _coarser_grid(situation: Situation, grid: Grid) -> int | None:
     """The fewest points that hold the solutions, if the solver's grid has many more."""
-    grid = situation.problem.grid
     if grid.ndim > 1 or not all(grid.periodic):
         return None
     for points in _COARSER_GRIDS:

@@ -19,9 +19,10 @@ from scorestab.core.scheme import Scheme
 from scorestab.data import vetting
 from scorestab.data.drawing import VALIDATION
 from scorestab.data.splits import ReferenceSolutions, Splits
+from scorestab.errors import InputError, NotApplicableError
 from scorestab.fitting.evaluation.budget import SHARE_OF_PROBES, OutOfCallsError
 from scorestab.fitting.experiment import Experiment
-from scorestab.grid import in_double
+from scorestab.grid import Domain, in_double, require_grid
 from scorestab.integrators import Function
 from scorestab.integrators.function import takes_history, takes_samples_singly
 from scorestab.metrics.stability import NEAR_ZERO, gross_sizes
@@ -47,6 +48,7 @@ _STENCIL_REACH = 3  # as far as a usual finite difference looks
 _FEWEST_VALUES_TO_FIT = 100  # with fewer, a stencil would fit anything
 _TIMED_SAMPLES, _TIMED_STEPS = 4, 4
 _AT_A_BOUND = 1e-5  # of the range, which leaves room for rounding in float32
+_MEAN_COSINE = {1: 1, 2: 2 / math.pi, 3: 1 / 2}  # in size, of a random direction, by dimensions
 _CPU = torch.device("cpu")
 
 
@@ -128,7 +130,7 @@ class Probes:
     def references(self) -> ReferenceSolutions:
         """A few reference solutions. The solver is vetted on the way."""
         references = self._read_references() if self._supplied else self._generate_references()
-        return references.with_scales(references.scales(self.problem.equation))
+        return references.with_scales(references.scales(self.problem.equation, self.problem.grid))
 
     @property
     def scales(self) -> DataScales:
@@ -177,6 +179,16 @@ class Probes:
         setting = self.references.setting[:1].repeated(1)
         with workers.ignoring_failures():
             return in_double(self._run([], u.to(self.problem.dtype), 1, setting).u)
+
+    @torch.no_grad()
+    def one_step_on(self, domain: Domain, scheme: Scheme, u: Tensor) -> Tensor:
+        """A scheme's step from one state on a domain of the same shape. It is NaN if that fails."""
+        problem, setting = replace(self.problem, grid=domain), self.references.setting[:1]
+        try:
+            with workers.ignoring_failures():
+                return next(rollout(problem, scheme, u, [1], setting=setting.repeated(1))).u
+        except InputError:  # a factory may hold for one region alone
+            return torch.full_like(u, math.nan)
 
     @cached_property
     def seconds_of_a_step(self) -> float | None:
@@ -229,19 +241,22 @@ class Probes:
     def error(self, before: Sequence[Stabilizer], interval: int) -> float:
         """The solver's mean relative error over that many steps from a true state."""
         windows = self._windows(before, interval)
-        error = self.scales.state.error(windows.solved, windows.true).nan_to_num(math.inf).mean()
-        return error.item() * interval / windows.steps
+        errors = self.scales.state.error(windows.solved, windows.true, self.problem.grid)
+        return errors.nan_to_num(math.inf).mean().item() * interval / windows.steps
 
     @cached_property
     def share_of_cells_in_error(self) -> float:
-        """The least share of the cells that holds nine tenths of one step's squared error."""
+        """The least share of the volume that holds nine tenths of one step's squared error."""
         windows = self._windows([], 1)
         errors = (windows.solved - windows.true).abs() / self.scales.state.size_like(windows.true)
-        squares = in_double(errors).square().sum(1).flatten()
+        squares = in_double(errors).square().sum(1)
         if not (squares.isfinite().all() and squares.any()):
             return 1.0
-        totals = squares.sort(descending=True).values.cumsum(0)
-        return (int((totals < 0.9 * totals[-1]).sum()) + 1) / len(totals)
+        volumes = self.problem.grid.weighted(torch.ones_like(squares)).flatten()
+        worst_first, order = squares.flatten().sort(descending=True)
+        totals = (worst_first * volumes[order]).cumsum(0)
+        count = int((totals < 0.9 * totals[-1]).sum()) + 1
+        return (volumes[order[:count]].sum() / volumes.sum()).item()
 
     def _windows(self, before: Sequence[Stabilizer], least_steps: int) -> _ShortRuns:
         """Run the solver between pairs of reference frames that are at least that far apart."""
@@ -282,9 +297,7 @@ class Probes:
             )
             for shift in (0, lag)
         )
-        grid = self.problem.grid.with_boundary("wall")
-        jumps = [grid.neighbour(before, 1, axis) - before for axis in range(grid.ndim)]
-        steepness = torch.stack(jumps).norm(dim=0).sum()
+        steepness = _sum_of_jumps(self.problem.grid, before)
         return ((after - before).abs().sum() / (steepness + 1e-30)).item() * interval / lag
 
     def drifts(self) -> tuple[dict[str, float], dict[str, float]]:
@@ -332,10 +345,21 @@ class Probes:
 
     def loss_by_coarsening(self, points: int) -> float:
         """The largest relative change of a true state, if it is held on that many points."""
-        grid, u = self.problem.grid, self.references.u.flatten(0, 1)
+        grid, u = require_grid(self.problem.grid, "Coarsening"), self.references.u.flatten(0, 1)
         coarse = grid.with_points(points)
         back = coarse.resample(grid.resample(u, coarse.points, truncate=True), grid.points)
-        return self.scales.state.error(back, u).max().item()
+        return self.scales.state.error(back, u, grid).max().item()
+
+
+def _sum_of_jumps(domain: Domain, u: Tensor) -> Tensor:
+    """The sum over all values of their change in one spacing, in the direction of the gradient."""
+    try:
+        grid = require_grid(domain, "A difference along an axis").with_boundary("wall")
+    except NotApplicableError:  # the neighbours lie in any direction, and show a part of the slope
+        jumps = torch.cat([each.flatten() for each in domain.differences(u)])
+        return jumps.abs().mean() / _MEAN_COSINE[domain.ndim] * u.numel()
+    along_axes = [grid.neighbour(u, 1, axis) - u for axis in range(grid.ndim)]
+    return torch.stack(along_axes).norm(dim=0).sum()
 
 
 def _pairs_of_frames(steps: list[int], least_steps: int, most: int) -> tuple[list[int], int]:

@@ -28,7 +28,7 @@ from scorestab.fitting.choosing import keys
 from scorestab.fitting.choosing.choice import Choice
 from scorestab.fitting.config.dotted import with_settings
 from scorestab.fitting.experiment import Experiment
-from scorestab.grid import MAX_POINTS, in_double
+from scorestab.grid import in_double
 from scorestab.initial.from_user import DrawnBy
 from scorestab.problem.scales import DataScales
 from scorestab.problem.setting import Setting
@@ -205,15 +205,19 @@ class _ReferenceSearch:
         return None
 
     def _may_refine(self, level: _Level) -> bool:
-        grid = self.experiment.problem.grid
-        fits = math.prod(grid.points) * (2 * level.grid) ** grid.ndim <= MAX_POINTS
-        return fits and self._takes_finer_grids
+        if not self._takes_finer_grids:
+            return False
+        try:
+            self.experiment.problem.grid.refined(2 * level.grid)
+        except InputError:  # it would be past the limit of size
+            return False
+        return True
 
     @cached_property
     def _takes_finer_grids(self) -> bool:
         """Whether the solver runs on a finer grid. If not, the user is warned, once."""
         problem, solver = self.experiment.problem, self.experiment.integrator
-        if min(problem.grid.points) == 1:
+        if min(problem.grid.shape) == 1:
             return False
         if not solver.takes_any_grid:
             say(
@@ -237,12 +241,15 @@ class _ReferenceSearch:
             return False
         finer, coarse = grid.refined(2), initial.sample(grid, _SAMPLES)
         try:
-            averaged = finer.resample(initial.sample(finer, _SAMPLES), grid.points)
+            averaged = finer.resample(initial.sample(finer, _SAMPLES), grid)
         except Exception:  # the user's function takes no other grid
             return True
-        variation = (coarse - coarse.mean(grid.dims, keepdim=True)).abs().mean(grid.dims)
-        change = (averaged - coarse).abs().mean(grid.dims)
-        rounding = _ROUNDING * coarse.abs().mean(grid.dims)
+
+        def mean(density: Tensor) -> Tensor:
+            return grid.weighted(density).mean(grid.dims, keepdim=True)
+
+        variation = mean((coarse - mean(coarse)).abs())
+        change, rounding = mean((averaged - coarse).abs()), _ROUNDING * mean(coarse.abs())
         return bool((change > _TIED_TO_ITS_GRID * variation + rounding).any())
 
     def _reference(self, level: _Level) -> Reference:
@@ -315,10 +322,10 @@ def _distance(experiment: Experiment, u: Tensor, better: Tensor) -> float:
     """The mean error of `u` after its first frame. Infinite if either has blown up."""
     if u.isnan().any() or better.isnan().any():
         return math.inf
-    equation = experiment.problem.equation
-    scales = DataScales.of(equation, better.flatten(0, 1)).ranked
-    observed = (equation.observable(v[:, 1:].flatten(0, 1)) for v in (u, better))
-    return scales.error(*observed).mean().item()
+    equation, grid = experiment.problem.equation, experiment.problem.grid
+    scales = DataScales.of(equation, better.flatten(0, 1), grids=[grid]).ranked
+    observed, true = (equation.observable(v[:, 1:].flatten(0, 1)) for v in (u, better))
+    return scales.error(observed, true, grid).mean().item()
 
 
 def _standard(bare_error: float) -> float:

@@ -35,6 +35,7 @@ _FOR_FINE_TUNING: dict[Rule, list[str]] = {
     effort.choose_training: [],
     effort.choose_sample_counts: [keys.TRAINING_SAMPLES],
     effort.choose_hard_samples: [keys.POOL, "data.train_initial"],
+    effort.choose_settling: [keys.SETTLE],
     effort.choose_search: ["search"],
     effort.choose_budget_of_calls: [keys.CALLS, keys.STEPS],
     effort.choose_most_refinement: [keys.REFINE, keys.STEPS],
@@ -47,6 +48,7 @@ def choices(
     """Yield values for the keys that are not `stated`, each with its reason."""
     probes = probes or Probes(experiment)
     situation = Situation(probes.experiment, stated, probes)
+    network.check_stated_kind(situation)
     for rule in _GROUNDWORK:
         if choice := _apply(rule, situation):
             probes.experiment = situation.experiment

@@ -4,8 +4,10 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from scorestab.errors import NotApplicableError
 from scorestab.fitting.choosing.probes import Probes
 from scorestab.fitting.experiment import Experiment, FineTuning
+from scorestab.grid import Grid, require_grid
 from scorestab.networks import Architecture
 from scorestab.problem import Problem
 
@@ -39,13 +41,23 @@ class Situation:
         return self.experiment.problem
 
     @property
+    def uniform_grid(self) -> Grid | None:
+        """The problem's grid, if it is a uniform one, as U-Nets, fluxes and crops need."""
+        try:
+            return require_grid(self.problem.grid, "This rule")
+        except NotApplicableError:
+            return None
+
+    @property
     def network(self) -> Architecture:
         return self.experiment.model.network
 
     @property
     def gives_increments(self) -> bool:
         """Whether the network is the one for fronts, which adds to each cell directly."""
-        return self.network.predicts == "increment"
+        # Without a uniform grid every network gives increments, so only its kind tells.
+        is_for_fronts = self.uniform_grid is not None or self.network.kind == "front"
+        return self.network.predicts == "increment" and is_for_fronts
 
     @property
     def finetune(self) -> FineTuning:

@@ -162,7 +162,9 @@ def choose_followers(situation: Situation) -> Choice:
 
 def _restorer(situation: Situation) -> tuple[Stabilizer | None, str]:
     """The stabilizer that restores what the true solutions keep, if any, and the reason."""
-    loses_totals = situation.gives_increments and has_invariants(situation.problem)
+    # On a mesh, the network takes out of its increments whatever would change a total.
+    adds_freely = situation.gives_increments and situation.uniform_grid is not None
+    loses_totals = adds_freely and has_invariants(situation.problem)
     if situation.network.local and not loses_totals:
         return None, "a local network needs no projection"
     if isinstance(situation.problem.equation, Unknown) and has_invariants(situation.problem):

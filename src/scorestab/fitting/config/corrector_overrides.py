@@ -10,10 +10,11 @@ from scorestab.correction.corrector import Corrector
 from scorestab.correction.simulation.retarget import Changes, changed, with_whole_grid
 from scorestab.errors import InputError, suggest
 from scorestab.fitting.config.overrides import Override, sets_key
+from scorestab.fitting.config.problem_section import GridSection
 from scorestab.fitting.experiment import Experiment
 from scorestab.integrators.arguments import with_arguments
 
-_NOT_NUMBERS = ("boundary", "centring", "precision")
+_NOT_NUMBERS = ("boundary", "centring", "mesh", "precision")
 
 
 def with_overrides(
@@ -52,7 +53,7 @@ def asked_changes(
                 + remedy
             )
         section, _, name = key.removeprefix("problem.").partition(".")
-        grid_keys = asdict(corrector.problem.grid)
+        grid_keys = asdict(GridSection())
         if section == "grid" and name not in grid_keys:
             raise InputError(f"Unknown key '{key}'. {suggest(name, grid_keys)}")
         if name:

@@ -19,9 +19,11 @@ from scorestab.equations import Equation
 from scorestab.errors import InputError
 from scorestab.fitting.config.dotted import map_leaves, value_at, walk, with_settings
 from scorestab.fitting.config.from_data import completed_from_initial_conditions
+from scorestab.fitting.config.meshes import training_meshes
+from scorestab.fitting.config.problem_section import GridSection
 from scorestab.fitting.config.short_keys import IN_MEMORY_KEY
 from scorestab.fitting.experiment import Experiment
-from scorestab.grid import Grid
+from scorestab.grid import Domain, Grid
 from scorestab.initial import InitialCondition
 from scorestab.integrators import Integrator
 from scorestab.problem import Problem
@@ -87,11 +89,8 @@ def _in_json_types(value: Any) -> Any:
 def _stand_in(key: str, name: str, value: Any) -> dict[str, Any]:
     """What the parser is shown for an object, so that nothing is missing or left from before."""
     if key == "problem.grid":
-        _require_instance(name, value, Grid)
-        # Without its boundary values, whose number of channels is not yet known to be right.
-        return {
-            name: {"points": list(value.points), "length": 1, "origin": 0, "boundary": "periodic"}
-        }
+        _require_instance(name, value, Domain, "Grid or Mesh")
+        return {name: asdict(GridSection())}
     if key == "problem.equation":
         _require_instance(name, value, Equation)
         return {name: "Unknown"}
@@ -100,10 +99,11 @@ def _stand_in(key: str, name: str, value: Any) -> dict[str, Any]:
     return {}
 
 
-def _require_instance(name: str, value: object, cls: type) -> None:
+def _require_instance(name: str, value: object, cls: type, in_words: str = "") -> None:
     if not isinstance(value, cls):
+        wanted = in_words or cls.__name__
         actual = "a class" if isinstance(value, type) else f"a {type(value).__name__}"
-        raise InputError(f"`{name}` takes an instance of scorestab's {cls.__name__}, not {actual}.")
+        raise InputError(f"`{name}` takes an instance of scorestab's {wanted}, not {actual}.")
 
 
 def insert_objects(
@@ -130,6 +130,9 @@ def insert_objects(
     grid = of_problem.get("grid") or built.problem.grid.domain()
     if "train_points" in of_data:
         of_data["train_points"] = _training_points(of_data["train_points"], grid)
+    meshes = of_data.pop("train_meshes", built.data.train_meshes)
+    if meshes is not None:
+        of_data["_meshes"] = training_meshes(meshes, grid)
     for section, values in by_section.items():
         built[section] = with_settings(built[section], values)
 
@@ -140,8 +143,10 @@ def insert_objects(
     built["problem"] = Problem(**arguments)
 
 
-def _training_points(train_on: Any, grid: Grid) -> list[int] | list[list[int]]:
+def _training_points(train_on: Any, grid: Domain) -> list[int] | list[list[int]]:
     """The `data.train_points` for one grid to train on, or for a list of them."""
+    if not isinstance(grid, Grid):
+        raise InputError("The problem is on a mesh, so train_on takes only meshes.")
     if not isinstance(train_on, list | tuple):
         return _points_of(train_on, grid, "train_on")
     return [_points_of(one, grid, f"train_on[{n}]") for n, one in enumerate(train_on)]
@@ -183,6 +188,8 @@ def described(setting: Any) -> Any:
 def _described_leaf(value: Any) -> Any:
     if isinstance(value, Grid):
         return described(asdict(value))
+    if isinstance(value, Domain):  # its arrays stay out of configs and logs
+        return str(value)
     if isinstance(value, _COMPONENTS):
         return _with_functions_untagged(registry.describe_or_name(value))
     if is_dataclass(value):

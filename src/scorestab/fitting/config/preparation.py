@@ -10,6 +10,7 @@ from scorestab.fitting.config.component_names import with_import_paths
 from scorestab.fitting.config.dotted import dotted_key, names_in, walk
 from scorestab.fitting.config.imports import allow_imports_from
 from scorestab.fitting.config.key_check import RUN_KEYS, KeyCheck
+from scorestab.fitting.config.meshes import with_files_beside
 from scorestab.fitting.config.overrides import Override
 from scorestab.fitting.config.short_keys import defaults_for, expanded
 from scorestab.fitting.config.yaml_files import read_with_bases
@@ -74,10 +75,10 @@ class _Preparation:
         for config_path, _ in reversed(configs):  # code beside a config hides that beside its base
             allow_imports_from(config_path.parent)
         for config_path, content in configs:
-            self.add_config(content, origin=f"{config_path}: ")
+            self.add_config(content, config_path)
 
-    def add_config(self, content: Mapping[str, Any], origin: str = "") -> None:
-        """Add a config's content. `origin` begins the message of any mistake in its keys."""
+    def add_config(self, content: Mapping[str, Any], file: Path | None = None) -> None:
+        """Add a config's content, which may come from a `file`."""
         for defaults in defaults_for(content):
             self.arguments.insert(0, f"--config={json.dumps(defaults)}")
             self.stated.update(keys_stated_in(defaults))
@@ -85,7 +86,9 @@ class _Preparation:
             config = with_import_paths(expanded(content))
             self._key_check.check(config)
         except InputError as error:
-            raise InputError(f"{origin}{error}") from error
+            raise InputError(f"{file}: {error}" if file else str(error)) from error
+        if file:
+            config = with_files_beside(file.parent, config)
         if not self._is_for_training:
             config = {key: value for key, value in config.items() if key in SECTIONS}
         self.arguments.append(f"--config={json.dumps(config)}")

@@ -9,36 +9,49 @@ from typing import Literal
 
 from scorestab.equations import Equation, Unknown
 from scorestab.errors import InputError
-from scorestab.grid import Grid
+from scorestab.grid import Domain, Grid, Mesh
 from scorestab.grid.boundaries import Boundary
 
 
 @dataclass(kw_only=True)
 class GridSection:
-    """A uniform grid in one to three dimensions. A periodic axis leaves out its end point.
+    """A uniform grid in one to three dimensions, or a mesh.
 
     Args:
-        points: The number of points or cells, or a list with one for each axis.
+        mesh: The file of a mesh, beside the config or in the current folder. It takes the place
+            of `points`, `length`, `origin` and `boundary`.
+        points: The number of points or cells, or a list with one for each axis. A periodic axis
+            leaves out its end point.
         length: The extent, for all axes or for each.
         origin: Where each axis starts: at its first point or, for cells, at its first face.
         boundary: `periodic`, `wall`, `outflow`, {value: v}, {gradient: g}, {value: v, transfer: h},
             or `solver` for whatever your own step does there. Or a mapping to those from x, x-,
             x+, y … z+ and *.
         centring: `cell` for cell averages, `node` for point values. By default `cell`, unless
-            every axis is periodic.
+            every axis is periodic. On a mesh the default is `node`.
     """
 
+    mesh: str | None = None
     points: int | Sequence[int] | None = None
     length: float | Sequence[float] = 1.0
     origin: float | Sequence[float] = 0.0
     boundary: Boundary = "periodic"
     centring: Literal["cell", "node"] | None = None
 
-    def domain(self) -> Grid:
-        """Make the grid."""
-        if self.points is None:
-            raise InputError("The config needs problem.grid.points.")
-        return Grid(self.points, self.length, self.origin, self.boundary, self.centring)
+    def domain(self) -> Domain:
+        """Make the grid, or read the mesh."""
+        if self.mesh is None:
+            if self.points is None:
+                raise InputError("The config needs problem.grid.points, or problem.grid.mesh.")
+            return Grid(self.points, self.length, self.origin, self.boundary, self.centring)
+        unstated = GridSection()
+        for key in ("points", "length", "origin", "boundary"):
+            if getattr(self, key) != getattr(unstated, key):
+                raise InputError(
+                    f"problem.grid.{key} is for a uniform grid, and cannot go with "
+                    "problem.grid.mesh. Leave one of them out."
+                )
+        return Mesh.read(self.mesh, centring=self.centring or "node")
 
 
 @dataclass(kw_only=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import fields
+from numbers import Integral
 from os import PathLike
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 from scorestab.core.scheme import Scheme
 from scorestab.errors import InputError
 from scorestab.fitting.config.imports import import_class
-from scorestab.grid import Grid
+from scorestab.fitting.config.meshes import TRAINING_KEY, names_a_mesh
+from scorestab.grid import Domain
 from scorestab.initial import InitialCondition
 from scorestab.initial.from_user import DrawnBy, Listed
 from scorestab.integrators import Function, Integrator
@@ -53,11 +55,19 @@ def expanded(content: Mapping[str, Any]) -> dict[str, Any]:
         value = content[short_key]
         if short_key in _CONVERSIONS:
             value = _CONVERSIONS[short_key](value)
-        in_memory = short_key == "solutions" and not isinstance(value, str)
-        _put(config, IN_MEMORY_KEY if in_memory else full_key, value, short_key)
+        _put(config, _key_by_value(short_key, value) or full_key, value, short_key)
     if "initial" in content:
         config["data"].setdefault("path", None)  # or else an earlier config's solutions would win
     return config
+
+
+def _key_by_value(short_key: str, value: Any) -> str | None:
+    """The dotted key for a value that does not go under the one in `FULL_KEYS`."""
+    if short_key == "solutions" and not isinstance(value, str):
+        return IN_MEMORY_KEY
+    if short_key == "train_on" and names_a_mesh(value):
+        return TRAINING_KEY
+    return None
 
 
 def _put(config: dict[str, Any], full_key: str, value: Any, short_key: str) -> None:
@@ -92,11 +102,16 @@ def _integrator(step: Any) -> Any:
 
 
 def _grid(grid: Any) -> Any:
-    """The `problem.grid` for a `grid`, which may be just its numbers of points."""
-    if isinstance(grid, Grid | Mapping):
+    """The `problem.grid` for a `grid`, which may be just its numbers of points or its file."""
+    if isinstance(grid, Domain | Mapping):
         return grid
-    if np.asarray(grid).dtype.kind != "i":
-        raise InputError("`grid` takes a scorestab.Grid, such as Grid(64, length=2.0).")
+    if isinstance(grid, str | PathLike):
+        return {"mesh": grid}
+    if not all(isinstance(n, Integral) for n in (grid if np.iterable(grid) else [grid])):
+        raise InputError(
+            "`grid` takes a scorestab.Grid, such as Grid(64, length=2.0), or a "
+            "scorestab.Mesh(points, cells)."
+        )
     return {"points": grid}
 
 

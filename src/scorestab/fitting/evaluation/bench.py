@@ -129,10 +129,11 @@ class Bench:
 
     def errors(self, u: Tensor, references: ReferenceSolutions) -> Tensor:
         """[sample, frame]: the relative L2 error of the observable, NaN after a blow-up."""
-        equation = self.problem.equation
+        equation, grid = self.problem.equation, self.problem.grid
         predicted = equation.observable(u.flatten(0, 1))
         true = equation.observable(references.u.flatten(0, 1))
-        return references.scales(equation).reported.error(predicted, true).view(u.shape[:2])
+        scales = references.scales(equation, grid).reported
+        return scales.error(predicted, true, grid).view(u.shape[:2])
 
     def errors_by_sample(self, outcome: Outcome, references: ReferenceSolutions) -> Tensor:
         """[sample]: the error over all frames after the first. It is NaN after a blow-up."""
@@ -152,7 +153,7 @@ class Bench:
         if self.own_error:
             cost = cost_of_own_error(error, frames)
         else:
-            scales = references.scales(self.problem.equation)
+            scales = references.scales(self.problem.equation, self.problem.grid)
             cost = validation_cost(self.problem, frames, references.u[:, 1:], scales)
         return Grade(error=error, diverged=outcome.diverged, cost=cost)
 

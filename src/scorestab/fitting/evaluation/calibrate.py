@@ -23,7 +23,7 @@ from torch import Tensor
 from scorestab import workers
 from scorestab._util.progress import Progress
 from scorestab._util.sampling import spread
-from scorestab.core.scheme import Scheme, rescaled
+from scorestab.core.scheme import Scheme, refinement, rescaled
 from scorestab.data.drawing import TRAINING
 from scorestab.data.splits import ReferenceSolutions, TrainingSet
 from scorestab.errors import InputError
@@ -156,11 +156,14 @@ class Calibrator:
         """
         experiment, problem = self.experiment, self.experiment.problem
         finest = experiment.reference if experiment.refines_its_solver else None
-        least_spacing = finest.own_grid(problem).spacing[0] if finest else 0.0
-        by_spacing = {least_spacing: experiment.own_arguments}
+
+        def relative_spacing(of: Scheme) -> float:
+            return 1 / refinement(of, problem)[0]
+
+        by_spacing = {relative_spacing(finest) if finest else 0.0: experiment.own_arguments}
         for known, arguments in self._known.values():
-            by_spacing[known.own_grid(problem).spacing[0]] = arguments
-        spacings, spacing = sorted(by_spacing), scheme.own_grid(problem).spacing[0]
+            by_spacing[relative_spacing(known)] = arguments
+        spacings, spacing = sorted(by_spacing), relative_spacing(scheme)
         points = np.array([_shares(experiment.bounds, by_spacing[each]) for each in spacings])
         return _at(experiment.bounds, [np.interp(spacing, spacings, axis) for axis in points.T])
 
@@ -174,6 +177,10 @@ class Calibrator:
         references = _first_solutions(self.train, self.experiment)
         if self.experiment.data.supplied:
             return references
+        if len(references.u) < min(CALIBRATION_SAMPLES, self.experiment.data.train):
+            # Many domains share the samples, and a rival gets as many as the corrected solver had.
+            _, references = _early_training_solutions(self.experiment)
+            return references
         u0, setting = self.experiment.generator().draw(
             len(references.u), TRAINING, on=self.train.problem
         )
@@ -181,9 +188,10 @@ class Calibrator:
             u0, references.u[:, 0].to(u0.dtype)
         ):  # e.g. the data began after a warm-up
             return references
-        return references._replace(
-            setting=replace(references.setting, fine_initial=setting.fine_initial)
+        with_originals = replace(
+            references.setting, fine_initial=setting.fine_initial, fine_grid=setting.fine_grid
         )
+        return references._replace(setting=with_originals)
 
 
 def _early_training_solutions(experiment: Experiment) -> tuple[Problem, ReferenceSolutions]:
@@ -200,7 +208,7 @@ def _early_training_solutions(experiment: Experiment) -> tuple[Problem, Referenc
         u0 = generator.warmed(u0, setting, cpu, problem)
         u = generator.solved(u0, steps, setting, "Solutions to calibrate on", cpu, problem)
         references = ReferenceSolutions(u, steps, setting)
-    return problem, references.with_scales(references.scales(problem.equation))
+    return problem, references.with_scales(references.scales(problem.equation, problem.grid))
 
 
 def _first_solutions(train: TrainingSet, experiment: Experiment) -> ReferenceSolutions:
@@ -323,8 +331,9 @@ class _Search:
         references, equation = self.references, self.bench.problem.equation
         if self.bench.own_error:
             return self.bench.errors_by_sample(outcome, references)
-        observed = (equation.observable(u[:, 1:].flatten(0, 1)) for u in (outcome.u, references.u))
-        by_field = references.scales(equation).ranked.errors_by_field(*observed)
+        run, true = (equation.observable(u[:, 1:].flatten(0, 1)) for u in (outcome.u, references.u))
+        grid = self.bench.problem.grid
+        by_field = references.scales(equation, grid).ranked.errors_by_field(run, true, grid)
         return torch.stack([*by_field.values()]).tanh().mean(0).view(len(outcome.u), -1).mean(1)
 
 
@@ -353,4 +362,4 @@ def _shares(bounds: Ranges, arguments: Arguments) -> np.ndarray:
 def _key(scheme: Scheme) -> str:
     """What tells one refinement of the solver from another."""
     dt = None if scheme.integrator.takes_own_steps else scheme.dt
-    return repr((type(scheme.integrator), dt, scheme.points))
+    return repr((type(scheme.integrator), dt, scheme.points, scheme.refine))

@@ -12,6 +12,7 @@ from scorestab._util.parallel import from_first_rank
 from scorestab.core.compiled_steps import Compiler
 from scorestab.core.scheme import Scheme
 from scorestab.correction.corrector import Corrector
+from scorestab.correction.outline import outline_of
 from scorestab.data.splits import ReferenceSolutions, Splits
 from scorestab.equations.base import by_field, channel_name
 from scorestab.fitting.config.objects import described
@@ -34,7 +35,9 @@ from scorestab.fitting.evaluation.speedup import Finished, MeasuredSpeedup, meas
 from scorestab.fitting.evaluation.sweep import sweep
 from scorestab.fitting.evaluation.trial import Trial
 from scorestab.fitting.experiment import Experiment
+from scorestab.grid import Domain
 from scorestab.integrators.function import takes_samples_singly
+from scorestab.problem import Problem
 from scorestab.problem.scales import FAINT, Scales
 
 # The search for the speed-up may take this share of the time that the fit has taken, so that it
@@ -97,16 +100,16 @@ def compare(
     )
 
     problem, equation = bench.problem, bench.problem.equation
-    scales = splits.test.scales(equation).reported
+    scales = splits.test.scales(equation, problem.grid).reported
     measurements = Measurements(
         equation=registry.describe(equation),
-        grid=problem.grid,
+        grid=outline_of(problem.grid),
         dt=problem.dt,
         observable=equation.observable_name,
         fields=list(by_field(equation, equation.observable(splits.test.u[:, 0]))),
         channels=[channel_name(equation, channel) for channel in range(equation.channels)],
         offsets=scales.offsets,
-        faint_fields=_faint_fields(scales, splits.test),
+        faint_fields=_faint_fields(scales, splits.test, problem.grid),
         times={label: step * problem.dt for label, step in splits.reported.items()},
         samples=len(splits.test.u),
         reference_error=splits.reference_error,
@@ -129,7 +132,7 @@ def compare(
         own_error=described(experiment.compare.error),
         trial=experiment.data.max_frames is not None,
     )
-    return measurements, _traces(held_out, measured, problem.dt)
+    return measurements, _traces(held_out, measured, problem)
 
 
 def _measure_methods(
@@ -188,10 +191,11 @@ def _results_on(
     return results
 
 
-def _traces(held_out: HeldOutSets, measured: dict[str, MeasuredMethod], dt: float) -> Traces:
+def _traces(held_out: HeldOutSets, measured: dict[str, MeasuredMethod], problem: Problem) -> Traces:
     traces = {name: method.trace for name, method in measured.items()}
     return Traces(
-        times=torch.tensor(held_out.batch.steps, dtype=torch.float64) * dt,
+        grid=problem.grid,
+        times=torch.tensor(held_out.batch.steps, dtype=torch.float64) * problem.dt,
         methods={"reference": held_out.trace(held_out.batch.u), **traces},
         fixed_fields=held_out.pictured_fixed_fields(),
     )
@@ -208,9 +212,11 @@ def _payback(fit_seconds: float | None, seconds_saved: float) -> Payback:
     return Payback(fit_seconds=fit_seconds, seconds_saved=seconds_saved, runs=runs)
 
 
-def _faint_fields(scales: Scales, test: ReferenceSolutions) -> list[str]:
+def _faint_fields(scales: Scales, test: ReferenceSolutions, grid: Domain) -> list[str]:
     """The fields that come so near zero in some frame that errors are not relative to them."""
     observed = scales.equation.observable(test.u[:, 1:].flatten(0, 1))
     fields = by_field(scales.equation, scales.standardised(observed))
-    mean_squares = {name: u.abs().square().flatten(1).mean(1) for name, u in fields.items()}
+    mean_squares = {
+        name: grid.weighted(u.abs().square()).flatten(1).mean(1) for name, u in fields.items()
+    }
     return [name for name, by_frame in mean_squares.items() if by_frame.min() < FAINT**2]

@@ -15,6 +15,8 @@ def describe_scheme(scheme: Scheme) -> str:
         text += f", dt ≤ {scheme.dt:.3g}"
     if scheme.points:
         text += f", {scheme.points} points"
+    if scheme.refine:
+        text += f", {scheme.refine:g} times finer"
     return text
 
 
@@ -45,6 +47,8 @@ def describe_refinement(scheme: Scheme, calibrated: bool = False) -> str:
         changes.append(f"at dt = {scheme.dt:.3g}")
     if isinstance(scheme.points, list):
         changes.append(f"on {' × '.join(map(str, scheme.points))} points")
+    if scheme.refine:
+        changes.append(f"on a mesh {scheme.refine:g} times finer")
     if calibrated:
         return " ".join(["the calibrated solver", *changes])
     return f"the solver {' '.join(changes)}" if changes else "the bare solver"

@@ -107,6 +107,7 @@ class _Cycle:
         self, corrector: Corrector, validation: ReferenceSolutions, reference: Scheme | None
     ) -> None:
         self._corrector, interval = corrector, corrector.score.every
+        self._grid = corrector.problem.grid
         # The setting must hold for any frame, so it drops what it knows of the first.
         self._setting = validation.setting.repeated(1)
         frames = len(validation.steps)
@@ -127,25 +128,25 @@ class _Cycle:
         stepped, direction = self._step(self._clean), self._noise
         for _ in range(_POWER_ITERATIONS):
             direction = self._step(self._clean + self._sized(direction, _SMALL_RADIUS)) - stepped
-        return _distance(self._clean + direction, self._clean) / _SMALL_RADIUS
+        return self._distance(self._clean + direction, self._clean) / _SMALL_RADIUS
 
     def defect(self) -> float:
         """d: the step's error from a clean state."""
-        return _distance(self._step(self._clean), self._later)
+        return self._distance(self._step(self._clean), self._later)
 
     def contraction(self, radius: float) -> float:
         """ρ: the share of a perturbation of that size that the correction leaves."""
         perturbed = self._later + self._sized(self._noise, radius)
-        return _distance(self._correct(perturbed), self._later) / radius
+        return self._distance(self._correct(perturbed), self._later) / radius
 
     def distance_after(self, radius: float) -> float:
         """What becomes of a perturbation of that size, after a step and a correction."""
         perturbed = self._clean + self._sized(self._noise, radius)
-        return _distance(self._correct(self._step(perturbed)), self._later)
+        return self._distance(self._correct(self._step(perturbed)), self._later)
 
     def clean_displacement(self) -> float:
         """How far the correction moves a clean state."""
-        return _distance(self._correct(self._later), self._later)
+        return self._distance(self._correct(self._later), self._later)
 
     def _step(self, u: Tensor) -> Tensor:
         """G: the solver's steps of one interval, with the stabilizers ahead of the network."""
@@ -165,13 +166,12 @@ class _Cycle:
 
     def _sized(self, direction: Tensor, radius: float) -> Tensor:
         """The direction, scaled for each clean state to `radius` times that state's norm."""
-        sizes = relative_l2(self._clean + direction, self._clean).clamp(min=1e-30)
+        sizes = relative_l2(self._clean + direction, self._clean, self._grid).clamp(min=1e-30)
         return direction * (radius / sizes).view(-1, *[1] * (direction.ndim - 1))
 
-
-def _distance(u: Tensor, reference: Tensor) -> float:
-    """The median relative L2 distance. A state that has blown up is infinitely far."""
-    return relative_l2(u, reference).nan_to_num(torch.inf).median().item()
+    def _distance(self, u: Tensor, reference: Tensor) -> float:
+        """The median relative L2 distance. A state that has blown up is infinitely far."""
+        return relative_l2(u, reference, self._grid).nan_to_num(torch.inf).median().item()
 
 
 def _states_an_interval_apart(

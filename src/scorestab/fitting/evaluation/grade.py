@@ -10,7 +10,8 @@ from torch import Tensor
 from scorestab._util.sampling import spread
 from scorestab.equations import Unknown
 from scorestab.equations.base import by_field
-from scorestab.grid import Grid, in_double
+from scorestab.errors import NotApplicableError
+from scorestab.grid import Domain, in_double
 from scorestab.metrics.stability import NEAR_ZERO, gross_sizes
 from scorestab.metrics.structure import spectrum
 from scorestab.problem import Problem
@@ -49,7 +50,7 @@ def validation_cost(problem: Problem, u: Tensor, reference: Tensor, scales: Data
     observe = problem.equation.observable
     terms = torch.stack(
         [
-            scales.ranked.error(observe(u), observe(reference)),
+            scales.ranked.error(observe(u), observe(reference), problem.grid),
             _spectrum_error(problem, u, reference, scales.state),
             _invariant_error(problem, u, reference, scales.state),
         ]
@@ -72,18 +73,24 @@ def cost_of_own_error(error: float, u: Tensor) -> float:
 
 
 def _spectrum_error(problem: Problem, u: Tensor, reference: Tensor, scales: Scales) -> Tensor:
-    """The relative error of the amplitudes in each octave, as a mean over the fields."""
+    """The relative error of the amplitudes in each octave, as a mean over the fields.
+
+    It is 0 on a domain that has no spectrum.
+    """
     predicted = by_field(problem.equation, scales.standardised(u))
     true = by_field(problem.equation, scales.standardised(reference))
     errors = []
     for name, field in true.items():
-        amplitudes = _octaves(problem.grid, field)
+        try:
+            amplitudes = _octaves(problem.grid, field)
+        except NotApplicableError:
+            return torch.zeros(len(u))
         miss = _octaves(problem.grid, predicted[name]) - amplitudes
         errors.append(miss.norm(dim=1) / amplitudes.norm(dim=1).clamp(min=FAINT))
     return torch.stack(errors).mean(0)
 
 
-def _octaves(grid: Grid, u: Tensor) -> Tensor:
+def _octaves(grid: Domain, u: Tensor) -> Tensor:
     """The amplitude in each octave. Single modes would show the distance between two pulses."""
     energy = spectrum(grid, u)
     octave = torch.arange(1, energy.shape[1] + 1).log2().long()

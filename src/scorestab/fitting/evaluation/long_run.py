@@ -9,11 +9,12 @@ from scorestab._util.progress import Progress
 from scorestab.core.scheme import Scheme
 from scorestab.correction.corrector import Corrector, guard_of
 from scorestab.data.splits import ReferenceSolutions, TrainingSet
+from scorestab.errors import NotApplicableError
 from scorestab.fitting.evaluation.bench import Bench, Outcome
 from scorestab.fitting.evaluation.describe import describe_scheme
 from scorestab.fitting.evaluation.results import LongRun, StationaryLongRun
 from scorestab.fitting.experiment import Comparison
-from scorestab.grid import Grid
+from scorestab.grid import Domain
 from scorestab.metrics.structure import spectrum
 
 _MOST_FRAMES = 200  # more would give steadier statistics, and take more memory
@@ -66,11 +67,11 @@ def long_run(
 
 
 def _reference_states(
-    grid: Grid, train: list[TrainingSet], test: ReferenceSolutions
+    grid: Domain, train: list[TrainingSet], test: ReferenceSolutions
 ) -> tuple[Tensor, str]:
     """Reference states on `grid`, and what they are called. Another domain has other modes."""
     for training_set in train:
-        if training_set.problem.grid.points == grid.points:
+        if training_set.problem.grid == grid:
             return training_set.survey, "the training data"
     return test.u.flatten(0, 1), "the test data"
 
@@ -88,16 +89,30 @@ def _later_states(outcome: Outcome) -> Tensor:
 
 
 def _with_statistics(
-    counts: LongRun, grid: Grid, states: Tensor, true_states: Tensor, source: str
+    counts: LongRun, grid: Domain, states: Tensor, true_states: Tensor, source: str
 ) -> StationaryLongRun:
-    """Add how the mean spectrum compares with the true one. Mode 0, the mean, is left out."""
-    energy = spectrum(grid, states).nanmean(0)[1:]
-    true = spectrum(grid, true_states).nanmean(0)[1:]
-    modes = int((true.cumsum(0) < SHARE_OF_ENERGY_COMPARED * true.sum()).sum()) + 1
+    """Add how the mean spectrum compares with the true one. Mode 0, the mean, is left out.
+
+    Where there are no spectra, only their sums are compared, which are the variances.
+    """
+    try:
+        energy, true = (spectrum(grid, u).nanmean(0)[1:] for u in (states, true_states))
+    except NotApplicableError:
+        energy, true = (_mean_variance(grid, u) for u in (states, true_states))
+        modes, gap = 0, math.nan
+    else:
+        modes = int((true.cumsum(0) < SHARE_OF_ENERGY_COMPARED * true.sum()).sum()) + 1
+        gap = (energy / true - 1)[:modes].abs().max().item()
     return StationaryLongRun(
         **vars(counts),
         mean_square_ratio=(energy.sum() / true.sum()).item(),
         spectrum_modes=modes,
-        spectrum_gap=(energy / true - 1)[:modes].abs().max().item(),
+        spectrum_gap=gap,
         compared_with=source,
     )
+
+
+def _mean_variance(grid: Domain, states: Tensor) -> Tensor:
+    """[channel]: the mean square of a state about its own mean, as a mean over the states."""
+    about_mean = states - grid.weighted(states).mean(grid.dims, keepdim=True)
+    return grid.weighted(about_mean.abs().square()).mean(grid.dims).nanmean(0)

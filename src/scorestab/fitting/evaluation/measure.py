@@ -15,11 +15,12 @@ from scorestab.core.compiled_steps import Compiler
 from scorestab.core.scheme import Scheme
 from scorestab.data.splits import ReferenceSolutions, Splits
 from scorestab.equations.base import by_field
+from scorestab.errors import NotApplicableError
 from scorestab.fitting.evaluation.bench import Bench, Outcome
 from scorestab.fitting.evaluation.describe import describe_scheme
 from scorestab.fitting.evaluation.results import MethodResult, Trace, median_of, worst_of
 from scorestab.fitting.evaluation.trial import warm_up
-from scorestab.metrics.base import measure
+from scorestab.metrics.base import applicable, measure
 from scorestab.metrics.errors import AboutOffset, FieldErrors
 from scorestab.metrics.stability import drifts
 from scorestab.metrics.structure import spectrum
@@ -64,8 +65,8 @@ class HeldOutSets:
         self._sizes = [len(references.u) for references in sets]
         first_of_each_case = list(accumulate(self._sizes[:-1]))
         self._pictured = first_of_each_case or [0]
-        scales = splits.test.scales(self._problem.equation).reported
-        self._metrics = [*_built_in_metrics(scales), *extra_metrics]
+        scales = splits.test.scales(self._problem.equation, self._problem.grid).reported
+        self._metrics = [*applicable(_built_in_metrics(scales), self._problem), *extra_metrics]
 
     def measure(self, name: str, scheme: Scheme, compiler: Compiler | None) -> MeasuredMethod:
         """Run the method `name` on every sample, and measure it on each set."""
@@ -89,11 +90,10 @@ class HeldOutSets:
         drift = {}
         for invariant in frames[0]:
             drift[invariant] = torch.stack([frame[invariant].nanmean() for frame in frames])
-        first_field, *_ = by_field(problem.equation, on_test[:, -1]).values()
         return Trace(
             error=self._bench.errors(on_test, test).nanmean(0),
             drift=drift,
-            spectrum=spectrum(problem.grid, first_field).nanmean(0),
+            spectrum=self._mean_spectrum(on_test[:, -1]),
             pictured=[self._picture(u, sample) for sample in self._pictured],
         )
 
@@ -101,6 +101,14 @@ class HeldOutSets:
         """The fixed fields of the first sample that the report pictures."""
         sample, fields = self._pictured[0], self.batch.setting.fixed
         return {name: self._drawable(field[sample]) for name, field in fields.items()}
+
+    def _mean_spectrum(self, u: Tensor) -> Tensor | None:
+        """The mean spectrum of the first field of the states `u`, if the domain has spectra."""
+        first_field, *_ = by_field(self._problem.equation, u).values()
+        try:
+            return spectrum(self._problem.grid, first_field).nanmean(0)
+        except NotApplicableError:
+            return None
 
     def _by_set(self, outcome: Outcome) -> list[Outcome]:
         """The batch's outcome split among the sets. Each has the seconds of the whole."""
@@ -173,16 +181,16 @@ class HeldOutSets:
         return self._drawable(setting.restore(observed, observed.new_tensor(math.nan)))
 
     def _drawable(self, u: Tensor) -> Tensor:
-        """The values, or in 3D their middle plane in z.
+        """The values, or the middle plane in z of those with three axes of space.
 
         It is a copy, since the journal would store a view with the whole batch behind it.
         """
-        return (u[..., u.shape[-1] // 2] if self._problem.grid.ndim == 3 else u).clone()
+        return (u[..., u.shape[-1] // 2] if len(self._problem.grid.shape) == 3 else u).clone()
 
 
 def has_own_step(scheme: Scheme) -> bool:
     """Whether a scheme has a time step or a grid of its own, in place of the problem's."""
-    return scheme.dt is not None or scheme.points is not None
+    return scheme.dt is not None or scheme.has_own_grid
 
 
 def correlated_until(bench: Bench, u: Tensor, references: ReferenceSolutions) -> float:
@@ -190,11 +198,12 @@ def correlated_until(bench: Bench, u: Tensor, references: ReferenceSolutions) ->
 
     The correlation is interpolated between frames, and is 0 for a sample that has blown up.
     """
-    equation = bench.problem.equation
-    centred = references.scales(equation).reported.centred
+    equation, grid = bench.problem.equation, bench.problem.grid
+    centred = references.scales(equation, grid).reported.centred
     predicted = centred(equation.observable(u.flatten(0, 1)))
     true = centred(equation.observable(references.u.flatten(0, 1)))
-    means = metrics.correlation(predicted, true).view(u.shape[:2]).nan_to_num(0).mean(0).tolist()
+    correlations = metrics.correlation(predicted, true, grid).view(u.shape[:2])
+    means = correlations.nan_to_num(0).mean(0).tolist()
     times = [step * bench.problem.dt for step in references.steps]
     for (earlier, before), (later, after) in pairwise(zip(times, means, strict=True)):
         if after < _CORRELATED <= before:

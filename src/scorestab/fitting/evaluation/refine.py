@@ -128,13 +128,14 @@ class Exploration:
 
     def _begin(self, name: str, integrator: Integrator) -> RefinementSequence:
         """A sequence with its run at level 0."""
+        takes_any_factor = self.bench.problem.grid.nearest_factor(1.5) == 1.5
         sequence = RefinementSequence(
             name,
             integrator,
             self.bench.problem,
             self.references.steps,
             reference=plainly_refined_reference(self.experiment),
-            whole_factors=bool(self.experiment.calibrate),
+            whole_factors=bool(self.experiment.calibrate) or not takes_any_factor,
         )
         sequence.runs.append(self._run_at(sequence, 0))
         sequence.stalled = not integrator.adjustable
@@ -223,7 +224,7 @@ class Exploration:
 
     def _takes_finer_grids(self) -> bool:
         problem, u0 = self.bench.problem, self.references.u[:, 0]
-        if not self.solver.takes_any_grid or min(problem.grid.points) == 1:
+        if not self.solver.takes_any_grid or min(problem.grid.shape) == 1:
             return False
         return not failure_on_a_finer_grid(problem, self.solver, u0, self.references.setting)
 

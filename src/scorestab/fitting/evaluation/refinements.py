@@ -12,7 +12,8 @@ from typing import NamedTuple
 from scipy.fft import next_fast_len
 
 from scorestab.core.cost import cost_of_refining
-from scorestab.core.scheme import Scheme
+from scorestab.core.scheme import Scheme, refined
+from scorestab.core.scheme import refinement as factors_of
 from scorestab.fitting.evaluation.trial import Trial
 from scorestab.integrators import Integrator
 from scorestab.problem import Problem
@@ -49,8 +50,8 @@ class RefinementSequence:
         frames: The problem's steps at which errors are measured, and on which a scheme must land.
         reference: The scheme of the reference solutions, if it is this solver refined and no more.
             Errors are measured against it, so there is nothing to gain past its step or its grid.
-        whole_factors: Whether the grid is refined by whole factors alone. Values that are fitted on
-            a smaller domain then hold at exactly the same spacing on the problem's.
+        whole_factors: Whether the grid is refined by whole factors alone, as a mesh must be. Values
+            that are fitted on a smaller domain then hold at the same spacing on the problem's.
         refinements: What leads from each level to the next. Past them, the last one repeats.
         runs: One at each whole level so far, on validation samples.
         stalled: Whether no further refinement helps.
@@ -74,10 +75,10 @@ class RefinementSequence:
     def scheme(self, level: float) -> Scheme:
         """The scheme at a level, with its step shortened if it would miss a frame."""
         problem, halvings = self.problem, self._halvings_at(level)
-        points = self._points_after(halvings.spacing)
+        scheme = self._on_finer_grid(halvings.spacing)
         if self.integrator.takes_own_steps:  # it smears least in one long call
-            return Scheme(self.integrator, dt=problem.dt * self.frames[-1], points=points)
-        scheme = Scheme(self.integrator, dt=problem.dt / 2**halvings.step, points=points)
+            return replace(scheme, dt=problem.dt * self.frames[-1])
+        scheme = replace(scheme, dt=problem.dt / 2**halvings.step)
         dt = scheme.own_dt(problem, self.frames)
         return replace(scheme, dt=dt if dt < problem.dt else None)
 
@@ -96,7 +97,7 @@ class RefinementSequence:
 
         def sizes(scheme: Scheme) -> list[float]:
             dt = 1 if self.integrator.takes_own_steps else scheme.own_dt(self.problem, self.frames)
-            return [*scheme.own_grid(self.problem).spacing, dt]
+            return [*(1 / factor for factor in factors_of(scheme, self.problem)), dt]
 
         pairs = zip(sizes(self.reference), sizes(self.scheme(level)), strict=True)
         return [math.log2(finest / own) for finest, own in pairs]
@@ -147,13 +148,14 @@ class RefinementSequence:
             spacing += share * refinement.spacing
         return Halvings(step, spacing)
 
-    def _points_after(self, halvings: float) -> list[int] | None:
-        """The points of the grid with its spacing halved so often. None for the problem's own."""
-        coarse = self.problem.grid
-        grid = coarse.refined(2**halvings)
-        if grid == coarse:
-            return None
+    def _on_finer_grid(self, halvings: float) -> Scheme:
+        """The integrator on the problem's grid with its spacing halved so often."""
+        bare, coarse = Scheme(self.integrator), self.problem.grid
+        scheme = refined(bare, coarse, 2**halvings)
+        if all(factor == 1 for factor in factors_of(scheme, self.problem)):
+            return bare
         # A large prime factor would slow an FFT severalfold, and so inflate the speed-up.
-        if halvings % 1 and all(grid.periodic) and not self.whole_factors:
-            grid = grid.with_points([next_fast_len(n) for n in grid.points])
-        return list(grid.points)
+        if halvings % 1 and all(coarse.periodic) and not self.whole_factors:
+            points = scheme.own_grid(self.problem).shape
+            return replace(bare, points=[next_fast_len(n) for n in points])
+        return scheme

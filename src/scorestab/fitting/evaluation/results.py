@@ -19,8 +19,9 @@ from torch import Tensor
 
 from scorestab._util import files
 from scorestab._util.registry import Spec
+from scorestab.correction.outline import MeshOutline
 from scorestab.fitting.evaluation.serialise import from_plain, to_plain
-from scorestab.grid import Grid
+from scorestab.grid import Domain, Grid
 from scorestab.problem.ranges import ValueRange
 
 FORMAT = 1
@@ -224,7 +225,8 @@ class StationaryLongRun(LongRun):
 
     Attributes:
         mean_square_ratio: The run's mean square about its mean, over the true one.
-        spectrum_modes: How many of the lowest modes hold nearly all of the true energy.
+        spectrum_modes: How many of the lowest modes hold nearly all of the true energy. On a mesh,
+            which has no spectrum, it is 0.
         spectrum_gap: The largest relative error of the mean energy in any of those modes.
         compared_with: Where the true statistics came from, in words.
     """
@@ -260,6 +262,7 @@ class Measurements:
     """Everything that the comparison measured, and on what problem.
 
     Attributes:
+        grid: The problem's grid, or a few figures of its mesh.
         observable: The name of the quantity whose errors are measured.
         fields: The names of its fields. A field is a channel, or the channels of one vector.
         channels: The names of the state's channels.
@@ -284,7 +287,7 @@ class Measurements:
 
     format: int = FORMAT
     equation: Spec
-    grid: Grid
+    grid: Grid | MeshOutline
     dt: float
     observable: str
     fields: list[str]
@@ -350,14 +353,14 @@ class Trace:
     Attributes:
         error: [frame], as a mean over the test samples that have not yet blown up.
         drift: [frame] for each invariant, as the same mean.
-        spectrum: [mode]: the mean energy of the first field at the horizon.
+        spectrum: [mode]: the mean energy of the first field at the horizon. None on a mesh.
         pictured: The observable, [frame, channel, *space], of each case's first sample. With no
             cases, it is of the test set's.
     """
 
     error: Tensor
     drift: dict[str, Tensor]
-    spectrum: Tensor
+    spectrum: Tensor | None
     pictured: list[Tensor]
 
 
@@ -365,14 +368,16 @@ class Trace:
 class Traces:
     """What the report draws. None of it goes into results.json.
 
-    Of a 3D problem, states and fixed fields hold only the middle plane in z.
+    On a 3D grid, states and fixed fields hold only the middle plane in z.
 
     Attributes:
+        grid: The problem's grid or mesh.
         times: The time of each frame.
         methods: The trace of the reference, as "reference", and of each method that ran.
         fixed_fields: [1, *space] by name, of the first sample that is pictured.
     """
 
+    grid: Domain
     times: Tensor
     methods: dict[str, Trace]
     fixed_fields: dict[str, Tensor]

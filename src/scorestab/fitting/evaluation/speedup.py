@@ -435,8 +435,8 @@ def _short_of_the_reference(sequence: RefinementSequence, level: float) -> float
     return level
 
 
-def _resolution(scheme: Scheme) -> tuple[object, object]:
-    return scheme.dt, scheme.points
+def _resolution(scheme: Scheme) -> tuple[object, ...]:
+    return scheme.dt, scheme.points, scheme.refine
 
 
 def _inaccuracy(run: Trial) -> tuple[int, float]:
