@@ -61,6 +61,7 @@ nav:
           - guides/report.md
           - guides/improve.md
       - Harder problems:
+          - guides/meshes.md
           - guides/boundaries.md
           - guides/fronts.md
           - guides/shocks.md
