@@ -82,7 +82,8 @@ def _add_simulate(commands: Any) -> None:
         "--initial",
         metavar="U0",
         help="the initial conditions: a .npy file of states, or a data file, of which the first "
-        "frame of each sample is taken",
+        "frame of each sample is taken; a corrector for meshes runs on this file's mesh, unless "
+        "--problem.grid.mesh names another",
     )
     start.add_argument(
         "--resume",
@@ -121,7 +122,11 @@ def _add_simulate(commands: Any) -> None:
         help="skip the audit, which now and then solves one interval again with the reference "
         "scheme to check the correction",
     )
-    _add_output(parser, "the HDF5 file to write")
+    _add_output(
+        parser,
+        "the file to write: NAME.h5 for HDF5 or, on a mesh, NAME.xdmf for ParaView, with NAME.h5 "
+        "beside it",
+    )
     _add_reading(parser)
 
 
@@ -237,7 +242,8 @@ def _add_reading(parser: ArgumentParser) -> None:
         "channels",
     )
     group.add_argument(
-        "--axes", help="the axes of the solution's array in order, such as sample,t,channel,x"
+        "--axes",
+        help="the axes of the solution's array in order, such as sample,t,channel,x or t,node",
     )
     group.add_argument("--frame_dt", type=float, help="the time between the file's frames")
     group.add_argument(

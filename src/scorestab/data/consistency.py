@@ -17,7 +17,8 @@ from scorestab.core.rollout import rollout
 from scorestab.core.scheme import Scheme
 from scorestab.data.reading.archive import Archive
 from scorestab.data.reading.checks import period_mismatch
-from scorestab.grid import Grid
+from scorestab.data.reading.meshes import with_centring
+from scorestab.grid import Domain, Grid
 from scorestab.problem import Problem
 from scorestab.problem.setting import Setting
 
@@ -137,18 +138,26 @@ class _FramePairs:
         intervals = np.diff(archive.times)
         median = np.sort(intervals)[len(intervals) // 2]
         usual = np.flatnonzero(np.isclose(intervals, median, rtol=1e-3))
-        samples = spread(len(archive), _SAMPLES)
+        on_first_mesh = [
+            n for n in range(len(archive)) if archive.layout_of(n).mesh == archive.mesh
+        ]
+        samples = [on_first_mesh[n] for n in spread(len(on_first_mesh), _SAMPLES)]
         frames = usual[spread(len(usual), _PAIRS // len(samples))].tolist()
         if reference.integrator.needs_time(problem.equation):  # one batch has one time
             frames = [int(usual[len(usual) // 2])]
         u = np.stack([archive.read(sample, [n, n + 1]) for sample in samples for n in frames])
-        problem = replace(
-            problem,
-            grid=problem.grid.with_points(archive.points),
-            dt=float(intervals[usual].mean()),
-            precision="float64",
+        stored, grid = (
+            archive.domain_of(0, problem.grid),
+            _grid_to_solve_on(archive, problem, reference),
         )
-        before, after = torch.from_numpy(u).to(problem.dtype).unbind(1)
+        if archive.mesh:  # which is as fine as the data can show, and is not refined again
+            reference = replace(reference, refine=None)
+        problem = replace(
+            problem, grid=grid, dt=float(intervals[usual].mean()), precision="float64"
+        )
+        before, after = (
+            stored.resample(ends, grid).to(problem.dtype) for ends in torch.from_numpy(u).unbind(1)
+        )
         pairs = cls(problem, reference, before, after, archive.times[frames[0]])
         return replace(pairs, scheme=pairs.cheapest_scheme())
 
@@ -192,10 +201,22 @@ class _FramePairs:
         return next(rollout(problem, scheme, u, [1], setting=Setting(float(self.start)))).u
 
 
-def _size_of_long_waves(grid: Grid, u: Tensor) -> Tensor:
+def _grid_to_solve_on(archive: Archive, problem: Problem, reference: Scheme) -> Domain:
+    """The data's own grid or first mesh, with the values where the solver has them."""
+    if archive.mesh is None:
+        return archive.domain_of(0, problem.grid)
+    if not reference.integrator.takes_any_grid:
+        return problem.grid
+    return with_centring(archive.mesh, problem.grid.centring)
+
+
+def _size_of_long_waves(grid: Domain, u: Tensor) -> Tensor:
     """The norm [sample] of the lowest quarter of the modes, or of 8 if that is more.
 
-    The short waves are left out, since the data's grid may not resolve its own shocks.
+    The short waves are left out, since the data's grid may not resolve its own shocks. A mesh has
+    no modes, and all of its values count, each by its volume.
     """
+    if not isinstance(grid, Grid):
+        return grid.integrate(u.abs().square()).sqrt()
     points = [max(n // 4, min(n, 8)) for n in u.shape[2:]]
     return grid.resample(u, points, truncate=True).flatten(1).norm(dim=1)

@@ -1,7 +1,7 @@
 """The user's files as training, validation and test sets on the solver's grid."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from scorestab._util.progress import say
 from scorestab.core.scheme import Scheme
+from scorestab.data import regions
 from scorestab.data.config import Data
 from scorestab.data.consistency import consistency
 from scorestab.data.frames import Timeline, find_timeline
@@ -18,7 +19,7 @@ from scorestab.data.reading.archive import Archive
 from scorestab.data.splits import ReferenceSolutions, Splits, TrainingSet, thinned
 from scorestab.equations.fixed import resample_fields
 from scorestab.errors import InputError
-from scorestab.grid import Grid
+from scorestab.grid import Domain, require_grid
 from scorestab.initial.from_user import HELD_OUT_SHARE
 from scorestab.problem import Problem
 from scorestab.problem.fixed_fields import as_fixed
@@ -26,6 +27,8 @@ from scorestab.problem.ranges import Ranges
 from scorestab.problem.setting import Setting
 
 _TIME_ROUNDING = 1e-6  # relative; stored times are often in single precision
+# A frame of a mesh file is slow to parse and to resample, so up to this many values are kept.
+_MOST_KEPT_VALUES = 2**27
 
 
 @dataclass
@@ -34,11 +37,14 @@ class OnGrid:
 
     Attributes:
         frame_numbers: The archive's number for each frame that is read, if they differ.
+        room: How many values of resampled frames may be kept in memory, if they are on a mesh.
     """
 
     archive: Archive
     problem: Problem
     frame_numbers: Sequence[Any] = ()
+    room: int = 0
+    _kept: dict[tuple[int, int], Tensor] = field(default_factory=dict, init=False, repr=False)
 
     def read(self, sample: int, frames: Sequence[int]) -> Tensor:
         """Return those frames of one sample, as [frame, channel, *space]."""
@@ -46,8 +52,21 @@ class OnGrid:
             stored = [self.frame_numbers[frame] for frame in frames]
             if stored != list(frames):  # otherwise a range stays a range
                 frames = stored
+        if self.archive.mesh is None:
+            return self._resampled(sample, frames)
+        return torch.stack([self._kept_frame(sample, frame) for frame in frames])
+
+    def _kept_frame(self, sample: int, frame: int) -> Tensor:
+        u = self._kept.get((sample, frame))
+        if u is None:
+            u = self._resampled(sample, [frame])[0]
+            if (len(self._kept) + 1) * u.numel() <= self.room:
+                self._kept[sample, frame] = u
+        return u
+
+    def _resampled(self, sample: int, frames: Sequence[int]) -> Tensor:
         u = self._aligned(self.archive.read(sample, frames))
-        return self._stored_grid.resample(u, self.problem.grid.points).to(self.problem.dtype)
+        return self._stored_grid(sample).resample(u, self.problem.grid).to(self.problem.dtype)
 
     def setting(self, samples: Sequence[int], ranges: Ranges, start: float = 0.0) -> Setting:
         """Read the values and the fixed fields of those samples.
@@ -69,34 +88,43 @@ class OnGrid:
         """Each of the problem's fixed fields, from the files unless it is `supplied`."""
         problem, supplied = self.problem, supplied or {}
         stored = {
-            name: torch.cat([self._aligned(self.archive.fixed(n, name)) for n in samples])
+            name: torch.cat([self._fixed_field(sample, name) for sample in samples])
             for name in problem.equation.fixed
             if name not in supplied
         }
-        if self.archive.points != problem.grid.points:
-            finite = {name: field.nan_to_num(0) for name, field in stored.items()}
-            stored = resample_fields(finite, self._stored_grid, problem.grid.points)
         like = torch.empty(len(samples), dtype=problem.dtype)
         return as_fixed(problem, {**stored, **supplied}, like)
 
-    @property
-    def origin(self) -> tuple[float, ...]:
-        """Where the values that are read begin on each axis, in the file's own coordinates."""
-        files_grid = self.archive.grid
-        if files_grid is None:
-            return self.problem.grid.origin
-        axes = zip(files_grid.origin, self._shifts, files_grid.spacing, strict=True)
-        return tuple(origin - shift * dx for origin, shift, dx in axes)
+    def _fixed_field(self, sample: int, name: str) -> Tensor:
+        values, stored_grid = (
+            self._aligned(self.archive.fixed(sample, name)),
+            self._stored_grid(sample),
+        )
+        if stored_grid == self.problem.grid:
+            return values
+        if self.archive.mesh is None:  # only a grid has obstacles, in which values may be missing
+            values = values.nan_to_num(0)
+        return resample_fields({name: values}, stored_grid, self.problem.grid)[name]
 
     @property
-    def _stored_grid(self) -> Grid:
-        """The problem's domain with the archive's points."""
-        return self.problem.grid.with_points(self.archive.points)
+    def where_stored(self) -> Domain:
+        """The problem's grid, moved to where the values that are read lie in the file."""
+        files_grid = self.archive.grid
+        if files_grid is None:
+            return self.problem.grid
+        axes = zip(files_grid.origin, self._shifts, files_grid.spacing, strict=True)
+        origin = tuple(origin - shift * dx for origin, shift, dx in axes)
+        return replace(require_grid(self.problem.grid, "Data on a grid"), origin=origin)
+
+    def _stored_grid(self, sample: int) -> Domain:
+        return self.archive.domain_of(sample, self.problem.grid)
 
     @property
     def _shifts(self) -> list[int]:
         """By how many cells each periodic axis is rolled, where its origin matters."""
-        grid, files_grid = self.problem.grid, self.archive.grid or self.problem.grid
+        grid, files_grid = self.problem.grid, self.archive.grid
+        if files_grid is None:
+            return []
         any_origin = self.problem.equation.shift_dims(grid)
         return [
             round((start - origin) / dx) if grid.periodic[dim] and dim not in any_origin else 0
@@ -125,6 +153,7 @@ def split_files(
     ranges: Ranges,
     quiet: bool = False,
     solutions: Any = None,
+    training_problems: Sequence[Problem] = (),
 ) -> Splits:
     """Check the user's data, and split it by trajectory or, with fewer than three, by time.
 
@@ -135,25 +164,33 @@ def split_files(
         ranges: The numbers whose values each sample must store.
         quiet: Leave out the warnings about the data's health.
         solutions: Data in memory, as `Archive` takes them, in place of `data.path`.
+        training_problems: The problem on each mesh that is trained on, if not on its own.
     """
     archive = Archive(str(data.path) if solutions is None else solutions, data, problem)
     checks.require_fit(archive, problem)
     stored_times = _require_times(archive)
     samples = _sound_samples(archive, problem, data.check, quiet)
+    trained = list(training_problems) or [problem]
+    # The problem's own grid comes last, and the validation and test sets lie on it.
+    places = regions.covering_domains(archive, samples, [one.grid for one in (*trained, problem)])
     # With ranges or fixed fields, each sample has an equation of its own: too many to check.
     if data.check and reference and not (ranges or problem.equation.fixed):
         _require_consistency(archive, problem, reference)
 
     timeline = find_timeline(stored_times, problem.dt)
-    if len(samples) >= 3:
-        train, validation, test = _split_by_sample(samples, timeline, data)
-    else:
-        train, validation, test = _split_by_time(samples, timeline, archive)
+    judged = [sample for sample in samples if len(trained) in places[sample]]
+    trainable = {sample: [n for n in places[sample] if n < len(trained)] for sample in samples}
+    train, validation, test = _split(judged, trainable, timeline, data, archive)
+    hands = regions.deal(train.samples, trainable, [one.grid for one in trained])
+
     reader = _SetReader(OnGrid(archive, problem, timeline.frames), timeline, data, ranges)
     test_set, reported = reader.held_out_set(test)
-    training_set = reader.training_set(train, problem)
+    training_sets = [
+        reader.training_set(train._replace(samples=hand), one, _MOST_KEPT_VALUES // len(trained))
+        for hand, one in zip(hands, trained, strict=True)
+    ]
     validation_set, _ = reader.held_out_set(validation)
-    return Splits([training_set], validation_set, test_set, reported)
+    return Splits(training_sets, validation_set, test_set, reported)
 
 
 def _require_times(archive: Archive) -> np.ndarray:
@@ -198,12 +235,43 @@ def _stride(timeline: Timeline) -> int:
     return timeline.alignment[0] if timeline.alignment else 1
 
 
+def _split(
+    judged: list[int],
+    trainable: dict[int, list[int]],
+    timeline: Timeline,
+    data: Data,
+    archive: Archive,
+) -> tuple[_Allotment, _Allotment, _Allotment]:
+    """Split the samples into training, validation and test.
+
+    Args:
+        judged: The samples that lie where the problem's own grid does.
+        trainable: For every sample, the domains of training that it lies in.
+        timeline: The frames.
+        data: Gives the seed, and the most samples to validate and to test on.
+        archive: For messages.
+    """
+    elsewhere = sorted(set(trainable) - set(judged))
+    if not elsewhere and len(judged) < 3:
+        return _split_by_time(judged, timeline, archive)
+    is_trained_on = all(trainable[sample] for sample in judged)
+    if len(judged) < 2:
+        raise InputError(
+            f"{archive.name} has {len(judged)} trajectories that lie where problem.grid does. The "
+            "validation and test sets lie there, and each needs one."
+        )
+    share = HELD_OUT_SHARE if is_trained_on else 1 / 2
+    train, validation, test = _split_by_sample(judged, timeline, data, share)
+    spare = [sample for sample in train.samples if trainable[sample]]
+    return train._replace(samples=spare + elsewhere), validation, test
+
+
 def _split_by_sample(
-    samples: list[int], timeline: Timeline, data: Data
+    samples: list[int], timeline: Timeline, data: Data, held_out_share: float
 ) -> tuple[_Allotment, _Allotment, _Allotment]:
     """Deal whole trajectories at random to training, validation and test."""
     samples = np.random.default_rng(data.seed).permutation(samples).tolist()
-    most = max(int(len(samples) * HELD_OUT_SHARE), 1)
+    most = max(int(len(samples) * held_out_share), 1)
     tested, validated = min(data.test, most), min(data.validation, most)
     frames = range(len(timeline.times))
     on_steps = frames[:: _stride(timeline)]
@@ -239,16 +307,20 @@ class _SetReader:
     data: Data
     ranges: Ranges
 
-    def training_set(self, part: _Allotment, problem: Problem) -> TrainingSet:
-        """The part as a set whose frames are read when needed, up to `data.train_until`."""
+    def training_set(self, part: _Allotment, problem: Problem, room: int) -> TrainingSet:
+        """The part as a set whose frames are read when needed, up to `data.train_until`.
+
+        They come on the grid of `problem`. `room` is as for `OnGrid`.
+        """
+        source = replace(self.source, problem=problem, room=room)
         stored_frames, times, alignment = self.timeline
         count = len(part.frames)
         if self.data.train_until:
             early = times - times[0] <= self.data.train_until * (1 + _TIME_ROUNDING)
             count = min(count, max(int(early.sum()), 2))
-        setting = self.source.setting(part.samples, self.ranges, float(times[0]))
+        setting = source.setting(part.samples, self.ranges, float(times[0]))
         missing = frozenset(n for n, frame in enumerate(stored_frames) if frame is None)
-        return TrainingSet(problem, self.source, part.samples, count, alignment, setting, missing)
+        return TrainingSet(problem, source, part.samples, count, alignment, setting, missing)
 
     def held_out_set(self, part: _Allotment) -> tuple[ReferenceSolutions, dict[str, int]]:
         """Read the part up to the last of `data.times`.

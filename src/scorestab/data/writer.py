@@ -10,15 +10,32 @@ import numpy as np
 import torch
 
 from scorestab._util import files
+from scorestab.data import xdmf_writer
 from scorestab.equations.base import channel_name
-from scorestab.grid import Grid
+from scorestab.errors import InputError
+from scorestab.grid import Domain, Grid, Mesh
 from scorestab.grid.axis_names import SPACE
+from scorestab.grid.mesh_files import xdmf
+from scorestab.grid.mesh_files.opening import XDMF_SUFFIXES
 from scorestab.problem import Problem
 
 FORMAT = 1
 RESTART = "restart_"
 """What begins the name of each dataset that only `simulate --resume` reads."""
 _DATASETS_BY_SAMPLE = ("blowup_time", "fallback_dt", "flagged_time", "flagged_cause")
+
+
+def files_written(path: Path) -> list[Path]:
+    """Return the files that `new_file` makes for a path. The last is the HDF5 file."""
+    return [path, path.with_suffix(".h5")] if path.suffix.lower() in XDMF_SUFFIXES else [path]
+
+
+def data_file_of(path: Path) -> Path:
+    """Return the data file that an XDMF file from `new_file` describes, or else `path` itself."""
+    if path.suffix.lower() not in XDMF_SUFFIXES or not path.is_file():
+        return path
+    name = xdmf.information(path).get(xdmf_writer.DATA_FILE_NOTE)
+    return path.parent / name if name else path
 
 
 @contextmanager
@@ -31,19 +48,50 @@ def new_file(
     its name only when the block ends without an error.
 
     Args:
-        path: Where to write.
+        path: Where to write. If it ends in .xdmf, it describes a data file that ends in .h5.
         problem: Gives the grid, the channels, the precision and dt.
         samples: The number of trajectories.
         steps: The step at which each frame is taken.
+
+    Raises:
+        InputError: XDMF is asked for, but cannot describe this file.
     """
-    space = SPACE[: problem.grid.ndim]
+    data_path = files_written(path)[-1]
+    if data_path == path:
+        with _new_data_file(path, problem, samples, steps) as file:
+            yield file
+        return
+    if not isinstance(problem.grid, Mesh):
+        raise InputError(f"XDMF is written only on a mesh. Write to {data_path} instead.")
+    if ":" in path.name:
+        raise InputError(f"XDMF cannot refer to {data_path.name}, since that name has a colon.")
+    # Neither file appears until both are written, and the one that is opened appears last.
+    with files.atomic(path) as partial, _new_data_file(data_path, problem, samples, steps) as file:
+        yield file
+        partial.write_bytes(
+            xdmf_writer.describe(file, data_path.name, problem.grid, problem.equation.fixed)
+        )
+
+
+@contextmanager
+def _new_data_file(
+    path: Path, problem: Problem, samples: int, steps: Sequence[int]
+) -> Iterator[h5py.File]:
+    grid = problem.grid
+    space = [grid.centring] if isinstance(grid, Mesh) else list(SPACE[: grid.ndim])
     axes = ["sample", "t", "channel", *space]
     # Through a Python file, a full disk is an OSError rather than a crash inside HDF5.
     with files.atomic(path) as partial, partial.open("wb+") as raw, h5py.File(raw, "w") as file:
         file.attrs["scorestab_format"] = FORMAT
         file["t"] = np.asarray(steps) * problem.dt
-        for name, values in zip(space, problem.grid.coordinates(), strict=True):
-            file[name] = values.flatten().numpy()
+        if isinstance(grid, Mesh):
+            file.attrs["centring"], file[grid.centring] = grid.centring, np.arange(grid.size)
+            file["points"], file["cells"] = grid.points, grid.cells
+        else:
+            for name, values in zip(space, grid.coordinates(), strict=True):
+                file[name] = values.flatten().numpy()
+        if taken := file.keys() & set(problem.equation.fixed):
+            raise InputError(f"The fixed field '{min(taken)}' has a name that {path} needs itself.")
         dtype = torch.empty(0, dtype=problem.dtype).numpy().dtype
         u = file.create_dataset("u", (samples, len(steps), *problem.shape), dtype)
         u.attrs["axes"] = ",".join(axes)
@@ -68,9 +116,16 @@ def _attach_scales(file: h5py.File, name: str, axes: Sequence[str]) -> None:
             dimension.attach_scale(file[axis])
 
 
-def stored_grid(path: Path, grid: Grid) -> Grid:
+def stored_mesh(file: h5py.File) -> Mesh:
+    """Return the mesh in a file from `new_file`."""
+    return Mesh(file["points"][:], file["cells"][:], centring=file.attrs["centring"])
+
+
+def stored_grid(path: Path, grid: Domain) -> Domain:
     """Return the grid, moved to the coordinates that a file from `new_file` has for it."""
-    with h5py.File(path, locking=False) as file:
+    if not isinstance(grid, Grid):  # a mesh is written where it lies
+        return grid
+    with h5py.File(data_file_of(path), locking=False) as file:
         shifts = [
             file[axis][0] - x.min().item()
             for axis, x in zip(SPACE, grid.coordinates(), strict=False)

@@ -14,6 +14,7 @@ from scorestab.correction.simulation.request import (
     simulate_scheme,
 )
 from scorestab.data.reading.settings import Reading
+from scorestab.data.writer import data_file_of, files_written
 from scorestab.errors import InputError
 from scorestab.fitting.classical_schemes import TUNED_METHODS, keys_used_by, problem_and_scheme
 from scorestab.fitting.config.corrector_overrides import asked_changes, warn_of_another_problem
@@ -24,7 +25,8 @@ _DIVERGED = 3
 
 def run(options: Namespace) -> int:
     """Write the run's frames, and return the exit status, which says if a sample diverged."""
-    files.require_new(options.out, options.overwrite)
+    for path in files_written(options.out):
+        files.require_new(path, options.overwrite)
     _require_agreeing_flags(options)
     overrides = parse_overrides(options.overrides)
     request = SimulationRequest(
@@ -65,7 +67,7 @@ def _require_agreeing_flags(options: Namespace) -> None:
             raise InputError(
                 f"--{flags[0]} says how to read --initial. With --resume, leave it out."
             )
-        if options.resume.resolve() == options.out.resolve():
+        if data_file_of(options.resume).resolve() == files_written(options.out)[-1].resolve():
             raise InputError(
                 f"Writing to {options.out} would lose its frames. Choose another --out."
             )
@@ -78,8 +80,9 @@ def _require_agreeing_flags(options: Namespace) -> None:
 def _report(outcome: SimulationResult, request: SimulationRequest, interval: int = 1) -> int:
     """Print what was written, and return the exit status. `interval` is that of the corrections."""
     summary, steps, dt = outcome
+    written = " and ".join(map(str, files_written(request.out)))
     print(
-        f"Wrote {request.out}: {len(summary.blowup_time)} sample(s), {len(steps)} frames "
+        f"Wrote {written}: {len(summary.blowup_time)} sample(s), {len(steps)} frames "
         f"to t = {steps[-1] * dt:g}."
     )
     if any(step % interval for step in steps):

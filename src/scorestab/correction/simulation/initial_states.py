@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,17 +14,19 @@ from scorestab._util.progress import say
 from scorestab.data.reading import checks
 from scorestab.data.reading.archive import Archive, is_complex
 from scorestab.data.reading.axes import find_axes
-from scorestab.data.reading.contents import Array
+from scorestab.data.reading.contents import Array, Contents
 from scorestab.data.reading.coordinates import find_clues
 from scorestab.data.reading.fields import full_name
 from scorestab.data.reading.formats import open_file
+from scorestab.data.reading.meshes import with_centring
 from scorestab.data.reading.settings import Reading
+from scorestab.data.regions import require_same_region
 from scorestab.data.supplied import OnGrid
 from scorestab.equations.fixed import MASK, has_obstacles
 from scorestab.equations.time import timed_methods
 from scorestab.errors import InputError
-from scorestab.grid import Grid
-from scorestab.grid.axis_names import SPACE, is_coordinate, is_placeholder
+from scorestab.grid import Domain, Mesh
+from scorestab.grid.axis_names import SPACE, is_coordinate, is_placeholder, plain_name
 from scorestab.problem import Problem
 from scorestab.problem.fixed_fields import as_fixed
 from scorestab.problem.setting import Setting
@@ -44,7 +45,7 @@ class InitialStates(NamedTuple):
 
     u: Tensor
     fixed: dict[str, Tensor]
-    grid: Grid
+    grid: Domain
 
 
 def initial_states(
@@ -76,17 +77,19 @@ def initial_states(
 def _first_frames(archive: Archive, problem: Problem, supplied: dict[str, Any]) -> InitialStates:
     """The first frame of each trajectory. `supplied` are the fixed fields from other files."""
     checks.require_fit(archive, problem)
-    if archive.grid is None and archive.points != problem.grid.points:
+    if archive.grid is None and archive.mesh is None and archive.points != problem.grid.shape:
         raise InputError(
             f"{archive.name} has {list(archive.points)} points and no coordinates to resample by, "
-            f"but the grid has {list(problem.grid.points)}."
+            f"but the grid has {list(problem.grid.shape)}."
         )
     on_grid, samples = OnGrid(archive, problem), range(len(archive))
+    for sample in samples:
+        require_same_region(archive, sample, problem.grid)
     fixed = on_grid.fixed(samples, supplied)
-    if MASK in supplied and archive.points == problem.grid.points:
+    if MASK in supplied and archive.points == problem.grid.shape:
         archive.mask = lambda sample: fixed[MASK][sample, None].numpy()
     u = torch.cat([on_grid.read(sample, [0]) for sample in samples])
-    return InitialStates(u, fixed, replace(problem.grid, origin=on_grid.origin))
+    return InitialStates(u, fixed, on_grid.where_stored)
 
 
 def _warnings(archive: Archive, problem: Problem, supplied: dict[str, Any]) -> list[str]:
@@ -119,6 +122,8 @@ def _fixed_field(option: str, problem: Problem, warnings: list[str]) -> tuple[st
     if not path:
         raise InputError(f"--fixed takes NAME=FILE, not '{option}'.")
     contents = open_file(Path(path), None)
+    if isinstance(problem.grid, Mesh):
+        return name, _field_on_mesh(name, path, contents, problem.grid)
     fields = {key: array for key, array in contents.arrays.items() if not is_coordinate(key)}
     array = fields[full_name(fields, name)] if len(fields) != 1 else next(iter(fields.values()))
     files.require_memory(_BYTES_A_REAL * math.prod(array.shape), path)
@@ -137,6 +142,43 @@ def _fixed_field(option: str, problem: Problem, warnings: list[str]) -> tuple[st
     dims = [axis if axis in space else f"dim_{n}" for n, axis in enumerate(axes)]
     coordinates = {axis: clues.values[axis] for axis in space if axis in clues.values}
     return name, xarray.DataArray(array.read(), coordinates, dims)
+
+
+def _field_on_mesh(name: str, path: str, contents: Contents, mesh: Mesh) -> Any:
+    """A fixed field on `mesh`: a bare array as it is, or a file's field moved from its own mesh."""
+    if list(contents.arrays) == ["array"]:
+        files.require_memory(_BYTES_A_REAL * math.prod(contents.arrays["array"].shape), path)
+        return contents.arrays["array"].read()
+    is_named = plain_name(name) in map(plain_name, contents.arrays)
+    # A file of one field may call it anything. It is read as if it were a solution, of any dt.
+    reading, holder = Reading(field=name if is_named else None), Problem(grid=mesh, dt=1)
+    archive = Archive(path, reading, holder, initial_only=True)
+    if archive.channels > 1 or archive.frames > 1:
+        raise InputError(
+            f"{path} needs one frame of one field for --fixed {name}, but has {archive.frames} of "
+            f"{', '.join(archive.channel_names)}."
+        )
+    fields = []
+    for sample in range(len(archive)):
+        require_same_region(archive, sample, mesh)
+        values = torch.from_numpy(archive.read(sample, [0]))
+        fields.append(archive.domain_of(sample, mesh).resample(values, mesh))
+    return torch.cat(fields)
+
+
+def stored_mesh(source: str, reading: Reading, problem: Problem) -> Domain:
+    """The mesh of the first initial state: the one in its file, or else the problem's."""
+    if _bare_array(source, reading, problem):
+        return problem.grid
+    archive = Archive(source, reading, problem, initial_only=True)
+    checks.require_fit(archive, problem)
+    assert archive.mesh is not None
+    if any(archive.layout_of(sample).mesh != archive.mesh for sample in range(len(archive))):
+        raise InputError(
+            f"The samples of {source} lie on different meshes, and a simulation has one. Give it "
+            "as --problem.grid.mesh, or simulate each file alone."
+        )
+    return with_centring(archive.mesh, problem.grid.centring)
 
 
 def stored_points(source: str, reading: Reading, problem: Problem) -> list[int]:
@@ -166,7 +208,7 @@ def _bare_states(array: Array, problem: Problem, supplied: dict[str, Any]) -> In
         raise InputError(f"{array.path} holds NaN or Inf at {where}.")
     if not problem.equation.complex and not is_complex(u):
         u = u.real
-    if u.shape == (*problem.grid.points, 1):  # a column
+    if u.shape == (*problem.grid.shape, 1):  # a column
         u = u[..., 0]
     try:
         u0 = problem.as_batch(torch.from_numpy(u.copy())).to(problem.dtype)

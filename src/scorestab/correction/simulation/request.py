@@ -9,7 +9,11 @@ from scorestab.core.compiled_steps import Compiler
 from scorestab.core.scheme import Scheme
 from scorestab.correction.corrector import Corrector
 from scorestab.correction.simulation import retarget
-from scorestab.correction.simulation.initial_states import initial_states, stored_points
+from scorestab.correction.simulation.initial_states import (
+    initial_states,
+    stored_mesh,
+    stored_points,
+)
 from scorestab.correction.simulation.resume import SimulationState, scheme_stamp
 from scorestab.correction.simulation.retarget import Changes
 from scorestab.correction.simulation.simulate import Summary, frame_steps, simulate
@@ -18,7 +22,7 @@ from scorestab.data.reading.settings import Reading
 from scorestab.data.vetting import require_sound
 from scorestab.data.writer import stored_grid
 from scorestab.equations.positivity import require_admissible
-from scorestab.grid import Grid
+from scorestab.grid import Domain, Mesh
 from scorestab.problem import Problem
 from scorestab.problem.setting import Setting
 
@@ -28,7 +32,7 @@ class SimulationRequest:
     """Where a simulation starts, how far it runs, and where it is written.
 
     Attributes:
-        out: The HDF5 file to write.
+        out: The HDF5 file to write or, on a mesh, an XDMF file with its HDF5 file beside it.
         until: The final time.
         every: The time between frames. By default only the first and the last are written.
         initial: The file of the initial conditions, unless the run is resumed.
@@ -110,7 +114,11 @@ def simulate_scheme(
 def _changes_to_start(trained: Corrector, asked: Changes, request: SimulationRequest) -> Changes:
     """The asked changes, with the grid and the time step that the initial conditions call for."""
     points = asked["grid"].get("points")
-    if trained.local and not points:
+    if isinstance(trained.problem.grid, Mesh):
+        if "mesh" not in asked["grid"]:
+            mesh = stored_mesh(request.initial, request.reading, trained.problem)
+            asked = asked | {"grid": asked["grid"] | {"mesh": mesh}}
+    elif trained.local and not points:
         points = stored_points(request.initial, request.reading, trained.problem)
     changes = retarget.with_whole_grid(trained, asked, points)
     corrector = retarget.changed(trained, changes)
@@ -131,7 +139,7 @@ def _changes_to_start(trained: Corrector, asked: Changes, request: SimulationReq
 
 def _start(
     problem: Problem, scheme: Scheme, request: SimulationRequest
-) -> tuple[SimulationState, Grid]:
+) -> tuple[SimulationState, Domain]:
     """The state that the run starts from, and the grid whose coordinates are to be written."""
     if request.resume:
         stamp = scheme_stamp(problem, scheme)

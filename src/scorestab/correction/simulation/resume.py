@@ -17,7 +17,7 @@ from scorestab.core.rollout import Frame
 from scorestab.core.scheme import Scheme
 from scorestab.correction import released
 from scorestab.correction.stamp import is_among, settings_of, stamp
-from scorestab.data.writer import RESTART
+from scorestab.data.writer import RESTART, data_file_of, stored_mesh
 from scorestab.errors import InputError
 from scorestab.problem import Problem, State
 
@@ -53,11 +53,13 @@ def scheme_stamp(problem: Problem, scheme: Scheme) -> SchemeStamp:
 
 
 def _stamp(problem: Problem, scheme: Scheme) -> bytes:
-    settings = [
+    settings: list[list[object]] = [
         [problem.equation, problem.precision, sorted(problem.values.items())],
         [scheme.integrator, scheme.dt, scheme.points, scheme.truncate],
         [settings_of(stabilizer) for stabilizer in scheme.stabilizers],
     ]
+    if scheme.refine is not None:  # so that the stamps of released files stay as they are
+        settings.append([scheme.refine])
     return stamp(problem, settings, [problem.equation, scheme.integrator, *scheme.stabilizers])
 
 
@@ -83,6 +85,8 @@ class SimulationState(NamedTuple):
         file[_INITIAL] = self.initial.numpy()
         file[_BLOWUP_TIME] = self.frame.blowup_time.numpy()
         file[_STATE] = torch.stack([u, previous, *history]).numpy()
+        if "mesh" in changes.get("grid", {}):  # the file has the mesh itself
+            changes = changes | {"grid": {"mesh": None}}
         file[_STATE].attrs.update(
             {_STAMP: stamp.current.hex(), "step": self.frame.step, "changes": json.dumps(changes)}
         )
@@ -111,7 +115,10 @@ class SimulationState(NamedTuple):
 def stored_changes(path: Path) -> dict[str, Any]:
     """The arguments of `Corrector.on` with which an output was made."""
     with _opened(path) as file:
-        return json.loads(file[_STATE].attrs["changes"])
+        changes = json.loads(file[_STATE].attrs["changes"])
+        if "mesh" in changes.get("grid", {}):
+            changes["grid"] = {"mesh": stored_mesh(file)}
+        return changes
 
 
 def _tensor(dataset: h5py.Dataset) -> Tensor:
@@ -121,9 +128,10 @@ def _tensor(dataset: h5py.Dataset) -> Tensor:
 @contextmanager
 def _opened(path: Path) -> Iterator[h5py.File]:
     """Open an output. A failure to read it within the block becomes an InputError."""
-    files.require_content(path)
+    data_path = data_file_of(path)
+    files.require_content(data_path)
     try:
-        with h5py.File(path, locking=False) as file:
+        with h5py.File(data_path, locking=False) as file:
             yield file
     except (OSError, KeyError, ValueError) as error:
         raise InputError(

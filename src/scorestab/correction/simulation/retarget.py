@@ -11,12 +11,13 @@ from scorestab._util.fingerprint import fingerprint
 from scorestab.correction.corrector import Corrector, guard_of
 from scorestab.correction.simulation.resume import stored_changes
 from scorestab.errors import InputError
-from scorestab.grid import Grid
+from scorestab.grid import Domain, Grid, Mesh
 
 Changes = dict[str, Any]
 """The arguments of `Corrector.on` as plain values, in the form that `simulate` keeps in its output.
 
 The keys are `grid` for the arguments of a grid, `equation` for coefficients, `dt` and `precision`.
+Those of a mesh are `mesh`, which is a file's name or the mesh itself, and `centring`.
 """
 
 # Waves speed up as jumps break, so an initial condition gets only this share of the largest mean
@@ -26,12 +27,34 @@ _INITIAL_COURANT_SHARE = 0.5
 
 def changed(corrector: Corrector, changes: Changes) -> Corrector:
     """The corrector under these changes, which must give all of a grid or none of it."""
-    grid = Grid(**changes["grid"]) if "grid" in changes else None
+    grid = _domain(changes["grid"], corrector.problem.grid) if "grid" in changes else None
     moved = corrector.on(grid, changes.get("dt"), **changes.get("equation", {}))
     precision = changes.get("precision", moved.problem.precision)
     if precision not in ("float32", "float64"):
         raise InputError(f"--problem.precision is float32 or float64, not {precision}.")
     return replace(moved, problem=replace(moved.problem, precision=precision))
+
+
+def _domain(keys: dict[str, Any], trained: Domain) -> Domain:
+    """The grid or mesh that `keys` describe, which must be of the kind that was trained on."""
+    if isinstance(trained, Grid):
+        if "mesh" in keys:
+            raise InputError("This corrector was trained on a uniform grid, and takes no mesh.")
+        return Grid(**keys)
+    if unused := keys.keys() - {"mesh", "centring"}:
+        raise InputError(
+            f"This corrector was trained on a mesh, which has no problem.grid.{min(unused)}. For "
+            "another mesh, give --problem.grid.mesh FILE."
+        )
+    if keys.get("centring", trained.centring) != trained.centring:
+        raise InputError(f"This corrector needs the centring {trained.centring}, as in training.")
+    mesh = keys["mesh"]
+    return mesh if isinstance(mesh, Mesh) else Mesh.read(mesh, centring=trained.centring)
+
+
+def _keys_of(domain: Domain) -> dict[str, Any]:
+    """The keys from which `_domain` makes this grid or mesh."""
+    return asdict(domain) if isinstance(domain, Grid) else {"mesh": domain}
 
 
 def with_whole_grid(corrector: Corrector, changes: Changes, points: Any) -> Changes:
@@ -40,7 +63,10 @@ def with_whole_grid(corrector: Corrector, changes: Changes, points: Any) -> Chan
     On other `points`, a local corrector's grid keeps its spacing. One that holds at any spacing
     keeps the domain's length in x instead, and the shape of its cells.
     """
-    grid = trained = corrector.problem.grid
+    trained = corrector.problem.grid
+    if not isinstance(trained, Grid):  # a mesh's file is read here, once
+        return changes | {"grid": _keys_of(_domain(_keys_of(trained) | changes["grid"], trained))}
+    grid = trained
     if corrector.local and points:
         grid = trained.with_points(points, same_spacing=True)
         if corrector.scale_free:
@@ -56,7 +82,7 @@ def changes_to_resume(corrector: Corrector, asked: Changes, path: Path) -> Chang
         problem = changed(corrector, stored).problem
     except InputError as error:
         raise InputError(f"{path} was made by another corrector. {error}") from error
-    grid = asdict(problem.grid) | asked["grid"]
+    grid = _keys_of(problem.grid) | asked["grid"]
     equation = stored.get("equation", {}) | asked["equation"]
     asked_problem = changed(
         corrector, stored | asked | {"grid": grid, "equation": equation}

@@ -20,7 +20,7 @@ from scorestab.correction.simulation.watch import Watch
 from scorestab.data import writer
 from scorestab.data.reading.archive import MAX_FRAMES
 from scorestab.errors import InputError, require_positive
-from scorestab.grid import Grid, in_double
+from scorestab.grid import Domain, in_double
 from scorestab.problem import Problem
 from scorestab.problem.scales import Scales
 from scorestab.problem.setting import Setting
@@ -73,7 +73,7 @@ def simulate(
     watch: Watch | None = None,
     compiler: Compiler | None = None,
     changes: dict[str, Any] | None = None,
-    grid_to_write: Grid | None = None,
+    grid_to_write: Domain | None = None,
 ) -> Summary:
     """Stream a run's frames to a file, and solve again the samples that fail a check.
 
@@ -82,7 +82,7 @@ def simulate(
         scheme: The scheme to run.
         start: The initial conditions, or the end of an earlier run.
         steps: The steps of the frames to store, from `frame_steps`.
-        path: The HDF5 file to write.
+        path: The file to write, as `writer.new_file` takes it.
         watch: A corrector's checks. Its fallback solves the samples that they flag.
         compiler: Turns parts of the scheme into C.
         changes: The arguments of `Corrector.on`, stored so that a resumed run can repeat them.
@@ -159,7 +159,7 @@ def _fall_back(
 def _agree(problem: Problem, coarse: Tensor, fine: Tensor) -> np.ndarray:
     """For each sample, whether two results are close, each field on that sample's own scale."""
     errors = [
-        Scales.of(problem.equation, finer).error(coarser, finer)
+        Scales.of(problem.equation, finer, grid=problem.grid).error(coarser, finer, problem.grid)
         for coarser, finer in zip(coarse.split(1), fine.split(1), strict=True)
     ]
     return (torch.cat(errors) < _PROBE_TOLERANCE).numpy()

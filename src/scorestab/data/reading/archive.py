@@ -1,4 +1,4 @@
-"""The user's data, as one set of trajectories on a uniform grid."""
+"""The user's data, as one set of trajectories on a uniform grid or on meshes."""
 
 import math
 import os
@@ -11,21 +11,22 @@ from typing import Any
 import numpy as np
 
 from scorestab._util.sampling import spread
-from scorestab.data.reading import sample_settings, well
+from scorestab.data.reading import meshes, sample_settings, well
 from scorestab.data.reading.contents import Contents
 from scorestab.data.reading.datasets import IN_MEMORY, open_memory
 from scorestab.data.reading.fields import find_layouts
 from scorestab.data.reading.formats import open_file
-from scorestab.data.reading.geometry import find_geometry
+from scorestab.data.reading.geometry import Geometry, find_geometry
 from scorestab.data.reading.layout import Layout
 from scorestab.data.reading.paths import data_files
 from scorestab.data.reading.series import Series, find_series
 from scorestab.data.reading.settings import Reading
 from scorestab.data.reading.unsupported_grids import mesh_warning
 from scorestab.data.writer import FORMAT, RESTART
+from scorestab.data.xdmf_writer import VIEWS
 from scorestab.equations.fixed import MASK, fillers, has_obstacles
 from scorestab.errors import InputError
-from scorestab.grid import MAX_POINTS, Grid
+from scorestab.grid import MAX_POINTS, Domain, Grid, require_grid
 from scorestab.grid.axis_names import SPACE
 from scorestab.problem import Problem
 
@@ -39,6 +40,8 @@ _PROBED_SAMPLES, _PROBED_FRAMES = 8, 3
 
 class Archive:
     """Trajectories that agree in grid and times. Their values are read when asked for.
+
+    On meshes, each trajectory may have its own, and the attributes describe the first one's.
 
     Args:
         source: A file, a folder or a glob. Or data in memory: an xarray Dataset or DataArray, or a
@@ -57,7 +60,8 @@ class Archive:
         points: The points on each axis, after a repeated end point is dropped.
         dropped_end_point: Whether there was such a point.
         periodic: Whether each axis is periodic.
-        grid: The grid, if the files have coordinates.
+        grid: The uniform grid, if the files have its coordinates.
+        mesh: The mesh, if the values lie on one.
         times: The time of each frame, if known.
         complex: Whether the values have an imaginary part beyond rounding.
         mask: A function from a sample's number to its mask of obstacles. By default it reads the
@@ -80,6 +84,7 @@ class Archive:
         self.mask: Callable[[int], np.ndarray] = partial(self.fixed, name=MASK)
         layouts = self._open(source, reading)
         self.layout, self.channels = layouts[0], len(layouts[0].order)
+        self.mesh = self.layout.mesh
         for layout in layouts:
             with _naming(layout.label):
                 _require_readable(layout)
@@ -100,6 +105,11 @@ class Archive:
         return self.layout.channel_names
 
     @property
+    def ndim(self) -> int:
+        """The number of dimensions of space."""
+        return self.mesh.ndim if self.mesh else len(self.points)
+
+    @property
     def is_reoriented(self) -> bool:
         """Whether the file stores its points in another order than they are read in."""
         space = [axis for axis in self.layout.parts[0].axes if axis in SPACE]
@@ -108,12 +118,24 @@ class Archive:
     @property
     def vectors(self) -> list[list[int]]:
         """The channels of each vector, going by names such as velocity_x and velocity_y."""
+        if self.mesh:  # where a vector's components are channels like any others
+            return []
         names, vectors = self.channel_names, []
         for stem in (name.removesuffix("_x") for name in names if name.endswith("_x")):
             components = [f"{stem}_{axis}" for axis in SPACE[: len(self.points)]]
             if set(components) <= set(names):
                 vectors.append([names.index(component) for component in components])
         return vectors
+
+    def layout_of(self, sample: int) -> Layout:
+        """Return the layout of a sample's first file, which has the sample's mesh."""
+        series, _ = self._samples[sample]
+        return series.layouts[0]
+
+    def domain_of(self, sample: int, declared: Domain) -> Domain:
+        """Return where a sample's values lie: on its mesh, or on `declared` with other points."""
+        mesh = self.layout_of(sample).mesh
+        return mesh or require_grid(declared, "Data on a grid").with_points(self.points)
 
     def read(self, sample: int, frames: Sequence[int]) -> np.ndarray:
         """Return a sample's frames as [frame, channel, *space], in double precision.
@@ -156,9 +178,10 @@ class Archive:
         problem = self._problem
         if not isinstance(source, str | os.PathLike):
             self.name, self.paths = str(IN_MEMORY), []
-            contents = open_memory(source, problem.grid.ndim if problem else None)
+            contents = open_memory(source, len(problem.grid.shape) if problem else None)
             return _layouts(self.name, contents, reading, problem)
-        self.name, self.paths = str(source), data_files(str(source))
+        for_uniform_grid = problem is not None and isinstance(problem.grid, Grid)
+        self.name, self.paths = str(source), data_files(str(source), for_uniform_grid)
         layouts = []
         for path in self.paths:
             layouts += _layouts(str(path), open_file(path, reading.decimal), reading, problem)
@@ -202,13 +225,19 @@ class Archive:
         """Set `complex`, `times` and all that describes the grid."""
         problem = self._problem
         samples, frames = spread(len(self), _PROBED_SAMPLES), spread(self.frames, _PROBED_FRAMES)
-        probe = np.concatenate([self._read_as_stored(sample, frames) for sample in samples])
-        probe = np.nan_to_num(probe, posinf=0, neginf=0)
-        self.complex = is_complex(probe)
+        probes = [
+            np.nan_to_num(self._read_as_stored(sample, frames), posinf=0, neginf=0)
+            for sample in samples
+        ]
+        self.complex = is_complex(np.concatenate(probes, axis=None))
         with _naming(self.layout.label, mesh_warning(self.layout.contents, problem)):
             self.times = self._find_times(reading.frame_dt)
-            declared = problem.grid if problem else None
-            geometry = find_geometry(self.layout, probe, reading.endpoint, declared)
+            if self.mesh:
+                geometry = Geometry(self.mesh.shape, periodic=(False,), descending=(), grid=None)
+            else:
+                declared = require_grid(problem.grid, "Data on a grid") if problem else None
+                probe = np.concatenate(probes)
+                geometry = find_geometry(self.layout, probe, reading.endpoint, declared)
         self.points, self.periodic, self._descending, self.grid = geometry
         self.dropped_end_point = list(self.points) != self.layout.points
         if problem and self.grid and _is_elsewhere(self.grid, problem):
@@ -241,6 +270,8 @@ class Archive:
 
     def _oriented(self, values: np.ndarray) -> np.ndarray:
         """Return the values with ascending coordinates, and without a repeated end point."""
+        if self.mesh:
+            return values.copy()
         return np.flip(values[:, :, *map(slice, self.points)], self._descending).copy()
 
     def _describe_first_gap(self, sample: int, frames: Sequence[int], values: np.ndarray) -> str:
@@ -257,10 +288,11 @@ class Archive:
             gap = "a missing value"
         else:
             gap = "NaN"
+        place = f"{layout.mesh.centring} {point[0]}" if layout.mesh else f"point {point}"
+        excuse = f" Only an obstacle may, where the fixed field '{MASK}' is 0."
         return (
             f"{array.path}: '{array.name}' holds {gap} at sample {index}, frame {within.start}, "
-            f"channel {channel}, point {point} (counting from 0). Only an obstacle may, where the "
-            f"fixed field '{MASK}' is 0."
+            f"channel {channel}, {place} (counting from 0).{'' if layout.mesh else excuse}"
         )
 
 
@@ -274,8 +306,9 @@ def _layouts(
     label: str, contents: Contents, reading: Reading, problem: Problem | None
 ) -> list[Layout]:
     """Return the layouts in one file, with their channels in the equation's order."""
+    with _naming(label):
+        contents = meshes.with_mesh(_without_extras(contents), problem)
     with _naming(label, mesh_warning(contents, problem)):
-        contents = _without_restart_state(contents)
         is_of_the_well = well.is_of_the_well(contents)
         if is_of_the_well:
             contents = well.with_dimensions(contents)
@@ -289,7 +322,8 @@ def _layouts(
         channel_names = problem.equation.channel_names if problem else ()
         user_gave_order = "," in (reading.field or "")
         for layout in layouts:
-            layout.contents = contents  # with the fixed fields and the parameters again
+            # With the fixed fields and the parameters again.
+            layout.contents = meshes.centred_like(contents, layout.parts[0].array)
             if channel_names and not user_gave_order:
                 layout.match_channels(channel_names)
             if is_of_the_well:
@@ -297,15 +331,17 @@ def _layouts(
         return layouts
 
 
-def _without_restart_state(contents: Contents) -> Contents:
-    """Return the contents without what `simulate` stores for --resume, if `simulate` wrote them."""
+def _without_extras(contents: Contents) -> Contents:
+    """Return the contents without what `simulate` adds for --resume and for ParaView."""
     version = contents.attributes.get("", {}).get("scorestab_format", 0)
     if version > FORMAT:
         raise InputError(f"it has format {version}, from a newer scorestab. Upgrade scorestab.")
     if not version:
         return contents
     arrays = {
-        name: array for name, array in contents.arrays.items() if not name.startswith(RESTART)
+        name: array
+        for name, array in contents.arrays.items()
+        if not name.startswith((RESTART, VIEWS))
     }
     return replace(contents, arrays=arrays)
 
@@ -351,14 +387,20 @@ def _require_readable(layout: Layout) -> None:
 
 
 def _require_alike(layout: Layout, first: Layout) -> None:
-    """Check that a layout has the first one's channels, grid and boundary."""
+    """Check that a layout has the first one's channels, and its boundary and grid if it has one."""
     sizes, expected = [len(layout.order), *layout.points], [len(first.order), *first.points]
-    if sizes != expected:
+    if layout.mesh and first.mesh:
+        if sizes[0] != expected[0]:
+            raise InputError(f"it has {sizes[0]} channel(s), but {first.label} has {expected[0]}.")
+    elif layout.mesh or first.mesh:
+        raise InputError(f"of it and {first.label}, only one lies on a mesh.")
+    elif sizes != expected:
         raise InputError(f"it has [channels, *points] = {sizes}, but {first.label} has {expected}.")
     has_names = len(layout.parts) > 1 or (layout.parts[0].labels and first.parts[0].labels)
     if has_names and layout.channel_names != first.channel_names:
         raise InputError(f"its fields differ from those of {first.label}. List them in --field.")
-    for axis in (layout.clues.values.keys() & first.clues.values.keys()) - {"t"}:
+    axes = set() if layout.mesh else (layout.clues.values.keys() & first.clues.values.keys())
+    for axis in axes - {"t"}:
         if not _differ_by_a_shift(layout.clues.values[axis], first.clues.values[axis]):
             raise InputError(f"its {axis} coordinates differ from those of {first.label}.")
     if layout.boundary != first.boundary:
@@ -366,7 +408,12 @@ def _require_alike(layout: Layout, first: Layout) -> None:
 
 
 def _require_same_frames(series: Series, first: Series, compare_times: bool) -> None:
-    """Check that a series keeps its samples from file to file, and has the first one's frames."""
+    """Check that a series keeps its samples and mesh, and has the first one's frames."""
+    if any(layout.mesh != series.layouts[0].mesh for layout in series.layouts):
+        raise InputError(
+            f"it goes on from {series.layouts[0].label}, but on another mesh. If the files are "
+            "separate runs, give --files samples (data.files)."
+        )
     if any(layout.samples != series.layouts[0].samples for layout in series.layouts):
         raise InputError(f"it goes on from {series.layouts[0].label}, but with other samples.")
     frames, expected, first_label = sum(series.counts), sum(first.counts), first.layouts[0].label

@@ -12,6 +12,7 @@ from itertools import permutations
 
 from scorestab.data.reading.contents import Array
 from scorestab.data.reading.coordinates import Clues
+from scorestab.data.reading.meshes import MESH_AXES
 from scorestab.errors import InputError, suggest
 from scorestab.grid.axis_names import ROLES, SPACE, is_placeholder
 from scorestab.problem import Problem
@@ -21,6 +22,7 @@ UNUSED = "_"
 _MOST_LIKELY_CHANNELS = 8  # a longer axis is taken for channels only if the equation has as many
 _MOST_SWEPT_DIMENSIONS = 2  # beside that of samples. Each one more multiplies the guesses
 _SYNONYMS = {"time": "t", "batch": "sample", "samples": "sample", "channels": "channel"}
+_SYNONYMS |= dict.fromkeys(MESH_AXES, "x")
 _REMEDY = "--axes (data.axes)"
 
 
@@ -104,7 +106,7 @@ def _free_names(
 ) -> list[str]:
     """Return the names that are left for the unnamed axes. One may be listed several times."""
     # Sizes alone cannot tell a third axis of space from one of time or of samples.
-    has_depth = "z" in clues.values or (problem is not None and problem.grid.ndim == 3)
+    has_depth = "z" in clues.values or (problem is not None and len(problem.grid.shape) == 3)
     free = [axis for axis in allowed if axis not in clues.named.values()]
     if "z" in free and not has_depth:
         free.remove("z")
@@ -125,7 +127,7 @@ def _all_guesses(array: Array, clues: Clues, unnamed: list[int], free: list[str]
 def _is_possible(guess: _Guess, clues: Clues, problem: Problem | None) -> bool:
     """Whether a guess has the problem's axes of space, and agrees with the coordinates' sizes."""
     counts, space = clues.counts, [axis for axis in SPACE if axis in guess]
-    ndim = problem.grid.ndim if problem else max(len(space), 1)
+    ndim = len(problem.grid.shape) if problem else max(len(space), 1)
     if space != list(SPACE[:ndim]):
         return False
     if any(guess.size(axis) != counts[axis] for axis in SPACE if axis in counts):
@@ -158,7 +160,7 @@ def _follows_meshgrids(clues: Clues) -> _Preference:
 
 def _has_points_of(problem: Problem) -> _Preference:
     """Prefer the problem's number of points in x, or one more, for a repeated end point."""
-    return lambda guess: guess.size("x") - problem.grid.points[0] in (0, 1)
+    return lambda guess: guess.size("x") - problem.grid.shape[0] in (0, 1)
 
 
 def _has_channels_of(problem: Problem) -> _Preference:
@@ -277,6 +279,6 @@ def listed_axes(listing: str, array: Array) -> tuple[str, ...]:
     ):
         raise InputError(
             f"the axes '{listing}' do not fit '{array.name}', of shape {list(array.shape)}. Name "
-            "each axis once, x among them."
+            "each axis once, with x among them, or node or cell on a mesh."
         )
     return axes

@@ -12,6 +12,7 @@ import torch
 
 from scorestab.equations import ConservationLaw, System
 from scorestab.equations.time import timed_methods
+from scorestab.grid import require_grid
 from scorestab.problem import Problem
 
 _NEARLY_ALWAYS = 0.9  # of the frames
@@ -135,7 +136,8 @@ def side_fault(u: np.ndarray, problem: Problem, axis: int, end: int) -> str | No
         axis: An axis of space that is not periodic.
         end: 0 for its lower side, and 1 for its upper.
     """
-    equation, grid = problem.equation, problem.grid.with_points(u.shape[2:])
+    equation = problem.equation
+    grid = require_grid(problem.grid, "A boundary").with_points(u.shape[2:])
     side, lines = grid.sides[axis][end], np.moveaxis(u, 2 + axis, -1)
     if lines.shape[-1] < _FEWEST_POINTS_FOR_SIDE:
         return None

@@ -13,6 +13,7 @@ from scorestab.data.reading import boundary_checks
 from scorestab.data.reading.archive import Archive
 from scorestab.data.reading.unsupported_grids import MESH_ADVICE
 from scorestab.errors import InputError
+from scorestab.grid import require_grid
 from scorestab.grid.axis_names import SPACE
 from scorestab.grid.boundaries import Side, read_sides
 from scorestab.problem import Problem
@@ -52,6 +53,8 @@ def scan(archive: Archive, problem: Problem | None) -> Health:
                 f"{archive.name}: {len(samples)} of {len(archive)} trajectories {fault} (the first "
                 f"is number {samples[0]}), as when a run that wrote them was cut short."
             )
+    if archive.mesh:  # which has no boundary conditions to contradict
+        return Health(all_zero + cut_short, warnings, [])
     sound = sorted(set(range(len(archive))) - {*all_zero, *cut_short}) or [0]
     frames = spread(archive.frames, _CHECKED_FRAMES)
     u = np.concatenate(
@@ -115,7 +118,7 @@ def stated_contradictions(archive: Archive, problem: Problem) -> list[str]:
     if not stated:
         return []
     stated_sides = chain(*read_sides(stated, problem.grid.ndim))
-    if all(map(_allows, stated_sides, chain(*problem.grid.sides))):
+    if all(map(_allows, stated_sides, chain(*require_grid(problem.grid, "A boundary").sides))):
         return []
     return [f"{archive.name} has the boundaries {stated}. Set problem.grid.boundary to that."]
 
@@ -164,9 +167,11 @@ def require_same_field(archive: Archive, problem: Problem) -> None:
     remedy = (
         "Set problem.equation to Unknown, with its `channels` and `complex`, or to an equation."
     )
-    if len(archive.points) != grid.ndim:
+    if archive.mesh and archive.ndim != grid.ndim:
+        raise InputError(f"{archive.name} is {archive.ndim}D, but the mesh is {grid.ndim}D.")
+    if archive.ndim != grid.ndim:
         raise InputError(
-            f"{archive.name} is {len(archive.points)}D, but the grid is {grid.ndim}D. If its axes "
+            f"{archive.name} is {archive.ndim}D, but the grid is {grid.ndim}D. If its axes "
             f"are not {','.join(archive.layout.parts[0].axes)}, give --axes (data.axes)."
         )
     if archive.channels != equation.channels:

@@ -12,11 +12,14 @@ import numpy as np
 
 from scorestab.data.reading import cf
 from scorestab.errors import InputError
+from scorestab.grid import Mesh
 from scorestab.grid.axis_names import as_text
 
 Index = tuple[Any, ...]
 NUMERIC_KINDS = "bfciu"
 """The kinds of NumPy's dtypes that an `Array` may hold."""
+MESH_FILE_MARK = "scorestab:mesh_file"
+"""The attribute by which `Array.is_of_mesh_file` knows such an array."""
 
 
 @dataclass
@@ -55,6 +58,11 @@ class Array:
     def is_of_dedalus(self) -> bool:
         """Whether the array is a field that the solver Dedalus wrote."""
         return "grid_space" in self.attributes
+
+    @property
+    def is_of_mesh_file(self) -> bool:
+        """Whether the array is a field in a mesh file, which says what each of its axes is."""
+        return MESH_FILE_MARK in self.attributes
 
     def read(self, index: Index = ()) -> np.ndarray:
         """Return the values in double precision, unpacked, and with NaN where they are missing."""
@@ -113,6 +121,7 @@ class Contents:
         attributes: Those of each group, by the group's name. The root's name is "".
         warnings: What was assumed in opening it.
         words: Its lists of strings, such as the names of channels.
+        mesh: The mesh that its fields lie on, if they do.
     """
 
     kind: str
@@ -120,6 +129,7 @@ class Contents:
     attributes: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     words: dict[str, list[str]] = field(default_factory=dict)
+    mesh: Mesh | None = None
 
     def scale(self, array: Array, position: int) -> Array | None:
         """Return the coordinates that the file attaches to an axis of `array`, if they fit it."""

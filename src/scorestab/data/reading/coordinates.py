@@ -13,8 +13,17 @@ import numpy as np
 
 from scorestab.data.reading import cf
 from scorestab.data.reading.contents import Array, Contents, InMemoryArray, groups_of
+from scorestab.data.reading.meshes import MESH_AXES, require_on_mesh
+from scorestab.data.reading.unsupported_grids import UNEVEN_ADVICE
 from scorestab.errors import InputError
-from scorestab.grid.axis_names import COORDINATES, as_text, is_coordinate, name_axes, plain_name
+from scorestab.grid.axis_names import (
+    COORDINATES,
+    as_text,
+    axis_of,
+    is_coordinate,
+    name_axes,
+    plain_name,
+)
 from scorestab.problem import Problem
 
 _ATTRIBUTES_THAT_LIST_AXES = ("axes", "dims", "dimensions", "axisLabels", "_ARRAY_DIMENSIONS")
@@ -97,9 +106,14 @@ def find_clues(
             f"'{array.name}' holds Dedalus's coefficients, and not values on a grid. Write it with "
             "layout='g'."
         )
-    ndim, parameters = (problem.grid.ndim, problem.values) if problem else (None, {})
+    ndim, parameters = (len(problem.grid.shape), problem.values) if problem else (None, {})
     clues = Clues(named_axes(contents, array, ndim, parameters))
     _add_attached_coordinates(clues, contents, array)
+    if contents.mesh:
+        require_on_mesh(array, None, contents.mesh)
+        clues.values["x"] = np.arange(contents.mesh.size, dtype=float)  # tells the axis by its size
+    if array.is_of_mesh_file:
+        return clues
     _add_coordinates_by_name(clues, contents, array, fields, has_frame_dt, ndim)
     if "t" not in clues.values:
         _add_time_attribute(clues, contents, array)
@@ -114,6 +128,8 @@ def named_axes(
     A dimension that is named after one of the `parameters` is a sweep, and so counts samples.
     """
     dims = ["sample" if name and name.split("/")[-1] in parameters else name for name in array.dims]
+    if contents.mesh:
+        dims = ["x" if plain_name(name or "") in MESH_AXES else name for name in dims]
     scales = [None if name == "sample" else contents.scale(array, n) for n, name in enumerate(dims)]
     attributes = [scale.attributes if scale else {} for scale in scales]
     by_dimensions = name_axes(dims, attributes, array.shape, ndim) if dims else {}
@@ -154,7 +170,8 @@ def _add_coordinates_by_name(
 ) -> None:
     """Note the missing coordinates that other arrays are named for, and any meshgrids."""
     meshgrids = []
-    for axis in [axis for axis in COORDINATES if axis not in clues.values]:
+    axes = ["t"] if contents.mesh else COORDINATES
+    for axis in [axis for axis in axes if axis not in clues.values]:
         coordinate = _nearest_coordinate(contents, array, axis, fields)
         if coordinate is None or (axis == "z" and not _has_depth(array, coordinate, clues, ndim)):
             continue
@@ -271,6 +288,7 @@ def _line_of(array: Array, may_differ: bool) -> tuple[np.ndarray | None, int | N
             f"'{array.name}' differs by sample: it spans from {spans.min():.4g} to "
             f"{spans.max():.4g}. All samples need one grid and one time between frames, so choose "
             "those that share them, or interpolate."
+            + ("" if axis_of(array.name) == "t" else f" {UNEVEN_ADVICE}")
         )
     return None, None
 

@@ -21,7 +21,6 @@ from scorestab.data.reading.contents import (
     as_words,
     mask_mark,
 )
-from scorestab.data.reading.unsupported_grids import MESH_ADVICE
 from scorestab.errors import InputError
 from scorestab.grid.axis_names import SPACE
 
@@ -179,8 +178,8 @@ def open_vtk(path: Path) -> Any:
     image = pyvista.read(path)
     if not isinstance(image, pyvista.ImageData):
         raise InputError(
-            f"{path} holds a mesh ({type(image).__name__}), and only image data is read. "
-            + MESH_ADVICE
+            f"{path} holds {type(image).__name__}, which is not read. Save it as image data or as "
+            "an unstructured grid."
         )
     on_cells = bool(image.cell_data.keys())
     positions = _vtk_coordinates(path, image, on_cells)

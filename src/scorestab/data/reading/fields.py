@@ -1,5 +1,6 @@
 """Working out which arrays of a file are the solution."""
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from scorestab.data.reading.axes import find_axes, listed_axes
 from scorestab.data.reading.contents import Array, Contents
 from scorestab.data.reading.coordinates import Clues, find_clues
 from scorestab.data.reading.layout import Layout, Part
+from scorestab.data.reading.meshes import centred_like, require_on_mesh
 from scorestab.data.reading.settings import Reading
 from scorestab.data.reading.unsupported_grids import STAGGERED_ADVICE, are_staggered
 from scorestab.errors import InputError
@@ -77,6 +79,7 @@ def _layout(
     allowed_axes: tuple[str, ...],
 ) -> Layout:
     """Find the axes of each chosen field, and check that all of them lie on one grid."""
+    contents = centred_like(contents, contents.arrays[chosen.names[0]])
     arrays = [contents.arrays[name] for name in chosen.names]
     _refuse_staggered(contents, arrays)
     parts, clues_of_each = [], []
@@ -93,6 +96,8 @@ def _layout(
                 clues.add_coordinate(axis, scale)
         parts.append(_labelled_part(contents, array, axes))
         clues_of_each.append(clues)
+        if contents.mesh:
+            require_on_mesh(array, math.prod(parts[-1].points), contents.mesh)
     fullest = _fullest_clues(chosen.names, clues_of_each)
     return Layout(contents.kind, contents, parts, fullest, warnings=list(chosen.warnings))
 
@@ -148,7 +153,9 @@ def _candidates(arrays: dict[str, Array]) -> dict[str, Array]:
         for name, array in arrays.items()
         if array.shape
         and not (array.is_mask or name in scales)
-        and (not is_coordinate(name) or _is_temperature(name, array, arrays))
+        and (
+            not is_coordinate(name) or array.is_of_mesh_file or _is_temperature(name, array, arrays)
+        )
     }
     without_bounds = {
         name: array for name, array in candidates.items() if not name.endswith(("_bnds", "_bounds"))
@@ -190,7 +197,10 @@ def _guess_fields(
     """Choose the one candidate that stands out, or several on the same named dimensions."""
     matrices = [name for name, array in candidates.items() if _is_matrix_or_more(array)]
     usual = [name for name in matrices or candidates if plain_name(name) in _USUAL_NAMES]
-    domains = {name: _domain(array, array.is_of_dedalus) for name, array in candidates.items()}
+    domains = {
+        name: _domain(array, ignore_components=array.is_of_dedalus or array.is_of_mesh_file)
+        for name, array in candidates.items()
+    }
     most_axes = max((len(domain.shape) for domain in domains.values()), default=0)
     largest = [name for name, domain in domains.items() if len(domain.shape) == most_axes]
 
@@ -220,7 +230,10 @@ def _guess_fields(
 
 
 def _is_matrix_or_more(array: Array) -> bool:
-    return sum(size > 1 for size in array.shape) > 1
+    """Whether an array has several axes that count, or would have with more frames."""
+    return sum(size > 1 for size in array.shape) > 1 or (
+        array.is_of_mesh_file and "t" in array.dims
+    )
 
 
 def _warnings_of_left_out(
@@ -230,7 +243,12 @@ def _warnings_of_left_out(
     first = candidates[chosen[0]]
     others = {name: array for name, array in candidates.items() if name not in chosen}
     domain = _domain(first, ignore_components=True)
-    alike = [name for name in others if _domain(others[name], ignore_components=True) == domain]
+    alike = [
+        name
+        for name, other in others.items()
+        if _domain(other, ignore_components=True) == domain
+        or (other.is_of_mesh_file and "t" in other.dims)
+    ]
     staggered = [name for name in others if are_staggered(contents, first, others[name])]
     warnings = []
     if alike:

@@ -9,10 +9,12 @@ from scorestab._util import files
 from scorestab.data.reading import datasets
 from scorestab.data.reading.contents import Contents, reporting_damage
 from scorestab.data.reading.hdf5 import open_hdf5
+from scorestab.data.reading.mesh_files import is_mesh_file, open_mesh_file
 from scorestab.data.reading.netcdf3 import open_netcdf3
 from scorestab.data.reading.numpy_files import open_mat, open_npy, open_npz
 from scorestab.data.reading.tables import open_table
 from scorestab.data.reading.torch_files import open_torch
+from scorestab.data.writer import data_file_of
 from scorestab.errors import InputError
 
 BINARY_SUFFIXES = (".h5", ".hdf5", ".hdf", ".mat", ".npy", ".npz", ".nc", ".nc4", ".cdf", ".pt")
@@ -27,6 +29,8 @@ _MAT_VERSION_MARKS = (b"\0\x01IM", b"\x01\0MI")  # end the header, in either byt
 def open_file(path: Path, decimal: str | None = None) -> Contents:
     """Open a data file by the reader that is registered for its suffix, or else by its content.
 
+    Mesh files are known by their suffixes.
+
     Args:
         path: A file, or a folder that is one store, as Zarr's are.
         decimal: The decimal mark, if the file is a text table and the user has given it.
@@ -36,7 +40,11 @@ def open_file(path: Path, decimal: str | None = None) -> Contents:
     """
     if not path.is_dir():
         files.require_content(path)
-    if reader := datasets.reader_for(path):
+    path = data_file_of(path)
+    reader = datasets.reader_for(path)
+    if reader in (None, "vtk") and path.is_file() and is_mesh_file(path):
+        return open_mesh_file(path)
+    if reader:
         return datasets.open_dataset(path, reader)
     files.require_content(path)  # this time a folder is refused too
     with path.open("rb") as file:
@@ -46,7 +54,8 @@ def open_file(path: Path, decimal: str | None = None) -> Contents:
     if contents is None:
         raise InputError(
             f"{path} is not an HDF5, netCDF, MAT, NumPy or PyTorch file, nor a text table with "
-            "numbers in every column, and no installed package registers a reader for its suffix."
+            "numbers in every column. Its suffix is that of no mesh file with fields, and no "
+            "installed package registers a reader for it."
         )
     return contents
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from scorestab.data.reading.boundary_checks import has_kink
 from scorestab.data.reading.layout import Layout
+from scorestab.data.reading.unsupported_grids import UNEVEN_ADVICE
 from scorestab.errors import InputError
 from scorestab.grid import Grid
 from scorestab.grid.axis_names import SPACE
@@ -103,7 +104,7 @@ def _spacing(axis: str, x: np.ndarray) -> float:
         steps = np.diff(x)
         raise InputError(
             f"the grid is uneven: the spacing of {axis} runs from {steps.min():.4g} to "
-            f"{steps.max():.4g}. Interpolate the data to a uniform grid."
+            f"{steps.max():.4g}. {UNEVEN_ADVICE}"
         )
     return float(dx)
 

@@ -12,6 +12,7 @@ from scorestab.data.reading.axes import UNUSED
 from scorestab.data.reading.contents import Array, Contents
 from scorestab.data.reading.coordinates import Clues
 from scorestab.errors import InputError
+from scorestab.grid import Mesh
 from scorestab.grid.axis_names import ROLES, SPACE, channel_order
 from scorestab.grid.boundaries import Boundary
 
@@ -121,6 +122,17 @@ class Layout:
         sizes = {"sample": self.samples, "t": self.frames}
         sizes |= zip(SPACE, self.points, strict=False)
         return all(part.size(axis) in (1, size) for axis, size in sizes.items())
+
+    @property
+    def mesh(self) -> Mesh | None:
+        """The mesh that the values lie on, if they do."""
+        return self.contents.mesh
+
+    @property
+    def axes(self) -> list[str]:
+        """The axes of the first part, as a user calls them."""
+        for_user = {"x": self.mesh.centring} if self.mesh else {}
+        return [for_user.get(axis, axis) for axis in self.parts[0].axes]
 
     @property
     def channels(self) -> list[tuple[str, Array]]:

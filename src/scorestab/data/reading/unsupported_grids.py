@@ -1,10 +1,11 @@
-"""Recognising values on a staggered grid or on a mesh, so that a message can say what is wrong."""
+"""Recognising values on a staggered grid, or on a mesh that is not given, so as to say so."""
 
 import math
 
 import numpy as np
 
 from scorestab.data.reading.contents import Array, Contents
+from scorestab.data.reading.meshes import CONNECTIONS, POSITIONS
 from scorestab.grid.axis_names import axis_of, is_placeholder, plain_name
 from scorestab.problem import Problem
 
@@ -13,11 +14,14 @@ STAGGERED_ADVICE = (
     "them to the cells' centres."
 )
 MESH_ADVICE = (
-    "Data must be on a uniform grid, with an axis for each direction: reshape or interpolate it."
+    "Give that mesh as the grid (problem.grid.mesh). Or, if the points form a uniform grid, give "
+    "the data an axis for each direction."
 )
-_POSITIONS = ("points", "nodes", "vertices", "coords", "coordinates", "xy", "xyz", "pos",
-              "positions", "centres", "centers", "centroids")  # fmt: skip
-_CONNECTIONS = ("cells", "elements", "triangles", "tri", "faces", "connectivity", "topology")
+UNEVEN_ADVICE = (
+    "A stretched or curvilinear grid is a mesh of intervals, quadrilaterals or hexahedra: give it "
+    "as a scorestab.Mesh, with the data's axes of space flattened into one, as the guide 'Train on "
+    "data files' shows."
+)
 _CORNERS_OF_A_CELL = (3, 4, 6, 8)  # from a triangle to a hexahedron
 # Shorter axes than these more likely count components or channels.
 _FEWEST_STAGGERED_POINTS, _FEWEST_MESH_POINTS = 3, 5
@@ -25,6 +29,8 @@ _FEWEST_STAGGERED_POINTS, _FEWEST_MESH_POINTS = 3, 5
 
 def are_staggered(contents: Contents, a: Array, b: Array) -> bool:
     """Whether, along some axis, one field lies on the faces of the other's cells."""
+    if contents.mesh:
+        return False
     if len(a.shape) != len(b.shape) or np.abs(np.subtract(a.shape, b.shape)).max(initial=0) > 1:
         return False
     return any(_are_staggered_along(contents, a, b, position) for position in range(len(a.shape)))
@@ -52,12 +58,14 @@ def _are_staggered_along(contents: Contents, a: Array, b: Array, position: int) 
 
 
 def mesh_warning(contents: Contents, problem: Problem | None) -> str | None:
-    """Return a few sentences, if the file seems to list its points along one axis."""
+    """Return a few sentences, if the file seems to list the points of an unknown mesh."""
+    if contents.mesh:
+        return None
     arrays = {plain_name(name): array for name, array in contents.arrays.items()}
     fields = [
         array
         for name, array in arrays.items()
-        if not axis_of(name) and name not in _POSITIONS + _CONNECTIONS
+        if not axis_of(name) and name not in POSITIONS + CONNECTIONS
     ]
     counts = set[int]().union(*map(_possible_point_counts, fields))
     sign = (
@@ -96,18 +104,18 @@ def _mesh_table(arrays: dict[str, Array], counts: set[int], has_fields: bool) ->
         if len(array.shape) != 2:
             continue
         width, count = sorted(array.shape)
-        if name in _POSITIONS and width in (2, 3) and count in counts:
+        if name in POSITIONS and width in (2, 3) and count in counts:
             return f"'{array.name}' gives a position for each of {count} points"
-        if name in _CONNECTIONS and width in _CORNERS_OF_A_CELL and has_fields:
+        if name in CONNECTIONS and width in _CORNERS_OF_A_CELL and has_fields:
             return f"'{array.name}' lists the corners of {count} cells"
     return None
 
 
 def _flattened_grid(fields: list[Array], counts: set[int], problem: Problem | None) -> str | None:
     """Describe a last axis that holds all the points of the problem's grid, if there is one."""
-    if not problem or problem.grid.ndim == 1 or min(problem.grid.points) == 1:
+    if not problem or problem.grid.ndim == 1 or min(problem.grid.shape) == 1:
         return None
-    count = math.prod(problem.grid.points)
+    count = problem.grid.size
     if count in counts and any(field.shape[-1:] == (count,) for field in fields):
-        return f"one axis has as many points as the whole grid of {list(problem.grid.points)}"
+        return f"one axis has as many points as the whole grid of {list(problem.grid.shape)}"
     return None

@@ -10,8 +10,17 @@ from scorestab.data.config import Data
 from scorestab.data.reading.archive import Archive
 from scorestab.data.reading.settings import Reading
 from scorestab.equations import Equation, Unknown
-from scorestab.grid import Grid
+from scorestab.grid import Domain, Grid, Mesh
 from scorestab.problem import Problem
+
+
+def mesh_of_files(source: Any, reading: Reading) -> Mesh | None:
+    """The mesh of the first of the data files, or None if they lie on no mesh.
+
+    Raises:
+        InputError: The files cannot be read.
+    """
+    return Archive(source, reading).mesh
 
 
 def completed_from_files(
@@ -23,11 +32,11 @@ def completed_from_files(
     """
     equation, grid = problem.equation, problem.grid
     needs_channels = _channels_are_open(equation, stated)
-    needs_boundary = "problem.grid.boundary" not in stated
+    needs_boundary = isinstance(grid, Grid) and "problem.grid.boundary" not in stated
     if not (needs_channels or needs_boundary):
         return problem
     archive = Archive(source, reading, problem)
-    if len(archive.points) != grid.ndim:
+    if archive.ndim != grid.ndim:
         return problem  # the check of the data refuses this, with a message of its own
     if needs_channels:
         arguments = {
@@ -37,7 +46,7 @@ def completed_from_files(
         }
         equation = _with_arguments(equation, arguments, settings)
     boundary = archive.layout.boundary
-    if needs_boundary and boundary and not all(archive.periodic):
+    if needs_boundary and isinstance(grid, Grid) and boundary and not all(archive.periodic):
         centring = settings["problem.grid.centring"]
         grid = Grid(grid.points, grid.length, grid.origin, boundary, centring)
         settings["problem.grid.boundary"] = boundary
@@ -45,7 +54,7 @@ def completed_from_files(
 
 
 def completed_from_initial_conditions(
-    equation: Equation, grid: Grid, data: Data, stated: Collection[str], settings: Namespace
+    equation: Equation, grid: Domain, data: Data, stated: Collection[str], settings: Namespace
 ) -> Equation:
     """The equation with the channels of a drawn initial condition, if nothing else gives them.
 

@@ -28,7 +28,7 @@ _QUADRILATERAL = _Shape("quadrilaterals", 2, 4)
 # By a word in the name that meshio, VTK or XDMF has for a kind of cell, of any order.
 _SHAPES = {
     "vertex|empty": _Shape("points", 0, None),
-    "line|curve|edge": _INTERVAL,
+    "line|curve|^edge": _INTERVAL,
     "^tri|triangle": _TRIANGLE,
     "quad": _QUADRILATERAL,
     "polygon": _Shape("polygons", 2, None),

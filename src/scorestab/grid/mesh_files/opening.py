@@ -2,6 +2,7 @@
 
 import zipfile
 import zlib
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -58,7 +59,8 @@ def open_frames(path: Path) -> list[StoredFrame]:
     elif suffix == ".pvd":
         frames = paraview_lists.open_frames(path)
     else:
-        frames = [through_meshio.frame_in(paraview_lists.only_piece(path))]
+        piece = paraview_lists.only_piece(path)
+        frames = [StoredFrame(partial(through_meshio.read_snapshot, piece), (piece,))]
     if not frames:
         raise InputError(f"{path} holds no mesh.")
     return frames

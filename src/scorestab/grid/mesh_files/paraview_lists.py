@@ -1,37 +1,63 @@
 """Reading ParaView's lists of files: a PVD has one for each time, and a PVTU one for each piece."""
 
-from dataclasses import replace
+from functools import partial
+from itertools import groupby
 from pathlib import Path
+from xml.etree.ElementTree import Element
 
 from scorestab._util import files
 from scorestab.errors import InputError
 from scorestab.grid.mesh_files import through_meshio
 from scorestab.grid.mesh_files.safe_xml import parse_xml
-from scorestab.grid.mesh_files.snapshot import StoredFrame
+from scorestab.grid.mesh_files.snapshot import NotAMeshError, Snapshot, StoredFrame
 
 _MESH_SUFFIXES = (".vtu", ".pvtu", ".vtk")
 
 
 def open_frames(path: Path) -> list[StoredFrame]:
-    """List the frames of a PVD file."""
+    """List the frames of a PVD file. Files of one time are one frame, as FEniCSx writes them."""
     entries = list(parse_xml(path).iter("DataSet"))
-    parts = {entry.get("part", "0") for entry in entries}
-    through_meshio.require_one_piece(path, len(parts))
+    through_meshio.require_one_piece(path, len({entry.get("part", "0") for entry in entries}))
     frames = []
-    for entry in entries:
-        listed, time = _listed_file(path, entry.get("file", "")), entry.get("timestep")
-        if listed.suffix.lower() not in _MESH_SUFFIXES:
-            raise InputError(
-                f"{path} lists {listed.name}, but only a PVD of VTU files is read. Give those "
-                f"files themselves, as in '*{listed.suffix}'."
-            )
-        try:
-            seconds = float(time) if time else None
-        except ValueError:
-            raise InputError(f"{path} has the timestep '{time}', which is no number.") from None
-        frame = through_meshio.frame_in(only_piece(listed))
-        frames.append(replace(frame, sources=(listed, *frame.sources), time=seconds))
+    for time, group in groupby(entries, key=partial(_time_of, path)):
+        listed = [_listed_mesh_file(path, entry) for entry in group]
+        for together in [listed] if time is not None else [[one] for one in listed]:
+            pieces = list(map(only_piece, together))
+            frames.append(StoredFrame(partial(_snapshot, path, pieces), (*together, *pieces), time))
     return frames
+
+
+def _time_of(path: Path, entry: Element) -> float | None:
+    text = entry.get("timestep")
+    try:
+        return float(text) if text else None
+    except ValueError:
+        raise InputError(f"{path} has the timestep '{text}', which is no number.") from None
+
+
+def _listed_mesh_file(path: Path, entry: Element) -> Path:
+    name = entry.get("file", "")
+    if (suffix := Path(name).suffix).lower() not in _MESH_SUFFIXES:
+        raise NotAMeshError(
+            f"{path} lists '{name}', but only a PVD of VTU files is read. Give those files "
+            f"themselves, as in '*{suffix}'."
+        )
+    return _listed_file(path, name)
+
+
+def _snapshot(path: Path, pieces: list[Path]) -> Snapshot:
+    """Read the fields of the files that a PVD lists at one time."""
+    snapshots = {piece.name: through_meshio.read_snapshot(piece) for piece in pieces}
+    with_fields = {name: snapshot for name, snapshot in snapshots.items() if snapshot.fields}
+    (first_name, joined), *others = (with_fields or snapshots).items()
+    for name, other in others:
+        both = f"{first_name} and {name}"
+        if repeated := joined.fields.keys() & other.fields.keys():
+            raise InputError(f"{path}: its times do not increase: {both} have '{min(repeated)}'.")
+        if other.mesh.digest != joined.mesh.digest:
+            raise InputError(f"{path}: {both} are of one time, but have different meshes.")
+        joined.fields.update(other.fields)
+    return joined
 
 
 def only_piece(path: Path) -> Path:

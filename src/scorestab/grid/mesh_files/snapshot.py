@@ -19,6 +19,10 @@ _BOOKKEEPING = ("gmsh:", "vtk")  # how the names begin of what a writer adds to 
 _FRAMES_KEPT = 16
 
 
+class NotAMeshError(InputError):
+    """A file that might have described a mesh describes a structured grid."""
+
+
 class StoredField(NamedTuple):
     """A field's values [node or cell, component], and which of the two they lie at."""
 

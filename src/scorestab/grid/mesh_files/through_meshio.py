@@ -5,7 +5,6 @@ import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +13,11 @@ import numpy as np
 from scorestab.errors import InputError
 from scorestab.grid.mesh_files.interior import Block, find_interior
 from scorestab.grid.mesh_files.safe_xml import require_no_entities
-from scorestab.grid.mesh_files.snapshot import Snapshot, StoredFrame
+from scorestab.grid.mesh_files.snapshot import Snapshot
 
 _NAMES_OF_TIME = ("TimeValue", "TIME")  # in VTK's field data
 _LATER_VTU_VERSION = re.compile(rb"""(<VTKFile[^>]*\sversion=["'])2\.\d""")
 _GMSH_TAIL_BYTES = 256  # enough for the line that closes the last section
-
-
-def frame_in(path: Path) -> StoredFrame:
-    """Return the frame that a file holds, without reading it yet."""
-    return StoredFrame(partial(_snapshot, path), (path,))
 
 
 def require_one_piece(path: Path, pieces: int) -> None:
@@ -35,7 +29,8 @@ def require_one_piece(path: Path, pieces: int) -> None:
         )
 
 
-def _snapshot(path: Path) -> Snapshot:
+def read_snapshot(path: Path) -> Snapshot:
+    """Read a file of any format that meshio knows."""
     stored = _read(path)
     # A polyhedron is a list of faces, and only its name is needed, to refuse it.
     blocks = [

@@ -14,7 +14,7 @@ import numpy as np
 from scorestab.errors import InputError
 from scorestab.grid.mesh_files.interior import Block, StoredMesh, find_interior
 from scorestab.grid.mesh_files.safe_xml import parse_xml
-from scorestab.grid.mesh_files.snapshot import Centring, Snapshot, StoredFrame
+from scorestab.grid.mesh_files.snapshot import Centring, NotAMeshError, Snapshot, StoredFrame
 from scorestab.grid.mesh_files.xdmf_items import DataItem, setting
 
 # The nodes of a cell, where neither its kind's name nor its array says.
@@ -141,7 +141,7 @@ class _Document:
             return self._meshes[topology, geometry]
         kind = setting(topology, "TopologyType", "Type")
         if kind.endswith("mesh"):  # such as 2DSMesh and 3DCoRectMesh
-            raise InputError("it describes a structured grid. Give its HDF5 file in its place.")
+            raise NotAMeshError("it describes a structured grid. Give its HDF5 file in its place.")
         axes = setting(geometry, "GeometryType", "Type", default="xyz").replace("_", "")
         if axes not in ("x", "xy", "xyz"):
             raise InputError(f"its geometry is of the type '{axes}', which is not read.")
@@ -232,7 +232,7 @@ def _reporting_damage(path: Path) -> Iterator[None]:
     except InputError as error:
         if str(error).startswith(f"{path}:"):
             raise
-        raise InputError(f"{path}: {error}") from error
+        raise type(error)(f"{path}: {error}") from error
     except PermissionError:
         raise
     except (OSError, ValueError, TypeError, LookupError, SyntaxError) as error:
