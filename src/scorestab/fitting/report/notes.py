@@ -158,12 +158,16 @@ def _on_the_long_run(results: Results) -> Iterator[str]:
     )
     if not isinstance(run, StationaryLongRun):
         return
-    if not (math.isfinite(run.mean_square_ratio) and math.isfinite(run.spectrum_gap)):
+    if not math.isfinite(run.mean_square_ratio):
         yield f"The statistics of that run could not be compared with {run.compared_with}."
-    else:
-        yield (
-            f"Over that run its mean square was {run.mean_square_ratio:.3f} times the reference's, "
-            f"and its mean spectrum within {run.spectrum_gap:.0%} in the first "
-            f"{run.spectrum_modes} modes, which hold {SHARE_OF_ENERGY_COMPARED:.1%} of the energy. "
-            f"The reference here is {run.compared_with}."
+        return
+    spectrum = ""
+    if math.isfinite(run.spectrum_gap):
+        spectrum = (
+            f", and its mean spectrum within {run.spectrum_gap:.0%} in the first "
+            f"{run.spectrum_modes} modes, which hold {SHARE_OF_ENERGY_COMPARED:.1%} of the energy"
         )
+    yield (
+        f"Over that run its mean square was {run.mean_square_ratio:.3f} times the reference's"
+        f"{spectrum}. The reference here is {run.compared_with}."
+    )

@@ -7,9 +7,11 @@ from pathlib import Path
 import jinja2
 
 from scorestab._util import files
+from scorestab.correction.outline import MeshOutline
 from scorestab.fitting.evaluation.results import Results, methods_that_ran
 from scorestab.fitting.report.notes import notes, why_not_run
 from scorestab.fitting.report.table import narrow_tables, number, summary_table
+from scorestab.grid import Grid
 
 
 def write_report(results: Results, pictures: dict[str, bytes], title: str, path: Path) -> None:
@@ -40,23 +42,28 @@ def _template() -> jinja2.Template:
 
 
 def _problem_line(results: Results) -> str:
-    """The equation, its grid, its time step and the device, for the line under the title."""
-    grid, equation = results.grid, results.equation
+    """The equation, its domain, its time step and the device, for the line under the title."""
+    equation = results.equation
     parts = [equation["class_path"].split(":")[-1]]
     for name, value in equation["init_args"].items():
         is_unset = value is None or value is False or value in ([], (), {})
         if not is_unset:
             parts.append(f"{name} {number(value) if isinstance(value, float) else value}")
-    unit = "cells" if grid.centring == "cell" else "points"
-    parts.append(f"{' × '.join(map(str, grid.points))} {unit}")
-    if grid.boundary != "periodic":
-        parts.append(f"boundary {grid.boundary}")
+    parts += _domain_in_words(results.grid)
     parts.append(f"dt {results.dt:g}")
     if results.device:
         parts.append(f"run on the {results.device}")
     if results.reference_error is not None:
         parts.append(f"the reference's own error is about {number(results.reference_error)}")
     return " · ".join(parts)
+
+
+def _domain_in_words(grid: Grid | MeshOutline) -> list[str]:
+    if isinstance(grid, MeshOutline):
+        return [str(grid)]
+    unit = "cells" if grid.centring == "cell" else "points"
+    size = f"{' × '.join(map(str, grid.points))} {unit}"
+    return [size] if grid.boundary == "periodic" else [size, f"boundary {grid.boundary}"]
 
 
 def _captions(results: Results) -> dict[str, tuple[str, str]]:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from scorestab.fitting.evaluation.results import RefinementRun, Results, Traces
+from scorestab.fitting.report.views import View, view_of
 
 Sample = dict[str, np.ndarray]
 """One sample's observable, [frame, channel, *space], by the method that computed it."""
@@ -40,8 +41,8 @@ _CLEARLY_SIGNED = 0.1
 
 def pictures(results: Results, traces: Traces) -> dict[str, bytes]:
     """Every picture that suits the problem, by the key that the page and the logs use."""
-    sample, grid = _sample(results, traces, case=0), results.grid
-    is_ode = grid.points == (1,)
+    sample, grid = _sample(results, traces, case=0), traces.grid
+    view, is_ode = view_of(grid), grid.ndim == grid.size == 1
     draw_solution = _space_time
     if grid.ndim > 1:
         draw_solution = _planes
@@ -52,19 +53,23 @@ def pictures(results: Results, traces: Traces) -> dict[str, bytes]:
     if results.sweep:
         figures["sweep"] = _error_against_values(results)
     if traces.fixed_fields:
-        figures["fixed"] = _fixed_fields(results, traces)
-    figures["fields"] = draw_solution(results, traces, sample)
+        figures["fixed"] = _fixed_fields(traces, view)
+    figures["fields"] = draw_solution(results, traces, view, sample)
     if len(results.fields) > 1:
-        figures["channels"] = _channels(results, sample)
+        figures["channels"] = _channels(results, view, sample)
     for case in range(1, len(results.cases)):
-        figures[f"case_{case}"] = draw_solution(results, traces, _sample(results, traces, case))
+        of_case = _sample(results, traces, case)
+        figures[f"case_{case}"] = draw_solution(results, traces, view, of_case)
     if grid.ndim == 1 and not is_ode:
-        figures["snapshots"] = _snapshots(results, traces, sample)
+        figures["snapshots"] = _snapshots(results, traces, view, sample)
     figures["error"] = _error_against_time(results, traces)
     if traces.methods["reference"].drift:
         figures["invariants"] = _drifts_against_time(results, traces)
-    if grid.points[0] > 1:
-        figures["spectra"] = _spectra(results, traces)
+    spectra = {
+        name: trace.spectrum for name, trace in traces.methods.items() if trace.spectrum is not None
+    }
+    if spectra and grid.shape[0] > 1:
+        figures["spectra"] = _spectra(results, spectra)
     return {key: png(figure) for key, figure in figures.items()}
 
 
@@ -93,35 +98,33 @@ def _sample(results: Results, traces: Traces, case: int) -> Sample:
     return sample
 
 
-def _space_time(results: Results, traces: Traces, sample: Sample) -> Figure:
+def _space_time(results: Results, traces: Traces, view: View, sample: Sample) -> Figure:
     """The first channel of a 1D solution against x and t, with a panel for each method."""
     figure, (axes,) = _panels(1, len(sample), 4, sharey=True)
     style = _colour_scale(sample["reference"][:, 0])
     for ax, (name, u) in zip(axes, sample.items(), strict=True):
-        mesh = ax.pcolormesh(_coordinate(results, 0), traces.times.numpy(), u[:, 0], **style)
+        image = ax.pcolormesh(view.x, traces.times.numpy(), view.along_line(u[:, 0]), **style)
         ax.set(title=name, xlabel="x")
     axes[0].set_ylabel("t")
-    figure.colorbar(mesh, ax=axes, label=_first_channel_name(results))
+    figure.colorbar(image, ax=axes, label=_first_channel_name(results))
     return figure
 
 
-def _planes(results: Results, traces: Traces, sample: Sample) -> Figure:
+def _planes(results: Results, traces: Traces, view: View, sample: Sample) -> Figure:
     """The first channel against x and y, with a row for each time and a column for each method."""
     frames = _snapshot_frames(results, traces)
     height = 2.2 * len(frames) + 0.4
     figure, axes = _panels(len(frames), len(sample), height, sharex=True, sharey=True)
     style = _colour_scale(sample["reference"][:, 0])
-    x, y = _coordinate(results, 0), _coordinate(results, 1)
     for row, (time, frame) in zip(axes, frames.items(), strict=True):
         for ax, (name, u) in zip(row, sample.items(), strict=True):
-            mesh = ax.pcolormesh(x, y, u[frame, 0].T, **style)
-            ax.set_aspect("equal")
+            image = view.draw_plane(ax, u[frame, 0], **style)
             ax.set_title(f"{name}, t = {time}", fontsize=10)
-    figure.colorbar(mesh, ax=axes, label=_first_channel_name(results), shrink=0.6)
+    figure.colorbar(image, ax=axes, label=_first_channel_name(results), shrink=0.6)
     return figure
 
 
-def _orbits(results: Results, traces: Traces, sample: Sample) -> Figure:
+def _orbits(results: Results, traces: Traces, view: View, sample: Sample) -> Figure:
     """The phase portrait of an ODE, with a panel for each method."""
     figure, (axes,) = _panels(1, len(sample), 3)
     for ax, (name, u) in zip(axes, sample.items(), strict=True):
@@ -131,62 +134,53 @@ def _orbits(results: Results, traces: Traces, sample: Sample) -> Figure:
     return figure
 
 
-def _snapshots(results: Results, traces: Traces, sample: Sample) -> Figure:
+def _snapshots(results: Results, traces: Traces, view: View, sample: Sample) -> Figure:
     """The first channel of a 1D solution against x, with a panel for each time."""
     frames = _snapshot_frames(results, traces)
     figure, axes = _panels(len(frames), 1, 1.7 * len(frames) + 0.8, sharex=True)
     for ax, (time, frame) in zip(axes[:, 0], frames.items(), strict=True):
         profiles = {name: u[frame, 0] for name, u in sample.items()}
-        _draw_profiles(ax, results, profiles, f"{_first_channel_name(results)}, t = {time}")
+        _draw_profiles(ax, view, profiles, f"{_first_channel_name(results)}, t = {time}")
     ax.set_xlabel("x")
     return _with_legend(figure, ax)
 
 
-def _channels(results: Results, sample: Sample) -> Figure:
+def _channels(results: Results, view: View, sample: Sample) -> Figure:
     """Each channel against x at the last time. Of a plane, it takes the middle line."""
     names = results.channels
     figure, axes = _panels(len(names), 1, 1.7 * len(names) + 0.8, sharex=True)
     for channel, (ax, name) in enumerate(zip(axes[:, 0], names, strict=True)):
-        profiles = {method: _middle_line(u[-1, channel]) for method, u in sample.items()}
-        _draw_profiles(ax, results, profiles, _verbatim(name))
+        profiles = {method: u[-1, channel] for method, u in sample.items()}
+        _draw_profiles(ax, view, profiles, _verbatim(name))
     ax.set_xlabel("x")
     return _with_legend(figure, ax)
 
 
-def _fixed_fields(results: Results, traces: Traces) -> Figure:
+def _fixed_fields(traces: Traces, view: View) -> Figure:
     """A panel for each field that does not evolve."""
     figure, (axes,) = _panels(1, len(traces.fixed_fields), 3.2)
     for ax, (name, (field,)) in zip(axes, traces.fixed_fields.items(), strict=True):
-        coordinates = [_coordinate(results, axis) for axis in range(field.ndim)]
-        if field.ndim == 1:
-            ax.plot(*coordinates, field, color="black")
+        if traces.grid.ndim == 1:
+            ax.plot(view.x, view.along_line(field.numpy()), color="black")
         else:
-            figure.colorbar(ax.pcolormesh(*coordinates, field.T), ax=ax)
-            ax.set_aspect("equal")
+            figure.colorbar(view.draw_plane(ax, field.numpy()), ax=ax)
         ax.set(title=name, xlabel="x")
     return figure
 
 
-def _draw_profiles(ax: Axes, results: Results, profiles: dict[str, np.ndarray], label: str) -> None:
-    """Draw each method's values against x, in a range that is a little wider than the reference."""
+def _draw_profiles(ax: Axes, view: View, fields: dict[str, np.ndarray], label: str) -> None:
+    """Draw each method's field against x, in a range that is a little wider than the reference."""
+    profiles = {name: view.along_line(u) for name, u in fields.items()}
     for name, u in profiles.items():
         style = {"linewidth": 4, "alpha": 0.25} if name == "reference" else {"linewidth": 1}
-        ax.plot(_coordinate(results, 0), u, color=_COLOURS[name], label=name, **style)
+        ax.plot(view.x, u, color=_COLOURS[name], label=name, **style)
     low, high = np.nanmin(profiles["reference"]), np.nanmax(profiles["reference"])
     margin = 1 if low == high else 0.25 * (high - low)
     ax.set(ylim=(low - margin, high + margin), ylabel=label)
 
 
-def _middle_line(u: np.ndarray) -> np.ndarray:
-    return u if u.ndim == 1 else u[:, u.shape[1] // 2]
-
-
-def _coordinate(results: Results, axis: int) -> np.ndarray:
-    return results.grid.coordinates()[axis].flatten().numpy()
-
-
 def _colour_scale(reference: np.ndarray) -> dict[str, Any]:
-    """The arguments of `pcolormesh` that suit the reference, but for its outliers. NaN is grey."""
+    """The colours of an image that suit the reference, but for its outliers. NaN is grey."""
     low, high = np.nanquantile(reference, [0.001, 0.999])
     name = "viridis"
     if high > 0 and low < -_CLEARLY_SIGNED * high:
@@ -285,9 +279,8 @@ def _drifts_against_time(results: Results, traces: Traces) -> Figure:
     return _with_legend(figure, ax)
 
 
-def _spectra(results: Results, traces: Traces) -> Figure:
+def _spectra(results: Results, spectra: dict[str, Tensor]) -> Figure:
     figure, ((ax,),) = _panels(1, 1, 3.8)
-    spectra = {name: trace.spectrum for name, trace in traces.methods.items()}
     _draw_curves(ax, results, np.arange(len(spectra["reference"])), spectra)
     ax.set(xlabel="mode number", ylabel="energy")
     return _with_legend(figure, ax)
