@@ -12,6 +12,7 @@ import numpy as np
 import safetensors.torch
 
 from scorestab._util import files, registry
+from scorestab._util.caller import warn
 from scorestab._util.plain_numbers import plain
 from scorestab.core.scheme import Scheme, rescaled
 from scorestab.correction import released
@@ -25,7 +26,7 @@ from scorestab.correction.stored_domain import stored_domain
 from scorestab.correction.transfer import is_scale_free, stand_in, transferred
 from scorestab.equations import Unknown
 from scorestab.errors import InputError
-from scorestab.grid import Domain
+from scorestab.grid import Domain, Grid
 from scorestab.integrators import Integrator
 from scorestab.integrators.no_step import NoStep
 from scorestab.problem import Problem, value_of, with_values
@@ -173,6 +174,10 @@ class Corrector:
         moved = replace(self, problem=problem, fallback=fallback)
         if self.integrator:
             moved.scheme.check(stand_in(self.problem, problem) if self.local else problem)
+        if grid is not None:
+            denoiser = self.score.denoiser_for(problem)  # which refuses a domain that is too large
+            for doubt in denoiser.doubts_about(grid):
+                warn(doubt)
         return moved
 
     def start(
@@ -354,7 +359,8 @@ def known_stamps(corrector: Corrector) -> Iterator[bytes]:
     yield _stamp(corrector, corrector.stabilizers)
     for edition in released.editions_of(corrector.stabilizers):
         yield _stamp(corrector, edition)
-        yield released.correction_digest(corrector.problem, edition, corrector.score)
+        if isinstance(corrector.problem.grid, Grid):  # format 2 had no meshes
+            yield released.correction_digest(corrector.problem, edition, corrector.score)
 
 
 def _stamp(corrector: Corrector, stabilizers: list[Stabilizer]) -> bytes:

@@ -12,6 +12,7 @@ from scorestab._util import moved, registry
 from scorestab._util.fingerprint import lasting_fingerprint
 from scorestab.core.scheme import Scheme
 from scorestab.correction.location import SHIPPED
+from scorestab.grid import require_grid
 from scorestab.integrators import Integrator
 from scorestab.networks import NoiseEstimator
 from scorestab.problem import Problem, value_of
@@ -103,7 +104,7 @@ def correction_digest(problem: Problem, stabilizers: list[Stabilizer], score: Sc
 
     `score` is today's, which has the same ranges as that of any edition.
     """
-    grid = problem.grid
+    grid = require_grid(problem.grid, "Format 2")
     edition = [part for part in stabilizers if isinstance(part, ScoreStep)][-1]
     settings: list[object] = [grid.points, grid.length, grid.origin, grid.sides]
     settings += [problem.dt, edition.sigma, edition.eta, edition.repeats]
