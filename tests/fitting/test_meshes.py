@@ -12,7 +12,7 @@ import torch
 import yaml
 
 import scorestab
-from scorestab import Grid, InputError, Scheme
+from scorestab import Grid, InputError, Mesh, Scheme
 from scorestab._util.progress import Progress
 from scorestab.data.side_by_side import side_by_side
 from scorestab.fitting.choosing.probes import Probes
@@ -21,7 +21,6 @@ from scorestab.fitting.config.parser import read_experiment
 from scorestab.fitting.evaluation.describe import describe_refinement
 from scorestab.fitting.evaluation.refinements import STEP_AND_GRID, RefinementSequence
 from scorestab.fitting.fit import request_for
-from scorestab.grid import Mesh
 from scorestab.integrators import Function
 
 pytestmark = pytest.mark.filterwarnings("ignore:scorestab")
@@ -64,7 +63,6 @@ def arguments(heat, mesh):
     }
 
 
-@pytest.mark.xfail(reason="there is no network for meshes yet")
 def test_a_fit_trains_on_some_meshes_and_is_judged_by_volume_on_another(arguments):
     run = scorestab.fit(**arguments, config=TINY, run_dir="run")
     tested_on, methods = arguments["grid"], run.results["methods"]
@@ -123,7 +121,7 @@ def test_training_on_the_problems_own_mesh_is_pointed_out(arguments, mesh, capsy
 
 
 def test_thin_fronts_are_measured_by_volume(arguments):
-    """The solver errs at the node of the least volume alone, so nine tenths of that are in error."""
+    """The solver errs only at the node of least volume, in each of the probe's runs."""
     domain = arguments["grid"]
     error = np.arange(domain.size) == domain.volumes.argmin()
     wrong = {"step": lambda u: u + error, "reference": {"step": lambda u: u}, "train_on": None}

@@ -27,6 +27,7 @@ _SMALLEST_BATCH, _LARGEST_BATCH = 2, 16
 # A crop is wide enough to be more than its halo, and narrow enough to be mostly front.
 _CROP_BY_DIMENSIONS = {1: 16, 2: 10, 3: 6}
 _STEPS_ON_CROPS_BY_DIMENSIONS = {1: 3000, 2: 20000, 3: 8000}
+_STEPS_ON_MESHES, _BATCH_ON_MESHES = 6000, 3
 
 # Training samples come in multiples of the default number.
 _USUAL_SAMPLES, _MOST_SAMPLES, _MOST_SAMPLES_OF_A_USERS_STEP = 64, 1024, 512
@@ -50,8 +51,10 @@ _ANY_REFINEMENT = 1000.0  # so high that only the search's limit of time ends it
 
 def choose_training(situation: Situation) -> Choice | None:
     """Choose how both stages train: on crops for fronts, and otherwise on whole states."""
+    if not situation.uniform_grid:
+        return _training_on_meshes(situation)
     crops_turned_off = keys.CROP in situation.stated and not situation.finetune.crop
-    if situation.gives_increments and situation.uniform_grid and not crops_turned_off:
+    if situation.gives_increments and not crops_turned_off:
         return _training_on_crops(situation)
     # Whoever states the length of training on whole states has the plain defaults for the rest.
     if keys.STEPS not in situation.stated:
@@ -92,6 +95,16 @@ def _training_on_whole_states(situation: Situation) -> Choice:
     if any(isinstance(stabilizer, Clamp) for stabilizer in situation.finetune.after):
         values[keys.START_NOISE] = (1e-4, 5e-2)  # to learn to drive values into the clamp
     return Choice(values, "a few minutes of training, at this size")
+
+
+def _training_on_meshes(situation: Situation) -> Choice:
+    """Fine-tuning alone, on whole states, since a mesh cannot be cropped."""
+    values = _training_on_whole_states(situation).values | {
+        keys.STEPS: _STEPS_ON_MESHES,
+        keys.BATCH: _BATCH_ON_MESHES,
+        keys.DSM_STEPS: 0,
+    }
+    return Choice(values, "a few minutes of training, on meshes of about a thousand nodes")
 
 
 def _training_on_crops(situation: Situation) -> Choice:

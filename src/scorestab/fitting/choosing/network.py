@@ -131,12 +131,10 @@ def choose_size(situation: Situation) -> Choice | None:
     if not situation.network.built_in:
         return None
     grid = situation.uniform_grid
-    if grid is None:
-        return Choice({keys.KERNEL: 3, keys.PATCH: 1}, "the usual size of a network on a mesh")
-    if situation.network.local:
+    if grid is None or situation.network.local:
         # Shocks and fronts need each cell on its own. A smooth field does as well in patches.
         sharp = isinstance(situation.problem.equation, System) or situation.gives_increments
-        size = {keys.KERNEL: 3, keys.PATCH: 1 if sharp or grid.ndim == 1 else 2}
+        size = {keys.KERNEL: 3, keys.PATCH: 1 if sharp or situation.problem.grid.ndim == 1 else 2}
         return Choice(size, "the usual size of a local network")
     if grid.size == 1:
         return Choice({keys.CHANNELS: [32], keys.KERNEL: 1}, "the grid is one point")
