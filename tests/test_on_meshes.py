@@ -10,14 +10,24 @@ from scipy import sparse
 from scipy.sparse.linalg import factorized
 from scipy.spatial import Delaunay
 
-from scorestab import Grid, InputError, Problem, Scheme, State, initial, metrics, solve, testing
+from scorestab import (
+    Grid,
+    InputError,
+    Mesh,
+    Problem,
+    Scheme,
+    State,
+    initial,
+    metrics,
+    solve,
+    testing,
+)
 from scorestab._util.fingerprint import lasting_fingerprint
 from scorestab.core import cost
 from scorestab.core.rollout import rollout
 from scorestab.core.scheme import refined, refinement, rescaled
 from scorestab.equations import CahnHilliard, Unknown
 from scorestab.errors import NotApplicableError
-from scorestab.grid import Mesh
 from scorestab.initial.from_user import DrawnBy
 from scorestab.integrators import ETDRK4, ForwardEuler, Function, StabilisedSplitting
 from scorestab.metrics.base import applicable, measure, require_measurable
@@ -273,3 +283,8 @@ def test_a_state_of_the_wrong_length_is_explained(centring, shape, message):
         solve(on(mesh), STILL, np.ones(shape), [1])
     with pytest.raises(InputError, match=message):
         DrawnBy(function=lambda grid, rng: np.ones(shape)).sample(mesh)
+
+
+def test_the_local_network_conforms_on_a_mesh():
+    settings = {"channels": [4], "kernel": 3, "patch": 1, "predicts": "increment", "previous": True}
+    testing.check_network("local", on(SQUARE, conserved=(0,)), noise(2, 1, 49), **settings)

@@ -10,8 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from scorestab import Grid, InputError, Problem, Scheme, solve, workers
-from scorestab.grid import Mesh
+from scorestab import Grid, InputError, Mesh, Problem, Scheme, solve, workers
 from scorestab.integrators import Function
 from scorestab.integrators.function import worker_count
 from scorestab.workers.process import Worker

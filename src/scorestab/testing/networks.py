@@ -98,7 +98,7 @@ def _check_as_corrector(
     equation, grid = problem.equation, problem.grid
     with_fields = with_plain_fields(problem, u0)
     denoiser = build_denoiser(equation, grid, architecture).requires_grad_(False)
-    denoiser.calibrate([u0], None, [with_fields.fixed])
+    denoiser.calibrate([u0], None, [with_fields.fixed], [grid])
     _stir(denoiser)
     sigma = 0.1 * denoiser.scale.item()
     score = ScoreStep(denoiser=denoiser, sigma=sigma, eta=sigma**2)
