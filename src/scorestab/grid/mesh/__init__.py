@@ -1,8 +1,11 @@
 """Unstructured meshes.
 
-`Mesh` is the only class that other packages use. It checks its arrays with `checks`, and hands the
-work to the other modules, which know only NumPy arrays: `kinds` has the unit cells, `cells` their
-places in space, and `topology`, `locating`, `refining` and `transfer` do what they are named for.
+`Mesh` is the way in. It checks its arrays with `checks`, and hands the work to modules that know
+only NumPy: `kinds` has the unit cells, `cells` their places in space, and `topology`, `locating`,
+`refining` and `transfer` do what they are named for. `on_device` applies the results to tensors.
+
+These modules import `scipy` alone, which loads its parts on first use. So a user of grids never
+waits for them.
 """
 
 from scorestab.grid.mesh.checks import MAX_NODES

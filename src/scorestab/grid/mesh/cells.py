@@ -3,6 +3,7 @@
 The many cells are the last axis of the arrays here, which NumPy handles several times faster.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -35,6 +36,11 @@ class Cells:
 
     def __len__(self) -> int:
         return len(self.nodes)
+
+    @property
+    def boxes(self) -> int:
+        """How many squares or cubes the cells would make. A large mesh has about as many nodes."""
+        return math.ceil(len(self) * self.kind.volume)
 
     def corners(self, which: slice | np.ndarray) -> np.ndarray:
         """The coordinates of some cells' corners, as [ndim, corner, cell]."""

@@ -14,6 +14,7 @@ MAX_NODES = 10_000_000
 
 _THINNEST = 1e-12  # a thickness below this share of the width counts as none
 _ROUNDING = 8 * np.finfo(float).eps  # what a few operations leave of a coordinate's last digits
+_NARROWEST = 0.6  # a cell's middle, over its thinnest corner. A quarter turn leaves 0.5
 _CELLS_THAT_TELL_THE_ORDER = 1000  # of the corners. One would do, but it might be the faulty one
 
 _HIGHER_ORDER = "Higher-order elements are not supported: give only the corners of each cell."
@@ -153,7 +154,7 @@ def _require_joined(nodes: np.ndarray, count: int, values_at_nodes: bool) -> Non
 
 
 def _in_likeliest_order(points: np.ndarray, nodes: np.ndarray) -> Cells:
-    """The cells, with that order of the corners which leaves the fewest twisted."""
+    """The cells, with that order of the corners which leaves the fewest faulty."""
     candidates = [Cells(points, nodes, kind) for kind in KINDS[points.shape[1], nodes.shape[1]]]
     sample = slice(None, None, len(nodes) // _CELLS_THAT_TELL_THE_ORDER + 1)
     return min(candidates, key=lambda cells: np.logical_or(*_faults(cells, sample)).sum())
@@ -175,9 +176,9 @@ def _require_well_shaped(cells: Cells) -> None:
         if twisted.any():
             cell = chunk.start + twisted.argmax()
             raise InputError(
-                f"Cell {cell}, a {cells.kind.name} of the nodes {cells.nodes[cell]}, is twisted or "
-                "not convex. All cells must list their corners in the same order: round the face "
-                "as in VTK and Gmsh, or as in FEniCSx or scikit-fem."
+                f"Cell {cell}, a {cells.kind.name} of the nodes {cells.nodes[cell]}, is twisted, "
+                "collapsed or not convex. All cells must list their corners in the same order: "
+                "round the face as in VTK and Gmsh, or as in FEniCSx or scikit-fem."
             )
         if flat.any():
             cell = chunk.start + flat.argmax()
@@ -188,9 +189,19 @@ def _require_well_shaped(cells: Cells) -> None:
 
 
 def _faults(cells: Cells, which: slice) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each of some cells is flat, and whether its orientation differs between corners."""
-    determinants = cells.determinants(which, cells.kind.corners.T)
+    """Whether each of some cells is flat, and whether it is twisted, collapsed or not convex."""
+    corners = cells.kind.corners.T
+    determinants = cells.determinants(which, corners)
     widths, distances = cells.widths(which), np.abs(cells.corners(which)).max((0, 1))
     negligible = (_THINNEST * widths + _ROUNDING * distances) * widths ** (cells.kind.ndim - 1)
-    positive, negative = (determinants > negligible).any(0), (determinants < -negligible).any(0)
-    return ~(positive | negative), positive & negative
+    positive, negative = determinants > negligible, determinants < -negligible
+    sound_corners = (positive | negative).sum(0)
+    is_flat = sound_corners == 0
+    if cells.kind.is_affine:
+        return is_flat, np.zeros_like(is_flat)
+    # A hexahedron with one face turned against the other looks right at each of its corners.
+    (middle,) = cells.determinants(which, corners.mean(1, keepdims=True))
+    is_wrung = middle * np.sign(determinants.sum(0)) < _NARROWEST * np.abs(determinants).min(0)
+    is_folded = positive.any(0) & negative.any(0)
+    is_collapsed = 2 * sound_corners <= len(determinants)
+    return is_flat, ~is_flat & (is_folded | is_wrung | is_collapsed)

@@ -25,7 +25,6 @@ class CellKind(ABC):
         is_affine: Whether every cell is a linear image of the unit cell, plus a shift.
         edges: The corners of each edge, as [edge, 2].
         faces: The corners of each face, as [face, corner].
-        simplices: The corners of simplices that fill the cell, as [simplex, ndim + 1].
         vtk_order: The corners to take in turn for VTK's order.
         quadrature: Local points of equal weight, which integrate two shape functions' product.
     """
@@ -34,7 +33,6 @@ class CellKind(ABC):
     is_affine: bool
     edges: np.ndarray
     faces: np.ndarray
-    simplices: np.ndarray
     vtk_order: np.ndarray
     quadrature: np.ndarray
 
@@ -75,7 +73,6 @@ class Simplex(CellKind):
         self.edges = np.array(list(combinations(range(count), 2)))
         self.faces = np.array(list(combinations(range(count), self.ndim)))
         self.vtk_order = np.arange(count)
-        self.simplices = self.vtk_order[None]
         # The rule of second degree: the corners, drawn towards the centre.
         self.quadrature = 1 / count + (self.corners.T - 1 / count) / math.sqrt(count + 1)
 
@@ -117,7 +114,6 @@ class Box(CellKind):
         in_tensor_order = self._numbers(_lattice(2, self.ndim))
         sides = product(self.corners[in_tensor_order].T, (0, 1))
         self.faces = np.array([in_tensor_order[along == end] for along, end in sides])
-        self.simplices = self._numbers(_paths(self.ndim))
         self.vtk_order = self._numbers(_digits(_VTK_CUBE)[: len(self.corners), : self.ndim])
         self.quadrature = 0.5 + (self.corners.T - 0.5) / math.sqrt(3)  # Gauss's two points
 

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.spatial import KDTree
+import scipy
 
 from scorestab.grid.mesh.cells import CHUNK, Cells, chunks
 from scorestab.grid.mesh.topology import Faces
@@ -63,7 +62,10 @@ def locate_or_approach(cells: Cells, where: np.ndarray) -> tuple[Places, np.ndar
     outside = np.flatnonzero(np.bincount(places.point, minlength=len(where)) == 0)
     if not outside.size:
         return places, moved
-    tree, tried = KDTree(cells.centres, balanced_tree=False), min(_NEAREST_TRIED, len(cells))
+    tree, tried = (
+        scipy.spatial.KDTree(cells.centres, balanced_tree=False),
+        min(_NEAREST_TRIED, len(cells)),
+    )
     found = [places]
     for chunk in chunks(len(outside)):
         point = outside[chunk].repeat(tried)
@@ -77,18 +79,22 @@ def locate_or_approach(cells: Cells, where: np.ndarray) -> tuple[Places, np.ndar
     return Places.joined(found), moved
 
 
-def interpolation_matrix(cells: Cells, places: Places, count: int, at_nodes: bool) -> csr_array:
+def interpolation_matrix(
+    cells: Cells, places: Places, count: int, at_nodes: bool
+) -> "scipy.sparse.csr_array":
     """The matrix from a mesh's values to those at `count` points: the mean over each one's cells.
 
     A mean, unlike a choice, does not depend on how the cells are numbered.
     """
     share = 1 / np.bincount(places.point)[places.point]
     if not at_nodes:
-        return csr_array((share, (places.point, places.cell)), shape=(count, len(cells)))
+        return scipy.sparse.csr_array(
+            (share, (places.point, places.cell)), shape=(count, len(cells))
+        )
     rows = places.point.astype(np.int32).repeat(cells.nodes.shape[1])
     columns = cells.nodes[places.cell].astype(np.int32).ravel()
     weights = (places.weights * share[:, None]).ravel()
-    matrix = csr_array((weights, (rows, columns)), shape=(count, len(cells.points)))
+    matrix = scipy.sparse.csr_array((weights, (rows, columns)), shape=(count, len(cells.points)))
     matrix.eliminate_zeros()
     return matrix
 

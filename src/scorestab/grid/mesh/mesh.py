@@ -9,9 +9,9 @@ from typing import Any, Literal, NoReturn, final
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy
 import torch
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array
 from torch import Tensor
 
 from scorestab.errors import InputError, NotApplicableError, require_positive
@@ -171,16 +171,6 @@ class Mesh(Domain):
         """The cells, with their corners in VTK's order."""
         return self.cells.take(self.kind.vtk_order, axis=1)
 
-    @property
-    def simplices(self) -> np.ndarray:
-        """The cells cut into triangles or tetrahedra for drawing, as [simplex, ndim + 1]."""
-        return self.cells.take(self.kind.simplices, axis=1).reshape(-1, self.ndim + 1)
-
-    @property
-    def simplex_cells(self) -> np.ndarray:
-        """The cell to which each of `simplices` belongs."""
-        return np.arange(len(self.cells)).repeat(len(self.kind.simplices))
-
     def coordinates(self, like: Tensor | None = None) -> tuple[Tensor, ...]:
         """Give the positions of the nodes, or of the cells' centroids.
 
@@ -300,7 +290,7 @@ class Mesh(Domain):
             self._relatives["swapped"] = Mesh(points, self.cells, self.centring)
         return self._relatives["swapped"]
 
-    def interpolation(self, where: ArrayLike) -> tuple[csr_array, np.ndarray]:
+    def interpolation(self, where: ArrayLike) -> tuple["scipy.sparse.csr_array", np.ndarray]:
         """Find how to interpolate the mesh's values to any points.
 
         Values at nodes are linear in a triangle or a tetrahedron, and multilinear in other cells.
@@ -337,7 +327,7 @@ class Mesh(Domain):
     ) -> Tensor:
         """Move a state to another mesh of the same region, which need not be nested in this one.
 
-        If the other has more cells, the values are interpolated. Otherwise they are averaged over
+        If the other is finer, the values are interpolated. Otherwise they are averaged over
         its cells, or with its hat functions as weights, which keeps the total. Where a curved
         boundary gives the two meshes slightly different volumes, it keeps the mean instead. If
         the other is this mesh numbered anew, the values are only put in its order.

@@ -1,8 +1,8 @@
 """A mesh's NumPy arrays and sparse matrices, as used with tensors on any device."""
 
 import numpy as np
+import scipy
 import torch
-from scipy.sparse import csr_array
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
@@ -29,7 +29,7 @@ class Constant:
 class SparseMap:
     """A sparse matrix that acts on the last axis of tensors, with gradients."""
 
-    def __init__(self, matrix: csr_array) -> None:
+    def __init__(self, matrix: "scipy.sparse.csr_array") -> None:
         self._rows = matrix.shape[0]
         self._columns, self._starts = Constant(matrix.indices), Constant(matrix.indptr[:-1])
         self._weights = Constant(matrix.data)

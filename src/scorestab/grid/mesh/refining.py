@@ -22,8 +22,7 @@ def refine(cells: Cells, parts: int) -> tuple[np.ndarray, np.ndarray]:
         InputError: The result would have too many nodes.
     """
     kind = cells.kind
-    # A large mesh has a node for each box, or for each set of simplices that would fill one.
-    if (expected := len(cells) * parts**kind.ndim // round(1 / kind.volume)) > MAX_NODES:
+    if (expected := cells.boxes * parts**kind.ndim) > MAX_NODES:
         raise InputError(
             f"Refined {parts} times, the mesh would have about {expected:,} nodes, which is past "
             f"the limit of {MAX_NODES:,}."

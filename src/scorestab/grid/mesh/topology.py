@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from scorestab.errors import InputError
 from scorestab.grid.mesh.cells import Cells, chunks
@@ -77,5 +76,7 @@ def find_faces(cells: Cells) -> Faces:
 
 def find_pieces(edges: np.ndarray, size: int) -> np.ndarray:
     """Number the connected parts of a graph, in the order of their first vertices."""
-    graph = coo_array((np.ones(len(edges), bool), edges.T.astype(np.int32)), shape=(size, size))
-    return connected_components(graph, directed=False)[1].astype(np.int64)
+    graph = scipy.sparse.coo_array(
+        (np.ones(len(edges), bool), edges.T.astype(np.int32)), shape=(size, size)
+    )
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1].astype(np.int64)

@@ -4,9 +4,7 @@ from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import cg
-from scipy.spatial import KDTree
+import scipy
 
 from scorestab.errors import InputError
 from scorestab.grid.mesh.cells import Cells, chunks
@@ -43,7 +41,7 @@ class Values(Protocol):
     def pieces(self) -> np.ndarray: ...
 
 
-def transfer_matrix(source: Values, target: Values) -> sparse.csr_array:
+def transfer_matrix(source: Values, target: Values) -> "scipy.sparse.csr_array":
     """The matrix [target's value, source's value]. Each row sums to 1.
 
     Raises:
@@ -51,8 +49,9 @@ def transfer_matrix(source: Values, target: Values) -> sparse.csr_array:
     """
     _require_like_extent(source.geometry, target.geometry)
     if (order := _renumbering(source, target)) is not None:
-        return sparse.eye_array(len(order), format="csr")[order]
-    if len(target.geometry) <= len(source.geometry):
+        return scipy.sparse.eye_array(len(order), format="csr")[order]
+    has_fewer_values = len(target.volumes) <= len(source.volumes)
+    if has_fewer_values or target.geometry.boxes <= source.geometry.boxes:
         return _normalised(_balanced(_overlaps(target, source), source, target))
     if source.centring == target.centring == "node":
         return _normalised(_at_nodes(source.geometry, target.geometry))
@@ -66,7 +65,7 @@ def _require_like_extent(first: Cells, second: Cells) -> None:
     volumes = first.volumes.sum(), second.volumes.sum()
     if min(volumes) < (1 - _VOLUME_SLACK) * max(volumes):
         raise _different(f"their volumes are {volumes[0]:.4g} and {volumes[1]:.4g}")
-    coarse, fine = sorted([first, second], key=len)
+    coarse, fine = sorted([first, second], key=lambda cells: cells.boxes)
     _places_on(fine, coarse.points[np.bincount(coarse.nodes.ravel()).nonzero()])
 
 
@@ -91,7 +90,7 @@ def _renumbering(source: Values, target: Values) -> np.ndarray | None:
         _nudged_nodes(mesh.geometry) if mesh.centring == "node" else mesh.geometry.centres
         for mesh in (source, target)
     )
-    order = KDTree(here, balanced_tree=False).query(there)[1]
+    order = scipy.spatial.KDTree(here, balanced_tree=False).query(there)[1]
     apart = np.abs(positions(source)[order] - positions(target)).max(1)
     widths = target.volumes ** (1 / target.geometry.kind.ndim)
     stored = np.finfo(np.float32).eps * np.abs(there).max(1)  # files often have single precision
@@ -106,7 +105,7 @@ def _nudged_nodes(cells: Cells) -> np.ndarray:
     return cells.points + _NUDGE * (sums / np.bincount(nodes)[:, None] - cells.points)
 
 
-def _at_nodes(source: Cells, target: Cells) -> sparse.csr_array:
+def _at_nodes(source: Cells, target: Cells) -> "scipy.sparse.csr_array":
     """Interpolate from nodes to nodes. One on a slit takes the side on which its own cells lie."""
     places, nudged = _places_on(source, target.points), _nudged_nodes(target).T
     depth = np.empty(len(places.point))
@@ -121,30 +120,30 @@ def _at_nodes(source: Cells, target: Cells) -> sparse.csr_array:
     return matrix
 
 
-def _overlaps(coarse: Values, fine: Values) -> sparse.csr_array:
+def _overlaps(coarse: Values, fine: Values) -> "scipy.sparse.csr_array":
     """The integral of each coarse value's hat function, or cell, times each fine value's.
 
     It is exact for nested meshes. Each column sums to its fine value's volume in any case. All the
     points of the quadrature lie inside cells, so none is on a slit.
     """
-    overlaps = sparse.csr_array((len(coarse.volumes), len(fine.volumes)))
+    overlaps = scipy.sparse.csr_array((len(coarse.volumes), len(fine.volumes)))
     for samples, where, volumes in _samples(fine.geometry, coarse.geometry):
         places, count = _places_on(coarse.geometry, where), len(where)
         on_coarse = interpolation_matrix(coarse.geometry, places, count, coarse.centring == "node")
         on_fine = interpolation_matrix(fine.geometry, samples, count, fine.centring == "node")
-        overlaps += on_coarse.T @ (sparse.diags_array(volumes) @ on_fine)
+        overlaps += on_coarse.T @ (scipy.sparse.diags_array(volumes) @ on_fine)
     return overlaps
 
 
 def _samples(fine: Cells, coarse: Cells) -> Iterator[tuple[Places, np.ndarray, np.ndarray]]:
     """Yield a quadrature of the fine mesh in batches, as places, coordinates and volumes.
 
-    A cell that is more than half as wide as the coarse one beside it is sampled in parts.
+    A cell that is nearly as wide as the coarse one beside it, or wider, is sampled in parts.
     """
     kind = fine.kind
-    beside = KDTree(coarse.centres, balanced_tree=False).query(fine.centres)[1]
+    beside = scipy.spatial.KDTree(coarse.centres, balanced_tree=False).query(fine.centres)[1]
     widths = (fine.volumes / coarse.volumes[beside]) ** (1 / kind.ndim)
-    needed = np.ceil(2 * widths - TOLERANCE).clip(1, _MOST_PARTS).astype(int)
+    needed = np.rint(2 * widths).clip(1, _MOST_PARTS).astype(int)
     for parts in np.unique(needed):
         small_cells = kind.subdivided(parts) / parts
         local = np.einsum("scd,cq->dsq", small_cells, kind.shape_functions(kind.quadrature))
@@ -158,7 +157,9 @@ def _samples(fine: Cells, coarse: Cells) -> Iterator[tuple[Places, np.ndarray, n
             yield places, where, fine.weights(some, local).ravel()
 
 
-def _balanced(overlaps: sparse.csr_array, source: Values, target: Values) -> sparse.csr_array:
+def _balanced(
+    overlaps: "scipy.sparse.csr_array", source: Values, target: Values
+) -> "scipy.sparse.csr_array":
     """Make each row sum to its target value's volume, and leave the columns' sums as they are.
 
     Totals are then kept as well as constants. Unless the meshes are nested, some rows hold a little
@@ -173,8 +174,8 @@ def _balanced(overlaps: sparse.csr_array, source: Values, target: Values) -> spa
         return overlaps
     flows, (first, second) = _flows(held - due, target), target.edges.T
     giver, taker = np.where(flows > 0, first, second), np.where(flows > 0, second, first)
-    moved = sparse.csr_array((np.abs(flows), (taker, giver)), shape=(len(held), len(held)))
-    moved -= sparse.diags_array(moved.sum(0))
+    moved = scipy.sparse.csr_array((np.abs(flows), (taker, giver)), shape=(len(held), len(held)))
+    moved -= scipy.sparse.diags_array(moved.sum(0))
     return overlaps + moved @ _normalised(overlaps + _nearest(source, target, held <= 0))
 
 
@@ -182,27 +183,27 @@ def _flows(excess: np.ndarray, mesh: Values) -> np.ndarray:
     """The least flows along the edges, from first to second, that carry each excess away."""
     edges, size = mesh.edges, len(excess)
     rows, signs = np.arange(len(edges)).repeat(2), np.tile([1.0, -1.0], len(edges))
-    drop = sparse.csr_array((signs, (rows, edges.ravel())), shape=(len(edges), size))
+    drop = scipy.sparse.csr_array((signs, (rows, edges.ravel())), shape=(len(edges), size))
     conductance = mesh.volumes[edges].min(1)  # so that little flows through a small cell
-    laplacian = (drop.T @ sparse.diags_array(conductance) @ drop).tocsr()
+    laplacian = (drop.T @ scipy.sparse.diags_array(conductance) @ drop).tocsr()
     # Tying one value of each piece to the ground makes the potential unique.
     ground = np.zeros(size)
     firsts = np.unique(mesh.pieces, return_index=True)[1]
     ground[firsts] = mesh.volumes[firsts]
-    laplacian += sparse.diags_array(ground)
-    jacobi = sparse.diags_array(1 / laplacian.diagonal())
+    laplacian += scipy.sparse.diags_array(ground)
+    jacobi = scipy.sparse.diags_array(1 / laplacian.diagonal())
     enough = np.finfo(float).eps * np.linalg.norm(mesh.volumes)
-    potential, _ = cg(laplacian, excess, rtol=0, atol=enough, M=jacobi)
+    potential, _ = scipy.sparse.linalg.cg(laplacian, excess, rtol=0, atol=enough, M=jacobi)
     return conductance * (drop @ potential)
 
 
-def _nearest(source: Values, target: Values, needs_one: np.ndarray) -> sparse.csr_array:
+def _nearest(source: Values, target: Values, needs_one: np.ndarray) -> "scipy.sparse.csr_array":
     """A matrix that gives some of the target's values the source's nearest value."""
     rows = columns = np.flatnonzero(needs_one)
     if rows.size:
-        columns = KDTree(positions(source)).query(positions(target)[rows])[1]
+        columns = scipy.spatial.KDTree(positions(source)).query(positions(target)[rows])[1]
     shape = len(target.volumes), len(source.volumes)
-    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
+    return scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
 
 
 def positions(mesh: Values) -> np.ndarray:
@@ -210,7 +211,7 @@ def positions(mesh: Values) -> np.ndarray:
     return mesh.geometry.points if mesh.centring == "node" else mesh.geometry.centres
 
 
-def _normalised(matrix: sparse.csr_array) -> sparse.csr_array:
+def _normalised(matrix: "scipy.sparse.csr_array") -> "scipy.sparse.csr_array":
     """Scale each row to a sum of 1."""
     matrix.eliminate_zeros()
-    return (sparse.diags_array(1 / matrix.sum(1)) @ matrix).tocsr()
+    return (scipy.sparse.diags_array(1 / matrix.sum(1)) @ matrix).tocsr()
