@@ -88,6 +88,7 @@ def test_unused_nodes_do_not_matter_to_cells():
     assert mesh.length == mesh.refined().length == (1.0, 1.0)
 
 
+@pytest.mark.slow
 def test_no_order_of_a_cubes_corners_passes_but_its_48_symmetries():
     orders = np.array(list(permutations(range(8))))
     cells = Cells(CUBES.kind.corners.astype(float), orders, CUBES.kind)

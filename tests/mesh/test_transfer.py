@@ -80,7 +80,10 @@ def test_curved_boundaries_may_differ_slightly(centring):
     assert not fine.resample(bump, coarse)[coarse.coordinates()[0] < -0.6].any()
 
 
-@each_kind
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.param(kind, marks=[pytest.mark.slow] * (n == 3)) for kind, n in meshes.KINDS.items()],
+)
 @each_centring
 def test_nothing_crosses_a_slit(kind, centring):
     coarse = meshes.box(kind, 4, centring=centring, slit=True)

@@ -1,7 +1,7 @@
 """What the rest of the code needs of the place where a state lives: a grid or a mesh."""
 
 from abc import ABC, abstractmethod
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 from torch import Tensor
 
@@ -25,15 +25,26 @@ class Domain(ABC):
         spacing: The typical distance between neighbouring values in each dimension.
     """
 
-    ndim: int
-    shape: tuple[int, ...]
-    dims: tuple[int, ...]
-    size: int
-    centring: Literal["cell", "node"]
-    periodic: tuple[bool, ...]
-    origin: tuple[float, ...]
-    length: tuple[float, ...]
-    spacing: tuple[float, ...]
+    if TYPE_CHECKING:  # read-only, while a subclass may hold each as a field or as a property
+
+        @property
+        def ndim(self) -> int: ...
+        @property
+        def shape(self) -> tuple[int, ...]: ...
+        @property
+        def dims(self) -> tuple[int, ...]: ...
+        @property
+        def size(self) -> int: ...
+        @property
+        def centring(self) -> Literal["cell", "node"]: ...
+        @property
+        def periodic(self) -> tuple[bool, ...]: ...
+        @property
+        def origin(self) -> tuple[float, ...]: ...
+        @property
+        def length(self) -> tuple[float, ...]: ...
+        @property
+        def spacing(self) -> tuple[float, ...]: ...
 
     @abstractmethod
     def coordinates(self, like: Tensor | None = None) -> tuple[Tensor, ...]:

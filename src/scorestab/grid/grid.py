@@ -6,7 +6,7 @@ from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from itertools import cycle
-from typing import Literal, final
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -28,7 +28,6 @@ Vectors = Sequence[Sequence[int]]
 _CACHED_GRIDS = 64  # a search over refinements meets many, and each transform holds tensors
 
 
-@final  # so that jsonargparse reads a config's `grid` as arguments, and not as a choice of class
 @dataclass(frozen=True, init=False, eq=False)
 class Grid(Domain):
     """A uniform grid in one to three dimensions. A periodic axis leaves out its end point.

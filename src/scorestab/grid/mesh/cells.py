@@ -15,9 +15,9 @@ from scorestab.grid.mesh.kinds import CellKind
 CHUNK = 2**15
 """How many cells or points to work on at once, so that temporary arrays stay in the cache."""
 
-_NEWTON_STEPS = 30  # most points need four, but a corner of 180° gains only a bit with each
-_NEWTON_TOLERANCE = 1e-8  # of the last step, so that the error left is rounding
-_NEWTON_BOUNDS = (-0.5, 1.5)  # further from the unit cell, a distorted cell's map may fold
+NEWTON_STEPS = 30  # most points need four, but a corner of 180° gains only a bit with each
+NEWTON_TOLERANCE = 1e-8  # of the last step, so that the error left is rounding
+NEWTON_BOUNDS = (-0.5, 1.5)  # further from the unit cell, a distorted cell's map may fold
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,17 +96,17 @@ class Cells:
         if self.kind.is_affine:
             return _solve(corners[:, 1:], where)
         local, active = np.full(where.shape, 0.5), np.arange(len(which))
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(NEWTON_STEPS):
             guess, x = local[:, active], corners[..., active]
             miss = where[:, active] - np.einsum("icn,cn->in", x, self.kind.shape_functions(guess))
             jacobian = np.einsum("icn,jcn->ijn", x, self.kind.gradients(guess))
             with np.errstate(divide="ignore", invalid="ignore"):
-                better = np.clip(guess + np.nan_to_num(_solve(jacobian, miss)), *_NEWTON_BOUNDS)
+                better = np.clip(guess + np.nan_to_num(_solve(jacobian, miss)), *NEWTON_BOUNDS)
             local[:, active] = better
-            active = active[np.abs(better - guess).max(0) > _NEWTON_TOLERANCE]
+            active = active[np.abs(better - guess).max(0) > NEWTON_TOLERANCE]
             if not active.size:
                 break
-        local[:, active] = _NEWTON_BOUNDS[0]  # what does not settle lies outside
+        local[:, active] = NEWTON_BOUNDS[0]  # what does not settle lies outside
         return local
 
     @cached_property

@@ -12,10 +12,10 @@ from scorestab.grid.mesh.topology import find_faces, set_keys
 MAX_NODES = 10_000_000
 """The largest mesh. Its triangles and their edges take about two gigabytes."""
 
-_THINNEST = 1e-12  # a thickness below this share of the width counts as none
-_ROUNDING = 8 * np.finfo(float).eps  # what a few operations leave of a coordinate's last digits
-_NARROWEST = 0.6  # a cell's middle, over its thinnest corner. A quarter turn leaves 0.5
-_CELLS_THAT_TELL_THE_ORDER = 1000  # of the corners. One would do, but it might be the faulty one
+THINNEST = 1e-12  # a thickness below this share of the width counts as none
+ROUNDING = 8 * np.finfo(float).eps  # what a few operations leave of a coordinate's last digits
+NARROWEST = 0.6  # a cell's middle, over its thinnest corner. A quarter turn leaves 0.5
+CELLS_THAT_TELL_THE_ORDER = 1000  # of the corners. One would do, but it might be the faulty one
 
 _HIGHER_ORDER = "Higher-order elements are not supported: give only the corners of each cell."
 _SURFACE = "Surfaces in 3D are not supported. A planar mesh must lie in a plane of constant z."
@@ -85,7 +85,7 @@ def _checked_points(value: Any) -> np.ndarray:
         raise InputError(f"Node {node} has coordinates that are not finite: {points[node]}.")
     points = points.astype(float, copy=False)
     extents = np.array([np.ptp(x) for x in points.T])
-    varies = extents > _THINNEST * extents.max() + _ROUNDING * np.abs(points[0])
+    varies = extents > THINNEST * extents.max() + ROUNDING * np.abs(points[0])
     ndim = max(np.flatnonzero(varies), default=0) + 1
     return np.ascontiguousarray(points[:, :ndim] + 0.0)  # a copy, in which -0.0 is 0.0
 
@@ -156,7 +156,7 @@ def _require_joined(nodes: np.ndarray, count: int, values_at_nodes: bool) -> Non
 def _in_likeliest_order(points: np.ndarray, nodes: np.ndarray) -> Cells:
     """The cells, with that order of the corners which leaves the fewest faulty."""
     candidates = [Cells(points, nodes, kind) for kind in KINDS[points.shape[1], nodes.shape[1]]]
-    sample = slice(None, None, len(nodes) // _CELLS_THAT_TELL_THE_ORDER + 1)
+    sample = slice(None, None, len(nodes) // CELLS_THAT_TELL_THE_ORDER + 1)
     return min(candidates, key=lambda cells: np.logical_or(*_faults(cells, sample)).sum())
 
 
@@ -193,7 +193,7 @@ def _faults(cells: Cells, which: slice) -> tuple[np.ndarray, np.ndarray]:
     corners = cells.kind.corners.T
     determinants = cells.determinants(which, corners)
     widths, distances = cells.widths(which), np.abs(cells.corners(which)).max((0, 1))
-    negligible = (_THINNEST * widths + _ROUNDING * distances) * widths ** (cells.kind.ndim - 1)
+    negligible = (THINNEST * widths + ROUNDING * distances) * widths ** (cells.kind.ndim - 1)
     positive, negative = determinants > negligible, determinants < -negligible
     sound_corners = (positive | negative).sum(0)
     is_flat = sound_corners == 0
@@ -201,7 +201,7 @@ def _faults(cells: Cells, which: slice) -> tuple[np.ndarray, np.ndarray]:
         return is_flat, np.zeros_like(is_flat)
     # A hexahedron with one face turned against the other looks right at each of its corners.
     (middle,) = cells.determinants(which, corners.mean(1, keepdims=True))
-    is_wrung = middle * np.sign(determinants.sum(0)) < _NARROWEST * np.abs(determinants).min(0)
+    is_wrung = middle * np.sign(determinants.sum(0)) < NARROWEST * np.abs(determinants).min(0)
     is_folded = positive.any(0) & negative.any(0)
     is_collapsed = 2 * sound_corners <= len(determinants)
     return is_flat, ~is_flat & (is_folded | is_wrung | is_collapsed)

@@ -14,7 +14,7 @@ TOLERANCE = 1e-6
 
 _SIZE_CLASS = 4  # cells within this factor in width share bins. Each class sorts the points anew
 _NEAREST_TRIED = 12  # cells, by their centres. About as many tetrahedra meet at a boundary's node
-_HAIR = 1e-3  # of a cell's thickness: well beyond the tolerance, yet within any neighbour
+HAIR = 1e-3  # of a cell's thickness: well beyond the tolerance, yet within any neighbour
 
 
 class Places(NamedTuple):
@@ -105,7 +105,7 @@ def find_gaps(cells: Cells, faces: Faces, width: float) -> np.ndarray:
     centres, normals = corners.mean(1), _normals(corners)
     behind = cells.points[cells.nodes[faces.boundary_cells]].mean(1)
     thickness = ((centres - behind) * normals).sum(1, keepdims=True)
-    outwards, hair = normals * np.sign(thickness), _HAIR * np.abs(thickness)
+    outwards, hair = normals * np.sign(thickness), HAIR * np.abs(thickness)
     probes = [centres + np.maximum(far, hair) * outwards for far in (0, width / 2, width)]
     return centres[np.unique(locate(cells, np.concatenate(probes)).point % len(centres))]
 
