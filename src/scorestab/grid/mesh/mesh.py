@@ -66,6 +66,12 @@ class Mesh(Domain):
     points: np.ndarray
     cells: np.ndarray
     geometry: Cells
+    centring: Literal["cell", "node"]
+    ndim: int
+    periodic: tuple[bool, ...]
+    size: int
+    shape: tuple[int, ...]
+    dims: tuple[int, ...]
 
     def __init__(
         self, points: ArrayLike, cells: ArrayLike, centring: Literal["cell", "node"] = "node"
