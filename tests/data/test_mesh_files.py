@@ -181,7 +181,7 @@ def test_other_cells_are_refused_by_name(suffix, blocks, message):
         Mesh.read(f"m.{suffix}")
 
 
-@pytest.mark.parametrize("name", ["m.msh", "m.vtu", "m.vtk", "m.xdmf", "m.npz"])
+@pytest.mark.parametrize("name", ["m.msh", "m.vtu", "m.vtk", "m.xdmf", "m.tec", "m.npz"])
 def test_a_damaged_file_is_named_and_nothing_is_printed(name, capfd):
     if name == "m.npz":
         np.savez(name, points=MESH.points, cells=MESH.cells)
@@ -203,6 +203,17 @@ def test_xml_entities_are_refused(name, encoding):
     Path(name).write_text('<!DOCTYPE a [<!ENTITY e SYSTEM "notes.txt">]><a>&e;</a>', encoding)
     with pytest.raises(InputError, match="declares the XML entity 'e'"):
         Mesh.read(name)
+
+
+def test_a_stretched_grid_in_legacy_vtk_is_a_mesh():
+    Path("m.vtk").write_text(
+        "# vtk DataFile Version 5.1\ntitle\nASCII\nDATASET RECTILINEAR_GRID\nDIMENSIONS 3 2 1\n"
+        "X_COORDINATES 3 double\n0 1 4\nY_COORDINATES 2 double\n0 2\nZ_COORDINATES 1 double\n0\n"
+        "CELL_DATA 2\nSCALARS u double\nLOOKUP_TABLE default\n5 7\n"
+    )
+    archive = opened("m.vtk")
+    np.testing.assert_allclose(archive.mesh.volumes, [2, 6])
+    assert frames(archive).tolist() == [[[5, 7]]]
 
 
 def test_a_mesh_in_pieces_is_refused():

@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element
 from scorestab._util import files
 from scorestab.errors import InputError
 from scorestab.grid.mesh_files import through_meshio
+from scorestab.grid.mesh_files.meshio_input import require_one_piece
 from scorestab.grid.mesh_files.safe_xml import parse_xml
 from scorestab.grid.mesh_files.snapshot import NotAMeshError, Snapshot, StoredFrame
 
@@ -17,7 +18,7 @@ _MESH_SUFFIXES = (".vtu", ".pvtu", ".vtk")
 def open_frames(path: Path) -> list[StoredFrame]:
     """List the frames of a PVD file. Files of one time are one frame, as FEniCSx writes them."""
     entries = list(parse_xml(path).iter("DataSet"))
-    through_meshio.require_one_piece(path, len({entry.get("part", "0") for entry in entries}))
+    require_one_piece(path, len({entry.get("part", "0") for entry in entries}))
     frames = []
     for time, group in groupby(entries, key=partial(_time_of, path)):
         listed = [_listed_mesh_file(path, entry) for entry in group]
@@ -67,7 +68,7 @@ def only_piece(path: Path) -> Path:
     pieces = list(parse_xml(path).iter("Piece"))
     if not pieces:
         raise InputError(f"{path} holds no mesh.")
-    through_meshio.require_one_piece(path, len(pieces))
+    require_one_piece(path, len(pieces))
     return _listed_file(path, pieces[0].get("Source", ""))
 
 
