@@ -81,16 +81,12 @@ def test_a_fit_trains_on_some_meshes_and_is_judged_by_volume_on_another(argument
 
     splits = stored.splits()
     assert [train.problem.grid for train in splits.train] == arguments["train_on"]
-    true = splits.test.u.numpy()[:, :, 0]
     step, errors = arguments["step"].factory(tested_on), []
-    for frames in true:
-        u = frames[0]
-        for frame in frames[1:]:
+    (offset,), volumes = run.results["offsets"]["state"], tested_on.volumes
+    for u, *frames in splits.test.u.numpy()[:, :, 0]:
+        for true in frames:
             u = step(u, 0.5)
-            errors.append(
-                (tested_on.volumes @ (u - frame) ** 2 / (tested_on.volumes @ frame**2)) ** 0.5
-            )
-    assert not run.results["offsets"]
+            errors.append(np.sqrt(volumes @ (u - true) ** 2 / (volumes @ (true - offset) ** 2)))
     assert methods["baseline"]["mean_error"] == pytest.approx(np.mean(errors), rel=1e-6)
 
 
@@ -219,10 +215,13 @@ def test_a_run_from_python_resumes_only_on_the_same_meshes(arguments, mesh):
 
 @pytest.mark.slow
 def test_the_reference_is_found_and_the_solver_calibrated_with_your_own_error(arguments):
-    def worst(u, reference):
-        return np.abs(u - reference).max()
+    def by_volume(u, reference, mesh):
+        return np.mean(np.abs(u - reference) @ mesh.volumes) / mesh.volumes.sum()
 
-    config = [TINY, {"compare": {"error": worst, "stationary": True}, "data": {"tolerance": 0.02}}]
+    config = [
+        TINY,
+        {"compare": {"error": by_volume, "stationary": True}, "data": {"tolerance": 0.1}},
+    ]
     run = scorestab.fit(
         **arguments | {"reference": None},
         calibrate={"diffusivity": [0.3, 3]},

@@ -229,7 +229,8 @@ class Comparison:
         error: Your own measure of a run's error, named as `module.function`. It is called as
             `error(u, reference)` on NumPy arrays [time, channel, *space] of the frames after the
             first, and returns one number: 0 for no error, and about 1 if the solution is lost.
-            Calibration, tuning, the choice of weights and the speed-up then go by it.
+            A further argument called `grid` or `mesh` is filled in. Calibration, tuning, the choice
+            of weights and the speed-up then go by it.
         long_run: The length of the test of long-term stability, in which the saved corrector runs
             on to this multiple of the last of `data.times`.
         refine: The limit of the search for the speed-up. That refines the uncorrected solver until
@@ -519,7 +520,10 @@ class Experiment:
     def supplied_splits(self, quiet: bool = False) -> Splits:
         """The user's own solutions, checked and split. With `quiet`, no warning is printed."""
         data = self.data
-        return split_files(self.problem, data, self.reference, self.ranges, quiet, data.source)
+        trained_on = self.training_problems if data.training_meshes else []
+        return split_files(
+            self.problem, data, self.reference, self.ranges, quiet, data.source, trained_on
+        )
 
     def generator(self) -> DataGenerator:
         """The generator of reference solutions, for an experiment that is supplied with none."""

@@ -54,7 +54,8 @@ def fit(
         step: The solver: a function from one NumPy state to the next, a `Function`, or any
             `Integrator`. A function's arguments called `dt`, `dx`, `dy`, `dz`, `grid`, `mesh` and
             `t` are filled in.
-        grid: The grid or the mesh of the cheap run that is to be corrected.
+        grid: The grid or the mesh of the cheap run that is to be corrected. If `solutions` are
+            files on a mesh, it is by default that of the first.
         dt: The time step of that run.
         until: The time at which that run ends.
         initial: The initial conditions to train and test on: a function `initial(grid, rng)` that
@@ -162,6 +163,8 @@ def request_for(config: Config | list[Config] | None = None, **arguments: Any) -
 def _require_enough(arguments: Mapping[str, Any]) -> None:
     """Refuse a call with no config whose arguments do not describe a problem and its data."""
     needed = ["step", "grid", "dt"]
+    if isinstance(arguments.get("solutions"), str | PathLike):  # whose files may hold a mesh
+        needed.remove("grid")
     if "solutions" not in arguments:
         needed += ["until", "initial"]
     missing = [name for name in needed if name not in arguments]

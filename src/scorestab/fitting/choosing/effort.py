@@ -25,7 +25,7 @@ from scorestab.stabilizers import Clamp
 _PATCHES_IN_A_BATCH = 4096
 _SMALLEST_BATCH, _LARGEST_BATCH = 2, 16
 # A crop is wide enough to be more than its halo, and narrow enough to be mostly front.
-_CROP_BY_DIMENSIONS = {1: 16, 2: 10, 3: 6}
+_CROP_BY_DIMENSIONS = {1: 16, 2: 8, 3: 6}
 _STEPS_ON_CROPS_BY_DIMENSIONS = {1: 3000, 2: 20000, 3: 8000}
 _STEPS_ON_MESHES, _BATCH_ON_MESHES = 6000, 3
 
@@ -110,7 +110,7 @@ def _training_on_meshes(situation: Situation) -> Choice:
 def _training_on_crops(situation: Situation) -> Choice:
     """Fine-tuning alone, on crops. Such steps are cheap, and a front's speed needs many."""
     ndim = situation.problem.grid.ndim
-    values = {
+    values: dict[str, Any] = {
         keys.CROP: _CROP_BY_DIMENSIONS[ndim],
         keys.STEPS: _STEPS_ON_CROPS_BY_DIMENSIONS[ndim],
         keys.LEARNING_RATE: 5e-3,
@@ -118,6 +118,10 @@ def _training_on_crops(situation: Situation) -> Choice:
         keys.UNROLL: (2, 2),
         keys.DSM_STEPS: 0,
     }
+    if ndim == 3:  # where a crop costs several times as much
+        values[keys.BATCH] = 3
+    if not situation.experiment.solver:  # nothing else damps a ripple before it grows into a front
+        values[keys.START_NOISE] = (1e-4, 1e-2)
     return Choice(values, "fronts are learned fastest on crops, where the corrector is wrong")
 
 

@@ -127,7 +127,7 @@ def insert_objects(
 
     # The problem comes last, since it checks its boundary against the number of channels.
     of_problem, of_data = by_section.pop("problem"), by_section["data"]
-    grid = of_problem.get("grid") or built.problem.grid.domain()
+    grid = of_problem.get("grid") or built.problem.grid.domain(built.data)
     if "train_points" in of_data:
         of_data["train_points"] = _training_points(of_data["train_points"], grid)
     meshes = of_data.pop("train_meshes", built.data.train_meshes)

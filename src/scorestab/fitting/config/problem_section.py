@@ -7,8 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
+from scorestab.data.config import Data
 from scorestab.equations import Equation, Unknown
 from scorestab.errors import InputError
+from scorestab.fitting.config.from_data import mesh_of_files
 from scorestab.grid import Domain, Grid, Mesh
 from scorestab.grid.boundaries import Boundary
 
@@ -19,7 +21,8 @@ class GridSection:
 
     Args:
         mesh: The file of a mesh, beside the config or in the current folder. It takes the place
-            of `points`, `length`, `origin` and `boundary`.
+            of `points`, `length`, `origin` and `boundary`. With neither `mesh` nor `points`, the
+            mesh is that of the first file in `data.path`.
         points: The number of points or cells, or a list with one for each axis. A periodic axis
             leaves out its end point.
         length: The extent, for all axes or for each.
@@ -38,20 +41,30 @@ class GridSection:
     boundary: Boundary = "periodic"
     centring: Literal["cell", "node"] | None = None
 
-    def domain(self) -> Domain:
-        """Make the grid, or read the mesh."""
-        if self.mesh is None:
-            if self.points is None:
-                raise InputError("The config needs problem.grid.points, or problem.grid.mesh.")
+    def domain(self, data: Data) -> Domain:
+        """Make the grid, or read the mesh from its own file or from those of the `data`."""
+        if self.points is not None and self.mesh is None:
             return Grid(self.points, self.length, self.origin, self.boundary, self.centring)
+        if self.mesh is None:
+            mesh = self._mesh_of(data)
+        else:
+            mesh = Mesh.read(self.mesh, centring=self.centring or "node")
         unstated = GridSection()
         for key in ("points", "length", "origin", "boundary"):
             if getattr(self, key) != getattr(unstated, key):
                 raise InputError(
-                    f"problem.grid.{key} is for a uniform grid, and cannot go with "
-                    "problem.grid.mesh. Leave one of them out."
+                    f"problem.grid.{key} is for a uniform grid, and cannot go with a mesh. Leave "
+                    "one of them out."
                 )
-        return Mesh.read(self.mesh, centring=self.centring or "node")
+        return mesh
+
+    def _mesh_of(self, data: Data) -> Mesh:
+        mesh = mesh_of_files(data.path, data) if data.path else None
+        if mesh is None:
+            raise InputError(
+                "Set problem.grid.points, or problem.grid.mesh. To `scorestab.fit`, give `grid`."
+            )
+        return Mesh(mesh.points, mesh.cells, centring=self.centring) if self.centring else mesh
 
 
 @dataclass(kw_only=True)

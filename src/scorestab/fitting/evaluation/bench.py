@@ -138,7 +138,8 @@ class Bench:
     def errors_by_sample(self, outcome: Outcome, references: ReferenceSolutions) -> Tensor:
         """[sample]: the error over all frames after the first. It is NaN after a blow-up."""
         if self.own_error:
-            errors = measured_by(self.own_error, outcome.u[:, 1:], references.u[:, 1:])
+            u, true = outcome.u[:, 1:], references.u[:, 1:]
+            errors = measured_by(self.own_error, u, true, self.problem.grid)
         else:
             errors = self.errors(outcome.u, references)[:, 1:].mean(1)
         return errors.where(outcome.survived, math.nan)

@@ -304,7 +304,8 @@ class _Search:
         if not self.bench.own_error:
             return _BLOW_UP_FACTOR
         true = self.references.u
-        still = measured_by(self.bench.own_error, true[:, :1].expand_as(true)[:, 1:], true[:, 1:])
+        at_start = true[:, :1].expand_as(true)[:, 1:]
+        still = measured_by(self.bench.own_error, at_start, true[:, 1:], self.bench.problem.grid)
         return _BLOW_UP_FACTOR * max(still.nan_to_num(0, posinf=0).max().item(), 1)
 
     def _run(self, arguments: Arguments) -> float:

@@ -1,22 +1,26 @@
 """Calling the user's own measure of a run's error, the config's `compare.error`."""
 
+import inspect
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from scorestab.errors import InputError
+from scorestab.grid import Domain
 from scorestab.problem import Problem
 
 
-def measured_by(error: Callable[..., Any], u: Tensor, reference: Tensor) -> Tensor:
+def measured_by(error: Callable[..., Any], u: Tensor, reference: Tensor, grid: Domain) -> Tensor:
     """The user's error [sample] of the runs `u` [sample, frame, …]. NaN for one that blew up.
 
     Raises:
         InputError: The function fails, or gives something other than a number of 0 or more.
     """
+    error = _told_of(grid, error)
     errors = [
         _of_one_run(error, run, true) if run.isfinite().all() else math.nan
         for run, true in zip(u, reference, strict=True)
@@ -31,7 +35,17 @@ def require_usable(error: Callable[..., Any] | None, problem: Problem) -> None:
         u, reference = 1 + torch.rand(
             2, 3, *problem.shape, dtype=problem.dtype, generator=generator
         )
-        _of_one_run(error, u, reference)
+        _of_one_run(_told_of(problem.grid, error), u, reference)
+
+
+def _told_of(domain: Domain, error: Callable[..., Any]) -> Callable[..., Any]:
+    """The function with the domain as its `grid` or `mesh`, unless that has a value of its own."""
+    try:
+        parameters = inspect.signature(error).parameters.values()
+    except ValueError:  # compiled code, with no signature
+        return error
+    open_names = [p.name for p in parameters if p.default is p.empty or p.default is None]
+    return partial(error, **{name: domain for name in ("grid", "mesh") if name in open_names})
 
 
 def _of_one_run(error: Callable[..., Any], u: Tensor, reference: Tensor) -> float:
