@@ -5,6 +5,7 @@ time on cells that the solver already gets right.
 """
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -17,8 +18,10 @@ from scorestab.fitting.training.batches import random_image
 from scorestab.grid import Grid
 from scorestab.networks import NoiseEstimator
 from scorestab.networks.local import trim
+from scorestab.networks.local_denoiser import LocalDenoiser
 from scorestab.problem import Problem
 from scorestab.problem.setting import split_fixed_channels
+from scorestab.stabilizers import ScoreStep
 
 # A cell's *miss* is its error, as `misses` gives it. Every cell's chance of being drawn includes
 # this share of its state's mean miss, so that even a cell with no error is sometimes seen.
@@ -66,10 +69,9 @@ def corrected_crops(
         size: The cells along each side of a crop, without its halo.
     """
     problem, score = corrector.problem, corrector.score
-    denoiser = score.denoiser_for(problem)
-    halo = denoiser.reach
-    assert halo is not None  # a config with crops has a local network
-    sides = [min(size, points) for points in problem.grid.points]
+    denoiser = _local_denoiser(score, problem)
+    halo = cast(int, denoiser.reach)
+    sides = [min(size, points) for points in denoiser.grid.points]
     crop_problem = _on_a_window(problem, [side + 2 * halo for side in sides])
 
     crops = []
@@ -83,9 +85,14 @@ def corrected_crops(
 
     crop_problem, _ = split_fixed_channels(crop_problem, batch[:, 0])
     u, previous, targets = batch[:, :, : problem.equation.channels].unbind(1)
-    on_crops = score.denoiser_for(crop_problem).within_halo(score.sigma)
+    on_crops = _local_denoiser(score, crop_problem).within_halo(score.sigma)
     noise = on_crops(_channels_last(u), _channels_last(previous))
     return trim(u, halo) - score.eta / score.sigma * noise, trim(targets, halo)
+
+
+def _local_denoiser(score: ScoreStep, problem: Problem) -> LocalDenoiser:
+    """The denoiser on a problem. A config with crops has a local network on a uniform grid."""
+    return cast(LocalDenoiser, score.denoiser_for(problem))
 
 
 def _channels_last(u: Tensor) -> Tensor:
@@ -99,7 +106,7 @@ def _on_a_window(problem: Problem, points: list[int]) -> Problem:
     return replace(problem, grid=Grid(points, length, boundary="outflow"))
 
 
-def _padded(denoiser: NoiseEstimator, entries: Tensor, width: int) -> Tensor:
+def _padded(denoiser: LocalDenoiser, entries: Tensor, width: int) -> Tensor:
     """Give entries ghost cells, so that a crop at a boundary sees what the whole state does."""
     channels, flat = denoiser.equation.channels, entries.flatten(0, 1)
     padded = denoiser.pad(flat[:, :channels], width)
