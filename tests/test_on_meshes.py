@@ -221,6 +221,7 @@ def test_the_local_filter_on_a_uniform_line_is_that_of_its_grid():
 
 
 @pytest.mark.parametrize("stabilizer", [LocalFilter(cutoff=0.7), Projection(), Clamp(), Restart()])
+@pytest.mark.slow
 def test_stabilizers_conform_on_a_mesh(stabilizer):
     testing.check_stabilizer(stabilizer, on(SQUARE, conserved=(0,)), noise(2, 1, 49))
 
@@ -285,6 +286,7 @@ def test_a_state_of_the_wrong_length_is_explained(centring, shape, message):
         DrawnBy(function=lambda grid, rng: np.ones(shape)).sample(mesh)
 
 
+@pytest.mark.slow
 def test_the_local_network_conforms_on_a_mesh():
     settings = {"channels": [4], "kernel": 3, "patch": 1, "predicts": "increment", "previous": True}
     testing.check_network("local", on(SQUARE, conserved=(0,)), noise(2, 1, 49), **settings)

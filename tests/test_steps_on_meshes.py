@@ -91,6 +91,7 @@ def test_one_process_sets_up_dozens_of_meshes_once_each(where, monkeypatch):
     assert sum(isinstance(x, MakeStep) for x in sent) == len(cases) * where["processes"]
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_is_replaced_with_its_step():
     solver = Function(factory="meshed.factory", processes=1, python=sys.executable)
     assert tip(solver, 2) == 2
@@ -104,6 +105,7 @@ def test_a_factory_that_sets_globals_is_called_again_when_its_mesh_comes_back():
     assert [tip(solver, length) for length in (1, 2, 1)] == [1, 2, 1]
 
 
+@pytest.mark.slow
 def test_threads_step_different_meshes_at_once():
     solver = Function(
         step="meshed.waits_for_the_other", processes=2, python=sys.executable, timeout=60
