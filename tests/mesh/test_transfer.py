@@ -131,6 +131,20 @@ def test_different_regions_are_refused_both_ways():
         whole.resample(noise(finer), finer)
 
 
+@each_centring
+def test_a_reconstructed_state_comes_back_as_it_was(centring):
+    coarse = meshes.box(n=11, centring=centring)
+    fine = coarse.refined()
+    front = torch.tanh(22 * (fine.coordinates()[0] - 0.5))
+    u = fine.resample(torch.stack([front, 0 * front + 2])[None], coarse)
+    rebuilt = coarse.reconstruct(u, fine)
+    assert (fine.resample(rebuilt, coarse) - u).abs().max() < 0.03  # interpolation leaves 0.2
+    assert rebuilt[0, 0].abs().max() < 1 + 1e-12
+    close(rebuilt[0, 1], 2)
+    close(fine.integrate(rebuilt), coarse.integrate(u), atol=1e-14)
+    assert torch.equal(fine.reconstruct(rebuilt, coarse), fine.resample(rebuilt, coarse))
+
+
 def test_fewer_values_keep_the_total_even_in_more_cells():
     assert_keeps_means_and_constants(meshes.box("quadrilateral", 6), meshes.box("triangle", 5))
 

@@ -75,3 +75,7 @@ class Domain(ABC):
         self, u: Tensor, onto: "Domain", /, truncate: bool = False, flat: bool = False
     ) -> Tensor:
         """Move a state to another domain of the same kind, which covers the same region."""
+
+    def reconstruct(self, u: Tensor, onto: "Domain", /, truncate: bool = False) -> Tensor:
+        """Move a state so that, from a finer domain, `resample` brings it back as it was."""
+        return self.resample(u, onto, truncate)

@@ -22,6 +22,7 @@ from scorestab.grid.mesh.checks import checked_cells
 from scorestab.grid.mesh.kinds import CellKind
 from scorestab.grid.mesh.on_device import Constant, SparseMap
 from scorestab.grid.mesh.refining import refine
+from scorestab.grid.mesh.sharpening import sharpened
 from scorestab.grid.mesh.transfer import positions, transfer_matrix
 
 
@@ -358,6 +359,24 @@ class Mesh(Domain):
         if onto not in self._transfers:
             self._transfers[onto] = SparseMap(transfer_matrix(self, onto))
         return self._transfers[onto](u)
+
+    def reconstruct(self, u: Tensor, onto: Domain, /, truncate: bool = False) -> Tensor:
+        """Move a state so that, from a finer mesh, `resample` brings it back nearly as it was.
+
+        Interpolating values at nodes and averaging them again would blur them. So this sharpens
+        them, as far as it can within each channel's range. The total stays that of `resample`.
+
+        Args:
+            u: The state [..., value], on this mesh.
+            onto: Another mesh of the same region.
+            truncate: Matters only on a grid.
+
+        Returns:
+            The state on `onto`.
+        """
+        if self.centring == "cell" or onto.size <= self.size:
+            return self.resample(u, onto)
+        return sharpened(u, self, onto)
 
     def _along_edges(self, u: Tensor) -> Tensor:
         first, second = self._edge_ends.on(u.device, torch.int64)
