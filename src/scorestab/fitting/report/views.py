@@ -70,7 +70,8 @@ class _MeshView(View):
     def draw_plane(self, ax: Axes, u: np.ndarray, **style: Any) -> ScalarMappable:
         matrix, inside = self._plane
         (left, bottom, *_), (width, height, *_) = self._mesh.origin, self._mesh.length
-        place = {"extent": (left, left + width, bottom, bottom + height), "origin": "lower"}
+        extent = left, left + width, bottom, bottom + height
+        place: dict[str, Any] = {"extent": extent, "origin": "lower"}
         image = ax.imshow((matrix @ u).reshape(inside.shape), **place, **style)
         if not inside.all():  # the outline tells a hole from a field that is white at zero
             ax.contourf(inside.astype(float), [-1, 0.5], colors="white", **place)
