@@ -142,7 +142,12 @@ def test_a_batch_is_corrected_as_its_samples_are_and_keeps_its_totals(corrector)
 
 @pytest.mark.parametrize(
     ("shape", "message"),
-    [([2, 80], "81 nodes"), ([81, 2], "come last"), ([2, 128], "centring"), ([81], "2 channel")],
+    [
+        ([2, 80], r"81 nodes.*corrector\.on\(mesh\)"),
+        ([81, 2], "come last"),
+        ([2, 128], "centring"),
+        ([81], "2 channel"),
+    ],
 )
 def test_a_state_of_another_shape_is_refused(corrector, shape, message):
     correct = corrector.start(waves(corrector.problem.grid), native=False)

@@ -1,6 +1,6 @@
 """A corrector at work in a solver's own loop."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -24,10 +24,11 @@ from scorestab.correction.saved_run import SavedRun
 from scorestab.correction.spec import CorrectionSpec
 from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError
-from scorestab.grid import Grid
+from scorestab.grid import Domain, Grid, Mesh
 from scorestab.grid.orientation import Orientation, orient
 from scorestab.problem import Problem
 from scorestab.problem.fixed_fields import as_fixed, require_unmasked
+from scorestab.problem.misfits import misfit_hint
 from scorestab.problem.setting import Setting, append_fixed_channels
 
 AnyArray = TypeVar("AnyArray")
@@ -248,6 +249,13 @@ def _in_numpy(u: object) -> np.ndarray:
     return values.to(torch.promote_types(values.dtype, torch.float32)).numpy(force=True)
 
 
+def _other_mesh_hint(shape: Sequence[int], domain: Domain) -> str:
+    """A sentence, after a space, for a state whose length nothing on its mesh explains."""
+    if not isinstance(domain, Mesh) or domain.size in shape or misfit_hint(shape, domain):
+        return ""
+    return " For a state on another mesh, start from corrector.on(mesh)."
+
+
 class _StateReader:
     """Turns the user's arrays into batches, and warns once of each doubt about their axes."""
 
@@ -277,7 +285,10 @@ class _StateReader:
         if not is_of_that_kind:
             raise InputError(f"This corrector takes {kind} states, not {values.dtype}.")
         dtype = torch.promote_types(values.dtype, torch.float32)
-        return problem.as_batch(values).to(dtype), orientation
+        try:
+            return problem.as_batch(values).to(dtype), orientation
+        except InputError as error:
+            raise InputError(f"{error}{_other_mesh_hint(values.shape, problem.grid)}") from None
 
     def _tell(self, doubts: Iterable[str]) -> None:
         for doubt in doubts:
