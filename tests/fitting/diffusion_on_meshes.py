@@ -1,5 +1,8 @@
 """A user's solver on triangles: the heat equation by backward Euler, at nodes or in cells."""
 
+import os
+import time
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import factorized
@@ -25,6 +28,16 @@ def make_step(mesh, diffusivity=1.0):
             matrix = sparse.diags(mesh.volumes) + dt * diffusivity * stiffness
             solvers[dt] = factorized(matrix.tocsc())
         return solvers[dt](mesh.volumes * u)
+
+    return step
+
+
+def make_signature(mesh):
+    """A slow step that only shows which process took it."""
+
+    def step(u):
+        time.sleep(0.02)
+        return np.full_like(u, os.getpid() / 2**22)
 
     return step
 

@@ -4,6 +4,7 @@ import importlib
 import json
 import shutil
 import threading
+from collections import ChainMap
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ import torch
 import yaml
 
 import scorestab
-from scorestab import Grid, InputError, Mesh, Scheme
+from scorestab import Grid, InputError, Mesh, Scheme, workers
 from scorestab._util.progress import Progress
 from scorestab.data.side_by_side import side_by_side
 from scorestab.fitting.choosing.probes import Probes
@@ -116,14 +117,38 @@ def test_training_on_the_problems_own_mesh_is_pointed_out(arguments, mesh, capsy
     assert "own mesh is among those to train on" in capsys.readouterr().err
 
 
-def test_thin_fronts_are_measured_by_volume(arguments):
+def test_thin_fronts_are_found_by_volume_and_trained_on_without_crops(arguments):
     """The solver errs only at the node of least volume, in each of the probe's runs."""
     domain = arguments["grid"]
     error = np.arange(domain.size) == domain.volumes.argmin()
     wrong = {"step": lambda u: u + error, "reference": {"step": lambda u: u}, "train_on": None}
-    experiment = request_for(**arguments | wrong, config={"data": {"check": False}}).experiment
-    share = domain.volumes.min() / domain.volumes.sum()
-    assert 0.9 * share <= Probes(experiment).share_of_cells_in_error <= share
+    request = request_for(**arguments | wrong, config={"data": {"check": False}})
+    probes, share = Probes(request.experiment), domain.volumes.min() / domain.volumes.sum()
+    assert 0.9 * share <= probes.share_of_cells_in_error <= share
+
+    chosen = ChainMap(
+        *(each.values for each in choices(request.experiment, request.stated, probes))
+    )
+    assert chosen["model.network.kind"] == "front"
+    assert chosen["model.network.predicts"] == "increment"
+    assert chosen["model.finetune.after"] == []
+    assert "model.finetune.crop" not in chosen
+
+
+def test_a_fronts_speed_is_counted_in_cells(mesh):
+    """A cone whose contours move by two spacings in each step crosses about two cells."""
+    domain = mesh(12)
+
+    def cone(mesh, rng):
+        return np.linalg.norm(mesh.points - rng.uniform(4, 6, 2), axis=1)
+
+    def step(u):
+        return u + 2 * domain.spacing[0]
+
+    request = request_for(
+        step=step, grid=domain, dt=1, until=4, initial=cone, reference={"step": step}
+    )
+    assert Probes(request.experiment).cells_crossed(1) == pytest.approx(2, rel=0.2)
 
 
 def test_the_speed_up_refines_a_mesh_by_whole_factors(arguments):
@@ -141,6 +166,25 @@ def test_tasks_run_side_by_side_and_keep_their_order():
     tasks = [lambda n=n: (both.wait(), n)[1] for n in range(4)]
     with Progress("Tasks", 4) as progress:
         assert side_by_side(tasks, 2, progress) == [0, 1, 2, 3]
+
+
+@pytest.mark.slow
+def test_meshes_with_one_sample_each_keep_both_workers_busy(heat, mesh):
+    """This solver's answer is the number of its process."""
+    solver = Function(factory=heat.make_signature, processes=2)
+    experiment = request_for(
+        step=solver,
+        grid=mesh(4),
+        train_on=[mesh(3, seed) for seed in range(4)],
+        dt=1,
+        until=5,
+        initial=heat.initial,
+        reference={"step": solver},
+        config={"data": {"train": 4, "validation": 1, "test": 1, "reference_error": 0.1}},
+    ).experiment
+    with workers.scope():
+        splits = experiment.generator().plan(experiment.training_problems)(torch.device("cpu"))
+    assert len({train.source.read(0, [1]).max().item() for train in splits.train}) == 2
 
 
 @pytest.fixture

@@ -47,8 +47,8 @@ def choose_increments(situation: Situation) -> Choice | None:
     """Choose the network for fronts, giving increments, where it is needed or the user names it."""
     values: dict[str, Any] = {keys.PREDICTS: "increment"}
     if not situation.uniform_grid:
-        kind, reason = _kind_for_a_mesh(situation)
-        return Choice(kind | values, reason)
+        kind = _kind_for_a_mesh(situation)
+        return Choice(kind.values | values, kind.reason)
     if isinstance(situation.problem.equation, System):
         return None
     if keys.KIND in situation.stated:
@@ -118,8 +118,8 @@ def _need_of_increments(situation: Situation) -> str | None:
 
 def _may_be_local(situation: Situation) -> bool:
     """Whether a local network takes this field, and the settings that the user has stated."""
-    network = situation.network
-    if not suits_a_local_network(situation.problem.equation, situation.problem.grid):
+    network, grid = situation.network, situation.uniform_grid
+    if grid and not suits_a_local_network(situation.problem.equation, grid):
         return False
     if network.points or network.zero_mean or network.predicts == "state":
         return False

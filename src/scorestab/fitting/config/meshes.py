@@ -66,8 +66,9 @@ def training_meshes(train_on: Any, tested_on: Domain) -> tuple[Mesh, ...]:
         if isinstance(source, Mesh):
             meshes.append(source)
         elif isinstance(source, str | PathLike):
-            names = _matches(os.fspath(source)) or [source]  # which reading then finds missing
-            meshes += [Mesh.read(name, centring=tested_on.centring) for name in names]
+            name = os.fspath(source)
+            names = _matches(name) or [name]  # which reading then finds missing
+            meshes += [Mesh.read(file, centring=tested_on.centring) for file in names]
         else:
             raise InputError(
                 f"train_on has a {type(source).__name__} among its meshes. The problem is on a "
