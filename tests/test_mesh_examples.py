@@ -1,13 +1,16 @@
 """The examples on meshes, and their guide. FEniCSx is not installed, so its solver is not run."""
 
 import runpy
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+import scorestab
 from scorestab import Mesh
+from tests.test_docs import GUIDES, run_python
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 with pytest.MonkeyPatch.context() as patch:
@@ -19,7 +22,7 @@ with pytest.MonkeyPatch.context() as patch:
 
     # By path, since the heart example has modules of these names too.
     waves = runpy.run_path(str(EXAMPLES / "fenicsx/waves.py"))
-    settings = runpy.run_path(str(EXAMPLES / "skfem/train.py"))["settings"]
+    train = runpy.run_path(str(EXAMPLES / "skfem/train.py"))
 
 
 def error(c, true, mesh):
@@ -61,3 +64,43 @@ def test_the_hearts_initial_condition_has_a_front_and_resting_tissue():
     assert state.shape == (2, mesh.size)
     assert 0 <= state.min() <= state.max() <= 1
     assert v[h.argmax()] < 0.01 < 0.8 < v.max()
+
+
+def trial(steps, **data):
+    """A config that cuts a fit down to that many steps of training, and little else."""
+    return {
+        "data": {"validation": 1, "test": 2, "reference_error": 1e-4} | data,
+        "calls": 200,
+        "model": {
+            "dsm": {"steps": 0},
+            "finetune": {"steps": steps, "epochs": 1, "batch": 1, "unroll": [1, 1]},
+        },
+        "search": {"trials": 1, "samples": 1, "cutoff": [1.0], "order": [4], "interval": [1]},
+        "compare": {"long_run": 1, "refine": 1, "native": False},
+    }
+
+
+def test_the_small_scikit_fem_example_improves_a_run_on_a_new_mesh(monkeypatch):
+    monkeypatch.setitem(train["CASES"], "small", (porous.plate, 16, 16, 4))
+    arguments = train["settings"]("small") | {"until": 32, "config": trial(250, train=8)}
+    arguments["step"].processes = arguments["reference"]["step"].processes = 0
+    corrector = scorestab.fit(**arguments).corrector
+
+    mesh = Mesh(*porous.plate(28, seed=100))
+    c0 = bare = corrected = phase_field.initial(mesh, np.random.default_rng(100))
+    step, correct = phase_field.make_step(mesh), corrector.on(mesh).start(c0)
+    for _ in range(4):
+        bare, corrected = step(bare, 8), correct(step(corrected, 8))
+    true = phase_field.make_accurate_step(mesh, 32)(c0)
+    print("ERRORS", error(corrected, true, mesh), error(bare, true, mesh))
+    assert error(corrected, true, mesh) < error(bare, true, mesh) / 2
+    assert mesh.volumes @ (corrected - c0) == pytest.approx(0, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_the_guide_leads_to_a_corrected_run_on_another_mesh(monkeypatch):
+    brief = trial(5, train=3, max_frames=2)
+    monkeypatch.setattr(scorestab, "fit", partial(scorestab.fit, config=brief))
+    names = run_python(GUIDES / "meshes.md")
+    assert names["run"].report.is_file()
+    assert 0.9 < abs(names["c"]).max() < 1.2
