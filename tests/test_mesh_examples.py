@@ -70,7 +70,6 @@ def trial(steps, **data):
     """A config that cuts a fit down to that many steps of training, and little else."""
     return {
         "data": {"validation": 1, "test": 2, "reference_error": 1e-4} | data,
-        "calls": 200,
         "model": {
             "dsm": {"steps": 0},
             "finetune": {"steps": steps, "epochs": 1, "batch": 1, "unroll": [1, 1]},
@@ -82,7 +81,8 @@ def trial(steps, **data):
 
 def test_the_small_scikit_fem_example_improves_a_run_on_a_new_mesh(monkeypatch):
     monkeypatch.setitem(train["CASES"], "small", (porous.plate, 16, 16, 4))
-    arguments = train["settings"]("small") | {"until": 32, "config": trial(250, train=8)}
+    brief = trial(250, train=8) | {"calls": 200}
+    arguments = train["settings"]("small") | {"until": 32, "config": brief}
     arguments["step"].processes = arguments["reference"]["step"].processes = 0
     corrector = scorestab.fit(**arguments).corrector
 
@@ -92,7 +92,6 @@ def test_the_small_scikit_fem_example_improves_a_run_on_a_new_mesh(monkeypatch):
     for _ in range(4):
         bare, corrected = step(bare, 8), correct(step(corrected, 8))
     true = phase_field.make_accurate_step(mesh, 32)(c0)
-    print("ERRORS", error(corrected, true, mesh), error(bare, true, mesh))
     assert error(corrected, true, mesh) < error(bare, true, mesh) / 2
     assert mesh.volumes @ (corrected - c0) == pytest.approx(0, abs=1e-4)
 

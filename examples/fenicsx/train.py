@@ -16,9 +16,10 @@ FENICSX = Path(os.environ.get("FENICSX", Path(__file__).parent / ".venv"))
 TEST_WIDTH, TRAINING_WIDTH = 36, 22  # mm
 
 
-def voltage_error(u: np.ndarray, reference: np.ndarray) -> float:
+def voltage_error(u: np.ndarray, reference: np.ndarray, mesh: scorestab.Mesh) -> float:
     """The relative L2 error of the voltage, over all frames of a run [time, channel, node]."""
-    return float(np.linalg.norm(u[:, 0] - reference[:, 0]) / np.linalg.norm(reference[:, 0]))
+    voltage, true = np.sqrt(mesh.volumes) * u[:, 0], np.sqrt(mesh.volumes) * reference[:, 0]
+    return float(np.linalg.norm(voltage - true) / np.linalg.norm(true))
 
 
 def settings() -> dict:
