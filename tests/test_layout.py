@@ -80,7 +80,7 @@ def test_plugins_use_public_imports_only():
 # Members of a grid or a mesh that only scorestab's own packages use. The manual hides them too.
 UNPROMISED = {
     *("differences", "edges", "gaps", "geometry", "interpolation", "kind", "laplacian", "mirrored"),
-    *("nearest_factor", "pieces", "simplex_cells", "simplices", "swapped", "vtk_cells"),
+    *("nearest_factor", "pieces", "reconstruct", "swapped", "vtk_cells"),
 }
 
 

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array, vstack
 from torch import Tensor
 
 from scorestab.grid import Mesh
@@ -79,7 +79,7 @@ def _lay_out(mesh: Mesh, raster: Raster, device: torch.device) -> Layout:
     positions = (coordinates - first_point) / raster.spacing
 
     padded = shape + 2 * raster.ghosts
-    indices = np.indices(padded).reshape(mesh.ndim, -1).T - raster.ghosts
+    indices = np.indices(padded, np.int32).reshape(mesh.ndim, -1).T - raster.ghosts
     to_raster, inside = mesh.interpolation(first_point + raster.spacing * indices)
     neighbours = _Neighbours(mesh, positions)
     sizes = np.log(mesh.volumes / raster.spacing**mesh.ndim)
@@ -113,28 +113,36 @@ def _multilinear(positions: np.ndarray, shape: np.ndarray) -> csr_array:
 
 
 class _Neighbours:
-    """Each value's neighbours, as a list of pairs in which every edge stands both ways round."""
+    """Each value's neighbours, and where they lie. It is in float32, to spare a large mesh memory.
+
+    Attributes:
+        mean: [value, value] takes the mean over each value's neighbours.
+        offsets: For each axis, how far ahead the neighbour of each of that matrix's entries lies.
+    """
 
     def __init__(self, mesh: Mesh, positions: np.ndarray) -> None:
-        self.size = mesh.size
-        self.own, self.other = np.concatenate([mesh.edges, mesh.edges[:, ::-1]]).T
-        self.offsets = (positions[self.other] - positions[self.own]).T
-        self.share = 1 / np.bincount(self.own)[self.own]
-
-    def mean(self, of_pairs: np.ndarray) -> np.ndarray:
-        """The mean over each value's neighbours."""
-        return np.bincount(self.own, self.share * of_pairs, self.size)
+        first, second = mesh.edges.astype(np.int32).T
+        one_way = csr_array((np.ones(len(first), np.float32), (first, second)), mesh.shape * 2)
+        self.mean = csr_array(one_way + one_way.T)
+        counts = np.diff(self.mean.indptr)
+        self.mean.data /= counts.repeat(counts)
+        self.offsets = [
+            (x[self.mean.indices] - x.repeat(counts)).astype(np.float32) for x in positions.T
+        ]
 
     def moments(self) -> list[np.ndarray]:
         """The mean offset to the neighbours, and the mean products of its components."""
-        products = itertools.combinations_with_replacement(self.offsets, 2)
-        return [*map(self.mean, self.offsets), *(self.mean(a * b) for a, b in products)]
+        pairs = itertools.combinations_with_replacement(self.offsets, 2)
+        factors = itertools.chain(self.offsets, (a * b for a, b in pairs))
+        return [self._mean_weighted_by(factor).sum(1) for factor in factors]
 
     def stencils(self) -> csr_array:
-        factors = [1.0, *self.offsets]
-        every = np.arange(self.size)
-        rows = [np.concatenate([self.own, every]) * len(factors) + n for n in range(len(factors))]
-        columns = [np.concatenate([self.other, every])] * len(factors)
-        weights = [np.concatenate([self.share * f, -self.mean(f)]) for f in factors]
-        entries = np.concatenate(weights), (np.concatenate(rows), np.concatenate(columns))
-        return csr_array(entries, (self.size * len(factors), self.size))
+        """The matrix `Layout.stencils`."""
+        means = map(self._mean_weighted_by, [1, *self.offsets])
+        stacked = vstack([mean - diags_array(mean.sum(1)) for mean in means], format="csr")
+        by_value = np.arange(stacked.shape[0]).reshape(1 + len(self.offsets), -1).T
+        return stacked[by_value.ravel()]
+
+    def _mean_weighted_by(self, factor: np.ndarray | int) -> csr_array:
+        mean = self.mean
+        return csr_array((mean.data * factor, mean.indices, mean.indptr), mean.shape)
