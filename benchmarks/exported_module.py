@@ -24,8 +24,8 @@ from recorder import Figures
 import scorestab
 from scorestab import Corrector, Grid, Problem
 from scorestab.correction.audit import Calibration
-from scorestab.correction.export.generated import example
 from scorestab.correction.limits import limits_of
+from scorestab.correction.native.example import example
 from scorestab.equations import Unknown
 from scorestab.networks import Architecture, build_denoiser
 from scorestab.stabilizers import ScoreStep

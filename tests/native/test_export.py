@@ -13,8 +13,8 @@ import torch
 import scorestab
 from scorestab import Corrector, Grid, Problem, Scheme, on_field, solve
 from scorestab.correction.export import c
-from scorestab.correction.export.generated import example
 from scorestab.correction.limits import limits_of
+from scorestab.correction.native.example import example
 from scorestab.equations import NLS, Burgers, Euler, KdV, ObstructedCahnHilliard, Unknown
 from scorestab.integrators import FiniteVolume
 from scorestab.networks import Architecture, build_denoiser

@@ -17,7 +17,10 @@ from collections.abc import Callable, Sequence
 from fractions import Fraction
 from itertools import product
 
+import numpy as np
+
 from scorestab.codegen.errors import Untraceable
+from scorestab.codegen.source import TranslationUnit
 
 Extents = tuple[int, ...]
 
@@ -69,6 +72,23 @@ def generalised(code_for: Callable[[Extents], str], ndim: int, unit: int, counts
         elif not all(math.isclose(x, at_test, rel_tol=1e-12) for x in at_corners):
             raise Untraceable("a factor that depends on the extent")
     return "".join(pieces)
+
+
+def generalised_unit(
+    unit_for: Callable[[Extents], TranslationUnit], ndim: int, unit: int, counts: int = 0
+) -> tuple[TranslationUnit, str]:
+    """One of the units that were traced, for its constants, and their `generalised` text."""
+    units: list[TranslationUnit] = []
+
+    def code_for(extents: Extents) -> str:
+        units.append(unit_for(extents))
+        for first, latest in zip(units[0].constants, units[-1].constants, strict=False):
+            if first.shape != latest.shape or not np.allclose(first, latest, rtol=1e-6, atol=0):
+                raise Untraceable("constants that depend on the extent")
+        return units[-1].text()
+
+    text = generalised(code_for, ndim, unit, counts)
+    return units[0], text
 
 
 def _interpolated(

@@ -24,6 +24,9 @@ _LOOP_OVERHEAD = 0.5  # in multiply-adds
 _AMPLE_ROWS_FOR_THE_AXIS = 24
 AMPLE_ROWS_FOR_THE_BLOCK = 37
 
+LEAST_ROWS = _REGISTERS_FOR_SUMS
+"""The shortest axis that code for any extent takes, since a block spans up to this many rows."""
+
 
 class Axis(NamedTuple):
     """One axis of a product's input."""

@@ -2,7 +2,7 @@
 
 Single steps of a rollout and whole corrections both take this path:
 
-1. TracerInterface the Python code on `decoy(example)`.
+1. Trace the Python code on `decoy(example)`.
 2. Build and load the C, as a `Library`.
 3. Run both on the example itself, and `require_agreement`.
 
@@ -56,6 +56,7 @@ class Library:
     Args:
         unit: The generated functions, which are all static.
         entry_points: C that follows them, and defines the functions that Python calls.
+        text: Takes the place of the unit's own, as that of `extents.generalised` does.
 
     Attributes:
         code: The loaded library.
@@ -63,8 +64,9 @@ class Library:
         work_sizes: The bytes in each block of `work`.
     """
 
-    def __init__(self, unit: TranslationUnit, entry_points: str) -> None:
-        self.code = build.library(with_prefix(PRELUDE + unit.text() + entry_points, PREFIX))
+    def __init__(self, unit: TranslationUnit, entry_points: str, text: str | None = None) -> None:
+        source = PRELUDE + (text or unit.text()) + entry_points
+        self.code = build.library(with_prefix(source, PREFIX))
         self._constant_blocks = [_aligned_bytes(data.nbytes) for data in unit.constants]
         for block, data in zip(self._constant_blocks, unit.constants, strict=True):
             block[:] = data.view(np.uint8)

@@ -16,6 +16,7 @@ from torch import Tensor
 from scorestab._util.precision import keep_in_backward
 from scorestab.codegen.runtime import Library
 from scorestab.correction import tiles
+from scorestab.correction.native.library import new_runs
 from scorestab.correction.native.runs import NativeRuns
 from scorestab.correction.spec import CorrectionSpec
 from scorestab.problem import Problem, State, Update, applied
@@ -180,7 +181,8 @@ class NativeBackend(Backend):
             memory = self._memory
             initial = append_fixed_channels(memory.problem(), memory.initial).numpy(force=True)
             previous = memory.previous.numpy(force=True)
-            self._runs = NativeRuns(self._library, initial, previous, memory.steps)
+            domain = memory.spec.problem.grid
+            self._runs = new_runs(self._library, domain, initial, previous, memory.steps)
 
     def hand_over(self) -> None:
         if self._memory.steps:  # until then, the memory's own states may carry gradients

@@ -24,7 +24,7 @@ from scorestab.correction.saved_run import SavedRun
 from scorestab.correction.spec import CorrectionSpec
 from scorestab.equations.positivity import require_admissible
 from scorestab.errors import InputError
-from scorestab.grid import Domain, Grid, Mesh
+from scorestab.grid import Domain, Mesh
 from scorestab.grid.orientation import Orientation, orient
 from scorestab.problem import Problem
 from scorestab.problem.fixed_fields import as_fixed, require_unmasked
@@ -174,7 +174,7 @@ class Correction:
         memory = self._memory
         if tiles.is_tiled(self._spec):
             return TiledBackend(memory)
-        if self._wants_native and isinstance(self._spec.problem.grid, Grid):
+        if self._wants_native:
             initial = append_fixed_channels(memory.problem(), memory.initial)
             if library := library_for(self._spec, initial):
                 return NativeBackend(memory, library)

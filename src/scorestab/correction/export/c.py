@@ -10,8 +10,9 @@ from scorestab._util import files
 from scorestab.codegen.source import PRELUDE, TranslationUnit, with_prefix
 from scorestab.correction.corrector import Corrector, known_stamps, spec_of
 from scorestab.correction.description import when_to_call
-from scorestab.correction.export.generated import example, generated_code
+from scorestab.correction.export.generated import describe_meshes, generated_code
 from scorestab.correction.native import program
+from scorestab.correction.native.example import example
 from scorestab.correction.spec import CorrectionSpec
 from scorestab.errors import InputError
 from scorestab.problem import Problem
@@ -68,7 +69,10 @@ def _instructions(name: str, variables: dict[str, Any], problem: Problem) -> str
     if problem.equation.fixed:
         fields = ", ".join(problem.equation.fixed)
         lines.append(f"Start with {name}_start_fixed, and the fields in this order: {fields}.")
-    if variables.get("any_extent"):
+    if mesh := variables["mesh"]:
+        lines.append(describe_meshes(mesh))
+        lines.append("The start takes the mesh's arrays, and gives a message. Print that.")
+    elif variables.get("any_extent"):
         least = variables["least"]
         lines.append(f"It takes any extent of {least} points or more, at its own spacing.")
     else:

@@ -3,12 +3,18 @@
 {% for sentence in when_to_call %}
 ! {{ sentence }}
 {% endfor %}
+{% if mesh %}
+! The state is u({{ mesh.centring }}, channel), in single or double precision.{{ " One channel needs no axis." if channels == 1 }}
+! The mesh is points(coordinate, node) in double precision, and cells(corner, cell),
+! whose nodes are numbered from 1.
+{% else %}
 ! The state is u({{ ["x", "y", "z"][:points | length] | join(", ") }}, channel), in single or double precision.{{ " One channel needs no axis." if channels == 1 }}
+{% endif %}
 module @module
   use, intrinsic :: iso_c_binding
   implicit none
   private
-  public :: @start, @correct, @exchanged, @save, @restore, @free
+  public :: @start, @correct, {{ "@exchanged, " if not mesh }}@save, @restore, @free
 
   integer, parameter, public :: @axes = {{ points | length }}, @channels = {{ channels }}
   integer, parameter, public :: @fixed = {{ fixed }}
@@ -17,13 +23,28 @@ module @module
   integer, parameter, public :: @bad_argument = 3
 
   ! One run. `started` is false if @start or @restore refused its arguments.
+{% if mesh %}
+  ! `message` then says why. Otherwise it is blank, or has warnings about the mesh.
+{% endif %}
   type, public :: @run
     logical :: started = .false.
+{% if mesh %}
+    character(len={{ mesh.message_bytes }}) :: message = ""
+{% endif %}
     type(c_ptr), private :: handle = c_null_ptr
     integer(c_int), private :: points(@axes) = 0, flags = 0
   end type
 
-{% for action in ("start", "correct", "exchanged") %}
+{% if mesh %}
+  type, bind(c) :: c_mesh
+    type(c_ptr) :: points
+    integer(c_int) :: node_count, coordinates
+    type(c_ptr) :: cells
+    integer(c_int) :: cell_count, corners, first_node
+  end type
+
+{% endif %}
+{% for action in ["start", "correct"] + ([] if mesh else ["exchanged"]) %}
   interface @{{ action }}
     module procedure {{ action }}_double, {{ action }}_float
   end interface
@@ -31,6 +52,24 @@ module @module
 
   ! The functions of {{ name }}.c.
   interface
+{% if mesh %}
+    type(c_ptr) function c_start(u, fixed, mesh, strides, flags, message) &
+        bind(c, name="@start_fixed")
+      import
+      type(c_ptr), value :: u, fixed, strides
+      type(c_mesh), intent(in) :: mesh
+      integer(c_int), value :: flags
+      character(kind=c_char), intent(out) :: message(*)
+    end function
+    type(c_ptr) function c_restore(bytes, count, mesh, message) &
+        bind(c, name="@restore")
+      import
+      type(c_ptr), value :: bytes
+      integer(c_size_t), value :: count
+      type(c_mesh), intent(in) :: mesh
+      character(kind=c_char), intent(out) :: message(*)
+    end function
+{% else %}
     type(c_ptr) function c_start(u, fixed, points, strides, flags) &
         bind(c, name="@start_fixed")
       import
@@ -38,7 +77,13 @@ module @module
       integer(c_int), intent(in) :: points(*), strides(*)
       integer(c_int), value :: flags
     end function
-{% for inner, outer in (("correct_double", "correct"), ("correct_float", "correct_float"), ("exchanged", "exchanged"), ("save", "save")) %}
+    type(c_ptr) function c_restore(bytes, count) bind(c, name="@restore")
+      import
+      type(c_ptr), value :: bytes
+      integer(c_size_t), value :: count
+    end function
+{% endif %}
+{% for inner, outer in (("correct_double", "correct"), ("correct_float", "correct_float"), ("exchanged", "exchanged"), ("save", "save")) if not (mesh and inner == "exchanged") %}
     integer(c_int) function c_{{ inner }}(run, array) bind(c, name="@{{ outer }}")
       import
       type(c_ptr), value :: run, array
@@ -47,11 +92,6 @@ module @module
     integer(c_size_t) function c_saved_size(run) bind(c, name="@saved_size")
       import
       type(c_ptr), value :: run
-    end function
-    type(c_ptr) function c_restore(bytes, count) bind(c, name="@restore")
-      import
-      type(c_ptr), value :: bytes
-      integer(c_size_t), value :: count
     end function
     subroutine c_free(run) bind(c, name="@free")
       import
@@ -69,9 +109,54 @@ contains
     if (fits) fits = all(extents(:@axes) == points) .and. all(points > 0)
     if (fits) fits = product(extents(@axes + 1:)) == @channels
   end function
+{% if mesh %}
+
+  type(c_mesh) function mesh_of(points, cells)
+    real(c_double), intent(in), contiguous, target :: points(:, :)
+    integer(c_int), intent(in), contiguous, target :: cells(:, :)
+    mesh_of = c_mesh(c_null_ptr, size(points, 2), size(points, 1), &
+        c_null_ptr, size(cells, 2), size(cells, 1), 1)
+    if (size(points) > 0) mesh_of%points = c_loc(points)
+    if (size(cells) > 0) mesh_of%cells = c_loc(cells)
+  end function
+
+  ! Note whether the C gave a run, and blank its message from the end of the text on.
+  subroutine settle(run)
+    type(@run), intent(inout) :: run
+    run%started = c_associated(run%handle)
+    run%message(index(run%message, c_null_char):) = ""
+  end subroutine
+{% endif %}
 {% for kind, flag in (("double", 0), ("float", 1)) %}
 {% set declared = ("complex(c_%s_complex)" if parts == 2 else "real(c_%s)") % kind %}
 
+{% if mesh %}
+  ! Start a run from u. `fixed` has the fields that do not evolve, as u has its channels.
+  type(@run) function start_{{ kind }}(u, points, cells, fixed) result(run)
+    {{ declared }}, intent(in), contiguous, target :: u(..)
+    real(c_double), intent(in), contiguous, target :: points(:, :)
+    integer(c_int), intent(in), contiguous, target :: cells(:, :)
+    real(c_{{ kind }}), intent(in), contiguous, target, optional :: fixed(..)
+    type(c_ptr) :: fields
+    run%points = size({{ "points" if mesh.centring == "node" else "cells" }}, 2)
+    run%flags = {{ flag }} ! as in the header: 1 for single precision
+    if (.not. fits(shape(u), run%points)) then
+      write (run%message, "(a, i0, a)") "The state must be u(", run%points, &
+          ", {{ channels }}): one value for each {{ mesh.centring }} and channel. The mesh must be " // &
+          "points(coordinate, node) and cells(corner, cell)."
+      return
+    end if
+    fields = c_null_ptr
+    if (present(fixed)) then
+      run%message = "`fixed` must have {{ fixed }} field(s), each with a value for each {{ mesh.centring }}."
+      if (size(fixed) /= @fixed * run%points(1) .or. size(fixed) == 0) return
+      fields = c_loc(fixed)
+    end if
+    run%handle = c_start(c_loc(u), fields, mesh_of(points, cells), c_null_ptr, &
+        run%flags, run%message)
+    call settle(run)
+  end function
+{% else %}
   ! Start a run from u. With `block`, u is one block of a larger domain, with its
   ! halo. `fixed` has the fields that do not evolve, as u has its channels.
   type(@run) function start_{{ kind }}(u, block, fixed) result(run)
@@ -96,6 +181,7 @@ contains
     run%handle = c_start(c_loc(u), fields, run%points, strides, run%flags)
     run%started = c_associated(run%handle)
   end function
+{% endif %}
 
   ! Correct u in place, once for each step.
   integer function correct_{{ kind }}(run, u) result(status)
@@ -104,6 +190,7 @@ contains
     status = @bad_argument
     if (fits(shape(u), run%points)) status = c_correct_{{ kind }}(run%handle, c_loc(u))
   end function
+{% if not mesh %}
 
   ! Show the run a block whose halo was filled again after its correction.
   integer function exchanged_{{ kind }}(run, u) result(status)
@@ -113,6 +200,7 @@ contains
     if (mod(run%flags, 2) /= {{ flag }}) return
     if (fits(shape(u), run%points)) status = c_exchanged(run%handle, c_loc(u))
   end function
+{% endif %}
 {% endfor %}
 
   ! The bytes from which @restore makes this run again.
@@ -124,12 +212,22 @@ contains
     if (c_save(run%handle, c_loc(bytes)) /= 0) deallocate (bytes)
   end subroutine
 
-  type(@run) function @restore(bytes) result(run)
+  type(@run) function @restore(bytes{{ ", points, cells" if mesh }}) result(run)
     integer(c_int8_t), intent(in), contiguous, target :: bytes(:)
     integer(c_int32_t) :: head(6 + 2 * @axes)
+{% if mesh %}
+    real(c_double), intent(in), contiguous, target :: points(:, :)
+    integer(c_int), intent(in), contiguous, target :: cells(:, :)
+    run%message = "There are no saved bytes."
+    if (size(bytes) == 0) return
+    run%handle = c_restore(c_loc(bytes), size(bytes, kind=c_size_t), &
+        mesh_of(points, cells), run%message)
+    call settle(run)
+{% else %}
     if (size(bytes) == 0) return
     run%handle = c_restore(c_loc(bytes), size(bytes, kind=c_size_t))
     run%started = c_associated(run%handle)
+{% endif %}
     if (.not. run%started) return
     ! The bytes begin with a stamp and a count of steps, of two words each. Then come
     ! the points, the strides and the flags.

@@ -13,6 +13,7 @@ from scorestab.correction.corrector import Corrector
 from scorestab.correction.description import how_to_set_the_solver
 from scorestab.correction.limits import Limits
 from scorestab.errors import InputError
+from scorestab.grid import Grid
 from scorestab.stabilizers import Stabilizer
 
 _EXAMPLE_SAMPLES = 2  # the exporter would take a single sample for a fixed size
@@ -44,7 +45,7 @@ def paths(out: Path) -> list[Path]:
 def export(corrector: Corrector, path: Path) -> str:
     """Write the graph, and return how to use it. The graph's doc string says the same."""
     _require_exportable(corrector)
-    channels, points = _input_channels(corrector), corrector.problem.grid.points
+    channels, points = _input_channels(corrector), corrector.problem.grid.shape
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):  # the exporter's own deprecations
         batch = torch.export.Dim("sample")
@@ -66,6 +67,11 @@ def export(corrector: Corrector, path: Path) -> str:
 
 
 def _require_exportable(corrector: Corrector) -> None:
+    if not isinstance(corrector.problem.grid, Grid):
+        raise InputError(
+            "A corrector for meshes cannot be exported to ONNX, since a graph could not set a mesh "
+            "up. Give --out NAME.c or NAME.py instead."
+        )
     if not (find_spec("onnx") and find_spec("onnxscript")):
         raise InputError("Export needs the `onnx` extra. Run: pip install onnx onnxscript")
     denoiser = corrector.score.denoiser

@@ -16,19 +16,22 @@ from scorestab._util import files
 from scorestab.codegen.errors import Untraceable
 from scorestab.codegen.runtime import PREFIX
 from scorestab.codegen.source import PRELUDE, TranslationUnit, with_prefix
-from scorestab.codegen.tracer import trace
 from scorestab.correction.corrector import Corrector, known_stamps, spec_of
 from scorestab.correction.description import when_to_call
 from scorestab.correction.export.bundle import bundled
-from scorestab.correction.export.generated import GeneratedCode, example, generated_code
+from scorestab.correction.export.generated import GeneratedCode, describe_meshes, generated_code
 from scorestab.correction.export.standalone.corrector import ExportedCorrector
 from scorestab.correction.export.standalone.inputs import describe_grids
+from scorestab.correction.export.standalone.meshes import packed
 from scorestab.correction.export.standalone.settings import Settings
-from scorestab.correction.guard import Guard
 from scorestab.correction.native import program
+from scorestab.correction.native.example import example
+from scorestab.correction.native.meshes import setup
+from scorestab.correction.native.meshes.stand_in import on_stand_in
 from scorestab.correction.spec import CorrectionSpec
 from scorestab.equations.fixed import MASK, fillers, has_obstacles
 from scorestab.errors import InputError
+from scorestab.grid import Mesh
 from scorestab.networks.base import ORDERS
 from scorestab.problem import value_of
 from scorestab.problem.setting import split_fixed_channels
@@ -46,7 +49,9 @@ _SETTINGS = {settings}
 
 _C_SOURCE = {source}
 
-_corrector = ExportedCorrector.from_text(_SETTINGS, _C_SOURCE)
+_MESH = {mesh}
+
+_corrector = ExportedCorrector.from_text(_SETTINGS, _C_SOURCE, _MESH)
 start, resume, on = _corrector.start, _corrector.resume, _corrector.on
 needs_solver, fitted_arguments = _corrector.needs_solver, _corrector.fitted_arguments
 
@@ -54,7 +59,7 @@ __all__ = ["InputError", "fitted_arguments", "needs_solver", "on", "resume", "st
 """
 _LINE_LENGTH = 100  # of the module's docstring
 
-_FunctionOfAState = Callable[[Tensor], dict[str, Tensor]]
+_FunctionOfAState = Callable[[CorrectionSpec, Tensor], dict[str, Tensor]]
 
 
 def paths(out: Path) -> list[Path]:
@@ -79,11 +84,13 @@ def export(corrector: Corrector, out: Path) -> str:
     instructions = _instructions(out.stem, corrector, settings)
     about = "A scorestab corrector. It needs NumPy and, when it is first imported, a C compiler."
     lines = [about, "", *(textwrap.fill(line, _LINE_LENGTH) for line in instructions), ""]
+    domain = corrector.problem.grid
     text = _MODULE.format(
         docstring=_literal("\n".join(lines)),
         code=bundled(ExportedCorrector.__module__),
         settings=_literal(json.dumps(settings._asdict(), indent=1)),
         source=_literal(_c_source(corrector, code, range_inputs)),
+        mesh=_literal(packed(domain.points, domain.cells)) if isinstance(domain, Mesh) else None,
     )
     files.write(out, text)
     return "\n".join(instructions)
@@ -105,12 +112,14 @@ def _is_adjustable(corrector: Corrector, name: str) -> bool:
     """
     value, value_range = value_of(corrector.problem, name), corrector.score.ranges[name]
     far_end = value_range.low if value_range.share(value) > 0.5 else value_range.high
-    initial, range_inputs = example(corrector.problem), len(corrector.score.ranges)
+
+    def traced(version: Corrector) -> TranslationUnit:
+        spec = spec_of(version)
+        spec = on_stand_in(spec) if program.is_on_a_mesh(spec) else spec
+        return _traced(spec, example(spec.problem), False, len(corrector.score.ranges))
+
     try:
-        here, there = (
-            _traced(spec_of(version), initial, any_extent=False, range_inputs=range_inputs)
-            for version in (corrector, corrector.on(None, **{name: far_end}))
-        )
+        here, there = traced(corrector), traced(corrector.on(None, **{name: far_end}))
     except Untraceable:
         return False
     return here.text() == there.text() and here.constants_text() == there.constants_text()
@@ -122,33 +131,34 @@ def _traced(
     """The C of the correction, and of the measurements that the module's warnings quote."""
     unit = program.traced(spec, initial, any_extent=any_extent, shares=range_inputs)
     _, u = split_fixed_channels(spec.problem, initial)
-    for name, function in _functions_of_a_state(spec, u).items():
-        unit.add(f"traced_{name}", trace(partial(_as_one_array, function), [u], any_extent))
+    for name in _functions_of_a_state(spec, u):
+        function = partial(_as_one_array, _FUNCTIONS_OF_A_STATE[name])
+        unit.add(f"traced_{name}", program.trace_on(spec, function, [u], any_extent))
     return unit
 
 
-def _functions_of_a_state(spec: CorrectionSpec, u: Tensor) -> dict[str, _FunctionOfAState]:
-    """The functions that `standalone/checks.py` calls, by name. Empty ones are left out."""
-    functions: dict[str, _FunctionOfAState | None] = {
-        "measures_of": partial(_measures, spec.guard),
-        "positive_in": spec.problem.equation.positive_quantities,
-        "doubts_about": spec.guard.doubts,
-    }
-    return {name: function for name, function in functions.items() if function and function(u)}
-
-
-def _measures(guard: Guard, u: Tensor) -> dict[str, Tensor]:
+def _measures(spec: CorrectionSpec, u: Tensor) -> dict[str, Tensor]:
     """Each guarded quantity's peak and sum of squares, and then each field's roughness."""
-    measures = {}
-    for name, (_, values) in guard.measured(u).items():
-        magnitude = values.abs()
-        measures[f"size of {name}"] = torch.stack([magnitude.amax(), magnitude.square().sum()])
+    guard, sizes = spec.guard, program.sizes_of(spec, u)
+    measures = {f"size of {name}": torch.stack(pair) for name, pair in sizes.items()}
     roughness = guard.roughness(u) if guard.roughest else {}
     return measures | {f"roughness of {name}": roughness[name][0] for name in guard.roughest}
 
 
-def _as_one_array(function: _FunctionOfAState, u: Tensor) -> list[Tensor]:
-    return [torch.cat([values.double() for values in function(u).values()])]
+_FUNCTIONS_OF_A_STATE: dict[str, _FunctionOfAState] = {
+    "measures_of": _measures,
+    "positive_in": lambda spec, u: spec.problem.equation.positive_quantities(u),
+    "doubts_about": lambda spec, u: spec.guard.doubts(u) if spec.guard.doubts else {},
+}
+
+
+def _functions_of_a_state(spec: CorrectionSpec, u: Tensor) -> list[str]:
+    """The names of the functions that `standalone/checks.py` calls. Empty ones are left out."""
+    return [name for name, function in _FUNCTIONS_OF_A_STATE.items() if function(spec, u)]
+
+
+def _as_one_array(function: _FunctionOfAState, spec: CorrectionSpec, u: Tensor) -> list[Tensor]:
+    return [torch.cat([values.double() for values in function(spec, u).values()])]
 
 
 def _c_source(corrector: Corrector, code: GeneratedCode, range_inputs: int) -> str:
@@ -157,7 +167,7 @@ def _c_source(corrector: Corrector, code: GeneratedCode, range_inputs: int) -> s
     _, u = split_fixed_channels(spec.problem, initial)
     variables = program.template_variables(spec, initial) | code.extent
     variables["shares"] = range_inputs
-    variables["functions_of_a_state"] = list(_functions_of_a_state(spec, u))
+    variables["functions_of_a_state"] = _functions_of_a_state(spec, u)
     header, driver = program.driver(PREFIX, variables, exported=False)
     entry_points = program.rendered(
         f"{__package__}.standalone", "entry_points.c", variables | {"name": PREFIX}
@@ -172,7 +182,8 @@ def _settings(corrector: Corrector, code: GeneratedCode, adjustable: list[str]) 
     _, u = split_fixed_channels(problem, example(problem))
     measured = guard.measured(u)
     return Settings(
-        points=list(problem.grid.points),
+        points=list(problem.grid.shape),
+        centring=problem.grid.centring if program.is_on_a_mesh(spec) else None,
         least_points=code.extent.get("least"),
         patch=spec.patch,
         channels=equation.channels,
@@ -202,13 +213,11 @@ def _instructions(name: str, corrector: Corrector, settings: Settings) -> list[s
     fields = ", ".join(f"{field!r}: ..." for field in settings.fixed_peaks)
     arguments = f"u0, fixed={{{fields}}}" if fields else "u0"
     loop = "correct(step(u))" if corrector.needs_solver else "correct(u)"
-    spacing = " × ".join(f"{dx:.6g}" for dx in corrector.problem.grid.spacing)
     lines = [
         f"Import {name}, and begin a run with correct = {name}.start({arguments}).",
         f"The loop is u = {loop}.",
         *when_to_call(corrector, "`correct`"),
-        f"It takes {settings.channels} channel(s) on {describe_grids(settings)}, at the spacing "
-        f"{spacing}.",
+        *_which_domains(corrector, settings),
     ]
     for number, value_range in corrector.score.ranges.items():
         remedy = (
@@ -224,3 +233,15 @@ def _instructions(name: str, corrector: Corrector, settings: Settings) -> list[s
         if isinstance(part, Restart):
             lines.append(f"Restart a multi-level solver after every {part.every} calls.")
     return lines
+
+
+def _which_domains(corrector: Corrector, settings: Settings) -> list[str]:
+    """Sentences on the grids or the meshes that the module takes."""
+    channels, domain = f"{settings.channels} channel(s)", corrector.problem.grid
+    if isinstance(domain, Mesh):
+        return [
+            describe_meshes(setup.variables(spec_of(corrector))),
+            f"It is set for {channels} on {domain}. For another, add mesh=(points, cells).",
+        ]
+    spacing = " × ".join(f"{dx:.6g}" for dx in domain.spacing)
+    return [f"It takes {channels} on {describe_grids(settings)}, at the spacing {spacing}."]

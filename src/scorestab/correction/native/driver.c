@@ -1,6 +1,10 @@
 {# A Jinja template, filled in by program.py. @ is the prefix of names, and ^ that in capitals.
-   The traced functions @group…, @measure, @least and @sizes come before this text. #}
-{% set steady = "run->initial, run->shares" if shares else "run->initial" %}
+   The traced functions @group…, @measure, @least and @sizes come before this text, and for a
+   mesh so does its set-up, in meshes/. A mesh's values are like a grid with one axis. #}
+{% set n = "run->layout->n" if mesh else "run->n" %}
+{% set arrays = ", ^ARRAYS(run->layout)" if mesh else "" %}
+{% set steady = ("run->initial, run->shares" if shares else "run->initial") + arrays %}
+{% set domain = "@layout *layout" if mesh else "const int *points" %}
 /* The driver. It counts the steps, owns the memory, and calls the generated functions above. */
 typedef {{ real }} @real;
 enum {
@@ -10,7 +14,9 @@ enum {
   @STATES = 6, /* arrays of a state's size in each run */
   @LINE = 64 /* bytes of a cache line, on which each array begins */
 };
+{% if not mesh %}
 static const int @trained[] = { {{- points | join(", ") -}} };
+{% endif %}
 
 /* The first bytes of a saved run, which `initial` and `previous` follow. Saved runs and the
    Fortran module depend on this layout. */
@@ -25,6 +31,9 @@ struct {{ name }} {
   ptrdiff_t n[^AXES], cells, values;
   int in_order; /* whether the caller's array is in C order, with no gaps */
   const void *const *constants;
+{% if mesh %}
+  @layout *layout;
+{% endif %}
   @real *initial; /* the initial condition, and then the fixed fields */
   @real *previous; /* the state just after the network's last use */
   @real *u, *next, *next_previous; /* the input and the outputs of a group of stabilizers */
@@ -104,7 +113,7 @@ static void @check_range(struct {{ name }} *run, const @real *u) {
   static const double peaks[] = { {{- peaks | join(", ") -}} };
   static const double squares_a_cell[] = { {{- squares_a_cell | join(", ") -}} };
   @real measures[2 * @GUARDED + @SHAPED];
-  @measure(run->n, run->work, run->constants, u, measures);
+  @measure({{ n }}, run->work, run->constants, u{{ arrays }}, measures);
   for (int i = 0; i < @GUARDED; i++) {
     const int too_much_energy = !(measures[2 * i + 1] <= squares_a_cell[i] * (double)run->cells);
     if (!run->head.status && (!(measures[2 * i] <= peaks[i]) || (too_much_energy && !(run->head.flags & ^BLOCK))))
@@ -115,18 +124,22 @@ static void @check_range(struct {{ name }} *run, const @real *u) {
 }
 
 /* A run and all of its arrays, in one allocation. NULL for flags or an extent that will not do. */
-static struct {{ name }} *@allocate(const @head *head, const void *const *constants) {
+static struct {{ name }} *@allocate(const @head *head, {{ domain + ", " if mesh }}const void *const *constants) {
   ptrdiff_t n[^AXES], bytes[@SLOTS + @STATES], cells = 1, total = sizeof(struct {{ name }}) + @LINE, stride = 1;
   int in_order = 1;
   if (head->flags & ~(^FLOAT | (^HALO < 0 ? 0 : ^BLOCK))) return NULL;
   for (int axis = ^AXES - 1; axis >= 0; axis--) {
     n[axis] = head->points[axis];
+{% if mesh %}
+    if (n[axis] != layout->n[^DIMENSIONS]) return NULL;
+{% else %}
     if ({{ "n[axis] < %d || n[axis] %% %d" % (least, patch) if any_extent else "n[axis] != @trained[axis]" }} || n[axis] > {{ most_points }} / cells) return NULL;
+{% endif %}
     in_order &= head->strides[1 + axis] == stride;
     stride *= n[axis];
     cells = stride;
   }
-  @sizes(n, bytes);
+  @sizes({{ "layout->n" if mesh else "n" }}, bytes);
   for (int i = 0; i < @SLOTS + @STATES; i++) {
     const int channels = i == @SLOTS ? ^CHANNELS + ^FIXED : ^CHANNELS; /* `initial` comes first */
     if (i >= @SLOTS) bytes[i] = cells * channels * @PARTS * sizeof(@real);
@@ -141,6 +154,9 @@ static struct {{ name }} *@allocate(const @head *head, const void *const *consta
   run->values = cells * ^CHANNELS * @PARTS;
   run->in_order = in_order && ((^CHANNELS == 1 && ^FIXED < 2) || head->strides[0] == cells);
   run->constants = constants;
+{% if mesh %}
+  run->layout = layout;
+{% endif %}
   @real **states[] = {&run->initial, &run->previous, &run->u, &run->next, &run->next_previous, &run->raw};
   char *next = (char *)(run + 1) + @LINE - (uintptr_t)(run + 1) % @LINE;
   for (int i = 0; i < @SLOTS + @STATES; next += bytes[i++]) {
@@ -153,25 +169,25 @@ static struct {{ name }} *@allocate(const @head *head, const void *const *consta
 /* Compute all that depends on the initial condition alone, such as its invariants. */
 static void @prepare(struct {{ name }} *run) {
 {% for group in groups %}
-  @group{{ loop.index0 }}_once(run->n, run->work, run->constants, {{ steady }});
+  @group{{ loop.index0 }}_once({{ n }}, run->work, run->constants, {{ steady }});
 {% endfor %}
 }
 
 /* A new run, at step 0. The arguments are those of @start_fixed. */
-static struct {{ name }} *@begin(const void *u0, const void *fixed, const int *points, const int *strides,
+static struct {{ name }} *@begin(const void *u0, const void *fixed, {{ domain }}, const int *strides,
     int flags, const void *const *constants) {
   @head head;
   int64_t stride = 1;
   memset(&head, 0, sizeof head);
-  head.corrector = UINT64_C({{ stamp }});
+  head.corrector = UINT64_C({{ stamp }}){{ " + layout->checksum" if mesh }};
   head.flags = flags;
   for (int axis = ^AXES - 1; axis >= 0; axis--) {
-    head.points[axis] = (points ? points : @trained)[axis];
+    head.points[axis] = {{ "(int32_t)layout->n[^DIMENSIONS]" if mesh else "(points ? points : @trained)[axis]" }};
     head.strides[1 + axis] = strides ? strides[1 + axis] : (int32_t)stride;
     if (head.points[axis] < 1 || (stride *= head.points[axis]) > {{ most_points }}) return NULL;
   }
   head.strides[0] = strides ? strides[0] : (int32_t)stride;
-  struct {{ name }} *run = u0 && (fixed || ^FIXED == 0) ? @allocate(&head, constants) : NULL;
+  struct {{ name }} *run = u0 && (fixed || ^FIXED == 0) ? @allocate(&head, {{ "layout, " if mesh }}constants) : NULL;
   if (!run) return NULL;
   @copy(run, run->initial, u0, NULL);
 {% if fixed %}
@@ -213,11 +229,11 @@ static int @advance(struct {{ name }} *run, void *u, int floats) {
 {% for group in groups %}
   if (steps % {{ group.every }} == 0) {
 {% if group.has_network %}
-    @group{{ loop.index0 }}(run->n, run->work, run->constants, run->u, run->previous, {{ steady }}, run->next,
+    @group{{ loop.index0 }}({{ n }}, run->work, run->constants, run->u, run->previous, {{ steady }}, run->next,
         run->next_previous);
     @swap(&run->previous, &run->next_previous);
 {% else %}
-    @group{{ loop.index0 }}(run->n, run->work, run->constants, run->u, run->previous, {{ steady }}, run->next);
+    @group{{ loop.index0 }}({{ n }}, run->work, run->constants, run->u, run->previous, {{ steady }}, run->next);
 {% endif %}
     @swap(&run->u, &run->next);
   }
@@ -229,17 +245,53 @@ static int @advance(struct {{ name }} *run, void *u, int floats) {
   return run->head.status;
 }
 
-void @free(struct {{ name }} *run) { free(run); }
+void @free(struct {{ name }} *run) {
+{% if mesh and exported %}
+  if (run) @free_layout(run->layout);
+{% endif %}
+  free(run);
+}
 
 {% if exported %}
+/* Whether a run's initial condition and fixed fields are finite{{ ", and positive where they must be" if positive }}. */
+static int @is_admissible(struct {{ name }} *run) {
+  @real least = 1;
+{% if positive %}
+  @least({{ n }}, run->work, run->constants, run->initial, &least);
+{% endif %}
+  return @is_finite(run->initial, run->values + ^FIXED * run->cells) && least > 0;
+}
+
+{% if mesh %}
+/* Give up a start or a restart, and say why. */
+static struct {{ name }} *@refusal(struct {{ name }} *run, @layout *layout, char *message, const char *cause) {
+  free(run);
+  @free_layout(layout);
+  @tell(message, cause);
+  return NULL;
+}
+
+struct {{ name }} *@start_fixed(const void *u0, const void *fixed, const @mesh *mesh, const int *strides,
+    int flags, char *message) {
+  if (!u0) return @refusal(NULL, NULL, message, "The initial condition is missing.");
+  if (^FIXED > 0 && !fixed) return @refusal(NULL, NULL, message, "This corrector needs its fixed fields.");
+  if (flags & ~^FLOAT) return @refusal(NULL, NULL, message, "On a mesh, the only flag is ^FLOAT.");
+  @layout *layout = @new_layout(mesh, message);
+  if (!layout) return NULL;
+  struct {{ name }} *run = @begin(u0, fixed, layout, strides, flags, @constants);
+  if (!run) return @refusal(run, layout, message, "There is no memory for the correction.");
+  if (@is_admissible(run)) return run;
+  return @refusal(run, layout, message, "The initial condition{{ " or a fixed field" if fixed }} is not finite{{ ", or not positive" if positive }}.");
+}
+
+struct {{ name }} *@start(const double *u0, const @mesh *mesh, char *message) {
+  return @start_fixed(u0, NULL, mesh, NULL, 0, message);
+}
+{% else %}
 struct {{ name }} *@start_fixed(const void *u0, const void *fixed, const int *points, const int *strides,
     int flags) {
   struct {{ name }} *run = @begin(u0, fixed, points, strides, flags, @constants);
-  @real least = 1;
-{% if positive %}
-  if (run) @least(run->n, run->work, run->constants, run->initial, &least);
-{% endif %}
-  if (run && @is_finite(run->initial, run->values + ^FIXED * run->cells) && least > 0) return run;
+  if (run && @is_admissible(run)) return run;
   free(run);
   return NULL;
 }
@@ -250,16 +302,17 @@ struct {{ name }} *@start_array(const void *u0, const int *points, const int *st
 
 struct {{ name }} *@start(const double *u0, const int *points) { return @start_array(u0, points, NULL, 0); }
 
-int @correct(struct {{ name }} *run, double *u) { return @advance(run, u, 0); }
-
-int @correct_float(struct {{ name }} *run, float *u) { return @advance(run, u, ^FLOAT); }
-
 int @exchanged(struct {{ name }} *run, const void *u) {
   if (!run || !u) return ^BAD_ARGUMENT;
   if (run->head.steps % ^INTERVAL == 0) @copy(run, run->previous, u, NULL);
   @fill(run, run->previous, NULL);
   return run->head.status;
 }
+{% endif %}
+
+int @correct(struct {{ name }} *run, double *u) { return @advance(run, u, 0); }
+
+int @correct_float(struct {{ name }} *run, float *u) { return @advance(run, u, ^FLOAT); }
 
 size_t @saved_size(const struct {{ name }} *run) {
   return run ? sizeof(@head) + (2 * run->values + ^FIXED * run->cells) * sizeof(@real) : 0;
@@ -274,6 +327,30 @@ int @save(const struct {{ name }} *run, void *bytes) {
   return 0;
 }
 
+/* Give a new run the states that follow the head of saved bytes. */
+static struct {{ name }} *@restored(struct {{ name }} *run, const void *bytes) {
+  const size_t state = run->values * sizeof(@real), first = state + ^FIXED * run->cells * sizeof(@real);
+  memcpy(run->initial, (const char *)bytes + sizeof(@head), first);
+  memcpy(run->previous, (const char *)bytes + sizeof(@head) + first, state);
+  @prepare(run);
+  return run;
+}
+
+{% if mesh %}
+struct {{ name }} *@restore(const void *bytes, size_t size, const @mesh *mesh, char *message) {
+  static const char foreign[] = "These bytes were not saved by this corrector on this mesh.";
+  @head head;
+  if (!bytes || size < sizeof head) return @refusal(NULL, NULL, message, foreign);
+  memcpy(&head, bytes, sizeof head);
+  @layout *layout = @new_layout(mesh, message);
+  if (!layout) return NULL;
+  const int matches = head.corrector == UINT64_C({{ stamp }}) + layout->checksum && head.steps >= 0;
+  if (!matches) return @refusal(NULL, layout, message, foreign);
+  struct {{ name }} *run = @allocate(&head, layout, @constants);
+  if (!run) return @refusal(run, layout, message, "There is no memory for the correction.");
+  return size == @saved_size(run) ? @restored(run, bytes) : @refusal(run, layout, message, foreign);
+}
+{% else %}
 struct {{ name }} *@restore(const void *bytes, size_t size) {
   @head head;
   if (!bytes || size < sizeof head) return NULL;
@@ -283,26 +360,21 @@ struct {{ name }} *@restore(const void *bytes, size_t size) {
 {% endfor %}
   const int matches = head.corrector == UINT64_C({{ stamp }}) && head.steps >= 0;
   struct {{ name }} *run = matches ? @allocate(&head, @constants) : NULL;
-  if (!run || size != @saved_size(run)) {
-    free(run);
-    return NULL;
-  }
-  const size_t state = run->values * sizeof(@real), first = state + ^FIXED * run->cells * sizeof(@real);
-  memcpy(run->initial, (const char *)bytes + sizeof head, first);
-  memcpy(run->previous, (const char *)bytes + sizeof head + first, state);
-  @prepare(run);
-  return run;
+  if (run && size == @saved_size(run)) return @restored(run, bytes);
+  free(run);
+  return NULL;
 }
+{% endif %}
 {% else %}
 /* The entry points for Python, whose arrays are in C order and of the run's own type. */
 enum { @FLAGS = sizeof(@real) == sizeof(float) ? ^FLOAT : 0 };
 
 /* A run that has taken `steps` steps. The fixed fields follow the channels of u0. */
-struct {{ name }} *@resume(const @real *u0, const @real *previous, int64_t steps, const int *points,
+struct {{ name }} *@resume(const @real *u0, const @real *previous, int64_t steps, {{ domain }},
     const void *const *constants) {
   ptrdiff_t values = ^CHANNELS * @PARTS;
-  for (int axis = 0; axis < ^AXES; axis++) values *= points[axis];
-  struct {{ name }} *run = @begin(u0, u0 + values, points, NULL, @FLAGS, constants);
+  for (int axis = 0; axis < ^AXES; axis++) values *= {{ "layout->n[^DIMENSIONS]" if mesh else "points[axis]" }};
+  struct {{ name }} *run = @begin(u0, u0 + values, {{ "layout" if mesh else "points" }}, NULL, @FLAGS, constants);
   if (run) @copy(run, run->previous, previous, NULL);
   if (run) run->head.steps = steps;
   return run;

@@ -6,7 +6,7 @@ counts the steps, owns the memory, and copies from and to the caller's array.
 Throughout, `initial` is one sample's initial condition with its fixed fields as further channels.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from importlib.resources import files
@@ -17,6 +17,7 @@ import jinja2
 import torch
 from torch import Tensor
 
+from scorestab.codegen import extents
 from scorestab.codegen.errors import Untraceable
 from scorestab.codegen.expressions import DOUBLE, literal
 from scorestab.codegen.program import Program
@@ -24,14 +25,18 @@ from scorestab.codegen.source import TranslationUnit
 from scorestab.codegen.tensors import c_type, parts
 from scorestab.codegen.tracer import trace
 from scorestab.correction.findings import MARGIN
-from scorestab.correction.guard import Guard
+from scorestab.correction.native.example import example
+from scorestab.correction.native.meshes import setup, stand_in
 from scorestab.correction.spec import CorrectionSpec
 from scorestab.equations import Equation
 from scorestab.equations.fixed import MASK, fillers, has_obstacles
-from scorestab.grid import MAX_POINTS
+from scorestab.grid import MAX_POINTS, Grid
 from scorestab.problem import Problem, State
 from scorestab.problem.setting import split_fixed_channels
 from scorestab.stabilizers import ScoreStep, Stabilizer
+
+Tracing = Callable[[CorrectionSpec, Tensor, bool], TranslationUnit]
+"""Traces a correction on an example. The last argument asks for loops that suit any extent."""
 
 
 class StabilizerGroup(NamedTuple):
@@ -78,7 +83,7 @@ def traced(
     """The functions that driver.c calls: `group0`, `group1` …, `measure` and perhaps `least`.
 
     Args:
-        spec: The correction.
+        spec: The correction, on a grid or on a stand-in for a mesh.
         initial: The example on which to trace.
         exported: Add the test of an initial condition's positivity, which Python does itself.
         any_extent: Write loops that `extents.generalised` can free from this grid.
@@ -90,22 +95,57 @@ def traced(
         raise Untraceable("a complex state with fixed fields")
     unit = TranslationUnit()
     steady = [initial, torch.zeros(shares)] if shares else [initial]
-    for n, group in enumerate(_groups_of(spec)):
-        program = _trace_group(group, problem, [u, u, *steady], any_extent)
-        unit.add(f"group{n}", program, steady=program.arguments[2 : 2 + len(steady)])
-    unit.add("measure", trace(partial(_measure, spec.guard), [u], any_extent))
+    for n in range(len(_groups_of(spec))):
+        program = _trace_group(spec, n, [u, u, *steady], any_extent)
+        lasting = len(steady) + len(stand_in.arrays_of(spec))
+        unit.add(f"group{n}", program, steady=program.arguments[2 : 2 + lasting])
+    unit.add("measure", trace_on(spec, _measure, [u], any_extent))
     if exported and equation.positive_quantities(u):
         unit.add("least", trace(partial(_least_positive, equation), [u], any_extent))
     return unit
 
 
-def _trace_group(
-    group: StabilizerGroup, problem: Problem, inputs: list[Tensor], any_extent: bool
+def traced_for_any_mesh(
+    spec: CorrectionSpec, tracing: Tracing, dtype: torch.dtype
+) -> tuple[TranslationUnit, str]:
+    """A unit that has the constants, and the text of its functions for a mesh of any size."""
+
+    def unit_for(sizes: Sequence[int]) -> TranslationUnit:
+        made_up = stand_in.on_stand_in(spec, sizes)
+        return tracing(made_up, example(made_up.problem).to(dtype), True)
+
+    return extents.generalised_unit(unit_for, spec.problem.grid.ndim, spec.patch, stand_in.COUNTS)
+
+
+def is_on_a_mesh(spec: CorrectionSpec) -> bool:
+    """Whether the correction's C takes a mesh's arrays at its start."""
+    return not isinstance(spec.problem.grid, Grid)
+
+
+def trace_on(
+    spec: CorrectionSpec,
+    function: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    any_extent: bool = False,
 ) -> Program:
+    """Trace `function(spec, *inputs)`. In the C, any arrays of a mesh follow those inputs."""
+
+    def with_arrays(*tensors: Tensor) -> Sequence[Tensor]:
+        count = len(inputs)
+        return function(stand_in.with_arrays(spec, tensors[count:]), *tensors[:count])
+
+    return trace(with_arrays, [*inputs, *stand_in.arrays_of(spec).values()], any_extent)
+
+
+def _trace_group(spec: CorrectionSpec, n: int, inputs: list[Tensor], any_extent: bool) -> Program:
+    def apply(spec: CorrectionSpec, *tensors: Tensor) -> Sequence[Tensor]:
+        return _groups_of(spec)[n].apply(spec.problem, *tensors)
+
     try:
-        program = trace(partial(group.apply, problem), inputs, any_extent)
+        program = trace_on(spec, apply, inputs, any_extent)
     except Untraceable as error:
-        raise Untraceable(f"{_culprit(group, problem, inputs)} uses {error}") from error
+        culprit = _culprit(_groups_of(spec)[n], spec.problem, inputs)
+        raise Untraceable(f"{culprit} uses {error}") from error
     if program.conditions:
         raise Untraceable("a stabilizer has a branch that only PyTorch can take")
     return program
@@ -121,14 +161,18 @@ def _culprit(group: StabilizerGroup, problem: Problem, inputs: list[Tensor]) -> 
     return "the correction"
 
 
-def _measure(guard: Guard, u: Tensor) -> list[Tensor]:
+def _measure(spec: CorrectionSpec, u: Tensor) -> list[Tensor]:
     """Each guarded quantity's peak and sum of squares, and then each field's excess roughness."""
-    magnitudes = [values.abs() for _, values in guard.measured(u).values()]
-    measures = []
-    for magnitude in magnitudes:
-        measures += [magnitude.amax(), magnitude.square().sum()]
-    measures += [excess.amax() for excess in guard.excess_roughness(u).values()]
+    measures = [x for pair in sizes_of(spec, u).values() for x in pair]
+    measures += [excess.amax() for excess in spec.guard.excess_roughness(u).values()]
     return [torch.stack(measures)]
+
+
+def sizes_of(spec: CorrectionSpec, u: Tensor) -> dict[str, list[Tensor]]:
+    """Each guarded quantity's peak, and its sum of squares weighted by volume."""
+    magnitudes = {name: values.abs() for name, (_, values) in spec.guard.measured(u).items()}
+    weighted = spec.problem.grid.weighted
+    return {name: [x.amax(), weighted(x.square()).sum()] for name, x in magnitudes.items()}
 
 
 def _least_positive(equation: Equation, u: Tensor) -> list[Tensor]:
@@ -166,6 +210,7 @@ def template_variables(spec: CorrectionSpec, initial: Tensor) -> dict[str, Any]:
         "stamp": short_stamp(spec.stamp),
         "most_points": MAX_POINTS,
         "halo": -1,
+        "mesh": setup.variables(spec) if is_on_a_mesh(spec) else None,
     }
 
 
@@ -177,9 +222,16 @@ def short_stamp(stamp: bytes) -> int:
 def driver(name: str, variables: dict[str, Any], exported: bool) -> tuple[str, str]:
     """The driver's header and code, with the entry points for a C solver or else for Python."""
     variables = variables | {"name": name, "exported": exported}
-    return rendered(__package__, "driver.h", variables), rendered(
-        __package__, "driver.c", variables
-    )
+    header, code = (rendered(__package__, part, variables) for part in ("driver.h", "driver.c"))
+    if mesh := variables["mesh"]:
+        code = mesh_set_up(mesh, exported) + code
+    return header, code
+
+
+def mesh_set_up(variables: dict[str, Any], exported: bool) -> str:
+    """The C that sets a mesh up, from the variables that `meshes.setup` gives."""
+    package, variables = f"{__package__}.meshes", variables | {"exported": exported}
+    return "".join(f"{rendered(package, part, variables)}\n" for part in setup.TEMPLATES)
 
 
 def rendered(package: str, template: str, variables: dict[str, Any]) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from scorestab.correction.export.standalone.correction import ExportedCorrection
+from scorestab.correction.export.standalone.meshes import unpacked
 from scorestab.correction.export.standalone.model import Model
 from scorestab.correction.export.standalone.settings import Settings
 from scorestab.correction.saved_run import SavedRun
@@ -29,24 +30,26 @@ class ExportedCorrector:
         self.fitted_arguments = dict(model.settings.fitted_arguments)
 
     @classmethod
-    def from_text(cls, settings: str, source: str) -> ExportedCorrector:
-        """Make the corrector from its settings as JSON, and its C."""
-        return cls(Model(Settings(**json.loads(settings)), source, {}))
+    def from_text(cls, settings: str, source: str, mesh: str | None) -> ExportedCorrector:
+        """Make the corrector from its settings as JSON, its C, and any mesh as `packed` gave it."""
+        arrays = unpacked(mesh) if mesh else None
+        return cls(Model(Settings(**json.loads(settings)), source, {}, arrays))
 
-    def on(self, **values: float) -> ExportedCorrector:
-        """Return this corrector for other values within the ranges that it was trained with.
+    def on(self, mesh: Any = None, **values: float) -> ExportedCorrector:
+        """Return this corrector for another mesh, or other values within its ranges of training.
 
         Args:
+            mesh: As for `start`. All runs of the result share its set-up.
             **values: New values of coefficients, of the solver's arguments, or of `dt`.
 
         Returns:
             A corrector with its own `start` and `resume`. This one is unchanged.
 
         Raises:
-            InputError: A value has no range, lies outside it, or was fixed at export.
+            InputError: A value has no range, lies outside it, or was fixed at export. Or the mesh
+                will not do.
         """
-        model = self._model
-        return ExportedCorrector(Model(model.settings, model.source, {**model.values, **values}))
+        return ExportedCorrector(_on_mesh(self._model.at(values), mesh))
 
     def start(
         self,
@@ -54,6 +57,7 @@ class ExportedCorrector:
         native: bool = True,
         audit: bool = False,
         fixed: Mapping[str, np.ndarray] | None = None,
+        mesh: Any = None,
     ) -> ExportedCorrection:
         """Begin a run in your own time loop.
 
@@ -63,18 +67,21 @@ class ExportedCorrector:
             native: It must be true, since the module has only its C.
             audit: It must be false, since the module has no reference scheme.
             fixed: The equation's fixed fields by name, each for all samples or for each one.
+            mesh: For a corrector of meshes, another than that of the export. It is a pair of
+                `points` [node, coordinate] and `cells` [cell, corner], with nodes numbered from 0,
+                or an object that has those.
 
         Returns:
             The run's correction. Call it once for each step.
 
         Raises:
-            InputError: `u0` or `fixed` does not fit the problem.
+            InputError: `u0`, `fixed` or `mesh` does not fit the problem.
         """
         _require_possible(native, audit)
-        return ExportedCorrection(self._model, u0, fixed or {})
+        return ExportedCorrection(_on_mesh(self._model, mesh), u0, fixed or {})
 
     def resume(
-        self, saved: Mapping[str, Any], native: bool = True, audit: bool = False
+        self, saved: Mapping[str, Any], native: bool = True, audit: bool = False, mesh: Any = None
     ) -> ExportedCorrection:
         """Go on with a run that was saved.
 
@@ -83,17 +90,27 @@ class ExportedCorrector:
                 holds it.
             native: As for `start`.
             audit: As for `start`.
+            mesh: The one that the run started with, since a saved run does not hold it.
 
         Returns:
             The run's correction, at the step at which it was saved.
 
         Raises:
-            InputError: `saved` is incomplete, or comes from another corrector.
+            InputError: `saved` is incomplete, or comes from another corrector or mesh.
         """
         _require_possible(native, audit)
-        run = SavedRun.from_arrays(saved)
-        run.require_stamp(*self._model.stamps)
-        return ExportedCorrection(self._model, run.initial, run.fixed, run.previous, run.steps)
+        run, model = SavedRun.from_arrays(saved), _on_mesh(self._model, mesh)
+        if model.mesh and run.stamp not in model.stamps:
+            raise InputError(
+                "This run was saved by another corrector, or on another mesh. Pass the `mesh` that "
+                "it started with."
+            )
+        run.require_stamp(*model.stamps)
+        return ExportedCorrection(model, run.initial, run.fixed, run.previous, run.steps)
+
+
+def _on_mesh(model: Model, mesh: Any) -> Model:
+    return model if mesh is None else model.on(mesh)
 
 
 def _require_possible(native: bool, audit: bool) -> None:

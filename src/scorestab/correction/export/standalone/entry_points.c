@@ -12,6 +12,6 @@ void @set_shares(struct {{ name }} *run, const float *shares) {
 {% for function in functions_of_a_state %}
 
 void @{{ function }}(struct {{ name }} *run, const @real *u, double *result) {
-  @traced_{{ function }}(run->n, run->work, run->constants, u, result);
+  @traced_{{ function }}({{ "run->layout->n" if mesh else "run->n" }}, run->work, run->constants, u{{ ", ^ARRAYS(run->layout)" if mesh }}, result);
 }
 {% endfor %}

@@ -35,6 +35,7 @@ def read_states(settings: Settings, u: Any) -> np.ndarray:
         raise InputError(
             f"A state of shape {list(u.shape)} does not fit: the problem has {settings.channels} "
             f"channel(s) on {describe_grids(settings)}, in the order [sample, channel, *space]."
+            + (" For another mesh, start with mesh=(points, cells)." if settings.centring else "")
         )
     return _in_double(u).reshape(-1, settings.channels, *points)
 
@@ -48,6 +49,8 @@ def _takes_points(settings: Settings, points: tuple[int, ...]) -> bool:
 
 def describe_grids(settings: Settings) -> str:
     """The grids that the module takes, as a phrase."""
+    if settings.centring:
+        return f"a mesh of {settings.points[0]:,} {settings.centring}s"
     if settings.least_points is None:
         return f"a grid of {settings.points} points"
     multiple = f", in multiples of {settings.patch}" if settings.patch > 1 else ""

@@ -9,7 +9,7 @@ class Settings(NamedTuple):
     """The facts of a corrector, as plain data.
 
     Attributes:
-        points: The grid that it was exported for.
+        points: The grid that it was exported for, or the number of values on a mesh.
         least_points: The fewest points on an axis of any other grid, or None if it takes no other.
         patch: The points on each axis of another grid are a multiple of this.
         channels: How many a state has.
@@ -34,6 +34,7 @@ class Settings(NamedTuple):
         adjustable: The names of those that may be changed, since the C does not depend on them.
         stamps: The hashes, in hexadecimal, by which `resume` knows a saved run to be this
             corrector's. Saving uses the first.
+        centring: `node` or `cell` for where a mesh has its values, and None for a grid.
     """
 
     points: list[int]
@@ -59,3 +60,4 @@ class Settings(NamedTuple):
     values: dict[str, float]
     adjustable: list[str]
     stamps: list[str]
+    centring: str | None = None
