@@ -27,7 +27,10 @@ _SMALLEST_BATCH, _LARGEST_BATCH = 2, 16
 # A crop is wide enough to be more than its halo, and narrow enough to be mostly front.
 _CROP_BY_DIMENSIONS = {1: 16, 2: 8, 3: 6}
 _STEPS_ON_CROPS_BY_DIMENSIONS = {1: 3000, 2: 20000, 3: 8000}
-_STEPS_ON_MESHES, _BATCH_ON_MESHES = 6000, 3
+# On meshes, many steps of few states learn the most in a given time.
+_STEPS_ON_MESHES_BY_DIMENSIONS = {1: 3000, 2: 12000, 3: 3000}
+_VALUES_IN_A_BATCH_ON_MESHES = 2000
+_NOISE_AGAINST_RIPPLES = (1e-4, 1e-2)  # on the first state, from which the network learns to damp
 
 # Training samples come in multiples of the default number.
 _USUAL_SAMPLES, _MOST_SAMPLES, _MOST_SAMPLES_OF_A_USERS_STEP = 64, 1024, 512
@@ -99,9 +102,12 @@ def _training_on_whole_states(situation: Situation) -> Choice:
 
 def _training_on_meshes(situation: Situation) -> Choice:
     """Fine-tuning alone, on whole states, since a mesh cannot be cropped."""
+    mesh = _largest_training_problem(situation).grid
     values = _training_on_whole_states(situation).values | {
-        keys.STEPS: _STEPS_ON_MESHES,
-        keys.BATCH: _BATCH_ON_MESHES,
+        keys.STEPS: _STEPS_ON_MESHES_BY_DIMENSIONS[mesh.ndim],
+        keys.BATCH: min(math.ceil(_VALUES_IN_A_BATCH_ON_MESHES / mesh.size), _LARGEST_BATCH),
+        keys.UNROLL: (1, 3),
+        keys.START_NOISE: _NOISE_AGAINST_RIPPLES,
         keys.DSM_STEPS: 0,
     }
     return Choice(values, "a few minutes of training, on meshes of about a thousand nodes")
@@ -121,7 +127,7 @@ def _training_on_crops(situation: Situation) -> Choice:
     if ndim == 3:  # where a crop costs several times as much
         values[keys.BATCH] = 3
     if not situation.experiment.solver:  # nothing else damps a ripple before it grows into a front
-        values[keys.START_NOISE] = (1e-4, 1e-2)
+        values[keys.START_NOISE] = _NOISE_AGAINST_RIPPLES
     return Choice(values, "fronts are learned fastest on crops, where the corrector is wrong")
 
 

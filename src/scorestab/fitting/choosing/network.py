@@ -133,7 +133,8 @@ def choose_size(situation: Situation) -> Choice | None:
     grid = situation.uniform_grid
     if grid is None or situation.network.local:
         # Shocks and fronts need each cell on its own. A smooth field does as well in patches.
-        sharp = isinstance(situation.problem.equation, System) or situation.gives_increments
+        has_fronts = situation.network.kind == "front" or (grid and situation.gives_increments)
+        sharp = isinstance(situation.problem.equation, System) or has_fronts
         size = {keys.KERNEL: 3, keys.PATCH: 1 if sharp or situation.problem.grid.ndim == 1 else 2}
         return Choice(size, "the usual size of a local network")
     if grid.size == 1:
