@@ -16,8 +16,10 @@ import scorestab
 from scorestab import Grid, InputError, Mesh, Scheme, workers
 from scorestab._util.progress import Progress
 from scorestab.data.side_by_side import side_by_side
+from scorestab.fitting.choosing.groundwork import learn_equation
 from scorestab.fitting.choosing.probes import Probes
 from scorestab.fitting.choosing.rules import choices
+from scorestab.fitting.choosing.situation import Situation
 from scorestab.fitting.config.parser import read_experiment
 from scorestab.fitting.evaluation.describe import describe_refinement
 from scorestab.fitting.evaluation.refinements import STEP_AND_GRID, RefinementSequence
@@ -96,6 +98,7 @@ def test_domains_that_do_not_go_together_are_refused_at_once(arguments, mesh):
     crops = {"model": {"network": {"kind": "local", "channels": [8]}, "finetune": {"crop": 4}}}
     for changes, message in [
         ({"grid": Grid([6, 6])}, "the problem is on a uniform grid"),
+        ({"grid": (line.points, line.cells)}, r"scorestab\.Mesh\(points, cells\)"),
         ({"train_on": Grid([4, 4])}, "takes only meshes"),
         ({"train_on": [mesh(4), Grid([4, 4])]}, "a Grid among its meshes"),
         ({"train_on": [mesh(4), mesh(4, centring="cell")]}, r"\[1\] has a value for each cell"),
@@ -149,6 +152,22 @@ def test_a_fronts_speed_is_counted_in_cells(mesh):
         step=step, grid=domain, dt=1, until=4, initial=cone, reference={"step": step}
     )
     assert Probes(request.experiment).cells_crossed(1) == pytest.approx(2, rel=0.2)
+
+
+def test_a_symmetry_is_not_assumed_of_a_step_that_lacks_it_or_ignores_its_mesh(arguments, heat):
+    def hotter_to_the_right(mesh):
+        step, x = heat.make_step(mesh), mesh.points[:, 0]
+        return lambda u, dt: step(u, dt) + dt * (x - x.min()) / 10
+
+    def symmetries(step):
+        changes = {"step": step, "train_on": None, "reference": {"dt": 0.1}}
+        config = {"data": {"reference_error": 0.01, "validation": 1, "check": False}}
+        experiment = request_for(**arguments | changes, config=config).experiment
+        choice = learn_equation(Situation(experiment, (), Probes(experiment)))
+        return choice.values["problem.equation"].symmetries
+
+    assert symmetries(Function(factory=hotter_to_the_right, processes=0)) == ("mirror_y",)
+    assert symmetries(heat.make_step(arguments["grid"])) == ()
 
 
 def test_the_speed_up_refines_a_mesh_by_whole_factors(arguments):
@@ -222,6 +241,19 @@ def test_a_config_names_meshes_beside_itself_and_overrides_name_others(folder):
         read_experiment([*config, "--problem.grid.length=2"])
     with pytest.raises(InputError, match=r"missing\.vtu"):
         read_experiment([*config, "--data.train_meshes=missing.vtu"])
+
+
+def test_solutions_bring_their_own_mesh(heat, mesh):
+    meshio, domain = pytest.importorskip("meshio"), mesh(3)
+    with meshio.xdmf.TimeSeriesWriter("run.xdmf", data_format="XML") as series:
+        series.write_points_cells(domain.points, [("triangle", domain.cells)])
+        for time in range(4):
+            series.write_data(time, point_data={"u": domain.points[:, 0] / (1 + time)})
+    request = request_for(
+        step=Function(factory=heat.make_step, processes=0), dt=1, solutions="run.xdmf"
+    )
+    assert request.experiment.problem.grid == domain
+    assert request.config["problem"]["grid"]["mesh"].startswith("meshes/")
 
 
 @pytest.mark.slow

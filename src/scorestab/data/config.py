@@ -54,8 +54,8 @@ class Reference:
             return scheme
         if not integrator.takes_any_grid:
             raise InputError(
-                "The reference cannot be refined: its step takes no dx, grid or mesh after the "
-                "state. If it takes the grid and returns the step, pass it as "
+                "The reference cannot be refined: its step takes no dx or grid after the "
+                "state. If it takes the grid or mesh and returns the step, pass it as "
                 "Function(factory=...)."
             )
         if (nearest := problem.grid.nearest_factor(self.refine)) != self.refine:

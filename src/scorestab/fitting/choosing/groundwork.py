@@ -32,6 +32,7 @@ _DISTURBANCE = 0.05  # of a field's size: far above rounding, and too little to 
 _HOLDS = 1e-4
 _DRIFT_OF_THE_DATA = 0.02  # of a field's size: resampling a fine solution moves its total a little
 _CUT_OFF = 1e-3  # of what an inner face passes: an implicit step reaches the far end a little
+_STRETCH = 1.1  # of a mesh: enough to change any step that is made from its nodes
 _SHIFT = 3  # cells: odd, so that a solver that treats cells in pairs is found out
 
 
@@ -204,12 +205,19 @@ def _symmetries_on_a_mesh(
     schemes = [Scheme(experiment.fitted_solver)]
     if not experiment.refines_its_solver:
         schemes.append(experiment.reference)
-    probes.spend(1 + len(images))
-    for scheme in schemes:
+    stretched = Mesh(_STRETCH * mesh.points, mesh.cells, centring=mesh.centring)
+    probes.spend(2 + len(images))
+
+    def symmetries_of(scheme: Scheme) -> set[str]:
         stepped = probes.one_step_on(mesh, scheme, u)
-        images = {
-            name: image
-            for name, image in images.items()
-            if (_sizes(probes, probes.one_step_on(image, scheme, u) - stepped) <= allowed).all()
-        }
-    return tuple(images)
+
+        def is_the_same_on(other: Mesh) -> bool:
+            difference = probes.one_step_on(other, scheme, u) - stepped
+            return bool((_sizes(probes, difference) <= allowed).all())
+
+        if is_the_same_on(stretched):  # it holds a mesh of its own, and never sees the reflection
+            return set()
+        return {name for name, image in images.items() if is_the_same_on(image)}
+
+    shared = set.intersection(*map(symmetries_of, schemes))
+    return tuple(name for name in images if name in shared)

@@ -1,8 +1,8 @@
 """The arguments of `scorestab.fit`, which a config may also have as keys at its top level."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import fields
-from numbers import Integral
 from os import PathLike
 from typing import Any
 
@@ -107,12 +107,13 @@ def _grid(grid: Any) -> Any:
         return grid
     if isinstance(grid, str | PathLike):
         return {"mesh": grid}
-    if not all(isinstance(n, Integral) for n in (grid if np.iterable(grid) else [grid])):
-        raise InputError(
-            "`grid` takes a scorestab.Grid, such as Grid(64, length=2.0), or a "
-            "scorestab.Mesh(points, cells)."
-        )
-    return {"points": grid}
+    with suppress(ValueError):  # such as a mesh's two arrays, which make no single one
+        if np.asarray(grid).dtype.kind == "i":
+            return {"points": grid}
+    raise InputError(
+        "`grid` takes a scorestab.Grid, such as Grid(64, length=2.0), or a "
+        "scorestab.Mesh(points, cells)."
+    )
 
 
 def _initial_condition(initial: Any) -> Any:
