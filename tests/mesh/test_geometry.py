@@ -147,7 +147,7 @@ def test_refining_is_conforming_and_keeps_a_slit(kind, parts):
     n = parts * (16 if kind == "interval" else 4)
     direct = meshes.box(kind, n, hole=True, slit=True, jitter=0)
     assert (fine.size, len(fine.cells)) == (direct.size, len(direct.cells))
-    assert len(fine._faces.boundary_cells) == len(direct._faces.boundary_cells)
+    assert len(fine._boundary.cells) == len(direct._boundary.cells)
     assert np.array_equal(fine.points[: mesh.size], mesh.points)
     close(fine.geometry.volumes.reshape(len(cells), -1).sum(1), mesh.geometry.volumes)
     signs = [np.sign(m.geometry.determinants(slice(None), m.kind.quadrature)) for m in (mesh, fine)]

@@ -7,7 +7,7 @@ import numpy as np
 from scorestab.errors import InputError
 from scorestab.grid.mesh.cells import Cells, chunks
 from scorestab.grid.mesh.kinds import KINDS
-from scorestab.grid.mesh.topology import find_faces, set_keys
+from scorestab.grid.mesh.topology import cell_pairs, set_keys
 
 MAX_NODES = 10_000_000
 """The largest mesh. Its triangles and their edges take about two gigabytes."""
@@ -163,7 +163,7 @@ def _in_likeliest_order(points: np.ndarray, nodes: np.ndarray) -> Cells:
 def _require_no_surface(cells: Cells) -> None:
     """Tell tetrahedra from quadrilaterals in 3D, no two of which share three nodes."""
     might_be_surface = 1 < len(cells) < 2 * len(cells.points)  # which spares large meshes the test
-    if might_be_surface and not len(find_faces(cells).neighbours):
+    if might_be_surface and not len(cell_pairs(cells)):
         raise InputError(
             "These cells of 4 nodes in 3D share no faces as tetrahedra would, so they are "
             f"quadrilaterals of a surface. {_SURFACE}"

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from scorestab.grid.mesh.cells import CHUNK, Cells, chunks
-from scorestab.grid.mesh.topology import Faces
+from scorestab.grid.mesh.topology import Boundary
 
 TOLERANCE = 1e-6
 """A cell holds a point that is no further outside its unit cell than this, for rounding's sake."""
@@ -99,11 +99,11 @@ def interpolation_matrix(
     return matrix
 
 
-def find_gaps(cells: Cells, faces: Faces, width: float) -> np.ndarray:
+def find_gaps(cells: Cells, boundary: Boundary, width: float) -> np.ndarray:
     """The centres of the boundary's faces that have more of the mesh within `width` before them."""
-    corners = cells.points[faces.boundary_nodes]
+    corners = cells.points[boundary.nodes]
     centres, normals = corners.mean(1), _normals(corners)
-    behind = cells.points[cells.nodes[faces.boundary_cells]].mean(1)
+    behind = cells.points[cells.nodes[boundary.cells]].mean(1)
     thickness = ((centres - behind) * normals).sum(1, keepdims=True)
     outwards, hair = normals * np.sign(thickness), HAIR * np.abs(thickness)
     probes = [centres + np.maximum(far, hair) * outwards for far in (0, width / 2, width)]

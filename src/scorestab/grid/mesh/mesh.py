@@ -165,7 +165,7 @@ class Mesh(Domain):
     def edges(self) -> np.ndarray:
         """The sorted pairs [edge, 2] of nodes that share an edge, or cells that share a face."""
         if self.centring == "cell":
-            return _read_only(self._faces.neighbours)
+            return _read_only(topology.cell_pairs(self.geometry))
         return _read_only(topology.node_pairs(self.geometry))
 
     @cached_property
@@ -327,7 +327,7 @@ class Mesh(Domain):
             The centres [face, ndim] of those faces of the boundary from which the mesh begins again
             within that distance, straight ahead.
         """
-        return locating.find_gaps(self.geometry, self._faces, width)
+        return locating.find_gaps(self.geometry, self._boundary, width)
 
     def resample(
         self, u: Tensor, onto: Domain, /, truncate: bool = False, flat: bool = False
@@ -401,8 +401,8 @@ class Mesh(Domain):
         return np.stack([used.min(0), used.max(0)])
 
     @cached_property
-    def _faces(self) -> topology.Faces:
-        return topology.find_faces(self.geometry)
+    def _boundary(self) -> topology.Boundary:
+        return topology.find_boundary(self.geometry)
 
     @cached_property
     def _mean_volume(self) -> float:

@@ -9,18 +9,16 @@ from scorestab.errors import InputError
 from scorestab.grid.mesh.cells import Cells, chunks
 
 
-class Faces(NamedTuple):
-    """The faces of a mesh.
+class Boundary(NamedTuple):
+    """The faces that belong to only one cell.
 
     Attributes:
-        neighbours: The two cells of each inner face, as [face, 2], with the lower number first.
-        boundary_cells: The cell of each face that has only one.
-        boundary_nodes: The nodes of those faces, as [face, corner].
+        cells: The cell of each.
+        nodes: Their nodes, as [face, corner].
     """
 
-    neighbours: np.ndarray
-    boundary_cells: np.ndarray
-    boundary_nodes: np.ndarray
+    cells: np.ndarray
+    nodes: np.ndarray
 
 
 def set_keys(rows: np.ndarray) -> np.ndarray:
@@ -37,10 +35,10 @@ def set_keys(rows: np.ndarray) -> np.ndarray:
 
 def node_pairs(cells: Cells) -> np.ndarray:
     """The edges of the cells as [edge, 2], each once, in ascending order."""
-    return distinct_pairs(cells.nodes, cells.kind.edges, len(cells.points))
+    return _distinct_pairs(cells.nodes, cells.kind.edges, len(cells.points))
 
 
-def distinct_pairs(rows: np.ndarray, columns: np.ndarray, count: int) -> np.ndarray:
+def _distinct_pairs(rows: np.ndarray, columns: np.ndarray, count: int) -> np.ndarray:
     """The distinct pairs that those pairs of `columns` hold, of numbers below `count`, sorted."""
     keys = np.empty((len(rows), len(columns)), np.int64)
     for chunk in chunks(len(rows)):
@@ -51,27 +49,36 @@ def distinct_pairs(rows: np.ndarray, columns: np.ndarray, count: int) -> np.ndar
     return np.stack(np.divmod(ordered[np.diff(ordered, prepend=-1) > 0], count), axis=1)
 
 
-def find_faces(cells: Cells) -> Faces:
-    """Match the cells' faces with each other.
+def cell_pairs(cells: Cells) -> np.ndarray:
+    """The pairs of cells that share a face as [pair, 2], each once, in ascending order."""
+    order, same_as_next = _sorted_faces(cells)
+    pairs = np.stack([order[:-1][same_as_next], order[1:][same_as_next]], axis=1)
+    return _distinct_pairs(pairs // len(cells.kind.faces), np.array([[0, 1]]), len(cells))
+
+
+def find_boundary(cells: Cells) -> Boundary:
+    """Find the faces that belong to only one cell."""
+    order, same_as_next = _sorted_faces(cells)
+    is_shared = np.append(same_as_next, False) | np.append(False, same_as_next)
+    cell, face = np.divmod(np.sort(order[~is_shared]), len(cells.kind.faces))
+    return Boundary(cell, cells.nodes[cell[:, None], cells.kind.faces[face]])
+
+
+def _sorted_faces(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+    """An order of all the cells' faces that brings equal ones together, and where it does so.
 
     Raises:
         InputError: More than two cells share a face.
     """
     per_cell, corners = cells.kind.faces.shape
-    nodes = cells.nodes.astype(np.int32).take(cells.kind.faces, axis=1).reshape(-1, corners)
-    keys = set_keys(nodes)
+    keys = set_keys(cells.nodes.astype(np.int32).take(cells.kind.faces, 1).reshape(-1, corners))
     order = keys.argsort()
-    keys = keys[order]
+    keys.sort()
     same_as_next = keys[1:] == keys[:-1]
     if (crowded := np.flatnonzero(same_as_next[1:] & same_as_next[:-1])).size:
         a, b, c = np.sort(order[crowded[0] :][:3] // per_cell)
         raise InputError(f"Cells {a}, {b} and {c} share one face, so the mesh overlaps itself.")
-    pairs = np.stack([order[:-1][same_as_next], order[1:][same_as_next]], axis=1)
-    is_single = np.ones(len(nodes), bool)
-    is_single[pairs] = False
-    single = np.flatnonzero(is_single)
-    neighbours = distinct_pairs(pairs // per_cell, np.array([[0, 1]]), len(cells))
-    return Faces(neighbours, single // per_cell, nodes[single])
+    return order, same_as_next
 
 
 def find_pieces(edges: np.ndarray, size: int) -> np.ndarray:
