@@ -97,7 +97,7 @@ def test_heat_on_an_irregular_mesh_converges_at_second_order():
 
 def test_a_refined_scheme_steps_on_the_finer_mesh_and_keeps_the_total():
     fine, u0 = SQUARE.refined(3), 1 + mode(SQUARE)
-    there = solve(on(fine), HEAT, SQUARE.resample(u0, fine), [0.05]).u[:, 0]
+    there = solve(on(fine), HEAT, SQUARE.reconstruct(u0, fine), [0.05]).u[:, 0]
     u = solve(on(SQUARE), replace(HEAT, refine=3), u0, [0.05]).u[:, 0]
     torch.testing.assert_close(u, fine.resample(there, SQUARE))
     torch.testing.assert_close(SQUARE.integrate(u), SQUARE.integrate(u0))

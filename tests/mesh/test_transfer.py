@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 import torch
 
+from scorestab import Problem, Scheme, solve
 from scorestab.errors import InputError
 from scorestab.grid import Grid, Mesh
+from scorestab.integrators import Function
 from tests import meshes
 
 each_kind = pytest.mark.parametrize("kind", meshes.KINDS)
@@ -172,3 +174,12 @@ def test_any_tensor_moves():
     spoilt = u.clone()
     spoilt[0, 0, 0] = torch.nan
     assert torch.equal(fine.resample(spoilt, coarse)[1], expected[1])
+
+
+def test_a_refined_scheme_starts_from_the_state_without_blurring_it():
+    mesh = meshes.box(n=11)
+    front = torch.tanh(22 * (mesh.refined().coordinates()[0] - 0.5))
+    u0 = mesh.refined().resample(front[None, None], mesh)
+    scheme = Scheme(Function(step=lambda u, dt, mesh: u), refine=2)
+    solution = solve(Problem(grid=mesh, dt=1.0), scheme, u0, [1.0])
+    assert (solution.u[:, -1] - u0).abs().max() < 0.03

@@ -162,7 +162,7 @@ class _GroupRollout:
             u0 = self._setting.prepare(problem, u0)
         else:
             grid, u0 = self._setting.grid_of_fine_initial(grid), fine.to(u0.device, u0.dtype)
-        u = grid.resample(u0, onto, truncate)
+        u = grid.reconstruct(u0, onto, truncate)
         if onto == grid or not problem.equation.positive_quantities(u):
             return u
         # Slopes that are safe channel by channel may still make a pressure negative.
