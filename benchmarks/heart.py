@@ -2,7 +2,7 @@
 
 Each RUN is the folder of a finished run of examples/heart/train.py. It is scored on the test set,
 timed beside the expert's solver on one thread, and run on to ten times the horizon. The expert's
-solver is fitted first, unless results/heart holds its fit. Delete that file to fit it again.
+solver is fitted first, unless results/heart holds its fit. With --refit, that fit is improved.
 """
 
 import argparse
@@ -54,8 +54,9 @@ class Corrected:
         if self._corrector.problem.dt * self._corrector.score.every != case.dt:
             raise SystemExit(f"{folder} does not correct every {case.dt} ms, as the example does.")
         self.method = solver if self._corrector.needs_solver else "alone"
-        results = json.loads((folder / "results.json").read_text())
-        self.over_refining = (results["speedup"] or {}) | {"solver": solver}
+        results = folder / "results.json"  # a run that skipped its comparison has none
+        speedup = json.loads(results.read_text())["speedup"] if results.exists() else None
+        self.over_refining = (speedup or {}) | {"solver": solver}
         self.over_refining.pop("rival", None)  # which holds the interpreter's path
 
     def start(self, sample: Sample, frames: int | None = None) -> Iterator[np.ndarray]:
@@ -209,6 +210,7 @@ def main() -> None:
     parser.add_argument(
         "--validation", action="store_true", help="use the validation set, and record no run"
     )
+    parser.add_argument("--refit", action="store_true", help="go on fitting the expert's solver")
     parser.add_argument("--no-long-runs", action="store_true", help="leave those out")
     parser.add_argument(
         "--picture", nargs="?", const=PICTURE, type=Path, help="draw the first run of the sheet"
@@ -221,7 +223,7 @@ def main() -> None:
 
     case, split = Case(options.case), "validation" if options.validation else "test"
     candidates = [Corrected(case, folder) for folder in options.runs]
-    frontier, samples = heart_expert.frontier(case), case.held_out(split)
+    frontier, samples = heart_expert.frontier(case, options.refit), case.held_out(split)
     spirals_first = sorted(
         samples, key=lambda sample: not measures.survives(sample.frames, case.dt)
     )

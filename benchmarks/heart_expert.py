@@ -13,13 +13,17 @@ from scipy.optimize import least_squares
 Coefficients = expert.Coefficients
 
 # For each number of cells in a mm, the numbers of steps in a ms to try, most accurate first.
-_ON_A_SHEET = {4: (20, 14, 10, 7, 5), 3.5: (10, 7, 5), 3: (10, 7, 5), 2.5: (7, 4), 2: (5,), 1: (5,)}
-_IN_A_SLAB = {4: (10, 7), 3.5: (7,), 3: (10, 5), 2.5: (4,), 2: (5,)}  # fewer, at 32 times the cells
+_TRIED = {
+    "sheet": {4: (20, 14, 10, 7, 5), 3.5: (10, 7, 5), 3: (10, 7, 5), 2.5: (7, 4), 2: (5,), 1: (5,)},
+    # Those that did well on the sheet. The slab has 32 times its cells, so it gets the fewest.
+    "scars": {4: (14, 10, 7), 3.5: (10, 7, 5), 3: (7,), 2.5: (4,), 2: (5,)},
+    "slab": {4: (10,), 3.5: (7,), 3: (7,), 2.5: (4,), 2: (5,)},
+}
 # A change of each coefficient that matters about as much as that of any other.
 _SCALES = Coefficients(0.01, 2, 0.05, 0.5, 0.2, 0.2, 1, 0.1)
 # With a finer grid's coefficients a wave stands still at 1 mm, which gives the fit no slope.
 _MOVING_AT_1_MM = Coefficients(diffusivity=0.28, gna=30)
-_FITTED_RUNS = {"sheet": 12, "scars": 12, "slab": 3}
+_FITTED_RUNS = {"sheet": 12, "scars": 12, "slab": 2}
 _MOST_ITERATIONS = 10  # a fit usually ends sooner, when one gains under 1%
 _SHORT_FRAMES = 4  # in 12 ms, even a poor solver's front is within a cell or two of the true one
 _STABLE = 1.9  # the most that diffusion may take off a mode in a step. At 2 it would not decay
@@ -107,38 +111,47 @@ def _descended(solver: Expert, samples: list[Sample], dt: float) -> Expert:
 
     # SciPy's differences are relative to x, which therefore starts from 1 rather than 0.
     start = np.ones(len(_SCALES))
-    best = least_squares(residuals, start, diff_step=0.02, ftol=0.01, max_nfev=_MOST_ITERATIONS)
+    # The coefficients can stand in for each other, so the error has narrow valleys. One-sided
+    # differences stall in those.
+    best = least_squares(
+        residuals, start, "3-point", diff_step=0.1, ftol=0.01, max_nfev=_MOST_ITERATIONS
+    )
     return moved(best.x)
 
 
-def frontier(case: Case) -> Figures:
+def frontier(case: Case, refit: bool = False) -> Figures:
     """The solver on each grid and step, fitted on training runs and scored on the held-out ones.
 
-    That is done once, and then read from the result file.
+    That is done once, and then read from the result file. With `refit`, the fit goes on from there.
     """
     name = f"heart/{case.name}_expert"
-    if name not in recorder.names():
-        figures = {}
-        for solver in _fitted_solvers(case):
-            entry = vars(solver) | {"coefficients": solver.coefficients._asdict()}
-            entry |= {split: _scored(solver, case, split) for split in ("validation", "test")}
-            print(f"{solver}: validation error {entry['validation']['voltage']}", flush=True)
-            figures[str(solver)] = entry
-        recorder.record(name, figures, command=f"python benchmarks/heart.py {case.name}", threads=1)
+    if name in recorder.names() and not refit:
+        return recorder.figure(name)
+    figures = {}
+    for solver in _fitted_solvers(case):
+        entry = vars(solver) | {"coefficients": solver.coefficients._asdict()}
+        entry |= {split: _scored(solver, case, split) for split in ("validation", "test")}
+        print(f"{solver}: validation error {entry['validation']['voltage']}", flush=True)
+        figures[str(solver)] = entry
+    command = f"python benchmarks/heart.py {case.name}{' --refit' if refit else ''}"
+    recorder.record(name, figures, command=command, threads=1)
     return recorder.figure(name)
 
 
 def _fitted_solvers(case: Case) -> Iterator[Expert]:
-    """Fit each solver from a near one: the plain sheet's, or else the next more accurate."""
+    """Fit each solver from a near one: its last fit, the sheet's, or the next more accurate."""
     training, on_finer_grid = case.training(_FITTED_RUNS[case.name]), Coefficients()
-    of_the_sheet = {} if case.name == "sheet" else frontier(Case("sheet"))
-    for cells, step_counts in (_IN_A_SLAB if case.name == "slab" else _ON_A_SHEET).items():
+    names = [f"heart/{name}_expert" for name in (case.name, "sheet")]
+    earlier = next((recorder.figure(name) for name in names if name in recorder.names()), {})
+    for cells, step_counts in _TRIED[case.name].items():
         coefficients = _MOVING_AT_1_MM if cells == 1 else on_finer_grid
         for steps in step_counts:
             solver = Expert(cells, steps, coefficients)
-            if of_the_sheet:
-                solver = from_figures(of_the_sheet[str(solver)])
-            solver = fitted(solver, training, case.dt)
+            if str(solver) in earlier:
+                start = _stabilised(from_figures(earlier[str(solver)]), training[0].fluid.ndim)
+                solver = _descended(start, training, case.dt)
+            else:
+                solver = fitted(solver, training, case.dt)
             coefficients = solver.coefficients
             if steps == step_counts[0]:
                 on_finer_grid = coefficients

@@ -27,6 +27,8 @@ def settings(case: str = "sheet", in_c: bool = False) -> dict:
     fixed = {"fluid": Obstacles(share=0.1)} if case == "scars" else {}
     symmetries = ("mirror_x", "mirror_y", "swap_xy", *(["mirror_z"] if depth else []))
     runs = {"train": 48, "validation": 4, "test": 16, "train_until": 48, "frame_steps": 1}
+    if depth:  # each run holds eight times the cells
+        runs["train"] = 20
     return {
         "step": Function(step=expert.step) if in_c else accurate,
         "grid": scorestab.Grid([32, 32, *depth], length=[32, 32, *depth], boundary="wall"),
