@@ -7,14 +7,16 @@ import h5py
 import meshio
 import numpy as np
 import pytest
+import torch
 import xarray as xr
 
-from scorestab import Problem
+import scorestab
+from scorestab import Mesh, Problem
 from scorestab.data import writer
 from scorestab.data.reading.archive import Archive
 from scorestab.data.reading.settings import Reading
 from scorestab.equations import Unknown
-from scorestab.grid import Mesh
+from scorestab.integrators import Function
 from tests import meshes
 
 MESH = meshes.box(n=4)
@@ -54,7 +56,7 @@ def test_a_run_is_written_as_xdmf_and_goes_on_from_there(cli, decay):
         _, _, frames = read_with_meshio(path)
         assert [time for time, _, _ in frames] == list(values)
         for time, at_nodes, _ in frames:
-            np.testing.assert_allclose(at_nodes["u"], np.full(MESH.size, values[time]))
+            np.testing.assert_allclose(at_nodes["u0"], np.full(MESH.size, values[time]))
             np.testing.assert_allclose(at_nodes["keep"], 0.5)
     assert Mesh.read("b.xdmf") == MESH
     with xr.open_dataset("b.h5", engine="netcdf4") as run:
@@ -109,3 +111,61 @@ def test_what_is_written_is_read_back(kind, centring, is_complex):
         np.testing.assert_array_equal(in_cells["c_imag_sample_1"][0], u[1, 2, 1].imag)
     else:
         np.testing.assert_array_equal(at_nodes["a<b_sample_1"], u[1, 2, 0])
+
+
+def write_decay(path, mesh, phase):
+    """A wave that halves in each unit of time."""
+    wave = np.sin(3 * mesh.points[:, 0] + phase) + mesh.points[:, 1]
+    with meshio.xdmf.TimeSeriesWriter(path) as series:
+        series.write_points_cells(mesh.points, [("triangle", mesh.cells)])
+        for time in 0.5 * np.arange(5):
+            series.write_data(time, {"u": wave / 2**time})
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:scorestab")
+def test_a_corrector_is_trained_on_files_and_run_on_other_meshes(cli, refusal):
+    trained_on, other = meshes.box(n=8), meshes.box(n=8, hole=True, seed=1)
+    for n, mesh in enumerate([trained_on, *(meshes.box(n=12, seed=seed) for seed in range(3))]):
+        write_decay(f"run{n}.xdmf", mesh, phase=n)
+    Path("euler.py").write_text("def step(u, dt):\n    return u - 0.693 * dt * u\n")
+    finetune = {"steps": 4, "epochs": 1, "batch": 2, "interval": 1, "unroll": [1, 2]}
+    config = {
+        "step": "euler.step",
+        "dt": 0.5,
+        "solutions": "run*.xdmf",
+        "model": {"network": {"channels": [8]}, "dsm": {"steps": 0}, "finetune": finetune},
+        "search": {"trials": 1, "cutoff": [0.6], "order": [4]},
+        "compare": {"long_run": 1, "native": False, "seconds": 1},
+    }
+    Path("euler.yaml").write_text(json.dumps(config))
+    cli("fit --config euler.yaml --wandb off --run_dir trained")
+    corrector = scorestab.load("trained", [Function(step="euler.step")])
+    assert corrector.problem.grid == trained_on
+
+    def frames(path):
+        archive = Archive(path, Reading())
+        return archive.mesh, archive.read(0, range(archive.frames))
+
+    simulate = "simulate --corrector trained --config euler.yaml --every 0.5"
+    write_decay("start.xdmf", other, phase=0.5)
+    cli(simulate, "--initial start.xdmf --until 1 --out a.xdmf")
+    cli(simulate, "--resume a.xdmf --until 2 --out b.xdmf")
+    moved, u0 = corrector.on(other), frames("start.xdmf")[1][0]
+    expected = scorestab.solve(moved.problem, moved.scheme, u0, times=[1, 1.5, 2]).u[0]
+    assert frames("b.xdmf")[0] == other
+    np.testing.assert_allclose(frames("b.xdmf")[1], expected, atol=1e-6)
+
+    write_vtu("other.vtu", other)
+    write_decay("fine.xdmf", meshes.box(n=16, hole=True), phase=0.5)
+    cli(simulate, "--initial fine.xdmf --problem.grid.mesh other.vtu --until 1 --out c.xdmf")
+    assert frames("c.xdmf")[0] == other
+    fine, u = frames("fine.xdmf")
+    np.testing.assert_allclose(frames("c.xdmf")[1][0], fine.resample(torch.tensor(u[0]), other))
+    for options, message in {
+        "--resume a.xdmf --problem.grid.mesh run0.xdmf": "Leave the overrides out",
+        "--initial start.xdmf --problem.grid.mesh run0.xdmf": "does not fit the solver's mesh",
+        "--initial start.xdmf --problem.grid.points 8": "has no problem.grid.points",
+        "--initial run*.xdmf": "lie on different meshes",
+    }.items():
+        assert message in refusal(simulate, options, "--until 2 --out d.xdmf")

@@ -14,7 +14,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scorestab import Grid, InputError, Problem, Scheme
+from scorestab import Grid, InputError, Mesh, Problem, Scheme
 from scorestab.data.config import Data
 from scorestab.data.consistency import consistency
 from scorestab.data.reading.archive import Archive
@@ -22,7 +22,6 @@ from scorestab.data.reading.settings import Reading
 from scorestab.data.supplied import split_files
 from scorestab.equations import Unknown
 from scorestab.fitting.config.from_data import mesh_of_files
-from scorestab.grid import Mesh
 from scorestab.integrators import Function
 
 SAMPLES = Path(__file__).parent / "mesh_samples"
@@ -312,6 +311,8 @@ def test_trajectories_are_dealt_to_the_meshes_of_their_regions():
         split(".", on(meshes[0]))
     with pytest.raises(InputError, match=r"train_on\[2\].* gets no trajectory"):
         split(".", on(meshes[0]), meshes[1:])
+    with pytest.raises(InputError, match=r"train_on\[0\].* gets no trajectory"):
+        split("run[01].xdmf", on(meshes[0]), meshes[1:2])
     with pytest.raises(InputError, match=r"has 1 trajectories that lie where problem\.grid does"):
         split(".", on(meshes[2]), meshes[:2])
 

@@ -252,14 +252,15 @@ def _split(
         archive: For messages.
     """
     elsewhere = sorted(set(trainable) - set(judged))
-    if not elsewhere and len(judged) < 3:
-        return _split_by_time(judged, timeline, archive)
     is_trained_on = all(trainable[sample] for sample in judged)
+    if is_trained_on and not elsewhere and len(judged) < 3:
+        return _split_by_time(judged, timeline, archive)
     if len(judged) < 2:
         raise InputError(
             f"{archive.name} has {len(judged)} trajectories that lie where problem.grid does. The "
             "validation and test sets lie there, and each needs one."
         )
+    # Those that no domain of training can use are shared between validation and test.
     share = HELD_OUT_SHARE if is_trained_on else 1 / 2
     train, validation, test = _split_by_sample(judged, timeline, data, share)
     spare = [sample for sample in train.samples if trainable[sample]]
