@@ -437,6 +437,14 @@ def test_data_on_a_mesh_are_checked_against_the_reference(speed):
     assert (check.cause is None) == (speed == 1)
 
 
+def test_the_guide_makes_a_mesh_of_a_curvilinear_grid():
+    guide = (Path(__file__).parents[2] / "docs/guides/data.md").read_text()
+    (code,), names = re.findall(r"```python\n(.*?)```", guide, re.S), {}
+    exec(code, names)
+    assert names["mesh"].volumes.sum() == pytest.approx((4**2 - 1) / 2, rel=0.01)
+    assert opened(names["solutions"], on(names["mesh"])).frames == 20
+
+
 def test_inspect_describes_the_meshes(cli):
     write_run(write_pvd, "run0", square(4))
     write_run(write_pvd, "run1", MESH)

@@ -146,10 +146,8 @@ class _FramePairs:
         if reference.integrator.needs_time(problem.equation):  # one batch has one time
             frames = [int(usual[len(usual) // 2])]
         u = np.stack([archive.read(sample, [n, n + 1]) for sample in samples for n in frames])
-        stored, grid = (
-            archive.domain_of(0, problem.grid),
-            _grid_to_solve_on(archive, problem, reference),
-        )
+        stored = archive.domain_of(0, problem.grid)
+        grid = _grid_to_solve_on(archive, problem, reference)
         if archive.mesh:  # which is as fine as the data can show, and is not refined again
             reference = replace(reference, refine=None)
         problem = replace(

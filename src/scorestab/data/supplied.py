@@ -96,10 +96,8 @@ class OnGrid:
         return as_fixed(problem, {**stored, **supplied}, like)
 
     def _fixed_field(self, sample: int, name: str) -> Tensor:
-        values, stored_grid = (
-            self._aligned(self.archive.fixed(sample, name)),
-            self._stored_grid(sample),
-        )
+        values = self._aligned(self.archive.fixed(sample, name))
+        stored_grid = self._stored_grid(sample)
         if stored_grid == self.problem.grid:
             return values
         if self.archive.mesh is None:  # only a grid has obstacles, in which values may be missing

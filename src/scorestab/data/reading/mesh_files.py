@@ -69,10 +69,8 @@ class _Field(Array):
         return values
 
     def _frame(self, number: int) -> np.ndarray:
-        snapshot, place = (
-            self.frames[number].read(),
-            f"{self.path}: frame {number} (counting from 0)",
-        )
+        snapshot = self.frames[number].read()
+        place = f"{self.path}: frame {number} (counting from 0)"
         if snapshot.mesh.digest != self.mesh.digest:
             raise InputError(
                 f"{place} has another mesh than the first. A trajectory needs one mesh, which "

@@ -51,7 +51,8 @@ class Snapshot(NamedTuple):
         write each field in both ways.
         """
         fields = {}
-        for centring, kept in (("node", mesh.kept_nodes), ("cell", mesh.kept_cells)):
+        masks: dict[Centring, np.ndarray] = {"node": mesh.kept_nodes, "cell": mesh.kept_cells}
+        for centring, kept in masks.items():
             for name, values in stored[centring].items():
                 if name.startswith(_BOOKKEEPING) or name in fields:
                     continue
