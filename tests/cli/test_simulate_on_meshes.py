@@ -63,6 +63,7 @@ def test_a_run_is_written_as_xdmf_and_goes_on_from_there(cli, decay):
         assert run.u.dims == ("sample", "t", "channel", "node")
 
 
+@pytest.mark.slow
 def test_a_bare_state_takes_a_fixed_field_from_another_mesh(cli, refusal, decay):
     np.save("u0.npy", MESH.points[:, 0])
     cli(SIMULATE, "--initial u0.npy --fixed keep=start.vtu --until 0.5 --out a.h5")
@@ -74,6 +75,7 @@ def test_a_bare_state_takes_a_fixed_field_from_another_mesh(cli, refusal, decay)
     assert "far.vtu does not fit the solver's mesh" in refusal(SIMULATE, options)
 
 
+@pytest.mark.slow
 def test_neither_file_is_replaced_unasked(cli, refusal, decay):
     Path("a.h5").write_text("mine")
     options = "--initial start.vtu --until 1 --out a.xdmf"
