@@ -218,6 +218,8 @@ def choose_budget_of_calls(situation: Situation) -> Choice | None:
     experiment, finetune, probes = situation.experiment, situation.finetune, situation.probes
     if not isinstance(experiment.integrator, Function):
         return None
+    if keys.STEPS in situation.stated and situation.uniform_grid:  # as in `choose_training`
+        return None
     least = least_calls(experiment, probes.validation_calls)
     for_training = finetune.steps * finetune.batch * finetune.interval / _USES_OF_A_CORRECTION
     if not experiment.solver:

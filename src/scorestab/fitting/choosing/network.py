@@ -1,6 +1,5 @@
 """Rules for the network: its kind, its size, and what it sees."""
 
-from contextlib import suppress
 from typing import Any
 
 from scorestab.equations import System
@@ -9,7 +8,6 @@ from scorestab.errors import InputError
 from scorestab.fitting.choosing import keys
 from scorestab.fitting.choosing.choice import Choice
 from scorestab.fitting.choosing.situation import Situation
-from scorestab.fitting.evaluation.budget import OutOfCallsError
 from scorestab.fitting.evaluation.tune import has_invariants
 from scorestab.grid import Grid
 from scorestab.networks import Architecture
@@ -61,14 +59,14 @@ def choose_increments(situation: Situation) -> Choice | None:
 
 
 def _kind_for_a_mesh(situation: Situation) -> Choice:
-    """Choose between the network for fronts and the plain local one, if the user has not."""
+    """Choose the network for fronts if there are reactions, and else the plain local one."""
     usual = "on a mesh the network is local, and adds to each value"
     if keys.KIND in situation.stated:
         return Choice({}, usual)
-    with suppress(OutOfCallsError):  # the default, a U-Net, cannot stand
-        if reason := _need_of_increments(situation):
-            channels = _CHANNELS_FOR_FRONTS[situation.problem.grid.ndim]
-            return Choice({keys.KIND: "front", keys.CHANNELS: channels}, reason)
+    if len(situation.problem.equation.conserved) < situation.problem.equation.channels:
+        channels = _CHANNELS_FOR_FRONTS[situation.problem.grid.ndim]
+        reason = f"{usual}; a channel that is not conserved may react, and make fronts"
+        return Choice({keys.KIND: "front", keys.CHANNELS: channels}, reason)
     return Choice({keys.KIND: "local", keys.CHANNELS: [_LOCAL_WIDTH] * _LOCAL_BLOCKS}, usual)
 
 
@@ -119,7 +117,7 @@ def _need_of_increments(situation: Situation) -> str | None:
 def _may_be_local(situation: Situation) -> bool:
     """Whether a local network takes this field, and the settings that the user has stated."""
     network, grid = situation.network, situation.uniform_grid
-    if grid and not suits_a_local_network(situation.problem.equation, grid):
+    if grid is None or not suits_a_local_network(situation.problem.equation, grid):
         return False
     if network.points or network.zero_mean or network.predicts == "state":
         return False

@@ -37,7 +37,7 @@ _FOR_FINE_TUNING: dict[Rule, list[str]] = {
     effort.choose_hard_samples: [keys.POOL, "data.train_initial"],
     effort.choose_settling: [keys.SETTLE],
     effort.choose_search: ["search"],
-    effort.choose_budget_of_calls: [keys.CALLS, keys.STEPS],
+    effort.choose_budget_of_calls: [keys.CALLS],
     effort.choose_most_refinement: [keys.REFINE, keys.STEPS],
 }
 

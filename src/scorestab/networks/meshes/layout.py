@@ -1,4 +1,4 @@
-"""All that the network knows of a mesh. `correction/native/layout.c` repeats this in C."""
+"""All that the network knows of a mesh. `correction/native/meshes/layout.c` repeats this."""
 
 import itertools
 import math

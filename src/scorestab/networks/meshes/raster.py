@@ -1,9 +1,7 @@
 """Where the raster lies over a mesh, and when it does not suit that mesh.
 
-An exported Python module holds a copy of this file, so it keeps to NumPy and Python 3.9.
+`correction/native/meshes` repeats these rules and their words in C.
 """
-
-from __future__ import annotations
 
 import math
 from collections.abc import Sequence
