@@ -40,7 +40,6 @@ def settings() -> dict:
         "config": {
             # The solver chooses its own inner step, so a check at half of dt would show nothing.
             "data": runs | {"reference_error": 1e-6},
-            "model": {"network": {"kind": "front"}},
             "compare": {"error": voltage_error},
         },
     }
