@@ -23,6 +23,7 @@ from scorestab.equations import Unknown
 from scorestab.integrators import Function
 from scorestab.networks import Architecture, build_denoiser
 from scorestab.stabilizers import ScoreStep
+from tests import meshes
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -138,6 +139,14 @@ def test_a_batch_is_corrected_as_its_samples_are_and_keeps_its_totals(corrector)
     assert corrected.dtype == given.dtype
     assert np.allclose(corrected[0], four_steps(moved), atol=1e-6)
     assert np.allclose(corrected[:, 0] @ mesh.volumes, given[:, 0] @ mesh.volumes, atol=1e-11)
+
+
+@pytest.mark.parametrize("centring", ["node", "cell"])
+def test_numbering_a_mesh_anew_changes_nothing(centring):
+    mesh = square(9, centring=centring)
+    corrector, (renumbered, order) = untrained(mesh), meshes.renumbered(mesh)
+    expected = four_steps(corrector)[:, order]
+    assert np.allclose(four_steps(corrector.on(renumbered)), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(
