@@ -30,6 +30,9 @@ _Polynomial = dict[tuple[int, ...], Fraction]
 # The two extents of each axis, and one more for the test. The axes differ widely, and no extent is
 # a multiple of a vector's length, so that no two sizes agree by chance.
 _OF_AXES = ((67, 71, 73), (101, 107, 109), (37, 39, 41))
+# A network on a mesh's raster takes its blocks along the last axis, so the others may be short.
+# That makes its traces in three dimensions thirty times smaller.
+_OF_RASTER_AXES = ((11, 13, 17), (19, 23, 29), (37, 39, 41))
 _OF_COUNTS = ((1009, 1013, 1021), (2311, 2333, 2339), (557, 563, 569), (1601, 1607, 1619))
 _NUMBER = re.compile(r"(?<![\w.])(\d+(?:\.\d*)?(?:e[-+]?\d+)?f?)(?![\w.])")
 
@@ -41,12 +44,13 @@ def generalised(code_for: Callable[[Extents], str], ndim: int, unit: int, counts
         code_for: Gives the C for the points on each axis of a grid, followed by the counts.
         ndim: The number of axes.
         unit: The points on each axis are a multiple of this.
-        counts: The number of counts.
+        counts: The number of counts, if the grid is a mesh's raster.
 
     Raises:
         Untraceable: The texts differ in more than whole numbers that are linear in the extents.
     """
-    choices, units = [*_OF_AXES[:ndim], *_OF_COUNTS[:counts]], [unit] * ndim + [1] * counts
+    of_axes = _OF_RASTER_AXES[-ndim:] if counts else _OF_AXES[:ndim]
+    choices, units = [*of_axes, *_OF_COUNTS[:counts]], [unit] * ndim + [1] * counts
     corners = [
         corner
         for corner in product((0, 1), repeat=ndim + counts)
