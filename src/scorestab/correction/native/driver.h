@@ -45,8 +45,8 @@ enum {
   ^MESSAGE = {{ mesh.message_bytes }} /* bytes that a message needs */
 };
 
-/* A mesh, all of whose cells are one kind of {{ mesh.kinds | map(attribute="name") | unique | join(" or ") }}. Its arrays are in C order,
-   and are read only while a run starts. */
+/* A mesh of {{ mesh.kinds | map(attribute="name") | unique | join(" or ") }} cells, all of one kind. Its arrays are in C order, and may be
+   freed once the run has started. */
 typedef struct {
   const double *points; /* [node_count, coordinates] */
   int node_count, coordinates; /* any beyond ^DIMENSIONS must be the same at all nodes */
