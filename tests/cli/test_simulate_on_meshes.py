@@ -11,7 +11,7 @@ import torch
 import xarray as xr
 
 import scorestab
-from scorestab import Mesh, Problem
+from scorestab import Grid, Mesh, Problem
 from scorestab.data import writer
 from scorestab.data.reading.archive import Archive
 from scorestab.data.reading.settings import Reading
@@ -171,3 +171,13 @@ def test_a_corrector_is_trained_on_files_and_run_on_other_meshes(cli, refusal):
         "--initial run*.xdmf": "lie on different meshes",
     }.items():
         assert message in refusal(simulate, options, "--until 2 --out d.xdmf")
+
+
+def test_on_a_grid_any_name_gets_hdf5_that_is_read_back(cli, capsys):
+    problem, path = Problem(grid=Grid(8), dt=1), Path("a.xdmf")
+    with writer.new_file(path, problem, samples=1, steps=[0, 1]) as file:
+        file["u"][...] = np.arange(16).reshape(1, 2, 1, 8)
+    assert "will be an HDF5 file" in capsys.readouterr().err
+    assert h5py.is_hdf5(path)
+    assert not Path("a.h5").exists()
+    assert "8" in cli("inspect a.xdmf").out

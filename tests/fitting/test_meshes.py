@@ -120,6 +120,12 @@ def test_training_on_the_problems_own_mesh_is_pointed_out(arguments, mesh, capsy
     assert "own mesh is among those to train on" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(("kind", "width"), [("local", 32), ("front", 24)])
+def test_a_local_network_may_be_named_without_its_channels(arguments, kind, width):
+    request = request_for(**arguments, config={"model": {"network": {"kind": kind}}})
+    assert request.experiment.model.network.channels == [width] * 3
+
+
 def test_thin_fronts_are_found_by_volume_and_trained_on_without_crops(arguments):
     """The solver errs only at the node of least volume, in each of the probe's runs."""
     domain = arguments["grid"]

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from scorestab._util import files
+from scorestab._util.progress import say
 from scorestab.data import xdmf_writer
 from scorestab.equations.base import channel_name
 from scorestab.errors import InputError
@@ -25,14 +26,15 @@ RESTART = "restart_"
 _DATASETS_BY_SAMPLE = ("blowup_time", "fallback_dt", "flagged_time", "flagged_cause")
 
 
-def files_written(path: Path) -> list[Path]:
+def files_written(path: Path, grid: Domain) -> list[Path]:
     """Return the files that `new_file` makes for a path. The last is the HDF5 file."""
-    return [path, path.with_suffix(".h5")] if path.suffix.lower() in XDMF_SUFFIXES else [path]
+    is_xdmf = path.suffix.lower() in XDMF_SUFFIXES and isinstance(grid, Mesh)
+    return [path, path.with_suffix(".h5")] if is_xdmf else [path]
 
 
 def data_file_of(path: Path) -> Path:
     """Return the data file that an XDMF file from `new_file` describes, or else `path` itself."""
-    if path.suffix.lower() not in XDMF_SUFFIXES or not path.is_file():
+    if path.suffix.lower() not in XDMF_SUFFIXES or not path.is_file() or h5py.is_hdf5(path):
         return path
     name = xdmf.information(path).get(xdmf_writer.DATA_FILE_NOTE)
     return path.parent / name if name else path
@@ -48,7 +50,7 @@ def new_file(
     its name only when the block ends without an error.
 
     Args:
-        path: Where to write. If it ends in .xdmf, it describes a data file that ends in .h5.
+        path: Where to write. On a mesh it may end in .xdmf, and then describes an .h5 file.
         problem: Gives the grid, the channels, the precision and dt.
         samples: The number of trajectories.
         steps: The step at which each frame is taken.
@@ -56,13 +58,14 @@ def new_file(
     Raises:
         InputError: XDMF is asked for, but cannot describe this file.
     """
-    data_path = files_written(path)[-1]
+    data_path = files_written(path, problem.grid)[-1]
     if data_path == path:
+        if path.suffix.lower() in XDMF_SUFFIXES:
+            say(f"Warning: XDMF is written only on a mesh, so {path} will be an HDF5 file.")
         with _new_data_file(path, problem, samples, steps) as file:
             yield file
         return
-    if not isinstance(problem.grid, Mesh):
-        raise InputError(f"XDMF is written only on a mesh. Write to {data_path} instead.")
+    assert isinstance(problem.grid, Mesh)
     if ":" in path.name:
         raise InputError(f"XDMF cannot refer to {data_path.name}, since that name has a colon.")
     # Neither file appears until both are written, and the one that is opened appears last.

@@ -14,6 +14,9 @@ from scorestab.networks.unet import UNet
 
 # Stored correctors hold these names without a package, so no plugin's name may displace them.
 _BUILT_IN: dict[str, type[Network]] = {"unet": UNet, "local": LocalNetwork, "front": FrontNetwork}
+LOCAL_CHANNELS = {"local": [32, 32, 32], "front": [24, 24, 24]}
+"""The usual `channels` of the built-in local networks."""
+
 # The constructor's arguments that come from the denoiser, and those that have keys of their own.
 _FROM_THE_DENOISER = ("inputs", "outputs", "conditions", "ndim")
 _SIZE_KEYS = ("channels", "kernel", "patch")

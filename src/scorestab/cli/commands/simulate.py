@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 
@@ -19,14 +20,14 @@ from scorestab.errors import InputError
 from scorestab.fitting.classical_schemes import TUNED_METHODS, keys_used_by, problem_and_scheme
 from scorestab.fitting.config.corrector_overrides import asked_changes, warn_of_another_problem
 from scorestab.fitting.config.overrides import parse_overrides, require_used, sets_key
+from scorestab.grid import Domain
 
 _DIVERGED = 3
 
 
 def run(options: Namespace) -> int:
     """Write the run's frames, and return the exit status, which says if a sample diverged."""
-    for path in files_written(options.out):
-        files.require_new(path, options.overwrite)
+    files.require_new(options.out, options.overwrite)
     _require_agreeing_flags(options)
     overrides = parse_overrides(options.overrides)
     request = SimulationRequest(
@@ -50,12 +51,24 @@ def run(options: Namespace) -> int:
         changes = asked_changes(corrector, experiment, overrides)
         if experiment:
             warn_of_another_problem(corrector, experiment, overrides)
+        written = _files_to_write(options, corrector.problem.grid)
         outcome = simulate_corrector(corrector, changes, request)
-        return _report(outcome, request, corrector.score.every)
+        return _report(outcome, written, corrector.score.every)
     assert experiment is not None
     require_used(overrides, keys_used_by(options.method, experiment), f"--method {options.method}")
     problem, scheme = problem_and_scheme(options.method, experiment)
-    return _report(simulate_scheme(problem, scheme, request), request)
+    written = _files_to_write(options, problem.grid)
+    return _report(simulate_scheme(problem, scheme, request), written)
+
+
+def _files_to_write(options: Namespace, grid: Domain) -> list[Path]:
+    """The files that the run will write, once it is sure that this loses nothing."""
+    paths = files_written(options.out, grid)
+    for path in paths:
+        files.require_new(path, options.overwrite)
+    if options.resume and data_file_of(options.resume).resolve() == paths[-1].resolve():
+        raise InputError(f"Writing to {options.out} would lose its frames. Choose another --out.")
+    return paths
 
 
 def _require_agreeing_flags(options: Namespace) -> None:
@@ -67,22 +80,17 @@ def _require_agreeing_flags(options: Namespace) -> None:
             raise InputError(
                 f"--{flags[0]} says how to read --initial. With --resume, leave it out."
             )
-        if data_file_of(options.resume).resolve() == files_written(options.out)[-1].resolve():
-            raise InputError(
-                f"Writing to {options.out} would lose its frames. Choose another --out."
-            )
     if bool(options.corrector) == bool(options.method) or (options.method and not options.config):
         raise InputError("Give either --corrector, or --config with --method.")
     if options.compile and options.no_native:
         raise InputError("--compile turns the correction into C too. Leave it or --no_native out.")
 
 
-def _report(outcome: SimulationResult, request: SimulationRequest, interval: int = 1) -> int:
+def _report(outcome: SimulationResult, written: list[Path], interval: int = 1) -> int:
     """Print what was written, and return the exit status. `interval` is that of the corrections."""
     summary, steps, dt = outcome
-    written = " and ".join(map(str, files_written(request.out)))
     print(
-        f"Wrote {written}: {len(summary.blowup_time)} sample(s), {len(steps)} frames "
+        f"Wrote {' and '.join(map(str, written))}: {len(summary.blowup_time)} sample(s), {len(steps)} frames "
         f"to t = {steps[-1] * dt:g}."
     )
     if any(step % interval for step in steps):

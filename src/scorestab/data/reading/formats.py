@@ -15,6 +15,7 @@ from scorestab.data.reading.numpy_files import open_mat, open_npy, open_npz
 from scorestab.data.reading.tables import open_table
 from scorestab.data.reading.torch_files import open_torch
 from scorestab.data.writer import data_file_of
+from scorestab.grid.mesh_files.opening import XDMF_SUFFIXES
 from scorestab.errors import InputError
 
 BINARY_SUFFIXES = (".h5", ".hdf5", ".hdf", ".mat", ".npy", ".npz", ".nc", ".nc4", ".cdf", ".pt")
@@ -42,7 +43,7 @@ def open_file(path: Path, decimal: str | None = None) -> Contents:
         files.require_content(path)
     path = data_file_of(path)
     reader = datasets.reader_for(path)
-    if reader in (None, "vtk") and path.is_file() and is_mesh_file(path):
+    if reader in (None, "vtk") and path.is_file() and is_mesh_file(path) and not _is_ours(path):
         return open_mesh_file(path)
     if reader:
         return datasets.open_dataset(path, reader)
@@ -58,6 +59,11 @@ def open_file(path: Path, decimal: str | None = None) -> Contents:
             "installed package registers a reader for it."
         )
     return contents
+
+
+def _is_ours(path: Path) -> bool:
+    """Whether a file with XDMF's suffix is HDF5, as `simulate` writes under any name on a grid."""
+    return path.suffix.lower() in XDMF_SUFFIXES and h5py.is_hdf5(path)
 
 
 def _open_binary(path: Path, header: bytes) -> Contents | None:

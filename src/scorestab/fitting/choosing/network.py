@@ -11,11 +11,11 @@ from scorestab.fitting.choosing.situation import Situation
 from scorestab.fitting.evaluation.tune import has_invariants
 from scorestab.grid import Grid
 from scorestab.networks import Architecture
+from scorestab.networks.architecture import LOCAL_CHANNELS
 from scorestab.networks.local import suits_a_local_network
 
-_LOCAL_WIDTH, _LOCAL_BLOCKS = 32, 3
-# By dimensions. This network is most of a run's cost, and a block costs three times as much in 3D.
-_CHANNELS_FOR_FRONTS = {1: [24, 24, 24], 2: [24, 24, 24], 3: [24, 24]}
+# The network for fronts is most of a run's cost, and a block costs three times as much in 3D.
+_FRONT_BLOCKS_IN_3D = 2
 # Fronts count as thin if most of the solver's error lies in this share of the cells or less. The
 # heart example has 0.04, and the py-pde example, whose fronts the grid nearly resolves, 0.16.
 _SHARE_OF_THIN_FRONTS = 0.1
@@ -53,9 +53,13 @@ def choose_increments(situation: Situation) -> Choice | None:
         is_named = situation.network.kind == "front"
         return Choice(values, "reactions keep no totals, as fluxes would") if is_named else None
     if reason := _need_of_increments(situation):
-        channels = _CHANNELS_FOR_FRONTS[situation.problem.grid.ndim]
-        return Choice({keys.KIND: "front", keys.CHANNELS: channels} | values, reason)
+        return Choice(_network_for_fronts(situation) | values, reason)
     return None
+
+
+def _network_for_fronts(situation: Situation) -> dict[str, Any]:
+    blocks = _FRONT_BLOCKS_IN_3D if situation.problem.grid.ndim == 3 else None
+    return {keys.KIND: "front", keys.CHANNELS: LOCAL_CHANNELS["front"][:blocks]}
 
 
 def _kind_for_a_mesh(situation: Situation) -> Choice:
@@ -64,10 +68,9 @@ def _kind_for_a_mesh(situation: Situation) -> Choice:
     if keys.KIND in situation.stated:
         return Choice({}, usual)
     if len(situation.problem.equation.conserved) < situation.problem.equation.channels:
-        channels = _CHANNELS_FOR_FRONTS[situation.problem.grid.ndim]
         reason = f"{usual}; a channel that is not conserved may react, and make fronts"
-        return Choice({keys.KIND: "front", keys.CHANNELS: channels}, reason)
-    return Choice({keys.KIND: "local", keys.CHANNELS: [_LOCAL_WIDTH] * _LOCAL_BLOCKS}, usual)
+        return Choice(_network_for_fronts(situation), reason)
+    return Choice({keys.KIND: "local", keys.CHANNELS: LOCAL_CHANNELS["local"]}, usual)
 
 
 def choose_kind(situation: Situation) -> Choice | None:
@@ -80,7 +83,7 @@ def choose_kind(situation: Situation) -> Choice | None:
     if not _may_be_local(situation):
         reason = "a local network does not take this field or these settings"
         return Choice({keys.KIND: "unet"}, reason)
-    return Choice({keys.KIND: "local", keys.CHANNELS: [_LOCAL_WIDTH] * _LOCAL_BLOCKS}, reason)
+    return Choice({keys.KIND: "local", keys.CHANNELS: LOCAL_CHANNELS["local"]}, reason)
 
 
 def _need_of_a_local_network(situation: Situation) -> str | None:

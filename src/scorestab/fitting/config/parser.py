@@ -24,6 +24,7 @@ from scorestab.fitting.config.overrides import parse_overrides
 from scorestab.fitting.config.preparation import prepare
 from scorestab.fitting.config.problem_section import ProblemSection
 from scorestab.fitting.experiment import SECTIONS, Experiment
+from scorestab.networks.architecture import LOCAL_CHANNELS
 
 # The lines of jsonargparse's messages that tell a user nothing.
 _NEEDLESS_LINES = ("Errors:", "Subtypes:", "Given value type:", "Expected a <class 'NoneType'>")
@@ -120,6 +121,9 @@ def build_experiment(
     Returns:
         The experiment, and every section of `settings` as objects, the Trainer's too.
     """
+    network = settings.model.network
+    if "model.network.channels" not in stated:  # the default is a U-Net's
+        network.channels = LOCAL_CHANNELS.get(network.kind, network.channels)
     built = _instantiated(parser, settings)
     insert_objects(objects or {}, built, stated, settings)
     source, reading = built.data.source, built.data
