@@ -89,8 +89,9 @@ def _require_agreeing_flags(options: Namespace) -> None:
 def _report(outcome: SimulationResult, written: list[Path], interval: int = 1) -> int:
     """Print what was written, and return the exit status. `interval` is that of the corrections."""
     summary, steps, dt = outcome
+    names = " and ".join(map(str, written))
     print(
-        f"Wrote {' and '.join(map(str, written))}: {len(summary.blowup_time)} sample(s), {len(steps)} frames "
+        f"Wrote {names}: {len(summary.blowup_time)} sample(s), {len(steps)} frames "
         f"to t = {steps[-1] * dt:g}."
     )
     if any(step % interval for step in steps):

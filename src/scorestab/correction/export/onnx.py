@@ -112,7 +112,7 @@ def _how_to_run(corrector: Corrector, channels: dict[str, int]) -> list[str]:
             f"Each run of the graph advances by t = {interval * problem.dt:g}, with no solver."
         ]
     for name, count in channels.items():
-        shape = ", ".join(map(str, ["sample", count, *problem.grid.points]))
+        shape = ", ".join(map(str, ["sample", count, *problem.grid.shape]))
         lines.append(f"Input `{name}`, float32 [{shape}]: {meaning[name]}.")
     return [*lines, "Output `corrected`: the new state, shaped like `u`."]
 

@@ -15,8 +15,8 @@ from scorestab.data.reading.numpy_files import open_mat, open_npy, open_npz
 from scorestab.data.reading.tables import open_table
 from scorestab.data.reading.torch_files import open_torch
 from scorestab.data.writer import data_file_of
-from scorestab.grid.mesh_files.opening import XDMF_SUFFIXES
 from scorestab.errors import InputError
+from scorestab.grid.mesh_files.opening import XDMF_SUFFIXES
 
 BINARY_SUFFIXES = (".h5", ".hdf5", ".hdf", ".mat", ".npy", ".npz", ".nc", ".nc4", ".cdf", ".pt")
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")

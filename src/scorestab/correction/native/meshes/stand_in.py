@@ -42,12 +42,13 @@ class StandIn(Domain):
     def __init__(
         self, like: Domain, raster_shape: tuple[int, ...], arrays: Mapping[str, Tensor]
     ) -> None:
-        self.arrays, self.size = arrays, len(arrays["relative_volumes"])
-        self.ndim, self.centring, self.periodic = like.ndim, like.centring, like.periodic
-        self.shape, self.dims = (self.size,), (-1,)
+        self.arrays, size = arrays, len(arrays["relative_volumes"])
+        # A domain's attributes are read-only, so they are set through its dictionary.
+        vars(self).update(ndim=like.ndim, centring=like.centring, periodic=like.periodic)
+        vars(self).update(size=size, shape=(size,), dims=(-1,))
         # These differ from trace to trace, so that code which holds one as a number is refused.
-        self.origin = (-1 / self.size,) * self.ndim
-        self.length = self.spacing = (1e-30 / self.size,) * self.ndim
+        origin, length = (-1 / size,) * like.ndim, (1e-30 / size,) * like.ndim
+        vars(self).update(origin=origin, length=length, spacing=length)
         parts = {name: self._part(name) for name in Layout._fields if name != "shape"}
         self.layout = Layout(shape=raster_shape, **parts)  # type: ignore[arg-type]
 
