@@ -48,7 +48,7 @@ def increment(denoiser, mesh, u, previous):
 @pytest.mark.parametrize("kind", meshes.KINDS)
 def test_an_increment_keeps_the_total_and_the_range_whatever_the_numbering(kind, centring):
     mesh = meshes.box(kind, n=4, centring=centring)
-    denoiser, u, previous = stirred(mesh, patch=2), states(mesh), states(mesh, 1)
+    denoiser, u, previous = stirred(mesh, kind="front", patch=2), states(mesh), states(mesh, 1)
     change = increment(denoiser, mesh, u, previous)
     totals = (change @ torch.tensor(mesh.volumes)).abs() / mesh.volumes.sum()
     assert change[:, 0].abs().max() > 1e-3
@@ -59,6 +59,16 @@ def test_an_increment_keeps_the_total_and_the_range_whatever_the_numbering(kind,
     other, order = meshes.renumbered(mesh)
     again = increment(denoiser, other, u[..., order], previous[..., order])
     torch.testing.assert_close(again, change[..., order], atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("kind", ["local", "front"])
+def test_one_wild_value_spoils_no_distant_one(kind):
+    mesh = meshes.box("interval", n=400)
+    denoiser, u, previous = stirred(mesh, kind=kind), states(mesh), states(mesh, 1)
+    x, wild = mesh.coordinates()[0], previous.clone()
+    wild[..., x.argmin()] = 1e4
+    harm = increment(denoiser, mesh, u, wild) - increment(denoiser, mesh, u, previous)
+    assert harm[..., x > x.median()].abs().max() < 0.05
 
 
 def test_the_unit_and_the_origin_of_length_change_nothing():

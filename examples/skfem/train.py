@@ -29,7 +29,10 @@ def settings(case: str = "plate") -> dict:
         "initial": phase_field.initial,
         "reference": {"step": Function(factory=phase_field.make_accurate_step), "dt": 8},
         "equation": Unknown(channel_names=("c",), conserved=(0,), symmetries=symmetries),
-        "config": {"data": {"train": 192, "validation": 8, "test": 8, "train_until": 96}},
+        "config": {
+            "data": {"train": 192, "validation": 8, "test": 8, "train_until": 96},
+            "calls": 8000,
+        },
     }
 
 

@@ -1,5 +1,6 @@
 """The denoiser that gives an increment for each value of a mesh."""
 
+import math
 from collections.abc import Sequence
 from copy import copy
 from typing import Any, Self, cast
@@ -25,6 +26,8 @@ from scorestab.problem.ranges import Ranges
 from scorestab.problem.scales import extremes
 
 _TINY = 1e-30  # so that nothing over nothing is 1
+# In a channel's size. It is far above any sound answer, and keeps a wild one out of the mean.
+_LARGEST_ANSWER = 10
 
 
 class MeshDenoiser(NoiseEstimator):
@@ -131,6 +134,10 @@ class MeshDenoiser(NoiseEstimator):
         doubts += [raster.gap_doubt(place, spacing) for place in cast(Mesh, grid).gaps(spacing)[:1]]
         return [doubt for doubt in doubts if doubt]
 
+    def shape_noise(self, u: Tensor, sigma: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
+        """Make noise with rare spikes, so that the network learns to calm a value that strays."""
+        return super().shape_noise(u, sigma, white**3 / math.sqrt(15))  # which has unit variance
+
     def at(self, sigma: Tensor | float) -> NoiseFunction:
         conditions = self._conditions((sigma / self.scale).reshape(-1).float())
         level = sigma.view(-1, 1, 1) if isinstance(sigma, Tensor) else sigma
@@ -147,6 +154,7 @@ class MeshDenoiser(NoiseEstimator):
             with self.network_precision():
                 x = torch.cat([*inputs, *fixed], 1).mT
                 increment = self.network(x, conditions, layout).float()
+            increment = increment.clamp(-_LARGEST_ANSWER, _LARGEST_ANSWER)
             if self.equation.conserved:
                 increment = self._of_conserved(_less_mean(increment, layout), increment)
             if self.architecture.keeps_still:

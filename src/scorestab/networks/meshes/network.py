@@ -1,5 +1,7 @@
 """The trainable layers of a corrector for meshes."""
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -11,13 +13,16 @@ from scorestab.networks.meshes.layout import Layout, surrounding_features
 # Trained weights depend on these. They are the features at each value, and those of them that are
 # passed on to its neighbours, to the raster, and back from it.
 _WIDTH, _TO_NEIGHBOURS, _TO_RASTER, _FROM_RASTER = 16, 8, 7, 8
+# Without a limit each gate would square an unfamiliar input, and a few in a row would overflow.
+_WIDEST_GATE = 4
 
 
 class MeshNetwork(nn.Module):
     """A local network on a raster, between layers that work at the mesh's own values.
 
-    The raster gives it a fixed reach in space, however fine the mesh is in places. The layers at
-    the values see what the raster blurs: how each value differs from its neighbours.
+    The raster gives it a fixed reach in space, however fine the mesh is in places. It blurs a front
+    that is as thin as a cell, so the network for fronts also lets each value hear from its
+    neighbours, before the raster and after it. A smooth field gains nothing by that.
 
     Args:
         architecture: The local network.
@@ -33,13 +38,13 @@ class MeshNetwork(nn.Module):
         self.lift = nn.Linear(inputs, _WIDTH)
         self.surroundings = nn.Linear(surrounding_features(ndim), _WIDTH, bias=False)
         self.embed = nn.Linear(conditions, _WIDTH, bias=False)
-        self.before, self.after = _Exchange(ndim), _Exchange(ndim)
+        block = partial(_Exchange, ndim) if architecture.kind == "front" else _Alone
+        self.before, self.after, self.last = block(), block(), _Alone()
         self.down = nn.Linear(_WIDTH, _TO_RASTER)
         self.on_raster = architecture.build(
             inputs=_TO_RASTER + 1, outputs=_FROM_RASTER, conditions=conditions, ndim=ndim
         )
         self.up = nn.Linear(_FROM_RASTER, _WIDTH, bias=False)
-        self.last = _Gated(_WIDTH)
         self.head = nn.Linear(_WIDTH, outputs)
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)
@@ -50,7 +55,7 @@ class MeshNetwork(nn.Module):
         x = x + self.before(x, layout)
         x = x + self.up(self._through_raster(self.down(x), conditions, layout))
         x = x + self.after(x, layout)
-        return self.head(x + self.last(x))
+        return self.head(x + self.last(x, layout))
 
     def _through_raster(self, x: Tensor, conditions: Tensor, layout: Layout) -> Tensor:
         inside = layout.inside.expand(len(x), -1, -1)
@@ -79,7 +84,18 @@ class _Gated(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         gate, value = self.wide(x).chunk(2, -1)
-        return self.narrow(functional.silu(gate) * value)
+        return self.narrow(functional.silu(gate.clamp(max=_WIDEST_GATE)) * value)
+
+
+class _Alone(nn.Module):
+    """One round in which each value keeps to itself."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.answer = _Gated(_WIDTH)
+
+    def forward(self, x: Tensor, layout: Layout) -> Tensor:
+        return self.answer(x)
 
 
 class _Exchange(nn.Module):
