@@ -63,12 +63,12 @@ def test_an_increment_keeps_the_total_and_the_range_whatever_the_numbering(kind,
 
 @pytest.mark.parametrize("kind", ["local", "front"])
 def test_one_wild_value_spoils_no_distant_one(kind):
-    mesh = meshes.box("interval", n=400)
+    mesh = meshes.box("interval", n=4000)
     denoiser, u, previous = stirred(mesh, kind=kind), states(mesh), states(mesh, 1)
     x, wild = mesh.coordinates()[0], previous.clone()
     wild[..., x.argmin()] = 1e4
     harm = increment(denoiser, mesh, u, wild) - increment(denoiser, mesh, u, previous)
-    assert harm[..., x > x.median()].abs().max() < 0.05
+    assert harm[..., x > x.median()].abs().max() < 0.02
 
 
 def test_the_unit_and_the_origin_of_length_change_nothing():

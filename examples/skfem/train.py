@@ -10,15 +10,16 @@ from scorestab.equations import Unknown
 from scorestab.integrators import Function
 
 CASES = {
-    # The maker of meshes, the side of the test mesh, and the side and number of training meshes.
-    "plate": (porous.plate, 48, 32, 48),
-    "block": (porous.block, 12, 9, 16),
+    # The maker of meshes, the side of the test mesh, the side and the number of training meshes,
+    # and the runs on each of those.
+    "plate": (porous.plate, 48, 32, 48, 4),
+    "block": (porous.block, 12, 9, 16, 3),
 }
 
 
 def settings(case: str = "plate") -> dict:
     """The arguments of `scorestab.fit`."""
-    make_mesh, test_side, side, meshes = CASES[case]
+    make_mesh, test_side, side, meshes, runs = CASES[case]
     symmetries = ("mirror_x", "mirror_y", "swap_xy", *(["mirror_z"] if case == "block" else []))
     return {
         "step": Function(factory=phase_field.make_step),
@@ -30,8 +31,8 @@ def settings(case: str = "plate") -> dict:
         "reference": {"step": Function(factory=phase_field.make_accurate_step), "dt": 8},
         "equation": Unknown(channel_names=("c",), conserved=(0,), symmetries=symmetries),
         "config": {
-            "data": {"train": 192, "validation": 8, "test": 8, "train_until": 96},
-            "calls": 8000,
+            "data": {"train": meshes * runs, "validation": 8, "test": 8, "train_until": 96},
+            "calls": 8000 if case == "plate" else 3000,
         },
     }
 
