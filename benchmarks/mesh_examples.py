@@ -166,7 +166,7 @@ def draw(case: Case, sample: Sample, runs: dict[str, np.ndarray]) -> bytes:
     panels = {"the reference": sample.frames}
     panels |= {f"{name}\nerror {case.error(run, sample):.1%}": run for name, run in runs.items()}
     colours = {"cmap": "magma", "vmin": 0} if case.name == "heart" else {"vmin": -1}
-    figure = Figure(figsize=(2.9 * len(panels), 3.3), layout="constrained")
+    figure = Figure(figsize=(2.9 * len(panels), 3.6), layout="constrained")
     triangles = *sample.mesh.points.T, sample.mesh.cells
     for axes, (title, run) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
         axes.tripcolor(*triangles, run[case.steps, 0], shading="gouraud", vmax=1, **colours)
@@ -184,20 +184,26 @@ def on_new_meshes(case: Case, corrector: scorestab.Corrector) -> tuple[Figures, 
     def uncorrected(solver: Function) -> list[np.ndarray]:
         return [rollout(case.step(mesh, solver), true[0], case.steps) for mesh, true in samples]
 
-    def corrected(mesh: Mesh, true: np.ndarray) -> np.ndarray:
+    def corrected(mesh: Mesh, true: np.ndarray) -> tuple[np.ndarray, bool]:
+        """A long run, and whether it failed one of the corrector's checks."""
         correct = corrector.on(mesh).start(true[0])
-        return rollout(case.step(mesh, fitted), true[0], _HORIZONS * case.steps, correct)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.filterwarnings("always", _FAILED_CHECK)
+            run = rollout(case.step(mesh, fitted), true[0], _HORIZONS * case.steps, correct)
+        return run, any(str(warning.message).startswith(_FAILED_CHECK) for warning in caught)
 
     runs = {"bare": uncorrected(solver)}
     if fitted.arguments:
         runs["calibrated"] = uncorrected(fitted)
-    runs["corrected"] = long_runs = [corrected(*sample) for sample in samples]
+    long_runs, warned = zip(*(corrected(*sample) for sample in samples), strict=True)
+    runs["corrected"] = long_runs
     errors = {name: list(map(case.error, runs[name], samples)) for name in runs}
     figures = {
         "runs": len(samples),
         "nodes": round(np.mean([sample.mesh.size for sample in samples])),
         "errors": {name: summary(errors[name]) for name in errors},
         "unstable": sum(not abs(run).max() < _STABLE_BELOW for run in long_runs),
+        "warned": sum(warned),
     }
     if case.name == "heart":
         figures["fired_from_rest"] = sum(map(fires_from_rest, long_runs))
@@ -215,7 +221,7 @@ def main() -> None:
     parser.add_argument("--run-dir", type=Path, help="by default runs/paper/mesh_CASE")
     options = parser.parse_args()
     torch.set_num_threads(1)
-    warnings.filterwarnings("ignore", _FAILED_CHECK)  # the long runs are judged here
+    warnings.filterwarnings("ignore", _FAILED_CHECK)  # those of the long runs are counted
 
     case = Case(options.case)
     folder = (options.run_dir or ROOT / f"runs/paper/mesh_{case.name}").resolve()

@@ -50,7 +50,7 @@ def _overview(*cases: str) -> str:
             run["nodes"],
             _uncorrected(run["errors"]),
             _spread(run["errors"]["corrected"]),
-            f"{run['unstable']} of {run['runs']}",
+            f"{run['unstable']} / {number(run.get('warned'))} of {run['runs']}",
             _times(run["speedup"]),
         ]
         for case, run in _runs(*cases).items()
@@ -60,7 +60,7 @@ def _overview(*cases: str) -> str:
         "nodes",
         "uncorrected: mean error",
         f"corrected: {_SPREAD}",
-        "unstable at ten times the horizon",
+        "at ten times the horizon: unstable / warned of",
         "speed-up over the refined solver",
     ]
     return table(headings, rows)
