@@ -80,7 +80,7 @@ def trial(steps, **data):
 
 
 def test_the_small_scikit_fem_example_improves_a_run_on_a_new_mesh(monkeypatch):
-    monkeypatch.setitem(train["CASES"], "small", (porous.plate, 16, 16, 4))
+    monkeypatch.setitem(train["CASES"], "small", (porous.plate, 16, 16, 4, 2))
     brief = trial(250, train=8) | {"calls": 200}
     arguments = train["settings"]("small") | {"until": 32, "config": brief}
     arguments["step"].processes = arguments["reference"]["step"].processes = 0

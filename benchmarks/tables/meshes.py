@@ -7,7 +7,7 @@ from tables.markdown import table
 _COLUMNS = {
     "nodes": "nodes",
     "seconds for `Mesh`, `on` and the first `start`": "start_seconds",
-    "peak GB by then": "start_gigabytes",
+    "peak GB after set-up": "start_gigabytes",
     "peak GB with `correct`": "correct_gigabytes",
     "cost of `correct` a node, over the smallest mesh's": "relative_cost",
 }

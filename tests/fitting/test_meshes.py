@@ -16,6 +16,7 @@ import scorestab
 from scorestab import Grid, InputError, Mesh, Scheme, workers
 from scorestab._util.progress import Progress
 from scorestab.data.side_by_side import side_by_side
+from scorestab.equations import Unknown
 from scorestab.fitting.choosing.groundwork import learn_equation
 from scorestab.fitting.choosing.probes import Probes
 from scorestab.fitting.choosing.rules import choices
@@ -104,6 +105,7 @@ def test_domains_that_do_not_go_together_are_refused_at_once(arguments, mesh):
         ({"train_on": [mesh(4), mesh(4, centring="cell")]}, r"\[1\] has a value for each cell"),
         ({"train_on": line}, "is a 1D mesh, but the problem is 2D"),
         ({"train_on": [mesh(4), mesh(4)]}, "one mesh twice"),
+        ({"step": lambda u, dt: u, "reference": {"dt": 0.1}}, "not told its mesh"),
         ({"initial": np.ones((6, 1, 49))}, "give `initial` a function"),
         ({"reference": {"refine": 2.5}}, "a whole number"),
         ({"config": crops}, "crops .* needs a uniform grid"),
@@ -118,6 +120,17 @@ def test_domains_that_do_not_go_together_are_refused_at_once(arguments, mesh):
 def test_training_on_the_problems_own_mesh_is_pointed_out(arguments, mesh, capsys):
     request_for(**arguments | {"train_on": [mesh(4), mesh(6)]})
     assert "own mesh is among those to train on" in capsys.readouterr().err
+
+
+def test_an_equation_that_omits_a_total_is_warned_of(arguments, capsys):
+    def draw_speed(mesh, rng):
+        return rng.uniform(1, 2, mesh.size)
+
+    config = {"data": {"fixed": {"speed": draw_speed}}}
+    request = request_for(**arguments, equation=Unknown(fixed=("speed",)), config=config)
+    probes = Probes(request.experiment)
+    assert learn_equation(Situation(request.experiment, request.stated, probes)) is None
+    assert "conserved=(0,)" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(("kind", "width"), [("local", 32), ("front", 24)])

@@ -119,3 +119,13 @@ def test_the_order_of_corners_is_found_and_kept(mesh, order):
     assert np.array_equal(other.edges, mesh.edges)
     assert other.refined().kind is other.kind
     assert Mesh(other.points, other.vtk_cells).kind is mesh.kind
+
+
+@pytest.mark.parametrize("kind", ["interval", "triangle", "tetrahedron"])
+def test_a_folded_mesh_is_refused(kind):
+    mesh = meshes.box(kind, n=4)
+    points = mesh.points.copy()
+    middle = np.linalg.norm(points - points.mean(0), axis=1).argmin()
+    points[middle, 0] += 0.6 * mesh.length[0]
+    with pytest.raises(InputError, match="folded"):
+        Mesh(points, mesh.cells)

@@ -253,7 +253,7 @@ def _other_mesh_hint(shape: Sequence[int], domain: Domain) -> str:
     """A sentence, after a space, for a state whose length nothing on its mesh explains."""
     if not isinstance(domain, Mesh) or domain.size in shape or misfit_hint(shape, domain):
         return ""
-    return " For a state on another mesh, start from corrector.on(mesh)."
+    return " A run keeps the mesh that it began on, which corrector.on(mesh) chooses."
 
 
 class _StateReader:

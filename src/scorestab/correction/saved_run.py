@@ -57,4 +57,7 @@ class SavedRun(NamedTuple):
     def require_stamp(self, *stamps: bytes) -> None:
         """Refuse the run unless it was saved with one of these stamps."""
         if self.stamp not in stamps:
-            raise InputError("This run was saved by another corrector. Load that one to go on.")
+            raise InputError(
+                "This run was saved by another corrector, or on another grid or mesh. Load that "
+                "corrector, and move it there with `on`."
+            )

@@ -8,7 +8,7 @@ from scorestab.data.reading.settings import Reading
 from scorestab.errors import InputError, require_positive
 from scorestab.grid import Mesh
 from scorestab.initial import InitialCondition
-from scorestab.initial.from_user import Listed
+from scorestab.initial.from_user import DrawnBy, Listed
 from scorestab.integrators import Integrator
 from scorestab.problem import Problem
 from scorestab.stabilizers import Stabilizer
@@ -144,6 +144,7 @@ class Data(Reading):
         for name in ("warmup", "settle", "seed", "workers"):
             if not getattr(self, name) >= 0:
                 raise InputError(f"{name} must be 0 or more, not {getattr(self, name)}.")
+        self.fixed, self.cases = _distributions(self.fixed), _distributions(self.cases)
         self._check_training_grids()
         self._check_training_meshes()
 
@@ -208,3 +209,11 @@ class Data(Reading):
     def supplied(self) -> bool:
         """Whether the user brings the solutions."""
         return self.source is not None
+
+
+def _distributions(by_name: dict[str, Any]) -> dict[str, InitialCondition]:
+    """The same distributions, with any plain function taken as `initial` would take it."""
+    return {
+        name: DrawnBy(function=x) if callable(x) and not isinstance(x, InitialCondition) else x
+        for name, x in by_name.items()
+    }

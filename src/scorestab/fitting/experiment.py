@@ -339,6 +339,11 @@ class Experiment:
                     f"train_on[{number}] has a value for each {mesh.centring}, but the problem's "
                     f"mesh has one for each {centring}. Give them the same centring."
                 )
+        if self.data.training_meshes and not self.integrator.takes_any_grid:
+            raise InputError(
+                "train_on (data.train_meshes) needs a step for each of its meshes, but yours is "
+                "not told its mesh. Give it an argument `mesh`, or pass Function(factory=...)."
+            )
         if self.data.train_points:
             require_grid(self.problem.grid, "data.train_points")
         for points in self.data.points_of_training_grids:

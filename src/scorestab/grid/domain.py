@@ -74,8 +74,11 @@ class Domain(ABC):
     def resample(
         self, u: Tensor, onto: "Domain", /, truncate: bool = False, flat: bool = False
     ) -> Tensor:
-        """Move a state to another domain of the same kind, which covers the same region."""
+        """Move a state to another domain of the same kind, which covers the same region.
+
+        `truncate` and `flat` choose among a grid's methods: see `Grid.resample`.
+        """
 
     def reconstruct(self, u: Tensor, onto: "Domain", /, truncate: bool = False) -> Tensor:
-        """Move a state so that, from a finer domain, `resample` brings it back as it was."""
+        """Interpolate to a finer domain in such a way that resampling back gives `u` again."""
         return self.resample(u, onto, truncate)

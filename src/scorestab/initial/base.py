@@ -89,7 +89,8 @@ def draw_batch(
     equation: Equation | None = None,
 ) -> Tensor:
     """Call `draw` for each sample. Labelled channels are put in the order of `equation`."""
-    name, states = type(initial).__name__, []
+    source = getattr(initial, "function", type(initial))  # the user's own, if there is one
+    name, states = getattr(source, "__name__", "Your function"), []
     for number in range(count):
         state = initial.draw(grid, np.random.default_rng([seed, stream, number]))
         orientation = orient(state, grid, equation, f"The state that {name} gives")

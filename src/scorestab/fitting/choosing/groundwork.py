@@ -77,9 +77,16 @@ def calibrate_solver(situation: Situation) -> Choice | None:
 
 
 def learn_equation(situation: Situation) -> Choice | None:
-    """With no equation, find by trial the totals that the solver keeps, and its symmetries."""
+    """With no equation, find by trial the totals that the solver keeps, and its symmetries.
+
+    A stated equation stands. But if it names no totals, and so would get another kind of network
+    on a mesh, the trial is made all the same, for a warning.
+    """
     probes, unknown = situation.probes, situation.problem.equation
-    if keys.EQUATION in situation.stated or not isinstance(unknown, Unknown) or unknown.complex:
+    if not isinstance(unknown, Unknown) or unknown.complex:
+        return None
+    is_stated = keys.EQUATION in situation.stated
+    if is_stated and (unknown.conserved or situation.uniform_grid or keys.KIND in situation.stated):
         return None
     # On a disturbed state nothing holds by chance, as it may on a pulse that is far from a wall.
     references = probes.references
@@ -93,6 +100,9 @@ def learn_equation(situation: Situation) -> Choice | None:
     rounding = 10 * torch.finfo(probes.problem.dtype).eps * _sizes(probes, u)
     allowed = _HOLDS * change + rounding / probes.problem.grid.size**0.5
 
+    if is_stated:
+        _warn_of_unlisted_totals(_conserved_channels(probes, stepped - u, allowed))
+        return None
     domain, is_open = probes.problem.grid, False
     if isinstance(domain, Mesh):
         symmetries = _symmetries_on_a_mesh(probes, domain, u, allowed)
@@ -110,6 +120,14 @@ def learn_equation(situation: Situation) -> Choice | None:
     findings = {"keeps these totals": conserved, "has these symmetries": symmetries}
     reason = "a trial step " + ", and ".join(words for words, seen in findings.items() if seen)
     return Choice({keys.EQUATION: learned}, reason)
+
+
+def _warn_of_unlisted_totals(conserved: tuple[int, ...]) -> None:
+    if conserved:
+        say(
+            "Warning: your step keeps totals that the equation does not list, so the correction "
+            f"will not keep them. If it should, give Unknown the argument conserved={conserved}."
+        )
 
 
 def _sizes(probes: Probes, u: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import numpy as np
 from scorestab.errors import InputError
 from scorestab.grid.mesh.cells import Cells, chunks
 from scorestab.grid.mesh.kinds import KINDS
-from scorestab.grid.mesh.topology import cell_pairs, set_keys
+from scorestab.grid.mesh.topology import cell_pairs, require_unfolded, set_keys
 
 MAX_NODES = 10_000_000
 """The largest mesh. Its triangles and their edges take about two gigabytes."""
@@ -50,6 +50,7 @@ def checked_cells(points: Any, cells: Any, values_at_nodes: bool) -> Cells:
     if found.kind.name == "tetrahedron":
         _require_no_surface(found)
     _require_well_shaped(found)
+    require_unfolded(found)
     return found
 
 

@@ -30,7 +30,8 @@ from scorestab.grid.mesh.transfer import positions, transfer_matrix
 class Mesh(Domain):
     """An unstructured mesh in one to three dimensions. It goes wherever a `Grid` does.
 
-    States on it are [sample, channel, node] or [sample, channel, cell], in your own order.
+    States on it are [sample, channel, node] or [sample, channel, cell], in your own order. Where
+    either is meant, its methods speak of a *value*: each node, or each cell, holds one.
 
     Its cells are all intervals, triangles, quadrilaterals, tetrahedra or hexahedra, in either
     orientation. The corners of quadrilaterals and hexahedra may come in the order of VTK and Gmsh,
@@ -48,9 +49,9 @@ class Mesh(Domain):
         cells: The cells, as they were given.
 
     Raises:
-        InputError: A cell is flat, twisted, duplicated or names a missing node. A coordinate is not
-            finite, or a node that holds a value belongs to no cell. The cells are of higher order,
-            or form a surface in 3D. There are more than ten million nodes.
+        InputError: A cell is flat, twisted, duplicated, folded over another or names a missing
+            node. A coordinate is not finite, or a node that holds a value belongs to no cell. The
+            cells are of higher order, or form a surface in 3D. There are over ten million nodes.
 
     Example:
         >>> square = Mesh([[0, 0], [3, 0], [3, 2], [0, 2]], [[0, 1, 2], [0, 2, 3]])
@@ -150,7 +151,7 @@ class Mesh(Domain):
 
     @cached_property
     def spacing(self) -> tuple[float, ...]:
-        """The spacing of a uniform grid that, cut into cells of this kind, would have as many."""
+        """The mean spacing: that of a uniform mesh with as many such cells in the same volume."""
         box_volume = float(self.geometry.volumes.mean()) / self.kind.volume
         return (box_volume ** (1 / self.ndim),) * self.ndim
 
@@ -210,6 +211,7 @@ class Mesh(Domain):
         Returns:
             The integral [sample], summed over the channels.
         """
+        self._require_state(density)
         return self.weighted(density).flatten(1).sum(1) * self._mean_volume
 
     def differences(self, u: Tensor, order: int = 1) -> list[Tensor]:
@@ -324,8 +326,8 @@ class Mesh(Domain):
             width: The widest gap that counts.
 
         Returns:
-            The centres [face, ndim] of those faces of the boundary from which the mesh begins again
-            within that distance, straight ahead.
+            The centres [face, ndim] of those faces of the boundary whose outward normals enter
+            the mesh again within that distance.
         """
         return locating.find_gaps(self.geometry, self._boundary, width)
 
@@ -383,6 +385,8 @@ class Mesh(Domain):
         return u.index_select(-1, second) - u.index_select(-1, first)
 
     def _require_state(self, u: Tensor) -> None:
+        if not isinstance(u, Tensor):
+            raise InputError("A mesh's methods take tensors. Convert an array by torch.as_tensor.")
         if u.shape[-1:] != self.shape:
             raise InputError(f"A state of shape {tuple(u.shape)} does not fit {self}.")
 
@@ -414,7 +418,7 @@ class Mesh(Domain):
 
     @cached_property
     def _conductances(self) -> Constant:
-        """For each edge, twice the volume that its smaller end has for each of its neighbours."""
+        """For each edge, 2 × the lesser volume / degree of its ends. No eigenvalue is below -4."""
         volumes, degrees = self.volumes / self._mean_volume, np.bincount(self.edges.ravel())
         return Constant(2 * (volumes[self.edges] / degrees[self.edges]).min(1))
 

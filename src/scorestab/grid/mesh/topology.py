@@ -64,6 +64,39 @@ def find_boundary(cells: Cells) -> Boundary:
     return Boundary(cell, cells.nodes[cell[:, None], cells.kind.faces[face]])
 
 
+def require_unfolded(cells: Cells) -> None:
+    """Check that the two cells of each face lie on opposite sides of it."""
+    order, same_as_next = _sorted_faces(cells)
+    shared, per_cell = np.flatnonzero(same_as_next), len(cells.kind.faces)
+    for chunk in chunks(len(shared)):
+        first, face = np.divmod(order[shared[chunk]], per_cell)
+        second = order[shared[chunk] + 1] // per_cell
+        corners = cells.points[cells.nodes[first[:, None], cells.kind.faces[face]]]
+        normals, centres = _normals(corners), corners.mean(1)
+        sides = [
+            np.sign(((cells.corners(cell).mean(1).T - centres) * normals).sum(1))
+            for cell in (first, second)
+        ]
+        if (folded := np.flatnonzero(sides[0] == sides[1])).size:
+            a, b = sorted([first[folded[0]], second[folded[0]]])
+            raise InputError(
+                f"Cells {a} and {b} lie on the same side of the face that they share, so the mesh "
+                "is folded. Check the nodes' coordinates, and that `cells` counts them from 0."
+            )
+
+
+def _normals(corners: np.ndarray) -> np.ndarray:
+    """A normal [face, ndim] of each face, from its corners [face, corner, ndim] in any order."""
+    if corners.shape[2] == 1:
+        return np.ones((len(corners), 1))
+    if corners.shape[2] == 2:
+        return (corners[:, 1] - corners[:, 0])[:, ::-1] * [1, -1]
+    a, b, c, d = (corners[:, n] for n in (0, 1, 2, -1))
+    # Of a quadrilateral's pairs of lines, its diagonals span the most.
+    spans = np.stack([np.cross(a - b, c - d), np.cross(a - c, b - d), np.cross(a - d, b - c)])
+    return spans[np.linalg.norm(spans, axis=2).argmax(0), np.arange(len(corners))]
+
+
 def _sorted_faces(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
     """An order of all the cells' faces that brings equal ones together, and where it does so.
 

@@ -1,4 +1,4 @@
-"""The denoiser that gives an increment for each value of a mesh."""
+"""The denoiser that gives an increment for each site of a mesh."""
 
 import math
 from collections.abc import Sequence
@@ -25,13 +25,13 @@ from scorestab.problem import Problem
 from scorestab.problem.ranges import Ranges
 from scorestab.problem.scales import extremes
 
-_TINY = 1e-30  # so that nothing over nothing is 1
+_TINY = 1e-30  # makes 0 / 0 equal 1 in `_balanced`
 # In a channel's size. It is far above any sound answer, and keeps a wild one out of the mean.
 _LARGEST_ANSWER = 10
 
 
 class MeshDenoiser(NoiseEstimator):
-    """A denoiser for any mesh of like spacing, whose network gives each value's increment.
+    """A denoiser for any mesh of like spacing, whose network gives each site's increment.
 
     It sees what an `IncrementDenoiser` sees, and keeps to the range of the data as that does. It
     also keeps the total of each conserved channel, on each connected part of the mesh.
@@ -39,7 +39,7 @@ class MeshDenoiser(NoiseEstimator):
     Attributes:
         lowest: Each channel's least value in the training data, as [channel, 1].
         highest: The same for the greatest.
-        spacings: That of the raster, and those of the finest and the coarsest mesh of training.
+        spacings: Three spacings: the raster's, the finest training mesh's and the coarsest one's.
         raster: The grid on which the local network runs.
         given_layout: Takes the place of the mesh's own, if `with_layout` has set it.
     """
@@ -92,12 +92,14 @@ class MeshDenoiser(NoiseEstimator):
         self.lowest.copy_(lowest.view_as(self.lowest))
         self.highest.copy_(highest.view_as(self.highest))
         meshes = cast(Sequence[Mesh], grids or [self.grid])
-        of_meshes = [mesh.spacing[0] for mesh in meshes]
-        of_raster = raster_spacing(meshes, [self.scales().standardised(u) for u in surveys])
-        self.spacings.copy_(self.spacings.new_tensor([of_raster, min(of_meshes), max(of_meshes)]))
+        mesh_spacings = [mesh.spacing[0] for mesh in meshes]
+        spacing = raster_spacing(meshes, [self.scales().standardised(u) for u in surveys])
+        self.spacings.copy_(
+            self.spacings.new_tensor([spacing, min(mesh_spacings), max(mesh_spacings)])
+        )
         self.raster = self._raster_of_spacings()
         for mesh in (self.grid, *meshes):
-            self._require_room(mesh)
+            self._require_small_raster(mesh)
 
     def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
         super()._load_from_state_dict(state, prefix, *others)
@@ -113,7 +115,7 @@ class MeshDenoiser(NoiseEstimator):
     def on(self, problem: Problem, interval: int) -> Self:
         other = super().on(problem, interval)
         other.grid = cast(Mesh, problem.grid)
-        self._require_room(other.grid)
+        self._require_small_raster(other.grid)
         return other
 
     def with_layout(self, layout: Layout) -> Self:
@@ -122,7 +124,7 @@ class MeshDenoiser(NoiseEstimator):
         other.given_layout = layout
         return other
 
-    def _require_room(self, mesh: Mesh) -> None:
+    def _require_small_raster(self, mesh: Mesh) -> None:
         """Refuse a mesh whose raster would be too large."""
         shape = raster.raster_shape(mesh.length, self.raster.spacing, self.patch)
         if complaint := raster.size_complaint(shape, self.raster.spacing):
@@ -135,7 +137,7 @@ class MeshDenoiser(NoiseEstimator):
         return [doubt for doubt in doubts if doubt]
 
     def shape_noise(self, u: Tensor, sigma: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
-        """Make noise with rare spikes, so that the network learns to calm a value that strays."""
+        """Make noise with rare spikes, so that the network learns to calm a site that strays."""
         return super().shape_noise(u, sigma, white**3 / math.sqrt(15))  # which has unit variance
 
     def at(self, sigma: Tensor | float) -> NoiseFunction:
@@ -156,18 +158,18 @@ class MeshDenoiser(NoiseEstimator):
                 increment = self.network(x, conditions, layout).float()
             increment = increment.clamp(-_LARGEST_ANSWER, _LARGEST_ANSWER)
             if self.equation.conserved:
-                increment = self._of_conserved(_less_mean(increment, layout), increment)
+                increment = self._where_conserved(_less_mean(increment, layout), increment)
             if self.architecture.keeps_still:
                 increment = increment * share_of_increment(self._moved_nearby(change.mT, layout))
             increment = within_range(u, size * increment.mT.to(u.dtype), self.lowest, self.highest)
             if self.equation.conserved:
-                increment = self._of_conserved(_balanced(increment.mT, layout), increment.mT).mT
+                increment = self._where_conserved(_balanced(increment.mT, layout), increment.mT).mT
             return -increment / level
 
         return noise
 
-    def _of_conserved(self, conserved: Tensor, others: Tensor) -> Tensor:
-        """Take the conserved channels from one of two tensors [sample, value, channel]."""
+    def _where_conserved(self, conserved: Tensor, others: Tensor) -> Tensor:
+        """Take the conserved channels from one of two tensors [sample, site, channel]."""
         flags = [channel in self.equation.conserved for channel in range(self.equation.channels)]
         return (
             conserved
@@ -176,7 +178,7 @@ class MeshDenoiser(NoiseEstimator):
         )
 
     def _moved_nearby(self, change: Tensor, layout: Layout) -> Tensor:
-        """The largest `change` [sample, value, channel] that the network sees from each value."""
+        """The largest `change` [sample, site, channel] that the network sees from each site."""
         moved = change.abs().amax(-1, keepdim=True)
         nearby = largest_nearby(as_image(layout.to_raster(moved), layout), self.raster.ghosts)
         return torch.maximum(moved, layout.from_raster(as_list(nearby)))

@@ -34,14 +34,14 @@ class Layout(NamedTuple):
 
     Attributes:
         shape: The raster's points along each axis, with its ghosts.
-        to_raster: [raster point with ghosts, value] interpolates. Rows outside the mesh are empty.
+        to_raster: [raster point with ghosts, site] interpolates. Rows outside the mesh are empty.
         inside: [raster point with ghosts, 1] is 1 in the mesh, and 0 outside.
-        from_raster: [value, raster point] interpolates back.
-        stencils: [value × stencil, value]. Each value has 1 + ndim rows: the mean rise to its
-            neighbours, and then that rise weighted by their offset along each axis.
-        surroundings: [value, feature] describes the mesh round each value.
-        to_pieces: [piece, value], in float64, takes the mean by volume over each connected part.
-        from_pieces: [value, piece], in float64, gives each value the number of its part.
+        from_raster: [site, raster point] interpolates back.
+        stencils: [site × stencil, site]. Each site has 1 + ndim rows: the mean of how far its
+            neighbours lie above it, and then that mean weighted by their offset along each axis.
+        surroundings: [site, feature] describes the mesh round each site.
+        to_pieces: [piece, site], in float64, takes the mean by volume over each connected part.
+        from_pieces: [site, piece], in float64, copies each part's entry to its sites.
     """
 
     shape: tuple[int, ...]
@@ -67,7 +67,7 @@ def layout_of(mesh: Mesh, raster: Raster, device: torch.device) -> Layout:
 
 
 def surrounding_features(ndim: int) -> int:
-    """How many numbers describe the mesh round a value."""
+    """How many numbers describe the mesh round a site."""
     return 1 + ndim + ndim * (ndim + 1) // 2
 
 
@@ -113,10 +113,10 @@ def _multilinear(positions: np.ndarray, shape: np.ndarray) -> csr_array:
 
 
 class _Neighbours:
-    """Each value's neighbours, and where they lie. It is in float32, to spare a large mesh memory.
+    """Each site's neighbours, and where they lie. It is in float32, to spare a large mesh memory.
 
     Attributes:
-        mean: [value, value] takes the mean over each value's neighbours.
+        mean: [site, site] takes the mean over each site's neighbours.
         offsets: For each axis, how far ahead the neighbour of each of that matrix's entries lies.
     """
 

@@ -10,7 +10,7 @@ from scorestab.codegen.hints import uneven_rounding
 from scorestab.networks.architecture import Architecture
 from scorestab.networks.meshes.layout import Layout, surrounding_features
 
-# Trained weights depend on these. They are the features at each value, and those of them that are
+# Trained weights depend on these. They are the features at each site, and those of them that are
 # passed on to its neighbours, to the raster, and back from it.
 _WIDTH, _TO_NEIGHBOURS, _TO_RASTER, _FROM_RASTER = 16, 8, 7, 8
 # Without a limit each gate would square an unfamiliar input, and a few in a row would overflow.
@@ -18,10 +18,10 @@ _WIDEST_GATE = 4
 
 
 class MeshNetwork(nn.Module):
-    """A local network on a raster, between layers that work at the mesh's own values.
+    """A local network on a raster, between layers that work at the mesh's own sites.
 
     The raster gives it a fixed reach in space, however fine the mesh is in places. It blurs a front
-    that is as thin as a cell, so the network for fronts also lets each value hear from its
+    that is as thin as a cell, so the network for fronts also lets each site hear from its
     neighbours, before the raster and after it. A smooth field gains nothing by that.
 
     Args:
@@ -50,7 +50,7 @@ class MeshNetwork(nn.Module):
             nn.init.zeros_(parameter)
 
     def forward(self, x: Tensor, conditions: Tensor, layout: Layout) -> Tensor:
-        """Map [sample, value, inputs] to [sample, value, outputs]."""
+        """Map [sample, site, inputs] to [sample, site, outputs]."""
         x = self.lift(x) + self.surroundings(layout.surroundings) + self.embed(conditions)[:, None]
         x = x + self.before(x, layout)
         x = x + self.up(self._through_raster(self.down(x), conditions, layout))
@@ -76,7 +76,7 @@ def as_list(image: Tensor) -> Tensor:
 
 
 class _Gated(nn.Module):
-    """Two layers at each value, the first of which gives a gate and what it lets through."""
+    """Two layers at each site, the first of which gives a gate and what it lets through."""
 
     def __init__(self, inputs: int) -> None:
         super().__init__()
@@ -88,24 +88,24 @@ class _Gated(nn.Module):
 
 
 class _Alone(nn.Module):
-    """One round in which each value keeps to itself."""
+    """One round in which each site keeps to itself."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.answer = _Gated(_WIDTH)
+        self.update = _Gated(_WIDTH)
 
     def forward(self, x: Tensor, layout: Layout) -> Tensor:
-        return self.answer(x)
+        return self.update(x)
 
 
 class _Exchange(nn.Module):
-    """One round in which each value hears from its neighbours."""
+    """One round in which each site hears from its neighbours."""
 
     def __init__(self, ndim: int) -> None:
         super().__init__()
-        self.tell = nn.Linear(_WIDTH, _TO_NEIGHBOURS, bias=False)
-        self.answer = _Gated(_WIDTH + (1 + ndim) * _TO_NEIGHBOURS)
+        self.message = nn.Linear(_WIDTH, _TO_NEIGHBOURS, bias=False)
+        self.update = _Gated(_WIDTH + (1 + ndim) * _TO_NEIGHBOURS)
 
     def forward(self, x: Tensor, layout: Layout) -> Tensor:
-        heard = layout.stencils(self.tell(x)).reshape(*x.shape[:2], -1)
-        return self.answer(torch.cat([x, heard], -1))
+        gathered = layout.stencils(self.message(x)).reshape(*x.shape[:2], -1)
+        return self.update(torch.cat([x, gathered], -1))

@@ -15,7 +15,7 @@ SPACING_MARGIN = 1.4
 
 def raster_shape(length: Sequence[float], spacing: float, patch: int) -> list[int]:
     """The points along each axis of a raster that reaches past both ends of a box that long."""
-    # A quarter of a spacing spares a box that is a whole number of them from rounding.
+    # The 0.25 keeps `floor` steady where the extent is a multiple of the spacing.
     points = (math.floor(extent / spacing + 0.25) + 2 for extent in length)
     return [patch * math.ceil(n / patch) for n in points]
 
@@ -39,7 +39,7 @@ def spacing_doubt(spacing: float, finest: float, coarsest: float) -> str | None:
     return (
         f"this mesh is far {'finer' if spacing < finest else 'coarser'} than those of training: "
         f"its spacing is {spacing:.3g}, and theirs was {trained}. Your solver errs differently "
-        "here, so the correction may do harm."
+        "here, so the correction may do harm. Is the unit of length the same?"
     )
 
 

@@ -11,11 +11,11 @@ from scorestab.grid import Mesh
 _STEEP = 0.99
 # The raster resolves those slopes if a field changes by this share of its size from point to point.
 _CHANGE_OF_A_SPACING = 0.4
-_COARSEST = 4  # times the meshes' spacing, or the layers at the values could not fill in the rest
+_COARSEST = 4  # times the meshes' spacing. Beyond that the raster would blur too much
 
 
 def raster_spacing(meshes: Sequence[Mesh], surveys: Sequence[Tensor]) -> float:
-    """The spacing that resolves the solutions, but is no finer than most of the meshes' volume.
+    """The spacing that resolves the solutions, kept to 1 to 4 times the meshes' typical one.
 
     A coarser raster costs less, and lets the network see further.
 

@@ -103,7 +103,8 @@ class ExportedCorrector:
         if model.mesh and run.stamp not in model.stamps:
             raise InputError(
                 "This run was saved by another corrector, or on another mesh. Pass the `mesh` that "
-                "it started with."
+                "it started with. If that is not this module's own, the run must have started in "
+                "this module too."
             )
         run.require_stamp(*model.stamps)
         return ExportedCorrection(model, run.initial, run.fixed, run.previous, run.steps)

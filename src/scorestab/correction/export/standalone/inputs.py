@@ -32,10 +32,14 @@ def read_states(settings: Settings, u: Any) -> np.ndarray:
         outer = (*outer, 1)
     has_its_channels = outer[-1:] == (settings.channels,) and len(outer) <= 2
     if not (u.size and has_its_channels and _takes_points(settings, points)):
+        on_a_mesh = (
+            f" Its last axis needs one value for each {settings.centring}. Another mesh is given "
+            "by keyword, as mesh=(points, cells)."
+        )
         raise InputError(
             f"A state of shape {list(u.shape)} does not fit: the problem has {settings.channels} "
             f"channel(s) on {describe_grids(settings)}, in the order [sample, channel, *space]."
-            + (" For another mesh, start with mesh=(points, cells)." if settings.centring else "")
+            + (on_a_mesh if settings.centring else "")
         )
     return _in_double(u).reshape(-1, settings.channels, *points)
 

@@ -11,6 +11,7 @@ import numpy as np
 from scorestab.errors import InputError
 
 _GREATEST_C_INT = 2**31 - 1
+_MOST_NODES_OF_A_CELL = 27  # of a quadratic hexahedron
 
 
 class MeshArrays(NamedTuple):
@@ -37,6 +38,10 @@ def read_mesh(mesh: Any, centring: str | None) -> MeshArrays:
         )
     points = _read_table(pair[0], "points", "[node, coordinate]")
     cells = _read_table(pair[1], "cells", "[cell, corner]")
+    if len(points) <= 3 < points.shape[1] or cells.shape[1] > _MOST_NODES_OF_A_CELL:
+        raise InputError("points or cells looks transposed: each row is one node, or one cell.")
+    if cells.size and cells.min() == 1 and cells.max() == len(points):
+        raise InputError("cells must number the nodes from 0. Yours start at 1: pass cells - 1.")
     is_number = (cells == cells.round()) & (np.abs(cells) <= _GREATEST_C_INT)
     if not is_number.all():
         raise InputError(f"cells holds the numbers of nodes, and {cells[~is_number][0]} is none.")

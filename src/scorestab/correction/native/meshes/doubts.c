@@ -15,7 +15,8 @@ static void @doubt_spacing(const @geometry *g) {
   const double finest = {{ finest }}, coarsest = {{ coarsest }}, margin = {{ spacing_margin }};
   if (finest / margin <= g->spacing && g->spacing <= coarsest * margin) return;
   @say(g->pool, "this mesh is far %s than those of training: its spacing is %.3g, and theirs was "
-      "{{ spacings }}. Your solver errs differently here, so the correction may do harm.",
+      "{{ spacings }}. Your solver errs differently here, so the correction may do harm. "
+      "Is the unit of length the same?",
       g->spacing < finest ? "finer" : "coarser", g->spacing);
 }
 

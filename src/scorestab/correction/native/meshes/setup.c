@@ -1,6 +1,6 @@
-/* ---- The whole set-up, from the caller's arrays to a layout. */
+/* ---- The whole set-up, from the caller's arrays to a layout. */ {# As in driver.c, @ is the prefix of names, and ^ that in capitals. #}
 
-/* A number by which a saved run knows its mesh. The factor is that of the hash FNV. */
+/* A hash of the mesh, after FNV, which is checked when a saved run is restored. */
 static uint64_t @checksum(const @geometry *g) {
   uint64_t sum = 0, bits;
   for (int cell = 0; cell < g->given.cell_count; cell++)
@@ -49,7 +49,7 @@ static void @free_layout(@layout *layout) {
   free(layout);
 }
 
-/* Whether `@lay_out` ran to its end. This is kept apart, since a jump may spoil local variables. */
+/* Whether `@lay_out` ran to its end. It is not inlined, since `longjmp` may clobber locals. */
 @APART static int @is_laid_out(@layout *layout, const @mesh *mesh) {
   if (setjmp(layout->pool.refused)) return 0;
   @lay_out(layout, mesh);

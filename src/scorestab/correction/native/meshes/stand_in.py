@@ -46,7 +46,8 @@ class StandIn(Domain):
         # A domain's attributes are read-only, so they are set through its dictionary.
         vars(self).update(ndim=like.ndim, centring=like.centring, periodic=like.periodic)
         vars(self).update(size=size, shape=(size,), dims=(-1,))
-        # These differ from trace to trace, so that code which holds one as a number is refused.
+        # Traces at several sizes must give the same C. These nonsensical lengths differ between
+        # them, so code that uses one as a plain number is found out, and stays in PyTorch.
         origin, length = (-1 / size,) * like.ndim, (1e-30 / size,) * like.ndim
         vars(self).update(origin=origin, length=length, spacing=length)
         parts = {name: self._part(name) for name in Layout._fields if name != "shape"}
@@ -114,7 +115,11 @@ def _refuse(what: str) -> NoReturn:
 
 
 def on_stand_in(spec: CorrectionSpec, extents: Sequence[int] = ()) -> CorrectionSpec:
-    """A mesh's correction on a stand-in with those extents of the raster and counts, or any."""
+    """A mesh's correction on a stand-in.
+
+    `extents` is the raster's shape, and then the counts of values, edges and pieces. By default
+    they are arbitrary.
+    """
     mesh, raster = spec.problem.grid, denoiser_of(spec).raster
     *points, values, edges, pieces = extents or [7 * raster.patch] * mesh.ndim + [29, 31, 7]
     with_ghosts = tuple(n + 2 * raster.ghosts for n in points)
