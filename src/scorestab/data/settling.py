@@ -19,9 +19,12 @@ from scorestab.errors import InputError
 from scorestab.problem import Problem
 from scorestab.problem.setting import Setting
 
-_SHARE_OF_SAMPLES = 0.25  # that are added. They are easy to learn, so the fronts keep the rest
-_LONG_RUNS = 4  # from which they are cut. Each takes all the steps, and they soon look alike
-_UNIFORM = 0.01  # of a channel's range: the most by which cells may differ, for a coarse grid to do
+# The training set grows by this share. Settling is easy to learn, so the fronts keep most of it.
+_SHARE_OF_SAMPLES = 0.25
+# The added samples are cut from this many long runs. More would cost more, and soon look alike.
+_LONG_RUNS = 4
+# A coarse grid will do while the cells differ by no more than this share of each channel's span.
+_UNIFORM = 0.01
 
 
 def with_settling_runs(
@@ -35,8 +38,8 @@ def with_settling_runs(
 ) -> tuple[Tensor, Setting]:
     """Add to training runs some pieces of long runs from uniform states.
 
-    Each long run starts with the last state of one cell of a training run, in every cell. The
-    pieces are as long as the training runs, and their starts are spread evenly in log time.
+    Each long run starts uniform, at the final value of one cell of a training run. The pieces
+    are as long as the training runs, and their starts are spread evenly in log time.
 
     Args:
         reference: The scheme that made the training runs.
@@ -60,14 +63,14 @@ def with_settling_runs(
     at_steps = [stride * frame for frame in needed]
     runs = solve_in_chunks(problem, reference, device, uniform, at_steps, "Settling runs", of_runs)
 
-    ranges = u.movedim(2, 0).flatten(1)
-    ranges = (ranges - ranges[:, :1]).abs().amax(1).view(-1, *[1] * (u.ndim - 3))
+    by_channel = u.movedim(2, 0).flatten(1)
+    spans = (by_channel - by_channel[:, :1]).abs().amax(1).view(-1, *[1] * (u.ndim - 3))
     pieces, samples = [], []
     for n, first in enumerate(firsts):
         run, start = n % len(runs), needed.index(first)
         piece = runs[run, start : start + frames]
         unevenness = (piece - _made_uniform(problem, piece, of_runs[[run] * frames])).abs()
-        if (unevenness <= _UNIFORM * ranges).all():  # which NaN fails
+        if (unevenness <= _UNIFORM * spans).all():  # which NaN fails
             pieces.append(piece[None])
             samples.append(sources[run])
     if len(pieces) < count:
