@@ -27,8 +27,12 @@ def settings(case: str = "sheet", in_c: bool = False) -> dict:
     fixed = {"fluid": Obstacles(share=0.1)} if case == "scars" else {}
     symmetries = ("mirror_x", "mirror_y", "swap_xy", *(["mirror_z"] if depth else []))
     runs = {"train": 48, "validation": 4, "test": 16, "train_until": 48, "frame_steps": 1}
-    if depth:  # each run holds eight times the cells
+    model: dict = {}
+    if case == "slab":  # it has eight times the cells, so it gets fewer runs and a narrower network
         runs["train"] = 20
+        model = {"network": {"channels": [16, 16, 16], "kernel": 3}, "finetune": {"steps": 5000}}
+    elif case == "scars":
+        model = {"finetune": {"steps": 6000}}
     return {
         "step": Function(step=expert.step) if in_c else accurate,
         "grid": scorestab.Grid([32, 32, *depth], length=[32, 32, *depth], boundary="wall"),
@@ -44,6 +48,7 @@ def settings(case: str = "sheet", in_c: bool = False) -> dict:
         "config": {
             # Both solvers choose their own inner step, so a check at half of dt would show nothing.
             "data": runs | {"fixed": fixed, "reference_error": 1e-6},
+            "model": model,
             "compare": {"error": measures.voltage_error},
         },
     }
