@@ -33,6 +33,7 @@ EXAMPLES = {"plate": "skfem", "block": "skfem", "heart": "fenicsx"}
 _SEEDS = range(5000, 5008)  # of the new meshes and their runs. The examples use none of them
 _HORIZONS = 10  # the length of a long run
 _STABLE_BELOW = 1.5  # true states stay within about ±1
+_MOST_ROUGHENING = 2  # of the differences along edges, over those of the reference
 _AT_REST, _EXCITED = 0.01, 0.5  # the heart's voltage
 _RIVAL_STEPS = (20, 30, 40, 60, 80, 120, 160, 240)  # to the horizon
 _TIMINGS = 3
@@ -102,6 +103,17 @@ def rollout(step: Step, u0: np.ndarray, steps: int, correct: Step = np.asarray) 
     return np.array(frames)
 
 
+def is_unstable(run: np.ndarray, sample: Sample) -> bool:
+    """Whether a run grows too large, or too rough. A correction keeps to the range of its data."""
+    first, second = sample.mesh.edges.T
+
+    def roughest(frames: np.ndarray) -> float:
+        return np.linalg.norm(frames[:, 0, first] - frames[:, 0, second], axis=1).max()
+
+    is_smooth = roughest(run) < _MOST_ROUGHENING * roughest(sample.frames)
+    return not (abs(run).max() < _STABLE_BELOW and is_smooth)
+
+
 def fires_from_rest(run: np.ndarray) -> bool:
     """Whether any node of heart tissue is excited after a frame in which all were at rest."""
     highest = run[:, 0].max(axis=1)
@@ -164,9 +176,9 @@ def one_factorisation(case: Case, corrector: scorestab.Corrector, samples: list[
 def draw(case: Case, sample: Sample, runs: dict[str, np.ndarray]) -> bytes:
     """Draw the first channel at the horizon: the reference's, and that of each run."""
     panels = {"the reference": sample.frames}
-    panels |= {f"{name}\nerror {case.error(run, sample):.1%}": run for name, run in runs.items()}
+    panels |= {f"{name}: error {case.error(run, sample):.1%}": run for name, run in runs.items()}
     colours = {"cmap": "magma", "vmin": 0} if case.name == "heart" else {"vmin": -1}
-    figure = Figure(figsize=(2.9 * len(panels), 3.6), layout="constrained")
+    figure = Figure(figsize=(2.9 * len(panels), 3.3), layout="constrained")
     triangles = *sample.mesh.points.T, sample.mesh.cells
     for axes, (title, run) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
         axes.tripcolor(*triangles, run[case.steps, 0], shading="gouraud", vmax=1, **colours)
@@ -202,7 +214,7 @@ def on_new_meshes(case: Case, corrector: scorestab.Corrector) -> tuple[Figures, 
         "runs": len(samples),
         "nodes": round(np.mean([sample.mesh.size for sample in samples])),
         "errors": {name: summary(errors[name]) for name in errors},
-        "unstable": sum(not abs(run).max() < _STABLE_BELOW for run in long_runs),
+        "unstable": sum(map(is_unstable, long_runs, samples)),
         "warned": sum(warned),
     }
     if case.name == "heart":
