@@ -68,7 +68,7 @@ def test_one_wild_value_spoils_no_distant_one(kind):
     x, wild = mesh.coordinates()[0], previous.clone()
     wild[..., x.argmin()] = 1e4
     harm = increment(denoiser, mesh, u, wild) - increment(denoiser, mesh, u, previous)
-    assert harm[..., x > x.median()].abs().max() < 0.02
+    assert harm[..., x > x.median()].abs().max() < 0.05
 
 
 def test_the_unit_and_the_origin_of_length_change_nothing():

@@ -114,10 +114,11 @@ class Problem:
         shapes = [self.shape, self.grid.shape] if self.equation.channels == 1 else [self.shape]
         if u.numel() and any(u.shape == shape or u.shape[1:] == shape for shape in shapes):
             return u.reshape(-1, *self.shape)
+        hint = "" if isinstance(self.grid, Grid) else misfit_hint(u.shape, self.grid)
         raise InputError(
             f"A state of shape {list(u.shape)} does not fit: the problem has "
             f"{self.equation.channels} channel(s) on {in_words(self.grid)}, "
-            f"in the order [sample, channel, *space].{misfit_hint(u.shape, self.grid)}"
+            f"in the order [sample, channel, *space].{hint}"
         )
 
 
