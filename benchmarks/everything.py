@@ -45,24 +45,30 @@ class Job(NamedTuple):
         return FOLDER / f"{self.name}.done"
 
 
-def _heart(method: str, training: str = "", measuring: str = "") -> list[Job]:
-    """The jobs that train and then measure a corrector of the heart's sheet, with those flags."""
-    folder = runs.FOLDER / f"heart_{method}"
-    train = f"rm -rf {folder} && make -C examples/heart ARGS='--run-dir ../../{folder} {training}'"
+def _expert(case: str) -> Job:
+    """The job that fits the heart's rival, which is fitted again only if its file is gone."""
+    name = f"heart/{case}_expert"
+    return Job(name, f"rm -f benchmarks/results/{name}.json && python benchmarks/heart.py {case}")
+
+
+def _heart(case: str, method: str, training: str = "", measuring: str = "") -> list[Job]:
+    """The jobs that train and then measure a corrector of the heart, with those flags."""
+    folder = runs.FOLDER / f"heart_{case}_{method}"
+    arguments = f"{case} --run-dir ../../{folder} {training}"
+    train = f"rm -rf {folder} && make -C examples/heart ARGS='{arguments}'"
     return [
-        Job(f"heart/train_{method}", train, records=False),
-        Job(f"heart/sheet_{method}", f"python benchmarks/heart.py sheet {folder} {measuring}"),
+        Job(f"heart/train_{case}_{method}", train, records=False),
+        Job(f"heart/{case}_{method}", f"python benchmarks/heart.py {case} {folder} {measuring}"),
     ]
 
 
 # Any other job is the command that a result file names. These need more, or only draw a picture.
 _SPELLED_OUT = [
-    Job(
-        "heart/sheet_expert",  # which is fitted again only if its file is gone
-        "rm -f benchmarks/results/heart/sheet_expert.json && python benchmarks/heart.py sheet",
-    ),
-    *_heart("finitewave", measuring="--picture"),
-    *_heart("alone", training="--alone"),
+    *map(_expert, ("sheet", "scars", "slab")),
+    *_heart("sheet", "finitewave", measuring="--picture"),
+    *_heart("sheet", "alone", training="--alone"),
+    *_heart("scars", "alone", training="--alone"),
+    *_heart("slab", "alone", training="--alone"),
     Job("speed/frontier", "python benchmarks/speed.py frontier"),
     Job("picture", "python benchmarks/picture.py", records=False),
 ]

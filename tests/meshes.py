@@ -69,7 +69,7 @@ def box(
 
 def disc(n=8, *, centring="node", seed=0):
     """Triangles in the unit disc, with 4 n nodes on its circle."""
-    square = box("triangle", n, seed=seed)
+    square = box("triangle", n, seed=seed, jitter=0.05)  # more would fold it along the diagonals
     x = 2 * square.points - 1
     radius = np.linalg.norm(x, axis=1, keepdims=True).clip(min=1e-12)
     return Mesh(x * np.abs(x).max(1, keepdims=True) / radius, square.cells, centring)
