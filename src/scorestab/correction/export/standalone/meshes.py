@@ -41,7 +41,7 @@ def read_mesh(mesh: Any, centring: str | None) -> MeshArrays:
     if len(points) <= 3 < points.shape[1] or cells.shape[1] > _MOST_NODES_OF_A_CELL:
         raise InputError("points or cells looks transposed: each row is one node, or one cell.")
     if cells.size and cells.min() == 1 and cells.max() == len(points):
-        raise InputError("cells must number the nodes from 0. Yours start at 1: pass cells - 1.")
+        raise InputError("Nodes are numbered from 0, but yours start at 1. Pass cells - 1.")
     is_number = (cells == cells.round()) & (np.abs(cells) <= _GREATEST_C_INT)
     if not is_number.all():
         raise InputError(f"cells holds the numbers of nodes, and {cells[~is_number][0]} is none.")
