@@ -52,7 +52,8 @@ def sparse_product(starts: Tensor, columns: Tensor, weights: Tensor, x: Tensor) 
     return torch.ops.scorestab.sparse_product(starts, columns, weights, x)
 
 
-def _sparse_product(starts: Tensor, columns: Tensor, weights: Tensor, x: Tensor) -> Tensor:
+def multiply_csr(starts: Tensor, columns: Tensor, weights: Tensor, x: Tensor) -> Tensor:
+    """Work out `sparse_product` in PyTorch, on any device. The result need not be contiguous."""
     by_column = x.movedim(-2, 0)
     rows = functional.embedding_bag(  # a weighted sum of rows for each run of indices
         columns,
@@ -62,10 +63,10 @@ def _sparse_product(starts: Tensor, columns: Tensor, weights: Tensor, x: Tensor)
         per_sample_weights=weights.to(x.dtype),
         include_last_offset=True,
     )
-    return rows.view(-1, *by_column.shape[1:]).movedim(0, -2).contiguous()
+    return rows.view(-1, *by_column.shape[1:]).movedim(0, -2)
 
 
-_LIBRARY.impl("sparse_product", _sparse_product, "CPU")
+_LIBRARY.impl("sparse_product", lambda *arguments: multiply_csr(*arguments).contiguous(), "CPU")
 
 
 @contextmanager

@@ -1,21 +1,21 @@
 """The denoiser for thin fronts, whose local network gives an increment for each cell."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from scorestab.codegen.hints import only_where, uneven_rounding
 from scorestab.equations import Equation, Fluid
-from scorestab.equations.fixed import Fixed, fluid_mask, pad_fixed
+from scorestab.equations.fixed import fluid_mask, pad_fixed
 from scorestab.errors import InputError
-from scorestab.grid import Domain, Grid
+from scorestab.grid import Grid
 from scorestab.networks.architecture import Architecture
 from scorestab.networks.base import NoiseFunction
+from scorestab.networks.bounded import BoundedDenoiser
 from scorestab.networks.local import largest_nearby, trim
 from scorestab.networks.local_denoiser import LocalDenoiser
 from scorestab.problem.ranges import Ranges
-from scorestab.problem.scales import extremes
 
 # With `keeps_still`, a cell gets none of its increment if the solver changed no channel nearby by
 # more than the first of these shares of its size, and all of it from the second on. Trained weights
@@ -23,23 +23,15 @@ from scorestab.problem.scales import extremes
 _STILL, _MOVING = 1e-3, 1e-2
 
 
-class IncrementDenoiser(LocalDenoiser):
+class IncrementDenoiser(LocalDenoiser, BoundedDenoiser):
     """A denoiser for any extent and boundaries, whose network gives each cell's increment.
 
     It keeps no totals, and so suits reactions. The network sees the state before the solver's steps
     and the change that they made. The state before matters most: its cell averages still say where
     in a cell a thin front lies, which the steps then lose.
 
-    No increment takes a value out of the range that its channel had in training. Like any denoiser
-    it returns a noise ε, which is minus the increment over σ.
-
-    Attributes:
-        lowest: Each channel's least value in the training data, as [channel, 1, …].
-        highest: The same for the greatest.
+    Like any denoiser it returns a noise ε, which is minus the increment over σ.
     """
-
-    lowest: Tensor
-    highest: Tensor
 
     def __init__(
         self,
@@ -58,21 +50,6 @@ class IncrementDenoiser(LocalDenoiser):
             conditions=1 + len(self.ranges),
             ndim=grid.ndim,
         )
-        self.register_buffer("lowest", torch.full_like(self.offset, -torch.inf))
-        self.register_buffer("highest", torch.full_like(self.offset, torch.inf))
-
-    def calibrate(
-        self,
-        surveys: list[Tensor],
-        scale: float | None,
-        fixed: Sequence[Fixed] = (),
-        grids: Sequence[Domain] = (),
-    ) -> None:
-        """Take the units from training data, and each channel's range too."""
-        super().calibrate(surveys, scale, fixed, grids)
-        lowest, highest = extremes(self.equation, *surveys)
-        self.lowest.copy_(lowest.view_as(self.lowest))
-        self.highest.copy_(highest.view_as(self.highest))
 
     @property
     def reach(self) -> int:
@@ -122,7 +99,7 @@ class IncrementDenoiser(LocalDenoiser):
             if mask is not None:
                 increment = increment * trim(mask, width)
             increment = size * increment.to(u.dtype)
-            return -within_range(trim(u, width), increment, self.lowest, self.highest) / level
+            return -self._within_range(trim(u, width), increment) / level
 
         return noise
 
@@ -134,8 +111,3 @@ def share_of_increment(moved: Tensor) -> Tensor:
         moved: The solver's largest change near each cell, of any channel and in that one's unit.
     """
     return ((moved - _STILL) / (_MOVING - _STILL)).clamp(0, 1)
-
-
-def within_range(u: Tensor, increment: Tensor, lowest: Tensor, highest: Tensor) -> Tensor:
-    """Cut an increment short at the ends of the range. A value beyond them may only return."""
-    return increment.clamp((lowest - u).clamp(max=0), (highest - u).clamp(min=0))

@@ -14,8 +14,9 @@ from scorestab.equations.fixed import Fixed
 from scorestab.errors import InputError
 from scorestab.grid import Domain, Mesh
 from scorestab.networks.architecture import Architecture
-from scorestab.networks.base import NoiseEstimator, NoiseFunction
-from scorestab.networks.increments import share_of_increment, within_range
+from scorestab.networks.base import NoiseFunction
+from scorestab.networks.bounded import BoundedDenoiser
+from scorestab.networks.increments import share_of_increment
 from scorestab.networks.local import largest_nearby
 from scorestab.networks.meshes import raster
 from scorestab.networks.meshes.layout import Layout, Raster, layout_of
@@ -23,22 +24,19 @@ from scorestab.networks.meshes.network import MeshNetwork, as_image, as_list
 from scorestab.networks.meshes.spacing import raster_spacing
 from scorestab.problem import Problem
 from scorestab.problem.ranges import Ranges
-from scorestab.problem.scales import extremes
 
 _TINY = 1e-30  # makes 0 / 0 equal 1 in `_balanced`
 # In a channel's size. It is far above any sound answer, and keeps a wild one out of the mean.
 _LARGEST_ANSWER = 10
 
 
-class MeshDenoiser(NoiseEstimator):
+class MeshDenoiser(BoundedDenoiser):
     """A denoiser for any mesh of like spacing, whose network gives each site's increment.
 
-    It sees what an `IncrementDenoiser` sees, and keeps to the range of the data as that does. It
-    also keeps the total of each conserved channel, on each connected part of the mesh.
+    It sees what an `IncrementDenoiser` sees. It also keeps the total of each conserved channel, on
+    each connected part of the mesh.
 
     Attributes:
-        lowest: Each channel's least value in the training data, as [channel, 1].
-        highest: The same for the greatest.
         spacings: Three spacings: the raster's, the finest training mesh's and the coarsest one's.
         raster: The grid on which the local network runs.
         given_layout: Takes the place of the mesh's own, if `with_layout` has set it.
@@ -46,8 +44,6 @@ class MeshDenoiser(NoiseEstimator):
 
     local = True
     grid: Mesh
-    lowest: Tensor
-    highest: Tensor
     spacings: Tensor
     given_layout: Layout | None = None
 
@@ -74,8 +70,6 @@ class MeshDenoiser(NoiseEstimator):
             conditions=1 + len(self.ranges),
             ndim=grid.ndim,
         )
-        self.register_buffer("lowest", torch.full_like(self.offset, -torch.inf))
-        self.register_buffer("highest", torch.full_like(self.offset, torch.inf))
         self.register_buffer("spacings", torch.full((3,), grid.spacing[0], dtype=torch.float64))
         self.raster = self._raster_of_spacings()
 
@@ -88,9 +82,6 @@ class MeshDenoiser(NoiseEstimator):
     ) -> None:
         """Take the units from training data, and each channel's range and the spacings too."""
         super().calibrate(surveys, scale, fixed, grids)
-        lowest, highest = extremes(self.equation, *surveys)
-        self.lowest.copy_(lowest.view_as(self.lowest))
-        self.highest.copy_(highest.view_as(self.highest))
         meshes = cast(Sequence[Mesh], grids or [self.grid])
         mesh_spacings = [mesh.spacing[0] for mesh in meshes]
         spacing = raster_spacing(meshes, [self.scales().standardised(u) for u in surveys])
@@ -161,7 +152,7 @@ class MeshDenoiser(NoiseEstimator):
                 increment = self._where_conserved(_less_mean(increment, layout), increment)
             if self.architecture.keeps_still:
                 increment = increment * share_of_increment(self._moved_nearby(change.mT, layout))
-            increment = within_range(u, size * increment.mT.to(u.dtype), self.lowest, self.highest)
+            increment = self._within_range(u, size * increment.mT.to(u.dtype))
             if self.equation.conserved:
                 increment = self._where_conserved(_balanced(increment.mT, layout), increment.mT).mT
             return -increment / level

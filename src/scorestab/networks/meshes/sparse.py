@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from scipy.sparse import csr_array, sparray
 from torch import Tensor
-from torch.nn import functional
 
 from scorestab.codegen import branching, hints
 
@@ -49,16 +48,7 @@ class Sparse:
 
     def times(self, x: Tensor) -> Tensor:
         """Multiply with no gradient."""
-        by_column = x.detach().transpose(0, 1)
-        rows = functional.embedding_bag(  # a weighted sum of rows for each run of indices
-            self.columns,
-            by_column.flatten(1).contiguous(),
-            self.starts,
-            mode="sum",
-            per_sample_weights=self.weights,
-            include_last_offset=True,
-        )
-        return rows.unflatten(1, by_column.shape[1:]).transpose(0, 1)
+        return hints.multiply_csr(self.starts, self.columns, self.weights, x.detach())
 
     @cached_property
     def transposed(self) -> "Sparse":
